@@ -1,0 +1,1 @@
+"""Newton steps for structured nonlinear systems."""

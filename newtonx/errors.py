@@ -1,0 +1,51 @@
+"""Every error and warning that newtonx raises on purpose."""
+
+from typing import Any
+
+
+class NewtonxError(Exception):
+    """The base of every deliberate error."""
+
+
+class InputError(NewtonxError, ValueError):
+    """A declaration, an argument or a value cannot be used as given."""
+
+
+class TracingError(NewtonxError):
+    """JAX cannot trace or differentiate a user's function."""
+
+
+class PatternError(NewtonxError):
+    """A sparsity pattern lacks an entry that the Jacobian has."""
+
+
+class NonFiniteError(NewtonxError):
+    """A value or a derivative is NaN or infinite."""
+
+
+class SingularError(NewtonxError):
+    """A linear system has no unique solution, by its pattern or to working precision."""
+
+
+class AccuracyError(NewtonxError):
+    """A linear solver could not bring the true residual down far enough."""
+
+
+class StageError(NewtonxError):
+    """The equations of an implicit stage could not be solved at this point."""
+
+
+class TooLargeError(NewtonxError, MemoryError):
+    """The work would not fit in memory, so it was not started."""
+
+
+class ConvergenceError(NewtonxError):
+    """A nonlinear solve failed. `solution` holds the last accepted iterate and the history."""
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+class NewtonxWarning(UserWarning):
+    """The result is computed, but may be slower or less accurate than the user expects."""
