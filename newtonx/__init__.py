@@ -1,1 +1,81 @@
-"""Newton steps for structured nonlinear systems."""
+"""Newton steps for structured nonlinear systems, from a staged JAX program."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from newtonx.errors import (
+    AccuracyError,
+    ConvergenceError,
+    InputError,
+    NewtonxError,
+    NewtonxWarning,
+    NonFiniteError,
+    PatternError,
+    SingularError,
+    StageError,
+    TooLargeError,
+    TracingError,
+)
+
+if TYPE_CHECKING:
+    from newtonx import linear
+    from newtonx.compression import Compression, compress
+    from newtonx.nonlinear import Iteration, Status
+    from newtonx.program import (
+        Linearization,
+        NewtonStep,
+        Program,
+        Solution,
+        Variable,
+        solve,
+        sparse_jacobian,
+        sparsity,
+    )
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyError",
+    "Compression",
+    "ConvergenceError",
+    "InputError",
+    "Iteration",
+    "Linearization",
+    "NewtonStep",
+    "NewtonxError",
+    "NewtonxWarning",
+    "NonFiniteError",
+    "PatternError",
+    "Program",
+    "SingularError",
+    "Solution",
+    "StageError",
+    "Status",
+    "TooLargeError",
+    "TracingError",
+    "Variable",
+    "compress",
+    "linear",
+    "solve",
+    "sparse_jacobian",
+    "sparsity",
+]
+
+# Searched in order and on first use, so that `newtonx --help` and `newtonx.linear` never wait for JAX.
+_PACKAGES = ("compression", "nonlinear", "program")
+
+
+def __getattr__(name: str) -> Any:
+    if name == "linear":
+        return importlib.import_module("newtonx.linear")
+    if name in __all__:
+        for package in _PACKAGES:
+            module = importlib.import_module(f"newtonx.{package}")
+            if name in module.__all__:
+                globals()[name] = getattr(module, name)
+                return globals()[name]
+    raise AttributeError(f"module 'newtonx' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

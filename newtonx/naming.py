@@ -1,0 +1,65 @@
+"""Turn positions in a long vector back into the user's own names."""
+
+import bisect
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+_MOST_LISTED = 6
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A named array inside a longer vector."""
+
+    name: str
+    shape: tuple[int, ...]
+    owner: str = ""  # what the array belongs to, where its name does not say
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def element(self, position: int) -> str:
+        """Name the element at a flat position, as in `u[3, 4]`."""
+        index = ", ".join(str(i) for i in np.unravel_index(position, self.shape))
+        name = f"{self.name}[{index}]" if self.shape else self.name
+        return f"{name} of {self.owner}" if self.owner else name
+
+
+class Axis:
+    """The rows or the columns of a matrix, as segments laid end to end."""
+
+    def __init__(self, segments: Iterable[Segment]) -> None:
+        self.segments = tuple(segments)
+        self.offsets = (0, *itertools.accumulate(segment.size for segment in self.segments))
+        self.size = self.offsets[-1]
+
+    def segment_at(self, position: int) -> Segment:
+        return self.segments[self._index_at(position)]
+
+    def element(self, position: int) -> str:
+        which = self._index_at(position)
+        return self.segments[which].element(position - self.offsets[which])
+
+    def elements(self, positions: Sequence[int] | np.ndarray) -> str:
+        """Name the first few positions, and count the rest."""
+        return listed([self.element(int(position)) for position in positions[:_MOST_LISTED]], len(positions))
+
+    def _index_at(self, position: int) -> int:
+        return bisect.bisect_right(self.offsets, position) - 1
+
+
+def listed(words: Sequence[str], total: int | None = None) -> str:
+    """Join the first few of `total` words as a sentence does: `a, b and c`, or `a, b and 9 more`."""
+    hidden = (len(words) if total is None else total) - _MOST_LISTED
+    if hidden > 0:
+        words = [*words[:_MOST_LISTED], f"{hidden:,} more"]
+    return "".join(words) if len(words) < 2 else f"{', '.join(words[:-1])} and {words[-1]}"
+
+
+def counted(number: int, singular: str, plural: str | None = None) -> str:
+    return f"{number:,} {singular if number == 1 else plural or singular + 's'}"
