@@ -1,0 +1,128 @@
+"""Trace a user's function once, into a form that never needs the Python function again."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+from newtonx.errors import InputError, NewtonxError, NewtonxWarning
+from newtonx.tracing import jaxprs
+from newtonx.tracing.capture import hoist_constants, snapshot
+from newtonx.tracing.failures import tracing_failure
+from newtonx.tracing.precision import double_precision, is_low_precision, warn_of_low_precision
+
+
+@dataclass(frozen=True, eq=False)
+class TracedFunction:
+    """A function with one float64 result, as a jaxpr and the arrays it captured.
+
+    Call it, inside `double_precision()`, as `traced(traced.constants, *arguments)`. The constants are an argument so
+    that `jit` does not copy them into the executable.
+    """
+
+    label: str
+    arguments: tuple[jax.ShapeDtypeStruct, ...]
+    shape: tuple[int, ...]
+    constants: tuple[jax.Array, ...] = field(repr=False)
+    widest: int  # elements in the largest array that depends on the arguments, or in the residuals of a scan
+    jaxpr: jaxprs.Jaxpr = field(repr=False)
+
+    def __call__(self, constants: Sequence[jax.Array], *arguments: Any) -> jax.Array:
+        typed = [jnp.asarray(value, like.dtype) for value, like in zip(arguments, self.arguments, strict=True)]
+        return jnp.asarray(jaxprs.evaluate(self.jaxpr, constants, *typed)[0], jnp.float64)
+
+
+def trace_function(
+    function: Callable[..., Any], arguments: Sequence[jax.ShapeDtypeStruct], label: str
+) -> TracedFunction:
+    """Trace `function` in double precision. `label` names it in messages, as in "stage 'y'"."""
+    result_types: list[np.dtype] = []
+
+    def normalized(*values: jax.Array) -> jax.Array:
+        return _as_one_array(function(*values), label, result_types)
+
+    with double_precision():
+        try:
+            with jaxprs.fresh_caches():
+                jaxpr = jax.make_jaxpr(normalized)(*arguments)
+        except (NewtonxError, NewtonxWarning):
+            raise
+        except Exception as error:
+            raise tracing_failure(error, label, [argument.shape for argument in arguments]) from error
+        jaxpr = snapshot(hoist_constants(jaxpr), label)
+
+    if narrow := next(filter(is_low_precision, result_types), None):
+        message = f"{label} computes its result in {narrow}, which has fewer digits than float64. Keep it in float64."
+        warnings.warn(message, NewtonxWarning, stacklevel=2)
+    else:
+        warn_of_low_precision(jaxpr, label)
+    body, constants = jaxprs.split_constants(jaxpr)
+    shape = tuple(body.outvars[0].aval.shape)
+    widest = max(1, math.prod(shape), _widest(body, [True] * len(arguments))[0])
+    return TracedFunction(label, tuple(arguments), shape, tuple(constants), widest, jaxpr)
+
+
+def _as_one_array(result: Any, label: str, types: list[np.dtype]) -> jax.Array:
+    """Join the items of a result in float64, and add the types they had to `types`."""
+    if isinstance(result, np.ndarray) and result.dtype == object:
+        result = result.tolist()
+    if isinstance(result, (list, tuple)):
+        items = [_as_one_array(item, label, types) for item in result]
+        if len({item.shape for item in items}) > 1:
+            return jnp.concatenate([item.ravel() for item in items])
+        return jnp.stack(items) if items else jnp.zeros(0)
+    if result is None:
+        raise InputError(f"{label} returned None. Is a `return` missing?")
+    dtype = np.dtype(type(result)) if isinstance(result, (int, float, complex)) else getattr(result, "dtype", None)
+    is_array = isinstance(result, (jax.Array, np.ndarray)) or np.isscalar(result)
+    if not is_array or dtype is None or not (jnp.issubdtype(dtype, jnp.number) or dtype == np.bool_):
+        raise InputError(
+            f"{label} returned a {type(result).__name__}, but must return a real array, a number, or a list of them."
+        )
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        raise InputError(f"{label} returned complex numbers. Return the real and imaginary parts: [z.real, z.imag].")
+    types.append(dtype)
+    return jnp.asarray(result, jnp.float64)
+
+
+def _widest(jaxpr: jaxprs.Jaxpr, varying_inputs: Sequence[bool]) -> tuple[int, int]:
+    """The size of the largest varying array, and of the largest that one more loop around it would have to stack."""
+    body = jaxprs.split_constants(jaxpr)[0]
+    varying = {variable for variable, varies in zip(body.invars, varying_inputs, strict=True) if varies}
+    widest, made = max(map(_size, varying), default=0), 0
+    for equation in body.eqns:
+        operands = [not isinstance(atom, Literal) and atom in varying for atom in equation.invars]
+        if not any(operands):
+            continue
+        varying.update(equation.outvars)
+        made = max(made, *map(_size, equation.outvars), 0)
+        for inner in jaxprs.inner_jaxprs(equation):
+            inputs = _varying_inputs(equation, operands, len(jaxprs.split_constants(inner)[0].invars))
+            inner_widest, inner_made = _widest(inner, inputs)
+            repeats = equation.params["length"] if equation.primitive.name == "scan" else 1
+            widest, made = max(widest, inner_widest), max(made, inner_made * repeats)
+        if equation.primitive.name in ("bcoo_dot_general", "bcsr_dot_general"):
+            # One product per stored entry is formed before they are summed.
+            made = max(made, _size(equation.invars[0]))
+    return max(widest, made), made
+
+
+def _varying_inputs(equation: jaxprs.Equation, operands: list[bool], count: int) -> list[bool]:
+    """Which of the `count` inputs of an equation's inner jaxpr vary, given which of its operands do."""
+    name = equation.primitive.name
+    if name == "scan":
+        constants, carried = jaxprs.scan_counts(equation)
+        return operands[:constants] + [True] * carried + operands[constants + carried :]
+    if name == "cond":
+        return operands[1:]
+    return operands if count == len(operands) and name != "while" else [True] * count
+
+
+def _size(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))

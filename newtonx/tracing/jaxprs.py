@@ -1,0 +1,131 @@
+"""Reading jaxprs. Whatever differs between JAX versions, or is private to JAX, is kept in this file."""
+
+import importlib
+import itertools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core, source_info_util
+
+# An open or a closed jaxpr: two classes up to JAX 0.10, and one from 0.12.
+Jaxpr = Any
+Equation = core.JaxprEqn
+
+_JAX_DIRECTORY = os.path.dirname(jax.__file__) + os.sep
+_trace_number = jax.make_user_context(default_value=0)
+_trace_numbers = itertools.count(1)
+
+# These primitives are lowered through Python functions made of gathers and scatters, which can be analysed instead.
+_SPARSE_FORMATS = ("bcoo", "bcsr", "coo", "csr")
+
+
+def fresh_caches() -> AbstractContextManager[Any]:
+    """A scope in which `jit` and `scan` reuse no earlier trace, whose captured data may be out of date."""
+    return _trace_number(next(_trace_numbers))
+
+
+def split_constants(jaxpr: Jaxpr) -> tuple[Jaxpr, Sequence[Any]]:
+    """The equations and variables of a jaxpr, and the values of its `constvars`."""
+    return (jaxpr.jaxpr, jaxpr.consts) if isinstance(jaxpr, core.ClosedJaxpr) else (jaxpr, ())
+
+
+def evaluate(jaxpr: Jaxpr, constants: Sequence[Any], *arguments: Any) -> list[Any]:
+    """Run a jaxpr with the given values, which may be tracers, for its `constvars`."""
+    return jax.core.eval_jaxpr(split_constants(jaxpr)[0], constants, *arguments)
+
+
+def as_function(jaxpr: Jaxpr) -> Callable[..., list[Any]]:
+    """A JAX function that runs a jaxpr with its own constants."""
+    return lambda *arguments: evaluate(jaxpr, split_constants(jaxpr)[1], *arguments)
+
+
+def bind(equation: Equation, operands: Sequence[Any]) -> list[Any]:
+    """Run one equation on new operands."""
+    primitive = equation.primitive
+    with source_info_util.user_context(equation.source_info.traceback):
+        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return results if primitive.multiple_results else [results]
+
+
+def rebuild(jaxpr: Jaxpr, equations: list[Equation], outputs: list[Any], constants: Sequence[Any]) -> Jaxpr:
+    """A jaxpr of the same kind and with the same inputs as `jaxpr`."""
+    changed = split_constants(jaxpr)[0].replace(eqns=equations, outvars=outputs)
+    return core.ClosedJaxpr(changed, list(constants)) if isinstance(jaxpr, core.ClosedJaxpr) else changed
+
+
+def is_jaxpr(value: Any) -> bool:
+    return isinstance(value, (core.Jaxpr, core.ClosedJaxpr))
+
+
+def inner_jaxprs(equation: Equation) -> Iterator[Jaxpr]:
+    """The jaxprs among an equation's parameters."""
+    for parameter in equation.params.values():
+        yield from filter(is_jaxpr, parameter if isinstance(parameter, tuple) else (parameter,))
+
+
+def nested_jaxprs(jaxpr: Jaxpr) -> Iterator[Jaxpr]:
+    """A jaxpr and, once each, all those inside it."""
+    pending, seen = [jaxpr], {id(jaxpr)}
+    while pending:
+        yield (current := pending.pop())
+        for equation in current.eqns:
+            for inner in inner_jaxprs(equation):
+                if id(inner) not in seen:
+                    seen.add(id(inner))
+                    pending.append(inner)
+
+
+def primitive_names(jaxpr: Jaxpr) -> set[str]:
+    return {equation.primitive.name for inner in nested_jaxprs(jaxpr) for equation in inner.eqns}
+
+
+def called_jaxpr(equation: Equation) -> Jaxpr:
+    """The body of a primitive that only calls a function."""
+    return equation.params["call_jaxpr" if "call_jaxpr" in equation.params else "jaxpr"]
+
+
+def scan_counts(equation: Equation) -> tuple[int, int]:
+    """How many of a scan's operands are loop constants, and how many are carried."""
+    if "num_consts" in equation.params:
+        return equation.params["num_consts"], equation.params["num_carry"]
+    constants, carried, _ = equation.params["ft_in"].unpack()
+    return len(constants), len(carried)
+
+
+def abstract(variable: Any) -> jax.ShapeDtypeStruct:
+    aval = variable.aval
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=getattr(aval, "weak_type", False))
+
+
+def numeric_dtype(variable: Any) -> np.dtype | None:
+    """The NumPy type of a variable, or None for random keys, tokens and the like."""
+    dtype = getattr(variable.aval, "dtype", None)
+    return dtype if isinstance(dtype, np.dtype) and dtype.kind in "biufc" else None
+
+
+def sparse_implementation(equation: Equation) -> Jaxpr | None:
+    """What a primitive of `jax.experimental.sparse` does in ordinary primitives, if JAX still says."""
+    name = equation.primitive.name
+    layout = name.partition("_")[0]
+    if layout not in _SPARSE_FORMATS:
+        return None
+    implementation = getattr(importlib.import_module(f"jax.experimental.sparse.{layout}"), f"_{name}_impl", None)
+    if implementation is None:
+        return None
+    return jax.make_jaxpr(lambda *operands: implementation(*operands, **equation.params))(
+        *map(abstract, equation.invars)
+    )
+
+
+def is_jax_file(path: str) -> bool:
+    return path.startswith(_JAX_DIRECTORY)
+
+
+def call_stack(equation: Equation) -> list[Any]:
+    """The frames that made an equation, innermost first, each with `file_name`, `function_name` and `line_num`."""
+    traceback = equation.source_info.traceback
+    return list(traceback.frames) if traceback is not None else []
