@@ -23,11 +23,15 @@ class Segment:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def label(self) -> str:
+        return self.owner or self.name
+
     def element(self, position: int) -> str:
         """Name the element at a flat position, as in `u[3, 4]`."""
         index = ", ".join(str(i) for i in np.unravel_index(position, self.shape))
         name = f"{self.name}[{index}]" if self.shape else self.name
-        return f"{name} of {self.owner}" if self.owner else name
+        return f"{name} of {self.owner!r}" if self.owner else name
 
 
 class Axis:
@@ -63,3 +67,7 @@ def listed(words: Sequence[str], total: int | None = None) -> str:
 
 def counted(number: int, singular: str, plural: str | None = None) -> str:
     return f"{number:,} {singular if number == 1 else plural or singular + 's'}"
+
+
+def capitalized(phrase: str) -> str:
+    return phrase[:1].upper() + phrase[1:]

@@ -1,0 +1,67 @@
+"""Parse the command line and report errors. Commands are imported when they run, so that `--help` is instant."""
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from newtonx import __version__
+from newtonx.errors import NewtonxError, NewtonxWarning
+
+BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", NewtonxWarning)
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        try:
+            return importlib.import_module(f"newtonx.cli.{arguments.command}").run(arguments)
+        except NewtonxError as error:
+            if arguments.traceback:
+                raise
+            print(f"error: {error}", file=sys.stderr)
+            return BAD_INPUT
+        except KeyboardInterrupt:
+            print("interrupted", file=sys.stderr)
+            return INTERRUPTED
+        except BrokenPipeError:  # as in `newtonx solve ... | head`; Python would complain again when it flushes
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return BROKEN_PIPE
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="newtonx", description="Newton steps for structured nonlinear systems.")
+    parser.add_argument("--version", action="version", version=f"newtonx {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str, epilog: str | None = None) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=purpose, description=purpose, epilog=epilog, allow_abbrev=False)
+        sub.add_argument("model", type=Path, help="a Python file whose build(**options) returns (program, x0)")
+        sub.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="pass an option to build()")
+        sub.add_argument("--traceback", action="store_true", help="show where an error arose")
+        return sub
+
+    solve = command("solve", "find a root", "The exit status is 0 on success, 1 if the solve fails, 2 for bad input.")
+    solve.add_argument("--tol", type=float, default=1e-10, help="bound on the largest residual (default: 1e-10)")
+    solve.add_argument("--max-steps", type=int, default=200, help="the most Newton steps (default: 200)")
+    solve.add_argument(
+        "--solver", default="auto", help="a linear solver, such as sparse-lu or \"SparseLU(ordering='natural')\""
+    )
+    solve.add_argument("--json", action="store_true", help="print one JSON object instead of a table")
+    solve.add_argument("--output", type=Path, metavar="FILE", help="save x: .npy for one array, .npz for all by name")
+
+    inspect = command("inspect", "show the stages, their sparsity, and the plan of the default solver")
+    inspect.add_argument(
+        "--plot",
+        nargs="?",
+        type=Path,
+        const=Path("extended_jacobian.png"),
+        metavar="FILE",
+        help="draw the extended Jacobian (default file: %(const)s)",
+    )
+    return parser

@@ -1,0 +1,46 @@
+"""Write results to files and to standard output."""
+
+import json
+import math
+import os
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import IO, Any
+
+from newtonx.errors import InputError
+
+
+def check_destination(path: Path, flag: str, suffixes: Collection[str]) -> None:
+    """Fail before the work is done, not after."""
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{flag} {path} must end in {' or '.join(suffixes)}.")
+    if not path.parent.is_dir():
+        raise InputError(f"{flag} {path} cannot be written, because there is no folder {path.parent}.")
+    if path.is_dir() or not os.access(path.parent, os.W_OK):
+        raise InputError(f"{flag} {path} cannot be written: it is a folder, or its folder is read-only.")
+
+
+def write_file(path: Path, write: Callable[[IO[bytes]], object]) -> None:
+    """An earlier file at `path` is replaced only by a complete new one."""
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        with partial.open("wb") as file:
+            write(file)
+        partial.replace(path)
+    except OSError as error:
+        raise InputError(f"{path} could not be written: {error.strerror}.") from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def print_json(report: Any) -> None:
+    print(json.dumps(_without_nan(report), indent=2, allow_nan=False))
+
+
+def _without_nan(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, dict):
+        return {key: _without_nan(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_without_nan(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,71 @@
+"""Pictures. Matplotlib is optional, so it is imported only here and only when needed."""
+
+import importlib.util
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from newtonx.cli.output import check_destination, write_file
+from newtonx.errors import InputError
+from newtonx.linear.blocks import BlockLayout
+from newtonx.linear.matrix import whole_assembly
+from newtonx.naming import Axis
+
+_CELLS = 500  # a larger matrix is drawn by marking the cells that hold an entry
+_THINNEST = 0.04  # the least share of an axis that a block gets, so that a single row shows beside a million
+_MOST_LABELS = 25
+
+
+def check_plot_destination(path: Path) -> None:
+    if importlib.util.find_spec("matplotlib") is None:
+        raise InputError("--plot needs Matplotlib, the `plot` extra. Install it with: pip install matplotlib")
+    check_destination(path, "--plot", (".png", ".svg", ".pdf"))
+
+
+def new_figure(width: float, height: float) -> Any:
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), dpi=130, layout="constrained")
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    write_file(path, lambda file: figure.savefig(file, format=path.suffix[1:].lower()))
+
+
+def draw_layout(axes: Any, layout: BlockLayout) -> None:
+    """The pattern of an extended Jacobian, with its blocks outlined and labelled."""
+    pattern = whole_assembly(layout).pattern
+    row_edges, column_edges = _edges(layout.rows), _edges(layout.columns)
+    row_cells, row_lines = _cells(layout.rows, row_edges)
+    column_cells, column_lines = _cells(layout.columns, column_edges)
+    filled = np.zeros((len(row_lines) - 1, len(column_lines) - 1))
+    filled[row_cells[pattern.rows], column_cells[pattern.columns]] = 1
+    axes.pcolormesh(column_lines, row_lines, filled, cmap="Blues", vmin=0, vmax=1.1, rasterized=True)
+    for axis, names, edges, line in (
+        (axes.xaxis, layout.columns, column_edges, axes.axvline),
+        (axes.yaxis, layout.rows, row_edges, axes.axhline),
+    ):
+        shown = slice(None, None, -(-len(names.segments) // _MOST_LABELS))
+        labels = [f"{segment.label}\n({segment.size:,})" for segment in names.segments]
+        axis.set_ticks(((edges[:-1] + edges[1:]) / 2)[shown], labels[shown])
+        for edge in edges[1:-1][shown]:
+            line(edge, color="0.6", linewidth=0.6)
+    axes.tick_params(length=0, labelsize=9)
+    axes.set(xlim=(0, 1), ylim=(1, 0), aspect="equal", xlabel="unknowns", ylabel="equations")
+    axes.set_title(f"Extended Jacobian: {pattern.shape[0]:,} x {pattern.shape[1]:,}, {pattern.nnz:,} nonzeros")
+
+
+def _edges(axis: Axis) -> np.ndarray:
+    shares = np.maximum(np.diff(axis.offsets) / axis.size, _THINNEST)
+    return np.concatenate([[0], np.cumsum(shares)]) / shares.sum()
+
+
+def _cells(axis: Axis, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cell of each row or column, and the lines between cells."""
+    cells, lines = [], [0.0]
+    for segment, start, stop in zip(axis.segments, edges[:-1], edges[1:], strict=True):
+        count = min(segment.size, int(np.ceil(_CELLS * (stop - start))))
+        cells.append(len(lines) - 1 + np.arange(segment.size) * count // segment.size)
+        lines.extend(np.linspace(start, stop, count + 1)[1:])
+    return np.concatenate(cells), np.array(lines)

@@ -1,0 +1,46 @@
+"""Read a solver from the command line: a name such as `sparse-lu`, or a call as it is written in Python."""
+
+import ast
+import inspect
+from types import ModuleType
+from typing import Any
+
+from newtonx import linear
+from newtonx.errors import InputError
+from newtonx.linear.solver import checked_solver
+
+
+def parse_linear_solver(text: str) -> linear.LinearSolver:
+    return checked_solver(parse_object(text, linear, "--solver"), "--solver")
+
+
+def parse_object(text: str, module: ModuleType, flag: str) -> Any:
+    """Only the module's exported option classes and literals are allowed, so nothing else is ever run."""
+    exported = (getattr(module, name) for name in module.__all__)
+    classes = {_key(cls.__name__): cls for cls in exported if _takes_no_arguments(cls)}
+
+    def build(node: ast.expr) -> Any:
+        call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
+        if not isinstance(call.func, ast.Name):
+            return ast.literal_eval(node)
+        if _key(call.func.id) not in classes:
+            names = ", ".join(cls.__name__ for cls in classes.values())
+            raise InputError(f"there is no {call.func.id!r}; the choices are {names}")
+        options = {keyword.arg: build(keyword.value) for keyword in call.keywords}
+        return classes[_key(call.func.id)](*map(build, call.args), **options)
+
+    name, bracket, rest = text.strip().partition("(")
+    try:
+        return build(ast.parse(name.replace("-", "_") + bracket + rest, mode="eval").body)
+    except (SyntaxError, ValueError, TypeError) as error:
+        raise InputError(f"{flag} {text!r} cannot be used: {str(error).rstrip('.')}.") from error
+
+
+def _key(name: str) -> str:
+    return name.replace("_", "").lower()
+
+
+def _takes_no_arguments(cls: Any) -> bool:
+    if not hasattr(cls, "__dataclass_fields__"):
+        return False
+    return all(parameter.default is not parameter.empty for parameter in inspect.signature(cls).parameters.values())

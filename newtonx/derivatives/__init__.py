@@ -1,0 +1,1 @@
+"""From a traced function and its patterns to compiled kernels that fill in the Jacobian's entries."""

@@ -1,0 +1,77 @@
+"""Run a plan as a direct solver: factor, solve with checks, and fall back to pivoted LU where that is allowed."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from newtonx.errors import AccuracyError, SingularError
+from newtonx.linear.matrix import BlockMatrix
+from newtonx.linear.plans.base import Plan, indented
+from newtonx.linear.refinement import RefinedFactors
+from newtonx.linear.singular import SingularBlockError
+from newtonx.linear.solver import Factorization, LinearSolution, LinearSolver, factorize
+
+
+@dataclass(frozen=True)
+class DirectAnalysis:
+    solver: LinearSolver
+    plan: Plan
+    fallback: LinearSolver | None = None
+
+    def describe(self) -> list[str]:
+        return [repr(self.solver), *indented(self.plan.describe())]
+
+    def factor(self, matrix: BlockMatrix) -> "DirectFactorization":
+        return DirectFactorization(self, matrix)
+
+
+class DirectFactorization:
+    # Overflow inside an elimination is expected at times. The residual check finds it, so NumPy need not warn.
+    @np.errstate(all="ignore")
+    def __init__(self, analysis: DirectAnalysis, matrix: BlockMatrix) -> None:
+        self._analysis = analysis
+        self._matrix = matrix
+        self._replacement: Factorization | None = None
+        self._note = ""
+        try:
+            self._refined = RefinedFactors(matrix, analysis.plan.factor(matrix.values))
+        except SingularBlockError as error:
+            if not self._may_be_falsely_singular:
+                raise error.named(matrix.layout) from None
+            self._fall_back("a block that it inverts is singular")
+
+    @property
+    def nonzeros(self) -> int:
+        return (self._replacement or self._refined.factors).nonzeros
+
+    @np.errstate(all="ignore")
+    def solve(self, rhs: np.ndarray, transpose: bool = False) -> LinearSolution:
+        if self._replacement is None:
+            try:
+                return self._refined.solve(rhs, transpose)
+            except SingularError:
+                if not self._may_be_falsely_singular:
+                    raise
+                self._fall_back("a block that it inverts is nearly singular")
+            except AccuracyError as error:
+                if self._analysis.fallback is None:
+                    raise AccuracyError(
+                        f"{self._analysis.solver!r} lost accuracy: {error}. Rescale the equations and unknowns, or "
+                        "use a solver that pivots across all stages, such as SparseLU()."
+                    ) from None
+                self._fall_back(str(error))
+        assert self._replacement is not None
+        solution = self._replacement.solve(rhs, transpose)
+        return replace(solution, notes=(self._note, *solution.notes))
+
+    @property
+    def _may_be_falsely_singular(self) -> bool:
+        return self._analysis.fallback is not None and self._analysis.plan.guesses_pivots
+
+    def _fall_back(self, reason: str) -> None:
+        assert self._analysis.fallback is not None
+        self._note = f"block elimination fell back to pivoted LU on the whole matrix, because {reason}"
+        try:
+            self._replacement = factorize(self._analysis.fallback, self._matrix)
+        except SingularError as error:
+            raise error from None

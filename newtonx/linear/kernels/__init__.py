@@ -1,0 +1,1 @@
+"""Factorisations of one square block, each suited to a kind of pattern."""

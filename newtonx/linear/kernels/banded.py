@@ -1,0 +1,214 @@
+"""LU with partial pivoting for banded blocks: one of them, or one for each step of a repeated stage.
+
+Row i is stored from column i - lower onwards, with `lower` spare places on the right for what row swaps bring in, and
+there are `lower` zero rows below the last. Every loop then has a fixed length, so the tridiagonal case unrolls.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from newtonx.compiled import compiled, inlined
+from newtonx.linear.blocks import Pattern, read_only
+from newtonx.linear.kernels.base import ZeroPivotError
+from newtonx.memory import require_memory
+
+_NO_ORDER = np.empty(0, np.uint32)
+_LONGEST_ROW_TO_REORDER = (
+    200  # no order makes a longer row part of a narrow band, and SciPy's search is quadratic in it
+)
+_TOO_NARROW_TO_IMPROVE = 8
+
+
+class ZeroPivotAtStepError(ZeroPivotError):
+    def __init__(self, step: int) -> None:
+        self.step = step
+
+
+@dataclass(frozen=True)
+class BandedFactors:
+    bands: np.ndarray  # steps x rows x width: multipliers, the reciprocal of the pivot, then the row of U
+    swaps: np.ndarray
+    lower: int
+    row_order: np.ndarray  # both orders are empty when the pattern was not reordered
+    column_order: np.ndarray
+
+    @classmethod
+    def of_identity(cls) -> "BandedFactors":
+        return cls(np.empty((0, 0, 1)), np.empty((0, 0), np.uint16), 0, _NO_ORDER, _NO_ORDER)
+
+    @property
+    def nonzeros(self) -> int:
+        return self.bands.size
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, int, np.ndarray, np.ndarray]:
+        """The first arguments of `solve_step`."""
+        return self.bands, self.swaps, self.lower, self.row_order, self.column_order
+
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+        work = work_vector(self.bands, rhs.shape[1])
+        for vector in range(len(rhs)):
+            solve_step(*self.arrays, 0, transpose, np.ascontiguousarray(rhs[vector]), x[vector], work)
+
+
+class BandedKernel:
+    """A pattern seen as a band, after reordering its rows and columns if orders are given."""
+
+    def __init__(self, pattern: Pattern, row_order: np.ndarray = _NO_ORDER, column_order: np.ndarray = _NO_ORDER):
+        self._size = pattern.shape[0]
+        self._orders = row_order.astype(np.uint32), column_order.astype(np.uint32)
+        rows, columns = pattern.rows.astype(np.int64), pattern.columns
+        if len(row_order):
+            rows, columns = np.argsort(row_order)[rows], np.argsort(column_order)[columns]
+        offsets = columns - rows
+        self.lower, self.upper = -int(offsets.min(initial=0)), int(offsets.max(initial=0))
+        self.width = 2 * self.lower + self.upper + 1
+        self.work_per_row = (self.lower + 1) * (self.lower + self.upper + 1)
+        self._slots = (rows * self.width + offsets + self.lower).astype(np.uint64)
+
+    @classmethod
+    def narrowest(cls, pattern: Pattern, matching: np.ndarray) -> "BandedKernel":
+        """Keep the given order unless reverse Cuthill-McKee, on the matched rows, makes the band much narrower."""
+        given = cls(pattern)
+        if given.work_per_row <= _TOO_NARROW_TO_IMPROVE:
+            return given
+        matched = pattern.matrix()[matching]
+        graph = (matched + matched.T).tocsr()
+        if np.diff(graph.indptr).max() > _LONGEST_ROW_TO_REORDER:
+            return given
+        order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+        reordered = cls(pattern, matching[order], order)
+        return reordered if reordered.work_per_row < 0.7 * given.work_per_row else given
+
+    @property
+    def description(self) -> str:
+        names = {(0, 0): "diagonal solve", (1, 1): "tridiagonal LU"}
+        name = names.get((self.lower, self.upper), f"banded LU ({self.lower} below, {self.upper} above)")
+        return f"{name} after reordering" if len(self._orders[0]) else name
+
+    def factor(self, data: np.ndarray) -> BandedFactors:
+        """Factor one matrix, or one for each row of `data`."""
+        data = np.atleast_2d(data)
+        shape = (len(data), self._size + self.lower, self.width)
+        what = f"Banded factors for {shape[0]:,} steps of {self._size:,} unknowns"
+        require_memory(8.0 * shape[0] * shape[1] * shape[2], what, "Use fewer steps or a smaller state.")
+        bands, swaps = np.empty(shape), np.empty((len(data), self._size), np.uint16)
+        failed_step = _factor_steps(read_only(data), self._slots, self.lower, bands, swaps)
+        if failed_step >= 0:
+            raise ZeroPivotAtStepError(failed_step)
+        return BandedFactors(bands, swaps, self.lower, *self._orders)
+
+
+def work_vector(bands: np.ndarray, size: int) -> np.ndarray:
+    return np.zeros(size + bands.shape[2])
+
+
+@compiled
+def _factor_steps(data: np.ndarray, slots: np.ndarray, lower: int, bands: np.ndarray, swaps: np.ndarray) -> int:
+    width = bands.shape[2]
+    for step in range(len(data)):
+        band = bands[step].reshape(-1)
+        band[:] = 0.0
+        for entry in range(len(slots)):
+            band[slots[entry]] = data[step, entry]
+        if not (
+            _factor(band, swaps[step], 1, 4) if lower == 1 and width == 4 else _factor(band, swaps[step], lower, width)
+        ):
+            return step
+    return -1
+
+
+@inlined
+def _factor(band: np.ndarray, swaps: np.ndarray, lower: int, width: int) -> bool:
+    down = width - 1  # from an entry to the one below it
+    for column in range(len(swaps)):
+        pivot = column * width + lower
+        best, largest = 0, abs(band[np.uint64(pivot)])
+        for i in range(1, lower + 1):
+            if abs(band[np.uint64(pivot + i * down)]) > largest:
+                best, largest = i, abs(band[np.uint64(pivot + i * down)])
+        if largest == 0.0:
+            return False
+        swaps[column] = best
+        if best:
+            for j in range(width - lower):
+                here, there = np.uint64(pivot + j), np.uint64(pivot + best * down + j)
+                band[here], band[there] = band[there], band[here]
+        head = band[np.uint64(pivot)]
+        band[np.uint64(pivot)] = 1.0 / head
+        for i in range(1, lower + 1):
+            below = pivot + i * down
+            multiplier = band[np.uint64(below)] / head
+            band[np.uint64(below)] = multiplier
+            for j in range(1, width - lower):
+                band[np.uint64(below + j)] -= multiplier * band[np.uint64(pivot + j)]
+    return True
+
+
+@compiled
+def solve_step(
+    bands: np.ndarray,
+    swaps: np.ndarray,
+    lower: int,
+    row_order: np.ndarray,
+    column_order: np.ndarray,
+    step: int,
+    transpose: bool,
+    rhs: np.ndarray,
+    x: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """Solve with the factors of one step. `work` comes from `work_vector`."""
+    size, width = len(rhs), bands.shape[2]
+    read_order, write_order = (column_order, row_order) if transpose else (row_order, column_order)
+    for i in range(size):
+        work[i] = rhs[read_order[i]] if len(read_order) else rhs[i]
+    work[size:] = 0.0
+    if len(bands):
+        band = bands[step].reshape(-1)
+        if transpose:
+            _substitute_transposed(band, swaps[step], work, lower, width)
+        elif lower == 1 and width == 4:
+            _substitute(band, swaps[step], work, 1, 4)
+        else:
+            _substitute(band, swaps[step], work, lower, width)
+    for i in range(size):
+        x[write_order[i] if len(write_order) else i] = work[i]
+
+
+@inlined
+def _substitute(band: np.ndarray, swaps: np.ndarray, x: np.ndarray, lower: int, width: int) -> None:
+    size = len(swaps)
+    for column in range(size):
+        if swaps[column]:
+            other = np.uint64(column + swaps[column])
+            x[column], x[other] = x[other], x[column]
+        value = x[column]
+        for i in range(1, lower + 1):
+            x[np.uint64(column + i)] -= band[np.uint64(column * width + lower + i * (width - 1))] * value
+    for row in range(size - 1, -1, -1):
+        pivot = row * width + lower
+        value = x[np.uint64(row)]
+        for j in range(width - lower - 1, 0, -1):  # the newest value last, which keeps the dependency chain short
+            value -= band[np.uint64(pivot + j)] * x[np.uint64(row + j)]
+        x[np.uint64(row)] = value * band[np.uint64(pivot)]
+
+
+@compiled
+def _substitute_transposed(band: np.ndarray, swaps: np.ndarray, x: np.ndarray, lower: int, width: int) -> None:
+    size = len(swaps)
+    for row in range(size):
+        pivot = row * width + lower
+        value = x[row] * band[np.uint64(pivot)]
+        x[row] = value
+        for j in range(1, width - lower):
+            x[np.uint64(row + j)] -= band[np.uint64(pivot + j)] * value
+    for column in range(size - 1, -1, -1):
+        value = x[column]
+        for i in range(1, lower + 1):
+            value -= band[np.uint64(column * width + lower + i * (width - 1))] * x[np.uint64(column + i)]
+        other = column + swaps[column]
+        x[column] = x[other]
+        x[other] = value

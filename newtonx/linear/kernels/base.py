@@ -1,0 +1,38 @@
+"""What every kernel provides: the analysis of one square pattern, then factors for any numbers on it."""
+
+from typing import Protocol
+
+import numpy as np
+
+from newtonx.linear.blocks import Pattern
+
+
+class ZeroPivotError(Exception):
+    """A kernel met an exactly zero pivot. The plan that called it knows where in the whole matrix that was."""
+
+
+class KernelFactors(Protocol):
+    @property
+    def nonzeros(self) -> int: ...
+
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+        """Write into each row of `x` the solution for that row of `rhs`."""
+
+
+class Kernel(Protocol):
+    @property
+    def description(self) -> str: ...
+
+    def factor(self, data: np.ndarray) -> KernelFactors: ...
+
+
+def reciprocal_row_sums(pattern: Pattern, data: np.ndarray) -> np.ndarray:
+    """Row factors that bring each row's 1-norm near 1. They are powers of two, so scaling rounds nothing.
+
+    With the 1-norm, a dense row has small entries and is not picked as an early pivot, which would fill the factors.
+    """
+    return reciprocal_powers_of_two(pattern.matrix(np.abs(data)) @ np.ones(pattern.shape[1]))
+
+
+def reciprocal_powers_of_two(sizes: np.ndarray) -> np.ndarray:
+    return np.ldexp(1.0, np.minimum(-np.frexp(sizes)[1], 1000))

@@ -1,0 +1,46 @@
+"""Pick the kernel for a square block from its pattern."""
+
+import numpy as np
+
+from newtonx.linear.blocks import Pattern
+from newtonx.linear.kernels.banded import BandedKernel
+from newtonx.linear.kernels.base import Kernel
+from newtonx.linear.kernels.dense import DenseKernel
+from newtonx.linear.kernels.diagonal import DiagonalKernel
+from newtonx.linear.kernels.superlu import AdaptiveSuperLUKernel, SuperLUKernel
+from newtonx.linear.matching import perfect_matching
+
+_BAND_WORK_PER_ROW = 2000  # beyond this many updates a row, SuperLU is faster
+_BAND_STORAGE_PER_ENTRY = 24
+_SMALL = 64
+_NEARLY_FULL = 0.2
+
+
+def choose_kernel(pattern: Pattern, repeated: bool = False) -> Kernel:
+    """Raises `DeficientPatternError` if no numbers can make the block nonsingular.
+
+    A `repeated` block gets the banded kernel where it can, since only that one sweeps all steps in compiled code.
+    """
+    size = pattern.shape[0]
+    if pattern.is_diagonal and not repeated:
+        return DiagonalKernel()
+    matching = perfect_matching(pattern)
+    banded = BandedKernel.narrowest(pattern, matching)
+    if repeated and size <= _SMALL:
+        return banded
+    is_narrow = banded.work_per_row <= _BAND_WORK_PER_ROW and banded.width < size
+    if is_narrow and size * banded.width <= _BAND_STORAGE_PER_ENTRY * pattern.nnz:
+        return banded
+    if size <= _SMALL or pattern.nnz >= _NEARLY_FULL * size**2:
+        return DenseKernel(pattern)
+    if np.array_equal(matching, np.arange(size)) and _suits_symmetric_ordering(pattern):
+        return AdaptiveSuperLUKernel(pattern)
+    return SuperLUKernel(pattern, "colamd")
+
+
+def _suits_symmetric_ordering(pattern: Pattern) -> bool:
+    """Most entries have a mirror image, and no line is dense: minimum degree takes quadratic time on those."""
+    size, matrix = pattern.shape[0], pattern.matrix()
+    both = matrix + matrix.T
+    mirrored = 2 * pattern.nnz - both.nnz - size
+    return mirrored >= 0.5 * (pattern.nnz - size) and np.diff(both.tocsr().indptr).max() <= 10 * np.sqrt(size)

@@ -1,0 +1,112 @@
+"""SuperLU on a general sparse block. Its ordering is found once; its pivots are chosen afresh every time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from newtonx.errors import TooLargeError
+from newtonx.linear.blocks import Pattern
+from newtonx.linear.kernels.base import ZeroPivotError, reciprocal_row_sums
+from newtonx.memory import require_memory
+
+ORDERINGS = {"colamd": "COLAMD", "minimum-degree": "MMD_ATA", "natural": "NATURAL", "column-count": "NATURAL"}
+
+_DIAGONAL_PREFERENCE = 0.01  # with a symmetric ordering, a diagonal pivot this small beside its column is still taken
+_PANEL_SIZE = 6  # measured on two- and three-dimensional grids; SuperLU's default of 20 is up to 1.6 times slower
+
+
+@dataclass(frozen=True)
+class SuperLUFactors:
+    factors: Any
+    order: np.ndarray
+    row_scale: np.ndarray
+
+    @property
+    def nonzeros(self) -> int:
+        return int(self.factors.nnz)
+
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+        if transpose:
+            x[:, self.order] = self.factors.solve(rhs[:, self.order].T, "T").T
+            x *= self.row_scale
+        else:
+            x[:, self.order] = self.factors.solve((rhs * self.row_scale)[:, self.order].T).T
+
+
+class _Permuted:
+    """The pattern with one order applied to rows and columns, by columns, and where each entry comes from."""
+
+    def __init__(self, pattern: Pattern, order: np.ndarray) -> None:
+        self.order = order
+        self._places = pattern.matrix(np.arange(1, pattern.nnz + 1))[order][:, order].tocsc()
+        self._places.sort_indices()
+        self._sources = self._places.data - 1
+
+    def matrix(self, data: np.ndarray) -> sp.csc_array:
+        indices, starts = (part.astype(np.int32, copy=False) for part in (self._places.indices, self._places.indptr))
+        return sp.csc_array((data[self._sources], indices, starts), shape=self._places.shape)
+
+
+class SuperLUKernel:
+    """Partial pivoting after one of `ORDERINGS`, or threshold pivoting after the "symmetric" ordering."""
+
+    def __init__(self, pattern: Pattern, ordering: str) -> None:
+        self._pattern = pattern
+        self._symmetric = ordering == "symmetric"
+        self.description = f"sparse LU ({ordering} ordering)"
+        size = pattern.shape[0]
+        if ordering == "minimum-degree":
+            entries = min(np.square(np.diff(pattern.starts).astype(float)).sum(), float(size) ** 2)
+            what = f"The minimum-degree ordering of {size:,} columns, which forms A^T A with {entries:,.0f} entries,"
+            require_memory(8 * entries, what, 'Use ordering="colamd", which sets dense rows aside.')
+        counts = np.bincount(pattern.columns, minlength=size)
+        order = np.argsort(counts, kind="stable") if ordering == "column-count" else np.arange(size)
+        # SuperLU reveals its ordering only by factoring, so the first factorisation finds it for all later ones.
+        self._next = _Permuted(pattern, order), "MMD_AT_PLUS_A" if self._symmetric else ORDERINGS[ordering]
+
+    def factor(self, data: np.ndarray) -> SuperLUFactors:
+        pattern = self._pattern
+        row_scale = reciprocal_row_sums(pattern, data)
+        permuted, ordering = self._next
+        try:
+            factors = splu(
+                permuted.matrix(data * np.repeat(row_scale, np.diff(pattern.starts))),
+                permc_spec=ordering,
+                diag_pivot_thresh=_DIAGONAL_PREFERENCE if self._symmetric else 1.0,
+                relax=1,
+                panel_size=_PANEL_SIZE,
+                options={"SymmetricMode": self._symmetric},
+            )
+        except (RuntimeError, MemoryError, SystemError) as error:
+            if "singular" in str(error) or "failed to factorize" in str(error):
+                raise ZeroPivotError from error
+            raise TooLargeError(
+                f"The {self.description} of {pattern.shape[0]:,} unknowns and {pattern.nnz:,} entries ran out of "
+                f"memory ({error}). Try another ordering or another solver."
+            ) from error
+        if ordering != "NATURAL":
+            self._next = _Permuted(pattern, np.argsort(factors.perm_c)), "NATURAL"
+        return SuperLUFactors(factors, permuted.order, row_scale)
+
+
+class AdaptiveSuperLUKernel:
+    """Order for symmetric structure, which fills far less, as long as the diagonal can supply the pivots."""
+
+    description = "sparse LU (symmetric ordering while the diagonal is strong, else colamd)"
+
+    def __init__(self, pattern: Pattern) -> None:
+        self._pattern = pattern
+        self._diagonal = np.flatnonzero(pattern.rows == pattern.columns)
+        self._kernels: dict[str, SuperLUKernel] = {}
+
+    def factor(self, data: np.ndarray) -> SuperLUFactors:
+        sizes = np.abs(data)
+        row_peaks = np.maximum.reduceat(sizes, self._pattern.starts[:-1])
+        weak = np.mean(sizes[self._diagonal] < 10 * _DIAGONAL_PREFERENCE * row_peaks)
+        ordering = "symmetric" if weak < 0.02 else "colamd"
+        if ordering not in self._kernels:
+            self._kernels[ordering] = SuperLUKernel(self._pattern, ordering)
+        return self._kernels[ordering].factor(data)

@@ -1,0 +1,63 @@
+"""A block layout with the numbers of one point."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from newtonx.arrays import first_non_finite, sparse_matrix
+from newtonx.errors import InputError, NonFiniteError
+from newtonx.linear.assembly import Assembly
+from newtonx.linear.blocks import BlockLayout, Pattern, Selection, Values
+from newtonx.linear.products import BlockProduct
+from newtonx.naming import Segment
+
+Analysis = TypeVar("Analysis")
+
+
+def once(layout: BlockLayout, key: Hashable, analyse: Callable[[BlockLayout], Analysis]) -> Analysis:
+    """Do symbolic work the first time that a layout needs it."""
+    if key not in layout.analyses:
+        layout.analyses[key] = analyse(layout)
+    return layout.analyses[key]
+
+
+def whole_assembly(layout: BlockLayout) -> Assembly:
+    rows, columns = (Selection([range(size)]) for size in layout.shape)
+    return once(layout, "assembly", lambda _: Assembly(layout.blocks, rows, columns))
+
+
+@dataclass(frozen=True, eq=False)
+class BlockMatrix:
+    layout: BlockLayout
+    values: Values
+
+    @classmethod
+    def from_user(cls, matrix: Any) -> "BlockMatrix":
+        """Check and copy a square SciPy or NumPy matrix."""
+        copy = sparse_matrix(matrix, "A")
+        if copy.shape[0] != copy.shape[1] or not copy.shape[0]:
+            raise InputError(f"A must be square and not empty, but it has shape {copy.shape}.")
+        pattern = Pattern(copy)
+        if (entry := first_non_finite(copy.data)) is not None:
+            position = f"A[{pattern.rows[entry]}, {pattern.columns[entry]}]"
+            raise NonFiniteError(f"{position} is {copy.data[entry]}; every value must be finite.")
+        layout = BlockLayout.single("The matrix", pattern, Segment("A", copy.shape[:1]), Segment("x", copy.shape[1:]))
+        return cls(layout, {0: copy.data[None]})
+
+    @cached_property
+    def product(self) -> BlockProduct:
+        return BlockProduct(self.layout.blocks, self.values)
+
+    def assembled(self) -> sp.csr_array:
+        """A SciPy copy. Entries of the pattern that are zero at this point are stored."""
+        assembly = whole_assembly(self.layout)
+        return assembly.pattern.matrix(assembly.data(self.values)).copy()
+
+    def residual(self, x: np.ndarray, rhs: np.ndarray, transpose: bool) -> np.ndarray:
+        residual = rhs.copy()
+        self.product.subtract(x, residual, transpose)
+        return residual

@@ -1,0 +1,34 @@
+"""What every step of a plan provides."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from newtonx.linear.blocks import Values
+
+
+class Factors(Protocol):
+    @property
+    def nonzeros(self) -> int: ...
+
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+        """Solve for this part's unknowns. Both arrays span the whole matrix, and only this part's places are touched.
+
+        `rhs` is used as workspace.
+        """
+
+
+class Plan(Protocol):
+    @property
+    def guesses_pivots(self) -> bool:
+        """Whether a block is inverted that may be singular although the matrix is not."""
+
+    def describe(self) -> list[str]: ...
+
+    def factor(self, values: Values) -> Factors:
+        """Raises `SingularBlockError` at a zero pivot."""
+
+
+def indented(lines: Sequence[str]) -> list[str]:
+    return [f"  {line}" for line in lines]

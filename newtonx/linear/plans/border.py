@@ -1,0 +1,109 @@
+"""Solve [[A, B], [C, D]] through the dense Schur complement D - C A^-1 B, when A is easy and the border is thin."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from newtonx.linear.blocks import Block, Selection, Values
+from newtonx.linear.kernels.base import ZeroPivotError
+from newtonx.linear.kernels.dense import DenseFactors
+from newtonx.linear.plans.base import Factors, Plan, indented
+from newtonx.linear.plans.leaf import PlacedFactors
+from newtonx.linear.products import BlockProduct
+from newtonx.linear.singular import SingularBlockError
+from newtonx.naming import counted
+
+_CHUNK_ELEMENTS = 1 << 21  # bounds the work arrays when many vectors pass through A^-1
+
+
+@dataclass(frozen=True)
+class Border:
+    """The rows and columns of D, and the three blocks that touch them."""
+
+    shape: tuple[int, int]  # of the whole matrix
+    rows: Selection
+    columns: Selection
+    beside: Sequence[Block]  # B
+    below: Sequence[Block]  # C
+    corner: Sequence[Block]  # D
+
+
+class SchurComplement:
+    """Products with D - C A^-1 B and its transpose."""
+
+    def __init__(self, border: Border, inner: Factors, values: Values) -> None:
+        self.border = border
+        self.inner = inner
+        self._beside, self._below = BlockProduct(border.beside, values), BlockProduct(border.below, values)
+        self._corner = BlockProduct(border.corner, values)
+
+    def into_and_out_of(self, transpose: bool) -> tuple[BlockProduct, BlockProduct]:
+        """The blocks that lead from the border into the inner system, and back."""
+        return (self._below, self._beside) if transpose else (self._beside, self._below)
+
+    def apply(self, vectors: np.ndarray | sp.csr_array, transpose: bool) -> np.ndarray:
+        border = self.border
+        height, width = border.shape[::-1] if transpose else border.shape
+        read, written = (border.rows, border.columns) if transpose else (border.columns, border.rows)
+        into, out_of = self.into_and_out_of(transpose)
+        result = np.empty((vectors.shape[0], written.size))
+        chunk = max(1, _CHUNK_ELEMENTS // max(height, width))
+        for start in range(0, len(result), chunk):
+            part = vectors[start : start + chunk]
+            x, rhs = np.zeros((part.shape[0], width)), np.zeros((part.shape[0], height))
+            x[:, read.index] = part if isinstance(part, np.ndarray) else part.toarray()
+            into.subtract(x, rhs, transpose)
+            self.inner.solve(rhs, x, transpose)
+            out_of.subtract(x, rhs, transpose)
+            self._corner.subtract(x, rhs, transpose)
+            np.subtract(0.0, rhs[:, written.index], out=result[start : start + chunk])
+        return result
+
+    def dense(self) -> np.ndarray:
+        """The whole complement, from the side that needs fewer products."""
+        by_rows = self.border.rows.size < self.border.columns.size
+        count = min(self.border.rows.size, self.border.columns.size)
+        products = self.apply(np.eye(count) if count <= 256 else sp.eye_array(count, format="csr"), by_rows)
+        return products if by_rows else products.T
+
+
+@dataclass(frozen=True)
+class BorderedFactors:
+    schur: SchurComplement
+    complement: PlacedFactors
+
+    @property
+    def nonzeros(self) -> int:
+        return self.schur.inner.nonzeros + self.complement.nonzeros
+
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+        into, out_of = self.schur.into_and_out_of(transpose)
+        self.schur.inner.solve(rhs.copy(), x, transpose)
+        out_of.subtract(x, rhs, transpose)
+        self.complement.solve(rhs, x, transpose)
+        into.subtract(x, rhs, transpose)
+        self.schur.inner.solve(rhs, x, transpose)
+
+
+@dataclass(frozen=True)
+class Bordered:
+    unknowns: str
+    border: Border
+    inner: Plan
+    guesses_pivots = True
+
+    def describe(self) -> list[str]:
+        size = counted(self.border.rows.size, "unknown")
+        return [f"{self.unknowns}: dense border of {size}, around", *indented(self.inner.describe())]
+
+    def factor(self, values: Values) -> BorderedFactors:
+        schur = SchurComplement(self.border, self.inner.factor(values), values)
+        rows, columns, matrix = self.border.rows, self.border.columns, schur.dense()
+        try:
+            return BorderedFactors(schur, PlacedFactors(DenseFactors(matrix), rows, columns))
+        except ZeroPivotError:
+            full = sp.csr_array(np.ones(matrix.shape))  # the diagnosis needs a pattern that could be nonsingular
+            full.data = matrix.flatten()
+            raise SingularBlockError(full, rows.positions(), columns.positions()) from None

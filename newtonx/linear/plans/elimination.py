@@ -1,0 +1,126 @@
+"""Substitute explicit stages into the equations that read them, where that adds little fill."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from newtonx.compiled import compiled
+from newtonx.linear.assembly import Assembly
+from newtonx.linear.blocks import Block, Pattern, Selection, StageSpan, Values, as_slice
+from newtonx.linear.plans.base import Factors, Plan, indented
+from newtonx.linear.plans.tiles import Tiles, flattened
+from newtonx.linear.products import BlockProduct
+from newtonx.naming import listed
+
+_WORK_PER_ENTRY = 16  # a product is not even tried if it takes more multiplications than this per entry allowed
+
+
+@dataclass(frozen=True)
+class Elimination:
+    """With the stage's rows y + B u and a reader's rows E y + ..., the reader gains the block -E B."""
+
+    stage: StageSpan
+    readers: list[Block]  # E
+    arguments: list[Block]  # B
+    products: list[tuple[Assembly, Assembly, Block]]
+
+    def add_products(self, values: dict[Hashable, np.ndarray]) -> None:
+        for left, right, product in self.products:
+            data = np.zeros((1, product.pattern.nnz))
+            factors = [(side.pattern.starts, side.pattern.columns, side.data(values)) for side in (left, right)]
+            result = (product.pattern.starts, product.pattern.columns, data[0])
+            _subtract_matrix_product(factors[0], factors[1], result, product.pattern.shape[1])
+            values[product.source] = data
+
+
+def eliminate(stage: StageSpan, tiles: Tiles, entry_limit: float) -> Elimination | None:
+    """Remove an explicit stage from `tiles`, unless that would leave them with more than `entry_limit` entries."""
+    readers = {row: blocks for (row, column), blocks in tiles.items() if column == stage.columns and row != stage.rows}
+    arguments = {column: blocks for (row, column), blocks in tiles.items() if row == stage.rows}
+    del arguments[stage.columns]
+    if any(block.count > 1 for block in flattened(readers)):
+        return None
+    lefts = {row: Assembly(blocks, Selection([row]), Selection([stage.columns])) for row, blocks in readers.items()}
+    rights = {key: Assembly(blocks, Selection([stage.rows]), Selection([key])) for key, blocks in arguments.items()}
+    reads = sum(np.bincount(left.pattern.columns, minlength=len(stage.columns)) for left in lefts.values())
+    lengths = sum(np.diff(right.pattern.starts).astype(float) for right in rights.values())
+    if np.sum(reads * lengths) > _WORK_PER_ENTRY * entry_limit:
+        return None
+
+    kept = {key: blocks for key, blocks in tiles.items() if key[0] != stage.rows and key[1] != stage.columns}
+    products = []
+    for row, left in lefts.items():
+        for column, right in rights.items():
+            pattern = left.pattern.matrix() @ right.pattern.matrix()
+            pattern.sort_indices()
+            if pattern.nnz:
+                product = Block(Pattern(pattern), object(), row.start, column.start)
+                products.append((left, right, product))
+                kept[row, column] = [*kept.get((row, column), []), product]
+    if sum(block.nnz for block in flattened(kept)) > entry_limit:
+        return None
+    tiles.clear()
+    tiles.update(kept)
+    return Elimination(stage, flattened(readers), flattened(arguments), products)
+
+
+@dataclass(frozen=True)
+class EliminatedFactors:
+    stages: list[tuple[StageSpan, BlockProduct, BlockProduct]]
+    rest: Factors
+
+    @property
+    def nonzeros(self) -> int:
+        return self.rest.nonzeros
+
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+        steps = []
+        for stage, readers, arguments in self.stages:
+            rows, columns = as_slice(stage.rows), as_slice(stage.columns)
+            steps.append((columns, rows, arguments, readers) if transpose else (rows, columns, readers, arguments))
+        for read, written, onward, _ in steps:
+            x[:, written] = rhs[:, read]
+            onward.subtract(x, rhs, transpose)
+        self.rest.solve(rhs, x, transpose)
+        for read, written, _, back in reversed(steps):
+            back.subtract(x, rhs, transpose)
+            x[:, written] = rhs[:, read]
+
+
+@dataclass(frozen=True)
+class Eliminated:
+    eliminations: list[Elimination]
+    rest: Plan
+
+    @property
+    def guesses_pivots(self) -> bool:
+        return self.rest.guesses_pivots
+
+    def describe(self) -> list[str]:
+        names = listed([elimination.stage.name for elimination in self.eliminations])
+        return [f"{names}: eliminated, which leaves", *indented(self.rest.describe())]
+
+    def factor(self, values: Values) -> EliminatedFactors:
+        values = dict(values)
+        stages = []
+        for step in self.eliminations:
+            stages.append((step.stage, BlockProduct(step.readers, values), BlockProduct(step.arguments, values)))
+            step.add_products(values)
+        return EliminatedFactors(stages, self.rest.factor(values))
+
+
+@compiled
+def _subtract_matrix_product(left: tuple, right: tuple, result: tuple, width: int) -> None:
+    """result -= left @ right, for CSR triples, where the result's pattern is already known."""
+    left_starts, left_columns, left_data = left
+    right_starts, right_columns, right_data = right
+    starts, columns, data = result
+    slot_of = np.empty(width, np.int64)
+    for row in range(len(starts) - 1):
+        for slot in range(starts[row], starts[row + 1]):
+            slot_of[columns[slot]] = slot
+        for i in range(left_starts[row], left_starts[row + 1]):
+            middle = left_columns[i]
+            for j in range(right_starts[middle], right_starts[middle + 1]):
+                data[slot_of[right_columns[j]]] -= left_data[i] * right_data[j]

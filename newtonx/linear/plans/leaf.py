@@ -1,0 +1,75 @@
+"""The ends of a plan: parts that are solved as one matrix."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from newtonx.linear.assembly import Assembly
+from newtonx.linear.blocks import Selection, Values
+from newtonx.linear.kernels.base import Kernel, KernelFactors, ZeroPivotError
+from newtonx.linear.singular import SingularBlockError
+from newtonx.naming import counted
+
+
+@dataclass(frozen=True)
+class PlacedFactors:
+    """The factors of a kernel, applied to their rows and columns of the whole matrix."""
+
+    factors: KernelFactors
+    rows: Selection
+    columns: Selection
+
+    @property
+    def nonzeros(self) -> int:
+        return self.factors.nonzeros
+
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+        read, written = (self.columns, self.rows) if transpose else (self.rows, self.columns)
+        if written.is_contiguous:
+            self.factors.solve(rhs[:, read.index], x[:, written.index], transpose)
+        else:
+            solution = np.empty((len(x), written.size))
+            self.factors.solve(rhs[:, read.index], solution, transpose)
+            x[:, written.index] = solution
+
+
+@dataclass(frozen=True)
+class Leaf:
+    unknowns: str
+    rows: Selection
+    columns: Selection
+    assembly: Assembly
+    kernel: Kernel
+    guesses_pivots = False
+
+    def describe(self) -> list[str]:
+        return [f"{self.unknowns}: {self.kernel.description}, {counted(self.rows.size, 'unknown')}"]
+
+    def factor(self, values: Values) -> PlacedFactors:
+        data = self.assembly.data(values)
+        try:
+            return PlacedFactors(self.kernel.factor(data), self.rows, self.columns)
+        except ZeroPivotError:
+            matrix = self.assembly.pattern.matrix(data)
+            raise SingularBlockError(matrix, self.rows.positions(), self.columns.positions()) from None
+
+
+@dataclass(frozen=True)
+class Identity:
+    """The diagonal block of an explicit stage, which is its own factorisation."""
+
+    unknowns: str
+    rows: Selection
+    columns: Selection
+    guesses_pivots = False
+    nonzeros = 0
+
+    def describe(self) -> list[str]:
+        return [f"{self.unknowns}: substitution"]
+
+    def factor(self, values: Values) -> "Identity":
+        return self
+
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+        read, written = (self.columns, self.rows) if transpose else (self.rows, self.columns)
+        x[:, written.index] = rhs[:, read.index]

@@ -1,0 +1,167 @@
+"""Make a plan from the structure: split, then eliminate, then border, and factor what is left as one matrix."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from newtonx.linear.assembly import Assembly
+from newtonx.linear.blocks import Block, BlockLayout, Pattern, Selection, StageSpan
+from newtonx.linear.kernels.base import Kernel
+from newtonx.linear.kernels.choice import choose_kernel
+from newtonx.linear.matching import DeficientPatternError
+from newtonx.linear.plans.base import Plan
+from newtonx.linear.plans.border import Border, Bordered
+from newtonx.linear.plans.elimination import Eliminated, eliminate
+from newtonx.linear.plans.leaf import Identity, Leaf
+from newtonx.linear.plans.sweep import Sweep
+from newtonx.linear.plans.tiles import Tiles, among, cut, flattened, stage_groups, without
+from newtonx.linear.plans.triangular import Triangular, irreducible_parts
+from newtonx.naming import listed
+
+_TINY = 16  # a part of this size is cheaper to factor whole than to take apart
+_FILL_LIMIT = 2.0  # elimination may grow the entries of a part by this factor
+_THIN_BORDER = 64
+_THIN_RATIO = 16  # a thin group is this much smaller than the largest one
+_WIDEST_CONDENSED = 4096
+_MIXING = 8  # states count as mixed once each has reached this share (one in eight) of the border
+
+Groups = Sequence[range]
+
+
+class Planner:
+    """Raises `DeficientPatternError` when the matrix is structurally singular."""
+
+    def __init__(self, layout: BlockLayout, choose: Callable[[Pattern, bool], Kernel] = choose_kernel) -> None:
+        self._layout = layout
+        self._choose = choose
+        self._stage_groups = [(*pair, stage) for stage in layout.stages for pair in stage_groups(stage)]
+
+    def plan(self) -> Plan:
+        return self._split(*cut(self._layout))
+
+    def plan_through_dense_jacobian(self) -> Plan:
+        """Border the stages with all inputs and outputs. The Schur complement is then J."""
+        rows, columns, tiles = cut(self._layout)
+        return self._bordered(rows, columns, tiles, *self._unpaired(rows, columns))
+
+    def _split(self, rows: Groups, columns: Groups, tiles: Tiles) -> Plan:
+        by_row: dict[range, Tiles] = {row: {} for row in rows}
+        for key, blocks in tiles.items():
+            by_row[key[0]][key] = blocks
+        parts = []
+        for own_rows, own_columns in irreducible_parts(rows, columns, tiles) if rows else []:
+            read = {key: blocks for row in own_rows for key, blocks in by_row[row].items()}
+            own = among(read, own_rows, own_columns)
+            coupling = flattened({key: blocks for key, blocks in read.items() if key not in own})
+            parts.append((coupling, self._irreducible(own_rows, own_columns, own)))
+        return parts[0][1] if len(parts) == 1 else Triangular(parts)
+
+    def _irreducible(self, rows: Groups, columns: Groups, tiles: Tiles) -> Plan:
+        if sweep := self._sweep(Selection(rows), Selection(columns)):
+            return sweep
+        if len(rows) == len(columns) == 1 or sum(map(len, rows)) <= _TINY:
+            return self._leaf(rows, columns, tiles)
+        entry_limit = _FILL_LIMIT * sum(block.nnz for block in flattened(tiles))
+        thin_rows = self._thin(rows)
+        eliminations = [
+            elimination
+            for row, _, stage in self._paired(rows, columns)
+            if stage.explicit and stage.steps == 1 and row not in thin_rows
+            if (elimination := eliminate(stage, tiles, entry_limit))
+        ]
+        rows = without(rows, [elimination.stage.rows for elimination in eliminations])
+        columns = without(columns, [elimination.stage.columns for elimination in eliminations])
+        rest = self._border_or_leaf(rows, columns, tiles)
+        return Eliminated(eliminations, rest) if eliminations else rest
+
+    def _border_or_leaf(self, rows: Groups, columns: Groups, tiles: Tiles) -> Plan:
+        for border_rows, border_columns in self._borders(rows, columns):
+            if 0 < sum(map(len, border_rows)) == sum(map(len, border_columns)) < sum(map(len, rows)):
+                try:
+                    return self._bordered(rows, columns, tiles, border_rows, border_columns)
+                except DeficientPatternError:
+                    continue  # the rest is singular without this border, which says nothing about the whole
+        return self._leaf(rows, columns, tiles)
+
+    def _borders(self, rows: Groups, columns: Groups) -> Iterator[tuple[Groups, Groups]]:
+        """Borders worth trying: the thin groups, and then all that keeps the stages from being triangular."""
+        thin = self._thin(rows), self._thin(columns, of_columns=True)
+        unpaired = self._unpaired(rows, columns)
+        width = sum(map(len, unpaired[0]))
+        widths = [sum(map(len, thin[0])), width]
+        for size, border in sorted(zip(widths, (thin, unpaired), strict=True), key=lambda option: option[0]):
+            if size <= _THIN_BORDER:
+                yield border
+        # A long chain that mixes its states makes J dense, and fills a sparse LU with a dense block at every step.
+        stages = {stage for _, _, stage in self._paired(rows, columns) if stage.steps > 1}
+        if _THIN_BORDER < width <= _WIDEST_CONDENSED and any(_MIXING * self._reach(s) >= width for s in stages):
+            yield unpaired
+
+    def _bordered(self, rows: Groups, columns: Groups, tiles: Tiles, edge_rows: Groups, edge_columns: Groups) -> Plan:
+        inner_rows, inner_columns = without(rows, edge_rows), without(columns, edge_columns)
+        border = Border(
+            self._layout.shape,
+            Selection(edge_rows),
+            Selection(edge_columns),
+            beside=flattened(among(tiles, inner_rows, edge_columns)),
+            below=flattened(among(tiles, edge_rows, inner_columns)),
+            corner=flattened(among(tiles, edge_rows, edge_columns)),
+        )
+        inner = self._split(inner_rows, inner_columns, among(tiles, inner_rows, inner_columns))
+        return Bordered(self._names(edge_columns), border, inner)
+
+    def _sweep(self, rows: Selection, columns: Selection) -> Sweep | None:
+        """A part that is consecutive steps of one repeated stage is block bidiagonal."""
+        stage = next((stage for stage in self._layout.stages if rows.extent.start in stage.rows), None)
+        if stage is None or rows.size <= stage.step_size or not (rows.is_contiguous and columns.is_contiguous):
+            return None
+        if not (_contains(stage.rows, rows.extent) and _contains(stage.columns, columns.extent)):
+            return None
+        corner = (rows.extent.start, columns.extent.start)
+        blocks = self._layout.within(rows.extent, columns.extent)
+        pivot = next((block for block in blocks if (block.row, block.column) == corner), None)
+        if pivot is None:
+            raise DeficientPatternError
+        link = next((block for block in blocks if block is not pivot), None)
+        kernel = None if pivot.source is None else self._choose(pivot.pattern, True)
+        return Sweep(stage.name, rows.extent, columns.extent, pivot, link, kernel)
+
+    def _leaf(self, rows: Groups, columns: Groups, tiles: Tiles) -> Plan:
+        place = self._names(columns), Selection(rows), Selection(columns)
+        blocks = flattened(tiles)
+        if len(blocks) == 1 and blocks[0].source is None and blocks[0].nnz == place[1].size:
+            return Identity(*place)
+        assembly = Assembly(blocks, *place[1:])
+        return Leaf(*place, assembly, self._choose(assembly.pattern, False))
+
+    def _paired(self, rows: Groups, columns: Groups) -> list[tuple[range, range, StageSpan]]:
+        """The stage groups that have both their equations and their own unknowns in this part."""
+        row_set, column_set = set(rows), set(columns)
+        return [group for group in self._stage_groups if group[0] in row_set and group[1] in column_set]
+
+    def _unpaired(self, rows: Groups, columns: Groups) -> tuple[Groups, Groups]:
+        paired = self._paired(rows, columns)
+        return without(rows, [group[0] for group in paired]), without(columns, [group[1] for group in paired])
+
+    def _thin(self, groups: Groups, *, of_columns: bool = False) -> list[range]:
+        limit = min(_THIN_BORDER, max(map(len, groups)) // _THIN_RATIO)
+        chains = [group[of_columns] for group in self._stage_groups if group[2].steps > 1]
+        return [group for group in without(groups, chains) if len(group) <= limit]
+
+    def _reach(self, stage: StageSpan) -> int:
+        """An estimate of how many states one state has influenced by the end of a repeated stage."""
+        blocks: list[Block] = self._layout.within(stage.rows, stage.columns)
+        graph = sum(block.pattern.matrix() for block in blocks)
+        largest_cluster = int(np.bincount(connected_components(graph, directed=False)[1]).max())
+        if not stage.explicit:
+            return largest_cluster
+        return min(largest_cluster, stage.steps * sum(block.pattern.nnz for block in blocks) // stage.step_size)
+
+    def _names(self, columns: Groups) -> str:
+        axis = self._layout.columns
+        return listed(list(dict.fromkeys(axis.segment_at(group.start).name for group in columns)))
+
+
+def _contains(outer: range, inner: range) -> bool:
+    return outer.start <= inner.start and inner.stop <= outer.stop

@@ -1,0 +1,117 @@
+"""The block bidiagonal system of a repeated stage, solved step by step in either direction."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from newtonx.compiled import compiled
+from newtonx.linear.blocks import Block, Values, as_slice, read_only
+from newtonx.linear.kernels.banded import BandedFactors, BandedKernel, ZeroPivotAtStepError, solve_step, work_vector
+from newtonx.linear.kernels.base import Kernel, KernelFactors, ZeroPivotError
+from newtonx.linear.products import IDENTITY, form_of, subtract_product, unsigned_indices
+from newtonx.linear.singular import SingularBlockError
+from newtonx.memory import require_memory
+
+
+@dataclass(frozen=True)
+class Sweep:
+    unknowns: str
+    rows: range
+    columns: range
+    pivot: Block  # on the diagonal, once a step
+    link: Block | None  # between neighbouring steps
+    kernel: Kernel | None  # None when the pivot is an identity
+    guesses_pivots = False
+
+    @property
+    def backward(self) -> bool:
+        return self.link is not None and self.link.row == self.rows.start
+
+    def describe(self) -> list[str]:
+        method = self.kernel.description if self.kernel else "substitution"
+        direction = "backward" if self.backward else "forward"
+        return [f"{self.unknowns}: {direction} sweep of {self.pivot.count:,} steps, {method} in each"]
+
+    def factor(self, values: Values) -> "SweepFactors":
+        data = self.pivot.data(values)
+        try:
+            if self.kernel is None:
+                return SweepFactors(self, BandedFactors.of_identity(), values)
+            if isinstance(self.kernel, BandedKernel):
+                return SweepFactors(self, self.kernel.factor(data), values)
+            return SweepFactors(self, self._factor_each(self.kernel, data), values)
+        except ZeroPivotAtStepError as error:
+            size = self.pivot.pattern.shape[0]
+            places = error.step * size + np.arange(size)
+            matrix = self.pivot.pattern.matrix(data[error.step])
+            raise SingularBlockError(matrix, self.rows.start + places, self.columns.start + places) from None
+
+    def _factor_each(self, kernel: Kernel, data: np.ndarray) -> list[KernelFactors]:
+        """Steps that fit no narrow band cost far more to factor than a Python loop does."""
+        repeats = np.concatenate([[False], (data[1:] == data[:-1]).all(axis=1)])
+        factors: list[KernelFactors] = []
+        for step, numbers in enumerate(data):
+            try:
+                factors.append(factors[-1] if repeats[step] else kernel.factor(numbers))
+            except ZeroPivotError:
+                raise ZeroPivotAtStepError(step) from None
+            if step == 0:
+                what = f"The factors of {len(data):,} steps of {self.unknowns}"
+                require_memory(
+                    12.0 * factors[0].nonzeros * np.sum(~repeats), what, "Use fewer steps or a smaller state."
+                )
+        return factors
+
+
+class SweepFactors:
+    def __init__(self, plan: Sweep, pivots: BandedFactors | list[KernelFactors], values: Values) -> None:
+        self._plan = plan
+        self._pivots = pivots
+        if plan.link is None:
+            self._link = (IDENTITY, *unsigned_indices(plan.pivot), read_only(np.empty((0, 0))))
+        else:
+            self._link = (form_of(plan.link), *unsigned_indices(plan.link), plan.link.data(values))
+
+    @property
+    def nonzeros(self) -> int:
+        if isinstance(self._pivots, BandedFactors):
+            return self._pivots.nonzeros
+        return sum({id(factors): factors.nonzeros for factors in self._pivots}.values())
+
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+        plan, pivots = self._plan, self._pivots
+        read, written = (plan.columns, plan.rows) if transpose else (plan.rows, plan.columns)
+        shape = (len(x), plan.pivot.count, plan.pivot.pattern.shape[0])
+        rhs, x = rhs[:, as_slice(read)].reshape(shape), x[:, as_slice(written)].reshape(shape)
+        descending = plan.backward != transpose
+        if isinstance(pivots, BandedFactors):
+            work = work_vector(pivots.bands, shape[2])
+            for vector in range(len(x)):
+                _sweep(pivots.arrays, self._link, descending, transpose, rhs[vector], x[vector], work)
+            return
+        for step in reversed(range(shape[1])) if descending else range(shape[1]):
+            for vector in range(len(x)):
+                _subtract_neighbour(self._link, step, descending, transpose, rhs[vector], x[vector])
+            pivots[step].solve(rhs[:, step], x[:, step], transpose)
+
+
+@compiled
+def _sweep(
+    pivots: tuple, link: tuple, descending: bool, transpose: bool, rhs: np.ndarray, x: np.ndarray, work: np.ndarray
+) -> None:
+    bands, swaps, lower, row_order, column_order = pivots
+    for turn in range(len(x)):
+        step = len(x) - 1 - turn if descending else turn
+        _subtract_neighbour(link, step, descending, transpose, rhs, x)
+        solve_step(bands, swaps, lower, row_order, column_order, step, transpose, rhs[step], x[step], work)
+
+
+@compiled
+def _subtract_neighbour(
+    link: tuple, step: int, descending: bool, transpose: bool, rhs: np.ndarray, x: np.ndarray
+) -> None:
+    """Move the step solved just before this one to the right-hand side. Link i joins steps i and i + 1."""
+    form, starts, columns, data = link
+    neighbour = step + 1 if descending else step - 1
+    if 0 <= min(step, neighbour) < len(data):
+        subtract_product(form, starts, columns, data[min(step, neighbour)], transpose, x[neighbour], rhs[step], None)

@@ -1,0 +1,128 @@
+"""Check a direct solve against the matrix itself, refine it, and tell a huge answer from a meaningless one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from newtonx.arrays import largest, norm
+from newtonx.compiled import compiled
+from newtonx.errors import AccuracyError
+from newtonx.linear.matrix import BlockMatrix
+from newtonx.linear.plans.base import Factors
+from newtonx.linear.singular import numerically_singular, significant
+from newtonx.linear.solver import LinearSolution
+from newtonx.naming import counted
+
+_EPSILON = float(np.finfo(float).eps)
+_MOST_REFINEMENTS = 5
+# Limits on |b - A x| / (|A| |x| + |b|) in each row, which no scaling of rows or columns changes (Oettli and Prager).
+_REFINE_ABOVE = 2.0**-43  # about 1e-13
+_REJECT_ABOVE = 1e-10
+_SUSPICIOUS_GROWTH = 1e6  # |A| |x| this far above |b| means that the condition number is at least as large
+_SUSPICIOUS_CANCELLATION = 1e12  # the same, in a single row
+_MEANINGLESS_ERROR = 0.02  # the relative change in x, under rounding errors in A, from which A counts as singular
+_PROBES = 3
+_UNDERFLOW = 1e-290
+
+
+@dataclass(frozen=True)
+class Residual:
+    vectors: np.ndarray  # b - A x
+    scale: np.ndarray  # |A| |x|
+    backward_error: float
+    is_suspicious: bool
+
+    @classmethod
+    def of(cls, matrix: BlockMatrix, x: np.ndarray, rhs: np.ndarray, transpose: bool) -> "Residual":
+        vectors, scale = rhs.copy(), np.zeros(rhs.shape)
+        matrix.product.subtract(x, vectors, transpose, scale)
+        return cls(vectors, scale, *_measure(vectors, scale, rhs))
+
+
+class RefinedFactors:
+    """Raises `SingularError` or `AccuracyError` rather than return a solution that cannot be trusted."""
+
+    def __init__(self, matrix: BlockMatrix, factors: Factors) -> None:
+        self._matrix = matrix
+        self.factors = factors
+
+    def solve(self, rhs: np.ndarray, transpose: bool) -> LinearSolution:
+        x = self._substitute(rhs, transpose)
+        residual = Residual.of(self._matrix, x, rhs, transpose)
+        refinements = 0
+        while _REFINE_ABOVE < residual.backward_error < np.inf and refinements < _MOST_REFINEMENTS:
+            previous = residual.backward_error
+            x += self._substitute(residual.vectors, transpose)
+            residual = Residual.of(self._matrix, x, rhs, transpose)
+            refinements += 1
+            if residual.backward_error > previous / 2:
+                break
+        is_accurate = residual.backward_error <= _REJECT_ABOVE or self._only_noise_is_left(residual, x, rhs, transpose)
+        if residual.is_suspicious or not is_accurate:
+            self._reject_if_singular(residual, x, transpose)
+        relative = relative_residual(residual.vectors, rhs)
+        if not is_accurate:
+            raise AccuracyError(f"the relative residual stayed at {relative:.1e} after iterative refinement")
+        notes = (f"took {counted(refinements, 'step')} of iterative refinement",) if refinements else ()
+        return LinearSolution(x, 0, relative, notes)
+
+    def _substitute(self, rhs: np.ndarray, transpose: bool) -> np.ndarray:
+        x = np.empty(rhs.shape)
+        self.factors.solve(rhs.copy(), x, transpose)
+        return x
+
+    def _only_noise_is_left(self, residual: Residual, x: np.ndarray, rhs: np.ndarray, transpose: bool) -> bool:
+        """A row whose unknowns are all truly zero has only rounding errors to compare (Arioli, Demmel and Duff)."""
+        row_norms = Residual.of(self._matrix, np.ones((1, x.shape[1])), np.zeros((1, x.shape[1])), transpose).scale
+        noise = 4 * _EPSILON * row_norms * np.abs(x).max(axis=1, keepdims=True)
+        allowed = _REJECT_ABOVE * (residual.scale + np.abs(rhs)) + noise
+        return residual.backward_error < np.inf and bool((np.abs(residual.vectors) <= allowed).all())
+
+    def _reject_if_singular(self, residual: Residual, x: np.ndarray, transpose: bool) -> None:
+        """Estimate how far rounding errors in the matrix move x, by solving for random errors of that size."""
+        rng = np.random.default_rng(0)
+        sizes = np.abs(x).max(axis=1, keepdims=True)
+        # All right-hand sides are probed at once, each relative to its own solution.
+        errors = _EPSILON * (residual.scale / np.maximum(sizes, _UNDERFLOW)).max(axis=0)
+        changes = self._substitute(errors * rng.standard_normal((_PROBES, len(errors))), transpose)
+        if largest(changes) < _MEANINGLESS_ERROR:
+            return
+        # Both solves are dominated by null vectors.
+        own = changes[np.argmax(np.abs(changes).max(axis=1))] if np.isfinite(sizes).all() else x[np.argmax(sizes)]
+        other = self._substitute(rng.uniform(1, 2, (1, len(errors))), not transpose)[0]
+        left, right = (own, other) if transpose else (other, own)
+        raise numerically_singular(self._matrix.layout, significant(left), significant(right))
+
+
+def relative_residual(residuals: np.ndarray, rhs: np.ndarray) -> float:
+    ratios = [norm(residual) / (norm(vector) or 1.0) for residual, vector in zip(residuals, rhs, strict=True)]
+    return float(np.max(ratios, initial=0.0))
+
+
+@compiled
+def _measure(residuals: np.ndarray, scale: np.ndarray, rhs: np.ndarray) -> tuple[float, bool]:
+    """The backward error, or 0 if it needs no attention; and whether x is so large that A may be singular."""
+    error, is_suspicious = 0.0, False
+    for vector in range(len(rhs)):
+        r, terms, b = residuals[vector], scale[vector], rhs[vector]
+        # The first pass only counts, which vectorises.
+        inaccurate, cancelling = 0, 0
+        for i in range(len(b)):
+            inaccurate += not abs(r[i]) < _REFINE_ABOVE * (terms[i] + abs(b[i]) + _UNDERFLOW)
+            cancelling += (b[i] != 0) & (terms[i] > _SUSPICIOUS_CANCELLATION * abs(b[i]))
+        is_suspicious |= cancelling > 0 or _largest(terms) > _SUSPICIOUS_GROWTH * _largest(b)
+        for i in range(len(b) if inaccurate else 0):
+            ratio = abs(r[i]) / (terms[i] + abs(b[i]) + _UNDERFLOW)
+            error = max(error, ratio) if ratio < np.inf else np.inf
+    return error, is_suspicious
+
+
+@compiled
+def _largest(vector: np.ndarray) -> float:
+    """Without their sign, floats are ordered as their bits are, and a maximum of integers vectorises."""
+    peak = np.zeros(1, np.int64)
+    bits, running = vector.view(np.int64), 0
+    for i in range(len(bits)):
+        running = max(running, bits[i] & 0x7FFFFFFFFFFFFFFF)
+    peak[0] = running
+    return peak.view(np.float64)[0]

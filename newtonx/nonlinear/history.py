@@ -1,0 +1,40 @@
+"""What a nonlinear solve reports."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+
+class Status(StrEnum):
+    """Why a solve ended. Each member is also a plain string."""
+
+    CONVERGED = "converged"
+    STEP_LIMIT = "step limit"
+    STALLED = "stalled"
+    SINGULAR = "singular Jacobian"
+    LINEAR_SOLVER_FAILED = "linear solver failed"
+    NON_FINITE_START = "non-finite start"
+    NON_FINITE_DERIVATIVE = "non-finite derivative"
+    STAGE_FAILED = "implicit stage failed"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Iteration:
+    """One row of a solve's history. Row 0 is the start.
+
+    Attributes:
+        step: The number of steps taken so far.
+        max_residual: The largest absolute residual, which `tol` bounds.
+        residual_norm: The 2-norm of the residual.
+        step_norm: The 2-norm of the full step, before any shortening.
+        step_length: The share of the full step that was taken.
+        linear_iterations: Iterations of the linear solver; 0 for a direct one.
+        notes: Anything unusual, such as a fall-back in the linear solver.
+    """
+
+    step: int
+    max_residual: float
+    residual_norm: float
+    step_norm: float = 0.0
+    step_length: float = 0.0
+    linear_iterations: int = 0
+    notes: tuple[str, ...] = ()

@@ -1,0 +1,9 @@
+"""Declarations, evaluation, and the entry points that join the layers."""
+
+from newtonx.program.functions import sparse_jacobian, sparsity
+from newtonx.program.linearization import Linearization, NewtonStep
+from newtonx.program.program import Program
+from newtonx.program.solve import Solution, solve
+from newtonx.program.variables import Variable
+
+__all__ = ["Linearization", "NewtonStep", "Program", "Solution", "Variable", "solve", "sparse_jacobian", "sparsity"]

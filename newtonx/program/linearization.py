@@ -1,0 +1,138 @@
+"""A program's Jacobian at one point."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from newtonx.arrays import vector_block
+from newtonx.linear import Auto, LinearSolution, LinearSolver
+from newtonx.linear.reduced import ReducedJacobian, require_room_for_jacobian
+from newtonx.linear.solver import Factorization, checked_solver, factorize
+from newtonx.program.system import Evaluation, System
+from newtonx.program.unknowns import shaped_vectors
+
+
+@dataclass(frozen=True, eq=False)
+class NewtonStep:
+    """The solution of J dx = -F, or of J dx = rhs.
+
+    Attributes:
+        dx: Shaped like the inputs. It is flat for a transposed system, and has a column for each column of `rhs`.
+        iterations: Iterations of an iterative solver. A direct solver takes 0.
+        relative_residual: |b - A z| / |b| in the 2-norm, recomputed from the system that was solved.
+        notes: What was needed beyond a plain solve, such as iterative refinement or a fall-back.
+    """
+
+    dx: Any
+    iterations: int
+    relative_residual: float
+    notes: tuple[str, ...] = ()
+
+
+class Linearization:
+    """Made by `Program.linearize`. It holds its own numbers, so it stays valid whatever is computed later."""
+
+    def __init__(self, system: System, evaluation: Evaluation) -> None:
+        self._system = system
+        self._evaluation = evaluation
+        self._matrix = system.differentiate(evaluation)
+        self._factorizations: dict[LinearSolver, Factorization] = {}
+
+    @cached_property
+    def residual(self) -> np.ndarray:
+        """F(x): the outputs, flattened and concatenated."""
+        return self._evaluation.residual.copy()
+
+    @cached_property
+    def values(self) -> dict[str, np.ndarray]:
+        """Every input, parameter and stage by name. A repeated stage `z` also has `"z.trajectory"`."""
+        return self._system.named_values(self._evaluation)
+
+    @cached_property
+    def extended_jacobian(self) -> sp.csr_array:
+        """J_E. Its columns are the inputs, then the stages; its rows are the stages, then the outputs.
+
+        The rows of an explicit stage are those of y - f. Entries that are zero only at this point are stored.
+        """
+        return self._matrix.assembled()
+
+    @property
+    def operator(self) -> LinearOperator:
+        """J as a SciPy operator on flat vectors, with its transpose."""
+        shape = (self._system.equation_count, self._system.unknowns.size)
+
+        def apply(vectors: np.ndarray, transpose: bool = False) -> np.ndarray:
+            if np.iscomplexobj(vectors):  # eigenvalue solvers pass these
+                return apply(vectors.real, transpose) + 1j * apply(vectors.imag, transpose)
+            return self._reduced.apply(vector_block(vectors, "v", shape[not transpose])[0], transpose).T
+
+        def apply_transposed(vectors: np.ndarray) -> np.ndarray:
+            return apply(vectors, True)
+
+        return LinearOperator(shape, apply, apply_transposed, apply, np.float64, apply_transposed)
+
+    def jvp(self, v: Any) -> np.ndarray:
+        """J v. `v` is flat or shaped like the inputs; an n x k block gives an m x k block."""
+        vectors, is_block = self._system.unknowns.vectors(v, "v")
+        products = self._reduced.apply(vectors, False)
+        return products.T if is_block else products[0]
+
+    def vjp(self, w: Any) -> np.ndarray:
+        """w^T J, as a flat vector. An m x k block gives a k x n block."""
+        vectors, is_block = self._equation_vectors(w, "w")
+        products = self._reduced.apply(vectors, True)
+        return products if is_block else products[0]
+
+    def jacobian(self) -> np.ndarray:
+        """The dense m x n Jacobian J = C - E L^-1 B."""
+        require_room_for_jacobian(self._matrix.layout, copies=1)
+        return self._reduced.dense()
+
+    def newton_step(
+        self, solver: LinearSolver | None = None, *, rhs: Any = None, transpose: bool = False
+    ) -> NewtonStep:
+        """Solve J dx = rhs, or J^T dx = rhs. Each solver's factors are kept for later calls.
+
+        Args:
+            solver: One of `newtonx.linear`. The default is `Auto()`.
+            rhs: A vector, or a block with a vector in each column. The default is -F.
+            transpose: Whether to solve with J^T.
+        """
+        solver = Auto() if solver is None else checked_solver(solver, "solver")
+        self._system.require_square()
+        if rhs is None:
+            vectors, is_block = -self._evaluation.residual[None], False
+        elif transpose:
+            vectors, is_block = self._system.unknowns.vectors(rhs, "rhs")
+        else:
+            vectors, is_block = self._equation_vectors(rhs, "rhs")
+        solution = self._solve(solver, vectors, bool(transpose))
+        dx = solution.x.T if is_block else solution.x[0] if transpose else self._system.unknowns.shaped(solution.x[0])
+        return NewtonStep(dx, solution.iterations, solution.relative_residual, solution.notes)
+
+    def _solve(self, solver: LinearSolver, vectors: np.ndarray, transpose: bool) -> LinearSolution:
+        """Solve with J for each row of `vectors`, by way of the extended system."""
+        if solver not in self._factorizations:
+            self._factorizations[solver] = factorize(solver, self._matrix)
+        size, stage_size = self._system.unknowns.size, self._matrix.layout.stage_size
+        inputs, outputs = slice(size), slice(stage_size, None)
+        rhs = np.zeros((len(vectors), size + stage_size))
+        rhs[:, inputs if transpose else outputs] = vectors
+        solution = self._factorizations[solver].solve(rhs, transpose)
+        x = solution.x[:, outputs if transpose else inputs]
+        # A view would keep all the stages' steps alive for as long as the user keeps dx.
+        x = x.copy() if stage_size > size else x
+        return LinearSolution(x, solution.iterations, solution.relative_residual, solution.notes)
+
+    @cached_property
+    def _reduced(self) -> ReducedJacobian:
+        return ReducedJacobian(self._matrix)
+
+    def _equation_vectors(self, value: Any, name: str) -> tuple[np.ndarray, bool]:
+        outputs = self._system.outputs
+        shape = outputs[0].variable.shape if len(outputs) == 1 else None
+        return shaped_vectors(value, name, self._system.equation_count, shape)

@@ -1,0 +1,256 @@
+"""The declarations of a staged program."""
+
+import numbers
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from newtonx.arrays import real_array, whole_number
+from newtonx.errors import InputError, NewtonxWarning
+from newtonx.linear import Auto
+from newtonx.memory import require_memory
+from newtonx.naming import capitalized, counted
+from newtonx.program.linearization import Linearization
+from newtonx.program.stages.base import Stage
+from newtonx.program.stages.explicit import ExplicitStage, Output
+from newtonx.program.stages.implicit import ImplicitStage
+from newtonx.program.stages.repeated import ExplicitRepeat, ImplicitRepeat
+from newtonx.program.summary import summarize
+from newtonx.program.system import Evaluation, System
+from newtonx.program.variables import Values, Variable, signature_of
+from newtonx.tracing import TracedFunction, trace_function
+
+Function = Callable[..., Any]
+
+
+class Program:
+    """A function F(x), declared as stages that are each written in JAX.
+
+    A stage's function is traced when it is declared, so a faulty one raises at once and leaves the program as it was.
+    After the function come its arguments: variables of this program, or fixed numbers and arrays.
+
+    Reference: Hossain, On the Computation of Sparse Jacobian Matrices and Newton Steps, 1998, section 4.1.
+
+    >>> import newtonx as nx
+    >>> p = nx.Program()
+    >>> x = p.input("x", 3)
+    >>> s = p.explicit("s", lambda x: x.sum(), x)
+    >>> p.output(lambda x, s: x + s - 8, x, s)
+    >>> p.linearize([0, 0, 0]).newton_step().dx
+    array([2., 2., 2.])
+    """
+
+    def __init__(self) -> None:
+        self._variables: dict[str, Variable] = {}
+        self._inputs: list[Variable] = []
+        self._parameters: Values = {}
+        self._constants: Values = {}
+        self._stages: list[Stage] = []
+        self._outputs: list[Stage] = []
+        self._snapshot: System | None = None
+
+    def input(self, name: str, shape: int | Sequence[int] = ()) -> Variable:
+        """Declare unknowns, by a size or a shape. The default is a scalar."""
+        self._check_new(name)
+        sizes = shape if isinstance(shape, tuple | list) else [shape]
+        dimensions = tuple(whole_number(size, f"Each dimension of the input {name!r}", 1) for size in sizes)
+        variable = Variable(name, dimensions, varies=True)
+        require_memory(8.0 * variable.size, f"The input {name!r} of shape {dimensions}", "Use fewer unknowns.")
+        self._inputs.append(variable)
+        return self._register(variable)
+
+    def parameter(self, name: str, value: Any) -> Variable:
+        """Declare data that `parameters=` can replace, at the same shape, with no new trace or compilation."""
+        self._check_new(name)
+        array = real_array(value, f"parameter {name!r}")
+        variable = Variable(name, array.shape, varies=False)
+        self._parameters[variable] = array
+        return self._register(variable)
+
+    def explicit(self, name: str, function: Function, *arguments: Any) -> Variable:
+        """Declare `name = function(*arguments)`."""
+        self._check_new(name)
+        return self._add(ExplicitStage(name, *self._trace(f"stage {name!r}", function, [], arguments)))
+
+    def implicit(self, name: str, function: Function, *arguments: Any, guess: Any = None) -> Variable:
+        """Declare the y for which `function(y, *arguments) = 0`.
+
+        `guess`, an array or an earlier variable, gives y its shape. Where there are several roots, y is the one that
+        Newton's method reaches from the guess.
+        """
+        self._check_new(name)
+        label = f"stage {name!r}"
+        if guess is None:
+            raise InputError(
+                f"{capitalized(label)} needs `guess=`, an array or a variable, which also gives its shape."
+            )
+        constants: Values = {}
+        start = self._operand(guess, f"the guess of {label}", constants)
+        traced, variables = self._trace(label, function, [signature_of(start)], arguments)
+        return self._add(ImplicitStage(name, traced, variables, start, Auto()), constants)
+
+    def repeat(
+        self,
+        name: str,
+        function: Function,
+        initial: Any,
+        *arguments: Any,
+        steps: int | None = None,
+        per_step: Any = (),
+        implicit: bool = False,
+    ) -> Variable:
+        """Declare z_0 = initial and z_i = function(z_(i-1), *rows_i, *arguments), and return the last state.
+
+        Args:
+            name: The name of the last state. The result's `trajectory` holds z_1 to z_steps.
+            function: One step. With `implicit=True` it is `function(z_i, z_(i-1), *rows_i, *arguments) = 0`.
+            initial: A variable or an array.
+            steps: The number of steps. It may be left out if there is a `per_step`.
+            per_step: An array or variable with one row for each step, or a tuple of them.
+            implicit: Whether each step solves equations.
+        """
+        self._check_new(name)
+        self._check_new(f"{name}.trajectory")
+        label = f"stage {name!r}"
+        constants: Values = {}
+        start = self._operand(initial, f"the initial state of {label}", constants)
+        rows = [
+            self._operand(item, f"per_step[{index}] of {label}", constants, keep_integers=True)
+            for index, item in enumerate(_per_step_items(per_step))
+        ]
+        if steps is None and rows and rows[0].shape:
+            steps = rows[0].shape[0]
+        steps = whole_number(steps, f"`steps` of {label}", 1)
+        for variable in rows:
+            if variable.shape[:1] != (steps,):
+                raise InputError(
+                    f"{capitalized(label)} takes {counted(steps, 'step')}, so each per_step needs that many rows, but "
+                    f"{variable.name} has shape {variable.shape}."
+                )
+        leading = [signature_of(start)] * (2 if implicit else 1) + [signature_of(row, one_row=True) for row in rows]
+        traced, shared = self._trace(label, function, leading, arguments)
+        declaration = (name, traced, start, rows, shared, steps)
+        return self._add(
+            ImplicitRepeat(*declaration, solver=Auto()) if implicit else ExplicitRepeat(*declaration), constants
+        )
+
+    def output(self, function: Function, *arguments: Any, name: str | None = None) -> None:
+        """Append `function(*arguments)`, flattened, to F. A `name` is used in messages and in the summary."""
+        if name is not None:
+            self._check_new(name)
+        number = len(self._outputs) + 1
+        label = f"output {name!r}" if name else "the output" if number == 1 else f"output {number}"
+        if name is None and getattr(function, "__name__", "").isidentifier():
+            label += f" ({function.__name__})"
+        traced, variables = self._trace(label, function, [], arguments)
+        start = sum(output.variable.size for output in self._outputs)
+        self._outputs.append(Output(name or ("F" if number == 1 else f"output {number}"), traced, variables, start))
+        self._snapshot = None
+
+    def evaluate(self, x: Any, parameters: Mapping[str, Any] | None = None) -> np.ndarray:
+        """F(x), as a flat vector. With several inputs, `x` is a dict by name."""
+        return self._evaluate(x, parameters, None).residual.copy()
+
+    def linearize(
+        self, x: Any, parameters: Mapping[str, Any] | None = None, *, warm_start: Linearization | None = None
+    ) -> Linearization:
+        """Evaluate and differentiate every stage at `x`.
+
+        Implicit stages start from their declared guesses, so the result does not depend on earlier calls. In a loop
+        of your own, pass the previous linearization as `warm_start` to start from its values instead.
+        """
+        if warm_start is not None and getattr(warm_start, "_system", None) is not self._system:
+            raise InputError("warm_start must be a Linearization of this program, made after its last declaration.")
+        return Linearization(
+            self._system, self._evaluate(x, parameters, warm_start._evaluation if warm_start else None)
+        )
+
+    def summary(self) -> str:
+        """The stages with their sizes, nonzeros and AD passes, and the plan of the default solver."""
+        return summarize(self._system)
+
+    @property
+    def _system(self) -> System:
+        if self._snapshot is None:
+            self._snapshot = System(self._inputs, self._parameters, self._constants, self._stages, self._outputs)
+        return self._snapshot
+
+    def _evaluate(self, x: Any, parameters: Mapping[str, Any] | None, near: Evaluation | None) -> Evaluation:
+        system = self._system
+        return system.evaluate(system.unknowns.flatten(x), system.data(parameters), near)
+
+    def _check_new(self, name: Any) -> None:
+        if not isinstance(name, str) or not name:
+            raise InputError(f"A declaration starts with a name, a string that is not empty, but got {name!r}.")
+        if name in self._variables or any(output.variable.name == name != "F" for output in self._outputs):
+            raise InputError(f"The name {name!r} is already used in this program. Choose another.")
+
+    def _register(self, variable: Variable) -> Variable:
+        self._variables[variable.name] = variable
+        self._snapshot = None
+        return variable
+
+    def _add(self, stage: Stage, constants: Values | None = None) -> Variable:
+        self._stages.append(stage)
+        self._constants.update(constants or {})
+        self._register(stage.unknowns)
+        return self._register(stage.variable)
+
+    def _own(self, variable: Variable, role: str) -> Variable:
+        if self._variables.get(variable.name) is not variable:
+            raise InputError(
+                f"The variable {variable.name!r}, given as {role}, belongs to another program. Declare it in this one."
+            )
+        return variable
+
+    def _operand(self, value: Any, role: str, constants: Values, *, keep_integers: bool = False) -> Variable:
+        """A variable of this program, or a new one that stands for a fixed array."""
+        if isinstance(value, Variable):
+            return self._own(value, role)
+        array = real_array(value, role)
+        if keep_integers and np.asarray(value).dtype.kind in "biu":  # they may serve as indices
+            array = np.array(value)
+        elif keep_integers and np.asarray(value).dtype.itemsize < 8:
+            message = f"{capitalized(role)} is {np.asarray(value).dtype}, so it has lost digits. Build it with NumPy."
+            warnings.warn(message, NewtonxWarning, stacklevel=4)
+        variable = Variable(role, array.shape, varies=False, dtype=array.dtype)
+        constants[variable] = array
+        return variable
+
+    def _trace(
+        self, label: str, function: Function, leading: list[jax.ShapeDtypeStruct], arguments: Sequence[Any]
+    ) -> tuple[TracedFunction, list[Variable]]:
+        """Trace over `leading` and the variables. Fixed arguments are captured, so their zeros prune the pattern."""
+        if not callable(function):
+            raise InputError(f"{capitalized(label)} needs a function before its arguments, but got {function!r}.")
+        variables = []
+        for index, argument in enumerate(arguments, 1):
+            if isinstance(argument, Variable):
+                variables.append(self._own(argument, f"an argument of {label}"))
+            else:
+                real_array(argument, f"Argument {index} of {label}, which is not a variable,", copy=False)
+        fixed = [np.asarray(item) if isinstance(item, list) else item for item in arguments]
+
+        def bound(*values: Any) -> Any:
+            rest = iter(values[len(leading) :])
+            return function(*values[: len(leading)], *(next(rest) if isinstance(a, Variable) else a for a in fixed))
+
+        signature = [*leading, *map(signature_of, variables)]
+        traced = trace_function(function if len(variables) == len(arguments) else bound, signature, label)
+        if 0 in traced.shape:
+            raise InputError(f"{capitalized(label)} returns an empty array, of shape {traced.shape}.")
+        return traced, variables
+
+
+def _per_step_items(per_step: Any) -> Sequence[Any]:
+    """A tuple or list holds several operands, unless it is plainly one array written out."""
+    if per_step is None:
+        return ()
+    if not isinstance(per_step, tuple | list):
+        return (per_step,)
+    is_numbers = all(isinstance(item, numbers.Number | np.bool_) for item in per_step)
+    is_nested_list = isinstance(per_step, list) and all(isinstance(item, list) for item in per_step)
+    return (per_step,) if per_step and (is_numbers or is_nested_list) else per_step

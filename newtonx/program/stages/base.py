@@ -1,0 +1,77 @@
+"""What all stages share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from newtonx.arrays import first_non_finite
+from newtonx.derivatives.blocks import DerivativeBlock, prepare_blocks
+from newtonx.derivatives.jacobian import BlockJacobian
+from newtonx.errors import NonFiniteError
+from newtonx.linear.blocks import Block
+from newtonx.naming import Segment, capitalized
+from newtonx.program.variables import Values, Variable
+from newtonx.tracing import TracedFunction
+
+# The first column of each variable that has columns in the extended Jacobian.
+Columns = Mapping[Variable, int]
+
+
+class Stage(ABC):
+    """A group of rows of the extended Jacobian. An output is a stage whose variable has no columns."""
+
+    kind: str
+    variable: Variable
+    steps = 1
+    is_explicit = True
+
+    def __init__(self, traced: TracedFunction, arguments: Sequence[Variable], result: Segment) -> None:
+        self.traced = traced
+        self.arguments = tuple(arguments)  # the variable behind each argument of the traced function
+        self.result = result  # names the elements of one call's result
+
+    @property
+    def equations(self) -> Segment:
+        """Names the stage's rows."""
+        return self.result
+
+    @property
+    def unknowns(self) -> Variable:
+        """The variable that spans the stage's columns."""
+        return self.variable
+
+    @cached_property
+    def derivative_blocks(self) -> list[DerivativeBlock]:
+        varying = {
+            position: Segment(variable.name, self.traced.arguments[position].shape)
+            for position, variable in enumerate(self.arguments)
+            if variable._varies
+        }
+        return prepare_blocks(self.traced, varying)
+
+    @abstractmethod
+    def evaluate(self, values: Values, near: Values | None) -> None:
+        """Add the stage's variables to `values`. `near` holds those of a nearby point."""
+
+    @abstractmethod
+    def differentiate(self, values: Values) -> Iterator[tuple[Hashable, np.ndarray]]:
+        """The numbers of each block, under the source that `place` gave it."""
+
+    def place(self, row: int, columns: Columns) -> Iterator[Block]:
+        for block in self.derivative_blocks:
+            yield Block(block.pattern, block, row, columns[self.arguments[block.position]])
+
+    def finite(self, array: np.ndarray, names: Segment) -> np.ndarray:
+        if (position := first_non_finite(array)) is not None:
+            raise NonFiniteError(
+                f"{capitalized(self.traced.label)} is not finite at this point: {names.element(position)} is "
+                f"{array.flat[position]}. Start where it is defined, or guard the operation that overflows or leaves "
+                "its domain."
+            )
+        return array
+
+
+def sources(jacobian: BlockJacobian, operands: Sequence[np.ndarray]) -> Iterator[tuple[Hashable, np.ndarray]]:
+    return zip(jacobian.blocks, jacobian(*operands), strict=True)

@@ -1,0 +1,98 @@
+"""Stages that are defined by equations in their own variable."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from newtonx.derivatives.blocks import DerivativeBlock
+from newtonx.derivatives.jacobian import BlockJacobian
+from newtonx.errors import InputError, SingularError
+from newtonx.linear.blocks import BlockLayout
+from newtonx.linear.matrix import BlockMatrix
+from newtonx.linear.solver import LinearSolver, analyze
+from newtonx.naming import Segment, capitalized, counted
+from newtonx.nonlinear.line_search import OUTSIDE_DOMAIN
+from newtonx.nonlinear.stage_newton import solve_stage
+from newtonx.program.stages.base import Stage, sources
+from newtonx.program.variables import Values, Variable
+from newtonx.tracing import TracedFunction
+
+
+def residual_names(traced: TracedFunction, variable: Variable) -> Segment:
+    """Check that an implicit stage is square, and name its equations."""
+    names = Segment("residual", traced.shape, owner=variable.name)
+    if names.size != variable.size:
+        raise InputError(
+            f"{capitalized(traced.label)} has {counted(names.size, 'equation')} of shape {traced.shape} for "
+            f"{counted(variable.size, 'unknown')} of shape {variable.shape}. It needs one equation for each unknown."
+        )
+    return names
+
+
+class RootFinder:
+    """Solves a stage's function for its first argument."""
+
+    def __init__(self, stage: Stage, own: DerivativeBlock, solver: LinearSolver) -> None:
+        self._stage = stage
+        self._shape = own.argument.shape
+        self._solver = solver
+        self._function = jax.jit(stage.traced.__call__)
+        self.jacobian = BlockJacobian(stage.traced, stage.result, [own])
+        title = f"The Jacobian of {stage.traced.label} with respect to its own variable"
+        self._layout = BlockLayout.single(title, own.pattern, stage.result, own.argument)
+        self.analysis = analyze(solver, self._layout)
+
+    def solve(self, guess: np.ndarray, others: Sequence[np.ndarray], label: str) -> np.ndarray:
+        stage = self._stage
+
+        def residual(y: np.ndarray) -> np.ndarray:
+            value = self._function(stage.traced.constants, y.reshape(self._shape), *others)
+            return stage.finite(np.asarray(value), stage.result).reshape(-1)
+
+        def jacobian(y: np.ndarray) -> BlockMatrix:
+            return BlockMatrix(self._layout, {0: self.jacobian(y.reshape(self._shape), *others)[0]})
+
+        try:
+            return solve_stage(residual, jacobian, guess.reshape(-1), self._solver, label).reshape(self._shape)
+        except SingularError as error:
+            raise SingularError(f"{error} This arose while solving {label}; another guess may avoid it.") from None
+
+
+class ImplicitStage(Stage):
+    """f(y, arguments) = 0."""
+
+    kind = "implicit"
+    is_explicit = False
+
+    def __init__(
+        self, name: str, traced: TracedFunction, arguments: Sequence[Variable], guess: Variable, solver: LinearSolver
+    ) -> None:
+        self.variable = Variable(name, guess.shape, varies=True)
+        super().__init__(traced, [self.variable, *arguments], residual_names(traced, self.variable))
+        self._guess = guess
+        self._solver = solver
+
+    @cached_property
+    def root_finder(self) -> RootFinder:
+        return RootFinder(self, self.derivative_blocks[0], self._solver)
+
+    @cached_property
+    def _other_blocks(self) -> BlockJacobian:
+        return BlockJacobian(self.traced, self.result, self.derivative_blocks[1:])
+
+    def evaluate(self, values: Values, near: Values | None) -> None:
+        others = [values[argument] for argument in self.arguments[1:]]
+        if near is not None:
+            try:
+                values[self.variable] = self.root_finder.solve(near[self.variable], others, self.traced.label)
+                return
+            except OUTSIDE_DOMAIN:
+                pass  # the declared guess may still work
+        values[self.variable] = self.root_finder.solve(values[self._guess], others, self.traced.label)
+
+    def differentiate(self, values: Values) -> Iterator[tuple[Hashable, np.ndarray]]:
+        operands = [values[argument] for argument in self.arguments]
+        yield from sources(self.root_finder.jacobian, operands)
+        yield from sources(self._other_blocks, operands)

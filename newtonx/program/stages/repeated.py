@@ -1,0 +1,157 @@
+"""A function applied many times. It is analysed for one step, and its blocks are placed once for each."""
+
+import dataclasses
+from abc import abstractmethod
+from collections.abc import Hashable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from newtonx.derivatives.jacobian import BlockJacobian, Steps
+from newtonx.errors import InputError
+from newtonx.linear.blocks import Block, Pattern
+from newtonx.linear.solver import LinearSolver
+from newtonx.memory import require_memory
+from newtonx.naming import Segment, capitalized
+from newtonx.program.stages.base import Columns, Stage, sources
+from newtonx.program.stages.implicit import RootFinder, residual_names
+from newtonx.program.stages.implicit_steps import compiled_stepper
+from newtonx.program.variables import Values, Variable, segment_of
+from newtonx.tracing import TracedFunction
+
+
+class RepeatedStage(Stage):
+    """The traced function takes the new state if it is implicit, the old state, the per-step rows, then the rest."""
+
+    def __init__(
+        self,
+        name: str,
+        traced: TracedFunction,
+        initial: Variable,
+        per_step: Sequence[Variable],
+        shared: Sequence[Variable],
+        steps: int,
+    ) -> None:
+        what = f"The {steps:,} states of {traced.label}, each of size {initial.size:,},"
+        require_memory(8.0 * steps * initial.size, what, "Use fewer steps or a smaller state.")
+        self.steps = steps
+        self.variable = Variable(name, initial.shape, varies=True)
+        self.trajectory = Variable(f"{name}.trajectory", (steps, *initial.shape), varies=True)
+        self.variable._trajectory = self.trajectory
+        self._initial, self._per_step, self._shared = initial, tuple(per_step), tuple(shared)
+        self._states = 1 if self.is_explicit else 2
+        super().__init__(traced, [self.variable] * self._states + [*per_step, *shared], self._step_names(traced))
+
+    @abstractmethod
+    def _step_names(self, traced: TracedFunction) -> Segment: ...
+
+    @abstractmethod
+    def _run(self, initial: np.ndarray, per_step: list[np.ndarray], shared: list[np.ndarray]) -> np.ndarray: ...
+
+    @property
+    def equations(self) -> Segment:
+        return segment_of(self.trajectory)
+
+    @property
+    def unknowns(self) -> Variable:
+        return self.trajectory
+
+    def evaluate(self, values: Values, near: Values | None) -> None:
+        per_step, shared = ([values[variable] for variable in group] for group in (self._per_step, self._shared))
+        values[self.trajectory] = self._run(values[self._initial], per_step, shared)
+        values[self.variable] = values[self.trajectory][-1, ...]
+
+    @cached_property
+    def _jacobian(self) -> BlockJacobian:
+        def arrange(initial: Any, states: Any, *others: Any) -> Sequence[Any]:
+            old = jnp.concatenate([initial[None], states[:-1]])
+            return (old, *others) if self.is_explicit else (states, old, *others)
+
+        steps = Steps(self.steps, self._states + len(self._per_step), arrange)
+        return BlockJacobian(self.traced, self.result, self.derivative_blocks, -1.0 if self.is_explicit else 1.0, steps)
+
+    def differentiate(self, values: Values) -> Iterator[tuple[Hashable, np.ndarray]]:
+        variables = (self._initial, self.trajectory, *self._per_step, *self._shared)
+        return sources(self._jacobian, [values[variable] for variable in variables])
+
+    def place(self, row: int, columns: Columns) -> Iterator[Block]:
+        size, own = self.variable.size, columns[self.trajectory]
+        if self.is_explicit:
+            yield Block(Pattern.identity(size), None, row, own, self.steps, size, size)
+        for block in self.derivative_blocks:
+            every_step = Block(block.pattern, block, row, own, self.steps, size, size)
+            if block.position < self._states - 1:
+                yield every_step
+            elif block.position == self._states - 1:
+                # Each step reads the state before it, which for the first step is another variable.
+                if self._initial._varies:
+                    yield Block(block.pattern, block, row, columns[self._initial])
+                yield dataclasses.replace(every_step, row=row + size, count=self.steps - 1, first_step=1)
+            else:
+                stride = block.argument.size if block.position < self._states + len(self._per_step) else 0
+                yield dataclasses.replace(
+                    every_step, column=columns[self.arguments[block.position]], column_stride=stride
+                )
+
+
+class ExplicitRepeat(RepeatedStage):
+    kind = "repeat"
+
+    def _step_names(self, traced: TracedFunction) -> Segment:
+        if traced.shape != self.variable.shape:
+            raise InputError(
+                f"{capitalized(traced.label)} turns a state of shape {self.variable.shape} into one of shape "
+                f"{traced.shape}. A repeated stage must keep the shape of its state."
+            )
+        return segment_of(self.variable)
+
+    @cached_property
+    def _scan(self) -> Any:
+        def scan(constants: Any, initial: Any, per_step: Any, shared: Any) -> jax.Array:
+            def step(state: jax.Array, rows: Any) -> tuple[jax.Array, jax.Array]:
+                state = self.traced(constants, state, *rows, *shared)
+                return state, state
+
+            return jax.lax.scan(step, initial, per_step, length=self.steps)[1]
+
+        return jax.jit(scan)
+
+    def _run(self, initial: np.ndarray, per_step: list[np.ndarray], shared: list[np.ndarray]) -> np.ndarray:
+        return self.finite(np.asarray(self._scan(self.traced.constants, initial, per_step, shared)), self.equations)
+
+
+class ImplicitRepeat(RepeatedStage):
+    """Each step starts from the state before it."""
+
+    kind = "implicit repeat"
+    is_explicit = False
+
+    def __init__(self, *declaration: Any, solver: LinearSolver) -> None:
+        super().__init__(*declaration)
+        self._solver = solver
+
+    def _step_names(self, traced: TracedFunction) -> Segment:
+        return residual_names(traced, self.variable)
+
+    @cached_property
+    def root_finder(self) -> RootFinder:
+        return RootFinder(self, self.derivative_blocks[0], self._solver)
+
+    @cached_property
+    def _stepper(self) -> Any:
+        return compiled_stepper(self.traced, self.root_finder.jacobian, self.steps)
+
+    def _run(self, initial: np.ndarray, per_step: list[np.ndarray], shared: list[np.ndarray]) -> np.ndarray:
+        states, done = self._stepper(initial, per_step, shared) if self._stepper else (None, 0)
+        if done == self.steps:
+            return states
+        # The general solver takes over where the compiled loop has no kernel or has failed. It also explains failures.
+        states = np.empty(self.trajectory.shape) if states is None else states.copy()
+        for step in range(done, self.steps):
+            old = states[step - 1, ...] if step else initial
+            others = [old, *(rows[step, ...] for rows in per_step), *shared]
+            states[step] = self.root_finder.solve(old, others, f"step {step + 1} of {self.traced.label}")
+        return states

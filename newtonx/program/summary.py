@@ -1,0 +1,56 @@
+"""The text of `Program.summary`."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+from newtonx.errors import NewtonxError
+from newtonx.linear import Auto
+from newtonx.linear.solver import analyze
+from newtonx.naming import counted
+from newtonx.program.stages.base import Stage
+from newtonx.program.system import System
+
+_HEADER = ("name", "kind", "shape", "reads", "nonzeros", "AD passes")
+
+
+def summarize(system: System) -> str:
+    layout = system.layout
+    rows = [(variable.name, "input", str(variable.shape), "", "", "") for variable in system.unknowns.inputs]
+    rows += [(name, "parameter", str(variable.shape), "", "", "") for name, variable in system.parameters.items()]
+    rows += [row for stage in (*system.stages, *system.outputs) for row in _stage_rows(stage)]
+    height, width = layout.shape
+    nonzeros = sum(block.nnz for block in layout.blocks)
+    lines = [
+        f"{counted(system.equation_count, 'equation')} in {counted(system.unknowns.size, 'unknown')}, "
+        f"through {counted(len(system.stages), 'stage')}",
+        f"Extended Jacobian: {height:,} x {width:,}, {counted(nonzeros, 'nonzero')}",
+        "",
+        *_aligned([_HEADER, *rows]),
+        "",
+    ]
+    try:
+        system.require_square()
+        choice, *plan = analyze(Auto(), layout).describe()
+        lines += [f"Solver: {choice}", *plan]
+    except NewtonxError as error:
+        lines.append(f"Solver: none. {error}")
+    return "\n".join(lines)
+
+
+def _stage_rows(stage: Stage) -> Iterator[tuple[str, ...]]:
+    kind = stage.kind if stage.unknowns is stage.variable else f"{stage.kind} x {stage.steps:,}"
+    first = [(stage.variable.name, kind, str(stage.variable.shape))]
+    blocks = []
+    for block in stage.derivative_blocks:
+        counts = (block.seeded.forward_passes, "forward"), (block.seeded.reverse_passes, "reverse")
+        passes = " + ".join(f"{count:,} {direction}" for count, direction in counts if count) or "0"
+        blocks.append((block.argument.name, f"{block.pattern.nnz * stage.steps:,}", passes))
+    for left, right in itertools.zip_longest(first, blocks, fillvalue=("", "", "")):
+        yield (*left, *right)
+
+
+def _aligned(rows: Sequence[Sequence[str]]) -> Iterator[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        cells = zip(row, widths, _HEADER, strict=True)
+        yield "  ".join(cell.rjust(w) if title == "nonzeros" else cell.ljust(w) for cell, w, title in cells).rstrip()

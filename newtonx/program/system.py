@@ -1,0 +1,113 @@
+"""A program as it stood when it was used: later declarations change neither it nor what was computed from it."""
+
+import difflib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from newtonx.arrays import real_array
+from newtonx.errors import InputError
+from newtonx.linear.blocks import BlockLayout, StageSpan
+from newtonx.linear.matrix import BlockMatrix
+from newtonx.naming import Axis, counted, listed
+from newtonx.program.stages.base import Stage
+from newtonx.program.unknowns import Unknowns
+from newtonx.program.variables import Values, Variable, segment_of
+from newtonx.tracing import double_precision
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """Every value at one point. The arrays are shared and must not be changed."""
+
+    x: np.ndarray
+    values: Values
+    residual: np.ndarray
+
+
+class System:
+    def __init__(
+        self,
+        inputs: Sequence[Variable],
+        parameters: Values,
+        constants: Values,
+        stages: Sequence[Stage],
+        outputs: Sequence[Stage],
+    ) -> None:
+        if not inputs:
+            raise InputError("The program has no unknowns. Declare them with `input`.")
+        if not outputs:
+            raise InputError("The program has no equations. Declare them with `output`.")
+        self.unknowns = Unknowns(inputs)
+        self.parameters = {variable.name: variable for variable in parameters}
+        self.stages, self.outputs = tuple(stages), tuple(outputs)
+        self.equation_names = Axis(output.equations for output in outputs)
+        self.equation_count = self.equation_names.size
+        self._data = parameters | constants
+
+    def data(self, parameters: Mapping[str, Any] | None) -> Values:
+        """The values of all parameters and constants, with the user's replacements checked and copied."""
+        data = dict(self._data)
+        if parameters is not None and not isinstance(parameters, Mapping):
+            raise InputError(f"parameters must be a dict from names to values, not {type(parameters).__name__}.")
+        for name, value in (parameters or {}).items():
+            if name not in self.parameters:
+                known = difflib.get_close_matches(str(name), self.parameters, 1) or list(self.parameters)
+                hint = f"Did you mean {listed([repr(key) for key in known])}?" if known else "It has none."
+                raise InputError(f"This program has no parameter {name!r}. {hint}")
+            variable = self.parameters[name]
+            data[variable] = real_array(value, f"parameter {name!r}", variable.shape)
+        return data
+
+    def evaluate(self, x: np.ndarray, data: Values, near: Evaluation | None = None) -> Evaluation:
+        values = data | self.unknowns.split(x)
+        with double_precision():
+            for stage in (*self.stages, *self.outputs):
+                stage.evaluate(values, near.values if near else None)
+        parts = [values[output.variable].reshape(-1) for output in self.outputs]
+        return Evaluation(x, values, parts[0] if len(parts) == 1 else np.concatenate(parts))
+
+    def differentiate(self, evaluation: Evaluation) -> BlockMatrix:
+        with double_precision():
+            stages = (*self.stages, *self.outputs)
+            return BlockMatrix(
+                self.layout, {k: v for stage in stages for k, v in stage.differentiate(evaluation.values)}
+            )
+
+    def named_values(self, evaluation: Evaluation) -> dict[str, np.ndarray]:
+        """Copies of the inputs, parameters and stages, for the user to keep."""
+        staged = [variable for stage in self.stages for variable in (stage.variable, stage.unknowns)]
+        variables = dict.fromkeys([*self.unknowns.inputs, *self.parameters.values(), *staged])
+        return {variable.name: evaluation.values[variable].copy() for variable in variables}
+
+    def require_square(self) -> None:
+        if self.equation_count != self.unknowns.size:
+            equations, unknowns = (
+                listed([f"{variable.size:,} in {variable.name!r}" for variable in variables])
+                for variables in ([output.variable for output in self.outputs], self.unknowns.inputs)
+            )
+            raise InputError(
+                f"A Newton step needs a square system, but this one has {counted(self.equation_count, 'equation')} "
+                f"({equations}) for {counted(self.unknowns.size, 'unknown')} ({unknowns}). Add or remove equations."
+            )
+
+    @cached_property
+    def layout(self) -> BlockLayout:
+        variables = [*self.unknowns.inputs, *(stage.unknowns for stage in self.stages)]
+        stages = (*self.stages, *self.outputs)
+        rows, columns = Axis(stage.equations for stage in stages), Axis(map(segment_of, variables))
+        first_column = dict(zip(variables, columns.offsets, strict=False))
+        spans = []
+        for stage, row in zip(self.stages, rows.offsets, strict=False):
+            column, size = first_column[stage.unknowns], stage.unknowns.size
+            first_column[stage.variable] = column + size - stage.variable.size  # the last state of a repeated stage
+            own_rows, own_columns = range(row, row + size), range(column, column + size)
+            spans.append(StageSpan(stage.variable.name, own_rows, own_columns, stage.steps, stage.is_explicit))
+        with double_precision():
+            blocks = [
+                b for stage, row in zip(stages, rows.offsets, strict=False) for b in stage.place(row, first_column)
+            ]
+        return BlockLayout("The Jacobian", rows, columns, tuple(block for block in blocks if block.nnz), tuple(spans))

@@ -1,0 +1,58 @@
+"""Convert between the user's inputs, an array or a dict of them, and one flat vector."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from newtonx.arrays import real_array, vector_block
+from newtonx.errors import InputError
+from newtonx.naming import Axis, listed
+from newtonx.program.variables import Values, Variable, segment_of
+
+Shaped = np.ndarray | dict[str, np.ndarray]
+
+
+class Unknowns:
+    def __init__(self, inputs: Sequence[Variable]) -> None:
+        self.inputs = tuple(inputs)
+        self.axis = Axis(map(segment_of, inputs))
+        self.size = self.axis.size
+
+    def flatten(self, x: Any, name: str | None = None) -> np.ndarray:
+        """A checked, private copy. `name` is what messages call it, if it is not a value of the inputs themselves."""
+        names = [variable.name for variable in self.inputs]
+        if not isinstance(x, Mapping):
+            if len(names) > 1:
+                raise InputError(f"This program has the inputs {_quoted(names)}, so give a dict with a value for each.")
+            x = {names[0]: x}
+        if unknown := [key for key in x if key not in names]:
+            raise InputError(f"This program has no input {_quoted(unknown)}; it has {_quoted(names)}.")
+        if missing := [key for key in names if key not in x]:
+            raise InputError(f"No value was given for the input {_quoted(missing)}.")
+        parts = [real_array(x[v.name], f"{name} for {v.name}" if name else v.name, v.shape) for v in self.inputs]
+        return parts[0].reshape(-1) if len(parts) == 1 else np.concatenate([part.reshape(-1) for part in parts])
+
+    def vectors(self, value: Any, name: str) -> tuple[np.ndarray, bool]:
+        """As `vector_block`, but one vector may also be shaped like the inputs."""
+        if isinstance(value, Mapping):
+            return self.flatten(value, name)[None], False
+        return shaped_vectors(value, name, self.size, self.inputs[0].shape if len(self.inputs) == 1 else None)
+
+    def split(self, flat: np.ndarray) -> Values:
+        starts = self.axis.offsets
+        return {v: flat[start : start + v.size].reshape(v.shape) for v, start in zip(self.inputs, starts, strict=False)}
+
+    def shaped(self, flat: np.ndarray) -> Shaped:
+        parts = self.split(flat)
+        return parts[self.inputs[0]] if len(parts) == 1 else {v.name: part for v, part in parts.items()}
+
+
+def shaped_vectors(value: Any, name: str, length: int, shape: tuple[int, ...] | None) -> tuple[np.ndarray, bool]:
+    """A flat vector, a block of columns, or one vector in its natural `shape`."""
+    array = real_array(value, name, copy=False)
+    return vector_block(array.reshape(-1) if array.shape == shape else array, name, length)
+
+
+def _quoted(names: Sequence[Any]) -> str:
+    return listed([repr(name) for name in names])

@@ -1,0 +1,64 @@
+"""The handles that declarations return."""
+
+import math
+from typing import Any, NoReturn
+
+import jax
+import numpy as np
+
+from newtonx.errors import InputError
+from newtonx.naming import Segment
+
+# The array that each variable has at one point.
+Values = dict["Variable", np.ndarray]
+
+
+class Variable:
+    """A named array of a program. It holds no numbers: pass it to a later stage to have that stage read it.
+
+    Attributes:
+        name: The name that it was declared with, and its key in `values`.
+        shape: Its shape.
+    """
+
+    def __init__(self, name: str, shape: tuple[int, ...], *, varies: bool, dtype: Any = np.float64) -> None:
+        self.name = name
+        self.shape = shape
+        self._varies = varies  # false for parameters and constants, which have no columns in the Jacobian
+        self._dtype = dtype
+        self._trajectory: Variable | None = None
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def trajectory(self) -> "Variable":
+        """The states z_1 to z_steps of a repeated stage, one row for each step."""
+        if self._trajectory is None:
+            raise _NoTrajectoryError(f"{self.name!r} has no trajectory, because it was not declared with `repeat`.")
+        return self._trajectory
+
+    def __repr__(self) -> str:
+        return f"Variable({self.name!r}, shape={self.shape})"
+
+    def _refuse_arithmetic(self, *_: Any, **__: Any) -> NoReturn:
+        raise InputError(
+            f"The variable {self.name!r} holds no numbers. List it after the function of a stage, as in "
+            f"p.explicit(name, function, {self.name}), and compute with the array that the function receives."
+        )
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __rtruediv__ = _refuse_arithmetic
+    __pow__ = __rpow__ = __matmul__ = __rmatmul__ = __neg__ = __getitem__ = __array__ = _refuse_arithmetic
+
+
+class _NoTrajectoryError(InputError, AttributeError):
+    pass
+
+
+def segment_of(variable: Variable) -> Segment:
+    return Segment(variable.name, variable.shape)
+
+
+def signature_of(variable: Variable, *, one_row: bool = False) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(variable.shape[one_row:], variable._dtype)

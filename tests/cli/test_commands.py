@@ -1,0 +1,87 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+ROOTS = """
+def build(n=3, square=4.0, flip=False):
+    print("building")
+    p = nx.Program()
+    y = p.explicit("y", jnp.square, p.input("x", n))
+    p.output(jnp.subtract, y, square * jnp.ones(n))
+    return p, np.full(n, -1.3 if flip else 1.3)
+"""
+
+
+def test_solve_prints_a_row_for_each_step_and_saves_x(newtonx):
+    status, out, _ = newtonx("solve", ROOTS, "--set", "n=1e1", "--set", "flip=true", "--output", "x.npy")
+    header, *rows, last = out.splitlines()
+    assert status == 0
+    assert header.split()[0] == "step"
+    assert [int(row.split()[0]) for row in rows] == list(range(len(rows)))
+    assert last.startswith(f"Converged in {len(rows) - 1} steps")
+    assert_allclose(np.load("x.npy"), np.full(10, -2))
+
+
+@pytest.mark.parametrize("solver", ["sparse-lu", "DenseLU", "SparseLU(ordering='column-count')"])
+def test_json_is_alone_on_stdout(newtonx, solver):
+    status, out, err = newtonx("solve", ROOTS, "--json", "--solver", solver)
+    report = json.loads(out)
+    assert (status, report["success"], report["status"], err) == (0, True, "converged", "building\n")
+    assert report["history"][-1]["max_residual"] == report["max_residual"] <= 1e-10
+
+
+def test_a_failed_solve_exits_with_1_and_keeps_an_earlier_answer(newtonx):
+    newtonx("solve", ROOTS, "--output", "x.npy")
+    status, _, err = newtonx("solve", ROOTS, "--set", "square=-1", "--output", "x.npy")
+    assert status == 1
+    assert "not a root, to x.unconverged.npy" in err
+    assert_allclose(np.load("x.npy"), 2)
+
+
+def test_json_has_no_nan(newtonx):
+    status, out, _ = newtonx("solve", "build = lambda: (jnp.log, -1.0)", "--json")
+    assert (status, json.loads(out)["max_residual"]) == (1, None)
+
+
+def test_several_inputs_are_saved_by_name_or_end_to_end(newtonx):
+    model = "build = lambda: (lambda v: [v['a'] - 1, v['file'] - 2], {'a': 0, 'file': [0, 0]})"
+    assert newtonx("solve", model, "--output", "x.npz")[0] == newtonx("solve", model, "--output", "x.npy")[0] == 0
+    with np.load("x.npz") as saved:
+        assert {name: value.tolist() for name, value in saved.items()} == {"a": 1, "file": [2, 2]}
+    assert np.load("x.npy").tolist() == [1, 2, 2]
+
+
+@pytest.mark.parametrize(
+    ("model", "arguments", "message"),
+    [
+        (ROOTS, ["--set", "m=3"], "no option 'm'. It has n, square and flip"),
+        (ROOTS, ["--set", "n"], "--set takes NAME=VALUE"),
+        (ROOTS, ["--set", "n=many"], "--set n takes a number"),
+        (ROOTS, ["--set", "flip=maybe"], "--set flip takes true or false"),
+        (ROOTS, ["--set", "n=-1"], "model.py, line 6: Each dimension of the input 'x'"),
+        (ROOTS, ["--output", "x.txt"], "must end in .npy or .npz"),
+        (ROOTS, ["--output", "missing/x.npy"], "no folder missing"),
+        (ROOTS, ["--solver", "magic"], "there is no 'magic'; the choices are"),
+        (ROOTS, ["--solver", "SparseLU(order=1)"], "unexpected keyword"),
+        (ROOTS, ["--tol", "nan"], "tol must be"),
+        ("", [], "must define build"),
+        ("def build(:", [], "SyntaxError"),
+        ("def build(size): pass", [], "needs --set size=VALUE"),
+        ("def build(): return 1 / 0", [], "model.py, line 2: ZeroDivisionError"),
+        ("def build(): return nx.Program()", [], "must return (program, x0)"),
+    ],
+)
+def test_bad_input_is_one_line_and_status_2(newtonx, model, arguments, message):
+    status, out, err = newtonx("solve", model, *arguments)
+    assert (status, out) == (2, "")
+    assert message in err.splitlines()[-1]
+
+
+def test_inspect_prints_the_summary_and_draws_the_blocks(newtonx):
+    status, out, _ = newtonx("inspect", ROOTS, "--plot")
+    assert status == 0
+    assert "Extended Jacobian: 6 x 6, 9 nonzeros" in out
+    assert Path("extended_jacobian.png").read_bytes().startswith(b"\x89PNG")
