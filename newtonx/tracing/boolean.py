@@ -1,13 +1,14 @@
 """Boolean sparse matrices, with the size of every result checked before it is allocated."""
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from newtonx.memory import BYTES_PER_ENTRY, memory_limit, require_memory
 
-Matrix = sparse.csr_array
+Matrix: TypeAlias = sparse.csr_array
 
 _REMEDY = (
     "Some operation makes many results depend on many inputs, as a sum, a cumulative sum, a transform or a solve does. "

@@ -33,10 +33,9 @@ _MUTATING = {"swap", "addupdate"}
 
 
 @dataclass(frozen=True, eq=False)
-class Dependence:
-    """The pattern of each block of a function's Jacobian, valid at every point, and the AD modes that can fill it."""
+class Modes:
+    """The AD modes that JAX has for a function."""
 
-    patterns: tuple[sparse.csr_array, ...]
     forward: bool
     _try_reverse: Callable[[], bool] = field(repr=False)
 
@@ -44,6 +43,21 @@ class Dependence:
     def reverse(self) -> bool:
         """Whether reverse mode works. The first use may cost a trace."""
         return self._try_reverse()
+
+
+@dataclass(frozen=True, eq=False)
+class Dependence(Modes):
+    """The pattern of each block of a function's Jacobian, valid at every point, and the AD modes that can fill it."""
+
+    patterns: tuple[sparse.csr_array, ...]
+
+
+def find_modes(traced: TracedFunction, wrt: Sequence[int]) -> Modes:
+    """The modes alone, for a function whose pattern is known and may be too dense to detect."""
+    varied = sorted(wrt)
+    with double_precision():
+        forward = _trace_derivative(traced, varied)[1]
+    return Modes(forward, lambda: not forward or _has_reverse_mode(traced, varied))
 
 
 def find_dependence(traced: TracedFunction, wrt: Sequence[int]) -> Dependence:
@@ -77,7 +91,7 @@ def find_dependence(traced: TracedFunction, wrt: Sequence[int]) -> Dependence:
     for place, width, end in zip(varied, widths, np.cumsum(widths, dtype=np.intp), strict=True):
         blocks[place] = whole if len(varied) == 1 else whole[:, end - width : end]
     patterns = tuple(blocks[place] for place in wrt)
-    return Dependence(patterns, forward, lambda: not forward or _has_reverse_mode(traced, varied))
+    return Dependence(forward, lambda: not forward or _has_reverse_mode(traced, varied), patterns)
 
 
 def _trace_derivative(traced: TracedFunction, varied: list[int]) -> tuple[Jaxpr, bool]:

@@ -45,7 +45,8 @@ def _captured(jaxpr: jaxprs.Jaxpr) -> str | None:
 
 
 def _is_rounded_literal(atom: Any) -> bool:
-    if not isinstance(atom, Literal) or not is_low_precision(atom.aval.dtype):
+    dtype = getattr(atom.aval, "dtype", bool)
+    if not isinstance(atom, Literal) or not is_low_precision(dtype):
         return False
     value = np.asarray(atom.val).astype(complex)
     return bool(np.all(np.isfinite(value)) and np.any(np.round(value * 256) != value * 256))

@@ -54,11 +54,11 @@ def _require_closure_fits(edges: Matrix, reached: Rows) -> None:
     count = edges.shape[0]
     if boolean.fits(count * reached.terms[0].table.shape[1]):
         return
-    entries = 0
+    entries = []
     for node in np.linspace(0, count - 1, _SAMPLED_ROWS).astype(int):
         sources = csgraph.breadth_first_order(edges, node, return_predecessors=False)
-        entries += reached.take(sources).spread(1).least_entries
-    boolean.require_entries(entries / _SAMPLED_ROWS * count / 2)
+        entries.append(reached.take(sources).spread(1).least_entries)
+    boolean.require_entries(np.median(entries) * count / 2)  # a mean would be swayed by one dense row
 
 
 def apply(matrix: Matrix, rows: Rows) -> Rows:
@@ -75,6 +75,7 @@ def _worth_squaring(step: Matrix, cost_of_a_step: float, steps_saved: int) -> bo
 
 def advance(step: Matrix, state: Matrix, count: int) -> Matrix:
     """step^count @ state."""
+    _require_advance_fits(step, state, count)
     while count:
         if count % 2 == 0 and _worth_squaring(step, boolean.product_cost(step, state), count // 2):
             squared = boolean.product(step, step)
@@ -85,6 +86,16 @@ def advance(step: Matrix, state: Matrix, count: int) -> Matrix:
             break
         state, count = following, count - 1
     return state
+
+
+def _require_advance_fits(step: Matrix, state: Matrix, count: int) -> None:
+    """Refuse early if sampled rows show far too many entries. With a full diagonal, a row is a ball in the graph."""
+    size = step.shape[0]
+    if count < _DEEP or boolean.fits(float(size) * state.shape[1]) or not step.diagonal().all():
+        return
+    sample = np.linspace(0, size - 1, _SAMPLED_ROWS).astype(int)
+    balls = Matrix(np.isfinite(csgraph.dijkstra(step, indices=sample, unweighted=True, limit=count)))
+    boolean.require_entries(np.median(np.diff((balls @ state).indptr)) * size / 2)
 
 
 def orbit(start: Matrix, step: Matrix, count: int) -> Matrix:

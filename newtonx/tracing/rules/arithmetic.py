@@ -101,7 +101,8 @@ def _in_type(low: np.ndarray, high: np.ndarray, dtype: np.dtype, rounded: bool =
     if dtype.kind != "f":
         least, greatest = map(float, extremes(dtype))
         valid &= (low >= max(least, 1 - _EXACT_INTEGERS)) & (high <= min(greatest, _EXACT_INTEGERS - 1))
-    return Bounds.between(*(np.where(valid, end, 0).astype(dtype) for end in (low, high)), rounded).only(valid)
+    low, high = (np.where(valid, end, 0).astype(dtype) for end in (low, high))
+    return Bounds.between(low, high, rounded).only(valid)
 
 
 def _all_constant(operation: Operation) -> bool:

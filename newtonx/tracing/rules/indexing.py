@@ -32,7 +32,7 @@ def _read(operation: Operation) -> Fact:
         windows = slice_windows(operand, indices, output.shape)
         by_index = everything(indices, output.size)
     parts = [windows.read(operand.rows), by_index]
-    if mode_of(operation) == "PROMISE_IN_BOUNDS":
+    if mode_of(operation) in ("PROMISE_IN_BOUNDS", "CLIP"):
         parts.append(_at_strays(stray_seed(operation, windows, "reads the nearest element"), windows))
     bounds = _read_bounds(operation, windows) if operation.analysis.needs_bounds(operation) else None
     return Fact(output.shape, output.dtype, bounds, union(parts))

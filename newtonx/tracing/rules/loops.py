@@ -4,9 +4,10 @@ A loop is followed step by step only while that can tell more than a summary of 
 counter is used as an index. The summary is tried after 0, 1, 3, 15, ... steps, and is always safe to use.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+import jax
 import numpy as np
 from jax.extend.core import Literal
 
@@ -14,15 +15,17 @@ from newtonx.errors import TooLargeError
 from newtonx.tracing import boolean, jaxprs, recurrence
 from newtonx.tracing.facts import Bounds, Fact, join
 from newtonx.tracing.interpreter import FACT_RULES, Operation, register
-from newtonx.tracing.rows import NO_ROWS, Rows, concatenate, positions, section, split, union
+from newtonx.tracing.rows import NO_ROWS, Rows, concatenate, positions, section, union
 from newtonx.tracing.rules.steps import Body, Step, covers, width_of
 
 _MOST_WHILE_STEPS = 20_000  # a condition that stays true this long may never turn false
 _MOST_FOLDED_STEPS = 1000  # for a loop with no seeds, followed only to learn indices or masks
+_MOST_MAPPED_ELEMENTS = 2 * 10**7  # in one array of a loop that is analysed as a batch
+_THIN = 4  # totals, up to which a long loop's summary is taken as it is
 
 
 def _is_checkpoint(done: int) -> bool:
-    return done in (0, 1, 3) or (done + 1).bit_count() == 1 and (done + 1).bit_length() % 2 == 1
+    return (done == 1) or ((done + 1).bit_count() == 1 and (done + 1).bit_length() % 2 == 1)
 
 
 @register(FACT_RULES, "while")
@@ -63,13 +66,17 @@ def _scan(operation: Operation) -> list[Fact]:
     carry = list(operation.inputs[constants : constants + carried])
     if length == 0:
         return carry + operation.outputs[carried:]
+    if not carried and (batched := _batched_body(operation, constants)) is not None:
+        return operation.analysis.run(batched, operation.inputs, operation.wanted)
     wanted = (True,) * carried + operation.wanted[carried:]
     body = Body(operation.analysis, operation.params["jaxpr"], operation.inputs[:constants], wanted)
     sequences = [_flipped(fact) if reverse else fact for fact in operation.inputs[constants + carried :]]
 
     pieces: list[list[Fact]] = []
+    # A summary does not see an index that is out of range in only some of the steps.
+    seeks_stray = operation.analysis.stray_site is not None and length <= _MOST_FOLDED_STEPS
     for done in range(length):
-        if _is_checkpoint(done) and length - done > 1:
+        if _is_checkpoint(done) and length - done > 1 and not seeks_stray:
             remaining = [_steps_of(fact, done, length) for fact in sequences]
             if (outputs := _finish(body, carry, remaining, length - done, done)) is not None:
                 carry = outputs[:carried]
@@ -80,6 +87,28 @@ def _scan(operation: Operation) -> list[Fact]:
         pieces.append([_repeated(fact, 1) for fact in outputs[carried:]])
     results = [_joined(parts) for parts in zip(*pieces, strict=True)]
     return carry + [_flipped(fact) if reverse else fact for fact in results]
+
+
+def _batched_body(operation: Operation, constants: int) -> jaxprs.Jaxpr | None:
+    """A scan that carries nothing is a map, and so can be analysed for all of its steps at once."""
+    body = operation.params["jaxpr"]
+    if len(operation.inputs) == constants or operation.equation.effects:
+        return None
+    if {"cond", "while"} & jaxprs.primitive_names(body):  # batching would run every branch for every step
+        return None
+    axes = [None] * constants + [0] * (len(operation.inputs) - constants)
+
+    def trace() -> jaxprs.Jaxpr | None:
+        try:
+            batched = jax.make_jaxpr(jax.vmap(jaxprs.as_function(body), tuple(axes)))(
+                *map(jaxprs.abstract, operation.equation.invars)
+            )
+        except NotImplementedError:  # a primitive with no batching rule
+            return None
+        made = (v for inner in jaxprs.nested_jaxprs(batched) for equation in inner.eqns for v in equation.outvars)
+        return batched if all(Fact.about(variable).size <= _MOST_MAPPED_ELEMENTS for variable in made) else None
+
+    return operation.analysis.remember(operation.equation, "batched", trace)
 
 
 def _finish(body: Body, carry: list[Fact], sequences: list[Fact], count: int, done: int) -> list[Fact] | None:
@@ -104,7 +133,8 @@ def _finish(body: Body, carry: list[Fact], sequences: list[Fact], count: int, do
     )
     if learns_indices and count <= _MOST_FOLDED_STEPS:
         return None
-    if not summary.same_pattern(now) and not (done and _has_settled(summary, carry)):
+    is_cheap = count > _MOST_FOLDED_STEPS and _is_thin(summary)
+    if not is_cheap and not summary.same_pattern(now) and not (done and _has_settled(summary, carry)):
         return None
 
     rows = _repeat(summary, summary.state(carry), sequences, count)
@@ -114,6 +144,12 @@ def _finish(body: Body, carry: list[Fact], sequences: list[Fact], count: int, do
     ]
     results = [_repeated(fact.with_rows(NO_ROWS), count) for fact in summary.outputs[len(carry) :]]
     return [fact.with_rows(part) for fact, part in zip(final + results, rows, strict=True)]
+
+
+def _is_thin(summary: Step) -> bool:
+    """Whether all that a loop yields is a few totals, whose rows may as well be full."""
+    results = summary.outputs[len(summary.carry) :]
+    return sum(summary.carry_sizes) <= _THIN and not any(fact.rows for fact in results)
 
 
 def _has_settled(summary: Step, carry: list[Fact]) -> bool:
@@ -206,7 +242,7 @@ def _counted(counter: Fact, increase: int) -> Fact:
     return replace(counter, bounds=Bounds.exactly(np.asarray(int(counter.range.low) + increase, counter.dtype)))
 
 
-def _rearranged(fact: Fact, shape: tuple[int, ...], move, rows: Rows) -> Fact:
+def _rearranged(fact: Fact, shape: tuple[int, ...], move: Callable[[np.ndarray], np.ndarray], rows: Rows) -> Fact:
     bounds = fact.bounds
     if bounds is not None:
         low = np.asarray(move(bounds.low))

@@ -90,7 +90,8 @@ def _sort_bounds(operation: Operation) -> list[Bounds | None]:
     for place, fact in enumerate(operation.inputs):
         if results[place] is None and fact.is_discrete and fact.size:
             ends = fact.range.low.min(axis, keepdims=True), fact.range.high.max(axis, keepdims=True)
-            results[place] = Bounds.between(*(np.broadcast_to(end, fact.shape) for end in ends))
+            low, high = (np.broadcast_to(end, fact.shape) for end in ends)
+            results[place] = Bounds.between(low, high)
     return results
 
 

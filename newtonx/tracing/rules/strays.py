@@ -10,7 +10,7 @@ from newtonx.tracing.rules.windows import Windows
 
 # The JAX functions that take the user's indices as they are. Others, like `bincount`, overrun on purpose.
 _INDEXING_CALL = re.compile(r"getitem|_IndexUpdateRef|\.op$|^op$|^(dynamic_|gather|scatter|segment_|take)")
-_EXPLICIT_MODE = re.compile(r"\bmode\s*=")
+_EXPLICIT_MODE = re.compile(r"\bmode\s*=|['\"]clip['\"]")
 _LONGEST_STATEMENT = 10
 
 
@@ -40,8 +40,9 @@ def _site(equation: jaxprs.Equation) -> str | None:
             called = frame.function_name
             continue
         statement = _statement(frame.file_name, frame.line_num)
-        # The default mode of a scatter and mode="drop" make the same equation, so only the source tells them apart.
-        asked = equation.primitive.name.startswith("scatter") and _EXPLICIT_MODE.search(statement)
+        # A scatter drops and a mapped index clips whether or not they were asked to, so only the source can tell.
+        has_mode = equation.primitive.name.startswith("scatter") or str(equation.params.get("mode")).endswith("CLIP")
+        asked = has_mode and _EXPLICIT_MODE.search(statement)
         if called is None or not _INDEXING_CALL.search(called) or asked:
             return None
         return f"{frame.file_name}:{frame.line_num}" + (f": {statement}" if statement else "")
