@@ -20,8 +20,3 @@ def compiled(function: Function, **options: Any) -> Function:
 def compiled_in_any_order(function: Function) -> Function:
     """Let sums be reordered, and so vectorised. NaN and infinity keep their meaning."""
     return compiled(function, fastmath={"reassoc"})
-
-
-def inlined(function: Function) -> Function:
-    """Compile into each caller, so that constant arguments unroll the loops."""
-    return compiled(function, inline="always")

@@ -26,7 +26,7 @@ def parse_object(text: str, module: ModuleType, flag: str) -> Any:
         if _key(call.func.id) not in classes:
             names = ", ".join(cls.__name__ for cls in classes.values())
             raise InputError(f"there is no {call.func.id!r}; the choices are {names}")
-        options = {keyword.arg: build(keyword.value) for keyword in call.keywords}
+        options = {str(keyword.arg): build(keyword.value) for keyword in call.keywords}
         return classes[_key(call.func.id)](*map(build, call.args), **options)
 
     name, bracket, rest = text.strip().partition("(")

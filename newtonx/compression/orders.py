@@ -96,7 +96,7 @@ def _remove_by_lowest_key(
 
 
 @compiled
-def _move_to_front(after: np.ndarray, before: np.ndarray, node: int, head: int) -> None:
+def _move_to_front(after: np.ndarray, before: np.ndarray, node: int | np.int64, head: int) -> None:
     after[before[node]], before[after[node]] = after[node], before[node]
     after[node], before[node] = after[head], head
     before[after[head]] = node

@@ -10,7 +10,7 @@ from newtonx.derivatives.seeded import SeededBlock
 from newtonx.errors import TracingError
 from newtonx.linear.blocks import Pattern
 from newtonx.naming import Segment
-from newtonx.tracing import TracedFunction, find_dependence
+from newtonx.tracing import Modes, TracedFunction, find_dependence, find_modes
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +31,12 @@ def prepare_blocks(
 ) -> list[DerivativeBlock]:
     """One block for each of `arguments`, by position. Their patterns are detected unless they are given."""
     is_detected = patterns is None
+    modes: Modes
     if patterns is None:
-        modes = find_dependence(traced, list(arguments))
-        patterns = modes.patterns
+        modes = dependence = find_dependence(traced, list(arguments))
+        patterns = dependence.patterns
     else:
-        modes = find_dependence(traced, list(arguments))
+        modes = find_modes(traced, list(arguments))
     if method == "columns" and not modes.forward:
         raise TracingError(f'{traced.label} has only a custom_vjp, so method "columns" cannot work. Use "rows".')
     if method == "rows" and not modes.reverse:

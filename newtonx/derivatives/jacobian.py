@@ -1,9 +1,9 @@
 """The compiled kernel that fills some Jacobian blocks of a function, at one point or at every step of a chain."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import jax
@@ -17,9 +17,10 @@ from newtonx.derivatives.seeded import BATCH_ELEMENTS, SeededBlock, of_one_argum
 from newtonx.errors import NonFiniteError, PatternError
 from newtonx.memory import require_memory
 from newtonx.naming import Segment, capitalized
-from newtonx.tracing import TracedFunction
+from newtonx.tracing import TracedFunction, ignores_operands
 
 _MOST_RETRY_WORK = 1e10  # elements that a second, forward-only attempt may pass through
+_WORTH_KEEPING = 20_000  # entries from which a constant block repays the trace that finds it out
 
 
 @dataclass(frozen=True)
@@ -45,51 +46,75 @@ class BlockJacobian:
         self.blocks = [block for block in blocks if block.pattern.nnz]
         self._traced, self._result, self._sign, self._steps = traced, result, sign, steps
         self._unconfirmed = {block: Confirmation(traced, block.position, block.has_forward_mode) for block in blocks}
-        self._arrays = [block.seeded.arrays for block in self.blocks]
-        self._kernel = jax.jit(self._all_steps)
+        self._constant: dict[DerivativeBlock, np.ndarray] = {}  # entries that are the same at every point
+        self._kernel: Callable[..., list[jax.Array]] | None = None
         if steps:
             entries = steps.count * sum(block.pattern.nnz for block in blocks)
             what = f"The derivatives of {traced.label}, {entries:,} entries over {steps.count:,} steps,"
             require_memory(8.0 * entries, what, "Use fewer steps or a smaller state.")
 
     def __call__(self, *operands: Any) -> list[np.ndarray]:
-        data = [np.asarray(entries) for entries in self._kernel(self._traced.constants, self._arrays, operands)]
-        for block, entries in zip(self.blocks, data, strict=True):
-            if (position := first_non_finite(entries)) is not None:
+        if self._kernel is None:
+            self._kernel = self._compile(operands)
+        fresh = iter(self._kernel(operands))
+        data = []
+        for block in self.blocks:
+            if block in self._constant:
+                data.append(self._constant[block])
+                continue
+            data.append(np.asarray(next(fresh)))
+            if (position := first_non_finite(data[-1])) is not None:
                 if block.seeded.reverse_passes and self._forward_only:
                     return self._forward_only(*operands)
-                raise self._non_finite(block, entries, position)
+                raise self._non_finite(block, data[-1], position)
         if self._unconfirmed:
             self._confirm(operands, data)
         return data
 
-    def at_one_point(self, constants: Any, arrays: Any, arguments: Sequence[Any]) -> list[jax.Array]:
+    def at_one_point(self, block: DerivativeBlock, constants: Any, arrays: Any, arguments: Sequence[Any]) -> jax.Array:
         """The traceable core, for use inside another kernel."""
-        return [
-            block.seeded.entries(
-                own,
-                of_one_argument(self._traced, constants, arguments, block.position),
-                arguments[block.position],
-                self._sign,
-            )
-            for block, own in zip(self.blocks, arrays, strict=True)
-        ]
+        function = of_one_argument(self._traced, constants, arguments, block.position)
+        return block.seeded.entries(arrays, function, arguments[block.position], self._sign)
 
-    def _all_steps(self, constants: Any, arrays: Any, operands: Sequence[Any]) -> list[jax.Array]:
+    def _compile(self, operands: Sequence[Any]) -> Callable[..., list[jax.Array]]:
+        for block in self.blocks:
+            kernel, fixed = self._kernel_of([block])
+            size = block.pattern.nnz * (self._steps.count if self._steps else 1)
+            if size >= _WORTH_KEEPING and ignores_operands(kernel, fixed, operands):
+                entries = np.asarray(jax.jit(kernel)(fixed, operands)[0])
+                if first_non_finite(entries) is None:
+                    self._constant[block] = entries
+        varying = [block for block in self.blocks if block not in self._constant]
+        kernel, fixed = self._kernel_of(varying)
+        return functools.partial(jax.jit(kernel), fixed) if varying else lambda _: []
+
+    def _kernel_of(self, blocks: Sequence[DerivativeBlock]) -> tuple[Callable[[Any, Any], list[jax.Array]], Any]:
+        """A function of (fixed arrays, operands), and those fixed arrays."""
         steps = self._steps
-        if steps is None:
-            return [entries[None] for entries in self.at_one_point(constants, arrays, operands)]
-        arguments = steps.arrange(*operands)
-        varying, shared = arguments[: steps.varying], arguments[steps.varying :]
 
-        def one_step(own: Sequence[Any]) -> list[jax.Array]:
-            return self.at_one_point(constants, arrays, (*own, *shared))
+        def kernel(fixed: Any, operands: Sequence[Any]) -> list[jax.Array]:
+            constants, arrays = fixed
+            arguments = steps.arrange(*operands) if steps else operands
+            varying, shared = (arguments[: steps.varying], arguments[steps.varying :]) if steps else ((), arguments)
 
-        passes = max((block.seeded.passes for block in self.blocks), default=1)
-        batch = max(1, BATCH_ELEMENTS // (passes * max(self._traced.widest, 1)))
-        return jax.vmap(one_step)(varying) if batch >= steps.count else jax.lax.map(one_step, varying, batch_size=batch)
+            def one_step(own: Sequence[Any]) -> list[jax.Array]:
+                pairs = zip(blocks, arrays, strict=True)
+                return [self.at_one_point(block, constants, seeds, (*own, *shared)) for block, seeds in pairs]
 
-    @cached_property
+            if steps is None:
+                return [entries[None] for entries in one_step(())]
+            batch = max(
+                1, BATCH_ELEMENTS // (max(block.seeded.passes for block in blocks) * max(self._traced.widest, 1))
+            )
+            return (
+                jax.vmap(one_step)(varying)
+                if batch >= steps.count
+                else jax.lax.map(one_step, varying, batch_size=batch)
+            )
+
+        return kernel, (self._traced.constants, [block.seeded.arrays for block in blocks])
+
+    @functools.cached_property
     def _forward_only(self) -> "BlockJacobian | None":
         """Reverse mode turns the unused branch of a `where` into NaN, and forward mode does not."""
         passes = sum(int(np.diff(block.pattern.starts).max()) for block in self.blocks)

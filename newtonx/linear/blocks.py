@@ -40,6 +40,14 @@ class Pattern:
         positions = np.arange(self.nnz)
         return np.array_equal(self.columns, positions) and np.array_equal(self.starts[:-1], positions)
 
+    @cached_property
+    def is_tridiagonal(self) -> bool:
+        """Whether it is three whole diagonals."""
+        size = self.shape[0]
+        if size < 2 or size != self.shape[1] or self.nnz != 3 * size - 2:
+            return False
+        return bool(np.abs(self.columns - self.rows).max() == 1)
+
     def matrix(self, data: np.ndarray | None = None) -> sp.csr_array:
         """A SciPy view with these values, or with True everywhere. It shares the index arrays."""
         data = np.ones(self.nnz, dtype=bool) if data is None else data

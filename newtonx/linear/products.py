@@ -11,7 +11,7 @@ from newtonx.compiled import compiled, compiled_in_any_order
 from newtonx.linear.blocks import Block, Values
 
 # Patterns that need no index arrays get loops that the compiler can vectorise.
-GENERAL, IDENTITY, DIAGONAL, ROW, COLUMN = range(5)
+GENERAL, IDENTITY, DIAGONAL, TRIDIAGONAL, ROW, COLUMN = range(6)
 
 
 def form_of(block: Block) -> int:
@@ -20,6 +20,8 @@ def form_of(block: Block) -> int:
         return IDENTITY
     if pattern.is_diagonal:
         return DIAGONAL
+    if pattern.is_tridiagonal:
+        return TRIDIAGONAL
     if pattern.shape == (1, pattern.nnz):
         return ROW
     return COLUMN if pattern.shape == (pattern.nnz, 1) else GENERAL
@@ -34,40 +36,56 @@ class BlockProduct:
     """Some blocks with their numbers."""
 
     def __init__(self, blocks: Iterable[Block], values: Values) -> None:
-        self._terms = [(block, form_of(block), *unsigned_indices(block), block.data(values)) for block in blocks]
+        self._terms = [
+            (
+                (form_of(block), *unsigned_indices(block), block.data(values)),
+                (block.column, block.column_stride, block.pattern.shape[1]),
+                (block.row, block.row_stride, block.pattern.shape[0]),
+            )
+            for block in blocks
+        ]
 
-    def subtract(self, x: np.ndarray, target: np.ndarray, transpose: bool, scale: np.ndarray | None = None) -> None:
-        """target -= A x, and scale += |A| |x| if it is given. `x` and `target` span the whole matrix."""
-        for block, *term in self._terms:
-            across = (block.column, block.column_stride, block.pattern.shape[1])
-            down = (block.row, block.row_stride, block.pattern.shape[0])
-            if transpose:
-                across, down = down, across
-            _subtract_steps(*term, transpose, x, across, target, down, scale)  # type: ignore[call-arg]
+    def subtract(
+        self, x: np.ndarray, target: np.ndarray, transpose: bool, scale: np.ndarray | None = None, first_row: int = 0
+    ) -> None:
+        """target -= A x, and scale += |A| |x| if it is given.
+
+        `x` spans the whole matrix. So does `target` for a transpose; otherwise it may be some rows from `first_row` on.
+        """
+        for numbers, across, down in self._terms:
+            read, written = (down, across) if transpose else (across, down)
+            _subtract_steps(numbers, transpose, x, read, target, written, scale, first_row)
 
 
 @compiled
 def _subtract_steps(
-    form: int,
-    starts: np.ndarray,
-    columns: np.ndarray,
-    data: np.ndarray,
+    numbers: tuple,
     transpose: bool,
     x: np.ndarray,
-    across: tuple[int, int, int],
+    read: tuple[int, int, int],
     target: np.ndarray,
-    down: tuple[int, int, int],
+    written: tuple[int, int, int],
     scale: np.ndarray | None,
+    first_row: int,
 ) -> None:
+    """`read` and `written` are each a start, a stride and a length."""
+    form, starts, columns, data = numbers
+    origin, stride, height = written[0] - first_row, written[1], written[2]
+    first_step, last_step = 0, len(data)
+    if stride:
+        first_step, last_step = max(0, -origin // stride), min(last_step, (target.shape[1] - origin) // stride + 1)
     for vector in range(len(x)):
-        for step in range(len(data)):
-            left, top = across[0] + step * across[1], down[0] + step * down[1]
-            read, written = x[vector, left : left + across[2]], target[vector, top : top + down[2]]
+        for step in range(first_step, last_step):
+            left, top = read[0] + step * read[1], origin + step * stride
+            start, stop = max(top, 0), min(top + height, target.shape[1])
+            if start >= stop:
+                continue
+            source, result = x[vector, left : left + read[2]], target[vector, start:stop]
             if scale is None:
-                subtract_product(form, starts, columns, data[step], transpose, read, written, None)
+                subtract_product(form, starts, columns, data[step], transpose, source, result, None, start - top)
             else:
-                sizes = scale[vector, top : top + down[2]]
-                subtract_product(form, starts, columns, data[step], transpose, read, written, sizes)
+                sizes = scale[vector, start:stop]
+                subtract_product(form, starts, columns, data[step], transpose, source, result, sizes, start - top)
 
 
 @compiled
@@ -80,48 +98,65 @@ def subtract_product(
     x: np.ndarray,
     target: np.ndarray,
     scale: np.ndarray | None,
+    first_row: int | np.int64,
 ) -> None:
-    """The product of one placement of a block with one vector."""
+    """The product of one placement of a block with one vector, for the rows from `first_row` on."""
     if form == IDENTITY:
-        for i in range(len(x)):
-            target[i] -= x[i]
-            if scale is not None:
-                scale[i] += abs(x[i])
+        x = x[first_row:]
+        for i in range(len(target)):
+            _accumulate(target, scale, i, x[i], abs(x[i]))
     elif form == DIAGONAL:
-        for i in range(len(x)):
-            term = data[i] * x[i]
-            target[i] -= term
-            if scale is not None:
-                scale[i] += abs(term)
+        x, data = x[first_row:], data[first_row:]
+        for i in range(len(target)):
+            _accumulate(target, scale, i, data[i] * x[i], abs(data[i] * x[i]))
     elif form == (COLUMN if transpose else ROW):
         total, size = _dot(data, x)
-        target[0] -= total
-        if scale is not None:
-            scale[0] += size
-    elif form != GENERAL:
-        factor = x[0]
-        for i in range(len(data)):
-            term = data[i] * factor
-            target[i] -= term
-            if scale is not None:
-                scale[i] += abs(term)
+        _accumulate(target, scale, 0, total, size)
+    elif form >= ROW:
+        factor, data = x[0], data[first_row:]
+        for i in range(len(target)):
+            _accumulate(target, scale, i, data[i] * factor, abs(data[i] * factor))
     elif transpose:
         for i in range(len(x)):
             for entry in range(starts[i], starts[i + 1]):
-                term = data[entry] * x[i]
-                target[columns[entry]] -= term
-                if scale is not None:
-                    scale[columns[entry]] += abs(term)
+                _accumulate(target, scale, columns[entry], data[entry] * x[i], abs(data[entry] * x[i]))
+    elif form == TRIDIAGONAL and len(target) > 2:
+        last = len(target) - 1
+        _subtract_rows(starts[first_row:], columns, data, x, target, scale, last)  # the two ends
+        x, data = x[first_row:], data[3 * first_row + 2 :]
+        for i in range(last - 1):
+            left, middle, right = data[3 * i] * x[i], data[3 * i + 1] * x[i + 1], data[3 * i + 2] * x[i + 2]
+            _accumulate(target, scale, i + 1, left + middle + right, abs(left) + abs(middle) + abs(right))
     else:
-        for i in range(len(target)):
-            total, size = 0.0, 0.0
-            for entry in range(starts[i], starts[i + 1]):
-                term = data[entry] * x[columns[entry]]
-                total += term
-                size += abs(term)
-            target[i] -= total
-            if scale is not None:
-                scale[i] += size
+        _subtract_rows(starts[first_row:], columns, data, x, target, scale, 1)
+
+
+@compiled
+def _subtract_rows(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    data: np.ndarray,
+    x: np.ndarray,
+    target: np.ndarray,
+    scale: np.ndarray | None,
+    every: int,
+) -> None:
+    i = 0
+    while i < len(target):
+        total, size = 0.0, 0.0
+        for entry in range(starts[i], starts[i + 1]):
+            term = data[entry] * x[columns[entry]]
+            total += term
+            size += abs(term)
+        _accumulate(target, scale, i, total, size)
+        i += every
+
+
+@compiled
+def _accumulate(target: np.ndarray, scale: np.ndarray | None, i: int, total: float, size: float) -> None:
+    target[i] -= total
+    if scale is not None:
+        scale[i] += size
 
 
 @compiled_in_any_order

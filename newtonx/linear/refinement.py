@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from newtonx.arrays import largest, norm
-from newtonx.compiled import compiled
+from newtonx.compiled import compiled, compiled_in_any_order
 from newtonx.errors import AccuracyError
 from newtonx.linear.matrix import BlockMatrix
 from newtonx.linear.plans.base import Factors
@@ -23,6 +23,7 @@ _SUSPICIOUS_CANCELLATION = 1e12  # the same, in a single row
 _MEANINGLESS_ERROR = 0.02  # the relative change in x, under rounding errors in A, from which A counts as singular
 _PROBES = 3
 _UNDERFLOW = 1e-290
+_CHUNK_ROWS = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -30,13 +31,28 @@ class Residual:
     vectors: np.ndarray  # b - A x
     scale: np.ndarray  # |A| |x|
     backward_error: float
-    is_suspicious: bool
 
     @classmethod
     def of(cls, matrix: BlockMatrix, x: np.ndarray, rhs: np.ndarray, transpose: bool) -> "Residual":
         vectors, scale = rhs.copy(), np.zeros(rhs.shape)
         matrix.product.subtract(x, vectors, transpose, scale)
-        return cls(vectors, scale, *_measure(vectors, scale, rhs))
+        error = largest(vectors / (scale + np.abs(rhs) + _UNDERFLOW))
+        return cls(vectors, scale, error if error < np.inf else np.inf)
+
+
+class _Survey:
+    """A first look at a solution, which is all that most need. It takes the rows in pieces that stay in cache."""
+
+    def __init__(self, matrix: BlockMatrix, x: np.ndarray, rhs: np.ndarray, transpose: bool) -> None:
+        totals = np.zeros((len(rhs), 6))
+        size = rhs.shape[1]
+        chunk = size if transpose else _CHUNK_ROWS
+        for start in range(0, size, chunk):
+            residuals = rhs[:, start : start + chunk].copy()
+            scale = np.zeros(residuals.shape)
+            matrix.product.subtract(x, residuals, transpose, scale, start)
+            _add_to_totals(residuals, scale, rhs, start, totals)
+        self.is_accurate, self.is_suspicious, self.relative_residual = _judge(totals)
 
 
 class RefinedFactors:
@@ -48,6 +64,9 @@ class RefinedFactors:
 
     def solve(self, rhs: np.ndarray, transpose: bool) -> LinearSolution:
         x = self._substitute(rhs, transpose)
+        survey = _Survey(self._matrix, x, rhs, transpose)
+        if survey.is_accurate and not survey.is_suspicious:
+            return LinearSolution(x, 0, survey.relative_residual)
         residual = Residual.of(self._matrix, x, rhs, transpose)
         refinements = 0
         while _REFINE_ABOVE < residual.backward_error < np.inf and refinements < _MOST_REFINEMENTS:
@@ -58,7 +77,7 @@ class RefinedFactors:
             if residual.backward_error > previous / 2:
                 break
         is_accurate = residual.backward_error <= _REJECT_ABOVE or self._only_noise_is_left(residual, x, rhs, transpose)
-        if residual.is_suspicious or not is_accurate:
+        if survey.is_suspicious or not is_accurate:
             self._reject_if_singular(residual, x, transpose)
         relative = relative_residual(residual.vectors, rhs)
         if not is_accurate:
@@ -99,22 +118,33 @@ def relative_residual(residuals: np.ndarray, rhs: np.ndarray) -> float:
     return float(np.max(ratios, initial=0.0))
 
 
-@compiled
-def _measure(residuals: np.ndarray, scale: np.ndarray, rhs: np.ndarray) -> tuple[float, bool]:
-    """The backward error, or 0 if it needs no attention; and whether x is so large that A may be singular."""
-    error, is_suspicious = 0.0, False
+@compiled_in_any_order
+def _add_to_totals(residuals: np.ndarray, scale: np.ndarray, rhs: np.ndarray, start: int, totals: np.ndarray) -> None:
+    """For each vector: inaccurate rows, rows that cancel, |r|^2, |b|^2, the largest of |A| |x| and of |b|."""
     for vector in range(len(rhs)):
-        r, terms, b = residuals[vector], scale[vector], rhs[vector]
-        # The first pass only counts, which vectorises.
-        inaccurate, cancelling = 0, 0
+        r, terms, b = residuals[vector], scale[vector], rhs[vector, start : start + residuals.shape[1]]
+        inaccurate, cancelling, r_squares, b_squares = 0, 0, 0.0, 0.0
         for i in range(len(b)):
             inaccurate += not abs(r[i]) < _REFINE_ABOVE * (terms[i] + abs(b[i]) + _UNDERFLOW)
             cancelling += (b[i] != 0) & (terms[i] > _SUSPICIOUS_CANCELLATION * abs(b[i]))
-        is_suspicious |= cancelling > 0 or _largest(terms) > _SUSPICIOUS_GROWTH * _largest(b)
-        for i in range(len(b) if inaccurate else 0):
-            ratio = abs(r[i]) / (terms[i] + abs(b[i]) + _UNDERFLOW)
-            error = max(error, ratio) if ratio < np.inf else np.inf
-    return error, is_suspicious
+            r_squares += r[i] * r[i]
+            b_squares += b[i] * b[i]
+        own = totals[vector]
+        own[0], own[1] = own[0] + inaccurate, own[1] + cancelling
+        own[2], own[3] = own[2] + r_squares, own[3] + b_squares
+        own[4], own[5] = max(own[4], _largest(terms)), max(own[5], _largest(b))
+
+
+@compiled
+def _judge(totals: np.ndarray) -> tuple[bool, bool, float]:
+    """Whether x is accurate, whether it is so large that A may be singular, and the relative residual."""
+    is_accurate, is_suspicious, relative = True, False, 0.0
+    for own in totals:
+        inaccurate, cancelling, r_squares, b_squares, largest_term, largest_b = own
+        is_accurate &= inaccurate == 0 and (largest_b == 0 or 1e-100 < largest_b < 1e100)  # or the squares mislead
+        is_suspicious |= cancelling > 0 or largest_term > _SUSPICIOUS_GROWTH * largest_b
+        relative = max(relative, np.sqrt(r_squares / b_squares) if b_squares else 0.0)
+    return is_accurate, is_suspicious, relative
 
 
 @compiled

@@ -3,7 +3,7 @@
 from newtonx.program.functions import sparse_jacobian, sparsity
 from newtonx.program.linearization import Linearization, NewtonStep
 from newtonx.program.program import Program
-from newtonx.program.solve import Solution, solve
+from newtonx.program.roots import Solution, solve
 from newtonx.program.variables import Variable
 
 __all__ = ["Linearization", "NewtonStep", "Program", "Solution", "Variable", "solve", "sparse_jacobian", "sparsity"]

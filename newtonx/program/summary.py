@@ -15,6 +15,7 @@ _HEADER = ("name", "kind", "shape", "reads", "nonzeros", "AD passes")
 
 def summarize(system: System) -> str:
     layout = system.layout
+    rows: list[tuple[str, ...]]
     rows = [(variable.name, "input", str(variable.shape), "", "", "") for variable in system.unknowns.inputs]
     rows += [(name, "parameter", str(variable.shape), "", "", "") for name, variable in system.parameters.items()]
     rows += [row for stage in (*system.stages, *system.outputs) for row in _stage_rows(stage)]

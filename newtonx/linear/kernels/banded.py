@@ -1,7 +1,7 @@
 """LU with partial pivoting for banded blocks: one of them, or one for each step of a repeated stage.
 
 Row i is stored from column i - lower onwards, with `lower` spare places on the right for what row swaps bring in, and
-there are `lower` zero rows below the last. Every loop then has a fixed length, so the tridiagonal case unrolls.
+there are `lower` zero rows below the last. Every loop then has a fixed length.
 """
 
 from dataclasses import dataclass
@@ -9,15 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from newtonx.compiled import compiled, inlined
+from newtonx.compiled import compiled
 from newtonx.linear.blocks import Pattern, read_only
 from newtonx.linear.kernels.base import ZeroPivotError
+from newtonx.linear.kernels.tridiagonal import factor_tridiagonal, substitute_tridiagonal
 from newtonx.memory import require_memory
 
 _NO_ORDER = np.empty(0, np.uint32)
-_LONGEST_ROW_TO_REORDER = (
-    200  # no order makes a longer row part of a narrow band, and SciPy's search is quadratic in it
-)
+# No order makes a longer row part of a narrow band, and SciPy's search is quadratic in it.
+_LONGEST_ROW_TO_REORDER = 200
 _TOO_NARROW_TO_IMPROVE = 8
 
 
@@ -66,7 +66,9 @@ class BandedKernel:
         self.lower, self.upper = -int(offsets.min(initial=0)), int(offsets.max(initial=0))
         self.width = 2 * self.lower + self.upper + 1
         self.work_per_row = (self.lower + 1) * (self.lower + self.upper + 1)
-        self._slots = (rows * self.width + offsets + self.lower).astype(np.uint64)
+        # No slots mean that the entries are read in place.
+        slots = rows[:0] if pattern.is_tridiagonal and not len(row_order) else rows * self.width + offsets + self.lower
+        self._slots = slots.astype(np.uint64)
 
     @classmethod
     def narrowest(cls, pattern: Pattern, matching: np.ndarray) -> "BandedKernel":
@@ -107,20 +109,21 @@ def work_vector(bands: np.ndarray, size: int) -> np.ndarray:
 
 @compiled
 def _factor_steps(data: np.ndarray, slots: np.ndarray, lower: int, bands: np.ndarray, swaps: np.ndarray) -> int:
-    width = bands.shape[2]
     for step in range(len(data)):
-        band = bands[step].reshape(-1)
-        band[:] = 0.0
-        for entry in range(len(slots)):
-            band[slots[entry]] = data[step, entry]
-        if not (
-            _factor(band, swaps[step], 1, 4) if lower == 1 and width == 4 else _factor(band, swaps[step], lower, width)
-        ):
+        if len(slots):
+            band = bands[step].reshape(-1)
+            band[:] = 0.0
+            for entry in range(len(slots)):
+                band[slots[entry]] = data[step, entry]
+            succeeded = _factor(band, swaps[step], lower, bands.shape[2])
+        else:
+            succeeded = factor_tridiagonal(data[step], bands[step], swaps[step])
+        if not succeeded:
             return step
     return -1
 
 
-@inlined
+@compiled
 def _factor(band: np.ndarray, swaps: np.ndarray, lower: int, width: int) -> bool:
     down = width - 1  # from an entry to the one below it
     for column in range(len(swaps)):
@@ -162,6 +165,9 @@ def solve_step(
 ) -> None:
     """Solve with the factors of one step. `work` comes from `work_vector`."""
     size, width = len(rhs), bands.shape[2]
+    if lower == 1 and width == 4 and not transpose and not len(row_order):
+        substitute_tridiagonal(bands[step], swaps[step], rhs, x)
+        return
     read_order, write_order = (column_order, row_order) if transpose else (row_order, column_order)
     for i in range(size):
         work[i] = rhs[read_order[i]] if len(read_order) else rhs[i]
@@ -170,15 +176,13 @@ def solve_step(
         band = bands[step].reshape(-1)
         if transpose:
             _substitute_transposed(band, swaps[step], work, lower, width)
-        elif lower == 1 and width == 4:
-            _substitute(band, swaps[step], work, 1, 4)
         else:
             _substitute(band, swaps[step], work, lower, width)
     for i in range(size):
         x[write_order[i] if len(write_order) else i] = work[i]
 
 
-@inlined
+@compiled
 def _substitute(band: np.ndarray, swaps: np.ndarray, x: np.ndarray, lower: int, width: int) -> None:
     size = len(swaps)
     for column in range(size):

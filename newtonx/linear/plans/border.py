@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from newtonx.compiled import compiled
 from newtonx.linear.blocks import Block, Selection, Values
 from newtonx.linear.kernels.base import ZeroPivotError
 from newtonx.linear.kernels.dense import DenseFactors
@@ -16,6 +17,7 @@ from newtonx.linear.singular import SingularBlockError
 from newtonx.naming import counted
 
 _CHUNK_ELEMENTS = 1 << 21  # bounds the work arrays when many vectors pass through A^-1
+_MOST_RESPONSES = 4
 
 
 @dataclass(frozen=True)
@@ -44,22 +46,28 @@ class SchurComplement:
         return (self._below, self._beside) if transpose else (self._beside, self._below)
 
     def apply(self, vectors: np.ndarray | sp.csr_array, transpose: bool) -> np.ndarray:
+        result = np.empty((vectors.shape[0], (self.border.columns if transpose else self.border.rows).size))
+        chunk = max(1, _CHUNK_ELEMENTS // max(self.border.shape))
+        for start in range(0, len(result), chunk):
+            part = vectors[start : start + chunk]
+            result[start : start + chunk] = self.respond(
+                part if isinstance(part, np.ndarray) else part.toarray(), transpose
+            )[0]
+        return result
+
+    def respond(self, vectors: np.ndarray, transpose: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The products, and for each the whole vector of unknowns: the border's, and the inner ones that follow."""
         border = self.border
         height, width = border.shape[::-1] if transpose else border.shape
         read, written = (border.rows, border.columns) if transpose else (border.columns, border.rows)
         into, out_of = self.into_and_out_of(transpose)
-        result = np.empty((vectors.shape[0], written.size))
-        chunk = max(1, _CHUNK_ELEMENTS // max(height, width))
-        for start in range(0, len(result), chunk):
-            part = vectors[start : start + chunk]
-            x, rhs = np.zeros((part.shape[0], width)), np.zeros((part.shape[0], height))
-            x[:, read.index] = part if isinstance(part, np.ndarray) else part.toarray()
-            into.subtract(x, rhs, transpose)
-            self.inner.solve(rhs, x, transpose)
-            out_of.subtract(x, rhs, transpose)
-            self._corner.subtract(x, rhs, transpose)
-            np.subtract(0.0, rhs[:, written.index], out=result[start : start + chunk])
-        return result
+        x, rhs = np.empty((len(vectors), width)), np.zeros((len(vectors), height))
+        x[:, read.index] = vectors
+        into.subtract(x, rhs, transpose)
+        self.inner.solve(rhs, x, transpose)
+        out_of.subtract(x, rhs, transpose)
+        self._corner.subtract(x, rhs, transpose)
+        return 0.0 - rhs[:, written.index], x
 
     def dense(self) -> np.ndarray:
         """The whole complement, from the side that needs fewer products."""
@@ -73,6 +81,8 @@ class SchurComplement:
 class BorderedFactors:
     schur: SchurComplement
     complement: PlacedFactors
+    inner_columns: Selection
+    responses: np.ndarray | None  # to each unknown of a very thin border; they save the second inner solve
 
     @property
     def nonzeros(self) -> int:
@@ -80,11 +90,26 @@ class BorderedFactors:
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
         into, out_of = self.schur.into_and_out_of(transpose)
-        self.schur.inner.solve(rhs.copy(), x, transpose)
+        responses = None if transpose else self.responses
+        self.schur.inner.solve(rhs.copy() if responses is None else rhs, x, transpose)
         out_of.subtract(x, rhs, transpose)
         self.complement.solve(rhs, x, transpose)
-        into.subtract(x, rhs, transpose)
-        self.schur.inner.solve(rhs, x, transpose)
+        if responses is None:
+            into.subtract(x, rhs, transpose)
+            self.schur.inner.solve(rhs, x, transpose)
+        else:
+            weights = np.ascontiguousarray(x[:, self.complement.columns.index])
+            for span in self.inner_columns.ranges:
+                _add_combination(x, weights, responses, span.start, span.stop)
+
+
+@compiled
+def _add_combination(x: np.ndarray, weights: np.ndarray, responses: np.ndarray, start: int, stop: int) -> None:
+    for vector in range(len(x)):
+        for which in range(len(responses)):
+            target, response, weight = x[vector, start:stop], responses[which, start:stop], weights[vector, which]
+            for i in range(len(target)):
+                target[i] += weight * response[i]
 
 
 @dataclass(frozen=True)
@@ -92,6 +117,7 @@ class Bordered:
     unknowns: str
     border: Border
     inner: Plan
+    inner_columns: Selection
     guesses_pivots = True
 
     def describe(self) -> list[str]:
@@ -100,9 +126,16 @@ class Bordered:
 
     def factor(self, values: Values) -> BorderedFactors:
         schur = SchurComplement(self.border, self.inner.factor(values), values)
-        rows, columns, matrix = self.border.rows, self.border.columns, schur.dense()
+        rows, columns = self.border.rows, self.border.columns
+        if rows.size <= _MOST_RESPONSES:
+            products, responses = schur.respond(np.eye(rows.size), False)
+            matrix = products.T
+        else:
+            matrix, responses = schur.dense(), None
         try:
-            return BorderedFactors(schur, PlacedFactors(DenseFactors(matrix), rows, columns))
+            return BorderedFactors(
+                schur, PlacedFactors(DenseFactors(matrix), rows, columns), self.inner_columns, responses
+            )
         except ZeroPivotError:
             full = sp.csr_array(np.ones(matrix.shape))  # the diagnosis needs a pattern that could be nonsingular
             full.data = matrix.flatten()

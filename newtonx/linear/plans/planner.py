@@ -109,7 +109,7 @@ class Planner:
             corner=flattened(among(tiles, edge_rows, edge_columns)),
         )
         inner = self._split(inner_rows, inner_columns, among(tiles, inner_rows, inner_columns))
-        return Bordered(self._names(edge_columns), border, inner)
+        return Bordered(self._names(edge_columns), border, inner, Selection(inner_columns))
 
     def _sweep(self, rows: Selection, columns: Selection) -> Sweep | None:
         """A part that is consecutive steps of one repeated stage is block bidiagonal."""
@@ -146,7 +146,7 @@ class Planner:
 
     def _thin(self, groups: Groups, *, of_columns: bool = False) -> list[range]:
         limit = min(_THIN_BORDER, max(map(len, groups)) // _THIN_RATIO)
-        chains = [group[of_columns] for group in self._stage_groups if group[2].steps > 1]
+        chains = [column if of_columns else row for row, column, stage in self._stage_groups if stage.steps > 1]
         return [group for group in without(groups, chains) if len(group) <= limit]
 
     def _reach(self, stage: StageSpan) -> int:

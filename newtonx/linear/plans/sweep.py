@@ -114,4 +114,5 @@ def _subtract_neighbour(
     form, starts, columns, data = link
     neighbour = step + 1 if descending else step - 1
     if 0 <= min(step, neighbour) < len(data):
-        subtract_product(form, starts, columns, data[min(step, neighbour)], transpose, x[neighbour], rhs[step], None)
+        numbers = data[min(step, neighbour)]
+        subtract_product(form, starts, columns, numbers, transpose, x[neighbour], rhs[step], None, np.int64(0))

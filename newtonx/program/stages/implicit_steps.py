@@ -36,7 +36,7 @@ def compiled_stepper(traced: TracedFunction, jacobian: BlockJacobian, steps: int
     solve, maps = kernel
     shape = block.argument.shape
 
-    def run(fixed: Any, initial: jax.Array, per_step: Any, shared: Any) -> tuple[jax.Array, jax.Array]:
+    def run(fixed: Any, initial: jax.Array, per_step: Any, shared: Any) -> tuple[jax.Array, Any]:
         constants, seeds, maps, rows, columns = fixed
 
         def step(carry: Any, own: Any) -> tuple[Any, jax.Array]:
@@ -47,7 +47,7 @@ def compiled_stepper(traced: TracedFunction, jacobian: BlockJacobian, steps: int
                 return traced(constants, z.reshape(shape), *others).reshape(-1)
 
             def linearize(z: jax.Array, r: jax.Array) -> tuple[jax.Array, jax.Array]:
-                entries = jacobian.at_one_point(constants, [seeds], (z.reshape(shape), *others))[0]
+                entries = jacobian.at_one_point(block, constants, seeds, (z.reshape(shape), *others))
                 terms = jnp.abs(entries) * jnp.maximum(jnp.abs(z), jnp.abs(old))[columns]
                 return solve(maps, entries, -r), jax.ops.segment_sum(terms, rows, len(z), indices_are_sorted=True)
 

@@ -146,7 +146,7 @@ class ImplicitRepeat(RepeatedStage):
 
     def _run(self, initial: np.ndarray, per_step: list[np.ndarray], shared: list[np.ndarray]) -> np.ndarray:
         states, done = self._stepper(initial, per_step, shared) if self._stepper else (None, 0)
-        if done == self.steps:
+        if states is not None and done == self.steps:
             return states
         # The general solver takes over where the compiled loop has no kernel or has failed. It also explains failures.
         states = np.empty(self.trajectory.shape) if states is None else states.copy()
