@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint wheel-check benchmark
+.PHONY: demo test thesis lint wheel-check benchmark
 
 demo: $(VENV)/has-plot
 	$(BIN)/newtonx inspect problems/implicit_function.py --set n=40000
@@ -20,6 +20,9 @@ lint: $(VENV)/has-test $(VENV)/has-lint
 
 wheel-check: $(VENV)/has-lint
 	bash .ci/check-wheel $(BIN)/python
+
+thesis: $(VENV)/has-plot
+	$(BIN)/python experiments/reproduce_thesis.py $(OPTIONS)
 
 benchmark: $(VENV)/has-plot
 	$(BIN)/python experiments/benchmark.py

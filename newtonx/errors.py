@@ -47,5 +47,25 @@ class ConvergenceError(NewtonxError):
         self.solution = solution
 
 
+class IterationError(ConvergenceError, AccuracyError):
+    """An iterative linear solver did not reach its tolerance. `solution` holds the best iterate."""
+
+
+class BreakdownError(IterationError):
+    """A Krylov recurrence divided by zero, and did so again after each restart."""
+
+
+class PreconditionerError(AccuracyError):
+    """A preconditioner could not be built or applied, although the matrix may be sound."""
+
+
+class NotDefiniteError(AccuracyError):
+    """A solver for symmetric definite matrices was given another kind."""
+
+
+class MissingExtraError(NewtonxError, ImportError):
+    """An optional dependency is not installed. The message gives the command."""
+
+
 class NewtonxWarning(UserWarning):
     """The result is computed, but may be slower or less accurate than the user expects."""

@@ -3,7 +3,7 @@
 import bisect
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +32,19 @@ class Segment:
         index = ", ".join(str(i) for i in np.unravel_index(position, self.shape))
         name = f"{self.name}[{index}]" if self.shape else self.name
         return f"{name} of {self.owner!r}" if self.owner else name
+
+
+@dataclass(frozen=True)
+class OutputSegment(Segment):
+    """Names an element by its place in the whole residual and, where that differs, in its own output."""
+
+    start: int = 0
+
+    def element(self, position: int) -> str:
+        place = f"F[{self.start + position}]"
+        if self.name == "F" and len(self.shape) <= 1:
+            return place
+        return f"{place} ({super().element(position)})"
 
 
 class Axis:
@@ -71,3 +84,11 @@ def counted(number: int, singular: str, plural: str | None = None) -> str:
 
 def capitalized(phrase: str) -> str:
     return phrase[:1].upper() + phrase[1:]
+
+
+def aligned(rows: Sequence[Sequence[str]], right: Collection[int] = ()) -> Iterator[str]:
+    """The lines of a table, whose columns numbered `right` are flush right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        cells = enumerate(zip(row, widths, strict=True))
+        yield "  ".join(cell.rjust(width) if i in right else cell.ljust(width) for i, (cell, width) in cells).rstrip()

@@ -56,12 +56,17 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--output", type=Path, metavar="FILE", help="save x: .npy for one array, .npz for all by name")
 
     inspect = command("inspect", "show the stages, their sparsity, and the plan of the default solver")
-    inspect.add_argument(
-        "--plot",
-        nargs="?",
-        type=Path,
-        const=Path("extended_jacobian.png"),
-        metavar="FILE",
-        help="draw the extended Jacobian (default file: %(const)s)",
-    )
+    _add_plot(inspect, "the extended Jacobian", "extended_jacobian.png")
+
+    compare = command("compare", "time every applicable linear solver on the Newton step at x0")
+    compare.add_argument("--solver", action="append", default=[], help="try only this one; may be repeated")
+    compare.add_argument("--rtol", type=float, default=1e-8, help="for the iterative solvers (default: 1e-8)")
+    compare.add_argument("--time-limit", type=float, default=10, help="seconds for each solver (default: 10)")
+    compare.add_argument("--json", action="store_true", help="print one JSON object instead of a table")
+    _add_plot(compare, "times and factor sizes", "comparison.png")
     return parser
+
+
+def _add_plot(parser: argparse.ArgumentParser, what: str, default: str) -> None:
+    purpose = f"draw {what} (default file: {default})"
+    parser.add_argument("--plot", nargs="?", type=Path, const=Path(default), metavar="FILE", help=purpose)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from newtonx.cli.output import check_destination, write_file
-from newtonx.errors import InputError
+from newtonx.errors import MissingExtraError
 from newtonx.linear.blocks import BlockLayout
 from newtonx.linear.matrix import whole_assembly
 from newtonx.naming import Axis
@@ -19,7 +19,7 @@ _MOST_LABELS = 25
 
 def check_plot_destination(path: Path) -> None:
     if importlib.util.find_spec("matplotlib") is None:
-        raise InputError("--plot needs Matplotlib, the `plot` extra. Install it with: pip install matplotlib")
+        raise MissingExtraError("--plot needs Matplotlib, the `plot` extra. Install it with: pip install matplotlib")
     check_destination(path, "--plot", (".png", ".svg", ".pdf"))
 
 

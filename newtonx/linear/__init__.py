@@ -2,8 +2,37 @@
 
 from newtonx.linear.auto import Auto
 from newtonx.linear.block_substitution import BlockSubstitution
+from newtonx.linear.cholesky import Cholesky
 from newtonx.linear.dense_lu import DenseLU
+from newtonx.linear.krylov.base import KrylovSolver
+from newtonx.linear.krylov.bicgstab import BiCGSTAB
+from newtonx.linear.krylov.cg import CG
+from newtonx.linear.krylov.cgs import CGS
+from newtonx.linear.krylov.gmres import GMRES
+from newtonx.linear.preconditioners.amg import AMG
+from newtonx.linear.preconditioners.custom import CustomPreconditioner
+from newtonx.linear.preconditioners.ilu import ILU
+from newtonx.linear.preconditioners.ilut import ILUT
+from newtonx.linear.preconditioners.jacobi import Jacobi
 from newtonx.linear.solver import LinearSolution, LinearSolver
 from newtonx.linear.sparse_lu import SparseLU
 
-__all__ = ["Auto", "BlockSubstitution", "DenseLU", "LinearSolution", "LinearSolver", "SparseLU"]
+__all__ = [
+    "AMG",
+    "CG",
+    "CGS",
+    "GMRES",
+    "ILU",
+    "ILUT",
+    "Auto",
+    "BiCGSTAB",
+    "BlockSubstitution",
+    "Cholesky",
+    "CustomPreconditioner",
+    "DenseLU",
+    "Jacobi",
+    "KrylovSolver",
+    "LinearSolution",
+    "LinearSolver",
+    "SparseLU",
+]

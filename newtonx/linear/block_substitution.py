@@ -2,10 +2,14 @@
 
 from dataclasses import dataclass
 
-from newtonx.linear.blocks import BlockLayout
+from newtonx.linear.blocks import BlockLayout, Pattern
 from newtonx.linear.direct import DirectAnalysis
+from newtonx.linear.inexact import InexactAnalysis
+from newtonx.linear.kernels.base import Kernel
+from newtonx.linear.kernels.choice import choose_kernel
+from newtonx.linear.kernels.delegated import DelegatedKernel
 from newtonx.linear.plans.planner import Planner
-from newtonx.linear.solver import LinearSolver
+from newtonx.linear.solver import LinearSolver, checked_solver
 from newtonx.linear.sparse_lu import SparseLU
 
 
@@ -16,6 +20,10 @@ class BlockSubstitution(LinearSolver):
     It pivots inside blocks but not across them. If the step's residual shows that this lost accuracy, it refines the
     step, then falls back to `SparseLU()`, and says so in the result's `notes`.
 
+    Args:
+        block_solver: A solver for every block that is not diagonal, with no fall-back. `CG` and `Cholesky` get only
+            the symmetric blocks. An iterative solver's `rtol` then bounds the residual of the whole system.
+
     Reference: Hossain, On the Computation of Sparse Jacobian Matrices and Newton Steps, 1998, figure 4.8.
 
     >>> from newtonx.linear import BlockSubstitution
@@ -23,5 +31,24 @@ class BlockSubstitution(LinearSolver):
     array([1. , 0.5])
     """
 
-    def _analyze(self, layout: BlockLayout) -> DirectAnalysis:
-        return DirectAnalysis(self, Planner(layout).plan(), fallback=SparseLU())
+    block_solver: LinearSolver | None = None
+
+    def __post_init__(self) -> None:
+        if self.block_solver is not None:
+            checked_solver(self.block_solver, "block_solver")
+
+    def __repr__(self) -> str:
+        return f"BlockSubstitution({'' if self.block_solver is None else f'block_solver={self.block_solver!r}'})"
+
+    def _analyze(self, layout: BlockLayout) -> DirectAnalysis | InexactAnalysis:
+        solver = self.block_solver
+        if solver is None:
+            return DirectAnalysis(repr(self), Planner(layout).plan(), fallback=SparseLU())
+
+        def choose(pattern: Pattern, repeated: bool) -> Kernel:
+            return (
+                choose_kernel(pattern, repeated) if pattern.is_diagonal else DelegatedKernel(solver, pattern, repeated)
+            )
+
+        plan, rtol = Planner(layout, choose).plan(), getattr(solver, "rtol", None)
+        return DirectAnalysis(repr(self), plan) if rtol is None else InexactAnalysis(self, plan, rtol)

@@ -25,4 +25,4 @@ class DenseLU(LinearSolver):
     def _analyze(self, layout: BlockLayout) -> DirectAnalysis:
         require_room_for_jacobian(layout, copies=3)
         perfect_matching(whole_assembly(layout).pattern)
-        return DirectAnalysis(self, Planner(layout).plan_through_dense_jacobian())
+        return DirectAnalysis(repr(self), Planner(layout).plan_through_dense_jacobian())

@@ -14,12 +14,12 @@ from newtonx.linear.solver import Factorization, LinearSolution, LinearSolver, f
 
 @dataclass(frozen=True)
 class DirectAnalysis:
-    solver: LinearSolver
+    title: str
     plan: Plan
     fallback: LinearSolver | None = None
 
     def describe(self) -> list[str]:
-        return [repr(self.solver), *indented(self.plan.describe())]
+        return [self.title, *indented(self.plan.describe())]
 
     def factor(self, matrix: BlockMatrix) -> "DirectFactorization":
         return DirectFactorization(self, matrix)
@@ -56,7 +56,7 @@ class DirectFactorization:
             except AccuracyError as error:
                 if self._analysis.fallback is None:
                     raise AccuracyError(
-                        f"{self._analysis.solver!r} lost accuracy: {error}. Rescale the equations and unknowns, or "
+                        f"{self._analysis.title} lost accuracy: {error}. Rescale the equations and unknowns, or "
                         "use a solver that pivots across all stages, such as SparseLU()."
                     ) from None
                 self._fall_back(str(error))

@@ -1,7 +1,7 @@
 """A block layout with the numbers of one point."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -34,6 +34,7 @@ def whole_assembly(layout: BlockLayout) -> Assembly:
 class BlockMatrix:
     layout: BlockLayout
     values: Values
+    derived: dict[str, Any] = field(default_factory=dict, repr=False)  # what is computed from these numbers
 
     @classmethod
     def from_user(cls, matrix: Any) -> "BlockMatrix":

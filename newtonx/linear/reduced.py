@@ -6,12 +6,14 @@ import numpy as np
 
 from newtonx.arrays import first_non_finite
 from newtonx.errors import NonFiniteError
-from newtonx.linear.block_substitution import BlockSubstitution
 from newtonx.linear.blocks import BlockLayout, Selection
 from newtonx.linear.direct import DirectAnalysis
+from newtonx.linear.matching import DeficientPatternError
 from newtonx.linear.matrix import BlockMatrix, once
 from newtonx.linear.plans.border import Border, SchurComplement
-from newtonx.linear.solver import analyze
+from newtonx.linear.plans.planner import Planner
+from newtonx.linear.singular import structurally_singular
+from newtonx.linear.sparse_lu import SparseLU
 from newtonx.memory import require_memory
 from newtonx.naming import Axis, listed
 
@@ -29,6 +31,13 @@ class ReducedJacobian:
     @np.errstate(all="ignore")
     def dense(self) -> np.ndarray:
         return _finite(self._schur.dense())
+
+
+def reduced_jacobian(matrix: BlockMatrix) -> ReducedJacobian:
+    """The factors of the stages are made once for each matrix."""
+    if "reduced" not in matrix.derived:
+        matrix.derived["reduced"] = ReducedJacobian(matrix)
+    return matrix.derived["reduced"]
 
 
 def require_room_for_jacobian(layout: BlockLayout, copies: int) -> None:
@@ -50,8 +59,7 @@ class _StageSolve:
         layout = matrix.layout
         self._places = slice(layout.stage_size), slice(len(layout.inputs), None)
         stages = once(layout, "stages", _stage_layout)
-        analysis = analyze(BlockSubstitution(), stages)
-        assert isinstance(analysis, DirectAnalysis)
+        analysis = once(stages, "plan", _stage_analysis)
         # Explicit stages are only substituted, which leaves nothing to check.
         self._is_explicit = all(stage.explicit for stage in layout.stages)
         self._plain = analysis.plan.factor(matrix.values) if self._is_explicit else None
@@ -70,6 +78,13 @@ class _StageSolve:
             solution = np.empty_like(own)
             self._plain.solve(own, solution, transpose)
             x[:, written] = solution
+
+
+def _stage_analysis(stages: BlockLayout) -> DirectAnalysis:
+    try:
+        return DirectAnalysis("The solve with the stages", Planner(stages).plan(), fallback=SparseLU())
+    except DeficientPatternError:
+        raise structurally_singular(stages) from None
 
 
 def _border(layout: BlockLayout) -> Border:

@@ -11,7 +11,7 @@ from newtonx.errors import SingularError
 from newtonx.linear.blocks import BlockLayout, Pattern
 from newtonx.linear.kernels.base import reciprocal_row_sums
 from newtonx.linear.matching import matched_rows
-from newtonx.linear.matrix import whole_assembly
+from newtonx.linear.matrix import BlockMatrix, whole_assembly
 
 _PERTURBATION = 1e-13  # relative to each row: enough to avoid a zero pivot, too little to hide the null vector
 _SIGNIFICANT = 1e-4  # the share of a null vector's largest element from which an element is named
@@ -36,6 +36,19 @@ def numerically_singular(layout: BlockLayout, rows: np.ndarray, columns: np.ndar
     return SingularError(
         f"{layout.title} is numerically singular: the equation{_plural(rows)} {layout.rows.elements(rows)} {fault}, "
         f"which leaves {layout.columns.elements(columns)} undetermined. "
+        "Replace a redundant equation with one that fixes a free unknown, or try another point."
+    )
+
+
+def singular_as_a_whole(matrix: BlockMatrix) -> SingularError:
+    everything = np.arange(matrix.layout.shape[0])
+    return SingularBlockError(matrix.assembled(), everything, everything).named(matrix.layout)
+
+
+def nearly_null(layout: BlockLayout, vector: np.ndarray, transpose: bool) -> SingularError:
+    names = (layout.rows if transpose else layout.columns).elements(significant(vector))
+    return SingularError(
+        f"{layout.title} is numerically singular: the iteration found a null vector, in {names}. "
         "Replace a redundant equation with one that fixes a free unknown, or try another point."
     )
 

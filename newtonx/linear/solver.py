@@ -1,13 +1,14 @@
 """What every linear solver is: options, then an analysis per structure, then a factorisation per point."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
 from newtonx.arrays import vector_block
-from newtonx.errors import InputError
+from newtonx.errors import InputError, IterationError
 from newtonx.linear.blocks import BlockLayout
 from newtonx.linear.matching import DeficientPatternError
 from newtonx.linear.matrix import BlockMatrix, once
@@ -48,16 +49,49 @@ class Analysis(Protocol):
 class LinearSolver(ABC):
     """The base of the solvers in `newtonx.linear`. They are immutable, and equal when their options are."""
 
+    _needs_symmetry: ClassVar[bool] = False
+
     def solve(self, A: Any, b: Any, *, transpose: bool = False) -> LinearSolution:
         """Solve A x = b, or A^T x = b, for a SciPy sparse or dense matrix. `b` is a vector or a block of columns."""
         matrix = BlockMatrix.from_user(A)
         rhs, is_block = vector_block(b, "b", matrix.layout.shape[0])
-        solution = factorize(self, matrix).solve(rhs, bool(transpose))
-        return replace(solution, x=solution.x.T if is_block else solution.x[0])
+        return reshaped(
+            lambda: factorize(self, matrix).solve(rhs, bool(transpose)), lambda x: x.T if is_block else x[0]
+        )
 
     @abstractmethod
     def _analyze(self, layout: BlockLayout) -> Analysis:
         """Do all the work that depends on the structure alone."""
+
+    def _analyze_block(self, layout: BlockLayout) -> Analysis:
+        """The same, for one block of a larger system, whose solver checks the result and explains failures."""
+        return self._analyze(layout)
+
+
+def reshaped(solve: Callable[[], LinearSolution], shape: Callable[[np.ndarray], Any]) -> LinearSolution:
+    """Change the form of a solution's `x`, and of the best iterate after a failure."""
+    try:
+        solution = solve()
+    except IterationError as error:
+        error.solution = replace(error.solution, x=shape(error.solution.x))
+        raise
+    return LinearSolution(shape(solution.x), solution.iterations, solution.relative_residual, solution.notes)
+
+
+def solve_reduced(
+    layout: BlockLayout, solve: Callable[[np.ndarray], LinearSolution], vectors: np.ndarray, transpose: bool
+) -> LinearSolution:
+    """Solve with J for each row of `vectors`, given a way to solve with the extended Jacobian."""
+    size, stage_size = vectors.shape[1], layout.stage_size
+    inputs, outputs = slice(size), slice(stage_size, None)
+    rhs = np.zeros((len(vectors), size + stage_size))
+    rhs[:, inputs if transpose else outputs] = vectors
+
+    def part(x: np.ndarray) -> np.ndarray:
+        x = x[:, outputs if transpose else inputs]
+        return x.copy() if stage_size > size else x  # a view would keep the stages' steps alive as long as dx
+
+    return reshaped(lambda: solve(rhs), part)
 
 
 def analyze(solver: LinearSolver, layout: BlockLayout) -> Analysis:

@@ -10,8 +10,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from newtonx.arrays import vector_block
 from newtonx.linear import Auto, LinearSolution, LinearSolver
-from newtonx.linear.reduced import ReducedJacobian, require_room_for_jacobian
-from newtonx.linear.solver import Factorization, checked_solver, factorize
+from newtonx.linear.reduced import ReducedJacobian, reduced_jacobian, require_room_for_jacobian
+from newtonx.linear.solver import Factorization, checked_solver, factorize, reshaped, solve_reduced
 from newtonx.program.system import Evaluation, System
 from newtonx.program.unknowns import shaped_vectors
 
@@ -110,27 +110,24 @@ class Linearization:
             vectors, is_block = self._system.unknowns.vectors(rhs, "rhs")
         else:
             vectors, is_block = self._equation_vectors(rhs, "rhs")
-        solution = self._solve(solver, vectors, bool(transpose))
-        dx = solution.x.T if is_block else solution.x[0] if transpose else self._system.unknowns.shaped(solution.x[0])
-        return NewtonStep(dx, solution.iterations, solution.relative_residual, solution.notes)
+
+        def shape(x: np.ndarray) -> Any:
+            return x.T if is_block else x[0] if transpose else self._system.unknowns.shaped(x[0])
+
+        solution = reshaped(lambda: self._solve(solver, vectors, bool(transpose)), shape)
+        return NewtonStep(solution.x, solution.iterations, solution.relative_residual, solution.notes)
 
     def _solve(self, solver: LinearSolver, vectors: np.ndarray, transpose: bool) -> LinearSolution:
-        """Solve with J for each row of `vectors`, by way of the extended system."""
-        if solver not in self._factorizations:
-            self._factorizations[solver] = factorize(solver, self._matrix)
-        size, stage_size = self._system.unknowns.size, self._matrix.layout.stage_size
-        inputs, outputs = slice(size), slice(stage_size, None)
-        rhs = np.zeros((len(vectors), size + stage_size))
-        rhs[:, inputs if transpose else outputs] = vectors
-        solution = self._factorizations[solver].solve(rhs, transpose)
-        x = solution.x[:, outputs if transpose else inputs]
-        # A view would keep all the stages' steps alive for as long as the user keeps dx.
-        x = x.copy() if stage_size > size else x
-        return LinearSolution(x, solution.iterations, solution.relative_residual, solution.notes)
+        def solve(rhs: np.ndarray) -> LinearSolution:
+            if solver not in self._factorizations:
+                self._factorizations[solver] = factorize(solver, self._matrix)
+            return self._factorizations[solver].solve(rhs, transpose)
 
-    @cached_property
+        return solve_reduced(self._matrix.layout, solve, vectors, transpose)
+
+    @property
     def _reduced(self) -> ReducedJacobian:
-        return ReducedJacobian(self._matrix)
+        return reduced_jacobian(self._matrix)
 
     def _equation_vectors(self, value: Any, name: str) -> tuple[np.ndarray, bool]:
         outputs = self._system.outputs

@@ -10,7 +10,8 @@ import numpy as np
 
 from newtonx.arrays import real_array, whole_number
 from newtonx.errors import InputError, NewtonxWarning
-from newtonx.linear import Auto
+from newtonx.linear import Auto, LinearSolver
+from newtonx.linear.solver import checked_solver
 from newtonx.memory import require_memory
 from newtonx.naming import capitalized, counted
 from newtonx.program.linearization import Linearization
@@ -75,11 +76,13 @@ class Program:
         self._check_new(name)
         return self._add(ExplicitStage(name, *self._trace(f"stage {name!r}", function, [], arguments)))
 
-    def implicit(self, name: str, function: Function, *arguments: Any, guess: Any = None) -> Variable:
+    def implicit(
+        self, name: str, function: Function, *arguments: Any, guess: Any = None, solver: LinearSolver | None = None
+    ) -> Variable:
         """Declare the y for which `function(y, *arguments) = 0`.
 
         `guess`, an array or an earlier variable, gives y its shape. Where there are several roots, y is the one that
-        Newton's method reaches from the guess.
+        Newton's method reaches from the guess. `solver` solves the linear systems of that inner iteration.
         """
         self._check_new(name)
         label = f"stage {name!r}"
@@ -90,7 +93,7 @@ class Program:
         constants: Values = {}
         start = self._operand(guess, f"the guess of {label}", constants)
         traced, variables = self._trace(label, function, [signature_of(start)], arguments)
-        return self._add(ImplicitStage(name, traced, variables, start, Auto()), constants)
+        return self._add(ImplicitStage(name, traced, variables, start, _stage_solver(solver, label)), constants)
 
     def repeat(
         self,
@@ -101,6 +104,7 @@ class Program:
         steps: int | None = None,
         per_step: Any = (),
         implicit: bool = False,
+        solver: LinearSolver | None = None,
     ) -> Variable:
         """Declare z_0 = initial and z_i = function(z_(i-1), *rows_i, *arguments), and return the last state.
 
@@ -111,6 +115,7 @@ class Program:
             steps: The number of steps. It may be left out if there is a `per_step`.
             per_step: An array or variable with one row for each step, or a tuple of them.
             implicit: Whether each step solves equations.
+            solver: For the linear systems inside each implicit step.
         """
         self._check_new(name)
         self._check_new(f"{name}.trajectory")
@@ -133,9 +138,11 @@ class Program:
         leading = [signature_of(start)] * (2 if implicit else 1) + [signature_of(row, one_row=True) for row in rows]
         traced, shared = self._trace(label, function, leading, arguments)
         declaration = (name, traced, start, rows, shared, steps)
-        return self._add(
-            ImplicitRepeat(*declaration, solver=Auto()) if implicit else ExplicitRepeat(*declaration), constants
-        )
+        if implicit:
+            return self._add(ImplicitRepeat(*declaration, solver=_stage_solver(solver, label)), constants)
+        if solver is not None:
+            raise InputError(f"{capitalized(label)} solves no equations, so `solver` needs `implicit=True`.")
+        return self._add(ExplicitRepeat(*declaration), constants)
 
     def output(self, function: Function, *arguments: Any, name: str | None = None) -> None:
         """Append `function(*arguments)`, flattened, to F. A `name` is used in messages and in the summary."""
@@ -243,6 +250,10 @@ class Program:
         if 0 in traced.shape:
             raise InputError(f"{capitalized(label)} returns an empty array, of shape {traced.shape}.")
         return traced, variables
+
+
+def _stage_solver(solver: Any, label: str) -> LinearSolver:
+    return Auto() if solver is None else checked_solver(solver, f"The solver of {label}")
 
 
 def _per_step_items(per_step: Any) -> Sequence[Any]:

@@ -1,12 +1,12 @@
 """The text of `Program.summary`."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from newtonx.errors import NewtonxError
 from newtonx.linear import Auto
 from newtonx.linear.solver import analyze
-from newtonx.naming import counted
+from newtonx.naming import aligned, counted
 from newtonx.program.stages.base import Stage
 from newtonx.program.system import System
 
@@ -26,7 +26,7 @@ def summarize(system: System) -> str:
         f"through {counted(len(system.stages), 'stage')}",
         f"Extended Jacobian: {height:,} x {width:,}, {counted(nonzeros, 'nonzero')}",
         "",
-        *_aligned([_HEADER, *rows]),
+        *aligned([_HEADER, *rows], right=[_HEADER.index("nonzeros")]),
         "",
     ]
     try:
@@ -48,10 +48,3 @@ def _stage_rows(stage: Stage) -> Iterator[tuple[str, ...]]:
         blocks.append((block.argument.name, f"{block.pattern.nnz * stage.steps:,}", passes))
     for left, right in itertools.zip_longest(first, blocks, fillvalue=("", "", "")):
         yield (*left, *right)
-
-
-def _aligned(rows: Sequence[Sequence[str]]) -> Iterator[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        cells = zip(row, widths, _HEADER, strict=True)
-        yield "  ".join(cell.rjust(w) if title == "nonzeros" else cell.ljust(w) for cell, w, title in cells).rstrip()

@@ -85,3 +85,15 @@ def test_inspect_prints_the_summary_and_draws_the_blocks(newtonx):
     assert status == 0
     assert "Extended Jacobian: 6 x 6, 9 nonzeros" in out
     assert Path("extended_jacobian.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_compare(newtonx, tmp_path):
+    model = "def build(): return lambda x: x**3 + jnp.roll(x, 1) - 2, np.full(5, 2.0)"
+    status, out, _ = newtonx("compare", model, "--plot", "times.png")
+    assert (status, "CGS(preconditioner=ILU(level=0)" in out) == (0, True)
+    assert (tmp_path / "times.png").read_bytes().startswith(b"\x89PNG")
+    status, out, _ = newtonx("compare", model, "--json", "--solver", "cg", "--solver", "GMRES(ILUT(0.1), rtol=1e-3)")
+    refused, solved = json.loads(out)["solvers"]
+    assert "not symmetric" in refused["failure"]
+    assert solved["relative_residual"] <= 1e-3
+    assert newtonx("compare", model, "--solver", "cg")[0] == 1

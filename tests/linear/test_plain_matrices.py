@@ -11,33 +11,17 @@ import newtonx as nx
 from newtonx.linear import Auto, BlockSubstitution, DenseLU, SparseLU
 from newtonx.linear.blocks import Pattern
 from newtonx.linear.kernels.choice import choose_kernel
+from newtonx.linear.kernels.suitesparse import LU_BACKENDS, is_available
 from newtonx.linear.matching import matched_rows
 from newtonx.linear.matrix import BlockMatrix
 from newtonx.linear.solver import factorize
+from tests.linear.examples import band, grid, laplacian, shuffled
 
 ORDERINGS = ["colamd", "minimum-degree", "natural", "column-count"]
+BACKENDS = [SparseLU(backend=backend) for backend in LU_BACKENDS if is_available(backend)]
 every_solver = pytest.mark.parametrize(
-    "solver", [Auto(), BlockSubstitution(), DenseLU(), *map(SparseLU, ORDERINGS)], ids=repr
+    "solver", [Auto(), BlockSubstitution(), DenseLU(), *map(SparseLU, ORDERINGS), *BACKENDS], ids=repr
 )
-
-
-def band(n, offsets, rng):
-    return sp.diags_array([rng.uniform(-1, 1, n - abs(k)) for k in offsets], offsets=offsets).tocsr()
-
-
-def grid(m):
-    second = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(m, m))
-    return sp.kronsum(second, second, format="csr")
-
-
-def laplacian(n, rng):
-    weights = sp.triu(band(n, [1], rng) + sp.random_array((n, n), density=min(1, 2 / n), rng=rng), k=1)
-    weights = abs(weights + weights.T)
-    return sp.diags_array(weights.sum(axis=1)) - weights
-
-
-def shuffled(matrix, rng):
-    return matrix[rng.permutation(matrix.shape[0])][:, rng.permutation(matrix.shape[0])]
 
 
 KINDS = {

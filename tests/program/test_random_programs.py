@@ -2,11 +2,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from newtonx.linear import Auto, BlockSubstitution, DenseLU, SparseLU
+from newtonx.linear import CGS, GMRES, ILUT, Auto, BiCGSTAB, BlockSubstitution, DenseLU, SparseLU
 from tests.program.random_programs import Twins
 
 SOLVERS = [Auto(), BlockSubstitution(), DenseLU()]
 SOLVERS += [SparseLU(ordering) for ordering in ("colamd", "minimum-degree", "natural", "column-count")]
+SOLVERS += [CGS(rtol=1e-12), BiCGSTAB(ILUT(), 1e-12), GMRES(rtol=1e-12, system="reduced")]
+SOLVERS += [BlockSubstitution(GMRES(rtol=1e-12)), BlockSubstitution(SparseLU())]
 
 
 def flat(x):

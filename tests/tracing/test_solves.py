@@ -29,7 +29,7 @@ def definite(x):
         inverse=lambda x: jnp.linalg.inv(general(x)),
         log_determinant=lambda x: jnp.linalg.slogdet(general(x))[1],
         cholesky=lambda x: jnp.linalg.cholesky(definite(x))[:, 1, 1],
-        cholesky_solve=lambda x: linalg.solve(definite(x), x, assume_a="pos"),
+        cholesky_solve=lambda x: linalg.cho_solve(linalg.cho_factor(definite(x)), x[:, :, :1]),
         eigenvalues=lambda x: jnp.linalg.eigh(definite(x))[0],
         singular_values=lambda x: jnp.linalg.svd(x, compute_uv=False),
         qr=lambda x: jnp.linalg.qr(x)[1][:, 1, 1],

@@ -1,12 +1,15 @@
 """The ends of a plan: parts that are solved as one matrix."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from newtonx.linear.assembly import Assembly
-from newtonx.linear.blocks import Selection, Values
+from newtonx.linear.blocks import BlockLayout, Pattern, Selection, Values
 from newtonx.linear.kernels.base import Kernel, KernelFactors, ZeroPivotError
+from newtonx.linear.matching import perfect_matching
+from newtonx.linear.matrix import whole_assembly
 from newtonx.linear.singular import SingularBlockError
 from newtonx.naming import counted
 
@@ -52,6 +55,13 @@ class Leaf:
         except ZeroPivotError:
             matrix = self.assembly.pattern.matrix(data)
             raise SingularBlockError(matrix, self.rows.positions(), self.columns.positions()) from None
+
+
+def whole_leaf(layout: BlockLayout, kernel: Callable[[Pattern], Kernel]) -> Leaf:
+    assembly = whole_assembly(layout)
+    perfect_matching(assembly.pattern)  # native code can crash on a structurally singular matrix
+    everything = Selection([range(layout.shape[0])])
+    return Leaf("everything", everything, everything, assembly, kernel(assembly.pattern))
 
 
 @dataclass(frozen=True)

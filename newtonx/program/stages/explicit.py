@@ -1,7 +1,6 @@
 """Stages that are plain function calls: explicit stages and outputs."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 
 from newtonx.derivatives.jacobian import BlockJacobian
 from newtonx.linear.blocks import Block, Pattern
-from newtonx.naming import Segment
+from newtonx.naming import OutputSegment, Segment
 from newtonx.program.stages.base import Columns, Stage, sources
 from newtonx.program.variables import Values, Variable, segment_of
 from newtonx.tracing import TracedFunction
@@ -50,23 +49,10 @@ class ExplicitStage(_Call):
         yield Block(Pattern.identity(self.variable.size), None, row, columns[self.variable])
 
 
-@dataclass(frozen=True)
-class _OutputSegment(Segment):
-    """Names an element by its place in the whole residual and, where that differs, in its own output."""
-
-    start: int = 0
-
-    def element(self, position: int) -> str:
-        place = f"F[{self.start + position}]"
-        if self.name == "F" and len(self.shape) <= 1:
-            return place
-        return f"{place} ({super().element(position)})"
-
-
 class Output(_Call):
     kind = "output"
     _sign = 1.0
 
     def __init__(self, name: str, traced: TracedFunction, arguments: Sequence[Variable], start: int) -> None:
         variable = Variable(name, traced.shape, varies=False)
-        super().__init__(traced, arguments, variable, _OutputSegment(name, traced.shape, start=start))
+        super().__init__(traced, arguments, variable, OutputSegment(name, traced.shape, start=start))

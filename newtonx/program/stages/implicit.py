@@ -8,7 +8,7 @@ import numpy as np
 
 from newtonx.derivatives.blocks import DerivativeBlock
 from newtonx.derivatives.jacobian import BlockJacobian
-from newtonx.errors import InputError, SingularError
+from newtonx.errors import AccuracyError, InputError, SingularError, StageError
 from newtonx.linear.blocks import BlockLayout
 from newtonx.linear.matrix import BlockMatrix
 from newtonx.linear.solver import LinearSolver, analyze
@@ -58,6 +58,8 @@ class RootFinder:
             return solve_stage(residual, jacobian, guess.reshape(-1), self._solver, label).reshape(self._shape)
         except SingularError as error:
             raise SingularError(f"{error} This arose while solving {label}; another guess may avoid it.") from None
+        except AccuracyError as error:
+            raise StageError(f"The linear solver of {label} failed. {error}") from error
 
 
 class ImplicitStage(Stage):

@@ -12,6 +12,7 @@ import numpy as np
 
 from newtonx.derivatives.jacobian import BlockJacobian, Steps
 from newtonx.errors import InputError
+from newtonx.linear import Auto
 from newtonx.linear.blocks import Block, Pattern
 from newtonx.linear.solver import LinearSolver
 from newtonx.memory import require_memory
@@ -142,6 +143,8 @@ class ImplicitRepeat(RepeatedStage):
 
     @cached_property
     def _stepper(self) -> Any:
+        if self._solver != Auto():  # the compiled loop has its own kernels, and a named solver is never swapped
+            return None
         return compiled_stepper(self.traced, self.root_finder.jacobian, self.steps)
 
     def _run(self, initial: np.ndarray, per_step: list[np.ndarray], shared: list[np.ndarray]) -> np.ndarray:

@@ -1,0 +1,62 @@
+"""`newtonx compare`."""
+
+import argparse
+import dataclasses
+from typing import Any
+
+from rich.console import Console
+
+from newtonx.cli.model import load_model
+from newtonx.cli.output import print_json
+from newtonx.cli.plots import check_plot_destination, new_figure, save_figure
+from newtonx.cli.solvers import parse_linear_solver
+from newtonx.program import Comparison, Trial, compare
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.plot:
+        check_plot_destination(arguments.plot)
+    solvers = [parse_linear_solver(text) for text in arguments.solver] or None
+    program, x0 = load_model(arguments.model, arguments.set)
+    with Console(stderr=True).status("Linearizing") as status:
+        comparison = compare(
+            program,
+            x0,
+            solvers,
+            rtol=arguments.rtol,
+            time_limit=arguments.time_limit,
+            callback=lambda trial: status.update(f"Finished {trial.solver!r}"),
+        )
+    if arguments.json:
+        fastest = comparison.fastest
+        print_json({"solvers": list(map(_record, comparison)), "fastest": fastest and repr(fastest.solver)})
+    else:
+        print(comparison)
+    if arguments.plot:
+        figure = new_figure(11, 1.5 + 0.28 * len(comparison))
+        _draw(figure, comparison)
+        save_figure(figure, arguments.plot)
+        if not arguments.json:
+            print(f"Saved the plot to {arguments.plot}.")
+    return 0 if comparison.fastest else 1
+
+
+def _record(trial: Trial) -> dict[str, Any]:
+    names = (field.name for field in dataclasses.fields(trial) if field.name != "dx")
+    return {name: getattr(trial, name) for name in names} | {"solver": repr(trial.solver)}
+
+
+def _draw(figure: Any, comparison: Comparison) -> None:
+    times, sizes = figure.subplots(1, 2, sharey=True)
+    for row, trial in enumerate(comparison):
+        if trial.solve_seconds is None:
+            times.text(0.02, row, "failed", va="center", color="C3", transform=times.get_yaxis_transform())
+            continue
+        color = "C1" if trial.iterations else "C0"
+        times.barh(row, 1e3 * trial.solve_seconds, color=color, log=True)
+        if trial.nonzeros:
+            sizes.barh(row, trial.nonzeros, color=color, log=True)
+    times.set_yticks(range(len(comparison)), [repr(trial.solver) for trial in comparison], fontsize=8)
+    times.set(xlabel="ms at each new point", ylim=(len(comparison) - 0.5, -0.5))
+    sizes.set(xlabel="nonzeros in the factors")
+    figure.suptitle("Direct (blue) and iterative (orange) Newton steps")

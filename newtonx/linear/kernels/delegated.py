@@ -1,0 +1,84 @@
+"""Hand a block to a solver that the user chose."""
+
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from newtonx.errors import IterationError
+from newtonx.linear.blocks import BlockLayout, Pattern, Values
+from newtonx.linear.direct import DirectAnalysis
+from newtonx.linear.kernels.base import Kernel, KernelFactors, ZeroPivotError
+from newtonx.linear.kernels.choice import choose_kernel
+from newtonx.linear.matrix import BlockMatrix
+from newtonx.linear.singular import SingularBlockError
+from newtonx.linear.solver import Factorization, LinearSolver
+from newtonx.linear.symmetry import Mirror
+from newtonx.naming import Segment
+
+# Plans return nothing from a solve, so the blocks report to whoever has put a list here.
+block_iterations: ContextVar[list[int]] = ContextVar("block_iterations")
+
+_USEFUL = 0.1  # a block solved this far still serves, since the whole system is refined afterwards
+
+
+class DelegatedKernel:
+    def __init__(self, solver: LinearSolver, pattern: Pattern, repeated: bool) -> None:
+        self._pattern, self._repeated = pattern, repeated
+        names = Segment("row", pattern.shape[:1]), Segment("column", pattern.shape[1:])
+        self._layout = BlockLayout.single("A block", pattern, *names)
+        self._analysis: Any = solver._analyze_block(self._layout)
+        self._mirror = Mirror(pattern) if solver._needs_symmetry else None
+        self.description = f"{solver!r}{' while it is symmetric' if self._mirror else ''}"
+
+    def factor(self, data: np.ndarray) -> KernelFactors:
+        if self._mirror and self._mirror.asymmetric_entry(data) is not None:
+            return self._usual.factor(data)
+        values: Values = {0: data[None]}
+        if not isinstance(self._analysis, DirectAnalysis):
+            return _Iterated(self._analysis.factor(BlockMatrix(self._layout, values)))
+        try:  # the whole system is checked, so the block need not be
+            return _Copying(self._analysis.plan.factor(values))
+        except SingularBlockError:
+            raise ZeroPivotError from None
+
+    @cached_property
+    def _usual(self) -> Kernel:
+        return choose_kernel(self._pattern, self._repeated)
+
+
+@dataclass(frozen=True)
+class _Copying:
+    """A plan overwrites its right-hand side, and a kernel may not."""
+
+    factors: KernelFactors
+
+    @property
+    def nonzeros(self) -> int:
+        return self.factors.nonzeros
+
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+        solution = np.empty(rhs.shape)
+        self.factors.solve(np.array(rhs), solution, transpose)
+        x[...] = solution
+
+
+@dataclass(frozen=True)
+class _Iterated:
+    factorization: Factorization
+
+    @property
+    def nonzeros(self) -> int:
+        return self.factorization.nonzeros
+
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+        try:
+            solution = self.factorization.solve(np.ascontiguousarray(rhs), transpose)
+        except IterationError as error:
+            if len(rhs) > 1 or not error.solution.relative_residual < _USEFUL:
+                raise
+            solution = error.solution
+        x[...] = solution.x
+        block_iterations.get([]).append(solution.iterations)

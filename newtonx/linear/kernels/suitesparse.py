@@ -1,0 +1,137 @@
+"""CHOLMOD, KLU and UMFPACK, through scikit-sparse 0.4 or 0.5.
+
+Each factorisation starts from a copy of the symbolic analysis, so earlier factors stay valid and KLU pivots afresh.
+"""
+
+import importlib
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from newtonx.errors import MissingExtraError, NotDefiniteError
+from newtonx.linear.blocks import Pattern
+from newtonx.linear.kernels.base import ZeroPivotError
+from newtonx.memory import require_memory
+
+LU_BACKENDS = ("klu", "umfpack")
+
+
+def load(library: str) -> Any:
+    try:
+        return importlib.import_module(f"sksparse.{library}")
+    except ImportError as error:
+        versions = (
+            'With SuiteSparse older than 7.4, as on Debian 12, first run: pip install "scikit-sparse<0.5".'
+            if library == "cholmod"
+            else "It must be scikit-sparse 0.5 or later, which needs SuiteSparse 7.4 or later, as on Debian 13."
+        )
+        raise MissingExtraError(
+            f"{library.upper()} needs scikit-sparse, the `suitesparse` extra. Install it with: apt-get install "
+            f'libsuitesparse-dev && pip install "newtonx[suitesparse]". {versions}'
+        ) from error
+
+
+def is_available(library: str) -> bool:
+    try:
+        load(library)
+    except MissingExtraError:
+        return False
+    return True
+
+
+@dataclass(frozen=True)
+class _Factors:
+    substitute: Callable[[np.ndarray, bool], np.ndarray]
+    nonzeros: int
+
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the caller's check of the residual is the better judge
+            for place, vector in enumerate(rhs):
+                x[place] = self.substitute(np.array(vector), transpose)
+
+
+def _transposed(pattern: Pattern, data: np.ndarray) -> sp.csc_matrix:
+    """Rows read as columns, which needs no conversion."""
+    return sp.csc_matrix((data, pattern.columns, pattern.starts), shape=pattern.shape, copy=True)
+
+
+class CholmodKernel:
+    """It reads one triangle, so the caller checks symmetry. A negative definite matrix is negated."""
+
+    description = "sparse Cholesky (CHOLMOD)"
+
+    def __init__(self, pattern: Pattern) -> None:
+        self._cholmod, self._pattern = load("cholmod"), pattern
+        self._is_old = not hasattr(self._cholmod, "CholeskyFactor")
+        ones = _transposed(pattern, np.ones(pattern.nnz))
+        self._symbolic = self._cholmod.analyze(ones) if self._is_old else self._cholmod.CholeskyFactor(ones)
+        self._nonzeros = None if self._is_old else int(self._symbolic.nnz)
+        require_memory(12.0 * (self._nonzeros or 0), f"The Cholesky factor of {ones.shape[0]:,} unknowns", "Try CG().")
+
+    def factor(self, data: np.ndarray) -> _Factors:
+        sign = -1.0 if self._pattern.matrix(data)[0, 0] < 0 else 1.0
+        matrix = _transposed(self._pattern, sign * data)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                factors = self._symbolic.cholesky(matrix) if self._is_old else self._symbolic.copy().factorize(matrix)
+            if self._is_old and not (factors.D() > 0).all():  # its small factorisations are L D L^T, of any sign
+                raise self._cholmod.CholmodNotPositiveDefiniteError("")
+        except self._cholmod.CholmodNotPositiveDefiniteError:
+            raise NotDefiniteError(
+                "The matrix is symmetric but not definite, as Cholesky needs. Use SparseLU() or GMRES()."
+            ) from None
+        if self._nonzeros is None:
+            self._nonzeros = int(factors.copy().L().nnz)
+        solve = factors.solve_A if self._is_old else factors.solve
+        return _Factors(_guarded(lambda rhs, _: sign * solve(rhs), self._cholmod.CholmodError), self._nonzeros)
+
+
+class SuiteSparseLUKernel:
+    def __init__(self, pattern: Pattern, backend: str) -> None:
+        self.description = f"sparse LU ({backend.upper()})"
+        self._pattern, self._is_klu = pattern, backend == "klu"
+        library = load(backend)
+        self._error = library.KLUError if self._is_klu else library.UMFPACKError
+        # scikit-sparse cannot copy UMFPACK's analysis before it is factored, so that one is made afresh.
+        self._umfpack: Any = None if self._is_klu else library.UMFFactor
+        self._klu: Any = library.KLUFactor(_transposed(pattern, np.ones(pattern.nnz))) if self._is_klu else None
+
+    def factor(self, data: np.ndarray) -> _Factors:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            try:
+                matrix = _transposed(self._pattern, data)
+                factors = (self._klu.copy() if self._is_klu else self._umfpack(matrix)).factorize(matrix)
+            except self._error as error:
+                if "singular" not in str(error).lower():
+                    raise
+                raise ZeroPivotError from error
+        if not factors.is_numeric or not factors.info.rcond > 0:
+            raise ZeroPivotError
+
+        def substitute(rhs: np.ndarray, transpose: bool) -> np.ndarray:
+            if self._is_klu:
+                return factors.solve(rhs, transpose=not transpose)
+            return factors.solve(rhs, trans="N" if transpose else "T")
+
+        return _Factors(_guarded(substitute, self._error), int(factors.nnz))
+
+
+def _guarded(
+    substitute: Callable[[np.ndarray, bool], np.ndarray], refusal: type[Exception]
+) -> Callable[[np.ndarray, bool], np.ndarray]:
+    """scikit-sparse refuses to solve with factors that it finds singular. NaN takes that to the residual check."""
+
+    def guarded(rhs: np.ndarray, transpose: bool) -> np.ndarray:
+        try:
+            return substitute(rhs, transpose)
+        except refusal:
+            return np.full(len(rhs), np.nan)
+
+    return guarded

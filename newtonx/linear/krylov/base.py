@@ -1,0 +1,168 @@
+"""What the Krylov solvers share: their options, and the systems that they can iterate on."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from newtonx.arrays import non_negative_number, one_of, whole_number
+from newtonx.errors import InputError, PreconditionerError
+from newtonx.linear.block_substitution import BlockSubstitution
+from newtonx.linear.blocks import BlockLayout
+from newtonx.linear.diagnosis import raise_if_singular, require_symmetry
+from newtonx.linear.kernels.base import ZeroPivotError
+from newtonx.linear.krylov.judged import Method, solve_each
+from newtonx.linear.krylov.restarts import Cycle, Operator
+from newtonx.linear.krylov.systems import IteratedSystem
+from newtonx.linear.matching import perfect_matching
+from newtonx.linear.matrix import BlockMatrix, once, whole_assembly
+from newtonx.linear.preconditioners.base import Inverse, Preconditioner
+from newtonx.linear.preconditioners.custom import FixedOperator, UsersInverse, is_operator
+from newtonx.linear.preconditioners.ilu import ILU
+from newtonx.linear.singular import singular_as_a_whole
+from newtonx.linear.solver import LinearSolution, LinearSolver, analyze
+
+
+@dataclass(frozen=True, repr=False)
+class KrylovSolver(LinearSolver):
+    """The options of every Krylov solver.
+
+    Args:
+        preconditioner: `ILU`, `ILUT`, `AMG`, `Jacobi`, `CustomPreconditioner`, None, or an approximate inverse of your
+            own: a `LinearOperator`, a matrix or a function. "auto" is ILU(0) on the extended system and None on the
+            reduced one.
+        rtol: The bound on |b - A x| / |b|, which is recomputed from A.
+        max_iterations: For each right-hand side.
+        system: "extended" iterates on J_E. "reduced" iterates on J, through its products.
+    """
+
+    preconditioner: Any = "auto"
+    rtol: float = 1e-8
+    max_iterations: int = field(default=3000, kw_only=True)
+    system: str = field(default="extended", kw_only=True)
+
+    _default_preconditioner: ClassVar[Preconditioner] = ILU()
+
+    def __post_init__(self) -> None:
+        if not 0 < non_negative_number(self.rtol, "rtol") < 1:
+            raise InputError(f"rtol must lie between 0 and 1, not {self.rtol!r}.")
+        whole_number(self.max_iterations, "max_iterations", 1)
+        one_of(self.system, "system", ("extended", "reduced"))
+        object.__setattr__(self, "preconditioner", self._checked_preconditioner())
+
+    def __repr__(self) -> str:
+        options = [f"preconditioner={self.preconditioner!r}", f"rtol={self.rtol:g}"]
+        for name, option in list(self.__dataclass_fields__.items())[2:]:
+            if not name.startswith("_") and getattr(self, name) != option.default:
+                options.append(f"{name}={getattr(self, name)!r}")
+        return f"{type(self).__name__}({', '.join(options)})"
+
+    @abstractmethod
+    def _run(self, cycle: Cycle, multiply: Operator, precondition: Operator) -> None:
+        """Run the recurrence once, showing its iterates to `cycle`."""
+
+    def _checked_preconditioner(self) -> Preconditioner | None:
+        given = self.preconditioner
+        if isinstance(given, str) and given == "auto":
+            return self._default_preconditioner if self.system == "extended" else None
+        if given is None or isinstance(given, Preconditioner):
+            return given
+        if isinstance(given, type):
+            raise InputError(f"preconditioner must be an object, not a class: write {given.__name__}().")
+        if isinstance(given, LinearSolver) or not is_operator(given):
+            raise InputError(
+                "preconditioner must be ILU(), ILUT(), AMG(), Jacobi(), None, or an operator that approximates the "
+                f"inverse, not {given!r:.60}."
+            )
+        return FixedOperator(given)
+
+    def _analyze(self, layout: BlockLayout) -> "KrylovAnalysis":
+        return KrylovAnalysis(self, layout)
+
+    def _analyze_block(self, layout: BlockLayout) -> "KrylovAnalysis":
+        return KrylovAnalysis(self, layout, is_block=True)
+
+
+class KrylovAnalysis:
+    def __init__(self, solver: KrylovSolver, layout: BlockLayout, is_block: bool = False) -> None:
+        self.solver = solver
+        self.is_reduced = solver.system == "reduced" and bool(layout.stages)
+        self.is_block = is_block
+        if self.is_reduced:
+            analyze(BlockSubstitution(), layout)  # finds structural singularity without assembling anything
+        else:
+            perfect_matching(whole_assembly(layout).pattern)
+        self._build = None
+        if solver.preconditioner is not None and not isinstance(solver.preconditioner, FixedOperator):
+            self._build = once(
+                layout, solver.preconditioner, lambda _: solver.preconditioner._analyze(whole_assembly(layout).pattern)
+            )
+
+    def describe(self) -> list[str]:
+        return [repr(self.solver)]
+
+    def factor(self, matrix: BlockMatrix) -> "KrylovFactorization":
+        return KrylovFactorization(self, matrix, self._inverse(matrix))
+
+    @np.errstate(all="ignore")
+    def _inverse(self, matrix: BlockMatrix) -> Inverse | None:
+        layout, preconditioner = matrix.layout, self.solver.preconditioner
+        if isinstance(preconditioner, FixedOperator):
+            return UsersInverse(preconditioner.operator, len(layout.inputs) if self.is_reduced else layout.shape[0])
+        try:
+            return self._build(whole_assembly(layout).data(matrix.values)) if self._build else None
+        except ZeroPivotError:
+            if self.is_block:
+                raise
+            raise singular_as_a_whole(matrix) from None
+        except PreconditionerError:
+            if not self.is_block:
+                raise_if_singular(matrix)
+            raise
+
+
+class KrylovFactorization:
+    def __init__(self, analysis: KrylovAnalysis, matrix: BlockMatrix, inverse: Inverse | None) -> None:
+        self._analysis, self._matrix, self._inverse = analysis, matrix, inverse
+        self.nonzeros = inverse.nonzeros if inverse is not None else 0
+        if analysis.solver._needs_symmetry and not analysis.is_reduced:
+            require_symmetry(matrix, type(analysis.solver).__name__)
+
+    def for_matrix(self, matrix: BlockMatrix) -> "KrylovFactorization":
+        """The same preconditioner, on the matrix of another point."""
+        return KrylovFactorization(self._analysis, matrix, self._inverse)
+
+    def solve(self, rhs: np.ndarray, transpose: bool = False, rtol: float | None = None) -> LinearSolution:
+        solver = self._analysis.solver
+        advice = (
+            "Give it a preconditioner such as ILU(), raise `max_iterations`, or use a direct solver."
+            if solver.preconditioner is None
+            else "The preconditioner is too weak or unstable here: keep more fill, as ILUT(drop_tolerance=1e-5) does, "
+            "or use a direct solver."
+        )
+        diagnoses = not self._analysis.is_block
+        method = Method(repr(solver), solver._run, rtol or solver.rtol, solver.max_iterations, advice, diagnoses)
+        inverse = self._inverse
+
+        def multiply(vector: np.ndarray) -> np.ndarray:
+            return (self._transposed if transpose else self._assembled) @ vector
+
+        def precondition(vector: np.ndarray) -> np.ndarray:
+            return vector if inverse is None else inverse.apply(vector, transpose)
+
+        system = IteratedSystem(multiply, precondition, self._matrix, transpose)
+        if self._analysis.is_reduced:
+            system = system.reduced(precondition if inverse is None or inverse.shape[0] < rhs.shape[1] else None)
+        return solve_each(method, system, rhs)
+
+    @cached_property
+    def _assembled(self) -> sp.csr_array:
+        assembly = whole_assembly(self._matrix.layout)
+        return assembly.pattern.matrix(assembly.data(self._matrix.values))
+
+    @cached_property
+    def _transposed(self) -> sp.csc_array:
+        return self._assembled.T

@@ -1,0 +1,46 @@
+"""Conjugate gradients. SciPy's version does not notice a matrix that is not definite."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from newtonx.linear.krylov.base import KrylovSolver
+from newtonx.linear.krylov.restarts import Cycle, Ending, Operator, dot
+from newtonx.linear.preconditioners.jacobi import Jacobi
+
+
+@dataclass(frozen=True, repr=False)
+class CG(KrylovSolver):
+    """Conjugate gradients, for a symmetric matrix that is positive or negative definite.
+
+    See `KrylovSolver` for the options. Here the preconditioner "auto" is `Jacobi()`. Any other must be symmetric and
+    definite too, as `AMG` is, and `ILU` usually is.
+
+    Reference: Hestenes and Stiefel, Methods of conjugate gradients for solving linear systems, 1952.
+
+    >>> from newtonx.linear import CG
+    >>> CG(rtol=1e-12).solve([[2.0, 1.0], [1.0, 3.0]], [3.0, 4.0]).x.round(10)
+    array([1., 1.])
+    """
+
+    _default_preconditioner = Jacobi()
+    _needs_symmetry = True
+
+    def _run(self, cycle: Cycle, multiply: Operator, precondition: Operator) -> None:
+        residual = cycle.residual
+        x = direction = np.zeros(len(residual))
+        previous, signs = 1.0, None
+        while cycle.has_room():
+            preconditioned = precondition(residual)
+            overlap = dot(residual, preconditioned)
+            direction = preconditioned + (overlap / previous) * direction
+            image = multiply(direction)
+            curvature = dot(direction, image)
+            signs = signs or (np.sign(overlap), np.sign(curvature))
+            if not (signs[0] * overlap > 0 and signs[1] * curvature > 0):
+                cycle.ending, cycle.latest = Ending.INDEFINITE, direction
+                return
+            alpha, previous = overlap / curvature, overlap
+            x, residual = x + alpha * direction, residual - alpha * image
+            if cycle.is_over(x, residual):
+                return

@@ -1,0 +1,45 @@
+"""Conjugate gradient squared."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from newtonx.arrays import norm
+from newtonx.linear.krylov.base import KrylovSolver
+from newtonx.linear.krylov.restarts import Cycle, Operator, dot
+
+
+@dataclass(frozen=True, repr=False)
+class CGS(KrylovSolver):
+    """Conjugate gradient squared, with a random shadow vector. See `KrylovSolver` for the options.
+
+    An iteration takes two products. The residual can rise far before it falls, so `BiCGSTAB` is usually safer.
+
+    Reference: Sonneveld, CGS, a fast Lanczos-type solver for nonsymmetric linear systems, 1989.
+
+    >>> from newtonx.linear import CGS
+    >>> CGS(rtol=1e-12).solve([[2.0, 1.0], [1.0, 3.0]], [3.0, 4.0]).x.round(10)
+    array([1., 1.])
+    """
+
+    def _run(self, cycle: Cycle, multiply: Operator, precondition: Operator) -> None:
+        shadow, residual = cycle.shadow(), cycle.residual
+        x = direction = half = np.zeros(len(residual))
+        previous = 1.0
+        while cycle.has_room():
+            overlap = dot(shadow, residual)
+            if cycle.breaks_down(overlap, cycle.size):
+                return
+            beta, previous = overlap / previous, overlap
+            start = residual + beta * half
+            direction = start + beta * (half + beta * direction)
+            image = multiply(precondition(direction))
+            divisor = dot(shadow, image)
+            if cycle.breaks_down(divisor, norm(image)):
+                return
+            alpha = overlap / divisor
+            half = start - alpha * image
+            update = precondition(alpha * (start + half))
+            x, residual = x + update, residual - multiply(update)
+            if cycle.is_over(x, residual):
+                return

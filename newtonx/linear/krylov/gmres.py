@@ -1,0 +1,56 @@
+"""Restarted GMRES, on SciPy's iteration."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from newtonx.arrays import whole_number
+from newtonx.linear.krylov.base import KrylovSolver
+from newtonx.linear.krylov.restarts import Cycle, Operator
+from newtonx.memory import require_memory
+
+_SHORTEST, _LONGEST = 30, 1000
+_MOST_ELEMENTS = 20_000_000
+
+
+@dataclass(frozen=True, repr=False)
+class GMRES(KrylovSolver):
+    """Restarted GMRES. See `KrylovSolver` for the other options.
+
+    An iteration takes one product. The residual never rises, but each iteration up to a restart stores a vector.
+
+    Args:
+        restart: The iterations between restarts. By default they grow from 30, up to 1,000 on a small system.
+
+    Reference: Saad and Schultz, GMRES: a generalized minimal residual algorithm, 1986.
+
+    >>> from newtonx.linear import GMRES
+    >>> GMRES(rtol=1e-12).solve([[2.0, 1.0], [1.0, 3.0]], [3.0, 4.0]).x.round(10)
+    array([1., 1.])
+    """
+
+    restart: int | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.restart is not None:
+            whole_number(self.restart, "restart", 1)
+
+    def _run(self, cycle: Cycle, multiply: Operator, precondition: Operator) -> None:
+        size = len(cycle.residual)
+        growing = max(_SHORTEST, min(2 * cycle.spent, _LONGEST, _MOST_ELEMENTS // size))
+        length = min(self.restart or growing, cycle.budget, size)
+        require_memory(8.0 * (length + 1) * size, f"{length:,} vectors of {size:,} for GMRES", "Lower `restart`.")
+        # SciPy preconditions from the left, which minimises another residual than the true one.
+        operator = LinearOperator((size, size), lambda v: multiply(precondition(v)), dtype=np.float64)
+        solution, _ = gmres(
+            operator,
+            cycle.residual,
+            rtol=cycle.target,
+            restart=length,
+            maxiter=1,
+            callback=lambda _: cycle.has_room(),
+            callback_type="pr_norm",
+        )
+        cycle.best = cycle.latest = precondition(solution)

@@ -1,0 +1,118 @@
+"""Repeat a method from the true residual until that passes. A recurrence's own residual is never trusted."""
+
+import enum
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from newtonx.arrays import norm
+from newtonx.compiled import compiled_in_any_order
+
+Operator = Callable[[np.ndarray], np.ndarray]
+
+_PROGRESS = 0.99  # a cycle that leaves more of the residual than this is a setback
+_MOST_SETBACKS = 4  # in a row, each with a new shadow vector
+_MARGIN = 0.9  # a cycle aims this far below the tolerance, since its own residual drifts from the true one
+_LOST = 1e13  # once a residual has grown this much, rounding errors hide the one that it started from
+_ORTHOGONAL = 1e-20
+
+
+class Ending(enum.Enum):
+    CONVERGED = "converged"
+    LIMIT = "reached its iteration limit"
+    STALLED = "stalled"
+    BREAKDOWN = "broke down"
+    INDEFINITE = "met a direction of the wrong curvature"
+
+
+class Cycle:
+    """One run of a recurrence from zero, on a right-hand side of norm 1. It keeps the best iterate that it is shown."""
+
+    def __init__(
+        self, residual: np.ndarray, target: float, spent: int, budget: int, random: np.random.Generator
+    ) -> None:
+        self.residual, self.target = residual, target
+        self.spent, self.budget = spent, budget - spent  # iterations before this cycle, and left for it
+        self.iterations = 0
+        self.best = self.latest = np.zeros(len(residual))
+        self.size = 1.0  # of the latest residual
+        self.ending = Ending.STALLED
+        self._best_size = 1.0
+        self._random = random
+
+    def shadow(self) -> np.ndarray:
+        """A random unit vector.
+
+        The usual choice, the residual, fails on extended systems: it lies in the last block, which a preconditioner
+        solves exactly, so that it is orthogonal to every later residual.
+        """
+        vector = self._random.standard_normal(len(self.residual))
+        return vector / norm(vector)
+
+    def is_over(self, x: np.ndarray, residual: np.ndarray) -> bool:
+        """Record an iterate, which must not be changed afterwards."""
+        self.latest, self.size = x, norm(residual)
+        if self.size < self._best_size:
+            self.best, self._best_size = x, self.size
+        return not self.target < self.size < _LOST
+
+    def has_room(self) -> bool:
+        """Count one more iteration, if the budget allows."""
+        if self.iterations == self.budget:
+            return False
+        self.iterations += 1
+        return True
+
+    def breaks_down(self, divisor: float, size: float) -> bool:
+        """Whether a product of a unit vector with one of norm `size` is too small to divide by."""
+        if not abs(divisor) > _ORTHOGONAL * size:
+            self.ending = Ending.BREAKDOWN
+        return self.ending is Ending.BREAKDOWN
+
+
+@dataclass(frozen=True)
+class Iterate:
+    x: np.ndarray  # the best
+    size: float  # of its true residual
+    iterations: int
+    ending: Ending
+    breakdowns: int = 0
+    latest: np.ndarray | None = None  # the last correction tried, which on a singular system is near a null vector
+
+
+def iterate(
+    run: Callable[[Cycle], None],
+    multiply: Operator,
+    rhs: np.ndarray,
+    start: np.ndarray | None,
+    rtol: float,
+    budget: int,
+) -> Iterate:
+    x, residual = (np.zeros(len(rhs)), rhs) if start is None else (start, rhs - multiply(start))
+    size, target, random = norm(residual), rtol * norm(rhs), np.random.default_rng(0)
+    iterations = setbacks = breakdowns = 0
+    while size > target:
+        cycle = Cycle(residual / size, _MARGIN * target / size, iterations, budget, random)
+        run(cycle)
+        iterations += cycle.iterations
+        breakdowns += cycle.ending is Ending.BREAKDOWN
+        trial = x + size * cycle.best
+        trial_residual = rhs - multiply(trial)
+        trial_size = norm(trial_residual)
+        setbacks = 0 if trial_size < _PROGRESS * size else setbacks + 1
+        if trial_size < size:
+            x, residual, size = trial, trial_residual, trial_size
+        is_hopeless = setbacks == _MOST_SETBACKS or cycle.ending is Ending.INDEFINITE
+        if size > target and (is_hopeless or iterations >= budget):
+            return Iterate(x, size, iterations, cycle.ending if is_hopeless else Ending.LIMIT, breakdowns, cycle.latest)
+    return Iterate(x, size, iterations, Ending.CONVERGED, breakdowns)
+
+
+@compiled_in_any_order
+def dot(left: np.ndarray, right: np.ndarray) -> float:
+    """NumPy's would wake BLAS threads, which then spin against JAX's."""
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total

@@ -1,0 +1,58 @@
+"""The systems that a method can iterate on: the extended one, and the reduced one inside it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from newtonx.linear.blocks import as_slice
+from newtonx.linear.krylov.restarts import Operator
+from newtonx.linear.matrix import BlockMatrix
+from newtonx.linear.reduced import reduced_jacobian
+from newtonx.linear.refinement import Residual
+
+_UNSEEN = 10.0  # a stage's equation may be this much smaller than a typical output before it is weighted up
+
+
+@dataclass(frozen=True)
+class IteratedSystem:
+    """A matrix and its approximate inverse, in one direction."""
+
+    multiply: Operator
+    precondition: Operator
+    matrix: BlockMatrix
+    transpose: bool
+    is_reduced: bool = False
+
+    @property
+    def corner(self) -> tuple[slice, slice]:
+        """Where the reduced system's right-hand side and solution lie in the extended one's."""
+        outputs, inputs = as_slice(self.matrix.layout.outputs), as_slice(self.matrix.layout.inputs)
+        return (inputs, outputs) if self.transpose else (outputs, inputs)
+
+    def reduced(self, precondition: Operator | None = None) -> "IteratedSystem":
+        """J, through products. Its inverse is a corner of that of J_E, and so is its preconditioner by default."""
+        jacobian, (read, written) = reduced_jacobian(self.matrix), self.corner
+
+        def multiply(vector: np.ndarray) -> np.ndarray:
+            is_finite = np.isfinite(vector).all()
+            return jacobian.apply(vector[None], self.transpose)[0] if is_finite else np.full(len(vector), np.nan)
+
+        def corner(vector: np.ndarray) -> np.ndarray:
+            extended = np.zeros(self.matrix.layout.shape[0])
+            extended[read] = vector
+            return self.precondition(extended)[written]
+
+        return IteratedSystem(multiply, precondition or corner, self.matrix, self.transpose, is_reduced=True)
+
+    def terms(self, x: np.ndarray) -> Residual:
+        """-A x and |A| |x|, for the extended system."""
+        return Residual.of(self.matrix, np.array(x[None]), np.zeros((1, len(x))), self.transpose)
+
+    def stage_weights(self) -> np.ndarray | None:
+        """The residual of a stage whose equations are tiny beside the outputs would pass unseen, and spoil the step."""
+        if self.is_reduced or not self.matrix.layout.stages:
+            return None
+        sizes, given = self.terms(np.ones(self.matrix.layout.shape[0])).scale[0], self.corner[0]
+        weights = np.maximum(np.median(sizes[given]) / _UNSEEN / np.where(sizes > 0, sizes, np.inf), 1.0)
+        weights[given] = 1.0
+        return weights if weights.max() > 1 else None

@@ -1,0 +1,88 @@
+"""Permute and scale a matrix for a factorisation that does not pivot."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from newtonx.compiled import compiled
+from newtonx.linear.blocks import Pattern, read_only
+from newtonx.linear.symmetry import diagonal_entries
+from newtonx.linear.weighted_matching import heaviest_matching
+
+_DRIFT = 10.0  # an arrangement is kept until a diagonal entry has lost this factor against the rest of its row
+
+
+@dataclass(frozen=True, eq=False)
+class Arrangement:
+    """B = diag(row_scale) A[rows][:, columns] diag(column_scale), whose diagonal is strong."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    row_scale: np.ndarray
+    column_scale: np.ndarray
+    pattern: Pattern  # of B; the same object for as long as the orders stay the same
+    sources: np.ndarray  # the entry of A behind each entry of B
+    diagonal: np.ndarray  # the diagonal entries of B
+    weakest: np.ndarray  # for each row, the least share of its largest entry that the diagonal may fall to
+
+    def scaled(self, data: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The entries of B, and whether its diagonal is still strong."""
+        scaled = np.empty(len(data))
+        structure = self.pattern.starts.view(np.uint32), self.pattern.columns.view(np.uint32), self.sources
+        scales = self.row_scale, self.column_scale
+        return scaled, _scale(*structure, *scales, self.diagonal, self.weakest, read_only(data), scaled)
+
+
+class Arranger:
+    """Matches rows to columns once, and again only when the numbers have moved far."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self._pattern = pattern
+        self._last: Arrangement | None = None
+
+    def arrange(self, data: np.ndarray) -> tuple[Arrangement, np.ndarray]:
+        if (last := self._last) is not None:
+            scaled, is_strong = last.scaled(data)
+            if is_strong:
+                return last, scaled
+        fresh = self._match(data)
+        scaled, _ = fresh.scaled(data)
+        self._last = fresh = replace(fresh, weakest=np.abs(scaled[fresh.diagonal]) / _DRIFT)
+        return fresh, scaled
+
+    def _match(self, data: np.ndarray) -> Arrangement:
+        pattern, size = self._pattern, self._pattern.shape[0]
+        matching = heaviest_matching(pattern, data)
+        # A dense line goes last. Anywhere else, every later row would be combined with all of it.
+        lengths = np.maximum(np.diff(pattern.starts)[matching.rows], np.bincount(pattern.columns, minlength=size))
+        columns = np.argsort(lengths > max(10 * np.sqrt(size), 4 * pattern.nnz / size), kind="stable").astype(np.uint32)
+        rows = matching.rows[columns].astype(np.uint32)
+        scales = matching.row_scale[rows], matching.column_scale[columns]
+        if (last := self._last) is not None and np.array_equal(last.rows, rows):
+            return replace(last, row_scale=scales[0], column_scale=scales[1])
+        places = pattern.matrix(np.arange(1, pattern.nnz + 1, dtype=np.int32))[rows][:, columns]
+        places.sort_indices()
+        arranged, sources = Pattern(places), (places.data - 1).astype(np.uint32)
+        return Arrangement(rows, columns, *scales, arranged, sources, diagonal_entries(arranged), np.zeros(size))
+
+
+@compiled
+def _scale(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    sources: np.ndarray,
+    row_scale: np.ndarray,
+    column_scale: np.ndarray,
+    diagonal: np.ndarray,
+    weakest: np.ndarray,
+    data: np.ndarray,
+    scaled: np.ndarray,
+) -> bool:
+    is_strong = True
+    for row in range(len(diagonal)):
+        peak, factor = 0.0, row_scale[row]
+        for entry in range(starts[row], starts[row + 1]):
+            scaled[entry] = data[sources[entry]] * factor * column_scale[columns[entry]]
+            peak = max(peak, abs(scaled[entry]))
+        is_strong &= (1 / _DRIFT < peak < _DRIFT) & (abs(scaled[diagonal[row]]) >= weakest[row] * peak)
+    return is_strong

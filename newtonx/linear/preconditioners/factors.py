@@ -1,0 +1,113 @@
+"""Incomplete triangular factors, stored together by rows."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from newtonx.compiled import compiled
+from newtonx.errors import PreconditionerError
+from newtonx.linear.blocks import Pattern
+from newtonx.linear.preconditioners.arrangement import Arrangement
+from newtonx.linear.preconditioners.base import Inverse
+
+_SMALLEST_PIVOT = 1e-12  # of the scaled matrix, whose largest entry in each row is near 1
+_STAND_IN_PIVOT = 1e-2  # a change of rank one, which costs a Krylov method about one more iteration
+
+
+class IncompleteFactors(Inverse):
+    """L U approximates A[row_order][:, column_order]."""
+
+    def __init__(self, arrangement: Arrangement, pattern: Pattern, diagonal: np.ndarray, data: np.ndarray) -> None:
+        """`data` holds the scaled factors, with the reciprocal of each pivot."""
+        super().__init__(pattern.shape[0], pattern.nnz)
+        self._arrangement, self._pattern, self._data = arrangement, pattern, data
+        self._structure = pattern.starts.view(np.uint32), pattern.columns.view(np.uint32), diagonal.view(np.uint32)
+        self.row_order, self.column_order = arrangement.rows, arrangement.columns
+
+    @property
+    def L(self) -> sp.csr_array:
+        scale = self._arrangement.row_scale
+        lower = sp.tril(self._pattern.matrix(self._data), -1) + sp.eye_array(len(scale))
+        return sp.csr_array(sp.diags_array(1 / scale) @ lower @ sp.diags_array(scale))
+
+    @property
+    def U(self) -> sp.csr_array:
+        both, arrangement = self._pattern.matrix(self._data), self._arrangement
+        upper = sp.triu(both, 1) + sp.diags_array(1 / both.diagonal())
+        return sp.csr_array(sp.diags_array(1 / arrangement.row_scale) @ upper / arrangement.column_scale)
+
+    def apply(self, vector: np.ndarray, transpose: bool) -> np.ndarray:
+        arrangement, result, work = self._arrangement, np.empty(len(vector)), np.empty(len(vector))
+        rows, columns = (arrangement.rows, arrangement.row_scale), (arrangement.columns, arrangement.column_scale)
+        if transpose:
+            _solve_transposed(*self._structure, self._data, *columns, *rows, vector, work, result)
+        else:
+            _solve(*self._structure, self._data, *rows, *columns, vector, work, result)
+        return result
+
+
+def require_finite_factors(is_finite: bool, name: str) -> None:
+    if not is_finite:
+        raise PreconditionerError(
+            f"The preconditioner {name} overflowed, because it does not pivot. That says nothing against the matrix: "
+            "keep more fill, or use a direct solver."
+        )
+
+
+@compiled
+def reciprocal_pivot(pivot: float) -> float:
+    return 1.0 / (_STAND_IN_PIVOT if abs(pivot) < _SMALLEST_PIVOT else pivot)
+
+
+@compiled
+def _solve(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    diagonal: np.ndarray,
+    data: np.ndarray,
+    read: np.ndarray,
+    read_scale: np.ndarray,
+    written: np.ndarray,
+    written_scale: np.ndarray,
+    rhs: np.ndarray,
+    work: np.ndarray,
+    x: np.ndarray,
+) -> None:
+    one = np.uint32(1)
+    for row in range(len(rhs)):
+        total = rhs[read[row]] * read_scale[row]
+        for entry in range(starts[row], diagonal[row]):
+            total -= data[entry] * work[columns[entry]]
+        work[row] = total
+    for turn in range(len(rhs)):
+        i = np.uint32(len(rhs) - 1 - turn)
+        total, last = work[i], starts[i + one] - one
+        for back in range(last - diagonal[i]):  # the newest value last, which keeps the dependency chain short
+            total -= data[last - back] * work[columns[last - back]]
+        work[i] = total * data[diagonal[i]]
+        x[written[i]] = work[i] * written_scale[i]
+
+
+@compiled
+def _solve_transposed(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    diagonal: np.ndarray,
+    data: np.ndarray,
+    read: np.ndarray,
+    read_scale: np.ndarray,
+    written: np.ndarray,
+    written_scale: np.ndarray,
+    rhs: np.ndarray,
+    work: np.ndarray,
+    x: np.ndarray,
+) -> None:
+    for row in range(len(rhs)):
+        work[row] = rhs[read[row]] * read_scale[row]
+    for row in range(len(rhs)):
+        work[row] *= data[diagonal[row]]
+        for entry in range(diagonal[row] + np.uint32(1), starts[row + 1]):
+            work[columns[entry]] -= data[entry] * work[row]
+    for row in range(len(rhs) - 1, -1, -1):
+        for entry in range(starts[row], diagonal[row]):
+            work[columns[entry]] -= data[entry] * work[row]
+        x[written[row]] = work[row] * written_scale[row]

@@ -1,0 +1,29 @@
+"""Arrays that grow with the fill of a factorisation, up to the memory limit."""
+
+import numpy as np
+
+from newtonx.compiled import compiled
+from newtonx.errors import TooLargeError
+from newtonx.memory import memory_limit
+
+_BYTES_PER_ENTRY = 36  # an index and a value, held three times over while the arrays are doubled
+
+
+def most_entries() -> int:
+    return int(min(memory_limit() / _BYTES_PER_ENTRY, np.iinfo(np.int32).max))
+
+
+def refuse_fill(preconditioner: object, done: int, size: int, remedy: str) -> None:
+    if done < size:
+        raise TooLargeError(
+            f"The factors of {preconditioner!r} reached {most_entries():,} entries after {done:,} of {size:,} rows, "
+            f"and the limit is {memory_limit() / 1e9:.3g} GB. {remedy}"
+        )
+
+
+@compiled
+def doubled(array: np.ndarray) -> np.ndarray:
+    longer = np.empty(2 * len(array), array.dtype)
+    for i in range(len(array)):
+        longer[i] = array[i]
+    return longer

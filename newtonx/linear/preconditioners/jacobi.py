@@ -1,0 +1,38 @@
+"""The diagonal as a preconditioner."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from newtonx.linear.blocks import Pattern
+from newtonx.linear.preconditioners.arrangement import Arrangement, Arranger
+from newtonx.linear.preconditioners.base import Builder, Inverse, Preconditioner
+
+
+@dataclass(frozen=True)
+class Jacobi(Preconditioner):
+    """Divide by the diagonal, after rows are matched to columns.
+
+    Reference: Saad, Iterative Methods for Sparse Linear Systems, second edition, section 10.2.
+
+    >>> from newtonx.linear import Jacobi
+    >>> Jacobi().factor([[0.0, 2.0], [4.0, 1.0]]) @ [1.0, 1.0]
+    array([0.25, 0.5 ])
+    """
+
+    def _analyze(self, pattern: Pattern) -> Builder:
+        arranger = Arranger(pattern)
+        return lambda data: _Reciprocals(arranger.arrange(data)[0], data)
+
+
+class _Reciprocals(Inverse):
+    def __init__(self, arrangement: Arrangement, data: np.ndarray) -> None:
+        super().__init__(len(arrangement.rows), len(arrangement.rows))
+        self._reciprocals = 1 / data[arrangement.sources[arrangement.diagonal]]
+        self._orders = arrangement.rows, arrangement.columns
+
+    def apply(self, vector: np.ndarray, transpose: bool) -> np.ndarray:
+        read, written = self._orders[::-1] if transpose else self._orders
+        result = np.empty(len(vector))
+        result[written] = vector[read] * self._reciprocals
+        return result

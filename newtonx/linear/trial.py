@@ -1,0 +1,159 @@
+"""Time one solver on one matrix. A large trial runs in a child process, since native code cannot be interrupted."""
+
+import contextlib
+import dataclasses
+import os
+import pickle
+import queue
+import subprocess
+import sys
+import threading
+import time
+from dataclasses import dataclass, field
+from types import TracebackType
+from typing import IO, Any
+
+import numpy as np
+
+from newtonx.errors import NewtonxError
+from newtonx.linear.blocks import Values
+from newtonx.linear.matrix import BlockMatrix
+from newtonx.linear.solver import LinearSolver, analyze, solve_reduced
+
+_SMALL = 2000  # unknowns that no solver takes long over
+_LOADING = 10.0  # seconds allowed, beyond the time limit, for starting the child and compiling kernels
+_RUNS = 4
+_SERVE = "import sys; sys.path[:] = sys.argv[1:]; from newtonx.linear.trial import serve; serve()"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Trial:
+    """How one solver did. After a failure only `solver` and `failure` are set.
+
+    Attributes:
+        solver: The solver.
+        setup_seconds: The work that is done once for a program: orderings, index maps and symbolic factorisations.
+        solve_seconds: The work at each new point: factorisation and solution, without the derivatives.
+        nonzeros: The numbers in its factors or its preconditioner.
+        iterations: 0 for a direct solver.
+        relative_residual: |b - A z| / |b|, recomputed from the system that it solved.
+        distance: |dx - direct| / |direct|, from the step of the first direct solver that succeeded.
+        notes: As for a `NewtonStep`.
+        failure: Why there is no step.
+    """
+
+    solver: LinearSolver
+    setup_seconds: float | None = None
+    solve_seconds: float | None = None
+    nonzeros: int | None = None
+    iterations: int | None = None
+    relative_residual: float | None = None
+    distance: float | None = None
+    notes: tuple[str, ...] = ()
+    failure: str | None = None
+    dx: np.ndarray | None = field(default=None, repr=False)  # flat
+
+
+def measure(solver: LinearSolver, matrix: BlockMatrix, rhs: np.ndarray, time_limit: float) -> Trial:
+    """The first run loads compiled code, the second is timed from a cold start, and the others reuse its analysis."""
+    seconds: list[float] = []
+    try:
+        while len(seconds) < _RUNS and sum(seconds) + min(seconds, default=0) < time_limit:
+            if len(seconds) < 2:
+                matrix = BlockMatrix(dataclasses.replace(matrix.layout, analyses={}), matrix.values)
+            started = time.perf_counter()
+            analysis = analyze(solver, matrix.layout)
+            analysed = time.perf_counter() - started
+            factorization = analysis.factor(BlockMatrix(matrix.layout, matrix.values))
+            solution = solve_reduced(matrix.layout, factorization.solve, rhs[None], False)
+            seconds.append(time.perf_counter() - started)
+            nonzeros = factorization.nonzeros
+            del factorization
+    except (NewtonxError, MemoryError) as error:
+        return Trial(solver=solver, failure=str(error) or "It ran out of memory.")
+    warm = min(seconds[2:], default=seconds[-1] - analysed)
+    return Trial(
+        solver=solver,
+        setup_seconds=max(seconds[:2][-1] - warm, 0.0),
+        solve_seconds=warm,
+        nonzeros=int(nonzeros),
+        iterations=solution.iterations,
+        relative_residual=solution.relative_residual,
+        notes=solution.notes,
+        dx=solution.x[0],
+    )
+
+
+class Trials:
+    """A context that runs trials, and gives up on each after about `time_limit` seconds."""
+
+    def __init__(self, time_limit: float) -> None:
+        self._time_limit = time_limit
+        self._child: subprocess.Popen[bytes] | None = None
+
+    def __enter__(self) -> "Trials":
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        self._stop()
+
+    def run(self, solver: LinearSolver, matrix: BlockMatrix, rhs: np.ndarray) -> Trial:
+        if matrix.layout.shape[0] <= _SMALL or not _is_portable(solver):
+            return measure(solver, matrix, rhs, self._time_limit)
+        if self._child is None:
+            command = [sys.executable, "-c", _SERVE, *sys.path]
+            self._child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        replies: queue.SimpleQueue[Trial | None] = queue.SimpleQueue()
+        request = (solver, _without_jax(matrix), rhs, self._time_limit)
+        threading.Thread(target=_ask, args=(self._child, request, replies), daemon=True).start()
+        try:
+            if trial := replies.get(timeout=self._time_limit + min(_LOADING, 5 * self._time_limit)):
+                return dataclasses.replace(trial, solver=solver)
+            failure = "Its process ended, most likely for lack of memory."
+        except queue.Empty:
+            failure = f"It did not finish within the time limit of {self._time_limit:g} s."
+        self._stop()
+        return Trial(solver=solver, failure=failure)
+
+    def _stop(self) -> None:
+        if self._child is not None:
+            self._child.kill()
+            with contextlib.suppress(OSError), self._child:  # closes the pipes, and waits
+                self._child = None
+
+
+def serve() -> None:
+    replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # SuperLU prints its complaints
+    with contextlib.suppress(EOFError, BrokenPipeError, KeyboardInterrupt):
+        while True:
+            _send(measure(*pickle.load(sys.stdin.buffer)), replies)
+
+
+def _ask(child: Any, request: Any, replies: "queue.SimpleQueue[Trial | None]") -> None:
+    try:
+        _send(request, child.stdin)
+        replies.put(pickle.load(child.stdout))
+    except (EOFError, OSError, ValueError, pickle.UnpicklingError):
+        replies.put(None)
+
+
+def _send(message: Any, pipe: IO[bytes]) -> None:
+    pickle.dump(message, pipe)
+    pipe.flush()
+
+
+def _without_jax(matrix: BlockMatrix) -> BlockMatrix:
+    """The matrix with numbers for its sources, so that the child never imports JAX."""
+    layout = matrix.layout
+    keys = {source: number for number, source in enumerate(matrix.values)}
+    blocks = tuple(dataclasses.replace(block, source=keys.get(block.source)) for block in layout.blocks)
+    values: Values = {keys[source]: numbers for source, numbers in matrix.values.items()}
+    return BlockMatrix(dataclasses.replace(layout, blocks=blocks, analyses={}), values)
+
+
+def _is_portable(solver: Any) -> bool:
+    """A user's own objects may exist only in this process."""
+    if dataclasses.is_dataclass(solver):
+        return type(solver).__module__.startswith("newtonx.") and all(map(_is_portable, vars(solver).values()))
+    return isinstance(solver, int | float | str | None)
