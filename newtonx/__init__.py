@@ -25,7 +25,19 @@ from newtonx.errors import (
 if TYPE_CHECKING:
     from newtonx import linear
     from newtonx.compression import Compression, compress
-    from newtonx.nonlinear import Iteration, Status
+    from newtonx.nonlinear import (
+        Continuation,
+        Dogleg,
+        Fallback,
+        Iteration,
+        LevenbergMarquardt,
+        LineSearch,
+        Newton,
+        PseudoTransient,
+        Status,
+        Watchdog,
+    )
+    from newtonx.ode import RK4, DormandPrince, Euler, Radau, ShootingSolution, shoot
     from newtonx.program import (
         Comparison,
         Linearization,
@@ -35,6 +47,8 @@ if TYPE_CHECKING:
         Trial,
         Variable,
         compare,
+        implicit_function,
+        least_squares,
         solve,
         sparse_jacobian,
         sparsity,
@@ -43,16 +57,25 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "RK4",
     "AccuracyError",
     "BreakdownError",
     "Comparison",
     "Compression",
+    "Continuation",
     "ConvergenceError",
+    "Dogleg",
+    "DormandPrince",
+    "Euler",
+    "Fallback",
     "InputError",
     "Iteration",
     "IterationError",
+    "LevenbergMarquardt",
+    "LineSearch",
     "Linearization",
     "MissingExtraError",
+    "Newton",
     "NewtonStep",
     "NewtonxError",
     "NewtonxWarning",
@@ -61,6 +84,9 @@ __all__ = [
     "PatternError",
     "PreconditionerError",
     "Program",
+    "PseudoTransient",
+    "Radau",
+    "ShootingSolution",
     "SingularError",
     "Solution",
     "StageError",
@@ -69,16 +95,20 @@ __all__ = [
     "TracingError",
     "Trial",
     "Variable",
+    "Watchdog",
     "compare",
     "compress",
+    "implicit_function",
+    "least_squares",
     "linear",
+    "shoot",
     "solve",
     "sparse_jacobian",
     "sparsity",
 ]
 
 # Searched in order and on first use, so that `newtonx --help` and `newtonx.linear` never wait for JAX.
-_PACKAGES = ("compression", "nonlinear", "program")
+_PACKAGES = ("compression", "nonlinear", "program", "ode")
 
 
 def __getattr__(name: str) -> Any:

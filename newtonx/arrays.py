@@ -15,7 +15,9 @@ _ALIGNMENT = 64  # JAX shares a buffer with NumPy, instead of copying it, only w
 _LARGEST_INDEX = np.iinfo(np.int32).max
 
 
-def real_array(value: Any, name: str, shape: tuple[int, ...] | None = None, *, copy: bool = True) -> np.ndarray:
+def real_array(
+    value: Any, name: str, shape: tuple[int, ...] | None = None, *, copy: bool = True, finite: bool = True
+) -> np.ndarray:
     """Return `value` as a finite float64 array, a private one unless `copy` is false.
 
     A scalar fills `shape`; an array must match it, except that a single number matches any shape of size one.
@@ -30,7 +32,7 @@ def real_array(value: Any, name: str, shape: tuple[int, ...] | None = None, *, c
     if copy or array.shape != shape or array.dtype != np.float64:
         source, array = array, aligned_empty(shape)
         array[...] = source
-    position = first_non_finite(array)
+    position = first_non_finite(array) if finite else None
     if position is not None:
         element = Segment(name, shape).element(position)
         raise NonFiniteError(f"{element} is {array.flat[position]}; every value must be finite.")
@@ -125,6 +127,12 @@ def whole_number(value: Any, name: str, minimum: int) -> int:
 def non_negative_number(value: Any, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
         raise InputError(f"{name} must be a finite number that is not negative, not {value!r}.")
+    return float(value)
+
+
+def positive_number(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a positive, finite number, not {value!r}.")
     return float(value)
 
 

@@ -13,7 +13,7 @@ from typing import Any
 from newtonx.errors import InputError, NewtonxError
 from newtonx.naming import listed
 from newtonx.program import Program
-from newtonx.program.roots import as_program
+from newtonx.program.program import as_program
 from newtonx.tracing import double_precision
 
 _WORDS = {"true": True, "false": False, "none": None}

@@ -1,7 +1,7 @@
 """`newtonx solve`."""
 
 import argparse
-import dataclasses
+import itertools
 import sys
 import time
 import zipfile
@@ -10,29 +10,39 @@ from typing import IO
 
 import numpy as np
 
+from newtonx import nonlinear
 from newtonx.arrays import largest
+from newtonx.cli.main import INTERRUPTED
 from newtonx.cli.model import load_model
 from newtonx.cli.output import check_destination, print_json, write_file
-from newtonx.cli.solvers import parse_linear_solver
-from newtonx.nonlinear import Iteration
-from newtonx.program import Program, Solution, solve
+from newtonx.cli.solvers import parse_linear_solver, parse_object
+from newtonx.nonlinear import Status
+from newtonx.nonlinear.display import Display
+from newtonx.program import Program, Solution, least_squares, solve
+from newtonx.program.options import checked_method
 
 
 def run(arguments: argparse.Namespace) -> int:
     if arguments.output:
         check_destination(arguments.output, "--output", (".npy", ".npz"))
     solver = parse_linear_solver(arguments.solver)
+    method = arguments.method and checked_method(parse_object(arguments.method, nonlinear, "--method"))
     program, x0 = load_model(arguments.model, arguments.set)
+    options = {"max_steps": arguments.max_steps, "linear_solver": solver, "method": method, "throw": False}
+    options["callback"] = None if arguments.json else Display(sys.stdout)
+    if arguments.tol is not None:
+        options["tol"] = arguments.tol
     started = time.perf_counter()
-    solution = solve(
-        program,
-        x0,
-        tol=arguments.tol,
-        max_steps=arguments.max_steps,
-        linear_solver=solver,
-        callback=None if arguments.json else lambda row: _print_row(row, time.perf_counter() - started),
-        throw=False,
-    )
+    try:
+        if arguments.least_squares:
+            solution = least_squares(program, x0, **options)
+        else:
+            solution = solve(program, x0, lifted=arguments.lifted, **options)
+    except KeyboardInterrupt as interrupt:
+        if not hasattr(interrupt, "solution"):
+            raise
+        solution = interrupt.solution
+        arguments.output = arguments.output or _unused_path(program)
     seconds = time.perf_counter() - started
     saved = _save(program, solution, arguments.output) if arguments.output else None
     if arguments.json:
@@ -46,24 +56,24 @@ def run(arguments: argparse.Namespace) -> int:
                 "max_residual": largest(solution.residual),
                 "seconds": seconds,
                 "output": saved and str(saved),
-                "history": [dataclasses.asdict(row) for row in solution.history],
+                "history": [{k: v for k, v in vars(row).items() if k != "x"} for row in solution.history],
             }
         )
     elif solution.success:
         print(solution.message + (f" Saved x to {saved}." if saved else ""))
     if not solution.success:
         print(
-            solution.message + (f" Saved the last iterate, not a root, to {saved}." if saved else ""), file=sys.stderr
+            solution.message + (f" Saved the best iterate, not a solution, to {saved}." if saved else ""),
+            file=sys.stderr,
         )
-    return 0 if solution.success else 1
+    return 0 if solution.success else INTERRUPTED if solution.status is Status.INTERRUPTED else 1
 
 
-def _print_row(row: Iteration, seconds: float) -> None:
-    if row.step == 0:
-        print(f"{'step':>4}  {'max |F|':>10}  {'|F|':>10}  {'|dx|':>10}  {'length':>9}  {'seconds':>7}")
-    step = f"{row.step_norm:10.3e}  {row.step_length:9.3g}" if row.step else " " * 21
-    line = f"{row.step:4}  {row.max_residual:10.3e}  {row.residual_norm:10.3e}  {step}  {seconds:7.2f}"
-    print("  ".join([line, *row.notes]), flush=True)
+def _unused_path(program: Program) -> Path:
+    """Where Ctrl-C leaves the best iterate if no --output was given."""
+    suffix = ".npy" if len(program._system.unknowns.inputs) == 1 else ".npz"
+    paths = (Path(f"interrupted{number or ''}{suffix}") for number in itertools.count())
+    return next(path for path in paths if not path.exists())
 
 
 def _save(program: Program, solution: Solution, path: Path) -> Path:

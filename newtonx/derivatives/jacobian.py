@@ -76,6 +76,11 @@ class BlockJacobian:
         function = of_one_argument(self._traced, constants, arguments, block.position)
         return block.seeded.entries(arrays, function, arguments[block.position], self._sign)
 
+    def express(self, operands: Sequence[Any]) -> list[jax.Array]:
+        """The entries of all the blocks in a form that can be traced, and so with no checks."""
+        kernel, fixed = self._kernel_of(self.blocks)
+        return kernel(fixed, operands) if self.blocks else []
+
     def _compile(self, operands: Sequence[Any]) -> Callable[..., list[jax.Array]]:
         for block in self.blocks:
             kernel, fixed = self._kernel_of([block])

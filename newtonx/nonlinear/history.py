@@ -1,7 +1,8 @@
 """What a nonlinear solve reports."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Any
 
 
 class Status(StrEnum):
@@ -10,11 +11,15 @@ class Status(StrEnum):
     CONVERGED = "converged"
     STEP_LIMIT = "step limit"
     STALLED = "stalled"
+    STALLED_AT_BOUND = "stalled at a bound"
+    ROUNDING_FLOOR = "rounding floor"
     SINGULAR = "singular Jacobian"
     LINEAR_SOLVER_FAILED = "linear solver failed"
     NON_FINITE_START = "non-finite start"
     NON_FINITE_DERIVATIVE = "non-finite derivative"
     STAGE_FAILED = "implicit stage failed"
+    STOPPED = "stopped"
+    INTERRUPTED = "interrupted"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,12 +28,14 @@ class Iteration:
 
     Attributes:
         step: The number of steps taken so far.
-        max_residual: The largest absolute residual, which `tol` bounds.
+        max_residual: The largest absolute residual, after division by `scale`, which `tol` bounds.
         residual_norm: The 2-norm of the residual.
         step_norm: The 2-norm of the full step, before any shortening.
         step_length: The share of the full step that was taken.
         linear_iterations: Iterations of the linear solver; 0 for a direct one.
-        notes: Anything unusual, such as a fall-back in the linear solver.
+        method: The method that took the step.
+        notes: Anything unusual, such as a change of method or a fall-back in the linear solver.
+        x: The iterate, for a callback. The history does not keep it.
     """
 
     step: int
@@ -37,4 +44,6 @@ class Iteration:
     step_norm: float = 0.0
     step_length: float = 0.0
     linear_iterations: int = 0
+    method: str = ""
     notes: tuple[str, ...] = ()
+    x: Any = field(default=None, compare=False, repr=False)

@@ -15,7 +15,7 @@ from newtonx.errors import StageError
 from newtonx.linear.matrix import BlockMatrix
 from newtonx.linear.solver import LinearSolver, factorize
 from newtonx.naming import capitalized
-from newtonx.nonlinear.line_search import MOST_HALVINGS, backtrack
+from newtonx.nonlinear.backtracking import MOST_HALVINGS, backtrack
 
 ROUNDING = 32 * float(np.finfo(float).eps)
 _MOST_STEPS = 200

@@ -2,10 +2,12 @@
 
 from newtonx.linear.trial import Trial
 from newtonx.program.comparison import Comparison, compare
+from newtonx.program.embedding import implicit_function
 from newtonx.program.functions import sparse_jacobian, sparsity
 from newtonx.program.linearization import Linearization, NewtonStep
 from newtonx.program.program import Program
-from newtonx.program.roots import Solution, solve
+from newtonx.program.roots import least_squares, solve
+from newtonx.program.solution import Solution
 from newtonx.program.variables import Variable
 
 __all__ = [
@@ -17,6 +19,8 @@ __all__ = [
     "Trial",
     "Variable",
     "compare",
+    "implicit_function",
+    "least_squares",
     "solve",
     "sparse_jacobian",
     "sparsity",

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from newtonx.arrays import non_negative_number, norm
+from newtonx.arrays import norm, positive_number
 from newtonx.errors import InputError
 from newtonx.linear import (
     AMG,
@@ -27,8 +27,7 @@ from newtonx.linear.matrix import BlockMatrix
 from newtonx.linear.solver import LinearSolver, checked_solver
 from newtonx.linear.trial import Trial, Trials
 from newtonx.naming import aligned
-from newtonx.program.program import Program
-from newtonx.program.roots import as_program
+from newtonx.program.program import Program, as_program
 
 _HEADER = ("solver", "set-up ms", "solve ms", "nonzeros", "iterations", "residual", "distance")
 
@@ -82,8 +81,7 @@ def compare(
     >>> [trial.iterations for trial in nx.compare(lambda x: x**3 - 8, [1, 3], [SparseLU(), CGS()])]
     [0, 1]
     """
-    if not non_negative_number(time_limit, "time_limit") > 0:
-        raise InputError("time_limit must be a positive number of seconds.")
+    time_limit = positive_number(time_limit, "time_limit")
     if solvers is not None and not isinstance(solvers, list | tuple):
         raise InputError(f"solvers must be a list of solvers from newtonx.linear, not {solvers!r}.")
     lin = as_program(program, x0).linearize(x0, parameters)

@@ -114,7 +114,7 @@ class Program:
             initial: A variable or an array.
             steps: The number of steps. It may be left out if there is a `per_step`.
             per_step: An array or variable with one row for each step, or a tuple of them.
-            implicit: Whether each step solves equations.
+            implicit: Whether each step solves equations. An integrator such as `Radau` says so itself.
             solver: For the linear systems inside each implicit step.
         """
         self._check_new(name)
@@ -135,6 +135,7 @@ class Program:
                     f"{capitalized(label)} takes {counted(steps, 'step')}, so each per_step needs that many rows, but "
                     f"{variable.name} has shape {variable.shape}."
                 )
+        implicit = implicit or getattr(function, "implicit", None) is True
         leading = [signature_of(start)] * (2 if implicit else 1) + [signature_of(row, one_row=True) for row in rows]
         traced, shared = self._trace(label, function, leading, arguments)
         declaration = (name, traced, start, rows, shared, steps)
@@ -265,3 +266,17 @@ def _per_step_items(per_step: Any) -> Sequence[Any]:
     is_numbers = all(isinstance(item, numbers.Number | np.bool_) for item in per_step)
     is_nested_list = isinstance(per_step, list) and all(isinstance(item, list) for item in per_step)
     return (per_step,) if per_step and (is_numbers or is_nested_list) else per_step
+
+
+def as_program(program: Any, x0: Any) -> Program:
+    if isinstance(program, Program):
+        return program
+    if not callable(program):
+        raise InputError(f"Give a Program or a function to solve, not {type(program).__name__}.")
+    wrapper = Program()
+    if isinstance(x0, Mapping):
+        inputs = [wrapper.input(name, real_array(value, str(name), copy=False).shape) for name, value in x0.items()]
+        wrapper.output(lambda *values: program(dict(zip(x0, values, strict=True))), *inputs)
+    else:
+        wrapper.output(program, wrapper.input("x", real_array(x0, "x0", copy=False).shape))
+    return wrapper

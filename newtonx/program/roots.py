@@ -1,48 +1,30 @@
-"""Find a root of a program or a plain function."""
+"""Find a root, or a least-squares fit, of a program or a plain function."""
 
 import dataclasses
+import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from newtonx.arrays import first_non_finite, non_negative_number, real_array, whole_number
-from newtonx.errors import ConvergenceError, InputError, NonFiniteError, SingularError
-from newtonx.linear import Auto, LinearSolution, LinearSolver
+from newtonx.arrays import non_negative_number, whole_number
+from newtonx.errors import InputError, NonFiniteError
+from newtonx.linear import Auto, LinearSolver
 from newtonx.linear.solver import checked_solver
-from newtonx.naming import counted
-from newtonx.nonlinear import Iteration, Status
-from newtonx.nonlinear.line_search import OUTSIDE_DOMAIN
-from newtonx.nonlinear.newton import Outcome, newton
-from newtonx.program.linearization import Linearization
-from newtonx.program.program import Program
-from newtonx.program.stages.implicit import ImplicitStage
-from newtonx.program.system import Evaluation, System
-from newtonx.program.variables import Values
+from newtonx.nonlinear import Fallback, Iteration, LevenbergMarquardt, Status
+from newtonx.nonlinear.display import Display
+from newtonx.nonlinear.fitting import Fitting
+from newtonx.nonlinear.loop import Outcome, Report, RootFinding, run
+from newtonx.nonlinear.methods.base import Method
+from newtonx.nonlinear.problem import Bounds, Point
+from newtonx.nonlinear.search import Search
+from newtonx.program.options import checked_bounds, checked_method, checked_scale, checked_x_scale
+from newtonx.program.problems import LiftedProblem, ReducedProblem
+from newtonx.program.program import Program, as_program
+from newtonx.program.solution import Solution, failure_of, solution_of
+from newtonx.program.system import System
 
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """The end of a solve.
-
-    Attributes:
-        x: The root, or the last accepted iterate, shaped like the inputs.
-        success: Whether the largest absolute residual at `x` is within the tolerance.
-        status: Why the solve ended.
-        message: The same in words, with a remedy after a failure.
-        residual: F(x). It is NaN if the start could not be evaluated.
-        values: Every input, parameter and stage at `x`, by name.
-        history: The start, then one row for each step.
-    """
-
-    x: Any
-    success: bool
-    status: Status
-    message: str
-    residual: np.ndarray = field(repr=False)
-    values: dict[str, np.ndarray] = field(repr=False)
-    history: list[Iteration] = field(repr=False)
+Callback = Callable[[Iteration], object]
 
 
 def solve(
@@ -51,21 +33,35 @@ def solve(
     *,
     tol: float = 1e-10,
     parameters: Mapping[str, Any] | None = None,
+    method: Method | str | None = None,
     linear_solver: LinearSolver | None = None,
-    max_steps: int = 200,
-    callback: Callable[[Iteration], object] | None = None,
+    max_steps: int = 1000,
+    bounds: Any = None,
+    scale: Any = None,
+    x_scale: Any = None,
+    lifted: bool = False,
+    guess: Mapping[str, Any] | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
     throw: bool = True,
 ) -> Solution:
-    """Solve F(x) = 0 by Newton's method with backtracking.
+    """Solve F(x) = 0. After Ctrl-C, the `KeyboardInterrupt` carries the best iterate as its `solution`.
 
     Args:
         program: A `Program`, or a JAX function of one array.
         x0: The start.
-        tol: The bound on the largest absolute residual.
+        tol: The bound on the largest absolute residual, after division by `scale`.
         parameters: Replacements for the declared values of parameters.
+        method: A method or its name. The default, `Fallback()`, tries them all in turn.
         linear_solver: One of `newtonx.linear`. The default is `Auto()`.
-        max_steps: The most Newton steps to take.
-        callback: Called with each row of the history as it is made.
+        max_steps: The most steps to take, over all methods.
+        bounds: (lower, upper), each a number, an array, a dict by input, or None. F is never evaluated outside them.
+        scale: The typical size of each equation, or of all.
+        x_scale: The typical size of each unknown, which shapes trust regions and damping.
+        lifted: Iterate on the stages too. `tol` then also bounds the residual of every stage.
+        guess: For a lifted solve, the start of any stages, by name.
+        callback: Called with each row of the history, and its `x`. Returning True, or raising StopIteration, stops.
+        progress: Whether to print each row to standard error.
         throw: Whether a failure raises `ConvergenceError`, which carries the solution, or returns the solution.
 
     Reference: Dennis and Schnabel, Numerical Methods for Unconstrained Optimization and Nonlinear Equations, 1983.
@@ -74,99 +70,107 @@ def solve(
     >>> print(nx.solve(lambda x: x**3 - 8, 1).x.round(12))
     2.0
     """
-    tol, max_steps = non_negative_number(tol, "tol"), whole_number(max_steps, "max_steps", 0)
-    solver = Auto() if linear_solver is None else checked_solver(linear_solver, "linear_solver")
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback must be a function of one Iteration, not {callback!r}.")
+    chosen = Fallback() if method is None else checked_method(method)
     system = as_program(program, x0)._system
     system.require_square()
+    if guess is not None and not lifted:
+        raise InputError("guess must be used with lifted=True. Otherwise the stages are computed from x0.")
+    if lifted and system.stages and getattr(linear_solver, "system", None) == "reduced":
+        raise InputError('A lifted solve has no reduced system, so leave out system="reduced".')
+    problem = (LiftedProblem if lifted else ReducedProblem)(
+        system, system.data(parameters), checked_scale(scale, system)
+    )
     start = system.unknowns.flatten(x0)
-    outcome = newton(_Problem(system, system.data(parameters), solver), start, tol, max_steps, callback or id)
-    point = outcome.point
-    solution = Solution(
-        x=system.unknowns.shaped((point.x if point else start).copy()),
-        success=outcome.status is Status.CONVERGED,
-        status=outcome.status,
-        message=_message(outcome, system, tol),
-        residual=point.residual.copy() if point else np.full(system.equation_count, np.nan),
-        values=system.named_values(point) if point else {},
-        history=outcome.history,
-    )
-    if throw and not solution.success:
-        raise _ERRORS.get(type(outcome.cause), ConvergenceError)(solution.message, solution) from outcome.cause
-    return solution
+    goal = RootFinding(_search(problem, start, linear_solver, tol, bounds, x_scale), chosen)
+    return _finish(goal, problem, start, guess, max_steps, _reporter(system, callback, progress), throw)
 
 
-class _SingularConvergenceError(ConvergenceError, SingularError):
-    """A failed solve can be caught by its cause too."""
+def least_squares(
+    program: Program | Callable[[Any], Any],
+    x0: Any,
+    *,
+    tol: float = 0.0,
+    gtol: float = 1e-8,
+    parameters: Mapping[str, Any] | None = None,
+    method: LevenbergMarquardt | None = None,
+    linear_solver: LinearSolver | None = None,
+    max_steps: int = 1000,
+    bounds: Any = None,
+    scale: Any = None,
+    x_scale: Any = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    throw: bool = True,
+) -> Solution:
+    """Find a local minimum of |F(x) / scale|^2 by the Levenberg-Marquardt method, in extended form.
+
+    It succeeds if the largest residual is within `tol`, or if a Gauss-Newton step would change F by less than `gtol`
+    of its norm, or x only in its last digits. The other arguments are those of `solve`.
+
+    Reference: Moré, The Levenberg-Marquardt algorithm: implementation and theory, 1978.
+
+    >>> import newtonx as nx
+    >>> print(nx.least_squares(lambda x: [x - 1, x - 3], 0).x.round(6))
+    2.0
+    """
+    chosen = LevenbergMarquardt() if method is None else checked_method(method)
+    if not isinstance(chosen, LevenbergMarquardt):
+        raise InputError(
+            f"method must be LevenbergMarquardt(...), since {type(chosen).__name__} needs a square system."
+        )
+    system = as_program(program, x0)._system
+    problem = ReducedProblem(system, system.data(parameters), checked_scale(scale, system))
+    start = system.unknowns.flatten(x0)
+    search = _search(problem, start, linear_solver, tol, bounds, x_scale)
+    goal = Fitting(search, chosen, non_negative_number(gtol, "gtol"))
+    return _finish(goal, problem, start, None, max_steps, _reporter(system, callback, progress), throw)
 
 
-class _NonFiniteConvergenceError(ConvergenceError, NonFiniteError):
-    pass
+def _search(problem: ReducedProblem, x0: np.ndarray, solver: Any, tol: Any, bounds: Any, x_scale: Any) -> Search:
+    unknowns = problem.system.unknowns
+    limits, sizes = checked_bounds(bounds, unknowns, x0), checked_x_scale(x_scale, unknowns)
+    if problem.is_lifted:
+        free = np.full(problem.system.layout.stage_size, np.inf)
+        limits = limits and Bounds(np.append(limits.lower, -free), np.append(limits.upper, free))
+        sizes = None if sizes is None else np.append(sizes, np.ones(len(free)))
+    solver = Auto() if solver is None else checked_solver(solver, "linear_solver")
+    return Search(problem, solver, non_negative_number(tol, "tol"), limits, sizes)
 
 
-_ERRORS: dict[type, type[ConvergenceError]] = {
-    SingularError: _SingularConvergenceError,
-    NonFiniteError: _NonFiniteConvergenceError,
-}
+def _reporter(system: System, callback: Any, progress: bool) -> Report:
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function of one Iteration, not {callback!r}.")
+    display = Display(sys.stderr) if progress else None
 
-
-class _Problem:
-    """A system as the Newton loops see it."""
-
-    def __init__(self, system: System, data: Values, solver: LinearSolver) -> None:
-        self._system, self._data, self._solver = system, data, solver
-        self._starts_warm = any(isinstance(stage, ImplicitStage) for stage in system.stages)
-
-    def evaluate(self, x: np.ndarray, near: Evaluation | None) -> Evaluation:
-        if first_non_finite(x) is not None:
-            raise NonFiniteError("The step overflowed.")
-        return self._system.evaluate(x, self._data, near if self._starts_warm else None)
-
-    def confirm(self, point: Evaluation) -> Evaluation:
-        """Warm starts may have followed another root of an implicit stage than the one that its guess leads to."""
-        if not self._starts_warm:
-            return point
+    def report(row: Iteration, point: Point) -> bool:
+        if display:
+            display(row)
+        if callback is None:
+            return False
         try:
-            cold = self._system.evaluate(point.x, self._data)
-        except OUTSIDE_DOMAIN:
-            return point  # the guess leads nowhere from here, so the root that was followed is the only candidate
-        self._starts_warm = False
-        return cold
+            answer = callback(dataclasses.replace(row, x=system.unknowns.shaped(point.state.x.copy())))
+        except StopIteration:
+            return True
+        return isinstance(answer, bool | np.bool_) and bool(answer)
 
-    def newton_step(self, point: Evaluation) -> LinearSolution:
-        solution = Linearization(self._system, point)._solve(self._solver, -point.residual[None], False)
-        return dataclasses.replace(solution, x=solution.x[0])
+    return report
 
 
-def as_program(program: Any, x0: Any) -> Program:
-    if isinstance(program, Program):
-        return program
-    if not callable(program):
-        raise InputError(f"Give a Program or a function to solve, not {type(program).__name__}.")
-    wrapper = Program()
-    if isinstance(x0, Mapping):
-        inputs = [wrapper.input(name, real_array(value, str(name), copy=False).shape) for name, value in x0.items()]
-        wrapper.output(lambda *values: program(dict(zip(x0, values, strict=True))), *inputs)
+def _finish(
+    goal: RootFinding, problem: ReducedProblem, x0: np.ndarray, guess: Any, max_steps: Any, report: Report, throw: bool
+) -> Solution:
+    max_steps, outcome = whole_number(max_steps, "max_steps", 0), Outcome()
+    try:
+        start = problem.start(x0, guess) if isinstance(problem, LiftedProblem) else x0
+    except NonFiniteError as error:
+        outcome = Outcome(Status.NON_FINITE_START, cause=error)
     else:
-        wrapper.output(program, wrapper.input("x", real_array(x0, "x0", copy=False).shape))
-    return wrapper
-
-
-def _message(outcome: Outcome[Evaluation], system: System, tol: float) -> str:
-    if outcome.point is None:
-        return f"The solve could not start ({outcome.status}). {outcome.cause}"
-    last = outcome.history[-1]
-    steps = counted(last.step, "step")
-    if outcome.status is Status.CONVERGED:
-        return f"Converged in {steps}; the largest residual is {last.max_residual:.3g}."
-    worst = system.equation_names.element(int(np.argmax(np.abs(outcome.point.residual))))
-    remedies = {
-        Status.STEP_LIMIT: "Raise `max_steps`, or start closer to a root.",
-        Status.STALLED: "No step along Newton's direction reduces it. If it is at the level of rounding errors, raise "
-        "`tol` or rescale the equations; otherwise there may be no root near here, so try another start.",
-    }
-    return (
-        f"The solve failed after {steps} ({outcome.status}): the largest residual is {last.max_residual:.3g}, in "
-        f"{worst}, and tol is {tol:.3g}. {outcome.cause or remedies[outcome.status]}"
-    )
+        try:
+            run(goal, start, max_steps, report, outcome)
+        except KeyboardInterrupt as interrupt:
+            vars(interrupt)["solution"] = solution_of(outcome, problem, x0, goal.search.tol)
+            raise
+    solution = solution_of(outcome, problem, x0, goal.search.tol)
+    if throw and not solution.success:
+        raise failure_of(solution, outcome) from outcome.cause
+    return solution

@@ -50,25 +50,41 @@ class System:
 
     def data(self, parameters: Mapping[str, Any] | None) -> Values:
         """The values of all parameters and constants, with the user's replacements checked and copied."""
-        data = dict(self._data)
-        if parameters is not None and not isinstance(parameters, Mapping):
+        given = self.named_parameters(parameters)
+        return self._data | {v: real_array(value, f"parameter {v.name!r}", v.shape) for v, value in given.items()}
+
+    def named_parameters(self, parameters: Mapping[str, Any] | None) -> dict[Variable, Any]:
+        if parameters is None:
+            return {}
+        if not isinstance(parameters, Mapping):
             raise InputError(f"parameters must be a dict from names to values, not {type(parameters).__name__}.")
-        for name, value in (parameters or {}).items():
+        for name in parameters:
             if name not in self.parameters:
                 known = difflib.get_close_matches(str(name), self.parameters, 1) or list(self.parameters)
                 hint = f"Did you mean {listed([repr(key) for key in known])}?" if known else "It has none."
                 raise InputError(f"This program has no parameter {name!r}. {hint}")
-            variable = self.parameters[name]
-            data[variable] = real_array(value, f"parameter {name!r}", variable.shape)
-        return data
+        return {self.parameters[name]: value for name, value in parameters.items()}
 
     def evaluate(self, x: np.ndarray, data: Values, near: Evaluation | None = None) -> Evaluation:
         values = data | self.unknowns.split(x)
         with double_precision():
-            for stage in (*self.stages, *self.outputs):
+            for stage in self.stages:
                 stage.evaluate(values, near.values if near else None)
+            return Evaluation(x, values, self.evaluate_outputs(values))
+
+    def evaluate_outputs(self, values: Values) -> np.ndarray:
+        for output in self.outputs:
+            output.evaluate(values, None)
         parts = [values[output.variable].reshape(-1) for output in self.outputs]
-        return Evaluation(x, values, parts[0] if len(parts) == 1 else np.concatenate(parts))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def lifted_values(self, z: Any, data: Values) -> Values:
+        """Every variable, from a vector over all the columns of the extended Jacobian. It may be traced."""
+        values, start = data | self.unknowns.split(z), self.unknowns.size
+        for stage in self.stages:
+            stage.assign(values, z[start : start + stage.unknowns.size].reshape(stage.unknowns.shape))
+            start += stage.unknowns.size
+        return values
 
     def differentiate(self, evaluation: Evaluation) -> BlockMatrix:
         with double_precision():

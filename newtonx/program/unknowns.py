@@ -21,6 +21,11 @@ class Unknowns:
 
     def flatten(self, x: Any, name: str | None = None) -> np.ndarray:
         """A checked, private copy. `name` is what messages call it, if it is not a value of the inputs themselves."""
+        given = self.by_variable(x).items()
+        parts = [real_array(value, f"{name} for {v.name}" if name else v.name, v.shape) for v, value in given]
+        return parts[0].reshape(-1) if len(parts) == 1 else np.concatenate([part.reshape(-1) for part in parts])
+
+    def by_variable(self, x: Any) -> dict[Variable, Any]:
         names = [variable.name for variable in self.inputs]
         if not isinstance(x, Mapping):
             if len(names) > 1:
@@ -30,8 +35,7 @@ class Unknowns:
             raise InputError(f"This program has no input {_quoted(unknown)}; it has {_quoted(names)}.")
         if missing := [key for key in names if key not in x]:
             raise InputError(f"No value was given for the input {_quoted(missing)}.")
-        parts = [real_array(x[v.name], f"{name} for {v.name}" if name else v.name, v.shape) for v in self.inputs]
-        return parts[0].reshape(-1) if len(parts) == 1 else np.concatenate([part.reshape(-1) for part in parts])
+        return {variable: x[variable.name] for variable in self.inputs}
 
     def vectors(self, value: Any, name: str) -> tuple[np.ndarray, bool]:
         """As `vector_block`, but one vector may also be shaped like the inputs."""
@@ -39,7 +43,7 @@ class Unknowns:
             return self.flatten(value, name)[None], False
         return shaped_vectors(value, name, self.size, self.inputs[0].shape if len(self.inputs) == 1 else None)
 
-    def split(self, flat: np.ndarray) -> Values:
+    def split(self, flat: Any) -> Values:
         starts = self.axis.offsets
         return {v: flat[start : start + v.size].reshape(v.shape) for v, start in zip(self.inputs, starts, strict=False)}
 

@@ -1,17 +1,23 @@
 """From a function to its jaxpr, and from the jaxpr to the sparsity pattern of its Jacobian."""
 
 from newtonx.tracing.dependence import Dependence, Modes, find_dependence, find_modes
+from newtonx.tracing.fingerprint import fingerprint
 from newtonx.tracing.function import TracedFunction, trace_function
+from newtonx.tracing.jaxprs import outside_any_trace
 from newtonx.tracing.precision import double_precision
+from newtonx.tracing.sealed import InDoublePrecision
 from newtonx.tracing.usage import ignores_operands
 
 __all__ = [
     "Dependence",
+    "InDoublePrecision",
     "Modes",
     "TracedFunction",
     "double_precision",
     "find_dependence",
     "find_modes",
+    "fingerprint",
     "ignores_operands",
+    "outside_any_trace",
     "trace_function",
 ]

@@ -28,6 +28,11 @@ def fresh_caches() -> AbstractContextManager[Any]:
     return _trace_number(next(_trace_numbers))
 
 
+def outside_any_trace() -> AbstractContextManager[Any]:
+    """A scope in which JAX computes at once, even if the caller is being traced."""
+    return jax.core.eval_context()
+
+
 def split_constants(jaxpr: Jaxpr) -> tuple[Jaxpr, Sequence[Any]]:
     """The equations and variables of a jaxpr, and the values of its `constvars`."""
     return (jaxpr.jaxpr, jaxpr.consts) if isinstance(jaxpr, core.ClosedJaxpr) else (jaxpr, ())

@@ -37,7 +37,7 @@ def test_a_failed_solve_exits_with_1_and_keeps_an_earlier_answer(newtonx):
     newtonx("solve", ROOTS, "--output", "x.npy")
     status, _, err = newtonx("solve", ROOTS, "--set", "square=-1", "--output", "x.npy")
     assert status == 1
-    assert "not a root, to x.unconverged.npy" in err
+    assert "not a solution, to x.unconverged.npy" in err
     assert_allclose(np.load("x.npy"), 2)
 
 
@@ -97,3 +97,20 @@ def test_compare(newtonx, tmp_path):
     assert "not symmetric" in refused["failure"]
     assert solved["relative_residual"] <= 1e-3
     assert newtonx("compare", model, "--solver", "cg")[0] == 1
+
+
+def test_methods_and_least_squares(newtonx):
+    status, out, _ = newtonx("solve", "def build(): return jnp.arctan, 2.0", "--method", "Dogleg(radius=0.5)")
+    assert (status, "dogleg" in out) == (0, True)
+    status, out, _ = newtonx("solve", "def build(): return lambda x: [x - 1, x - 3], 0.0", "--least-squares")
+    assert (status, "to a minimum" in out) == (0, True)
+
+
+def test_ctrl_c_keeps_the_best_iterate(newtonx, tmp_path, monkeypatch):
+    def interrupt(self, row):
+        if row.step == 1:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr("newtonx.nonlinear.display.Display.__call__", interrupt)
+    status, _, err = newtonx("solve", "def build(): return lambda x: x**2 - 4, 4.0")
+    assert (status, "interrupted.npy" in err, np.load(tmp_path / "interrupted.npy")) == (130, True, 2.5)

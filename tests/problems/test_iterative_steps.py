@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import newtonx as nx
 from experiments.thesis.cases import TABLE_4_2
-from newtonx.linear import CG, CGS, GMRES, ILU, BiCGSTAB, BlockSubstitution, SparseLU
+from newtonx.linear import CG, CGS, GMRES, ILU, BiCGSTAB, BlockSubstitution
 from problems import dynamical_system, implicit_function
 
 
@@ -27,7 +27,7 @@ def check_ilu_converges(lin):
         assert (step.iterations <= 10, step.relative_residual <= 1e-6) == (True, True)
         step = lin.newton_step(method(preconditioner=ILU(level=0), rtol=1e-12))
         assert step.relative_residual <= 1e-12
-        assert distance(step, lin.newton_step(SparseLU())) < 1e-10
+        assert distance(step, lin.newton_step()) < 1e-10
 
 
 def test_ilu_converges_on_the_grid():

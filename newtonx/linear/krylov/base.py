@@ -135,7 +135,10 @@ class KrylovFactorization:
         """The same preconditioner, on the matrix of another point."""
         return KrylovFactorization(self._analysis, matrix, self._inverse)
 
-    def solve(self, rhs: np.ndarray, transpose: bool = False, rtol: float | None = None) -> LinearSolution:
+    def solve(
+        self, rhs: np.ndarray, transpose: bool = False, *, rtol: float | None = None, budget: int | None = None
+    ) -> LinearSolution:
+        """A solve with a `budget` of iterations is only a try, so its failure is not looked into."""
         solver = self._analysis.solver
         advice = (
             "Give it a preconditioner such as ILU(), raise `max_iterations`, or use a direct solver."
@@ -143,8 +146,15 @@ class KrylovFactorization:
             else "The preconditioner is too weak or unstable here: keep more fill, as ILUT(drop_tolerance=1e-5) does, "
             "or use a direct solver."
         )
-        diagnoses = not self._analysis.is_block
-        method = Method(repr(solver), solver._run, rtol or solver.rtol, solver.max_iterations, advice, diagnoses)
+        diagnoses = not self._analysis.is_block and budget is None
+        method = Method(
+            repr(solver),
+            solver._run,
+            rtol or solver.rtol,
+            min(budget or solver.max_iterations, solver.max_iterations),
+            advice,
+            diagnoses,
+        )
         inverse = self._inverse
 
         def multiply(vector: np.ndarray) -> np.ndarray:

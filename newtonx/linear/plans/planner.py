@@ -89,14 +89,13 @@ class Planner:
         thin = self._thin(rows), self._thin(columns, of_columns=True)
         unpaired = self._unpaired(rows, columns)
         width = sum(map(len, unpaired[0]))
-        widths = [sum(map(len, thin[0])), width]
-        for size, border in sorted(zip(widths, (thin, unpaired), strict=True), key=lambda option: option[0]):
-            if size <= _THIN_BORDER:
-                yield border
         # A long chain that mixes its states makes J dense, and fills a sparse LU with a dense block at every step.
-        stages = {stage for _, _, stage in self._paired(rows, columns) if stage.steps > 1}
-        if _THIN_BORDER < width <= _WIDEST_CONDENSED and any(_MIXING * self._reach(s) >= width for s in stages):
-            yield unpaired
+        # One whose states stay in small clusters is nearly banded instead.
+        chains = {stage for _, _, stage in self._paired(rows, columns) if stage.steps > 1}
+        is_narrow = width <= (_TINY if chains else _THIN_BORDER)
+        mixes = width <= _WIDEST_CONDENSED and any(_MIXING * self._reach(stage) >= width for stage in chains)
+        options = [thin] * (sum(map(len, thin[0])) <= _THIN_BORDER) + [unpaired] * (is_narrow or mixes)
+        yield from sorted(options, key=lambda border: sum(map(len, border[0])))
 
     def _bordered(self, rows: Groups, columns: Groups, tiles: Tiles, edge_rows: Groups, edge_columns: Groups) -> Plan:
         inner_rows, inner_columns = without(rows, edge_rows), without(columns, edge_columns)

@@ -24,7 +24,7 @@ def stage_groups(stage: StageSpan) -> list[tuple[range, range]]:
 def cut(layout: BlockLayout) -> tuple[list[range], list[range], Tiles]:
     pairs = [pair for stage in layout.stages for pair in stage_groups(stage)]
     rows = [pair[0] for pair in pairs] + _segments(layout.rows, layout.outputs)
-    columns = _segments(layout.columns, layout.inputs) + [pair[1] for pair in pairs]
+    columns = _segments(layout.columns, layout.inputs) + sorted((pair[1] for pair in pairs), key=lambda c: c.start)
     tiles: Tiles = {}
     for block in layout.blocks:
         for row, column in itertools.product(_overlapping(rows, block.rows), _overlapping(columns, block.columns)):

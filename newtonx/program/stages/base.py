@@ -3,7 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
+import jax
 import numpy as np
 
 from newtonx.arrays import first_non_finite
@@ -42,6 +44,11 @@ class Stage(ABC):
         """The variable that spans the stage's columns."""
         return self.variable
 
+    @property
+    @abstractmethod
+    def jacobians(self) -> Sequence[BlockJacobian]:
+        """The kernels that fill the stage's blocks, each under the source that `place` gave it."""
+
     @cached_property
     def derivative_blocks(self) -> list[DerivativeBlock]:
         varying = {
@@ -56,8 +63,36 @@ class Stage(ABC):
         """Add the stage's variables to `values`. `near` holds those of a nearby point."""
 
     @abstractmethod
+    def guess(self, values: Values) -> np.ndarray:
+        """The stage's unknowns at the start of a lifted solve."""
+
+    @abstractmethod
+    def defect(self, constants: Any, operands: Sequence[Any], unknowns: Any) -> jax.Array:
+        """The residual of the stage's equations. It can be traced."""
+
+    @abstractmethod
+    def express(self, values: Values) -> jax.Array:
+        """The stage's unknowns, in a form that can be traced. They are NaN where `evaluate` would raise."""
+
+    def operands(self, values: Values) -> list[Any]:
+        """What `defect` and the Jacobian kernels take."""
+        return [values[argument] for argument in self.arguments]
+
     def differentiate(self, values: Values) -> Iterator[tuple[Hashable, np.ndarray]]:
-        """The numbers of each block, under the source that `place` gave it."""
+        operands = self.operands(values)
+        for jacobian in self.jacobians:
+            yield from zip(jacobian.blocks, jacobian(*operands), strict=True)
+
+    def assign(self, values: Values, unknowns: Any) -> None:
+        values[self.unknowns] = unknowns
+
+    def checked_defect(self, values: Values) -> np.ndarray:
+        defect = self._compiled_defect(self.traced.constants, self.operands(values), values[self.unknowns])
+        return self.finite(np.asarray(defect), self.equations)
+
+    @cached_property
+    def _compiled_defect(self) -> Any:
+        return jax.jit(self.defect)
 
     def place(self, row: int, columns: Columns) -> Iterator[Block]:
         for block in self.derivative_blocks:
@@ -71,7 +106,3 @@ class Stage(ABC):
                 "its domain."
             )
         return array
-
-
-def sources(jacobian: BlockJacobian, operands: Sequence[np.ndarray]) -> Iterator[tuple[Hashable, np.ndarray]]:
-    return zip(jacobian.blocks, jacobian(*operands), strict=True)

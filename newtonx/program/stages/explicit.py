@@ -1,7 +1,8 @@
 """Stages that are plain function calls: explicit stages and outputs."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from newtonx.derivatives.jacobian import BlockJacobian
 from newtonx.linear.blocks import Block, Pattern
 from newtonx.naming import OutputSegment, Segment
-from newtonx.program.stages.base import Columns, Stage, sources
+from newtonx.program.stages.base import Columns, Stage
 from newtonx.program.variables import Values, Variable, segment_of
 from newtonx.tracing import TracedFunction
 
@@ -23,15 +24,20 @@ class _Call(Stage):
         self._function = jax.jit(traced.__call__)
 
     @cached_property
-    def _jacobian(self) -> BlockJacobian:
-        return BlockJacobian(self.traced, self.result, self.derivative_blocks, self._sign)
+    def jacobians(self) -> Sequence[BlockJacobian]:
+        return [BlockJacobian(self.traced, self.result, self.derivative_blocks, self._sign)]
 
     def evaluate(self, values: Values, near: Values | None) -> None:
-        value = self._function(self.traced.constants, *(values[argument] for argument in self.arguments))
-        values[self.variable] = self.finite(np.asarray(value), self.result)
+        values[self.variable] = self.guess(values)
 
-    def differentiate(self, values: Values) -> Iterator[tuple[Hashable, np.ndarray]]:
-        return sources(self._jacobian, [values[argument] for argument in self.arguments])
+    def guess(self, values: Values) -> np.ndarray:
+        return self.finite(np.asarray(self._function(self.traced.constants, *self.operands(values))), self.result)
+
+    def defect(self, constants: Any, operands: Sequence[Any], unknowns: Any) -> jax.Array:
+        return unknowns - self.traced(constants, *operands)
+
+    def express(self, values: Values) -> jax.Array:
+        return self.traced(self.traced.constants, *self.operands(values))
 
 
 class ExplicitStage(_Call):

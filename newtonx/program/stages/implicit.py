@@ -1,21 +1,27 @@
 """Stages that are defined by equations in their own variable."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from newtonx.derivatives.blocks import DerivativeBlock
 from newtonx.derivatives.jacobian import BlockJacobian
 from newtonx.errors import AccuracyError, InputError, SingularError, StageError
+from newtonx.linear import Auto
 from newtonx.linear.blocks import BlockLayout
 from newtonx.linear.matrix import BlockMatrix
 from newtonx.linear.solver import LinearSolver, analyze
 from newtonx.naming import Segment, capitalized, counted
-from newtonx.nonlinear.line_search import OUTSIDE_DOMAIN
+from newtonx.nonlinear.backtracking import OUTSIDE_DOMAIN
 from newtonx.nonlinear.stage_newton import solve_stage
-from newtonx.program.stages.base import Stage, sources
+from newtonx.program.callbacks import HostSolver
+from newtonx.program.stages.base import Stage
+from newtonx.program.stages.native_kernels import native_kernel
+from newtonx.program.stages.traced_newton import TracedSolver
 from newtonx.program.variables import Values, Variable
 from newtonx.tracing import TracedFunction
 
@@ -43,6 +49,13 @@ class RootFinder:
         title = f"The Jacobian of {stage.traced.label} with respect to its own variable"
         self._layout = BlockLayout.single(title, own.pattern, stage.result, own.argument)
         self.analysis = analyze(solver, self._layout)
+
+    def traced_solver(self) -> TracedSolver:
+        """Uses a kernel of XLA's where one fits, unless the user named a solver, which is never swapped."""
+        kernel = native_kernel(self.jacobian.blocks[0].pattern) if self._solver == Auto() else None
+        on_the_host = HostSolver(self._solver, self._layout, [0])
+        solve, maps = kernel or (lambda _, entries, rhs: on_the_host([entries[None]], rhs, False), None)
+        return TracedSolver(self._stage.traced, self.jacobian, solve, maps, is_native=kernel is not None)
 
     def solve(self, guess: np.ndarray, others: Sequence[np.ndarray], label: str) -> np.ndarray:
         stage = self._stage
@@ -81,8 +94,8 @@ class ImplicitStage(Stage):
         return RootFinder(self, self.derivative_blocks[0], self._solver)
 
     @cached_property
-    def _other_blocks(self) -> BlockJacobian:
-        return BlockJacobian(self.traced, self.result, self.derivative_blocks[1:])
+    def jacobians(self) -> Sequence[BlockJacobian]:
+        return self.root_finder.jacobian, BlockJacobian(self.traced, self.result, self.derivative_blocks[1:])
 
     def evaluate(self, values: Values, near: Values | None) -> None:
         others = [values[argument] for argument in self.arguments[1:]]
@@ -94,7 +107,13 @@ class ImplicitStage(Stage):
                 pass  # the declared guess may still work
         values[self.variable] = self.root_finder.solve(values[self._guess], others, self.traced.label)
 
-    def differentiate(self, values: Values) -> Iterator[tuple[Hashable, np.ndarray]]:
-        operands = [values[argument] for argument in self.arguments]
-        yield from sources(self.root_finder.jacobian, operands)
-        yield from sources(self._other_blocks, operands)
+    def guess(self, values: Values) -> np.ndarray:
+        return values[self._guess]
+
+    def defect(self, constants: Any, operands: Sequence[Any], unknowns: Any) -> jax.Array:
+        return self.traced(constants, *operands)
+
+    def express(self, values: Values) -> jax.Array:
+        solver, others = self.root_finder.traced_solver(), [values[argument] for argument in self.arguments[1:]]
+        root, converged = solver.root(solver.fixed, jnp.asarray(values[self._guess]), others, True)
+        return jnp.where(converged, root, jnp.nan)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import abstractmethod
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,14 +12,13 @@ import numpy as np
 
 from newtonx.derivatives.jacobian import BlockJacobian, Steps
 from newtonx.errors import InputError
-from newtonx.linear import Auto
 from newtonx.linear.blocks import Block, Pattern
 from newtonx.linear.solver import LinearSolver
 from newtonx.memory import require_memory
 from newtonx.naming import Segment, capitalized
-from newtonx.program.stages.base import Columns, Stage, sources
+from newtonx.program.stages.base import Columns, Stage
 from newtonx.program.stages.implicit import RootFinder, residual_names
-from newtonx.program.stages.implicit_steps import compiled_stepper
+from newtonx.program.stages.traced_newton import TracedSolver
 from newtonx.program.variables import Values, Variable, segment_of
 from newtonx.tracing import TracedFunction
 
@@ -44,6 +43,7 @@ class RepeatedStage(Stage):
         self.variable._trajectory = self.trajectory
         self._initial, self._per_step, self._shared = initial, tuple(per_step), tuple(shared)
         self._states = 1 if self.is_explicit else 2
+        self._varying = self._states + len(per_step)
         super().__init__(traced, [self.variable] * self._states + [*per_step, *shared], self._step_names(traced))
 
     @abstractmethod
@@ -61,22 +61,37 @@ class RepeatedStage(Stage):
         return self.trajectory
 
     def evaluate(self, values: Values, near: Values | None) -> None:
-        per_step, shared = ([values[variable] for variable in group] for group in (self._per_step, self._shared))
-        values[self.trajectory] = self._run(values[self._initial], per_step, shared)
-        values[self.variable] = values[self.trajectory][-1, ...]
+        self.assign(values, self._run(*self._inputs(values)))
+
+    def assign(self, values: Values, unknowns: Any) -> None:
+        values[self.trajectory], values[self.variable] = unknowns, unknowns[-1, ...]
+
+    def guess(self, values: Values) -> np.ndarray:
+        """Running the steps would let unstable dynamics blow up."""
+        return np.broadcast_to(values[self._initial], self.trajectory.shape)
+
+    def operands(self, values: Values) -> list[Any]:
+        return [values[variable] for variable in (self._initial, self.trajectory, *self._per_step, *self._shared)]
 
     @cached_property
-    def _jacobian(self) -> BlockJacobian:
-        def arrange(initial: Any, states: Any, *others: Any) -> Sequence[Any]:
-            old = jnp.concatenate([initial[None], states[:-1]])
-            return (old, *others) if self.is_explicit else (states, old, *others)
+    def jacobians(self) -> Sequence[BlockJacobian]:
+        steps, sign = Steps(self.steps, self._varying, self._arrange), -1.0 if self.is_explicit else 1.0
+        return [BlockJacobian(self.traced, self.result, self.derivative_blocks, sign, steps)]
 
-        steps = Steps(self.steps, self._states + len(self._per_step), arrange)
-        return BlockJacobian(self.traced, self.result, self.derivative_blocks, -1.0 if self.is_explicit else 1.0, steps)
+    def defect(self, constants: Any, operands: Sequence[Any], unknowns: Any) -> jax.Array:
+        arguments = self._arrange(*operands)
+        results = jax.vmap(lambda *own: self.traced(constants, *own, *arguments[self._varying :]))(
+            *arguments[: self._varying]
+        )
+        return unknowns - results if self.is_explicit else results
 
-    def differentiate(self, values: Values) -> Iterator[tuple[Hashable, np.ndarray]]:
-        variables = (self._initial, self.trajectory, *self._per_step, *self._shared)
-        return sources(self._jacobian, [values[variable] for variable in variables])
+    def _inputs(self, values: Values) -> tuple[Any, list[Any], list[Any]]:
+        return values[self._initial], [values[v] for v in self._per_step], [values[v] for v in self._shared]
+
+    def _arrange(self, initial: Any, states: Any, *others: Any) -> Sequence[Any]:
+        """The arguments of all the steps, of which the first `_varying` have a row for each."""
+        old = jnp.concatenate([initial[None], states[:-1]])
+        return (old, *others) if self.is_explicit else (states, old, *others)
 
     def place(self, row: int, columns: Columns) -> Iterator[Block]:
         size, own = self.variable.size, columns[self.trajectory]
@@ -123,6 +138,9 @@ class ExplicitRepeat(RepeatedStage):
     def _run(self, initial: np.ndarray, per_step: list[np.ndarray], shared: list[np.ndarray]) -> np.ndarray:
         return self.finite(np.asarray(self._scan(self.traced.constants, initial, per_step, shared)), self.equations)
 
+    def express(self, values: Values) -> jax.Array:
+        return self._scan(self.traced.constants, *self._inputs(values))
+
 
 class ImplicitRepeat(RepeatedStage):
     """Each step starts from the state before it."""
@@ -142,15 +160,33 @@ class ImplicitRepeat(RepeatedStage):
         return RootFinder(self, self.derivative_blocks[0], self._solver)
 
     @cached_property
-    def _stepper(self) -> Any:
-        if self._solver != Auto():  # the compiled loop has its own kernels, and a named solver is never swapped
-            return None
-        return compiled_stepper(self.traced, self.root_finder.jacobian, self.steps)
+    def _stepper(self) -> tuple[TracedSolver, Any]:
+        """With a function of (fixed, initial, per_step, shared) that returns the states, and how many it has solved."""
+        solver = self.root_finder.traced_solver()
+
+        def scan(fixed: Any, initial: Any, per_step: Any, shared: Any) -> tuple[jax.Array, Any]:
+            def step(carry: Any, rows: Any) -> tuple[Any, jax.Array]:
+                old, done, is_healthy = carry
+                new, is_healthy = solver.root(fixed, old, (old, *rows, *shared), is_healthy)
+                return (new, done + is_healthy, is_healthy), new
+
+            (_, done, _), states = jax.lax.scan(step, (initial, 0, True), per_step, length=self.steps)
+            return states, done
+
+        return solver, jax.jit(scan)
+
+    def express(self, values: Values) -> jax.Array:
+        solver, scan = self._stepper
+        states, done = scan(solver.fixed, *self._inputs(values))
+        return jnp.where(done == self.steps, states, jnp.nan)
 
     def _run(self, initial: np.ndarray, per_step: list[np.ndarray], shared: list[np.ndarray]) -> np.ndarray:
-        states, done = self._stepper(initial, per_step, shared) if self._stepper else (None, 0)
-        if states is not None and done == self.steps:
-            return states
+        (solver, scan), states, done = self._stepper, None, 0
+        if solver.is_native:
+            solved, count = scan(solver.fixed, initial, per_step, shared)
+            states, done = np.asarray(solved), int(count)
+            if done == self.steps:
+                return states
         # The general solver takes over where the compiled loop has no kernel or has failed. It also explains failures.
         states = np.empty(self.trajectory.shape) if states is None else states.copy()
         for step in range(done, self.steps):

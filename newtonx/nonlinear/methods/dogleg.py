@@ -1,0 +1,94 @@
+"""Powell's dogleg trust region."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from newtonx.arrays import norm, positive_number
+from newtonx.errors import SingularError
+from newtonx.linear.solver import LinearSolution
+from newtonx.nonlinear.direction import Directions
+from newtonx.nonlinear.methods.base import NewtonMethod
+from newtonx.nonlinear.model import gain
+from newtonx.nonlinear.problem import Point
+from newtonx.nonlinear.search import RoundingFloorError, Search, Step, is_negligible
+
+_ACCEPTED, _POOR, _GOOD = 1e-4, 0.1, 0.5  # shares of the predicted gain
+_MOST_TRIALS = 30
+_REGULARISATION = 1e-5  # beside the largest column, for a singular Jacobian
+
+
+@dataclass(frozen=True)
+class Dogleg(NewtonMethod):
+    """Bend the step towards steepest descent, within a region where the linear model can be trusted.
+
+    Args:
+        direction: A `Newton`. At a singular Jacobian a lightly damped step takes its place.
+        radius: The first radius, in units of `x_scale`. By default the norm of the start, or 1 if that is larger.
+
+    Reference: Powell, A hybrid method for nonlinear equations, 1970.
+
+    >>> import newtonx as nx
+    >>> nx.solve(lambda x: x**3 - 8, 1, method=nx.Dogleg()).success
+    True
+    """
+
+    radius: float | None = field(default=None, kw_only=True)
+
+    name = "dogleg"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.radius is not None:
+            positive_number(self.radius, "radius")
+
+    def _steps(self, search: Search, start: Point) -> Iterator[Step]:
+        directions, point, scales = Directions(self.direction, search), start, search.scales(start)
+        radius = self.radius or max(norm(start.x / scales), 1.0)
+        while True:
+            newton, model = _far_end(search, directions, point), search.model(point)
+            descent = np.where(search.blocked(model), 0.0, -model.gradient * scales)
+            if slope := norm(descent):
+                response = norm(model.multiply(descent / slope * scales))
+                descent = descent / slope * (point.norm / response * slope / response if response else radius)
+            for _ in range(_MOST_TRIALS):
+                scaled = _on_the_path(descent, newton.x / scales, radius)
+                trial = search.move(point, scaled * scales)
+                expected = model.predicted_gain(trial.x - point.x) if trial else 0.0
+                quality = gain(point, trial) / expected if trial and expected > 0 else 0.0
+                if quality < _POOR:
+                    radius = norm(scaled) / (2 if quality > 0 else 4)
+                elif quality > _GOOD:
+                    radius = max(radius, 2 * norm(scaled))
+                if trial and (quality > _ACCEPTED or trial.largest <= search.tol):
+                    break
+                if newton.x.any() and is_negligible(newton.x, point.x) and directions.is_exact:
+                    raise RoundingFloorError
+            else:
+                return
+            size = norm(newton.x)
+            yield Step(trial, self.name, size, norm(trial.x - point.x) / size, newton.iterations, newton.notes)
+            point = trial
+
+
+def _far_end(search: Search, directions: Directions, point: Point) -> LinearSolution:
+    try:
+        return directions.at(point)
+    except SingularError:
+        model, scales = search.model(point), search.scales(point)
+        if not model.gradient.any():
+            raise
+        directions.is_exact = False
+        return model.damped_step((_REGULARISATION * (model.column_norms * scales).max() / scales) ** 2)
+
+
+def _on_the_path(corner: np.ndarray, end: np.ndarray, radius: float) -> np.ndarray:
+    """Where the path from 0 through `corner` to `end` leaves the ball."""
+    if norm(end) <= radius:
+        return end
+    if norm(corner) >= radius:
+        return corner * (radius / norm(corner))
+    along, inside = (end - corner) / norm(end - corner), corner / radius
+    lead = float(np.sum(along * inside))
+    return corner + radius * (np.sqrt(lead**2 + 1 - norm(inside) ** 2) - lead) * along

@@ -1,0 +1,70 @@
+"""Newton's method with backtracking."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from newtonx.arrays import norm, one_of
+from newtonx.nonlinear.backtracking import MOST_HALVINGS, SUFFICIENT_DECREASE
+from newtonx.nonlinear.direction import Directions
+from newtonx.nonlinear.methods.base import NewtonMethod
+from newtonx.nonlinear.problem import Point
+from newtonx.nonlinear.search import RoundingFloorError, Search, Step, is_negligible
+
+_INEXACT_HALVINGS = 3  # before a loose or stale direction is solved again
+
+
+@dataclass(frozen=True)
+class LineSearch(NewtonMethod):
+    """Halve Newton's step until it makes progress.
+
+    Args:
+        direction: A `Newton`.
+        merit: "residual" wants |F| to fall. "natural" wants |J^-1 F| to fall, with J from before the step. That takes
+            a solve for each trial, but no scaling of the equations can mislead it.
+
+    Reference: Deuflhard, Newton Methods for Nonlinear Problems, 2004, sections 3.2 and 3.3.
+
+    >>> import jax.numpy as jnp, newtonx as nx
+    >>> nx.solve(jnp.arctan, 2, method=nx.LineSearch()).history[1].step_length
+    0.5
+    """
+
+    merit: str = field(default="residual", kw_only=True)
+
+    name = "line search"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of(self.merit, "merit", ("residual", "natural"))
+
+    def _steps(self, search: Search, start: Point) -> Iterator[Step]:
+        directions, point = Directions(self.direction, search), start
+        name = self.name if self.merit == "residual" else "natural line search"
+        while step := searched_step(search, directions, point, name, self.merit == "natural"):
+            yield step
+            point = step.point
+
+
+def searched_step(search: Search, directions: Directions, point: Point, name: str, natural: bool) -> Step | None:
+    for exact in (False, True):
+        newton = directions.at(point, exact=exact)
+        size, negligible = norm(newton.x), is_negligible(newton.x, point.x)
+        halvings = 0 if negligible else MOST_HALVINGS if directions.is_exact else _INEXACT_HALVINGS
+        for length in (0.5**k for k in range(halvings + 1)):
+            trial = search.move(point, length * newton.x)
+            if trial is None:
+                continue
+            if trial.largest <= search.tol:
+                is_better = True
+            elif natural and not negligible:
+                assert directions.model is not None
+                is_better = norm(directions.model.solve(trial.residual).x) <= (1 - length / 4) * size
+            else:
+                is_better = trial.norm < (1 - (0.1 if negligible else SUFFICIENT_DECREASE * length)) * point.norm
+            if is_better:
+                return Step(trial, name, size, length, newton.iterations, newton.notes)
+        if directions.is_exact:
+            break
+    if negligible:
+        raise RoundingFloorError
+    return None

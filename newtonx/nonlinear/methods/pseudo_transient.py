@@ -1,0 +1,72 @@
+"""Pseudo-transient continuation."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from newtonx.arrays import largest, norm, positive_number
+from newtonx.errors import AccuracyError, InputError, SingularError
+from newtonx.nonlinear.methods.base import Method
+from newtonx.nonlinear.problem import Point
+from newtonx.nonlinear.search import Search, Step
+
+_MOST_TRIALS = 20
+_WORST_RISE = 10.0
+_WORST_MISFIT, _GOOD_MISFIT = 1.0, 0.2  # of the linear model, beside the residual
+
+
+@dataclass(frozen=True)
+class PseudoTransient(Method):
+    """Follow dx/dt = sign F(x) towards its steady state, by implicit Euler steps that grow into Newton steps.
+
+    It needs equation i to govern unknown i, as it does in a discretised time-dependent problem.
+
+    Args:
+        time_step: The first step. By default one that moves x by about a tenth of its size.
+        sign: 1 or -1. By default the one that makes the trace of the dynamics negative.
+
+    Reference: Kelley and Keyes, Convergence analysis of pseudo-transient continuation, 1998.
+
+    >>> import jax.numpy as jnp, newtonx as nx
+    >>> nx.solve(jnp.arctan, 20, method=nx.PseudoTransient()).success
+    True
+    """
+
+    time_step: float | None = None
+    sign: int | None = None
+
+    name = "pseudo-transient"
+
+    def __post_init__(self) -> None:
+        if self.time_step is not None:
+            positive_number(self.time_step, "time_step")
+        if self.sign not in (None, 1, -1):
+            raise InputError(f"sign must be 1, -1 or None, not {self.sign!r}.")
+
+    def _patience(self) -> int:
+        return 20
+
+    def _steps(self, search: Search, start: Point) -> Iterator[Step]:
+        sign = self.sign or (1 if search.model(start).trace() < 0 else -1)
+        point, time_step = start, self.time_step or 0.1 * max(largest(start.x), 1.0) / start.largest
+        while True:
+            model, failure = search.model(point), None
+            for _ in range(_MOST_TRIALS):
+                try:
+                    step = model.shifted_step(-sign / time_step)
+                except (SingularError, AccuracyError) as error:
+                    if failure is not None:
+                        raise
+                    failure, time_step = error, time_step / 16
+                    continue
+                trial = search.move(point, step.x)
+                if trial and trial.norm < _WORST_RISE * point.norm:
+                    misfit = norm(trial.residual - point.residual - model.multiply(trial.x - point.x)) / point.norm
+                    if misfit < _WORST_MISFIT:
+                        break
+                time_step /= 4
+            else:
+                return
+            yield Step(trial, self.name, norm(step.x), 1.0, step.iterations, step.notes)
+            # The step grows as the residual falls, and also while the model fits, so that a plateau is crossed.
+            growth = min(point.norm / trial.norm, 1e3) * (2 if misfit < _GOOD_MISFIT else 1)
+            point, time_step = trial, min(time_step * growth, 1e200)

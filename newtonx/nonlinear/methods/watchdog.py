@@ -1,0 +1,69 @@
+"""Full Newton steps, with a way back."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+from newtonx.arrays import norm, whole_number
+from newtonx.errors import AccuracyError, NonFiniteError, SingularError
+from newtonx.nonlinear.backtracking import MOST_HALVINGS
+from newtonx.nonlinear.direction import Directions
+from newtonx.nonlinear.methods.base import NewtonMethod
+from newtonx.nonlinear.methods.line_search import searched_step
+from newtonx.nonlinear.problem import Point
+from newtonx.nonlinear.search import Search, Step, is_negligible
+
+_CONVERGING = 0.7  # a step that leaves this share of the residual is on its way down from an overshoot
+
+
+@dataclass(frozen=True)
+class Watchdog(NewtonMethod):
+    """Take full steps even if the residual rises, which gets out of valleys that trap a line search.
+
+    Args:
+        direction: A `Newton`.
+        patience: After this many steps with neither a new best point nor a sharp fall, return to the best point and
+            search along its line.
+
+    Reference: Chamberlain, Powell, Lemarechal and Pedersen, The watchdog technique, 1982.
+
+    >>> import jax.numpy as jnp, newtonx as nx
+    >>> nx.solve(jnp.arctan, 2, method=nx.Watchdog()).success
+    True
+    """
+
+    patience: int = field(default=20, kw_only=True)
+
+    name = "watchdog"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole_number(self.patience, "patience", 1)
+
+    def _patience(self) -> int:
+        return 2 * self.patience + 10
+
+    def _steps(self, search: Search, start: Point) -> Iterator[Step]:
+        directions, point, best, idle = Directions(self.direction, search), start, start, 0
+        while True:
+            step = self._full_step(search, directions, point) if idle < self.patience else None
+            if step is None:
+                if (step := searched_step(search, directions, best, self.name, False)) is None:
+                    return
+                step = step if point is best else replace(step, notes=("returned to the best point", *step.notes))
+            yield step
+            idle += not step.point.norm < _CONVERGING * point.norm
+            point = step.point
+            if point.norm < best.norm:
+                best, idle = point, 0
+
+    def _full_step(self, search: Search, directions: Directions, point: Point) -> Step | None:
+        try:
+            newton = directions.at(point)
+        except (SingularError, NonFiniteError, AccuracyError):
+            return None
+        if is_negligible(newton.x, point.x):
+            return None
+        for length in (0.5**k for k in range(MOST_HALVINGS)):  # shortened only to stay inside the domain
+            if trial := search.move(point, length * newton.x):
+                return Step(trial, self.name, norm(newton.x), length, newton.iterations, newton.notes)
+        return None

@@ -1,0 +1,48 @@
+"""All that the loops know of a problem: flat vectors, and the block Jacobian at a point."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from newtonx.arrays import largest, norm
+from newtonx.linear.matrix import BlockMatrix
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    x: np.ndarray
+    residual: np.ndarray  # scaled
+    state: Any  # whatever the problem needs to differentiate here
+
+    @cached_property
+    def norm(self) -> float:
+        return norm(self.residual)
+
+    @cached_property
+    def largest(self) -> float:
+        return largest(self.residual)
+
+
+class Problem(Protocol):
+    @property
+    def is_lifted(self) -> bool:
+        """Whether x and the residual span the stages too."""
+
+    def evaluate(self, x: np.ndarray, near: Point | None) -> Point:
+        """Raises one of `OUTSIDE_DOMAIN` where the residual is not defined. `near` may serve as a warm start."""
+
+    def confirm(self, point: Point) -> Point:
+        """The same point, evaluated so that nothing depends on the path that led to it."""
+
+    def differentiate(self, point: Point) -> BlockMatrix: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def blocked(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        return ((x <= self.lower) & (direction < 0)) | ((x >= self.upper) & (direction > 0))

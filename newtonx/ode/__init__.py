@@ -1,0 +1,7 @@
+"""Integrators and shooting, written on the public interface of programs."""
+
+from newtonx.ode.integrators import RK4, DormandPrince, Euler, Radau
+from newtonx.ode.result import ShootingSolution
+from newtonx.ode.shooting import shoot
+
+__all__ = ["RK4", "DormandPrince", "Euler", "Radau", "ShootingSolution", "shoot"]

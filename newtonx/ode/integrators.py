@@ -1,0 +1,114 @@
+"""One step of an ODE, as the function of a repeated stage."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from newtonx.errors import InputError
+
+
+@dataclass(frozen=True)
+class Integrator:
+    """A step of y' = fun(t, y, *args). An explicit one is called as `step(y, t, h, *args)`."""
+
+    fun: Callable[..., Any]
+
+    order: ClassVar[int]
+    implicit: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if not callable(self.fun):
+            raise InputError(f"{type(self).__name__} needs a function fun(t, y), not {self.fun!r:.60}.")
+
+    def _rate(self, t: Any, y: jax.Array, args: tuple[Any, ...]) -> jax.Array:
+        rate = jnp.asarray(self.fun(t, y, *args))
+        if rate.shape != jnp.shape(y) and not rate.size == 1 == jnp.size(y):
+            raise InputError(f"fun(t, y) must have the shape of y, {jnp.shape(y)}, but it has shape {rate.shape}.")
+        return rate.reshape(jnp.shape(y))
+
+
+class _RungeKutta(Integrator):
+    _couplings: ClassVar[tuple[tuple[float, ...], ...]]
+    _weights: ClassVar[tuple[float, ...]]
+
+    def __call__(self, y: jax.Array, t: Any, h: Any, *args: Any) -> jax.Array:
+        rates: list[jax.Array] = []
+
+        def advanced(coefficients: tuple[float, ...]) -> jax.Array:
+            return y + h * sum(c * rate for c, rate in zip(coefficients, rates, strict=True) if c)
+
+        for row in self._couplings:
+            rates.append(self._rate(t + sum(row) * h, advanced(row), args))
+        return advanced(self._weights)
+
+
+class Euler(_RungeKutta):
+    """Euler's method, of order 1. Use it as `p.repeat("y", Euler(fun), y0, h, *args, per_step=times)`.
+
+    >>> import newtonx as nx
+    >>> print(nx.Euler(lambda t, y: -y)(1.0, 0.0, 0.25))
+    0.75
+    """
+
+    order = 1
+    _couplings = ((),)
+    _weights = (1.0,)
+
+
+class RK4(_RungeKutta):
+    """The classical Runge-Kutta method, of order 4. It is used as `Euler` is.
+
+    Reference: Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, table II.1.2.
+    """
+
+    order = 4
+    _couplings = ((), (1 / 2,), (0, 1 / 2), (0, 0, 1))
+    _weights = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
+
+
+class DormandPrince(_RungeKutta):
+    """The Dormand-Prince method of order 5, with fixed steps. It is used as `Euler` is.
+
+    Reference: Dormand and Prince, A family of embedded Runge-Kutta formulae, 1980.
+    """
+
+    order = 5
+    _couplings = (
+        (),
+        (1 / 5,),
+        (3 / 40, 9 / 40),
+        (44 / 45, -56 / 15, 32 / 9),
+        (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
+        (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
+    )
+    _weights = (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84)
+
+
+class Radau(Integrator):
+    """Two-stage Radau IIA: implicit, L-stable and of order 3, for stiff problems. It is used as `Euler` is.
+
+    It is called as `residual(y_new, y, t, h, *args)`. Its inner stage is written in terms of the new state, so a step
+    has no other unknown.
+
+    Reference: Hairer and Wanner, Solving Ordinary Differential Equations II, table IV.5.5.
+    """
+
+    order = 3
+    implicit = True
+
+    def __call__(self, new: jax.Array, y: jax.Array, t: Any, h: Any, *args: Any) -> jax.Array:
+        last = self._rate(t + h, new, args)
+        inner = self._rate(t + h / 3, (4 * y + 5 * new - 2 * h * last) / 9, args)
+        return new - y - h * (3 * inner + last) / 4
+
+
+def checked_integrator(integrator: Any) -> type[Integrator]:
+    classes = {cls.__name__.lower(): cls for cls in (Euler, RK4, DormandPrince, Radau)}
+    if isinstance(integrator, str):
+        integrator = classes.get("".join(filter(str.isalnum, integrator)).lower(), integrator)
+    if not any(integrator is cls for cls in classes.values()):
+        raise InputError(f"integrator must be Euler, RK4, DormandPrince or Radau, or its name, not {integrator!r:.60}.")
+    return integrator

@@ -1,0 +1,121 @@
+"""The compiled programs of one boundary-value problem. They are kept, so that solving it again compiles nothing."""
+
+import collections
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from newtonx.errors import InputError
+from newtonx.naming import counted
+from newtonx.ode.integrators import Integrator
+from newtonx.program import Program
+from newtonx.tracing import TracedFunction, fingerprint, trace_function
+
+_KEPT_PROBLEMS = 16
+_KEPT_SIZES = 12
+_SMALLEST_BATCH = 512  # elements, below which a call costs the same whatever its size
+
+_kept: collections.OrderedDict[Hashable, "Programs"] = collections.OrderedDict()
+
+
+def programs_for(
+    fun: Any, bc: Any, integrator: type[Integrator], states: int, unknown: int, args: tuple[np.ndarray, ...]
+) -> "Programs":
+    """The key is the traced code with the data that it captures, since the same function may have changed both."""
+    rest = [_real(unknown)] * bool(unknown) + [_real(*array.shape) for array in args]
+    calls = {"fun": (fun, [_real(), _real(states), *rest]), "bc": (bc, [_real(states), _real(states), *rest])}
+    key = (integrator, *(fingerprint(*call) for call in calls.values()))
+    if key not in _kept:
+        rate, conditions = (trace_function(*call, f"the function {name}") for name, call in calls.items())
+        _kept[key] = Programs(rate, conditions, integrator, states, unknown)
+    _kept.move_to_end(key)
+    if len(_kept) > _KEPT_PROBLEMS:
+        _kept.popitem(last=False)
+    return _kept[key]
+
+
+class Programs:
+    """States have one row for each segment or point. Every time and step length is a parameter."""
+
+    def __init__(
+        self, fun: TracedFunction, bc: TracedFunction, integrator: type[Integrator], states: int, unknown: int
+    ) -> None:
+        if np.prod(fun.shape) != states:
+            raise InputError(f"fun(t, y) must return {counted(states, 'rate')}, one for each state, not {fun.shape}.")
+        if np.prod(bc.shape) != states + unknown:
+            raise InputError(
+                f"bc must return {counted(states + unknown, 'residual')}, one for each state and each unknown "
+                f"parameter, but it returns {np.prod(bc.shape, dtype=int)}. To fit more, use least_squares."
+            )
+        self.order, self.states = integrator.order, states
+        self._bc, self._unknown, self._rest = bc, unknown, fun.arguments[2:]
+        self._integrator: Any = integrator(lambda *arguments: fun(fun.constants, *arguments).reshape(-1))
+        self.shooting = functools.lru_cache(_KEPT_SIZES)(self._shooting)
+        self._stepping = functools.lru_cache(_KEPT_SIZES)(self._one_step)
+
+    def parameters(self, rest: list[np.ndarray], *, unknown_too: bool) -> dict[str, np.ndarray]:
+        """`rest` is what `fun` takes after y: the unknown parameters if there are any, and then `args`."""
+        first = 0 if unknown_too else bool(self._unknown)
+        return {self._name(place): value for place, value in enumerate(rest) if place >= first}
+
+    def advance(self, y: np.ndarray, t: np.ndarray, h: np.ndarray, rest: list[np.ndarray]) -> np.ndarray:
+        """One step from each row. Batches come in few sizes, since each size is compiled."""
+        count = max(_SMALLEST_BATCH // self.states, 1)
+        while count < len(y):
+            count *= 4
+        rows = np.minimum(np.arange(count), len(y) - 1)
+        parameters = {"t": t[None, rows], "h": h[None, rows], **self.parameters(rest, unknown_too=True)}
+        return self._stepping(count).evaluate(y[rows], parameters).reshape(count, -1)[: len(y)]
+
+    def _shooting(self, segments: int, steps: int) -> Program:
+        """Each segment's steps, each plus a given correction, must arrive at the next node."""
+        p = Program()
+        nodes = p.input("y", (segments + 1, self.states))
+        rest = self._declare_rest(p, is_unknown=True)
+        starts = p.explicit("starts", lambda nodes: nodes[:-1], nodes)
+        rows = [p.parameter(name, np.zeros((steps, segments))) for name in ("t", "h")]
+        rows.append(p.parameter("correction", np.zeros((steps, segments, self.states))))
+        ends = p.repeat("steps", self._all_rows(3), starts, *rest, per_step=rows, implicit=self._integrator.implicit)
+        p.output(lambda ends, nodes: ends - nodes[1:], ends, nodes, name="continuity")
+        p.output(lambda y, *rest: self._bc(self._bc.constants, y[0], y[-1], *rest), nodes, *rest, name="bc")
+        return p
+
+    def _one_step(self, count: int) -> Program:
+        p = Program()
+        y, rest = p.input("y", (count, self.states)), self._declare_rest(p, is_unknown=False)
+        rows = [p.parameter(name, np.zeros((1, count))) for name in ("t", "h")]
+        end = p.repeat("step", self._all_rows(2), y, *rest, per_step=rows, implicit=self._integrator.implicit)
+        p.output(lambda end: end, end)
+        return p
+
+    def _all_rows(self, per_step: int) -> Callable[..., jax.Array]:
+        """The integrator for all rows at once, as a function of the states, t, h, a correction if any, and the rest."""
+        step, count = self._integrator, 2 if self._integrator.implicit else 1
+
+        def all_rows(*arguments: jax.Array) -> jax.Array:
+            states, (t, h, *correction) = arguments[:count], arguments[count : count + per_step]
+            rest, shift = arguments[count + per_step :], correction[0] if correction else 0.0
+            if step.implicit:
+                return jax.vmap(lambda *own: step(*own, *rest))(states[0] - shift, states[1], t, h)
+            return jnp.add(jax.vmap(lambda *own: step(*own, *rest))(states[0], t, h), shift)
+
+        return all_rows
+
+    def _declare_rest(self, p: Program, *, is_unknown: bool) -> list[Any]:
+        return [
+            p.input("p", like.shape)
+            if is_unknown and self._name(place) == "p"
+            else p.parameter(self._name(place), np.zeros(like.shape))
+            for place, like in enumerate(self._rest)
+        ]
+
+    def _name(self, place: int) -> str:
+        return "p" if self._unknown and place == 0 else f"args[{place - bool(self._unknown)}]"
+
+
+def _real(*shape: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, np.float64)

@@ -1,0 +1,105 @@
+"""Keep a computation in float64 inside a caller's transformations, whatever precision the caller uses.
+
+`double_precision()` alone is not enough: `grad`, `vmap` and compilation visit the traced code after the scope ends.
+So the function is one primitive, and each transformation wraps it in another.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from newtonx.tracing.precision import double_precision
+
+_sealed = Primitive("newtonx_in_double_precision")
+_sealed.multiple_results = True
+
+
+class InDoublePrecision:
+    """Wraps a function of arrays that returns one array. The caller must be able to hold their types."""
+
+    def __init__(self, function: Callable[..., jax.Array]) -> None:
+        self._body = _Body(lambda *arguments: [function(*arguments)])
+
+    def __call__(self, *arguments: Any) -> jax.Array:
+        return _sealed.bind(*arguments, body=self._body)[0]
+
+
+class _Body:
+    """Its transformations are kept, so that each is traced and compiled once."""
+
+    def __init__(self, function: Callable[..., list[jax.Array]]) -> None:
+        self.function = jax.jit(function)
+        self.tangent = functools.cache(self._tangent)
+        self.transposed = functools.cache(self._transposed)
+        self.batched = functools.cache(self._batched)
+
+    def _tangent(self, varied: tuple[int, ...]) -> "_Body":
+        def tangent(*both: Any) -> list[jax.Array]:
+            arguments, tangents = both[: -len(varied)], both[-len(varied) :]
+            return jax.jvp(self._of(varied, arguments), tuple(arguments[i] for i in varied), tangents)[1]
+
+        return _Body(tangent)
+
+    def _transposed(self, linear: tuple[int, ...], count: int) -> "_Body":
+        def transposed(*both: Any) -> list[jax.Array]:
+            arguments, cotangents = both[:count], list(both[count:])
+            return list(jax.vjp(self._of(linear, arguments), *(arguments[i] for i in linear))[1](cotangents))
+
+        return _Body(transposed)
+
+    def _batched(self, axes: tuple[int | None, ...]) -> "_Body":
+        return _Body(jax.vmap(self.function, axes))
+
+    def _of(self, varied: tuple[int, ...], arguments: Sequence[Any]) -> Callable[..., list[jax.Array]]:
+        def function(*values: Any) -> list[jax.Array]:
+            replaced = dict(zip(varied, values, strict=True))
+            return self.function(*(replaced.get(i, argument) for i, argument in enumerate(arguments)))
+
+        return function
+
+
+@_sealed.def_impl
+def _run(*arguments: Any, body: _Body) -> list[jax.Array]:
+    with double_precision():
+        return body.function(*arguments)
+
+
+@_sealed.def_abstract_eval
+def _shapes(*arguments: Any, body: _Body) -> list[Any]:
+    with double_precision():
+        results = jax.eval_shape(body.function, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arguments))
+    return [jax.core.ShapedArray(result.shape, result.dtype) for result in results]
+
+
+def _lower(context: Any, *arguments: Any, body: _Body) -> Any:
+    with double_precision():
+        return mlir.lower_fun(body.function, multiple_results=True)(context, *arguments)
+
+
+def _jvp(arguments: Sequence[Any], tangents: Sequence[Any], *, body: _Body) -> Any:
+    varied = tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero))
+    results = _sealed.bind(*arguments, body=body)
+    return results, _sealed.bind(*arguments, *(tangents[i] for i in varied), body=body.tangent(varied))
+
+
+def _transpose(cotangents: Sequence[Any], *arguments: Any, body: _Body) -> list[Any]:
+    linear = tuple(i for i, argument in enumerate(arguments) if ad.is_undefined_primal(argument))
+    known = [jnp.zeros(a.aval.shape, a.aval.dtype) if i in linear else a for i, a in enumerate(arguments)]
+    results = _sealed.bind(*known, *map(ad.instantiate_zeros, cotangents), body=body.transposed(linear, len(known)))
+    return [results[linear.index(i)] if i in linear else None for i in range(len(known))]
+
+
+def _batch(arguments: Sequence[Any], axes: Sequence[int | None], *, body: _Body) -> Any:
+    results = _sealed.bind(*arguments, body=body.batched(tuple(axes)))
+    return results, [0] * len(results)
+
+
+mlir.register_lowering(_sealed, _lower)
+ad.primitive_jvps[_sealed] = _jvp
+ad.primitive_transposes[_sealed] = _transpose
+batching.primitive_batchers[_sealed] = _batch
