@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from newtonx.compiled import compiled, compiled_in_any_order
 from newtonx.errors import InputError, NonFiniteError, TooLargeError
 from newtonx.naming import Segment
 
 _ALIGNMENT = 64  # JAX shares a buffer with NumPy, instead of copying it, only when it is aligned like this
+_WORTH_SHARING = 2000
 _LARGEST_INDEX = np.iinfo(np.int32).max
 
 
@@ -51,31 +53,55 @@ def vector_block(value: Any, name: str, length: int) -> tuple[np.ndarray, bool]:
 
 def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
     size = math.prod(shape)
+    if size < _WORTH_SHARING:
+        return np.empty(shape)
     buffer = np.empty(size + _ALIGNMENT // 8)
     start = -buffer.ctypes.data % _ALIGNMENT // 8
     return buffer[start : start + size].reshape(shape)
 
 
 def first_non_finite(array: np.ndarray) -> int | None:
-    finite = np.isfinite(array)
-    return None if finite.all() else int(np.argmin(finite))
+    return None if largest(array) < math.inf else int(np.argmin(np.isfinite(array)))
 
 
 def norm(vector: np.ndarray) -> float:
     """The 2-norm, safe from overflow and underflow. NaN stays NaN."""
-    flat = vector.reshape(-1)
-    with np.errstate(all="ignore"):
-        # einsum, unlike dot, wakes no BLAS threads, which would then spin against JAX's.
-        plain = math.sqrt(np.einsum("i,i", flat, flat))
-        if 1e-140 < plain < 1e140:
-            return plain
-        peak = largest(flat)
-        return peak * float(np.linalg.norm(flat / peak)) if 0 < peak < math.inf else peak
+    flat = _frozen(vector)
+    plain = math.sqrt(_sum_of_squares(flat))
+    if 1e-140 < plain < 1e140:
+        return plain
+    peak = largest(flat)
+    return peak * math.sqrt(_sum_of_squares(_frozen(flat / peak))) if 0 < peak < math.inf else peak
 
 
 def largest(array: np.ndarray) -> float:
     """The largest absolute value. NaN stays NaN."""
-    return abs(float(np.maximum(array.max(initial=0.0), -array.min(initial=0.0))))
+    return largest_element(_frozen(array))
+
+
+@compiled
+def largest_element(vector: np.ndarray) -> float:
+    """Without their sign, floats are ordered as their bits are, and a maximum of integers vectorises."""
+    bits, running = vector.view(np.int64), 0
+    for i in range(len(bits)):
+        running = max(running, bits[i] & 0x7FFFFFFFFFFFFFFF)
+    return np.int64(running).view(np.float64)
+
+
+@compiled_in_any_order
+def _sum_of_squares(vector: np.ndarray) -> float:
+    """NumPy's dot would wake BLAS threads, which then spin against JAX's."""
+    total = 0.0
+    for i in range(len(vector)):
+        total += vector[i] * vector[i]
+    return total
+
+
+def _frozen(array: np.ndarray) -> np.ndarray:
+    """A flat, read-only view, so that each kernel is compiled for one type."""
+    flat = np.ascontiguousarray(array, dtype=np.float64).ravel()
+    flat.setflags(write=False)
+    return flat
 
 
 def sparse_matrix(matrix: Any, name: str) -> sp.csr_array:
@@ -143,6 +169,8 @@ def one_of(value: Any, name: str, choices: Collection[str]) -> str:
 
 
 def _numeric(value: Any, name: str) -> np.ndarray:
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value
     if np.ma.is_masked(value):
         raise InputError(f"{name} has masked elements; fill them first.")
     try:

@@ -15,6 +15,7 @@ from newtonx.tracing import TracedFunction
 _MISMATCH = 1e-11  # relative to the terms of a row
 _ROUNDING = 1e-14  # what a pattern may leave out because it cancels, relative to the largest product
 _MOST_SUSPECTS = 4
+_QUICK_COMPILATION = {"xla_backend_optimization_level": 0}  # each product runs about once
 
 
 class Confirmation:
@@ -22,7 +23,9 @@ class Confirmation:
 
     def __init__(self, traced: TracedFunction, position: int, forward: bool) -> None:
         self._forward = forward
-        self._product = jax.jit(functools.partial(_product, traced, position, forward))
+        self._product = jax.jit(
+            functools.partial(_product, traced, position, forward), compiler_options=_QUICK_COMPILATION
+        )
         self._constants = traced.constants
 
     def missing_entry(self, arguments: Sequence[Any], jacobian: sp.csr_array) -> tuple[int, int] | None:

@@ -67,8 +67,7 @@ class BlockJacobian:
                 if block.seeded.reverse_passes and self._forward_only:
                     return self._forward_only(*operands)
                 raise self._non_finite(block, data[-1], position)
-        if self._unconfirmed:
-            self._confirm(operands, data)
+        self.confirm(operands, data)
         return data
 
     def at_one_point(self, block: DerivativeBlock, constants: Any, arrays: Any, arguments: Sequence[Any]) -> jax.Array:
@@ -134,7 +133,10 @@ class BlockJacobian:
         ]
         return BlockJacobian(self._traced, self._result, blocks, self._sign, self._steps)
 
-    def _confirm(self, operands: Sequence[Any], data: list[np.ndarray]) -> None:
+    def confirm(self, operands: Sequence[Any], data: list[np.ndarray]) -> None:
+        """Test the patterns that still need it against these entries."""
+        if not self._unconfirmed:
+            return
         arguments, step = operands, 0
         if self._steps:
             step, varying = self._steps.count - 1, self._steps.varying

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from newtonx.compiled import compiled
-from newtonx.linear.blocks import Block, Pattern, Selection, Values
+from newtonx.linear.blocks import Block, PackedValues, Packing, Pattern, Selection, Values
 from newtonx.memory import BYTES_PER_ENTRY, require_memory
 
 
@@ -15,6 +15,7 @@ class Assembly:
 
     def __init__(self, blocks: Sequence[Block], rows: Selection, columns: Selection) -> None:
         self._blocks = blocks
+        self._packed_maps: dict[Packing, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
         self._slots: list[np.ndarray] | None = None
         shape = (rows.size, columns.size)
         if len(blocks) == 1 and blocks[0].pattern.shape == shape and blocks[0].source is not None:
@@ -41,6 +42,13 @@ class Assembly:
         """The numbers, in the order of `pattern`. They may be the block's own, so they must not be changed."""
         if self._slots is None:
             return self._blocks[0].data(values)[0]
+        if isinstance(values, PackedValues):
+            if self not in values.assembled:
+                sources, slots, ones = self._packed_map(values.packing)
+                _add_from(data := ones.copy(), slots, sources, values.flat)
+                data.flags.writeable = False
+                values.assembled[self] = data
+            return values.assembled[self]
         data = np.zeros(self.pattern.nnz)
         for block, slots in zip(self._blocks, self._slots, strict=True):
             if block.source is None:
@@ -49,6 +57,20 @@ class Assembly:
                 _add_at(data, slots, block.data(values).reshape(-1))
         data.flags.writeable = False
         return data
+
+    def _packed_map(self, packing: Packing) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each entry's place in the packed vector and its slot here, and the sum of the identities."""
+        if packing not in self._packed_maps:
+            places, ones = PackedValues(packing, np.arange(packing.size, dtype=np.uint32)), np.zeros(self.pattern.nnz)
+            sources, targets = [np.empty(0, np.uint32)], [np.empty(0, np.uint32)]
+            for block, slots in zip(self._blocks, self._slots or [], strict=True):
+                if block.source is None:
+                    ones[slots] += 1.0
+                else:
+                    sources.append(block.data(places).reshape(-1))
+                    targets.append(slots)
+            self._packed_maps[packing] = np.concatenate(sources), np.concatenate(targets), ones
+        return self._packed_maps[packing]
 
 
 def _keys(block: Block, rows: Selection, columns: Selection) -> np.ndarray:
@@ -64,3 +86,9 @@ def _keys(block: Block, rows: Selection, columns: Selection) -> np.ndarray:
 def _add_at(target: np.ndarray, slots: np.ndarray, data: np.ndarray) -> None:
     for i in range(len(slots)):
         target[slots[i]] += data[i]
+
+
+@compiled
+def _add_from(target: np.ndarray, slots: np.ndarray, sources: np.ndarray, data: np.ndarray) -> None:
+    for i in range(len(slots)):
+        target[slots[i]] += data[sources[i]]

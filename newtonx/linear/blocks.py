@@ -1,7 +1,7 @@
 """Where the blocks of a matrix lie. Nothing here holds a number, so all of it is made once per program."""
 
 import dataclasses
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -14,6 +14,33 @@ from newtonx.naming import Axis, Segment
 
 # The numbers of a matrix: for each source, one row of pattern entries per step.
 Values = Mapping[Hashable, np.ndarray]
+
+
+class Packing:
+    """Where each source lies in one flat vector."""
+
+    def __init__(self, shapes: Mapping[Hashable, tuple[int, int]]) -> None:
+        self.shapes, self.starts, self.size = shapes, {}, 0
+        for source, (steps, entries) in shapes.items():
+            self.starts[source], self.size = self.size, self.size + steps * entries
+
+
+class PackedValues(Mapping[Hashable, np.ndarray]):
+    """Values in one vector, which can then be assembled in one pass."""
+
+    def __init__(self, packing: Packing, flat: np.ndarray) -> None:
+        self.packing, self.flat = packing, flat
+        self.assembled: dict[Any, np.ndarray] = {}
+
+    def __getitem__(self, source: Hashable) -> np.ndarray:
+        start, (steps, entries) = self.packing.starts[source], self.packing.shapes[source]
+        return self.flat[start : start + steps * entries].reshape(steps, entries)
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self.packing.shapes)
+
+    def __len__(self) -> int:
+        return len(self.packing.shapes)
 
 
 class Pattern:
@@ -203,6 +230,8 @@ def as_slice(span: range) -> slice:
 
 def read_only(array: np.ndarray) -> np.ndarray:
     """JAX's results are read-only, and Numba would compile every kernel twice if only some arrays were."""
+    if not array.flags.writeable and array.flags.c_contiguous:
+        return array
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
     return view

@@ -5,11 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from newtonx.errors import AccuracyError, SingularError
+from newtonx.linear.kernels.base import LateZeroPivotError
 from newtonx.linear.matrix import BlockMatrix
 from newtonx.linear.plans.base import Plan, indented
 from newtonx.linear.refinement import RefinedFactors
+from newtonx.linear.report import BlockReport, collecting
 from newtonx.linear.singular import SingularBlockError
 from newtonx.linear.solver import Factorization, LinearSolution, LinearSolver, factorize
+
+_SINGULAR_BLOCK = "a block that it inverts is singular"
 
 
 @dataclass(frozen=True)
@@ -17,6 +21,7 @@ class DirectAnalysis:
     title: str
     plan: Plan
     fallback: LinearSolver | None = None
+    iterates: bool = False  # whether some block may be solved by iteration
 
     def describe(self) -> list[str]:
         return [self.title, *indented(self.plan.describe())]
@@ -34,11 +39,13 @@ class DirectFactorization:
         self._replacement: Factorization | None = None
         self._note = ""
         try:
-            self._refined = RefinedFactors(matrix, analysis.plan.factor(matrix.values))
+            self._refined = RefinedFactors(matrix, analysis.plan.factor(matrix.values), analysis.iterates)
         except SingularBlockError as error:
             if not self._may_be_falsely_singular:
                 raise error.named(matrix.layout) from None
-            self._fall_back("a block that it inverts is singular")
+            self._fall_back(_SINGULAR_BLOCK)
+        except LateZeroPivotError:
+            self._fall_back(_SINGULAR_BLOCK)
 
     @property
     def nonzeros(self) -> int:
@@ -48,7 +55,15 @@ class DirectFactorization:
     def solve(self, rhs: np.ndarray, transpose: bool = False) -> LinearSolution:
         if self._replacement is None:
             try:
-                return self._refined.solve(rhs, transpose)
+                if not self._analysis.iterates:
+                    return self._refined.solve(rhs, transpose)
+                with collecting(BlockReport()) as report:
+                    solution = self._refined.solve(rhs, transpose)
+                return replace(
+                    solution, iterations=report.iterations, notes=(*dict.fromkeys(report.notes), *solution.notes)
+                )
+            except LateZeroPivotError:
+                self._fall_back(_SINGULAR_BLOCK)
             except SingularError:
                 if not self._may_be_falsely_singular:
                     raise

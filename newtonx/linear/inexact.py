@@ -6,12 +6,12 @@ import numpy as np
 
 from newtonx.errors import AccuracyError, IterationError
 from newtonx.linear.diagnosis import raise_if_singular
-from newtonx.linear.kernels.delegated import block_iterations
 from newtonx.linear.krylov.judged import Method, solve_each
 from newtonx.linear.krylov.restarts import Cycle, Operator
 from newtonx.linear.krylov.systems import IteratedSystem
 from newtonx.linear.matrix import BlockMatrix
 from newtonx.linear.plans.base import Plan, indented
+from newtonx.linear.report import BlockReport, collecting
 from newtonx.linear.singular import SingularBlockError
 from newtonx.linear.solver import LinearSolution, LinearSolver
 
@@ -59,13 +59,9 @@ class InexactFactorization:
 
         advice = "Lower the block solver's `rtol`, strengthen its preconditioner, or use a direct solver."
         method = Method(repr(self._analysis.solver), _one_pass, self._analysis.rtol, _MOST_PASSES, advice)
-        counts: list[int] = []
-        token = block_iterations.set(counts)
-        try:
+        with collecting(BlockReport()) as report:
             solution = solve_each(method, IteratedSystem(multiply, substitute, self._matrix, transpose), rhs)
-        finally:
-            block_iterations.reset(token)
-        return replace(solution, iterations=sum(counts))
+        return replace(solution, iterations=report.iterations)
 
     def _block_failure(self, cause: object) -> AccuracyError:
         raise_if_singular(self._matrix)

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from newtonx.arrays import first_non_finite, sparse_matrix
 from newtonx.errors import InputError, NonFiniteError
 from newtonx.linear.assembly import Assembly
-from newtonx.linear.blocks import BlockLayout, Pattern, Selection, Values
+from newtonx.linear.blocks import Block, BlockLayout, PackedValues, Pattern, Selection, Values
 from newtonx.linear.products import BlockProduct
 from newtonx.naming import Segment
 
@@ -20,14 +20,14 @@ Analysis = TypeVar("Analysis")
 
 def once(layout: BlockLayout, key: Hashable, analyse: Callable[[BlockLayout], Analysis]) -> Analysis:
     """Do symbolic work the first time that a layout needs it."""
-    if key not in layout.analyses:
-        layout.analyses[key] = analyse(layout)
-    return layout.analyses[key]
+    analysis = layout.analyses.get(key)
+    if analysis is None:
+        analysis = layout.analyses[key] = analyse(layout)
+    return analysis
 
 
 def whole_assembly(layout: BlockLayout) -> Assembly:
-    rows, columns = (Selection([range(size)]) for size in layout.shape)
-    return once(layout, "assembly", lambda _: Assembly(layout.blocks, rows, columns))
+    return once(layout, "assembly", lambda _: Assembly(layout.blocks, *(Selection([range(n)]) for n in layout.shape)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,12 @@ class BlockMatrix:
 
     @cached_property
     def product(self) -> BlockProduct:
-        return BlockProduct(self.layout.blocks, self.values)
+        if not isinstance(self.values, PackedValues) or len(self.layout.blocks) == 1:
+            return BlockProduct(self.layout.blocks, self.values)
+        # On a small matrix, one call for all the blocks is worth assembling them.
+        assembly = whole_assembly(self.layout)
+        whole = once(self.layout, "whole block", lambda _: [Block(assembly.pattern, 0)])
+        return BlockProduct(whole, {0: assembly.data(self.values)[None]})
 
     def assembled(self) -> sp.csr_array:
         """A SciPy copy. Entries of the pattern that are zero at this point are stored."""

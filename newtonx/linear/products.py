@@ -3,6 +3,7 @@
 Throughout this package a set of vectors is a C-ordered array with one vector in each row.
 """
 
+import weakref
 from collections.abc import Iterable
 
 import numpy as np
@@ -12,6 +13,8 @@ from newtonx.linear.blocks import Block, Values
 
 # Patterns that need no index arrays get loops that the compiler can vectorise.
 GENERAL, IDENTITY, DIAGONAL, TRIDIAGONAL, ROW, COLUMN = range(6)
+
+_fixed_parts: "weakref.WeakKeyDictionary[Block, tuple]" = weakref.WeakKeyDictionary()
 
 
 def form_of(block: Block) -> int:
@@ -36,14 +39,13 @@ class BlockProduct:
     """Some blocks with their numbers."""
 
     def __init__(self, blocks: Iterable[Block], values: Values) -> None:
-        self._terms = [
-            (
-                (form_of(block), *unsigned_indices(block), block.data(values)),
-                (block.column, block.column_stride, block.pattern.shape[1]),
-                (block.row, block.row_stride, block.pattern.shape[0]),
-            )
-            for block in blocks
-        ]
+        self._terms = []
+        for block in blocks:
+            if (fixed := _fixed_parts.get(block)) is None:
+                across = block.column, block.column_stride, block.pattern.shape[1]
+                down = block.row, block.row_stride, block.pattern.shape[0]
+                fixed = _fixed_parts[block] = (form_of(block), *unsigned_indices(block)), across, down
+            self._terms.append(((*fixed[0], block.data(values)), fixed[1], fixed[2]))
 
     def subtract(
         self, x: np.ndarray, target: np.ndarray, transpose: bool, scale: np.ndarray | None = None, first_row: int = 0

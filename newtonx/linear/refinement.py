@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from newtonx.arrays import largest, norm
+from newtonx.arrays import largest, largest_element, norm
 from newtonx.compiled import compiled, compiled_in_any_order
 from newtonx.errors import AccuracyError
 from newtonx.linear.matrix import BlockMatrix
 from newtonx.linear.plans.base import Factors
+from newtonx.linear.report import BlockReport, collecting
 from newtonx.linear.singular import numerically_singular, significant
 from newtonx.linear.solver import LinearSolution
 from newtonx.naming import counted
@@ -17,10 +18,12 @@ _EPSILON = float(np.finfo(float).eps)
 _MOST_REFINEMENTS = 5
 # Limits on |b - A x| / (|A| |x| + |b|) in each row, which no scaling of rows or columns changes (Oettli and Prager).
 _REFINE_ABOVE = 2.0**-43  # about 1e-13
+_REFINE_ITERATED_ABOVE = 1e-11  # where a further solve costs as much as the first did
 _REJECT_ABOVE = 1e-10
 _SUSPICIOUS_GROWTH = 1e6  # |A| |x| this far above |b| means that the condition number is at least as large
 _SUSPICIOUS_CANCELLATION = 1e12  # the same, in a single row
 _MEANINGLESS_ERROR = 0.02  # the relative change in x, under rounding errors in A, from which A counts as singular
+_CLEARLY_MEANINGFUL = 1e-8  # one probe is unlikely to be out by six orders of magnitude
 _PROBES = 3
 _UNDERFLOW = 1e-290
 _CHUNK_ROWS = 1 << 15
@@ -43,7 +46,7 @@ class Residual:
 class _Survey:
     """A first look at a solution, which is all that most need. It takes the rows in pieces that stay in cache."""
 
-    def __init__(self, matrix: BlockMatrix, x: np.ndarray, rhs: np.ndarray, transpose: bool) -> None:
+    def __init__(self, matrix: BlockMatrix, x: np.ndarray, rhs: np.ndarray, transpose: bool, limit: float) -> None:
         totals = np.zeros((len(rhs), 6))
         size = rhs.shape[1]
         chunk = size if transpose else _CHUNK_ROWS
@@ -51,25 +54,26 @@ class _Survey:
             residuals = rhs[:, start : start + chunk].copy()
             scale = np.zeros(residuals.shape)
             matrix.product.subtract(x, residuals, transpose, scale, start)
-            _add_to_totals(residuals, scale, rhs, start, totals)
+            _add_to_totals(residuals, scale, rhs, start, limit, totals)
         self.is_accurate, self.is_suspicious, self.relative_residual = _judge(totals)
 
 
 class RefinedFactors:
     """Raises `SingularError` or `AccuracyError` rather than return a solution that cannot be trusted."""
 
-    def __init__(self, matrix: BlockMatrix, factors: Factors) -> None:
+    def __init__(self, matrix: BlockMatrix, factors: Factors, iterates: bool = False) -> None:
+        self._limit = _REFINE_ITERATED_ABOVE if iterates else _REFINE_ABOVE
         self._matrix = matrix
         self.factors = factors
 
     def solve(self, rhs: np.ndarray, transpose: bool) -> LinearSolution:
         x = self._substitute(rhs, transpose)
-        survey = _Survey(self._matrix, x, rhs, transpose)
+        survey = _Survey(self._matrix, x, rhs, transpose, self._limit)
         if survey.is_accurate and not survey.is_suspicious:
             return LinearSolution(x, 0, survey.relative_residual)
         residual = Residual.of(self._matrix, x, rhs, transpose)
         refinements = 0
-        while _REFINE_ABOVE < residual.backward_error < np.inf and refinements < _MOST_REFINEMENTS:
+        while self._limit < residual.backward_error < np.inf and refinements < _MOST_REFINEMENTS:
             previous = residual.backward_error
             x += self._substitute(residual.vectors, transpose)
             residual = Residual.of(self._matrix, x, rhs, transpose)
@@ -103,7 +107,12 @@ class RefinedFactors:
         sizes = np.abs(x).max(axis=1, keepdims=True)
         # All right-hand sides are probed at once, each relative to its own solution.
         errors = _EPSILON * (residual.scale / np.maximum(sizes, _UNDERFLOW)).max(axis=0)
-        changes = self._substitute(errors * rng.standard_normal((_PROBES, len(errors))), transpose)
+        with collecting(BlockReport(is_rough=True)):
+            changes = self._substitute(errors * rng.standard_normal((1, len(errors))), transpose)
+            if largest(changes) < _CLEARLY_MEANINGFUL:
+                return
+            more = self._substitute(errors * rng.standard_normal((_PROBES - 1, len(errors))), transpose)
+        changes = np.concatenate([changes, more])
         if largest(changes) < _MEANINGLESS_ERROR:
             return
         # Both solves are dominated by null vectors.
@@ -119,20 +128,22 @@ def relative_residual(residuals: np.ndarray, rhs: np.ndarray) -> float:
 
 
 @compiled_in_any_order
-def _add_to_totals(residuals: np.ndarray, scale: np.ndarray, rhs: np.ndarray, start: int, totals: np.ndarray) -> None:
+def _add_to_totals(
+    residuals: np.ndarray, scale: np.ndarray, rhs: np.ndarray, start: int, limit: float, totals: np.ndarray
+) -> None:
     """For each vector: inaccurate rows, rows that cancel, |r|^2, |b|^2, the largest of |A| |x| and of |b|."""
     for vector in range(len(rhs)):
         r, terms, b = residuals[vector], scale[vector], rhs[vector, start : start + residuals.shape[1]]
         inaccurate, cancelling, r_squares, b_squares = 0, 0, 0.0, 0.0
         for i in range(len(b)):
-            inaccurate += not abs(r[i]) < _REFINE_ABOVE * (terms[i] + abs(b[i]) + _UNDERFLOW)
+            inaccurate += not abs(r[i]) < limit * (terms[i] + abs(b[i]) + _UNDERFLOW)
             cancelling += (b[i] != 0) & (terms[i] > _SUSPICIOUS_CANCELLATION * abs(b[i]))
             r_squares += r[i] * r[i]
             b_squares += b[i] * b[i]
         own = totals[vector]
         own[0], own[1] = own[0] + inaccurate, own[1] + cancelling
         own[2], own[3] = own[2] + r_squares, own[3] + b_squares
-        own[4], own[5] = max(own[4], _largest(terms)), max(own[5], _largest(b))
+        own[4], own[5] = max(own[4], largest_element(terms)), max(own[5], largest_element(b))
 
 
 @compiled
@@ -145,14 +156,3 @@ def _judge(totals: np.ndarray) -> tuple[bool, bool, float]:
         is_suspicious |= cancelling > 0 or largest_term > _SUSPICIOUS_GROWTH * largest_b
         relative = max(relative, np.sqrt(r_squares / b_squares) if b_squares else 0.0)
     return is_accurate, is_suspicious, relative
-
-
-@compiled
-def _largest(vector: np.ndarray) -> float:
-    """Without their sign, floats are ordered as their bits are, and a maximum of integers vectorises."""
-    peak = np.zeros(1, np.int64)
-    bits, running = vector.view(np.int64), 0
-    for i in range(len(bits)):
-        running = max(running, bits[i] & 0x7FFFFFFFFFFFFFFF)
-    peak[0] = running
-    return peak.view(np.float64)[0]

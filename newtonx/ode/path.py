@@ -46,15 +46,15 @@ class Path:
         return result.reshape(*at.shape, -1)
 
     def step_errors(self, programs: Programs) -> np.ndarray | None:
-        """The exact step minus the integrator's, estimated from two half steps. None if those cannot be taken."""
+        """For a solved path, the exact steps minus its own, from two half steps. None if those cannot be taken."""
         t, h = self.times[:-1].reshape(-1), np.diff(self.times, axis=0).reshape(-1)
         y = self.states[:-1].reshape(len(t), -1)
         try:
-            both = programs.advance(np.concatenate([y, y]), np.append(t, t), np.append(h, h / 2), self.rest)
-            halves = programs.advance(both[len(t) :], t + h / 2, h / 2, self.rest)
+            middle = programs.advance(y, t, h / 2, self.rest)
+            halves = programs.advance(middle, t + h / 2, h / 2, self.rest).reshape(self.states[1:].shape)
         except OUTSIDE_DOMAIN:
             return None
-        return ((halves - both[: len(t)]) / (1 - 0.5**programs.order)).reshape(self.states[1:].shape)
+        return (halves - self.states[1:]) / (1 - 0.5**programs.order)
 
     def relative(self, errors: np.ndarray) -> np.ndarray:
         """The size of an error in each state after the first row: absolute below 1, and relative above."""

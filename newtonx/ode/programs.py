@@ -66,7 +66,7 @@ class Programs:
         """One step from each row. Batches come in few sizes, since each size is compiled."""
         count = max(_SMALLEST_BATCH // self.states, 1)
         while count < len(y):
-            count *= 4
+            count *= 2
         rows = np.minimum(np.arange(count), len(y) - 1)
         parameters = {"t": t[None, rows], "h": h[None, rows], **self.parameters(rest, unknown_too=True)}
         return self._stepping(count).evaluate(y[rows], parameters).reshape(count, -1)[: len(y)]
@@ -74,14 +74,14 @@ class Programs:
     def _shooting(self, segments: int, steps: int) -> Program:
         """Each segment's steps, each plus a given correction, must arrive at the next node."""
         p = Program()
-        nodes = p.input("y", (segments + 1, self.states))
-        rest = self._declare_rest(p, is_unknown=True)
-        starts = p.explicit("starts", lambda nodes: nodes[:-1], nodes)
+        starts, rest = p.input("y", (segments, self.states)), self._declare_rest(p, is_unknown=True)
         rows = [p.parameter(name, np.zeros((steps, segments))) for name in ("t", "h")]
         rows.append(p.parameter("correction", np.zeros((steps, segments, self.states))))
         ends = p.repeat("steps", self._all_rows(3), starts, *rest, per_step=rows, implicit=self._integrator.implicit)
-        p.output(lambda ends, nodes: ends - nodes[1:], ends, nodes, name="continuity")
-        p.output(lambda y, *rest: self._bc(self._bc.constants, y[0], y[-1], *rest), nodes, *rest, name="bc")
+        if segments > 1:
+            p.output(lambda ends, starts: ends[:-1] - starts[1:], ends, starts, name="continuity")
+        conditions = functools.partial(self._bc, self._bc.constants)
+        p.output(lambda starts, ends, *rest: conditions(starts[0], ends[-1], *rest), starts, ends, *rest, name="bc")
         return p
 
     def _one_step(self, count: int) -> Program:

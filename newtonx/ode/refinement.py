@@ -103,7 +103,7 @@ class Refinement:
         tol = 0.01 * self._tol / (segments * path.steps)  # the residuals of the steps add up
         if errors is not None:
             parameters["correction"], tol = errors, min(tol, max(0.01 * largest(errors), 1e-15))
-        start = {"y": path.nodes, "p": path.rest[0]} if self._has_unknown else path.nodes
+        start = {"y": path.states[0], "p": path.rest[0]} if self._has_unknown else path.states[0]
         options: dict[str, Any] = self._options | {"tol": tol, "parameters": parameters, "throw": False}
         if options["lifted"]:
             options["guess"] = {"steps.trajectory": path.states[1:]}
@@ -112,7 +112,7 @@ class Refinement:
         if not outcome.values:
             return path, outcome
         values = outcome.values
-        states = np.concatenate([values["y"][None, :-1], values["steps.trajectory"][:-1], values["y"][None, 1:]])
+        states = np.concatenate([values["y"][None], values["steps.trajectory"]])
         rest = [values["p"], *path.rest[1:]] if self._has_unknown else path.rest
         return dataclasses.replace(path, states=states, rest=rest), outcome
 

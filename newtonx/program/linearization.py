@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from newtonx.arrays import vector_block
 from newtonx.linear import Auto, LinearSolution, LinearSolver
+from newtonx.linear.matrix import BlockMatrix
 from newtonx.linear.reduced import ReducedJacobian, reduced_jacobian, require_room_for_jacobian
 from newtonx.linear.solver import Factorization, checked_solver, factorize, reshaped, solve_reduced
 from newtonx.program.system import Evaluation, System
@@ -36,10 +37,10 @@ class NewtonStep:
 class Linearization:
     """Made by `Program.linearize`. It holds its own numbers, so it stays valid whatever is computed later."""
 
-    def __init__(self, system: System, evaluation: Evaluation) -> None:
+    def __init__(self, system: System, evaluation: Evaluation, matrix: BlockMatrix) -> None:
         self._system = system
         self._evaluation = evaluation
-        self._matrix = system.differentiate(evaluation)
+        self._matrix = matrix
         self._factorizations: dict[LinearSolver, Factorization] = {}
 
     @cached_property

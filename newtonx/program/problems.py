@@ -13,7 +13,7 @@ from newtonx.naming import Axis, listed
 from newtonx.nonlinear.backtracking import OUTSIDE_DOMAIN
 from newtonx.nonlinear.problem import Point
 from newtonx.program.stages.implicit import ImplicitStage
-from newtonx.program.system import Evaluation, System
+from newtonx.program.system import System
 from newtonx.program.variables import Values
 from newtonx.tracing import double_precision
 
@@ -78,13 +78,8 @@ class LiftedProblem(ReducedProblem):
         return np.concatenate([x, *(values[stage.unknowns].reshape(-1) for stage in self.system.stages)])
 
     def evaluate(self, x: np.ndarray, near: Point | None) -> Point:
-        system = self.system
-        values = system.lifted_values(x, self._data)
-        with double_precision():
-            defects = [stage.checked_defect(values).reshape(-1) for stage in system.stages]
-            outputs = system.evaluate_outputs(values)
-        evaluation = Evaluation(x[: system.unknowns.size], values, outputs)
-        return Point(x, np.concatenate([*defects, self._scaled(outputs)]), evaluation)
+        evaluation, defects = self.system.evaluate_lifted(x, self._data)
+        return Point(x, np.concatenate([defects, self._scaled(evaluation.residual)]), evaluation)
 
     def confirm(self, point: Point) -> Point:
         return point

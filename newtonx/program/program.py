@@ -20,7 +20,7 @@ from newtonx.program.stages.explicit import ExplicitStage, Output
 from newtonx.program.stages.implicit import ImplicitStage
 from newtonx.program.stages.repeated import ExplicitRepeat, ImplicitRepeat
 from newtonx.program.summary import summarize
-from newtonx.program.system import Evaluation, System
+from newtonx.program.system import System
 from newtonx.program.variables import Values, Variable, signature_of
 from newtonx.tracing import TracedFunction, trace_function
 
@@ -160,7 +160,8 @@ class Program:
 
     def evaluate(self, x: Any, parameters: Mapping[str, Any] | None = None) -> np.ndarray:
         """F(x), as a flat vector. With several inputs, `x` is a dict by name."""
-        return self._evaluate(x, parameters, None).residual.copy()
+        system = self._system
+        return system.evaluate(system.unknowns.flatten(x), system.data(parameters)).residual.copy()
 
     def linearize(
         self, x: Any, parameters: Mapping[str, Any] | None = None, *, warm_start: Linearization | None = None
@@ -172,9 +173,8 @@ class Program:
         """
         if warm_start is not None and getattr(warm_start, "_system", None) is not self._system:
             raise InputError("warm_start must be a Linearization of this program, made after its last declaration.")
-        return Linearization(
-            self._system, self._evaluate(x, parameters, warm_start._evaluation if warm_start else None)
-        )
+        system, near = self._system, warm_start._evaluation if warm_start else None
+        return Linearization(system, *system.linearize(system.unknowns.flatten(x), system.data(parameters), near))
 
     def summary(self) -> str:
         """The stages with their sizes, nonzeros and AD passes, and the plan of the default solver."""
@@ -185,10 +185,6 @@ class Program:
         if self._snapshot is None:
             self._snapshot = System(self._inputs, self._parameters, self._constants, self._stages, self._outputs)
         return self._snapshot
-
-    def _evaluate(self, x: Any, parameters: Mapping[str, Any] | None, near: Evaluation | None) -> Evaluation:
-        system = self._system
-        return system.evaluate(system.unknowns.flatten(x), system.data(parameters), near)
 
     def _check_new(self, name: Any) -> None:
         if not isinstance(name, str) or not name:

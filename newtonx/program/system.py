@@ -2,10 +2,11 @@
 
 import difflib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from newtonx.arrays import real_array
@@ -13,19 +14,25 @@ from newtonx.errors import InputError
 from newtonx.linear.blocks import BlockLayout, StageSpan
 from newtonx.linear.matrix import BlockMatrix
 from newtonx.naming import Axis, counted, listed
+from newtonx.program.packed import Packed
 from newtonx.program.stages.base import Stage
 from newtonx.program.unknowns import Unknowns
 from newtonx.program.variables import Values, Variable, segment_of
 from newtonx.tracing import double_precision
 
 
-@dataclass(frozen=True, eq=False)
 class Evaluation:
-    """Every value at one point. The arrays are shared and must not be changed."""
+    """Every value at one point, by variable or as a packed `state`. The arrays are shared and must not be changed."""
 
-    x: np.ndarray
-    values: Values
-    residual: np.ndarray
+    def __init__(self, x: np.ndarray, residual: np.ndarray, values: Values | Packed, state: np.ndarray | None = None):
+        self.x, self.residual, self.state = x, residual, state
+        self._values = values
+
+    @property
+    def values(self) -> Values:
+        if isinstance(self._values, Packed):
+            self._values = self._values.values(self.state)
+        return self._values
 
 
 class System:
@@ -47,9 +54,12 @@ class System:
         self.equation_names = Axis(output.equations for output in outputs)
         self.equation_count = self.equation_names.size
         self._data = parameters | constants
+        self._packed = Packed(self, constants)
 
     def data(self, parameters: Mapping[str, Any] | None) -> Values:
         """The values of all parameters and constants, with the user's replacements checked and copied."""
+        if parameters is None:
+            return self._data
         given = self.named_parameters(parameters)
         return self._data | {v: real_array(value, f"parameter {v.name!r}", v.shape) for v, value in given.items()}
 
@@ -66,11 +76,50 @@ class System:
         return {self.parameters[name]: value for name, value in parameters.items()}
 
     def evaluate(self, x: np.ndarray, data: Values, near: Evaluation | None = None) -> Evaluation:
+        packed = self._packed
+        if packed.can_evaluate and (result := packed.evaluate(packed.state(x, data, self._state_of(near)))):
+            return Evaluation(x, result[1], packed, result[0])
         values = data | self.unknowns.split(x)
         with double_precision():
             for stage in self.stages:
                 stage.evaluate(values, near.values if near else None)
-            return Evaluation(x, values, self.evaluate_outputs(values))
+            return Evaluation(x, self.evaluate_outputs(values), values)
+
+    def evaluate_lifted(self, z: np.ndarray, data: Values) -> tuple[Evaluation, np.ndarray]:
+        """At a vector over all the columns of the extended Jacobian. The second result is the stages' residuals."""
+        packed, x, count = self._packed, z[: self.unknowns.size], self.equation_count
+        if packed.is_small and (both := packed.defects(state := packed.state(z, data))) is not None:
+            return Evaluation(x, both[-count:], packed, state), both[:-count]
+        values = self.lifted_values(z, data)
+        with double_precision():
+            defects = [stage.checked_defect(values).reshape(-1) for stage in self.stages]
+            return Evaluation(x, self.evaluate_outputs(values), values), np.concatenate([np.empty(0), *defects])
+
+    def linearize(self, x: np.ndarray, data: Values, near: Evaluation | None) -> tuple[Evaluation, BlockMatrix]:
+        packed = self._packed
+        is_packed = packed.can_evaluate and packed.can_differentiate
+        if is_packed and (result := packed.linearize(packed.state(x, data, self._state_of(near)))):
+            return Evaluation(x, result[1], packed, result[0]), BlockMatrix(self.layout, result[2])
+        evaluation = self.evaluate(x, data, near)
+        return evaluation, self.differentiate(evaluation)
+
+    def traced_defects(self, values: Values) -> jax.Array:
+        """The residuals of the stages and then the outputs, in a form that can be traced."""
+        parts = [s.defect(s.traced.constants, s.operands(values), values[s.unknowns]) for s in self.stages]
+        parts += [output.express(values) for output in self.outputs]
+        return jnp.concatenate([part.reshape(-1) for part in parts])
+
+    def traced_entries(self, values: Values) -> list[jax.Array]:
+        """The same for the blocks of the Jacobian, in the order of the stages and their `jacobians`."""
+        kernels = [(stage, kernel) for stage in (*self.stages, *self.outputs) for kernel in stage.jacobians]
+        return [entries for stage, kernel in kernels for entries in kernel.express(stage.operands(values))]
+
+    def _state_of(self, evaluation: Evaluation | None) -> Any:
+        if evaluation is None or evaluation.state is not None:
+            return evaluation and evaluation.state
+        values = evaluation.values
+        z = np.concatenate([evaluation.x, *(values[stage.unknowns].reshape(-1) for stage in self.stages)])
+        return self._packed.state(z, values)
 
     def evaluate_outputs(self, values: Values) -> np.ndarray:
         for output in self.outputs:
@@ -87,6 +136,8 @@ class System:
         return values
 
     def differentiate(self, evaluation: Evaluation) -> BlockMatrix:
+        if self._packed.can_differentiate and (packed := self._packed.differentiate(self._state_of(evaluation))):
+            return BlockMatrix(self.layout, packed)
         with double_precision():
             stages = (*self.stages, *self.outputs)
             return BlockMatrix(

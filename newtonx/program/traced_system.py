@@ -24,8 +24,8 @@ class _State(NamedTuple):
 class TracedSystem:
     def __init__(self, system: System, solver: LinearSolver) -> None:
         self._system = system
-        self._kernels = [(stage, kernel) for stage in (*system.stages, *system.outputs) for kernel in stage.jacobians]
-        self._solve = HostSolver(solver, system.layout, [block for _, k in self._kernels for block in k.blocks])
+        kernels = [kernel for stage in (*system.stages, *system.outputs) for kernel in stage.jacobians]
+        self._solve = HostSolver(solver, system.layout, [block for kernel in kernels for block in kernel.blocks])
 
     def root(self, x0: jax.Array, data: Values, tol: float, scale: np.ndarray | None, max_steps: int) -> jax.Array:
         """The inputs and stages at the root, or NaN."""
@@ -103,12 +103,7 @@ class TracedSystem:
         return _State(z, jnp.where(jnp.isfinite(z).all(), residual, jnp.nan))
 
     def _defects(self, z: jax.Array, data: Values) -> jax.Array:
-        system = self._system
-        values = system.lifted_values(z, data)
-        parts = [s.defect(s.traced.constants, s.operands(values), values[s.unknowns]) for s in system.stages]
-        parts += [output.express(values) for output in system.outputs]
-        return jnp.concatenate([part.reshape(-1) for part in parts])
+        return self._system.traced_defects(self._system.lifted_values(z, data))
 
     def _entries(self, z: jax.Array, data: Values) -> list[jax.Array]:
-        values = self._system.lifted_values(z, data)
-        return [entries for stage, kernel in self._kernels for entries in kernel.express(stage.operands(values))]
+        return self._system.traced_entries(self._system.lifted_values(z, data))

@@ -21,6 +21,8 @@ class Unknowns:
 
     def flatten(self, x: Any, name: str | None = None) -> np.ndarray:
         """A checked, private copy. `name` is what messages call it, if it is not a value of the inputs themselves."""
+        if type(x) is np.ndarray and len(self.inputs) == 1 and name is None:
+            return real_array(x, self.inputs[0].name, self.inputs[0].shape).reshape(-1)
         given = self.by_variable(x).items()
         parts = [real_array(value, f"{name} for {v.name}" if name else v.name, v.shape) for v, value in given]
         return parts[0].reshape(-1) if len(parts) == 1 else np.concatenate([part.reshape(-1) for part in parts])
@@ -48,8 +50,9 @@ class Unknowns:
         return {v: flat[start : start + v.size].reshape(v.shape) for v, start in zip(self.inputs, starts, strict=False)}
 
     def shaped(self, flat: np.ndarray) -> Shaped:
-        parts = self.split(flat)
-        return parts[self.inputs[0]] if len(parts) == 1 else {v.name: part for v, part in parts.items()}
+        if len(self.inputs) == 1:
+            return flat.reshape(self.inputs[0].shape)
+        return {variable.name: part for variable, part in self.split(flat).items()}
 
 
 def shaped_vectors(value: Any, name: str, length: int, shape: tuple[int, ...] | None) -> tuple[np.ndarray, bool]:

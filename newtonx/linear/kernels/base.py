@@ -11,6 +11,10 @@ class ZeroPivotError(Exception):
     """A kernel met an exactly zero pivot. The plan that called it knows where in the whole matrix that was."""
 
 
+class LateZeroPivotError(Exception):
+    """The same, from a kernel that put off its factorisation until a solve."""
+
+
 class KernelFactors(Protocol):
     @property
     def nonzeros(self) -> int: ...
@@ -31,8 +35,5 @@ def reciprocal_row_sums(pattern: Pattern, data: np.ndarray) -> np.ndarray:
 
     With the 1-norm, a dense row has small entries and is not picked as an early pivot, which would fill the factors.
     """
-    return reciprocal_powers_of_two(pattern.matrix(np.abs(data)) @ np.ones(pattern.shape[1]))
-
-
-def reciprocal_powers_of_two(sizes: np.ndarray) -> np.ndarray:
-    return np.ldexp(1.0, np.minimum(-np.frexp(sizes)[1], 1000))
+    sums = pattern.matrix(np.abs(data)) @ np.ones(pattern.shape[1])
+    return np.ldexp(1.0, np.minimum(-np.frexp(sums)[1], 1000))

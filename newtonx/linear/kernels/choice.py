@@ -35,7 +35,7 @@ def choose_kernel(pattern: Pattern, repeated: bool = False) -> Kernel:
         return DenseKernel(pattern)
     if np.array_equal(matching, np.arange(size)) and _suits_symmetric_ordering(pattern):
         return AdaptiveSuperLUKernel(pattern)
-    return SuperLUKernel(pattern, "colamd")
+    return SuperLUKernel(pattern, "colamd", may_hand_over=True)
 
 
 def _suits_symmetric_ordering(pattern: Pattern) -> bool:

@@ -1,6 +1,5 @@
 """Hand a block to a solver that the user chose."""
 
-from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,13 +12,11 @@ from newtonx.linear.direct import DirectAnalysis
 from newtonx.linear.kernels.base import Kernel, KernelFactors, ZeroPivotError
 from newtonx.linear.kernels.choice import choose_kernel
 from newtonx.linear.matrix import BlockMatrix
+from newtonx.linear.report import block_report
 from newtonx.linear.singular import SingularBlockError
 from newtonx.linear.solver import Factorization, LinearSolver
 from newtonx.linear.symmetry import Mirror
 from newtonx.naming import Segment
-
-# Plans return nothing from a solve, so the blocks report to whoever has put a list here.
-block_iterations: ContextVar[list[int]] = ContextVar("block_iterations")
 
 _USEFUL = 0.1  # a block solved this far still serves, since the whole system is refined afterwards
 
@@ -81,4 +78,4 @@ class _Iterated:
                 raise
             solution = error.solution
         x[...] = solution.x
-        block_iterations.get([]).append(solution.iterations)
+        block_report().iterations += solution.iterations

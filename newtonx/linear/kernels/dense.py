@@ -1,20 +1,23 @@
 """LAPACK's LU with partial pivoting, for small or nearly full blocks."""
 
+import math
+
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 
+from newtonx.compiled import compiled
 from newtonx.linear.blocks import Pattern
-from newtonx.linear.kernels.base import ZeroPivotError, reciprocal_powers_of_two
+from newtonx.linear.kernels.base import ZeroPivotError
 
 
 class DenseFactors:
-    def __init__(self, matrix: np.ndarray) -> None:
-        self._row_scale = reciprocal_powers_of_two(np.abs(matrix).sum(axis=1))
-        scaled = np.multiply(matrix, self._row_scale[:, None], order="F")
-        self._factors, self._pivots, zero_pivot = dgetrf(scaled, overwrite_a=True)
+    def __init__(self, transposed: np.ndarray) -> None:
+        """`transposed` is the matrix as LAPACK reads it, and is overwritten."""
+        self._row_scale = _scale_rows(transposed)
+        self._factors, self._pivots, zero_pivot = dgetrf(transposed.T, overwrite_a=True)
         if zero_pivot:
             raise ZeroPivotError
-        self.nonzeros = matrix.size
+        self.nonzeros = transposed.size
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
         if transpose:
@@ -28,9 +31,25 @@ class DenseKernel:
 
     def __init__(self, pattern: Pattern) -> None:
         self._shape = pattern.shape
-        self._slots = pattern.rows.astype(np.int64) * pattern.shape[1] + pattern.columns
+        self._slots = pattern.columns.astype(np.int64) * pattern.shape[0] + pattern.rows
 
     def factor(self, data: np.ndarray) -> DenseFactors:
         matrix = np.zeros(self._shape)
         matrix.reshape(-1)[self._slots] = data
         return DenseFactors(matrix)
+
+
+@compiled
+def _scale_rows(transposed: np.ndarray) -> np.ndarray:
+    """Bring each row's 1-norm near 1 by a power of two, which rounds nothing."""
+    size = len(transposed)
+    scale = np.zeros(size)
+    for column in range(size):
+        for row in range(size):
+            scale[row] += abs(transposed[column, row])
+    for row in range(size):
+        scale[row] = math.ldexp(1.0, min(-math.frexp(scale[row])[1], 1000))
+    for column in range(size):
+        for row in range(size):
+            transposed[column, row] *= scale[row]
+    return scale

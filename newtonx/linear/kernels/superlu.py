@@ -1,6 +1,7 @@
 """SuperLU on a general sparse block. Its ordering is found once; its pivots are chosen afresh every time."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,15 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from newtonx.errors import TooLargeError
-from newtonx.linear.blocks import Pattern
-from newtonx.linear.kernels.base import ZeroPivotError, reciprocal_row_sums
+from newtonx.linear.blocks import Pattern, read_only
+from newtonx.linear.kernels.base import KernelFactors, ZeroPivotError, reciprocal_row_sums
+from newtonx.linear.kernels.left_looking import factor_left_looking
 from newtonx.memory import require_memory
 
 ORDERINGS = {"colamd": "COLAMD", "minimum-degree": "MMD_ATA", "natural": "NATURAL", "column-count": "NATURAL"}
 
 _DIAGONAL_PREFERENCE = 0.01  # with a symmetric ordering, a diagonal pivot this small beside its column is still taken
+_LITTLE_FILL = 20  # entries of the factors for each column
 _PANEL_SIZE = 6  # measured on two- and three-dimensional grids; SuperLU's default of 20 is up to 1.6 times slower
 
 
@@ -40,10 +43,18 @@ class _Permuted:
     """The pattern with one order applied to rows and columns, by columns, and where each entry comes from."""
 
     def __init__(self, pattern: Pattern, order: np.ndarray) -> None:
-        self.order = order
+        self.order = order.astype(np.int64)
         self._places = pattern.matrix(np.arange(1, pattern.nnz + 1))[order][:, order].tocsc()
         self._places.sort_indices()
         self._sources = self._places.data - 1
+
+    @cached_property
+    def columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return (
+            self._places.indptr.astype(np.uint32),
+            self._places.indices.astype(np.uint32),
+            self._sources.astype(np.uint32),
+        )
 
     def matrix(self, data: np.ndarray) -> sp.csc_array:
         indices, starts = (part.astype(np.int32, copy=False) for part in (self._places.indices, self._places.indptr))
@@ -51,9 +62,13 @@ class _Permuted:
 
 
 class SuperLUKernel:
-    """Partial pivoting after one of `ORDERINGS`, or threshold pivoting after the "symmetric" ordering."""
+    """Partial pivoting after one of `ORDERINGS`, or threshold pivoting after the "symmetric" ordering.
 
-    def __init__(self, pattern: Pattern, ordering: str) -> None:
+    With `may_hand_over`, a pattern that turns out to fill little goes to the left-looking kernel from then on.
+    """
+
+    def __init__(self, pattern: Pattern, ordering: str, *, may_hand_over: bool = False) -> None:
+        self._may_hand_over, self._room = may_hand_over, 0
         self._pattern = pattern
         self._symmetric = ordering == "symmetric"
         self.description = f"sparse LU ({ordering} ordering)"
@@ -67,15 +82,19 @@ class SuperLUKernel:
         # SuperLU reveals its ordering only by factoring, so the first factorisation finds it for all later ones.
         self._next = _Permuted(pattern, order), "MMD_AT_PLUS_A" if self._symmetric else ORDERINGS[ordering]
 
-    def factor(self, data: np.ndarray) -> SuperLUFactors:
-        pattern = self._pattern
+    def factor(self, data: np.ndarray) -> KernelFactors:
+        pattern, (permuted, ordering) = self._pattern, self._next
+        preference = _DIAGONAL_PREFERENCE if self._symmetric else 1.0
+        if self._room and (
+            lean := factor_left_looking(permuted.columns, permuted.order, read_only(data), preference, self._room)
+        ):
+            return lean
         row_scale = reciprocal_row_sums(pattern, data)
-        permuted, ordering = self._next
         try:
             factors = splu(
                 permuted.matrix(data * np.repeat(row_scale, np.diff(pattern.starts))),
                 permc_spec=ordering,
-                diag_pivot_thresh=_DIAGONAL_PREFERENCE if self._symmetric else 1.0,
+                diag_pivot_thresh=preference,
                 relax=1,
                 panel_size=_PANEL_SIZE,
                 options={"SymmetricMode": self._symmetric},
@@ -89,6 +108,8 @@ class SuperLUKernel:
             ) from error
         if ordering != "NATURAL":
             self._next = _Permuted(pattern, np.argsort(factors.perm_c)), "NATURAL"
+        fills_little = self._may_hand_over and factors.nnz <= min(_LITTLE_FILL * pattern.shape[0], 10**8)
+        self._room = 2 * factors.nnz + pattern.shape[0] if fills_little else 0
         return SuperLUFactors(factors, permuted.order, row_scale)
 
 
@@ -102,11 +123,11 @@ class AdaptiveSuperLUKernel:
         self._diagonal = np.flatnonzero(pattern.rows == pattern.columns)
         self._kernels: dict[str, SuperLUKernel] = {}
 
-    def factor(self, data: np.ndarray) -> SuperLUFactors:
+    def factor(self, data: np.ndarray) -> KernelFactors:
         sizes = np.abs(data)
         row_peaks = np.maximum.reduceat(sizes, self._pattern.starts[:-1])
         weak = np.mean(sizes[self._diagonal] < 10 * _DIAGONAL_PREFERENCE * row_peaks)
         ordering = "symmetric" if weak < 0.02 else "colamd"
         if ordering not in self._kernels:
-            self._kernels[ordering] = SuperLUKernel(self._pattern, ordering)
+            self._kernels[ordering] = SuperLUKernel(self._pattern, ordering, may_hand_over=True)
         return self._kernels[ordering].factor(data)

@@ -134,7 +134,10 @@ class Bordered:
             matrix, responses = schur.dense(), None
         try:
             return BorderedFactors(
-                schur, PlacedFactors(DenseFactors(matrix), rows, columns), self.inner_columns, responses
+                schur,
+                PlacedFactors(DenseFactors(np.array(matrix.T, order="C")), rows, columns),
+                self.inner_columns,
+                responses,
             )
         except ZeroPivotError:
             full = sp.csr_array(np.ones(matrix.shape))  # the diagnosis needs a pattern that could be nonsingular

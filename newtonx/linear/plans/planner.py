@@ -20,6 +20,7 @@ from newtonx.linear.plans.triangular import Triangular, irreducible_parts
 from newtonx.naming import listed
 
 _TINY = 16  # a part of this size is cheaper to factor whole than to take apart
+_SMALL = 5000  # in a part of this size, eliminating a short stage costs more in calls than it saves
 _FILL_LIMIT = 2.0  # elimination may grow the entries of a part by this factor
 _THIN_BORDER = 64
 _THIN_RATIO = 16  # a thin group is this much smaller than the largest one
@@ -63,11 +64,12 @@ class Planner:
         if len(rows) == len(columns) == 1 or sum(map(len, rows)) <= _TINY:
             return self._leaf(rows, columns, tiles)
         entry_limit = _FILL_LIMIT * sum(block.nnz for block in flattened(tiles))
-        thin_rows = self._thin(rows)
+        thin_rows, size = self._thin(rows), sum(map(len, rows))
+        worthwhile = size / _THIN_RATIO if size <= _SMALL else 0
         eliminations = [
             elimination
             for row, _, stage in self._paired(rows, columns)
-            if stage.explicit and stage.steps == 1 and row not in thin_rows
+            if stage.explicit and stage.steps == 1 and row not in thin_rows and len(row) >= worthwhile
             if (elimination := eliminate(stage, tiles, entry_limit))
         ]
         rows = without(rows, [elimination.stage.rows for elimination in eliminations])

@@ -1,5 +1,6 @@
 """The Levenberg-Marquardt method."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -18,13 +19,15 @@ _FROZEN = 1e40  # the damping of an unknown that a bound holds
 _NOISE = 1e-13  # a gain this small cannot be measured
 _MEMORY = 0.25  # the scale of a column may shrink this much after a good step
 _GOOD = 0.75
+_SPELL = 25  # steps
 
 
 @dataclass(frozen=True)
 class LevenbergMarquardt(Method):
     """Minimise |J dx + F|^2 + damping |D dx|^2, in extended form. It copes with singular Jacobians and with bounds.
 
-    D follows the norms of the columns of J, or is 1 / `x_scale` if that is given.
+    D follows the norms of the columns of J, or is 1 / `x_scale` if that is given. While progress is slow, it
+    alternates with a multiple of the identity.
 
     Args:
         damping: Its first value.
@@ -45,11 +48,15 @@ class LevenbergMarquardt(Method):
 
     def _steps(self, search: Search, start: Point) -> Iterator[Step]:
         point, damping, weights = start, self.damping, np.zeros(len(start.x))
-        while True:
+        is_even, mark = False, start.norm
+        for count in itertools.count(1):
+            if count % _SPELL == 0:  # each way of scaling has problems on which it crawls
+                is_even, mark = is_even != (point.norm > mark / 2 and search.x_scale is None), point.norm
             model, growth = search.model(point), 2.0
             weights = np.maximum(column_weights(search, model), weights)
             while True:
-                step = bounded_step(search, model, weights, damping)
+                even = np.full(len(weights), np.exp(np.log(weights).mean())) if is_even else weights
+                step = bounded_step(search, model, even, damping)
                 trial = search.move(point, step.x) if step else None
                 if step and trial and (expected := model.predicted_gain(trial.x - point.x)) > 0:
                     actual = gain(point, trial)

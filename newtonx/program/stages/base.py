@@ -71,7 +71,7 @@ class Stage(ABC):
         """The residual of the stage's equations. It can be traced."""
 
     @abstractmethod
-    def express(self, values: Values) -> jax.Array:
+    def express(self, values: Values, near: Values | None = None) -> jax.Array:
         """The stage's unknowns, in a form that can be traced. They are NaN where `evaluate` would raise."""
 
     def operands(self, values: Values) -> list[Any]:
@@ -82,6 +82,11 @@ class Stage(ABC):
         operands = self.operands(values)
         for jacobian in self.jacobians:
             yield from zip(jacobian.blocks, jacobian(*operands), strict=True)
+
+    @property
+    def stays_in_xla(self) -> bool:
+        """Whether `express` needs no call back to the host."""
+        return True
 
     def assign(self, values: Values, unknowns: Any) -> None:
         values[self.unknowns] = unknowns

@@ -36,7 +36,7 @@ class _Call(Stage):
     def defect(self, constants: Any, operands: Sequence[Any], unknowns: Any) -> jax.Array:
         return unknowns - self.traced(constants, *operands)
 
-    def express(self, values: Values) -> jax.Array:
+    def express(self, values: Values, near: Values | None = None) -> jax.Array:
         return self.traced(self.traced.constants, *self.operands(values))
 
 

@@ -50,6 +50,7 @@ class RootFinder:
         self._layout = BlockLayout.single(title, own.pattern, stage.result, own.argument)
         self.analysis = analyze(solver, self._layout)
 
+    @cached_property
     def traced_solver(self) -> TracedSolver:
         """Uses a kernel of XLA's where one fits, unless the user named a solver, which is never swapped."""
         kernel = native_kernel(self.jacobian.blocks[0].pattern) if self._solver == Auto() else None
@@ -113,7 +114,14 @@ class ImplicitStage(Stage):
     def defect(self, constants: Any, operands: Sequence[Any], unknowns: Any) -> jax.Array:
         return self.traced(constants, *operands)
 
-    def express(self, values: Values) -> jax.Array:
-        solver, others = self.root_finder.traced_solver(), [values[argument] for argument in self.arguments[1:]]
-        root, converged = solver.root(solver.fixed, jnp.asarray(values[self._guess]), others, True)
+    def express(self, values: Values, near: Values | None = None) -> jax.Array:
+        solver, others = self.root_finder.traced_solver, [values[argument] for argument in self.arguments[1:]]
+        guess = jnp.asarray(values[self._guess])
+        if near is not None:
+            guess = jnp.where(jnp.isnan(near[self.variable]), guess, near[self.variable])
+        root, converged = solver.root(solver.fixed, guess, others, True)
         return jnp.where(converged, root, jnp.nan)
+
+    @property
+    def stays_in_xla(self) -> bool:
+        return self.root_finder.traced_solver.is_native

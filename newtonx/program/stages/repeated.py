@@ -138,7 +138,7 @@ class ExplicitRepeat(RepeatedStage):
     def _run(self, initial: np.ndarray, per_step: list[np.ndarray], shared: list[np.ndarray]) -> np.ndarray:
         return self.finite(np.asarray(self._scan(self.traced.constants, initial, per_step, shared)), self.equations)
 
-    def express(self, values: Values) -> jax.Array:
+    def express(self, values: Values, near: Values | None = None) -> jax.Array:
         return self._scan(self.traced.constants, *self._inputs(values))
 
 
@@ -162,7 +162,7 @@ class ImplicitRepeat(RepeatedStage):
     @cached_property
     def _stepper(self) -> tuple[TracedSolver, Any]:
         """With a function of (fixed, initial, per_step, shared) that returns the states, and how many it has solved."""
-        solver = self.root_finder.traced_solver()
+        solver = self.root_finder.traced_solver
 
         def scan(fixed: Any, initial: Any, per_step: Any, shared: Any) -> tuple[jax.Array, Any]:
             def step(carry: Any, rows: Any) -> tuple[Any, jax.Array]:
@@ -175,7 +175,11 @@ class ImplicitRepeat(RepeatedStage):
 
         return solver, jax.jit(scan)
 
-    def express(self, values: Values) -> jax.Array:
+    @property
+    def stays_in_xla(self) -> bool:
+        return self._stepper[0].is_native
+
+    def express(self, values: Values, near: Values | None = None) -> jax.Array:
         solver, scan = self._stepper
         states, done = scan(solver.fixed, *self._inputs(values))
         return jnp.where(done == self.steps, states, jnp.nan)

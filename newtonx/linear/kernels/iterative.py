@@ -1,0 +1,188 @@
+"""Solve a large block by iteration, as accurately as a factorisation would, and factor it if that is too slow."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from newtonx.arrays import largest
+from newtonx.compiled import compiled
+from newtonx.errors import PreconditionerError
+from newtonx.linear.blocks import Pattern, read_only
+from newtonx.linear.kernels.base import Kernel, KernelFactors, LateZeroPivotError, ZeroPivotError
+from newtonx.linear.krylov.bicgstab import BiCGSTAB
+from newtonx.linear.krylov.cg import CG
+from newtonx.linear.krylov.restarts import Cycle
+from newtonx.linear.preconditioners.amg import AMG
+from newtonx.linear.preconditioners.base import Builder, Inverse
+from newtonx.linear.preconditioners.ilu import ILU
+from newtonx.linear.report import block_report
+from newtonx.linear.symmetry import Mirror
+
+_DOMINANT = 0.9  # the mean of (a row's other entries) / (its diagonal), up to which ILU(0) converges quickly
+_DIFFUSIVE = 0.9  # the share of rows that must look like a Laplacian's for multigrid
+_SMALLEST_FOR_AMG = 4000
+_MOST_AMG_ITERATIONS = 30
+_MOST_SOLVES = 6  # with one matrix, beyond which its factors pay
+_NORMWISE, _COMPONENTWISE, _ROUGH = 1e-15, 1e-12, 1e-3  # backward errors, and the last a relative residual
+_NEGLIGIBLE = 1e-7  # an unknown this small beside the largest is left to the refinement of the whole system
+
+
+class IterativeKernel:
+    """It remembers its multigrid hierarchy, and after a failure waits ever longer before it iterates again."""
+
+    def __init__(self, pattern: Pattern, direct: Kernel) -> None:
+        self.pattern, self.direct = pattern, direct
+        self.description = f"iteration with ILU(0) or multigrid, as the numbers suggest; if slow, {direct.description}"
+        self.hierarchy: Inverse | None = None
+        self.hierarchy_cost = 0  # iterations, when it was new
+        self._pause = self._wait = 0
+
+    @cached_property
+    def ilu(self) -> Builder:
+        return ILU(0)._analyze(self.pattern)
+
+    @cached_property
+    def amg(self) -> Builder:
+        return AMG()._analyze(self.pattern)
+
+    @cached_property
+    def mirror(self) -> Mirror:
+        return Mirror(self.pattern)
+
+    def factor(self, data: np.ndarray) -> KernelFactors:
+        sums = np.empty(self.pattern.shape[0])
+        structure = self.pattern.starts.view(np.uint32), self.pattern.columns.view(np.uint32)
+        dominance, diffusive = _survey_rows(*structure, read_only(data), sums)
+        if not sums.all():
+            raise ZeroPivotError
+        if self._wait and not dominance <= _DOMINANT:
+            self._wait -= 1
+            return self.direct.factor(data)
+        wants_amg = not dominance <= _DOMINANT and diffusive >= _DIFFUSIVE and len(sums) >= _SMALLEST_FOR_AMG
+        return _Iterations(self, data, sums, wants_amg, dominance <= _DOMINANT)
+
+    def record(self, succeeded: bool) -> None:
+        self._pause = self._wait = 0 if succeeded else min(2 * self._pause + 1, 16)
+
+
+class _Iterations:
+    def __init__(self, kernel: IterativeKernel, data: np.ndarray, sums: np.ndarray, wants_amg: bool, is_dominant: bool):
+        self._kernel, self._data, self._row_sums, self._wants_amg = kernel, data, sums, wants_amg
+        self._matrix = kernel.pattern.matrix(data)
+        self._may_be_definite = (wants_amg or is_dominant) and kernel.mirror.asymmetric_entry(data) is None
+        self._inverse = kernel.hierarchy if wants_amg else None
+        self._is_own = False
+        self._factors: KernelFactors | None = None
+        self._solves = 0
+
+    @property
+    def nonzeros(self) -> int:
+        held = self._factors if self._factors is not None else self._inverse
+        return 0 if held is None else held.nonzeros
+
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+        self._solves += len(rhs)
+        if self._factors is None and (self._solves <= _MOST_SOLVES or self._wants_amg or len(rhs) == 1):
+            if all(self._iterate(np.ascontiguousarray(b), own, transpose) for b, own in zip(rhs, x, strict=True)):
+                return
+            self._kernel.record(False)
+            block_report().notes.append("a block was factored, because iteration was too slow on it")
+        if self._factors is None:
+            try:
+                self._inverse, self._factors = None, self._kernel.direct.factor(self._data)
+            except ZeroPivotError:
+                raise LateZeroPivotError from None
+        self._factors.solve(rhs, x, transpose)
+
+    def _iterate(self, b: np.ndarray, x: np.ndarray, transpose: bool) -> bool:
+        kernel, size = self._kernel, largest(b)
+        if not 0 < size < math.inf:
+            x[:] = b
+            return True
+        matrix = self._matrix.T if transpose else self._matrix
+        sums = abs(matrix) @ np.ones(len(b)) if transpose else self._row_sums
+        while True:
+            if self._inverse is None:
+                try:
+                    self._inverse, self._is_own = (kernel.amg if self._wants_amg else kernel.ilu)(self._data), True
+                except (PreconditionerError, ZeroPivotError):
+                    return False
+            # A factorisation costs about the square root of the size in iterations, at least on a plane mesh.
+            budget = _MOST_AMG_ITERATIONS if self._wants_amg else int(np.clip(0.3 * math.sqrt(len(b)), 15, 200))
+            attempt = _Attempt(matrix, sums, b / size, budget if self._is_own else 2 * kernel.hierarchy_cost + 2)
+            method = CG(None) if self._may_be_definite else BiCGSTAB(None)
+            method._run(attempt, matrix.dot, _applier(self._inverse, transpose))
+            block_report().iterations += attempt.iterations
+            if attempt.is_accurate:
+                break
+            if self._is_own and not self._may_be_definite:
+                return False
+            self._may_be_definite &= not self._is_own
+            self._inverse = self._inverse if self._is_own else None
+        if self._wants_amg and self._is_own and not attempt.is_rough:
+            kernel.hierarchy, kernel.hierarchy_cost = self._inverse, attempt.iterations
+        kernel.record(True)
+        np.multiply(attempt.latest, size, out=x)
+        return True
+
+
+def _applier(inverse: Inverse, transpose: bool) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda vector: inverse.apply(vector, transpose)
+
+
+class _Attempt(Cycle):
+    """It ends on the backward error, or as soon as its rate shows that the budget will not do."""
+
+    def __init__(self, matrix: sp.sparray, row_sums: np.ndarray, rhs: np.ndarray, budget: int) -> None:
+        super().__init__(rhs, 0.0, 0, budget, np.random.default_rng(0))
+        self._matrix, self._row_sums = matrix, row_sums
+        self._terms: np.ndarray | None = None
+        self._first = self._lowest = _worst_ratio(rhs, row_sums)
+        self.is_accurate, self.is_rough = False, block_report().is_rough
+
+    def is_over(self, x: np.ndarray, residual: np.ndarray) -> bool:
+        super().is_over(x, residual)
+        error, peak = _worst_ratio(residual, self._row_sums), largest(x)
+        if not (self.size < math.inf and peak < math.inf):
+            return True
+        if self.is_rough and error <= _ROUGH * self._first:
+            self.is_accurate = True
+        elif error <= _NORMWISE * peak:
+            if self._terms is None:
+                self._terms = abs(self._matrix) @ (np.abs(x) + _NEGLIGIBLE * peak)
+                self.budget += self.iterations // 2 + 1
+            self.is_accurate = bool(_worst_ratio(residual, self._terms) <= _COMPONENTWISE)
+        self._lowest = min(self._lowest, error)
+        gained, wanted = np.log(self._first / self._lowest), np.log(self._first / (_NORMWISE * peak))
+        is_hopeless = self.iterations > self.budget / 3 and gained / self.iterations < 0.5 * wanted / self.budget
+        return self.is_accurate or is_hopeless
+
+
+@compiled
+def _worst_ratio(numerators: np.ndarray, denominators: np.ndarray) -> np.float64:
+    worst = 0.0
+    for i in range(len(numerators)):
+        if abs(numerators[i]) > worst * denominators[i]:
+            worst = abs(numerators[i]) / denominators[i]
+    return np.float64(worst)
+
+
+@compiled
+def _survey_rows(starts: np.ndarray, columns: np.ndarray, data: np.ndarray, sums: np.ndarray) -> tuple[float, float]:
+    """Fill in each row's 1-norm. Return the mean dominance, and the share of rows that are like a Laplacian's."""
+    dominance, diffusive = 0.0, 0
+    for row in range(len(sums)):
+        diagonal = total = size = 0.0
+        for entry in range(starts[row], starts[row + 1]):
+            total += data[entry]
+            size += abs(data[entry])
+            if columns[entry] == row:
+                diagonal = data[entry]
+        sums[row], others = size, size - abs(diagonal)
+        dominance += min(others / abs(diagonal), 10.0) if diagonal else 10.0
+        opposed = (diagonal - total) * np.sign(diagonal)
+        diffusive += (others <= 1.5 * abs(diagonal)) & (opposed >= 0.5 * others)
+    return dominance / len(sums), diffusive / len(sums)
