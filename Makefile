@@ -24,8 +24,8 @@ wheel-check: $(VENV)/has-lint
 thesis: $(VENV)/has-plot
 	$(BIN)/python experiments/reproduce_thesis.py $(OPTIONS)
 
-benchmark: $(VENV)/has-plot
-	$(BIN)/python experiments/benchmark.py
+benchmark: $(VENV)/has-bench
+	$(BIN)/python experiments/benchmark.py $(OPTIONS)
 
 # Debian's Python may lack ensurepip. The pip of the outer interpreter can then fill the environment.
 $(BIN)/pip:

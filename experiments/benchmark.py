@@ -14,8 +14,9 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 from experiments.contenders import CONTENDERS, WORKLOADS
 from experiments.workers import Worker, WorkerError
+from newtonx.cli.plots import new_figure, save_figure
 
-BURST = 3  # steps in a row, of which the first only wakes the process
+BURST = 4  # steps in a row, of which the first only wakes the process
 SLOW = 1.0  # seconds a step, from which a contender is timed in the first rounds only
 
 
@@ -33,7 +34,7 @@ def measure(workload, contenders, rounds, time_limit):
         except WorkerError as error:
             rows[name]["failure"] = str(error)
     for turn in range(rounds):
-        points = [x0 + 1e-3 * rng.uniform(-1, 1, x0.shape) for _ in range(BURST)]
+        points = [x0 + 1e-3 * rng.uniform(-1, 1, x0.shape) for _ in range(BURST if x0.size > 100 else 100 * BURST)]
         for name, worker in list(workers.items()):
             is_slow = bool(seconds[name]) and min(seconds[name]) > SLOW
             if is_slow and turn > 1:
@@ -63,7 +64,7 @@ def table_of(rows):
             continue
         table.add_row(
             row["contender"],
-            f"{1e3 * row['warm_seconds']:,.1f}",
+            f"{1e3 * row['warm_seconds']:,.2f}",
             f"{row.get('ratio', np.nan):.2f}",
             f"{row['first_seconds']:.2f}",
             f"{row['peak_bytes'] / 1e6:,.0f}",
@@ -72,13 +73,30 @@ def table_of(rows):
     return table
 
 
+def plot(rows, path):
+    titles = list(dict.fromkeys(row["workload"] for row in rows))
+    figure = new_figure(3.2 * len(titles), 2.8)
+    for axes, title in zip(figure.subplots(1, len(titles), sharey=True, squeeze=False)[0], titles, strict=True):
+        own = [row for row in rows if row["workload"] == title]
+        times = [1e3 * row.get("warm_seconds", np.nan) for row in own]
+        axes.barh(range(len(own)), times, color=["C1" if row["contender"] == "newtonx" else "0.6" for row in own])
+        for place, ms in enumerate(times):
+            text = "no result" if np.isnan(ms) else f"{ms:,.0f}" if ms > 50 else f"{ms:.2g}"
+            axes.text(0.98, place, text, ha="right", va="center", transform=axes.get_yaxis_transform())
+        axes.set(title=title, xlabel="ms for a warm step", xscale="log", ylim=(len(own) - 0.5, -0.5))
+        axes.set_xlim(np.nanmin(times) / 3, np.nanmax(times) * 10)
+        axes.set_yticks(range(len(own)), [row["contender"] for row in own])
+    save_figure(figure, path)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
+    parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS)[:4])
     parser.add_argument("--contenders", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
     parser.add_argument("--rounds", type=int, default=8)
     parser.add_argument("--time-limit", type=float, default=45, help="seconds for one step (default: 45)")
     parser.add_argument("--json", type=Path, metavar="FILE", help="save the figures too")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the warm times")
     arguments = parser.parse_args()
     rows = []
     for name in arguments.workloads:
@@ -87,6 +105,8 @@ def main():
         rows += own
     if arguments.json:
         arguments.json.write_text(json.dumps(rows, indent=2))
+    if arguments.plot:
+        plot(rows, arguments.plot)
 
 
 if __name__ == "__main__":

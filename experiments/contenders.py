@@ -21,16 +21,35 @@ WORKLOADS = {
     "bratu": Workload("Bratu, m = 300", "bratu", {"m": 300}),
 }
 
-# The module in `experiments` that holds each contender's formulations.
-MODULES = {"baseline": "baselines"}
-CONTENDERS = ("newtonx", *MODULES)
+# The same at ten times the size, and at a size where only the overhead counts.
+WORKLOADS |= {
+    "implicit-10x": Workload("implicit, n = 400,000", "implicit_function", {"n": 400_000}),
+    "dynamical-10x": Workload("dynamical, 10,000 x 400", "dynamical_system", {"n": 10_000, "steps": 400}),
+    "rank-one-10x": Workload("rank one, n = 10,000,000", "rank_one", {"n": 10_000_000}),
+    "bratu-10x": Workload("Bratu, m = 949", "bratu", {"m": 949}),
+    "implicit-tiny": Workload("implicit, n = 10", "implicit_function", {"n": 10}),
+    "dynamical-tiny": Workload("dynamical, 10 x 10", "dynamical_system", {"n": 10, "steps": 10}),
+    "rank-one-tiny": Workload("rank one, n = 10", "rank_one", {"n": 10}),
+    "bratu-tiny": Workload("Bratu, m = 3", "bratu", {"m": 3}),
+}
+
+# Each contender's module in `experiments`, and its function of a workload if it has no function for each model.
+PEERS = {
+    "baseline": ("baselines", None),
+    "casadi": ("peer_casadi", None),
+    "asdex": ("peer_asdex", None),
+    "jax-gmres": ("peer_jax", "gmres"),
+    "jax-dense": ("peer_jax", "dense"),
+}
+CONTENDERS = ("newtonx", *PEERS)
 
 
 def load(contender):
     """Import a contender, and return its function from a workload to a function from x to the step."""
     if contender != "newtonx":
-        module = importlib.import_module(f"experiments.{MODULES[contender]}")
-        return lambda workload: getattr(module, workload.model)(**workload.options)
+        name, function = PEERS[contender]
+        module = importlib.import_module(f"experiments.{name}")
+        return getattr(module, function) if function else lambda work: getattr(module, work.model)(**work.options)
     importlib.import_module("newtonx.program")
 
     def prepare(workload):

@@ -11,9 +11,9 @@ import scipy.sparse as sp
 from newtonx.compiled import compiled, compiled_in_any_order
 from newtonx.errors import InputError, NonFiniteError, TooLargeError
 from newtonx.naming import Segment
+from newtonx.workspace import copy_into, empty, in_halves
 
-_ALIGNMENT = 64  # JAX shares a buffer with NumPy, instead of copying it, only when it is aligned like this
-_WORTH_SHARING = 2000
+_WORTH_SHARING = 800_000  # elements, between two threads
 _LARGEST_INDEX = np.iinfo(np.int32).max
 
 
@@ -32,8 +32,8 @@ def real_array(
     elif array.ndim and array.shape != shape:
         raise InputError(f"{name} must have shape {shape}, but it has shape {array.shape}.")
     if copy or array.shape != shape or array.dtype != np.float64:
-        source, array = array, aligned_empty(shape)
-        array[...] = source
+        source, array = array, empty(shape)
+        copy_into(array, source)
     position = first_non_finite(array) if finite else None
     if position is not None:
         element = Segment(name, shape).element(position)
@@ -49,15 +49,6 @@ def vector_block(value: Any, name: str, length: int) -> tuple[np.ndarray, bool]:
     if array.ndim > 1 or array.size != length:
         raise InputError(f"{name} must have shape ({length},) or ({length}, k), but it has shape {array.shape}.")
     return np.ascontiguousarray(array).reshape(1, length), False
-
-
-def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
-    size = math.prod(shape)
-    if size < _WORTH_SHARING:
-        return np.empty(shape)
-    buffer = np.empty(size + _ALIGNMENT // 8)
-    start = -buffer.ctypes.data % _ALIGNMENT // 8
-    return buffer[start : start + size].reshape(shape)
 
 
 def first_non_finite(array: np.ndarray) -> int | None:
@@ -76,7 +67,10 @@ def norm(vector: np.ndarray) -> float:
 
 def largest(array: np.ndarray) -> float:
     """The largest absolute value. NaN stays NaN."""
-    return largest_element(_frozen(array))
+    flat = _frozen(array)
+    if len(flat) < _WORTH_SHARING:
+        return largest_element(flat)
+    return float(np.max(in_halves(lambda start, stop: largest_element(flat[start:stop]), len(flat), len(flat))))
 
 
 @compiled

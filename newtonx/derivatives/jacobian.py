@@ -20,7 +20,7 @@ from newtonx.naming import Segment, capitalized
 from newtonx.tracing import TracedFunction, ignores_operands
 
 _MOST_RETRY_WORK = 1e10  # elements that a second, forward-only attempt may pass through
-_WORTH_KEEPING = 20_000  # entries from which a constant block repays the trace that finds it out
+_LARGE = 20_000  # entries from which a constant block repays the trace that finds it out
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,8 @@ class BlockJacobian:
     ) -> None:
         self.blocks = [block for block in blocks if block.pattern.nnz]
         self._traced, self._result, self._sign, self._steps = traced, result, sign, steps
-        self._unconfirmed = {block: Confirmation(traced, block.position, block.has_forward_mode) for block in blocks}
-        self._constant: dict[DerivativeBlock, np.ndarray] = {}  # entries that are the same at every point
+        self._unconfirmed = {block: _confirmation(traced, block) for block in blocks}
+        self._constant: dict[int, np.ndarray] = {}  # by position: entries that are the same at every point
         self._kernel: Callable[..., list[jax.Array]] | None = None
         if steps:
             entries = steps.count * sum(block.pattern.nnz for block in blocks)
@@ -55,15 +55,23 @@ class BlockJacobian:
 
     def __call__(self, *operands: Any) -> list[np.ndarray]:
         if self._kernel is None:
-            self._kernel = self._compile(operands)
+            key = (
+                self._sign,
+                self._steps and (self._steps.count, self._steps.varying),
+                *(b.seeded for b in self.blocks),
+            )
+            self._kernel, self._constant = self._traced.once(key, lambda: self._compile(operands))
         fresh = iter(self._kernel(operands))
         data = []
         for block in self.blocks:
-            if block in self._constant:
-                data.append(self._constant[block])
+            if block.position in self._constant:
+                data.append(self._constant[block.position])
                 continue
-            data.append(np.asarray(next(fresh)))
-            if (position := first_non_finite(data[-1])) is not None:
+            entries, is_finite = np.asarray(next(fresh)), False
+            if self._is_picked(block):
+                entries, is_finite = block.seeded.pick(entries)
+            data.append(entries)
+            if not is_finite and (position := first_non_finite(entries)) is not None:
                 if block.seeded.reverse_passes and self._forward_only:
                     return self._forward_only(*operands)
                 raise self._non_finite(block, data[-1], position)
@@ -80,17 +88,26 @@ class BlockJacobian:
         kernel, fixed = self._kernel_of(self.blocks)
         return kernel(fixed, operands) if self.blocks else []
 
-    def _compile(self, operands: Sequence[Any]) -> Callable[..., list[jax.Array]]:
+    def _compile(self, operands: Sequence[Any]) -> tuple[Callable[..., list[jax.Array]], dict[int, np.ndarray]]:
+        constant = {}
         for block in self.blocks:
             kernel, fixed = self._kernel_of([block])
-            size = block.pattern.nnz * (self._steps.count if self._steps else 1)
-            if size >= _WORTH_KEEPING and ignores_operands(kernel, fixed, operands):
+            if self._is_large(block) and ignores_operands(kernel, fixed, operands):
                 entries = np.asarray(jax.jit(kernel)(fixed, operands)[0])
                 if first_non_finite(entries) is None:
-                    self._constant[block] = entries
-        varying = [block for block in self.blocks if block not in self._constant]
-        kernel, fixed = self._kernel_of(varying)
-        return functools.partial(jax.jit(kernel), fixed) if varying else lambda _: []
+                    constant[block.position] = entries
+        varying = [block for block in self.blocks if block.position not in constant]
+        kernel, (constants, _) = self._kernel_of(varying)
+        arrays = [
+            block.seeded.without_picking() if self._is_picked(block) else block.seeded.arrays for block in varying
+        ]
+        return (functools.partial(jax.jit(kernel), (constants, arrays)) if varying else lambda _: []), constant
+
+    def _is_large(self, block: DerivativeBlock) -> bool:
+        return block.pattern.nnz * (self._steps.count if self._steps else 1) >= _LARGE
+
+    def _is_picked(self, block: DerivativeBlock) -> bool:
+        return block.seeded.host_places is not None and self._is_large(block)
 
     def _kernel_of(self, blocks: Sequence[DerivativeBlock]) -> tuple[Callable[[Any, Any], list[jax.Array]], Any]:
         """A function of (fixed arrays, operands), and those fixed arrays."""
@@ -175,3 +192,8 @@ class BlockJacobian:
             f"is {self._sign * entries[step, entry]}. Start away from this point, or guard the argument of the sqrt, "
             "log, power, norm or division concerned; a `where` around its result is not enough in reverse mode."
         )
+
+
+def _confirmation(traced: TracedFunction, block: DerivativeBlock) -> Confirmation:
+    key = "confirmation", block.position, block.has_forward_mode
+    return traced.once(key, lambda: Confirmation(traced, block.position, block.has_forward_mode))

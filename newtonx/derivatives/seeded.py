@@ -7,11 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from newtonx.arrays import largest_element
+from newtonx.compiled import compiled
 from newtonx.compression import Compression, Side
 from newtonx.tracing import TracedFunction
+from newtonx.workspace import empty, in_halves
 
 # Seeds and steps are batched until one intermediate array holds this many elements (128 MB).
 BATCH_ELEMENTS = 1 << 24
+_MOST_WASTE = 3  # products for each entry
 
 Function = Callable[[jax.Array], jax.Array]
 
@@ -38,6 +42,13 @@ class SeededBlock:
                 np.concatenate([compression.forward.entries, compression.reverse.entries]), kind="stable"
             )
         sides = self._side_arrays(compression.forward, height), self._side_arrays(compression.reverse, width)
+        # XLA's gather is several times slower than a compiled loop, so a large result is better picked on the host.
+        is_lean = (
+            order is None
+            and self.passes <= self._chunk
+            and self.passes * max(height, width) <= _MOST_WASTE * compression.pattern.nnz
+        )
+        self.host_places = sides[bool(self.reverse_passes)][1] if is_lean else None
         self.arrays = jax.device_put((*sides, None if order is None else order.astype(np.int32)))
 
     def entries(self, arrays: Any, function: Function, point: jax.Array, sign: float) -> jax.Array:
@@ -58,6 +69,21 @@ class SeededBlock:
 
             parts.append(self._read(pull, reverse, self.reverse_passes, value.size, sign))
         return parts[0] if order is None else _take(jnp.concatenate(parts), order)
+
+    def without_picking(self) -> Any:
+        """The `arrays` with which `entries` returns all the products, for `pick`."""
+        return (*((colors, None, None) for colors, _, _ in self.arrays[:2]), None)
+
+    def pick(self, products: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The entries from the products of each step, and whether they are all finite."""
+        assert self.host_places is not None
+        places, entries = self.host_places.view(np.uint32), empty((len(products), len(self.host_places)))
+        if len(products) > 1:
+            halves = in_halves(lambda a, b: _pick(products[a:b], places, entries[a:b]), len(products), entries.size)
+        else:
+            halves = [_pick(products, places, entries)]
+        entries.flags.writeable = False
+        return entries, all(halves)
 
     def _side_arrays(self, side: Side, length: int) -> tuple[np.ndarray | None, np.ndarray | None, np.ndarray | None]:
         """Colours, each entry's place among a chunk's products, and its chunk. None stands for the trivial case."""
@@ -91,3 +117,14 @@ class SeededBlock:
 
 def _take(values: jax.Array, places: jax.Array) -> jax.Array:
     return values.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@compiled
+def _pick(products: np.ndarray, places: np.ndarray, entries: np.ndarray) -> bool:
+    is_finite = True
+    for step in range(len(products)):
+        source, target = products[step], entries[step]
+        for i in range(len(places)):
+            target[i] = source[places[i]]
+        is_finite &= largest_element(target) < np.inf
+    return is_finite

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from newtonx.linear.block_substitution import BlockSubstitution
 from newtonx.linear.blocks import BlockLayout, Pattern
 from newtonx.linear.direct import DirectAnalysis
 from newtonx.linear.kernels.banded import BandedKernel
@@ -49,7 +50,8 @@ class Auto(LinearSolver):
         if isinstance(plan, Leaf):
             title = "Auto() solves the system whole, by the kernel that suits its pattern"
         elif not iterated and _is_quicker_whole(layout, plan):
-            title, plan = "Auto() factors the system whole, because it is small", whole_leaf(layout, choose_kernel)
+            title = "Auto() factors the system whole, because it is small"
+            return DirectAnalysis(title, whole_leaf(layout, choose_kernel), BlockSubstitution(), is_shortcut=True)
         else:
             title = "Auto() chose BlockSubstitution(), because the blocks can be solved in smaller parts"
         return DirectAnalysis(title, plan, fallback=SparseLU(), iterates=bool(iterated))

@@ -13,8 +13,6 @@ from newtonx.linear.report import BlockReport, collecting
 from newtonx.linear.singular import SingularBlockError
 from newtonx.linear.solver import Factorization, LinearSolution, LinearSolver, factorize
 
-_SINGULAR_BLOCK = "a block that it inverts is singular"
-
 
 @dataclass(frozen=True)
 class DirectAnalysis:
@@ -22,6 +20,7 @@ class DirectAnalysis:
     plan: Plan
     fallback: LinearSolver | None = None
     iterates: bool = False  # whether some block may be solved by iteration
+    is_shortcut: bool = False  # whether the fall-back follows the blocks, and so names a singular one more sharply
 
     def describe(self) -> list[str]:
         return [self.title, *indented(self.plan.describe())]
@@ -40,30 +39,26 @@ class DirectFactorization:
         self._note = ""
         try:
             self._refined = RefinedFactors(matrix, analysis.plan.factor(matrix.values), analysis.iterates)
-        except SingularBlockError as error:
-            if not self._may_be_falsely_singular:
-                raise error.named(matrix.layout) from None
-            self._fall_back(_SINGULAR_BLOCK)
-        except LateZeroPivotError:
-            self._fall_back(_SINGULAR_BLOCK)
+        except (SingularBlockError, LateZeroPivotError) as error:
+            self._after_zero_pivot(error)
 
     @property
     def nonzeros(self) -> int:
         return (self._replacement or self._refined.factors).nonzeros
 
     @np.errstate(all="ignore")
-    def solve(self, rhs: np.ndarray, transpose: bool = False) -> LinearSolution:
+    def solve(self, rhs: np.ndarray, transpose: bool = False, *, suffices: float = 0.0) -> LinearSolution:
         if self._replacement is None:
             try:
                 if not self._analysis.iterates:
-                    return self._refined.solve(rhs, transpose)
+                    return self._refined.solve(rhs, transpose, suffices)
                 with collecting(BlockReport()) as report:
-                    solution = self._refined.solve(rhs, transpose)
+                    solution = self._refined.solve(rhs, transpose, suffices)
                 return replace(
                     solution, iterations=report.iterations, notes=(*dict.fromkeys(report.notes), *solution.notes)
                 )
-            except LateZeroPivotError:
-                self._fall_back(_SINGULAR_BLOCK)
+            except (SingularBlockError, LateZeroPivotError) as error:
+                self._after_zero_pivot(error)
             except SingularError:
                 if not self._may_be_falsely_singular:
                     raise
@@ -81,11 +76,20 @@ class DirectFactorization:
 
     @property
     def _may_be_falsely_singular(self) -> bool:
-        return self._analysis.fallback is not None and self._analysis.plan.guesses_pivots
+        return self._analysis.fallback is not None and (
+            self._analysis.plan.guesses_pivots or self._analysis.is_shortcut
+        )
+
+    def _after_zero_pivot(self, error: Exception) -> None:
+        if isinstance(error, SingularBlockError) and not self._may_be_falsely_singular:
+            raise error.named(self._matrix.layout) from None
+        self._fall_back("a block that it inverts is singular")
 
     def _fall_back(self, reason: str) -> None:
         assert self._analysis.fallback is not None
         self._note = f"block elimination fell back to pivoted LU on the whole matrix, because {reason}"
+        if self._analysis.is_shortcut:
+            self._note = "LU of the whole matrix failed, so it fell back to block elimination"
         try:
             self._replacement = factorize(self._analysis.fallback, self._matrix)
         except SingularError as error:

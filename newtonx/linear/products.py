@@ -39,28 +39,23 @@ class BlockProduct:
     """Some blocks with their numbers."""
 
     def __init__(self, blocks: Iterable[Block], values: Values) -> None:
-        self._terms = []
+        self.terms = []
         for block in blocks:
             if (fixed := _fixed_parts.get(block)) is None:
                 across = block.column, block.column_stride, block.pattern.shape[1]
                 down = block.row, block.row_stride, block.pattern.shape[0]
                 fixed = _fixed_parts[block] = (form_of(block), *unsigned_indices(block)), across, down
-            self._terms.append(((*fixed[0], block.data(values)), fixed[1], fixed[2]))
+            self.terms.append(((*fixed[0], block.data(values)), fixed[1], fixed[2]))
 
-    def subtract(
-        self, x: np.ndarray, target: np.ndarray, transpose: bool, scale: np.ndarray | None = None, first_row: int = 0
-    ) -> None:
-        """target -= A x, and scale += |A| |x| if it is given.
-
-        `x` spans the whole matrix. So does `target` for a transpose; otherwise it may be some rows from `first_row` on.
-        """
-        for numbers, across, down in self._terms:
+    def subtract(self, x: np.ndarray, target: np.ndarray, transpose: bool, scale: np.ndarray | None = None) -> None:
+        """target -= A x, and scale += |A| |x| if it is given. All of them span the whole matrix."""
+        for numbers, across, down in self.terms:
             read, written = (down, across) if transpose else (across, down)
-            _subtract_steps(numbers, transpose, x, read, target, written, scale, first_row)
+            subtract_steps(numbers, transpose, x, read, target, written, scale, 0)
 
 
 @compiled
-def _subtract_steps(
+def subtract_steps(
     numbers: tuple,
     transpose: bool,
     x: np.ndarray,
@@ -70,7 +65,7 @@ def _subtract_steps(
     scale: np.ndarray | None,
     first_row: int,
 ) -> None:
-    """`read` and `written` are each a start, a stride and a length."""
+    """`read` and `written` are each a start, a stride and a length. `target` holds the rows from `first_row` on."""
     form, starts, columns, data = numbers
     origin, stride, height = written[0] - first_row, written[1], written[2]
     first_step, last_step = 0, len(data)

@@ -13,6 +13,7 @@ from newtonx.linear.blocks import BlockLayout
 from newtonx.linear.matching import DeficientPatternError
 from newtonx.linear.matrix import BlockMatrix, once
 from newtonx.linear.singular import structurally_singular
+from newtonx.workspace import copy_into, empty
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,17 +80,24 @@ def reshaped(solve: Callable[[], LinearSolution], shape: Callable[[np.ndarray], 
 
 
 def solve_reduced(
-    layout: BlockLayout, solve: Callable[[np.ndarray], LinearSolution], vectors: np.ndarray, transpose: bool
+    layout: BlockLayout,
+    solve: Callable[[np.ndarray], LinearSolution],
+    vectors: np.ndarray,
+    transpose: bool,
+    negate: bool = False,
+    shape: Callable[[np.ndarray], Any] = np.asarray,
 ) -> LinearSolution:
-    """Solve with J for each row of `vectors`, given a way to solve with the extended Jacobian."""
+    """Solve with J for each row of `vectors` or its negative, given a way to solve with the extended Jacobian."""
     size, stage_size = vectors.shape[1], layout.stage_size
     inputs, outputs = slice(size), slice(stage_size, None)
-    rhs = np.zeros((len(vectors), size + stage_size))
-    rhs[:, inputs if transpose else outputs] = vectors
+    rhs = empty((len(vectors), size + stage_size))
+    if stage_size:
+        rhs[:, slice(size, None) if transpose else slice(stage_size)] = 0.0
+    copy_into(rhs[:, inputs if transpose else outputs], vectors, negate=negate)
 
-    def part(x: np.ndarray) -> np.ndarray:
+    def part(x: np.ndarray) -> Any:
         x = x[:, outputs if transpose else inputs]
-        return x.copy() if stage_size > size else x  # a view would keep the stages' steps alive as long as dx
+        return shape(x.copy() if stage_size > size else x)  # a view would keep the stages' steps alive with dx
 
     return reshaped(lambda: solve(rhs), part)
 

@@ -2,18 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from newtonx.errors import IterationError
 from newtonx.linear.augmented import DampedSystem, shifted, without_stages
+from newtonx.linear.direct import DirectFactorization
 from newtonx.linear.matrix import BlockMatrix
 from newtonx.linear.reduced import reduced_jacobian
 from newtonx.linear.solver import Factorization, LinearSolution, LinearSolver, factorize, reshaped, solve_reduced
 from newtonx.nonlinear.problem import Point
 
 _USABLE = 0.5  # an iterative solve that stopped at this relative residual still gives a direction of descent
+_EXACT_ENOUGH = 1e-11  # a step is judged by the residual that it leads to, so one this good needs no refinement
 _PROBES = 8
 
 
@@ -32,6 +34,8 @@ class Model:
     def solve(self, rhs: np.ndarray, using: Callable[[np.ndarray], LinearSolution] | None = None) -> LinearSolution:
         """J^-1 rhs. `using` solves with the extended Jacobian in place of `factorization`."""
         solve = using or self.factorization.solve
+        if using is None and isinstance(self.factorization, DirectFactorization):
+            solve = partial(self.factorization.solve, suffices=_EXACT_ENOUGH)
         if self._is_lifted:
             return _best_effort(lambda: solve(rhs[None]), len(rhs))
         return _best_effort(lambda: solve_reduced(self.matrix.layout, solve, rhs[None], False), len(rhs))

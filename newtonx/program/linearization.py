@@ -9,12 +9,14 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from newtonx.arrays import vector_block
-from newtonx.linear import Auto, LinearSolution, LinearSolver
+from newtonx.linear import Auto, LinearSolver
 from newtonx.linear.matrix import BlockMatrix
 from newtonx.linear.reduced import ReducedJacobian, reduced_jacobian, require_room_for_jacobian
-from newtonx.linear.solver import Factorization, checked_solver, factorize, reshaped, solve_reduced
+from newtonx.linear.solver import Factorization, checked_solver, factorize, solve_reduced
 from newtonx.program.system import Evaluation, System
 from newtonx.program.unknowns import shaped_vectors
+
+_AUTO = Auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,28 +105,25 @@ class Linearization:
             rhs: A vector, or a block with a vector in each column. The default is -F.
             transpose: Whether to solve with J^T.
         """
-        solver = Auto() if solver is None else checked_solver(solver, "solver")
+        solver = _AUTO if solver is None else checked_solver(solver, "solver")
         self._system.require_square()
+        transpose = bool(transpose)
         if rhs is None:
-            vectors, is_block = -self._evaluation.residual[None], False
+            vectors, is_block = self._evaluation.residual[None], False
         elif transpose:
             vectors, is_block = self._system.unknowns.vectors(rhs, "rhs")
         else:
             vectors, is_block = self._equation_vectors(rhs, "rhs")
+        if (factors := self._factorizations.get(solver)) is None:
+            factors = self._factorizations[solver] = factorize(solver, self._matrix)
 
         def shape(x: np.ndarray) -> Any:
             return x.T if is_block else x[0] if transpose else self._system.unknowns.shaped(x[0])
 
-        solution = reshaped(lambda: self._solve(solver, vectors, bool(transpose)), shape)
+        solution = solve_reduced(
+            self._matrix.layout, lambda b: factors.solve(b, transpose), vectors, transpose, rhs is None, shape
+        )
         return NewtonStep(solution.x, solution.iterations, solution.relative_residual, solution.notes)
-
-    def _solve(self, solver: LinearSolver, vectors: np.ndarray, transpose: bool) -> LinearSolution:
-        def solve(rhs: np.ndarray) -> LinearSolution:
-            if solver not in self._factorizations:
-                self._factorizations[solver] = factorize(solver, self._matrix)
-            return self._factorizations[solver].solve(rhs, transpose)
-
-        return solve_reduced(self._matrix.layout, solve, vectors, transpose)
 
     @property
     def _reduced(self) -> ReducedJacobian:

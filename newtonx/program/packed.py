@@ -3,6 +3,7 @@
 Nothing here explains a failure. Whenever a result is not finite, the caller repeats the work stage by stage.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from newtonx.arrays import first_non_finite
+from newtonx.arrays import largest_element
 from newtonx.linear.blocks import PackedValues, Packing
 from newtonx.program.variables import Values
 from newtonx.tracing import double_precision
@@ -65,9 +66,8 @@ class Packed:
         stages = (
             self._blank[:0] if len(x) == self.columns else self._blank if near is None else near[len(x) : self.columns]
         )
-        return np.concatenate(
-            [x, stages, *(data[variable].reshape(-1) for variable in self._system.parameters.values())]
-        )
+        parameters = [data[variable] for variable in self._system.parameters.values()]
+        return np.concatenate([x, stages, *parameters], axis=None) if parameters or len(stages) else x
 
     def evaluate(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """The state with its stages computed, and the residual."""
@@ -138,5 +138,9 @@ def _joined(arrays: Sequence[Any]) -> jax.Array:
 
 def _call(kernel: Any, state: np.ndarray) -> np.ndarray | None:
     with double_precision():
-        result = np.asarray(kernel(state))
-    return result if first_non_finite(result) is None else None
+        array = kernel(state)
+    try:
+        result = np.frombuffer(array)  # half the time of `asarray`
+    except BufferError:  # it is on another device
+        result = np.asarray(array)
+    return result if largest_element(result) < math.inf else None

@@ -1,5 +1,6 @@
 """The declarations of a staged program."""
 
+import functools
 import numbers
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -22,7 +23,7 @@ from newtonx.program.stages.repeated import ExplicitRepeat, ImplicitRepeat
 from newtonx.program.summary import summarize
 from newtonx.program.system import System
 from newtonx.program.variables import Values, Variable, signature_of
-from newtonx.tracing import TracedFunction, trace_function
+from newtonx.tracing import TracedFunction, Tracer
 
 Function = Callable[..., Any]
 
@@ -51,6 +52,7 @@ class Program:
         self._constants: Values = {}
         self._stages: list[Stage] = []
         self._outputs: list[Stage] = []
+        self._tracer = Tracer()
         self._snapshot: System | None = None
 
     def input(self, name: str, shape: int | Sequence[int] = ()) -> Variable:
@@ -236,17 +238,23 @@ class Program:
                 variables.append(self._own(argument, f"an argument of {label}"))
             else:
                 real_array(argument, f"Argument {index} of {label}, which is not a variable,", copy=False)
-        fixed = [np.asarray(item) if isinstance(item, list) else item for item in arguments]
+        fixed = [None if isinstance(a, Variable) else np.asarray(a) if isinstance(a, list) else a for a in arguments]
 
-        def bound(*values: Any) -> Any:
-            rest = iter(values[len(leading) :])
-            return function(*values[: len(leading)], *(next(rest) if isinstance(a, Variable) else a for a in fixed))
-
-        signature = [*leading, *map(signature_of, variables)]
-        traced = trace_function(function if len(variables) == len(arguments) else bound, signature, label)
+        bound = (
+            function
+            if len(variables) == len(arguments)
+            else functools.partial(_with_fixed, function, len(leading), fixed)
+        )
+        traced = self._tracer.trace(bound, [*leading, *map(signature_of, variables)], label, function)
         if 0 in traced.shape:
             raise InputError(f"{capitalized(label)} returns an empty array, of shape {traced.shape}.")
         return traced, variables
+
+
+def _with_fixed(function: Function, count: int, fixed: list[Any], *values: Any) -> Any:
+    """After the first `count` values, each of the others takes the place of a None in `fixed`."""
+    rest = iter(values[count:])
+    return function(*values[:count], *(next(rest) if item is None else item for item in fixed))
 
 
 def _stage_solver(solver: Any, label: str) -> LinearSolver:

@@ -1,7 +1,7 @@
 """From a function to its jaxpr, and from the jaxpr to the sparsity pattern of its Jacobian."""
 
 from newtonx.tracing.dependence import Dependence, Modes, find_dependence, find_modes
-from newtonx.tracing.fingerprint import fingerprint
+from newtonx.tracing.fingerprint import Tracer, fingerprint
 from newtonx.tracing.function import TracedFunction, trace_function
 from newtonx.tracing.jaxprs import outside_any_trace
 from newtonx.tracing.precision import double_precision
@@ -13,6 +13,7 @@ __all__ = [
     "InDoublePrecision",
     "Modes",
     "TracedFunction",
+    "Tracer",
     "double_precision",
     "find_dependence",
     "find_modes",

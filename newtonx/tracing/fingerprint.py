@@ -1,6 +1,7 @@
 """Tell whether two functions compute the same thing, from their jaxprs and the data that those capture."""
 
-import hashlib
+import contextlib
+import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -9,6 +10,8 @@ import numpy as np
 from jax.extend.core import Literal
 
 from newtonx.tracing import jaxprs
+from newtonx.tracing.function import TracedFunction, trace_function
+from newtonx.tracing.identity import identity, of_array
 from newtonx.tracing.precision import double_precision
 
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
@@ -19,6 +22,8 @@ def fingerprint(function: Callable[..., Any], arguments: Sequence[jax.ShapeDtype
 
     It is unique if the function cannot be traced, or holds something that cannot be compared.
     """
+    if (known := identity(function)) is not None:
+        return known, tuple((argument.shape, argument.dtype) for argument in arguments)
     try:
         with double_precision():
             jaxpr, result = jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*arguments)
@@ -29,14 +34,37 @@ def fingerprint(function: Callable[..., Any], arguments: Sequence[jax.ShapeDtype
     return key
 
 
+class Tracer:
+    """Traces the functions of one program. Those that turn out the same share all that is compiled for them."""
+
+    def __init__(self) -> None:
+        self._known: dict[Hashable, TracedFunction] = {}
+        self._held: list[Any] = []  # so that their ids stay their own
+
+    def trace(
+        self, function: Callable[..., Any], arguments: Sequence[jax.ShapeDtypeStruct], label: str, origin: Any
+    ) -> TracedFunction:
+        """`origin` is the user's own function, which `function` may wrap."""
+        signature, known = tuple((argument.shape, argument.dtype) for argument in arguments), identity(function)
+        traced = self._known.get((known, signature))
+        if traced is None:
+            traced = trace_function(function, arguments, label)
+            self._held.append(origin)
+            with contextlib.suppress(TypeError):  # a jaxpr may hold something that cannot be compared
+                traced = self._known.setdefault((id(origin), _of_jaxpr(traced.jaxpr)), traced)
+            if known is not None:
+                self._known[known, signature] = traced
+        return dataclasses.replace(traced, label=label)
+
+
 def _of_jaxpr(jaxpr: jaxprs.Jaxpr) -> Hashable:
     body, constants = jaxprs.split_constants(jaxpr)
     numbers: dict[Any, Hashable] = {variable: place for place, variable in enumerate([*body.constvars, *body.invars])}
 
     def read(atom: Any) -> Hashable:
-        return (_of_array(atom.val), atom.aval) if isinstance(atom, Literal) else numbers[atom]
+        return (of_array(atom.val), atom.aval) if isinstance(atom, Literal) else numbers[atom]
 
-    parts: list[Hashable] = [tuple(variable.aval for variable in numbers), tuple(map(_of_array, constants))]
+    parts: list[Hashable] = [tuple(variable.aval for variable in numbers), tuple(map(of_array, constants))]
     for equation in body.eqns:
         name, params = equation.primitive.name, equation.params
         if name in _CUSTOM_RULES:
@@ -52,10 +80,4 @@ def _of_value(value: Any) -> Hashable:
         return _of_jaxpr(value)
     if isinstance(value, tuple | list):
         return tuple(map(_of_value, value))
-    return _of_array(value) if isinstance(value, np.ndarray | jax.Array) else value
-
-
-def _of_array(value: Any) -> Hashable:
-    array = np.asarray(value)
-    data = array.tobytes()
-    return array.dtype, array.shape, data if len(data) <= 32 else hashlib.blake2b(data).digest()
+    return of_array(value) if isinstance(value, np.ndarray | jax.Array) else value

@@ -2,9 +2,10 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from newtonx.tracing import jaxprs
 from newtonx.tracing.capture import hoist_constants, snapshot
 from newtonx.tracing.failures import tracing_failure
 from newtonx.tracing.precision import double_precision, is_low_precision, warn_of_low_precision
+
+Made = TypeVar("Made")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,18 @@ class TracedFunction:
     constants: tuple[jax.Array, ...] = field(repr=False)
     widest: int  # elements in the largest array that depends on the arguments, or in the residuals of a scan
     jaxpr: jaxprs.Jaxpr = field(repr=False)
+    _made: dict[Hashable, Any] = field(default_factory=dict, repr=False)  # shared by copies with other labels
+
+    def once(self, key: Hashable, make: Callable[[], Made]) -> Made:
+        """Analyse or compile once for all the stages that have this function."""
+        if key not in self._made:
+            self._made[key] = make()
+        return self._made[key]
+
+    @cached_property
+    def compiled(self) -> Callable[..., jax.Array]:
+        """The function of its arguments alone."""
+        return partial(self.once("call", lambda: jax.jit(self.__call__)), self.constants)
 
     def __call__(self, constants: Sequence[jax.Array], *arguments: Any) -> jax.Array:
         typed = [jnp.asarray(value, like.dtype) for value, like in zip(arguments, self.arguments, strict=True)]

@@ -58,10 +58,10 @@ def test_the_initial_state_is_recovered(nonlinear, steps):
 @pytest.mark.parametrize(
     ("problem", "options", "plan"),
     [
-        (implicit_function, {"n": 4900}, ["y2: tridiagonal LU", "y1: eliminated", "x: sparse LU"]),
+        (implicit_function, {"n": 4900}, ["y2: tridiagonal LU", "y1: eliminated", "x: iteration"]),
         (dynamical_system, {"n": 4900, "steps": 20}, ["backward sweep of 19 steps, tridiagonal LU"]),
         (rank_one, {"n": 4900}, ["s: dense border of 1 unknown", "x: diagonal solve"]),
-        (bratu, {"m": 70}, ["u: sparse LU"]),
+        (bratu, {"m": 70}, ["u: iteration"]),
     ],
 )
 def test_the_step_is_the_hand_derived_one_and_nothing_is_dense(problem, options, plan):

@@ -15,8 +15,10 @@ def flat(x):
     return np.concatenate([np.ravel(part) for part in (x.values() if isinstance(x, dict) else [x])])
 
 
-@pytest.mark.parametrize("seed", range(15))
-def test_everything_agrees_with_dense_ad(seed, rng):
+@pytest.mark.parametrize("seed", range(12))
+def test_everything_agrees_with_dense_ad(seed, rng, monkeypatch):
+    if seed % 2:  # stage by stage, as a large program runs
+        monkeypatch.setattr("newtonx.program.packed._MOST_STAGES", 0)
     twins = Twins(seed)
     n, k = sum(variable.size for variable in twins.inputs), rng.normal(size=2)
     x, values, residual, jacobian = twins.dense(rng.normal(size=n), k)

@@ -34,7 +34,9 @@ def second_difference(y):
         (lambda y, x: y + 0.1 * jnp.sign(y) - x, -1.0, 1.0, 0.9),
     ],
 )
-def test_implicit_stages_are_solved_to_rounding_at_any_scale(residual, guess, x, root):
+@pytest.mark.parametrize("is_packed", [False, True])
+def test_implicit_stages_are_solved_to_rounding_at_any_scale(residual, guess, x, root, is_packed, monkeypatch):
+    monkeypatch.setattr("newtonx.program.packed._MOST_STAGES", 12 * is_packed)
     assert_allclose(root_of(residual, guess).evaluate(x), root, rtol=1e-14, atol=1e-300)
 
 
@@ -58,6 +60,7 @@ def test_an_ill_conditioned_stage_is_not_stopped_early():
 
 
 def test_a_linear_stage_takes_one_factorisation(monkeypatch, rng):
+    monkeypatch.setattr("newtonx.program.packed._MOST_STAGES", 0)  # inside XLA they cannot be counted
     p = root_of(lambda y, x: (1 + x**2) * y - second_difference(y) - x, np.zeros(500), 500)
     calls, factor = [], DirectAnalysis.factor
     monkeypatch.setattr(DirectAnalysis, "factor", lambda *arguments: calls.append(1) or factor(*arguments))

@@ -4,6 +4,7 @@ Row i is stored from column i - lower onwards, with `lower` spare places on the 
 there are `lower` zero rows below the last. Every loop then has a fixed length.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,11 +15,13 @@ from newtonx.linear.blocks import Pattern, read_only
 from newtonx.linear.kernels.base import ZeroPivotError
 from newtonx.linear.kernels.tridiagonal import factor_tridiagonal, substitute_tridiagonal
 from newtonx.memory import require_memory
+from newtonx.workspace import empty, in_halves
 
 _NO_ORDER = np.empty(0, np.uint32)
 # No order makes a longer row part of a narrow band, and SciPy's search is quadratic in it.
 _LONGEST_ROW_TO_REORDER = 200
 _TOO_NARROW_TO_IMPROVE = 8
+_SURE_TO_FIT = 10_000
 
 
 class ZeroPivotAtStepError(ZeroPivotError):
@@ -92,14 +95,17 @@ class BandedKernel:
 
     def factor(self, data: np.ndarray) -> BandedFactors:
         """Factor one matrix, or one for each row of `data`."""
-        data = np.atleast_2d(data)
+        data = read_only(data if data.ndim == 2 else data[None])
         shape = (len(data), self._size + self.lower, self.width)
-        what = f"Banded factors for {shape[0]:,} steps of {self._size:,} unknowns"
-        require_memory(8.0 * shape[0] * shape[1] * shape[2], what, "Use fewer steps or a smaller state.")
-        bands, swaps = np.empty(shape), np.empty((len(data), self._size), np.uint16)
-        failed_step = _factor_steps(read_only(data), self._slots, self.lower, bands, swaps)
-        if failed_step >= 0:
-            raise ZeroPivotAtStepError(failed_step)
+        if (size := math.prod(shape)) > _SURE_TO_FIT:
+            what = f"Banded factors for {shape[0]:,} steps of {self._size:,} unknowns"
+            require_memory(8.0 * size, what, "Use fewer steps or a smaller state.")
+        bands, swaps = empty(shape), np.empty((len(data), self._size), np.uint16)
+        for failed_step in in_halves(
+            lambda start, stop: _factor_steps(data, self._slots, self.lower, bands, swaps, start, stop), len(data), size
+        ):
+            if failed_step >= 0:
+                raise ZeroPivotAtStepError(failed_step)
         return BandedFactors(bands, swaps, self.lower, *self._orders)
 
 
@@ -108,8 +114,10 @@ def work_vector(bands: np.ndarray, size: int) -> np.ndarray:
 
 
 @compiled
-def _factor_steps(data: np.ndarray, slots: np.ndarray, lower: int, bands: np.ndarray, swaps: np.ndarray) -> int:
-    for step in range(len(data)):
+def _factor_steps(
+    data: np.ndarray, slots: np.ndarray, lower: int, bands: np.ndarray, swaps: np.ndarray, start: int, stop: int
+) -> int:
+    for step in range(start, stop):
         if len(slots):
             band = bands[step].reshape(-1)
             band[:] = 0.0

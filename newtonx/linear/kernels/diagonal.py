@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from newtonx.compiled import compiled
+from newtonx.linear.blocks import read_only
 from newtonx.linear.kernels.base import ZeroPivotError
 
 
@@ -23,6 +25,14 @@ class DiagonalKernel:
     description = "diagonal solve"
 
     def factor(self, data: np.ndarray) -> DiagonalFactors:
-        if (data == 0).any():
+        if _has_zero(read_only(data)):
             raise ZeroPivotError
         return DiagonalFactors(data)
+
+
+@compiled
+def _has_zero(vector: np.ndarray) -> bool:
+    zeros = 0
+    for i in range(len(vector)):
+        zeros += vector[i] == 0
+    return zeros > 0

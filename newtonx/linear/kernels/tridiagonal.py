@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from newtonx.compiled import compiled
+from newtonx.compiled import compiled_with_fusion
 
 
-@compiled
+@compiled_with_fusion
 def factor_tridiagonal(data: np.ndarray, band: np.ndarray, swaps: np.ndarray) -> bool:
     """Factor from the CSR entries of a pattern that has all three diagonals whole. False at a zero pivot."""
     size = len(swaps)
@@ -29,7 +29,7 @@ def factor_tridiagonal(data: np.ndarray, band: np.ndarray, swaps: np.ndarray) ->
     return True
 
 
-@compiled
+@compiled_with_fusion
 def substitute_tridiagonal(band: np.ndarray, swaps: np.ndarray, rhs: np.ndarray, x: np.ndarray) -> None:
     """`rhs` and `x` may be one array."""
     size = len(swaps)
@@ -47,3 +47,46 @@ def substitute_tridiagonal(band: np.ndarray, swaps: np.ndarray, rhs: np.ndarray,
         reciprocal = band[i, 1]
         first, second = (x[i] - band[i, 3] * second) * reciprocal - band[i, 2] * reciprocal * first, first
         x[i] = first
+
+
+@compiled_with_fusion
+def solve_dominant(data: np.ndarray, rhs: np.ndarray, x: np.ndarray, work: np.ndarray) -> bool:
+    """Solve with no stored factors and no pivoting. False, with `x` spoilt, unless every row is diagonally dominant.
+
+    It eliminates from both ends at once, since the processor can overlap the two chains of divisions.
+    """
+    size = len(x)
+    last, half = size - 1, (size - 1) // 2
+    if size < 3:
+        return False
+    down, down_x = data[1] / data[0], rhs[0] / data[0]
+    up, up_x = data[3 * last - 1] / data[3 * last], rhs[last] / data[3 * last]
+    work[0], x[0], work[last], x[last] = down, down_x, up, up_x
+    weak = not (abs(down) < 1 and abs(up) < 1)
+    for turn in range(1, half):
+        i, j = np.uint64(turn), np.uint64(last - turn)
+        a, b = np.uint64(3 * turn - 1), np.uint64(3 * (last - turn) - 1)
+        one, two = np.uint64(1), np.uint64(2)
+        weak |= (abs(data[a + one]) < abs(data[a]) + abs(data[a + two])) | (
+            abs(data[b + one]) < abs(data[b]) + abs(data[b + two])
+        )
+        top, bottom = data[a + one] - data[a] * down, data[b + one] - data[b + two] * up
+        down, down_x = data[a + two] / top, (rhs[i] - data[a] * down_x) * (1.0 / top)
+        up, up_x = data[b] / bottom, (rhs[j] - data[b + two] * up_x) * (1.0 / bottom)
+        work[i], x[i], work[j], x[j] = down, down_x, up, up_x
+    for row in range(half, last - half + 1):  # the one or two rows in the middle
+        below, head, beside = data[3 * row - 1], data[3 * row], data[3 * row + 1]
+        weak |= abs(head) < abs(below) + abs(beside)
+        if row < last - half:
+            pivot = head - below * down
+            down, down_x = beside / pivot, (rhs[row] - below * down_x) / pivot
+        else:
+            up_x = x[row] = (rhs[row] - below * down_x - beside * up_x) / (head - below * down - beside * up)
+    if size % 2 == 0:
+        x[half] = down_x - down * up_x
+    down_x = x[half]
+    for turn in range(half - 1, -1, -1):
+        i, j = np.uint64(turn), np.uint64(last - turn)
+        down_x, up_x = x[i] - work[i] * down_x, x[j] - work[j] * up_x
+        x[i], x[j] = down_x, up_x
+    return not weak and abs(down_x) + abs(up_x) < np.inf

@@ -15,7 +15,7 @@ class Factors(Protocol):
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
         """Solve for this part's unknowns. Both arrays span the whole matrix, and only this part's places are touched.
 
-        `rhs` is used as workspace.
+        `rhs` is used as workspace, unless the factors have a true `keeps_rhs`.
         """
 
 

@@ -15,6 +15,7 @@ from newtonx.linear.plans.leaf import PlacedFactors
 from newtonx.linear.products import BlockProduct
 from newtonx.linear.singular import SingularBlockError
 from newtonx.naming import counted
+from newtonx.workspace import empty
 
 _CHUNK_ELEMENTS = 1 << 21  # bounds the work arrays when many vectors pass through A^-1
 _MOST_RESPONSES = 4
@@ -61,7 +62,8 @@ class SchurComplement:
         height, width = border.shape[::-1] if transpose else border.shape
         read, written = (border.rows, border.columns) if transpose else (border.columns, border.rows)
         into, out_of = self.into_and_out_of(transpose)
-        x, rhs = np.empty((len(vectors), width)), np.zeros((len(vectors), height))
+        x, rhs = empty((len(vectors), width)), empty((len(vectors), height))
+        rhs.fill(0.0)
         x[:, read.index] = vectors
         into.subtract(x, rhs, transpose)
         self.inner.solve(rhs, x, transpose)

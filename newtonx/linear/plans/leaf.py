@@ -21,6 +21,7 @@ class PlacedFactors:
     factors: KernelFactors
     rows: Selection
     columns: Selection
+    keeps_rhs = True
 
     @property
     def nonzeros(self) -> int:

@@ -10,6 +10,7 @@ from newtonx.linear.blocks import Block, BlockLayout, Pattern, Selection, StageS
 from newtonx.linear.kernels.base import Kernel
 from newtonx.linear.kernels.choice import choose_kernel
 from newtonx.linear.matching import DeficientPatternError
+from newtonx.linear.plans.arrow import as_arrow
 from newtonx.linear.plans.base import Plan
 from newtonx.linear.plans.border import Border, Bordered
 from newtonx.linear.plans.elimination import Eliminated, eliminate
@@ -110,7 +111,7 @@ class Planner:
             corner=flattened(among(tiles, edge_rows, edge_columns)),
         )
         inner = self._split(inner_rows, inner_columns, among(tiles, inner_rows, inner_columns))
-        return Bordered(self._names(edge_columns), border, inner, Selection(inner_columns))
+        return as_arrow(Bordered(self._names(edge_columns), border, inner, Selection(inner_columns)))
 
     def _sweep(self, rows: Selection, columns: Selection) -> Sweep | None:
         """A part that is consecutive steps of one repeated stage is block bidiagonal."""

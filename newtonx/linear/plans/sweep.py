@@ -8,6 +8,7 @@ from newtonx.compiled import compiled
 from newtonx.linear.blocks import Block, Values, as_slice, read_only
 from newtonx.linear.kernels.banded import BandedFactors, BandedKernel, ZeroPivotAtStepError, solve_step, work_vector
 from newtonx.linear.kernels.base import Kernel, KernelFactors, ZeroPivotError
+from newtonx.linear.kernels.tridiagonal import solve_dominant
 from newtonx.linear.products import IDENTITY, form_of, subtract_product, unsigned_indices
 from newtonx.linear.singular import SingularBlockError
 from newtonx.memory import require_memory
@@ -33,13 +34,15 @@ class Sweep:
         return [f"{self.unknowns}: {direction} sweep of {self.pivot.count:,} steps, {method} in each"]
 
     def factor(self, values: Values) -> "SweepFactors":
-        data = self.pivot.data(values)
+        return SweepFactors(self, values)
+
+    def factor_pivots(self, data: np.ndarray) -> BandedFactors | list[KernelFactors]:
         try:
             if self.kernel is None:
-                return SweepFactors(self, BandedFactors.of_identity(), values)
+                return BandedFactors.of_identity()
             if isinstance(self.kernel, BandedKernel):
-                return SweepFactors(self, self.kernel.factor(data), values)
-            return SweepFactors(self, self._factor_each(self.kernel, data), values)
+                return self.kernel.factor(data)
+            return self._factor_each(self.kernel, data)
         except ZeroPivotAtStepError as error:
             size = self.pivot.pattern.shape[0]
             places = error.step * size + np.arange(size)
@@ -64,9 +67,11 @@ class Sweep:
 
 
 class SweepFactors:
-    def __init__(self, plan: Sweep, pivots: BandedFactors | list[KernelFactors], values: Values) -> None:
-        self._plan = plan
-        self._pivots = pivots
+    def __init__(self, plan: Sweep, values: Values) -> None:
+        self._plan, self._data = plan, plan.pivot.data(values)
+        # Dominant tridiagonal steps are solved in less time than stored factors take to read from memory.
+        may_wait = isinstance(plan.kernel, BandedKernel) and plan.pivot.pattern.is_tridiagonal
+        self._pivots = None if may_wait else plan.factor_pivots(self._data)
         if plan.link is None:
             self._link = (IDENTITY, *unsigned_indices(plan.pivot), read_only(np.empty((0, 0))))
         else:
@@ -74,16 +79,24 @@ class SweepFactors:
 
     @property
     def nonzeros(self) -> int:
+        if self._pivots is None:
+            return self._data.size
         if isinstance(self._pivots, BandedFactors):
             return self._pivots.nonzeros
         return sum({id(factors): factors.nonzeros for factors in self._pivots}.values())
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
-        plan, pivots = self._plan, self._pivots
+        plan = self._plan
         read, written = (plan.columns, plan.rows) if transpose else (plan.rows, plan.columns)
         shape = (len(x), plan.pivot.count, plan.pivot.pattern.shape[0])
         rhs, x = rhs[:, as_slice(read)].reshape(shape), x[:, as_slice(written)].reshape(shape)
         descending = plan.backward != transpose
+        if self._pivots is None:
+            pairs = zip(rhs, x, strict=True)
+            if not transpose and all(_sweep_dominant(self._data, self._link, descending, *pair) for pair in pairs):
+                return
+            self._pivots = plan.factor_pivots(self._data)
+        pivots = self._pivots
         if isinstance(pivots, BandedFactors):
             work = work_vector(pivots.bands, shape[2])
             for vector in range(len(x)):
@@ -104,6 +117,24 @@ def _sweep(
         step = len(x) - 1 - turn if descending else turn
         _subtract_neighbour(link, step, descending, transpose, rhs, x)
         solve_step(bands, swaps, lower, row_order, column_order, step, transpose, rhs[step], x[step], work)
+
+
+@compiled
+def _sweep_dominant(data: np.ndarray, link: tuple, descending: bool, rhs: np.ndarray, x: np.ndarray) -> bool:
+    """It leaves `rhs` as it is, so that after a step that is not dominant the general sweep can start afresh."""
+    form, starts, columns, numbers = link
+    own, work = np.empty(x.shape[1]), np.empty(x.shape[1])
+    for turn in range(len(x)):
+        step = len(x) - 1 - turn if descending else turn
+        given, neighbour = rhs[step], step + 1 if descending else step - 1
+        for i in range(len(own)):
+            own[i] = given[i]
+        if 0 <= min(step, neighbour) < len(numbers):
+            linking = numbers[min(step, neighbour)]
+            subtract_product(form, starts, columns, linking, False, x[neighbour], own, None, np.int64(0))
+        if not solve_dominant(data[step], own, x[step], work):
+            return False
+    return True
 
 
 @compiled

@@ -10,6 +10,7 @@ from newtonx.nonlinear.methods.base import NewtonMethod
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.search import RoundingFloorError, Search, Step, is_negligible
 
+_CLEAR_PROGRESS = 0.1  # which either merit accepts
 _INEXACT_HALVINGS = 3  # before a loose or stale direction is solved again
 
 
@@ -54,7 +55,7 @@ def searched_step(search: Search, directions: Directions, point: Point, name: st
             trial = search.move(point, length * newton.x)
             if trial is None:
                 continue
-            if trial.largest <= search.tol:
+            if trial.largest <= search.tol or trial.norm <= _CLEAR_PROGRESS * point.norm:
                 is_better = True
             elif natural and not negligible:
                 assert directions.model is not None

@@ -1,5 +1,6 @@
 """What all stages share."""
 
+import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
@@ -28,6 +29,7 @@ class Stage(ABC):
     variable: Variable
     steps = 1
     is_explicit = True
+    _varying = 0  # the leading arguments that change from step to step
 
     def __init__(self, traced: TracedFunction, arguments: Sequence[Variable], result: Segment) -> None:
         self.traced = traced
@@ -56,7 +58,8 @@ class Stage(ABC):
             for position, variable in enumerate(self.arguments)
             if variable._varies
         }
-        return prepare_blocks(self.traced, varying)
+        blocks = self.traced.once(tuple(varying), lambda: prepare_blocks(self.traced, varying))
+        return [dataclasses.replace(block, argument=varying[block.position]) for block in blocks]
 
     @abstractmethod
     def evaluate(self, values: Values, near: Values | None) -> None:
@@ -97,7 +100,7 @@ class Stage(ABC):
 
     @cached_property
     def _compiled_defect(self) -> Any:
-        return jax.jit(self.defect)
+        return self.traced.once((self.kind, self.steps, self._varying, "defect"), lambda: jax.jit(self.defect))
 
     def place(self, row: int, columns: Columns) -> Iterator[Block]:
         for block in self.derivative_blocks:

@@ -21,7 +21,6 @@ class _Call(Stage):
     def __init__(self, traced: TracedFunction, arguments: Sequence[Variable], variable: Variable, result: Segment):
         super().__init__(traced, arguments, result)
         self.variable = variable
-        self._function = jax.jit(traced.__call__)
 
     @cached_property
     def jacobians(self) -> Sequence[BlockJacobian]:
@@ -31,7 +30,7 @@ class _Call(Stage):
         values[self.variable] = self.guess(values)
 
     def guess(self, values: Values) -> np.ndarray:
-        return self.finite(np.asarray(self._function(self.traced.constants, *self.operands(values))), self.result)
+        return self.finite(np.asarray(self.traced.compiled(*self.operands(values))), self.result)
 
     def defect(self, constants: Any, operands: Sequence[Any], unknowns: Any) -> jax.Array:
         return unknowns - self.traced(constants, *operands)

@@ -44,7 +44,6 @@ class RootFinder:
         self._stage = stage
         self._shape = own.argument.shape
         self._solver = solver
-        self._function = jax.jit(stage.traced.__call__)
         self.jacobian = BlockJacobian(stage.traced, stage.result, [own])
         title = f"The Jacobian of {stage.traced.label} with respect to its own variable"
         self._layout = BlockLayout.single(title, own.pattern, stage.result, own.argument)
@@ -62,7 +61,7 @@ class RootFinder:
         stage = self._stage
 
         def residual(y: np.ndarray) -> np.ndarray:
-            value = self._function(stage.traced.constants, y.reshape(self._shape), *others)
+            value = stage.traced.compiled(y.reshape(self._shape), *others)
             return stage.finite(np.asarray(value), stage.result).reshape(-1)
 
         def jacobian(y: np.ndarray) -> BlockMatrix:

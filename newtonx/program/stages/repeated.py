@@ -133,7 +133,7 @@ class ExplicitRepeat(RepeatedStage):
 
             return jax.lax.scan(step, initial, per_step, length=self.steps)[1]
 
-        return jax.jit(scan)
+        return self.traced.once((self.kind, self.steps, self._varying), lambda: jax.jit(scan))
 
     def _run(self, initial: np.ndarray, per_step: list[np.ndarray], shared: list[np.ndarray]) -> np.ndarray:
         return self.finite(np.asarray(self._scan(self.traced.constants, initial, per_step, shared)), self.equations)
@@ -167,13 +167,14 @@ class ImplicitRepeat(RepeatedStage):
         def scan(fixed: Any, initial: Any, per_step: Any, shared: Any) -> tuple[jax.Array, Any]:
             def step(carry: Any, rows: Any) -> tuple[Any, jax.Array]:
                 old, done, is_healthy = carry
-                new, is_healthy = solver.root(fixed, old, (old, *rows, *shared), is_healthy)
+                new, is_healthy = solver.root(fixed, old, (old, *rows, *shared), is_healthy, is_step=True)
                 return (new, done + is_healthy, is_healthy), new
 
             (_, done, _), states = jax.lax.scan(step, (initial, 0, True), per_step, length=self.steps)
             return states, done
 
-        return solver, jax.jit(scan)
+        key = self.kind, self.steps, self._varying, self._solver
+        return self.traced.once(key, lambda: (solver, jax.jit(scan)))
 
     @property
     def stays_in_xla(self) -> bool:

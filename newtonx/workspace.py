@@ -1,0 +1,87 @@
+"""Large arrays that are used again, and a second thread. Both matter where a step is only a few passes over memory."""
+
+import functools
+import math
+import os
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+
+_ALIGNMENT = 64  # JAX shares a buffer with NumPy, instead of copying it, only when it is aligned like this
+_WORTH_ALIGNING = 2000
+_WORTH_KEEPING = 1 << 16  # elements from which the first touch of fresh pages costs more than the arithmetic
+_MOST_KEPT = 1 << 25  # 256 MB in all
+_WORTH_A_THREAD = 200_000  # elements
+
+_kept: list[np.ndarray] = []
+_lock = threading.Lock()
+
+Result = TypeVar("Result")
+
+
+def empty(shape: tuple[int, ...]) -> np.ndarray:
+    """As `numpy.empty`. A large array takes over the memory of an earlier one that nothing refers to any more."""
+    size = math.prod(shape)
+    if size < _WORTH_ALIGNING:
+        return np.empty(shape)
+    length = size + _ALIGNMENT // 8
+    buffer = _recycled(length) if _WORTH_KEEPING <= length <= _MOST_KEPT // 4 else np.empty(length)
+    start = -buffer.ctypes.data % _ALIGNMENT // 8
+    return buffer[start : start + size].reshape(shape)
+
+
+def copied(array: np.ndarray) -> np.ndarray:
+    result = empty(array.shape)
+    copy_into(result, array)
+    return result
+
+
+def copy_into(target: np.ndarray, source: np.ndarray, *, negate: bool = False) -> None:
+    """A large copy is bound by the latency of memory, so a second thread helps."""
+    if target.size < _WORTH_A_THREAD or source.shape != target.shape:
+        target[...] = -source if negate else source
+        return
+    axis = int(np.argmax(target.shape))
+    target, source = np.moveaxis(target, axis, 0), np.moveaxis(source, axis, 0)
+    move: Callable[[np.ndarray, np.ndarray], object] = np.negative if negate else lambda old, new: np.copyto(new, old)
+    in_halves(lambda start, stop: move(source[start:stop], target[start:stop]), len(target), target.size)
+
+
+def _recycled(length: int) -> np.ndarray:
+    with _lock:
+        # Every view holds a reference to its buffer. A new buffer shows what the count is without any.
+        _kept.append(np.empty(0))
+        unused = sys.getrefcount(_kept[-1])
+        _kept.pop()
+        for place in range(len(_kept) - 1, -1, -1):
+            if len(_kept[place]) == length and sys.getrefcount(_kept[place]) == unused:
+                _kept.append(_kept.pop(place))
+                return _kept[-1]
+        _kept.append(np.empty(length))
+        while sum(map(len, _kept)) > _MOST_KEPT:
+            del _kept[0]
+        return _kept[-1]
+
+
+def in_halves(work: Callable[[int, int], Result], count: int, elements: float) -> list[Result]:
+    """`work(start, stop)` over `range(count)`, on two threads if it is large. It must release the GIL."""
+    if elements < _WORTH_A_THREAD or count < 2 or (helper := _helper(os.getpid())) is None:
+        return [work(0, count)]
+    second = helper.submit(work, count // 2, count)
+    try:
+        first = work(0, count // 2)
+    finally:
+        is_unstarted = second.cancel()  # the other core is busy, so waiting would be slower
+        result = None if is_unstarted else second.result()
+    return [first, work(count // 2, count) if is_unstarted else result]  # type: ignore[list-item]
+
+
+@functools.cache
+def _helper(process: int) -> ThreadPoolExecutor | None:
+    """One for each process, since a fork does not inherit threads."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return ThreadPoolExecutor(1, "newtonx") if cores > 1 and os.environ.get("OMP_NUM_THREADS") != "1" else None
