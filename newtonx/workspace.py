@@ -14,7 +14,7 @@ import numpy as np
 _ALIGNMENT = 64  # JAX shares a buffer with NumPy, instead of copying it, only when it is aligned like this
 _WORTH_ALIGNING = 2000
 _WORTH_KEEPING = 1 << 16  # elements from which the first touch of fresh pages costs more than the arithmetic
-_MOST_KEPT = 1 << 25  # 256 MB in all
+_MOST_KEPT = 1 << 26  # 512 MB in all
 _WORTH_A_THREAD = 200_000  # elements
 
 _kept: list[np.ndarray] = []

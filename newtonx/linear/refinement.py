@@ -18,7 +18,7 @@ from newtonx.workspace import copied, empty
 _EPSILON = float(np.finfo(float).eps)
 _MOST_REFINEMENTS = 5
 # Limits on |b - A x| / (|A| |x| + |b|) in each row, which no scaling of rows or columns changes (Oettli and Prager).
-_REFINE_ABOVE = 2.0**-43  # about 1e-13
+REFINE_ABOVE = 2.0**-43  # about 1e-13
 _REFINE_ITERATED_ABOVE = 1e-11  # where a further solve costs as much as the first did
 _REJECT_ABOVE = 1e-10
 _MEANINGLESS_ERROR = 0.02  # the relative change in x, under rounding errors in A, from which A counts as singular
@@ -44,7 +44,7 @@ class RefinedFactors:
     """Raises `SingularError` or `AccuracyError` rather than return a solution that cannot be trusted."""
 
     def __init__(self, matrix: BlockMatrix, factors: Factors, iterates: bool = False) -> None:
-        self._limit = _REFINE_ITERATED_ABOVE if iterates else _REFINE_ABOVE
+        self._limit = _REFINE_ITERATED_ABOVE if iterates else REFINE_ABOVE
         self._matrix = matrix
         self.factors = factors
 

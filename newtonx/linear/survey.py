@@ -11,8 +11,8 @@ from newtonx.linear.products import subtract_steps
 from newtonx.workspace import in_halves
 
 UNDERFLOW = 1e-290
-_SUSPICIOUS_GROWTH = 1e6  # |A| |x| this far above |b| means that the condition number is at least as large
-_SUSPICIOUS_CANCELLATION = 1e12  # the same, in a single row
+SUSPICIOUS_GROWTH = 1e6  # |A| |x| this far above |b| means that the condition number is at least as large
+SUSPICIOUS_CANCELLATION = 1e12  # the same, in a single row
 _CHUNK_ROWS = 2048
 _TERMS = 6  # blocks that the compiled loop takes; it is compiled for one length
 
@@ -65,7 +65,7 @@ def _add_to_totals(
         inaccurate, cancelling, r_squares, b_squares = 0, 0, 0.0, 0.0
         for i in range(len(b)):
             inaccurate += not abs(r[i]) < limit * (terms[i] + abs(b[i]) + UNDERFLOW)
-            cancelling += (b[i] != 0) & (terms[i] > _SUSPICIOUS_CANCELLATION * abs(b[i]))
+            cancelling += (b[i] != 0) & (terms[i] > SUSPICIOUS_CANCELLATION * abs(b[i]))
             r_squares += r[i] * r[i]
             b_squares += b[i] * b[i]
         own = totals[vector]
@@ -85,6 +85,6 @@ def _judge(totals: np.ndarray, more: np.ndarray) -> tuple[bool, bool, float]:
         inaccurate, cancelling, r_squares, b_squares, largest_term, largest_b = own
         is_measured &= (largest_b == 0 or 1e-100 < largest_b < 1e100) and r_squares < np.inf
         is_accurate &= inaccurate == 0
-        is_suspicious |= cancelling > 0 or largest_term > _SUSPICIOUS_GROWTH * largest_b
+        is_suspicious |= cancelling > 0 or largest_term > SUSPICIOUS_GROWTH * largest_b
         relative = max(relative, np.sqrt(r_squares / b_squares) if b_squares else 0.0)
     return is_accurate and is_measured, is_suspicious, relative if is_measured else np.nan

@@ -13,6 +13,7 @@ from newtonx.linear import Auto, LinearSolver
 from newtonx.linear.matrix import BlockMatrix
 from newtonx.linear.reduced import ReducedJacobian, reduced_jacobian, require_room_for_jacobian
 from newtonx.linear.solver import Factorization, checked_solver, factorize, solve_reduced
+from newtonx.linear.tiny import tiny_newton_step
 from newtonx.program.system import Evaluation, System
 from newtonx.program.unknowns import shaped_vectors
 
@@ -107,6 +108,9 @@ class Linearization:
         """
         solver = _AUTO if solver is None else checked_solver(solver, "solver")
         self._system.require_square()
+        is_usual = rhs is None and not transpose and type(solver) is Auto
+        if is_usual and (tiny := tiny_newton_step(self._matrix, self._evaluation.residual)):
+            return NewtonStep(self._system.unknowns.shaped(tiny.x), 0, tiny.relative_residual)
         transpose = bool(transpose)
         if rhs is None:
             vectors, is_block = self._evaluation.residual[None], False
