@@ -65,10 +65,10 @@ def table_of(rows):
         table.add_row(
             row["contender"],
             f"{1e3 * row['warm_seconds']:,.2f}",
-            f"{row.get('ratio', np.nan):.2f}",
+            f"{row['ratio']:.2f}" if "ratio" in row else "",
             f"{row['first_seconds']:.2f}",
             f"{row['peak_bytes'] / 1e6:,.0f}",
-            f"{row.get('error', np.nan):.0e}",
+            f"{row['error']:.0e}" if "error" in row else "",
         )
     return table
 

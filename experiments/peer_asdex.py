@@ -14,9 +14,9 @@ from problems.rank_one import coefficients
 jax.config.update("jax_enable_x64", True)
 
 
-def sparse_jacobian(function, *sample, argnums=0):
-    """A compiled function that returns a SciPy array."""
-    compiled = jax.jit(asdex.jacobian(function, *sample, argnums=argnums))
+def sparse_jacobian(function, *sample, coloring=None):
+    """A compiled function that returns a SciPy array: the Jacobian for the first argument."""
+    compiled = jax.jit(asdex.jacobian_from_coloring(function, coloring or asdex.jacobian_coloring(function, *sample)))
 
     def jacobian(*arguments):
         result = compiled(*arguments)
@@ -33,10 +33,11 @@ def solved(blocks, residual):
 def implicit_function(n=1000):
     product, zeros, identity, compiled = plain_functions.matrix_product(n), np.zeros(n), sp.eye_array(n), jax.jit(g)
     of_g = sparse_jacobian(g, zeros)
-    by_x, by_y = (sparse_jacobian(product, zeros, zeros, argnums=place) for place in (0, 1))
+    shared = asdex.jacobian_coloring(lambda y, x: product(x, y), zeros, zeros)  # both blocks have this pattern
+    by_x, by_y = (sparse_jacobian(f, coloring=shared) for f in (product, lambda y, x: product(x, y)))
 
     def step(x):
-        system = by_y(x, zeros)
+        system = by_y(zeros, x)
         y = superlu(system).solve(np.asarray(compiled(x)))
         blocks = [[-of_g(x), identity, None], [by_x(x, y), -identity, system], [None, None, of_g(y)]]
         return solved(blocks, np.asarray(compiled(y)))

@@ -14,6 +14,8 @@ from newtonx.linear.blocks import Block, Values
 # Patterns that need no index arrays get loops that the compiler can vectorise.
 GENERAL, IDENTITY, DIAGONAL, TRIDIAGONAL, ROW, COLUMN = range(6)
 
+_NO_SCALE = np.empty((0, 0))  # None in its place would have every kernel compiled twice
+
 _fixed_parts: "weakref.WeakKeyDictionary[Block, tuple]" = weakref.WeakKeyDictionary()
 
 
@@ -51,18 +53,18 @@ class BlockProduct:
         """target -= A x, and scale += |A| |x| if it is given. All of them span the whole matrix."""
         for numbers, across, down in self.terms:
             read, written = (down, across) if transpose else (across, down)
-            subtract_steps(numbers, transpose, x, read, target, written, scale, 0)
+            subtract_steps(numbers, transpose, x, read, target, written, _NO_SCALE if scale is None else scale, 0)
 
 
 @compiled
 def subtract_steps(
     numbers: tuple,
-    transpose: bool,
+    transpose: bool | np.bool_,
     x: np.ndarray,
     read: tuple[int, int, int],
     target: np.ndarray,
     written: tuple[int, int, int],
-    scale: np.ndarray | None,
+    scale: np.ndarray,
     first_row: int,
 ) -> None:
     """`read` and `written` are each a start, a stride and a length. `target` holds the rows from `first_row` on."""
@@ -78,11 +80,8 @@ def subtract_steps(
             if start >= stop:
                 continue
             source, result = x[vector, left : left + read[2]], target[vector, start:stop]
-            if scale is None:
-                subtract_product(form, starts, columns, data[step], transpose, source, result, None, start - top)
-            else:
-                sizes = scale[vector, start:stop]
-                subtract_product(form, starts, columns, data[step], transpose, source, result, sizes, start - top)
+            sizes = scale[vector, start:stop] if scale.size else result[:0]
+            subtract_product(form, starts, columns, data[step], transpose, source, result, sizes, start - top)
 
 
 @compiled
@@ -91,10 +90,10 @@ def subtract_product(
     starts: np.ndarray,
     columns: np.ndarray,
     data: np.ndarray,
-    transpose: bool,
+    transpose: bool | np.bool_,
     x: np.ndarray,
     target: np.ndarray,
-    scale: np.ndarray | None,
+    scale: np.ndarray,
     first_row: int | np.int64,
 ) -> None:
     """The product of one placement of a block with one vector, for the rows from `first_row` on."""
@@ -108,7 +107,7 @@ def subtract_product(
             _accumulate(target, scale, i, data[i] * x[i], abs(data[i] * x[i]))
     elif form == (COLUMN if transpose else ROW):
         total, size = _dot(data, x)
-        _accumulate(target, scale, 0, total, size)
+        _accumulate(target, scale, np.int64(0), total, size)
     elif form >= ROW:
         factor, data = x[0], data[first_row:]
         for i in range(len(target)):
@@ -116,7 +115,7 @@ def subtract_product(
     elif transpose:
         for i in range(len(x)):
             for entry in range(starts[i], starts[i + 1]):
-                _accumulate(target, scale, columns[entry], data[entry] * x[i], abs(data[entry] * x[i]))
+                _accumulate(target, scale, np.int64(columns[entry]), data[entry] * x[i], abs(data[entry] * x[i]))
     elif form == TRIDIAGONAL and len(target) > 2:
         last = len(target) - 1
         _subtract_rows(starts[first_row:], columns, data, x, target, scale, last)  # the two ends
@@ -125,7 +124,7 @@ def subtract_product(
             left, middle, right = data[3 * i] * x[i], data[3 * i + 1] * x[i + 1], data[3 * i + 2] * x[i + 2]
             _accumulate(target, scale, i + 1, left + middle + right, abs(left) + abs(middle) + abs(right))
     else:
-        _subtract_rows(starts[first_row:], columns, data, x, target, scale, 1)
+        _subtract_rows(starts[first_row:], columns, data, x, target, scale, np.int64(1))
 
 
 @compiled
@@ -135,10 +134,10 @@ def _subtract_rows(
     data: np.ndarray,
     x: np.ndarray,
     target: np.ndarray,
-    scale: np.ndarray | None,
-    every: int,
+    scale: np.ndarray,
+    every: int | np.int64,
 ) -> None:
-    i = 0
+    i = np.int64(0)
     while i < len(target):
         total, size = 0.0, 0.0
         for entry in range(starts[i], starts[i + 1]):
@@ -150,9 +149,9 @@ def _subtract_rows(
 
 
 @compiled
-def _accumulate(target: np.ndarray, scale: np.ndarray | None, i: int, total: float, size: float) -> None:
+def _accumulate(target: np.ndarray, scale: np.ndarray, i: int | np.int64, total: float, size: float) -> None:
     target[i] -= total
-    if scale is not None:
+    if len(scale):
         scale[i] += size
 
 

@@ -30,7 +30,7 @@ def survey(matrix: BlockMatrix, x: np.ndarray, rhs: np.ndarray, transpose: bool,
         matrix.product.subtract(x, residuals, transpose, scale)
         _add_to_totals(residuals, scale, rhs, 0, limit, totals)
         return Survey(*_judge(totals, totals[:0]))
-    padded = tuple(terms) if len(terms) == 1 else (*terms, *terms[:1] * (_TERMS - len(terms)))
+    padded = (*terms, *terms[:1] * (_TERMS - len(terms)))
     halves = in_halves(lambda start, stop: _totals(padded, len(terms), x, rhs, start, stop, limit), size, rhs.size)
     return Survey(*_judge(halves[0], halves[1] if len(halves) > 1 else halves[0][:0]))
 
@@ -50,7 +50,7 @@ def _totals(
                 residuals[0, i], scale[0, i] = given[i], 0.0
             for which in range(count):
                 numbers, across, down = terms[which]
-                subtract_steps(numbers, False, x[own], across, residuals, down, scale, start)
+                subtract_steps(numbers, np.bool_(False), x[own], across, residuals, down, scale, start)
             _add_to_totals(residuals, scale, rhs[own], start, limit, totals[own])
     return totals
 

@@ -35,7 +35,9 @@ def heaviest_matching(pattern: Pattern, data: np.ndarray) -> Matching:
     row_duals, column_duals = _equilibrate(pattern.starts, pattern.columns, costs)
     row_of = np.full(size, -1, np.int64)
     is_finite = np.isfinite(row_duals).all() and np.isfinite(column_duals).all()
-    if not is_finite or not _assign(pattern.starts, pattern.columns, costs, row_duals, column_duals, row_of):
+    if is_finite and is_preferred and (costs[on_diagonal] - row_duals - column_duals <= 0).all():
+        row_of = np.arange(size)  # the usual case, in which there is nothing to search for
+    elif not is_finite or not _assign(pattern.starts, pattern.columns, costs, row_duals, column_duals, row_of):
         raise ZeroPivotError
     if np.ptp(column_duals) > _WIDEST_SCALING:  # along a chain the scaling can grow without bound
         row_duals, column_duals = _equilibrate(pattern.starts, pattern.columns, plain_costs)

@@ -51,6 +51,10 @@ class BandedFactors:
         return self.bands, self.swaps, self.lower, self.row_order, self.column_order
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+        if self.lower == 1 and self.bands.shape[2] == 4 and not transpose and not len(self.row_order):
+            for vector in range(len(rhs)):  # which spares the compilation of all the general loops
+                substitute_tridiagonal(self.bands[0], self.swaps[0], np.ascontiguousarray(rhs[vector]), x[vector])
+            return
         work = work_vector(self.bands, rhs.shape[1])
         for vector in range(len(rhs)):
             solve_step(*self.arrays, 0, transpose, np.ascontiguousarray(rhs[vector]), x[vector], work)
@@ -101,6 +105,10 @@ class BandedKernel:
             what = f"Banded factors for {shape[0]:,} steps of {self._size:,} unknowns"
             require_memory(8.0 * size, what, "Use fewer steps or a smaller state.")
         bands, swaps = empty(shape), np.empty((len(data), self._size), np.uint16)
+        if len(data) == 1 and not len(self._slots):
+            if not factor_tridiagonal(data[0], bands[0], swaps[0]):
+                raise ZeroPivotAtStepError(0)
+            return BandedFactors(bands, swaps, self.lower, *self._orders)
         for failed_step in in_halves(
             lambda start, stop: _factor_steps(data, self._slots, self.lower, bands, swaps, start, stop), len(data), size
         ):

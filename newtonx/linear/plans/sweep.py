@@ -131,7 +131,7 @@ def _sweep_dominant(data: np.ndarray, link: tuple, descending: bool, rhs: np.nda
             own[i] = given[i]
         if 0 <= min(step, neighbour) < len(numbers):
             linking = numbers[min(step, neighbour)]
-            subtract_product(form, starts, columns, linking, False, x[neighbour], own, None, np.int64(0))
+            subtract_product(form, starts, columns, linking, np.bool_(False), x[neighbour], own, own[:0], np.int64(0))
         if not solve_dominant(data[step], own, x[step], work):
             return False
     return True
@@ -146,4 +146,4 @@ def _subtract_neighbour(
     neighbour = step + 1 if descending else step - 1
     if 0 <= min(step, neighbour) < len(data):
         numbers = data[min(step, neighbour)]
-        subtract_product(form, starts, columns, numbers, transpose, x[neighbour], rhs[step], None, np.int64(0))
+        subtract_product(form, starts, columns, numbers, transpose, x[neighbour], rhs[step], rhs[step][:0], np.int64(0))
