@@ -62,4 +62,4 @@ def _serve(pipe, contender, workload):
                 seconds.append(time.perf_counter() - started)
             pipe.send((seconds, dx, peak_bytes()))
     except Exception as error:
-        pipe.send(f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:40]}")
+        pipe.send(f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0].partition(', and')[0][:60]}")

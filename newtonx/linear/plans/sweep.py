@@ -116,7 +116,11 @@ def _sweep(
     for turn in range(len(x)):
         step = len(x) - 1 - turn if descending else turn
         _subtract_neighbour(link, step, descending, transpose, rhs, x)
-        solve_step(bands, swaps, lower, row_order, column_order, step, transpose, rhs[step], x[step], work)
+        if len(bands):
+            solve_step(bands, swaps, lower, row_order, column_order, step, transpose, rhs[step], x[step], work)
+        else:  # an identity, for which the call would cost more than a small state does
+            for i in range(x.shape[1]):
+                x[step, i] = rhs[step, i]
 
 
 @compiled
