@@ -58,11 +58,11 @@ def first_non_finite(array: np.ndarray) -> int | None:
 def norm(vector: np.ndarray) -> float:
     """The 2-norm, safe from overflow and underflow. NaN stays NaN."""
     flat = _frozen(vector)
-    plain = math.sqrt(_sum_of_squares(flat))
+    plain = math.sqrt(dot(flat, flat))
     if 1e-140 < plain < 1e140:
         return plain
     peak = largest(flat)
-    return peak * math.sqrt(_sum_of_squares(_frozen(flat / peak))) if 0 < peak < math.inf else peak
+    return peak * norm(flat / peak) if 0 < peak < math.inf else peak
 
 
 def largest(array: np.ndarray) -> float:
@@ -83,11 +83,11 @@ def largest_element(vector: np.ndarray) -> float:
 
 
 @compiled_in_any_order
-def _sum_of_squares(vector: np.ndarray) -> float:
+def dot(left: np.ndarray, right: np.ndarray) -> float:
     """NumPy's dot would wake BLAS threads, which then spin against JAX's."""
     total = 0.0
-    for i in range(len(vector)):
-        total += vector[i] * vector[i]
+    for i in range(len(left)):
+        total += left[i] * right[i]
     return total
 
 

@@ -1,6 +1,7 @@
 """The default solver."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from newtonx.linear.block_substitution import BlockSubstitution
 from newtonx.linear.blocks import BlockLayout, Pattern
@@ -14,7 +15,7 @@ from newtonx.linear.matrix import whole_assembly
 from newtonx.linear.plans.base import Plan
 from newtonx.linear.plans.leaf import Leaf, whole_leaf
 from newtonx.linear.plans.planner import Planner
-from newtonx.linear.solver import LinearSolver
+from newtonx.linear.solver import LinearSolver, checked_solver
 from newtonx.linear.sparse_lu import SparseLU
 
 _TINY = 80  # unknowns, for which any LU of the whole matrix takes less time than the calls of a plan
@@ -63,3 +64,7 @@ def _is_quicker_whole(layout: BlockLayout, plan: Plan) -> bool:
         return size <= _TINY
     kernel = choose_kernel(whole_assembly(layout).pattern)
     return isinstance(kernel, BandedKernel) and size * kernel.work_per_row <= _WORK_OF_A_CALL * len(plan.describe())
+
+
+def solver_or_default(solver: Any, name: str) -> LinearSolver:
+    return Auto() if solver is None else checked_solver(solver, name)

@@ -60,6 +60,11 @@ class Pattern:
     def rows(self) -> np.ndarray:
         return entry_rows(self.starts)
 
+    @property
+    def unsigned(self) -> tuple[np.ndarray, np.ndarray]:
+        """The starts and columns as kernels take them. Unsigned indices spare Numba its test for negative ones."""
+        return self.starts.view(np.uint32), self.columns.view(np.uint32)
+
     @cached_property
     def is_diagonal(self) -> bool:
         if not self.nnz == self.shape[0] == self.shape[1]:

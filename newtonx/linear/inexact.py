@@ -47,7 +47,7 @@ class InexactFactorization:
 
     def solve(self, rhs: np.ndarray, transpose: bool = False) -> LinearSolution:
         def multiply(vector: np.ndarray) -> np.ndarray:
-            return -self._matrix.residual(vector[None], np.zeros((1, len(vector))), transpose)[0]
+            return self._matrix.multiply(vector, transpose)
 
         def substitute(vector: np.ndarray) -> np.ndarray:
             x = np.empty((1, len(vector)))

@@ -63,7 +63,13 @@ class BlockMatrix:
         assembly = whole_assembly(self.layout)
         return assembly.pattern.matrix(assembly.data(self.values)).copy()
 
-    def residual(self, x: np.ndarray, rhs: np.ndarray, transpose: bool) -> np.ndarray:
-        residual = rhs.copy()
-        self.product.subtract(x, residual, transpose)
-        return residual
+    def multiply(self, x: np.ndarray, transpose: bool) -> np.ndarray:
+        negated = np.zeros((1, len(x)))
+        self.product.subtract(x[None], negated, transpose)
+        return -negated[0]
+
+    def term_sizes(self, x: np.ndarray, transpose: bool) -> np.ndarray:
+        """|A| |x|, for one vector."""
+        sizes = np.zeros((1, len(x)))
+        self.product.subtract(np.array(x[None]), np.zeros_like(sizes), transpose, sizes)
+        return sizes[0]

@@ -3,7 +3,6 @@
 Throughout this package a set of vectors is a C-ordered array with one vector in each row.
 """
 
-import weakref
 from collections.abc import Iterable
 
 import numpy as np
@@ -15,8 +14,6 @@ from newtonx.linear.blocks import Block, Values
 GENERAL, IDENTITY, DIAGONAL, TRIDIAGONAL, ROW, COLUMN = range(6)
 
 _NO_SCALE = np.empty((0, 0))  # None in its place would have every kernel compiled twice
-
-_fixed_parts: "weakref.WeakKeyDictionary[Block, tuple]" = weakref.WeakKeyDictionary()
 
 
 def form_of(block: Block) -> int:
@@ -32,22 +29,18 @@ def form_of(block: Block) -> int:
     return COLUMN if pattern.shape == (pattern.nnz, 1) else GENERAL
 
 
-def unsigned_indices(block: Block) -> tuple[np.ndarray, np.ndarray]:
-    """Unsigned indices spare Numba its test for negative ones."""
-    return block.pattern.starts.view(np.uint32), block.pattern.columns.view(np.uint32)
-
-
 class BlockProduct:
     """Some blocks with their numbers."""
 
     def __init__(self, blocks: Iterable[Block], values: Values) -> None:
-        self.terms = []
-        for block in blocks:
-            if (fixed := _fixed_parts.get(block)) is None:
-                across = block.column, block.column_stride, block.pattern.shape[1]
-                down = block.row, block.row_stride, block.pattern.shape[0]
-                fixed = _fixed_parts[block] = (form_of(block), *unsigned_indices(block)), across, down
-            self.terms.append(((*fixed[0], block.data(values)), fixed[1], fixed[2]))
+        self.terms = [
+            (
+                (form_of(block), *block.pattern.unsigned, block.data(values)),
+                (block.column, block.column_stride, block.pattern.shape[1]),
+                (block.row, block.row_stride, block.pattern.shape[0]),
+            )
+            for block in blocks
+        ]
 
     def subtract(self, x: np.ndarray, target: np.ndarray, transpose: bool, scale: np.ndarray | None = None) -> None:
         """target -= A x, and scale += |A| |x| if it is given. All of them span the whole matrix."""

@@ -20,7 +20,6 @@ from newtonx.naming import Axis, listed
 
 class ReducedJacobian:
     def __init__(self, matrix: BlockMatrix) -> None:
-        self._layout = matrix.layout
         self._schur = SchurComplement(once(matrix.layout, "border", _border), _StageSolve(matrix), matrix.values)
 
     @np.errstate(all="ignore")
@@ -61,9 +60,9 @@ class _StageSolve:
         stages = once(layout, "stages", _stage_layout)
         analysis = once(stages, "plan", _stage_analysis)
         # Explicit stages are only substituted, which leaves nothing to check.
-        self._is_explicit = all(stage.explicit for stage in layout.stages)
-        self._plain = analysis.plan.factor(matrix.values) if self._is_explicit else None
-        self._checked = None if self._is_explicit else analysis.factor(BlockMatrix(stages, matrix.values))
+        is_explicit = all(stage.explicit for stage in layout.stages)
+        self._plain = analysis.plan.factor(matrix.values) if is_explicit else None
+        self._checked = None if is_explicit else analysis.factor(BlockMatrix(stages, matrix.values))
 
     @property
     def nonzeros(self) -> int:

@@ -79,7 +79,7 @@ class RefinedFactors:
 
     def _only_noise_is_left(self, residual: Residual, x: np.ndarray, rhs: np.ndarray, transpose: bool) -> bool:
         """A row whose unknowns are all truly zero has only rounding errors to compare (Arioli, Demmel and Duff)."""
-        row_norms = Residual.of(self._matrix, np.ones((1, x.shape[1])), np.zeros((1, x.shape[1])), transpose).scale
+        row_norms = self._matrix.term_sizes(np.ones(x.shape[1]), transpose)
         noise = 4 * _EPSILON * row_norms * np.abs(x).max(axis=1, keepdims=True)
         allowed = _REJECT_ABOVE * (residual.scale + np.abs(rhs)) + noise
         return residual.backward_error < np.inf and bool((np.abs(residual.vectors) <= allowed).all())

@@ -28,7 +28,7 @@ def tiny_newton_step(matrix: BlockMatrix, residual: np.ndarray) -> LinearSolutio
 
 def _structure(layout: BlockLayout) -> tuple:
     assembly = whole_assembly(layout)
-    return assembly, assembly.pattern.starts.view(np.uint32), assembly.pattern.columns.view(np.uint32)
+    return assembly, *assembly.pattern.unsigned
 
 
 @compiled

@@ -11,7 +11,7 @@ from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.methods.levenberg_marquardt import bounded_step, column_weights
 from newtonx.nonlinear.model import gain
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.search import Search, Step, is_negligible
+from newtonx.nonlinear.search import Search, Step
 
 _SLOWING = 1e-6  # the test for a minimum costs a solve, so it waits until a step gains less than this
 _UNMEASURABLE = 1e-14
@@ -55,6 +55,6 @@ class Fitting(RootFinding):
         model = self.search.model(point)
         for damping in _DAMPINGS:
             if step := bounded_step(self.search, model, column_weights(self.search, model), damping):
-                is_rounding = bool(np.all(np.abs(step.x) <= 1e-13 * np.abs(point.x))) and is_negligible(step.x, point.x)
+                is_rounding = bool(np.all(np.abs(step.x) <= 1e-13 * np.abs(point.x)))
                 return is_rounding or norm(model.multiply(step.x)) <= share * point.norm
         return False

@@ -59,9 +59,9 @@ def solve_stage(
             matrix = jacobian(y)
             factorization = factorize(solver, matrix)
         step = factorization.solve(-r[None]).x[0]
-        found = _search(residual, y, r, step, _term_sizes(matrix, y), MOST_HALVINGS if is_fresh else 0)
+        found = _search(residual, y, r, step, matrix.term_sizes(y, False), MOST_HALVINGS if is_fresh else 0)
         y, r = found or (y, r)
-        after = Progress(largest(step), largest(r), largest(r / (_term_sizes(matrix, y) + 1e-290)))
+        after = Progress(largest(step), largest(r), largest(r / (matrix.term_sizes(y, False) + 1e-290)))
         if has_converged(before, after, largest(y)):
             return y
         if found is None and is_fresh:
@@ -98,9 +98,3 @@ def _search(
 
     found = backtrack(attempt, merit(r), most_halvings)
     return found[0] if found else None
-
-
-def _term_sizes(matrix: BlockMatrix, y: np.ndarray) -> np.ndarray:
-    sizes = np.zeros((1, len(y)))
-    matrix.product.subtract(np.array(y[None]), np.zeros_like(sizes), False, sizes)
-    return sizes[0]

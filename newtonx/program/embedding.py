@@ -10,8 +10,8 @@ import numpy as np
 
 from newtonx.arrays import non_negative_number, whole_number
 from newtonx.errors import InputError
-from newtonx.linear import Auto, LinearSolver
-from newtonx.linear.solver import checked_solver
+from newtonx.linear import LinearSolver
+from newtonx.linear.auto import solver_or_default
 from newtonx.nonlinear.backtracking import OUTSIDE_DOMAIN
 from newtonx.program.callbacks import from_words, to_words
 from newtonx.program.options import checked_scale
@@ -51,7 +51,7 @@ def implicit_function(
     if not isinstance(program, Program):
         raise InputError(f"implicit_function needs a Program with parameters, not {type(program).__name__}.")
     tol, max_steps = non_negative_number(tol, "tol"), whole_number(max_steps, "max_steps", 0)
-    solver = Auto() if linear_solver is None else checked_solver(linear_solver, "linear_solver")
+    solver = solver_or_default(linear_solver, "linear_solver")
     if getattr(solver, "system", None) == "reduced":
         raise InputError('Derivatives need the extended system, so leave out system="reduced".')
     system = program._system

@@ -10,14 +10,13 @@ from scipy.sparse.linalg import LinearOperator
 
 from newtonx.arrays import vector_block
 from newtonx.linear import Auto, LinearSolver
+from newtonx.linear.auto import solver_or_default
 from newtonx.linear.matrix import BlockMatrix
 from newtonx.linear.reduced import ReducedJacobian, reduced_jacobian, require_room_for_jacobian
-from newtonx.linear.solver import Factorization, checked_solver, factorize, solve_reduced
+from newtonx.linear.solver import Factorization, factorize, solve_reduced
 from newtonx.linear.tiny import tiny_newton_step
 from newtonx.program.system import Evaluation, System
 from newtonx.program.unknowns import shaped_vectors
-
-_AUTO = Auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +105,7 @@ class Linearization:
             rhs: A vector, or a block with a vector in each column. The default is -F.
             transpose: Whether to solve with J^T.
         """
-        solver = _AUTO if solver is None else checked_solver(solver, "solver")
+        solver = solver_or_default(solver, "solver")
         self._system.require_square()
         is_usual = rhs is None and not transpose and type(solver) is Auto
         if is_usual and (tiny := tiny_newton_step(self._matrix, self._evaluation.residual)):

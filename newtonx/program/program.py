@@ -11,8 +11,8 @@ import numpy as np
 
 from newtonx.arrays import real_array, whole_number
 from newtonx.errors import InputError, NewtonxWarning
-from newtonx.linear import Auto, LinearSolver
-from newtonx.linear.solver import checked_solver
+from newtonx.linear import LinearSolver
+from newtonx.linear.auto import solver_or_default
 from newtonx.memory import require_memory
 from newtonx.naming import capitalized, counted
 from newtonx.program.linearization import Linearization
@@ -95,7 +95,10 @@ class Program:
         constants: Values = {}
         start = self._operand(guess, f"the guess of {label}", constants)
         traced, variables = self._trace(label, function, [signature_of(start)], arguments)
-        return self._add(ImplicitStage(name, traced, variables, start, _stage_solver(solver, label)), constants)
+        return self._add(
+            ImplicitStage(name, traced, variables, start, solver_or_default(solver, f"The solver of {label}")),
+            constants,
+        )
 
     def repeat(
         self,
@@ -142,7 +145,9 @@ class Program:
         traced, shared = self._trace(label, function, leading, arguments)
         declaration = (name, traced, start, rows, shared, steps)
         if implicit:
-            return self._add(ImplicitRepeat(*declaration, solver=_stage_solver(solver, label)), constants)
+            return self._add(
+                ImplicitRepeat(*declaration, solver=solver_or_default(solver, f"The solver of {label}")), constants
+            )
         if solver is not None:
             raise InputError(f"{capitalized(label)} solves no equations, so `solver` needs `implicit=True`.")
         return self._add(ExplicitRepeat(*declaration), constants)
@@ -255,10 +260,6 @@ def _with_fixed(function: Function, count: int, fixed: list[Any], *values: Any) 
     """After the first `count` values, each of the others takes the place of a None in `fixed`."""
     rest = iter(values[count:])
     return function(*values[:count], *(next(rest) if item is None else item for item in fixed))
-
-
-def _stage_solver(solver: Any, label: str) -> LinearSolver:
-    return Auto() if solver is None else checked_solver(solver, f"The solver of {label}")
 
 
 def _per_step_items(per_step: Any) -> Sequence[Any]:

@@ -9,8 +9,8 @@ import numpy as np
 
 from newtonx.arrays import non_negative_number, whole_number
 from newtonx.errors import InputError, NonFiniteError
-from newtonx.linear import Auto, LinearSolver
-from newtonx.linear.solver import checked_solver
+from newtonx.linear import LinearSolver
+from newtonx.linear.auto import solver_or_default
 from newtonx.nonlinear import Fallback, Iteration, LevenbergMarquardt, Status
 from newtonx.nonlinear.display import Display
 from newtonx.nonlinear.fitting import Fitting
@@ -133,7 +133,7 @@ def _search(problem: ReducedProblem, x0: np.ndarray, solver: Any, tol: Any, boun
         free = np.full(problem.system.layout.stage_size, np.inf)
         limits = limits and Bounds(np.append(limits.lower, -free), np.append(limits.upper, free))
         sizes = None if sizes is None else np.append(sizes, np.ones(len(free)))
-    solver = Auto() if solver is None else checked_solver(solver, "linear_solver")
+    solver = solver_or_default(solver, "linear_solver")
     return Search(problem, solver, non_negative_number(tol, "tol"), limits, sizes)
 
 

@@ -188,12 +188,11 @@ def solve_step(
     for i in range(size):
         work[i] = rhs[read_order[i]] if len(read_order) else rhs[i]
     work[size:] = 0.0
-    if len(bands):
-        band = bands[step].reshape(-1)
-        if transpose:
-            _substitute_transposed(band, swaps[step], work, lower, width)
-        else:
-            _substitute(band, swaps[step], work, lower, width)
+    band = bands[step].reshape(-1)
+    if transpose:
+        _substitute_transposed(band, swaps[step], work, lower, width)
+    else:
+        _substitute(band, swaps[step], work, lower, width)
     for i in range(size):
         x[write_order[i] if len(write_order) else i] = work[i]
 

@@ -25,7 +25,7 @@ _DOMINANT = 0.9  # the mean of (a row's other entries) / (its diagonal), up to w
 _DIFFUSIVE = 0.9  # the share of rows that must look like a Laplacian's for multigrid
 _SMALLEST_FOR_AMG = 4000
 _MOST_AMG_ITERATIONS = 30
-_MOST_SOLVES = 6  # with one matrix, beyond which its factors pay
+_MOST_SOLVES = 6  # with one matrix, beyond which a block of right-hand sides goes to its factors
 _NORMWISE, _COMPONENTWISE, _ROUGH = 1e-15, 1e-12, 1e-3  # backward errors, and the last a relative residual
 _NEGLIGIBLE = 1e-7  # an unknown this small beside the largest is left to the refinement of the whole system
 
@@ -54,8 +54,7 @@ class IterativeKernel:
 
     def factor(self, data: np.ndarray) -> KernelFactors:
         sums = np.empty(self.pattern.shape[0])
-        structure = self.pattern.starts.view(np.uint32), self.pattern.columns.view(np.uint32)
-        dominance, diffusive = _survey_rows(*structure, read_only(data), sums)
+        dominance, diffusive = _survey_rows(*self.pattern.unsigned, read_only(data), sums)
         if not sums.all():
             raise ZeroPivotError
         if self._wait and not dominance <= _DOMINANT:

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from newtonx.arrays import norm
+from newtonx.arrays import dot, norm
 from newtonx.linear.krylov.base import KrylovSolver
-from newtonx.linear.krylov.restarts import Cycle, Operator, dot
+from newtonx.linear.krylov.restarts import Cycle, Operator
 
 _LEAST_COSINE = 0.1
 

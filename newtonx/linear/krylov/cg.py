@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from newtonx.arrays import dot
 from newtonx.linear.krylov.base import KrylovSolver
-from newtonx.linear.krylov.restarts import Cycle, Ending, Operator, dot
+from newtonx.linear.krylov.restarts import Cycle, Ending, Operator
 from newtonx.linear.preconditioners.jacobi import Jacobi
 
 

@@ -39,7 +39,7 @@ def solve_each(method: Method, system: IteratedSystem, rhs: np.ndarray) -> Linea
     for vector, solution in zip(rhs[:, read], x, strict=True):
         result, relative = _attempt(method, system, vector, weights)
         solution[written] = result.x
-        noise = 0.0 if system.is_reduced else _EPSILON * norm(system.terms(result.x).scale) / (norm(vector) or 1.0)
+        noise = 0.0 if system.is_reduced else _EPSILON * norm(system.term_sizes(result.x)) / (norm(vector) or 1.0)
         if result.ending is not Ending.CONVERGED and relative <= _FLOOR * noise and _can_reduce(system, vector):
             iterations += result.iterations
             given, wanted = system.corner
@@ -86,7 +86,7 @@ def _failure(
         raise_if_singular(system.matrix)
         is_whole = len(result.x) == system.matrix.layout.shape[0]
         for candidate in (result.x, result.latest) if is_whole and not is_small(system.matrix) else ():
-            if candidate is not None and norm((terms := system.terms(candidate)).vectors) < _NULL * norm(terms.scale):
+            if candidate is not None and norm(system.multiply(candidate)) < _NULL * norm(system.term_sizes(candidate)):
                 return nearly_null(system.matrix.layout, candidate, system.transpose)
     if result.ending is Ending.INDEFINITE:
         return NotDefiniteError(

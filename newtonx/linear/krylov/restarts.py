@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from newtonx.arrays import norm
-from newtonx.compiled import compiled_in_any_order
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
@@ -107,12 +106,3 @@ def iterate(
         if size > target and (is_hopeless or iterations >= budget):
             return Iterate(x, size, iterations, cycle.ending if is_hopeless else Ending.LIMIT, breakdowns, cycle.latest)
     return Iterate(x, size, iterations, Ending.CONVERGED, breakdowns)
-
-
-@compiled_in_any_order
-def dot(left: np.ndarray, right: np.ndarray) -> float:
-    """NumPy's would wake BLAS threads, which then spin against JAX's."""
-    total = 0.0
-    for i in range(len(left)):
-        total += left[i] * right[i]
-    return total

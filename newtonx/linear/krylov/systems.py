@@ -8,7 +8,6 @@ from newtonx.linear.blocks import as_slice
 from newtonx.linear.krylov.restarts import Operator
 from newtonx.linear.matrix import BlockMatrix
 from newtonx.linear.reduced import reduced_jacobian
-from newtonx.linear.refinement import Residual
 
 _UNSEEN = 10.0  # a stage's equation may be this much smaller than a typical output before it is weighted up
 
@@ -44,15 +43,15 @@ class IteratedSystem:
 
         return IteratedSystem(multiply, precondition or corner, self.matrix, self.transpose, is_reduced=True)
 
-    def terms(self, x: np.ndarray) -> Residual:
-        """-A x and |A| |x|, for the extended system."""
-        return Residual.of(self.matrix, np.array(x[None]), np.zeros((1, len(x))), self.transpose)
+    def term_sizes(self, x: np.ndarray) -> np.ndarray:
+        """|A| |x|, for the extended system."""
+        return self.matrix.term_sizes(x, self.transpose)
 
     def stage_weights(self) -> np.ndarray | None:
         """The residual of a stage whose equations are tiny beside the outputs would pass unseen, and spoil the step."""
         if self.is_reduced or not self.matrix.layout.stages:
             return None
-        sizes, given = self.terms(np.ones(self.matrix.layout.shape[0])).scale[0], self.corner[0]
+        sizes, given = self.term_sizes(np.ones(self.matrix.layout.shape[0])), self.corner[0]
         weights = np.maximum(np.median(sizes[given]) / _UNSEEN / np.where(sizes > 0, sizes, np.inf), 1.0)
         weights[given] = 1.0
         return weights if weights.max() > 1 else None

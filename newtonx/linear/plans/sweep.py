@@ -9,7 +9,7 @@ from newtonx.linear.blocks import Block, Values, as_slice, read_only
 from newtonx.linear.kernels.banded import BandedFactors, BandedKernel, ZeroPivotAtStepError, solve_step, work_vector
 from newtonx.linear.kernels.base import Kernel, KernelFactors, ZeroPivotError
 from newtonx.linear.kernels.tridiagonal import solve_dominant
-from newtonx.linear.products import IDENTITY, form_of, subtract_product, unsigned_indices
+from newtonx.linear.products import IDENTITY, form_of, subtract_product
 from newtonx.linear.singular import SingularBlockError
 from newtonx.memory import require_memory
 
@@ -73,9 +73,9 @@ class SweepFactors:
         may_wait = isinstance(plan.kernel, BandedKernel) and plan.pivot.pattern.is_tridiagonal
         self._pivots = None if may_wait else plan.factor_pivots(self._data)
         if plan.link is None:
-            self._link = (IDENTITY, *unsigned_indices(plan.pivot), read_only(np.empty((0, 0))))
+            self._link = (IDENTITY, *plan.pivot.pattern.unsigned, read_only(np.empty((0, 0))))
         else:
-            self._link = (form_of(plan.link), *unsigned_indices(plan.link), plan.link.data(values))
+            self._link = (form_of(plan.link), *plan.link.pattern.unsigned, plan.link.data(values))
 
     @property
     def nonzeros(self) -> int:

@@ -28,7 +28,7 @@ class Arrangement:
     def scaled(self, data: np.ndarray) -> tuple[np.ndarray, bool]:
         """The entries of B, and whether its diagonal is still strong."""
         scaled = np.empty(len(data))
-        structure = self.pattern.starts.view(np.uint32), self.pattern.columns.view(np.uint32), self.sources
+        structure = *self.pattern.unsigned, self.sources
         scales = self.row_scale, self.column_scale
         return scaled, _scale(*structure, *scales, self.diagonal, self.weakest, read_only(data), scaled)
 

@@ -20,7 +20,7 @@ class IncompleteFactors(Inverse):
         """`data` holds the scaled factors, with the reciprocal of each pivot."""
         super().__init__(pattern.shape[0], pattern.nnz)
         self._arrangement, self._pattern, self._data = arrangement, pattern, data
-        self._structure = pattern.starts.view(np.uint32), pattern.columns.view(np.uint32), diagonal.view(np.uint32)
+        self._structure = *pattern.unsigned, diagonal.view(np.uint32)
         self.row_order, self.column_order = arrangement.rows, arrangement.columns
 
     @property

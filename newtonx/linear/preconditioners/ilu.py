@@ -51,8 +51,7 @@ class ILU(Preconditioner):
             if slots is not None:
                 numbers = np.zeros(filled.nnz)
                 numbers[slots] = scaled
-            starts, columns, pivots = (part.view(np.uint32) for part in (filled.starts, filled.columns, diagonal))
-            require_finite_factors(_factor(starts, columns, pivots, numbers), repr(self))
+            require_finite_factors(_factor(*filled.unsigned, diagonal.view(np.uint32), numbers), repr(self))
             return IncompleteFactors(arrangement, filled, diagonal, numbers)
 
         return factor

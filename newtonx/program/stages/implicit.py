@@ -47,7 +47,7 @@ class RootFinder:
         self.jacobian = BlockJacobian(stage.traced, stage.result, [own])
         title = f"The Jacobian of {stage.traced.label} with respect to its own variable"
         self._layout = BlockLayout.single(title, own.pattern, stage.result, own.argument)
-        self.analysis = analyze(solver, self._layout)
+        analyze(solver, self._layout)  # a structural fault is raised now, with its names
 
     @cached_property
     def traced_solver(self) -> TracedSolver:

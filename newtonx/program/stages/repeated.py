@@ -107,7 +107,7 @@ class RepeatedStage(Stage):
                     yield Block(block.pattern, block, row, columns[self._initial])
                 yield dataclasses.replace(every_step, row=row + size, count=self.steps - 1, first_step=1)
             else:
-                stride = block.argument.size if block.position < self._states + len(self._per_step) else 0
+                stride = block.argument.size if block.position < self._varying else 0
                 yield dataclasses.replace(
                     every_step, column=columns[self.arguments[block.position]], column_stride=stride
                 )
