@@ -250,7 +250,7 @@ class Program:
             if len(variables) == len(arguments)
             else functools.partial(_with_fixed, function, len(leading), fixed)
         )
-        traced = self._tracer.trace(bound, [*leading, *map(signature_of, variables)], label, function)
+        traced = self._tracer.trace(bound, [*leading, *map(signature_of, variables)], label)
         if 0 in traced.shape:
             raise InputError(f"{capitalized(label)} returns an empty array, of shape {traced.shape}.")
         return traced, variables

@@ -42,16 +42,16 @@ class Tracer:
         self._held: list[Any] = []  # so that their ids stay their own
 
     def trace(
-        self, function: Callable[..., Any], arguments: Sequence[jax.ShapeDtypeStruct], label: str, origin: Any
+        self, function: Callable[..., Any], arguments: Sequence[jax.ShapeDtypeStruct], label: str
     ) -> TracedFunction:
-        """`origin` is the user's own function, which `function` may wrap."""
+        """Equal jaxprs count only for one and the same function, since they do not show its custom derivatives."""
         signature, known = tuple((argument.shape, argument.dtype) for argument in arguments), identity(function)
         traced = self._known.get((known, signature))
         if traced is None:
             traced = trace_function(function, arguments, label)
-            self._held.append(origin)
+            self._held.append(function)
             with contextlib.suppress(TypeError):  # a jaxpr may hold something that cannot be compared
-                traced = self._known.setdefault((id(origin), _of_jaxpr(traced.jaxpr)), traced)
+                traced = self._known.setdefault((id(function), _of_jaxpr(traced.jaxpr)), traced)
             if known is not None:
                 self._known[known, signature] = traced
         return dataclasses.replace(traced, label=label)

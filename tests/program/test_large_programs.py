@@ -1,5 +1,7 @@
 """Large programs run stage by stage, share kernels and reuse memory. Small ones take none of those paths."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -93,3 +95,14 @@ def test_identity_gives_up_on_hidden_state():
     assert identity(reads_table) != before
     for function in (lambda y: hidden(y), lambda y: y * np.random.default_rng().random(), jax.jit(reads_table)):
         assert identity(function) is None
+
+
+def test_stages_that_differ_only_in_a_custom_derivative_do_not_share():
+    @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+    def with_slope(y, slope):
+        return y
+
+    with_slope.defjvp(lambda slope, primals, tangents: (primals[0], slope * tangents[0]))
+    p = nx.Program()
+    p.output(jnp.positive, p.explicit("b", with_slope, p.explicit("a", with_slope, p.input("x"), 2.0), 3.0))
+    assert p.linearize(1).jacobian() == 6
