@@ -28,7 +28,7 @@ def programs_for(
     """The key is the traced code with the data that it captures, since the same function may have changed both."""
     rest = [_real(unknown)] * bool(unknown) + [_real(*array.shape) for array in args]
     calls = {"fun": (fun, [_real(), _real(states), *rest]), "bc": (bc, [_real(states), _real(states), *rest])}
-    key = (integrator, *(fingerprint(*call) for call in calls.values()))
+    key: tuple[Any, ...] = (integrator, unknown, *(fingerprint(*call) for call in calls.values()))
     if key not in _kept:
         rate, conditions = (trace_function(*call, f"the function {name}") for name, call in calls.items())
         _kept[key] = Programs(rate, conditions, integrator, states, unknown)

@@ -103,3 +103,10 @@ def test_a_tolerance_out_of_reach_is_a_failure():
 def test_bad_input(changes, message):
     with pytest.raises(nx.NewtonxError, match=message):
         nx.shoot(**{"fun": oscillator, "bc": ends, "t": [0, 0.5, 1], "y": np.zeros((2, 3))} | changes)
+
+
+def test_an_unknown_parameter_is_not_mistaken_for_an_earlier_known_one():
+    arguments = (lambda t, y, k: k * y, lambda a, b, k: a - 1, [0, 1], [[1, 1]])
+    assert nx.shoot(*arguments, args=([0.5],)).success
+    with pytest.raises(nx.InputError, match="must return 2 residuals"):
+        nx.shoot(*arguments, p=[0.5])
