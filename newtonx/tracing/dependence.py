@@ -8,7 +8,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -119,13 +119,7 @@ def _has_reverse_mode(traced: TracedFunction, varied: list[int]) -> bool:
 
 
 def _restricted(traced: TracedFunction, varied: list[int], arguments: Sequence[Any]) -> Callable[..., jax.Array]:
-    """The function of the varied arguments alone."""
-
-    def function(*values: jax.Array) -> jax.Array:
-        replaced = dict(zip(varied, values, strict=True))
-        return traced(traced.constants, *(replaced.get(place, value) for place, value in enumerate(arguments)))
-
-    return function
+    return jaxprs.restricted(partial(traced, traced.constants), varied, arguments)
 
 
 def _trace_jvp(traced: TracedFunction, varied: list[int]) -> Jaxpr:

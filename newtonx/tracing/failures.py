@@ -6,6 +6,7 @@ import traceback
 import jax
 
 from newtonx.errors import TracingError
+from newtonx.naming import counted
 from newtonx.tracing import jaxprs
 
 _OWN_DIRECTORY = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -51,7 +52,7 @@ def tracing_failure(error: Exception, label: str, shapes: list[tuple[int, ...]])
     """The error to raise when the user's function raised `error` on arguments of these shapes."""
     remedies = [remedy for kind, remedy in _REMEDY_BY_TYPE if isinstance(error, kind)]
     remedies += [remedy for phrase, remedy in _REMEDY_BY_PHRASE if phrase in str(error).lower()]
-    given = f"{len(shapes)} argument{'' if len(shapes) == 1 else 's'}"
+    given = counted(len(shapes), "argument")
     if shapes:
         given += f" of shape {', '.join(map(str, shapes))}"
     return TracingError(

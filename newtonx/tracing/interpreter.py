@@ -1,7 +1,7 @@
 """Run a jaxpr on facts instead of numbers."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -30,6 +30,10 @@ class Operation:
     @property
     def params(self) -> dict[str, Any]:
         return self.equation.params
+
+    @property
+    def has_constant_inputs(self) -> bool:
+        return all(fact.is_constant for fact in self.inputs)
 
     @property
     def outputs(self) -> list[Fact]:
@@ -151,7 +155,7 @@ def fold(operation: Operation) -> list[Bounds | None]:
     """Run the real primitive if its operands are constants."""
     outputs = operation.outputs
     if (
-        not all(fact.is_constant for fact in operation.inputs)
+        not operation.has_constant_inputs
         or operation.equation.effects
         or any(word in operation.name for word in _UNREPEATABLE)
         or any(jaxprs.inner_jaxprs(operation.equation))
@@ -165,10 +169,6 @@ def fold(operation: Operation) -> list[Bounds | None]:
         None if doubtful and output.is_discrete else Bounds.exactly(value, rounded=True)
         for output, value in zip(outputs, values, strict=True)
     ]
-
-
-def with_inputs(operation: Operation, inputs: Sequence[Fact]) -> Operation:
-    return replace(operation, inputs=inputs)
 
 
 def _listed(result: Any) -> list[Any]:

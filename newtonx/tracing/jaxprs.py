@@ -48,6 +48,16 @@ def as_function(jaxpr: Jaxpr) -> Callable[..., list[Any]]:
     return lambda *arguments: evaluate(jaxpr, split_constants(jaxpr)[1], *arguments)
 
 
+def restricted(function: Callable[..., Any], varied: Sequence[int], arguments: Sequence[Any]) -> Callable[..., Any]:
+    """The function of the arguments numbered `varied`, with the others held fixed."""
+
+    def of_varied(*values: Any) -> Any:
+        replaced = dict(zip(varied, values, strict=True))
+        return function(*(replaced.get(place, value) for place, value in enumerate(arguments)))
+
+    return of_varied
+
+
 def bind(equation: Equation, operands: Sequence[Any]) -> list[Any]:
     """Run one equation on new operands."""
     primitive = equation.primitive

@@ -22,10 +22,10 @@ def closure(step: Rows, start: Rows, size: int) -> Rows:
     # The rows of the tables are nodes too, so that a shared row is never copied out.
     tails, heads, nodes = [], [], size
     for term in step.terms:
-        elements = np.flatnonzero(term.index >= 0)
-        used, index = np.unique(term.index[elements], return_inverse=True)
-        rows, columns = boolean.pairs(boolean.select_rows(term.table, used))
         if term.is_shared:
+            elements = np.flatnonzero(term.index >= 0)
+            used, index = np.unique(term.index[elements], return_inverse=True)
+            rows, columns = boolean.pairs(boolean.select_rows(term.table, used))
             tails += [elements, nodes + rows]
             heads += [nodes + index, columns]
             nodes += len(used)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from newtonx.tracing.jaxprs import restricted
 from newtonx.tracing.precision import double_precision
 
 _sealed = Primitive("newtonx_in_double_precision")
@@ -41,26 +42,21 @@ class _Body:
     def _tangent(self, varied: tuple[int, ...]) -> "_Body":
         def tangent(*both: Any) -> list[jax.Array]:
             arguments, tangents = both[: -len(varied)], both[-len(varied) :]
-            return jax.jvp(self._of(varied, arguments), tuple(arguments[i] for i in varied), tangents)[1]
+            function = restricted(self.function, varied, arguments)
+            return jax.jvp(function, tuple(arguments[i] for i in varied), tangents)[1]
 
         return _Body(tangent)
 
     def _transposed(self, linear: tuple[int, ...], count: int) -> "_Body":
         def transposed(*both: Any) -> list[jax.Array]:
             arguments, cotangents = both[:count], list(both[count:])
-            return list(jax.vjp(self._of(linear, arguments), *(arguments[i] for i in linear))[1](cotangents))
+            function = restricted(self.function, linear, arguments)
+            return list(jax.vjp(function, *(arguments[i] for i in linear))[1](cotangents))
 
         return _Body(transposed)
 
     def _batched(self, axes: tuple[int | None, ...]) -> "_Body":
         return _Body(jax.vmap(self.function, axes))
-
-    def _of(self, varied: tuple[int, ...], arguments: Sequence[Any]) -> Callable[..., list[jax.Array]]:
-        def function(*values: Any) -> list[jax.Array]:
-            replaced = dict(zip(varied, values, strict=True))
-            return self.function(*(replaced.get(i, argument) for i, argument in enumerate(arguments)))
-
-        return function
 
 
 @_sealed.def_impl

@@ -8,7 +8,7 @@ from functools import reduce
 import numpy as np
 
 from newtonx.tracing.facts import Bounds, Fact, extremes, zero_outside
-from newtonx.tracing.interpreter import BOUND_RULES, Operation, fold, register, with_inputs
+from newtonx.tracing.interpreter import BOUND_RULES, Operation, fold, register
 from newtonx.tracing.rules.elementwise import ELEMENTWISE, possible_cases
 
 _EXACT_INTEGERS = 2.0**53
@@ -68,7 +68,7 @@ def _evaluate(operation: Operation) -> Bounds | None:
 @register(BOUND_RULES, *ELEMENTWISE)
 def _where_known(operation: Operation) -> Bounds | None:
     """The result at the elements whose operands are all known."""
-    if all(fact.is_constant for fact in operation.inputs):
+    if operation.has_constant_inputs:
         return _evaluate(operation)
     if any(fact.bounds is None for fact in operation.inputs):
         return None
@@ -79,7 +79,7 @@ def _where_known(operation: Operation) -> Bounds | None:
     for fact in operation.inputs:
         values = np.where(fact.range.low == fact.range.high, fact.range.low, np.ones((), fact.dtype))
         stand_ins.append(replace(fact, bounds=Bounds.exactly(values, fact.is_rounded)))
-    result = _evaluate(with_inputs(operation, stand_ins))
+    result = _evaluate(replace(operation, inputs=stand_ins))
     return result and result.only(known)
 
 
@@ -105,10 +105,6 @@ def _in_type(low: np.ndarray, high: np.ndarray, dtype: np.dtype, rounded: bool =
     return Bounds.between(low, high, rounded).only(valid)
 
 
-def _all_constant(operation: Operation) -> bool:
-    return all(fact.is_constant for fact in operation.inputs)
-
-
 def _with_zeros(bounds: Bounds | None, factors: list[Fact], operation: Operation) -> Bounds | None:
     """Add that a product is zero where a factor is."""
     supports = [support for fact in factors if (support := fact.support()) is not None]
@@ -123,14 +119,14 @@ def _with_zeros(bounds: Bounds | None, factors: list[Fact], operation: Operation
 
 @register(BOUND_RULES, "add", "add_any", "sub", "neg")
 def _sum(operation: Operation) -> Bounds | None:
-    if _all_constant(operation) or operation.dtype.kind == "c":
+    if operation.has_constant_inputs or operation.dtype.kind == "c":
         return _where_known(operation)
     return _from_corners(operation, _NUMPY[operation.name])
 
 
 @register(BOUND_RULES, "mul")
 def _product(operation: Operation) -> Bounds | None:
-    if _all_constant(operation):
+    if operation.has_constant_inputs:
         return _evaluate(operation)
     return _with_zeros(_from_corners(operation, np.multiply), list(operation.inputs), operation)
 
@@ -138,7 +134,7 @@ def _product(operation: Operation) -> Bounds | None:
 @register(BOUND_RULES, "div")
 def _quotient(operation: Operation) -> Bounds | None:
     numerator, denominator = operation.inputs
-    if _all_constant(operation):
+    if operation.has_constant_inputs:
         return _evaluate(operation)
     if operation.dtype.kind in "fc":
         return _with_zeros(_where_known(operation), [numerator], operation)
@@ -151,7 +147,7 @@ def _remainder(operation: Operation) -> Bounds | None:
     value, modulus = (fact.range for fact in operation.inputs)
     if operation.dtype.kind == "f":
         return None if value.rounded or modulus.rounded else _where_known(operation)
-    if _all_constant(operation):
+    if operation.has_constant_inputs:
         return _evaluate(operation)
     positive = modulus.low > 0
     divisor = np.where(positive, modulus.high, 1).astype(operation.dtype)

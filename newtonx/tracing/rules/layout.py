@@ -93,7 +93,7 @@ def _move_bounds(operation: Operation) -> list[Bounds | None]:
         return [None] * len(operation.wanted)
     rounded = any(fact.is_rounded for fact in operation.inputs)
     lows = _move(operation, [fact.range.low for fact in operation.inputs])
-    if all(fact.is_constant for fact in operation.inputs):
+    if operation.has_constant_inputs:
         return [Bounds.exactly(low, rounded) for low in lows]
     highs = _move(operation, [fact.range.high for fact in operation.inputs])
     return [Bounds.between(low, high, rounded) for low, high in zip(lows, highs, strict=True)]

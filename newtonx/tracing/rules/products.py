@@ -112,7 +112,7 @@ def _product_rows(operation: Operation) -> Rows:
 
 @register(BOUND_RULES, *_THROUGH)
 def _product_bounds(operation: Operation) -> Bounds | None:
-    if all(fact.is_constant for fact in operation.inputs):
+    if operation.has_constant_inputs:
         return fold(operation)[0]
     for side, fact in enumerate(operation.inputs):
         if (support := fact.support()) is not None:
