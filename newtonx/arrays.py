@@ -33,7 +33,11 @@ def real_array(
         raise InputError(f"{name} must have shape {shape}, but it has shape {array.shape}.")
     if copy or array.shape != shape or array.dtype != np.float64:
         source, array = array, empty(shape)
-        copy_into(array, source)
+        if source.size >= _WORTH_SHARING and source.dtype == np.float64 and source.flags.c_contiguous:
+            old, new = _frozen(source), array.reshape(-1)
+            finite &= not all(in_halves(lambda a, b: _copy_finite(old[a:b], new[a:b]), len(new), len(new)))
+        else:
+            copy_into(array, source)
     position = first_non_finite(array) if finite else None
     if position is not None:
         element = Segment(name, shape).element(position)
@@ -80,6 +84,16 @@ def largest_element(vector: np.ndarray) -> float:
     for i in range(len(bits)):
         running = max(running, bits[i] & 0x7FFFFFFFFFFFFFFF)
     return np.int64(running).view(np.float64)
+
+
+@compiled
+def _copy_finite(source: np.ndarray, target: np.ndarray) -> bool:
+    """Copy, and tell whether every value is finite, in one pass over memory."""
+    others = 0
+    for i in range(len(source)):
+        target[i] = source[i]
+        others += not abs(source[i]) < np.inf
+    return others == 0
 
 
 @compiled_in_any_order

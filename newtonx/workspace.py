@@ -67,17 +67,23 @@ def _recycled(length: int) -> np.ndarray:
         return _kept[-1]
 
 
-def in_halves(work: Callable[[int, int], Result], count: int, elements: float) -> list[Result]:
-    """`work(start, stop)` over `range(count)`, on two threads if it is large. It must release the GIL."""
+def in_halves(
+    work: Callable[[int, int], Result], count: int, elements: float, middle: Callable[[], int] | None = None
+) -> list[Result]:
+    """`work(start, stop)` over `range(count)`, on two threads if it is large. It must release the GIL.
+
+    `middle` says where to divide a range whose work is uneven.
+    """
     if elements < _WORTH_A_THREAD or count < 2 or (helper := _helper(os.getpid())) is None:
         return [work(0, count)]
-    second = helper.submit(work, count // 2, count)
+    split = middle() if middle else count // 2
+    second = helper.submit(work, split, count)
     try:
-        first = work(0, count // 2)
+        first = work(0, split)
     finally:
         is_unstarted = second.cancel()  # the other core is busy, so waiting would be slower
         result = None if is_unstarted else second.result()
-    return [first, work(count // 2, count) if is_unstarted else result]  # type: ignore[list-item]
+    return [first, work(split, count) if is_unstarted else result]  # type: ignore[list-item]
 
 
 @functools.cache

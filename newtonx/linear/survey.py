@@ -1,12 +1,14 @@
 """A first look at a solution's residual, which is all that most need: one pass, in pieces that stay in cache."""
 
+import bisect
 from typing import NamedTuple
 
 import numpy as np
 
 from newtonx.arrays import largest_element
 from newtonx.compiled import compiled, compiled_in_any_order
-from newtonx.linear.matrix import BlockMatrix
+from newtonx.linear.blocks import BlockLayout
+from newtonx.linear.matrix import BlockMatrix, once
 from newtonx.linear.products import subtract_steps
 from newtonx.workspace import in_halves
 
@@ -31,8 +33,23 @@ def survey(matrix: BlockMatrix, x: np.ndarray, rhs: np.ndarray, transpose: bool,
         _add_to_totals(residuals, scale, rhs, 0, limit, totals)
         return Survey(*_judge(totals, totals[:0]))
     padded = (*terms, *terms[:1] * (_TERMS - len(terms)))
-    halves = in_halves(lambda start, stop: _totals(padded, len(terms), x, rhs, start, stop, limit), size, rhs.size)
+    halves = in_halves(
+        lambda start, stop: _totals(padded, len(terms), x, rhs, start, stop, limit),
+        size,
+        rhs.size,
+        lambda: once(matrix.layout, "middle row", _middle_row),
+    )
     return Survey(*_judge(halves[0], halves[1] if len(halves) > 1 else halves[0][:0]))
+
+
+def _middle_row(layout: BlockLayout) -> int:
+    """The row that halves the work, which one dense row can move far from the middle."""
+
+    def work_before(row: int) -> float:
+        return row + sum(b.nnz * min(max((row - b.row) / len(b.rows), 0), 1) for b in layout.blocks)
+
+    size = layout.shape[0]
+    return bisect.bisect(range(size - 1), work_before(size) / 2, lo=1, key=work_before)
 
 
 @compiled

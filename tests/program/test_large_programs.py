@@ -106,3 +106,21 @@ def test_stages_that_differ_only_in_a_custom_derivative_do_not_share():
     p = nx.Program()
     p.output(jnp.positive, p.explicit("b", with_slope, p.explicit("a", with_slope, p.input("x"), 2.0), 3.0))
     assert p.linearize(1).jacobian() == 6
+
+
+@pytest.mark.parametrize("place", [0, 899_999])
+def test_a_large_input_is_tested_for_nan_while_it_is_copied(place):
+    p, x = nx.Program(), np.zeros(900_000)
+    p.output(jnp.sin, p.input("x", len(x)))
+    x[place] = np.nan
+    with pytest.raises(nx.NonFiniteError, match=rf"x\[{place}\] is nan"):
+        p.evaluate(x)
+
+
+def test_a_zero_on_the_diagonal_of_an_arrow_is_pivoted_around(rng):
+    p, weights = nx.Program(), rng.uniform(1, 2, 200)
+    x = p.input("x", 200)
+    p.output(lambda x, s: x**2 + s - 1, x, p.explicit("s", lambda x: weights @ x, x))
+    lin = p.linearize(np.arange(200.0))
+    step = lin.newton_step(nx.linear.BlockSubstitution())
+    assert_allclose(lin.jacobian() @ step.dx, -lin.residual, rtol=1e-10)

@@ -1,5 +1,6 @@
 """A diagonal with a full, very thin border. Its solve is a few passes over memory, so they are fused and shared out."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -61,47 +62,60 @@ class Arrow:
         return self.general.describe()
 
     def factor(self, values: Values) -> Factors:
-        diagonal = self.diagonal.assembly.data(values)
-        columns = [v for block in self.beside for v in block.data(values).reshape(block.pattern.shape).T]
-        rows = [v for block in self.below for v in block.data(values).reshape(block.pattern.shape)]
-        complement = -np.array([[_through(row, diagonal, column) for column in columns] for row in rows])
-        complement[self.corner.pattern.rows, self.corner.pattern.columns] += self.corner.data(values)
-        try:
-            if np.isfinite(complement).all():
-                return _ArrowFactors(self, diagonal, columns, rows, DenseFactors(complement.T.copy()))
-        except ZeroPivotError:
-            pass
-        return self.general.factor(values)  # which finds the zero pivot, and names it
+        return _ArrowFactors(self, values)
 
 
-@dataclass(frozen=True)
 class _ArrowFactors:
-    plan: Arrow
-    diagonal: np.ndarray
-    columns: list[np.ndarray]
-    rows: list[np.ndarray]
-    complement: DenseFactors
-    keeps_rhs = True
+    """The complement waits for the first solve, whose pass over the diagonal it shares."""
 
-    @property
-    def nonzeros(self) -> int:
-        return len(self.diagonal) + self.complement.nonzeros
+    def __init__(self, plan: Arrow, values: Values) -> None:
+        self._plan, self._values = plan, values
+        self._diagonal = plan.diagonal.assembly.data(values)
+        self._columns = [v for block in plan.beside for v in block.data(values).reshape(block.pattern.shape).T]
+        self._rows = [v for block in plan.below for v in block.data(values).reshape(block.pattern.shape)]
+        self._complement: DenseFactors | None = None
+        self._general: Factors | None = None
+        self.nonzeros = len(self._diagonal) + len(self._rows) ** 2
+        self.keeps_rhs = True
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
-        inner, border = self.plan.diagonal, self.plan.general.border
+        inner, border = self._plan.diagonal, self._plan.general.border
         sides: list[tuple[Selection, Selection, list[np.ndarray]]]
-        sides = [(inner.rows, border.rows, self.rows), (inner.columns, border.columns, self.columns)]
+        sides = [(inner.rows, border.rows, self._rows), (inner.columns, border.columns, self._columns)]
         (read, read_border, out_of), (written, written_border, into) = sides[::-1] if transpose else sides
         for b, solution in zip(rhs, x, strict=True):
             own, weights = b[as_slice(read.extent)], np.empty((1, len(into)))
-            reduced = b[read_border.index] - [_through(vector, self.diagonal, own) for vector in out_of]
-            self.complement.solve(reduced[None], weights, transpose)
+            is_first = self._complement is None and self._general is None
+            sums = np.array(
+                [[_through(v, self._diagonal, own, w) for w in (into if is_first else [own])] for v in out_of]
+            )
+            if is_first:
+                self._factor(sums[:, :, 1].T if transpose else sums[:, :, 1])
+            if self._complement is None:
+                assert self._general is not None
+                self._general.solve(b[None].copy(), solution[None], transpose)
+                continue
+            self._complement.solve((b[read_border.index] - sums[:, 0, 0])[None], weights, transpose)
             solution[written_border.index] = weights[0]
-            _substitute(own, self.diagonal, into, weights[0], solution[as_slice(written.extent)])
+            _substitute(own, self._diagonal, into, weights[0], solution[as_slice(written.extent)])
+
+    def _factor(self, through_diagonal: np.ndarray) -> None:
+        corner, complement = self._plan.corner, -through_diagonal
+        complement[corner.pattern.rows, corner.pattern.columns] += corner.data(self._values)
+        with contextlib.suppress(ZeroPivotError):
+            if np.isfinite(complement).all():
+                self._complement = DenseFactors(complement.T.copy())
+                return
+        self._general = self._plan.general.factor(self._values)  # which finds the zero pivot, and names it
 
 
-def _through(left: np.ndarray, diagonal: np.ndarray, right: np.ndarray) -> float:
-    return sum(in_halves(lambda a, b: _quotient_sum(left[a:b], diagonal[a:b], right[a:b]), len(left), len(left)))
+def _through(left: np.ndarray, diagonal: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """left^T D^-1 first and left^T D^-1 second."""
+
+    def part(a: int, b: int) -> tuple[float, float]:
+        return _quotient_sums(left[a:b], diagonal[a:b], first[a:b], second[a:b])
+
+    return np.sum(in_halves(part, len(left), len(left)), axis=0)
 
 
 def _substitute(
@@ -117,11 +131,15 @@ def _substitute(
 
 
 @compiled_in_any_order
-def _quotient_sum(left: np.ndarray, diagonal: np.ndarray, right: np.ndarray) -> float:
-    total = 0.0
+def _quotient_sums(
+    left: np.ndarray, diagonal: np.ndarray, first: np.ndarray, second: np.ndarray
+) -> tuple[float, float]:
+    of_first, of_second = 0.0, 0.0
     for i in range(len(left)):
-        total += left[i] * (right[i] / diagonal[i])
-    return total
+        weight = left[i] / diagonal[i]
+        of_first += weight * first[i]
+        of_second += weight * second[i]
+    return of_first, of_second
 
 
 @compiled

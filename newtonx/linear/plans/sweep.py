@@ -131,9 +131,15 @@ def _sweep_dominant(data: np.ndarray, link: tuple, descending: bool, rhs: np.nda
     for turn in range(len(x)):
         step = len(x) - 1 - turn if descending else turn
         given, neighbour = rhs[step], step + 1 if descending else step - 1
-        for i in range(len(own)):
-            own[i] = given[i]
-        if 0 <= min(step, neighbour) < len(numbers):
+        is_linked = 0 <= min(step, neighbour) < len(numbers)
+        if is_linked and form == IDENTITY:
+            solved = x[neighbour]
+            for i in range(len(own)):
+                own[i] = given[i] - solved[i]
+        else:
+            for i in range(len(own)):
+                own[i] = given[i]
+        if is_linked and form != IDENTITY:
             linking = numbers[min(step, neighbour)]
             subtract_product(form, starts, columns, linking, np.bool_(False), x[neighbour], own, own[:0], np.int64(0))
         if not solve_dominant(data[step], own, x[step], work):
