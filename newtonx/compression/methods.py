@@ -1,109 +1,190 @@
-"""Choose which entries come from forward passes and which from reverse passes."""
+"""Check a request, and put together the searches that its method stands for."""
 
+import numbers
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx.arrays import entry_rows, one_of, sparsity_pattern
-from newtonx.compression.coloring import color_columns, color_count, longest_row
+from newtonx.arrays import non_negative_number, one_of, sparsity_pattern, whole_number
+from newtonx.compression.bounds import symmetric_bound, two_sided_bound
+from newtonx.compression.coloring import MOST_PAIRS, color_columns, longest_row
+from newtonx.compression.covers import by_direct_cover, by_stars, symmetric_scheme
+from newtonx.compression.graphs import transposed
+from newtonx.compression.merging import merged
+from newtonx.compression.newsam_ramsdell import by_interpolation
 from newtonx.compression.orders import ORDERS
-from newtonx.compression.result import Compression
+from newtonx.compression.recovery import by_gather
+from newtonx.compression.result import SYMMETRIC_METHODS, Compression, Scheme, fewest
+from newtonx.compression.seeds import Seeds
+from newtonx.compression.segments import by_segments
+from newtonx.compression.splits import QUICK_PAIRS, by_splitting
+from newtonx.compression.triangular import acyclic_colors, by_bicoloring
+from newtonx.errors import InputError, NewtonxWarning
 
-METHODS = ("auto", "columns", "rows")
+_LARGE_AMPLIFICATION = 1e6
 
-# Neighbour visits allowed to each of the costlier orders. "auto" has to stay close to linear time.
-_WORK_LIMITS = {"auto": 1e7, "columns": 2e8, "rows": 2e8}
+# The directions that each method can keep to. The first is its default, and "any" lets it choose or combine.
+DIRECTIONS = {
+    "auto": ("any", "forward", "reverse"),
+    "columns": ("forward",),
+    "rows": ("reverse",),
+    "bidirectional": ("any",),
+    "bidirectional-substitution": ("any",),
+    "segments": ("forward", "reverse"),
+    "substitution": ("any", "forward", "reverse"),
+    "newsam-ramsdell": ("forward", "reverse"),
+    "star": ("forward", "reverse"),
+    "acyclic": ("forward", "reverse"),
+}
+METHODS = tuple(DIRECTIONS)
 
 
-@dataclass(frozen=True)
-class _Split:
-    """A division of the entries between the two directions."""
-
-    lower_bound: int
-    by_reverse: Callable[[], Any]  # one flag per entry, or one for all; made only if the split is tried
-
-
-def compress(pattern: Any, method: str = "auto", *, order: str | None = None) -> Compression:
-    """Find few seeds that determine every matrix with this sparsity pattern.
+def compress(
+    pattern: Any,
+    method: str = "auto",
+    *,
+    effort: float | None = None,
+    direction: str | None = None,
+    order: str | None = None,
+    row_blocks: Any = None,
+    verify: bool = False,
+) -> Compression:
+    """Find few seeds that determine every matrix with this sparsity pattern. The result is the same in every run.
 
     Args:
         pattern: A sparse matrix, whose stored entries count even if zero, or a dense one, whose nonzeros count.
-        method: "columns" uses forward passes only, and "rows" reverse passes only. "auto" takes the cheaper, or both
-            when a few dense rows or columns are better split off.
-        order: "natural", "largest-first", "smallest-last" or "incidence-degree". By default the best of them.
+        method: "auto" is quick: the cheaper direction, or both if a few dense lines are better split off. The others
+            are "columns", "rows", "bidirectional", "bidirectional-substitution", "segments", "substitution",
+            "newsam-ramsdell" and, for a symmetric matrix, "star" and "acyclic".
+        effort: Scales the work of the search, where 1 is up to about two seconds and 0 is greedy colouring alone. The
+            default is 1, or 0 for "auto" or a given `order`.
+        direction: "forward" or "reverse", to use passes of that kind alone.
+        order: For greedy colouring: "natural", "largest-first", "smallest-last", "incidence-degree" or "dsatur".
+        row_blocks: For "segments": a label for each row, or a number of equal blocks. By default each row is a block.
+        verify: Add one pass, with which `recover` detects an entry that the pattern lacks.
 
-    Reference: Coleman and Moré, Estimation of sparse Jacobian matrices and graph coloring problems, 1983.
+    Reference: Hossain, On the Computation of Sparse Jacobian Matrices and Newton Steps, 1998, chapters 2 and 3.
 
     >>> import numpy as np, newtonx as nx
     >>> A = np.diag(np.arange(1.0, 51.0))
     >>> A[0, :] = A[:, 0] = 7.0
     >>> c = nx.compress(A)
-    >>> c.passes
-    3
+    >>> c.passes, c.optimal
+    (3, True)
     >>> np.array_equal(c.recover(A @ c.forward_seed, c.reverse_seed.T @ A).toarray(), A)
     True
     """
     one_of(method, "method", METHODS)
     if order is not None:
-        one_of(order, "order", ORDERS)
+        one_of(order, "order", (*ORDERS, "dsatur"))
+    effort = float(method != "auto" and order is None) if effort is None else non_negative_number(effort, "effort")
+    if direction is None:
+        direction = DIRECTIONS[method][0]
+    one_of(direction, f'direction, for method "{method}",', DIRECTIONS[method])
+    if row_blocks is not None and method != "segments":
+        raise InputError(f'row_blocks is for method "segments", not "{method}".')
     pattern = sparsity_pattern(pattern, "pattern")
-    splits = _promising_splits(pattern) if method == "auto" else [_Split(0, lambda: method == "rows")]
-    best: tuple[np.ndarray, np.ndarray, Any] | None = None
-    fewest = np.inf
-    for split in splits:
-        if split.lower_bound >= fewest:
-            break
-        by_reverse = split.by_reverse()
-        column_colors = color_columns(_part(pattern, np.logical_not(by_reverse)), order, _WORK_LIMITS[method])
-        row_colors = color_columns(_part(pattern, by_reverse).T.tocsr(), order, _WORK_LIMITS[method])
-        passes = color_count(column_colors) + color_count(row_colors)
-        if passes < fewest:
-            best, fewest = (column_colors, row_colors, by_reverse), passes
-    assert best is not None
-    return Compression(pattern, *best)
+    if method in SYMMETRIC_METHODS:
+        _require_symmetry(pattern, method)
+    search = _Search(method, effort, order, row_blocks)
+    if direction == "any":
+        scheme = search.in_any_direction(pattern)
+    else:
+        scheme = search.forward(pattern) if direction == "forward" else _in_reverse(search.forward, pattern)
+    compression = Compression(pattern, method, scheme, bool(verify))
+    if compression.amplification > _LARGE_AMPLIFICATION:
+        warnings.warn(
+            f'On this pattern, method "{method}" amplifies the errors of the products up to '
+            f'{compression.amplification:.0e} times. Raise `effort`, or use a direct method such as "segments".',
+            NewtonxWarning,
+            stacklevel=2,
+        )
+    return compression
 
 
-def _promising_splits(pattern: sp.csr_array) -> list[_Split]:
-    """The splits worth colouring, most promising first. On a tie forward mode leads, since it keeps no tape."""
-    rows, columns = entry_rows(pattern.indptr), pattern.indices
-    splits = [
-        _Split(longest_row(pattern), lambda: False),
-        _Split(int(np.bincount(columns).max(initial=0)), lambda: True),
-    ]
-    one_sided = min(split.lower_bound for split in splits)
-    if row_cut := _best_cut(rows, columns, one_sided):
-        splits.append(_Split(row_cut[0], lambda: row_cut[1][rows]))
-    if column_cut := _best_cut(columns, rows, one_sided):
-        splits.append(_Split(column_cut[0], lambda: ~column_cut[1][columns]))
-    return sorted(splits, key=lambda split: split.lower_bound)
+@dataclass(frozen=True)
+class _Search:
+    method: str
+    effort: float
+    order: str | None
+    row_blocks: Any = None
+
+    def forward(self, pattern: sp.csr_array) -> Scheme:
+        method, effort, order = self.method, self.effort, self.order
+        if method == "segments":
+            return by_segments(pattern, _block_labels(self.row_blocks, pattern.shape[0]), effort, order)
+        if method in SYMMETRIC_METHODS:
+            return self._symmetric(pattern)
+        scheme = self._columns(pattern)
+        if method == "newsam-ramsdell":
+            return by_interpolation(pattern, scheme.forward.groups, effort)
+        if method == "substitution":
+            return replace(merged(pattern, scheme, effort), lower_bound=longest_row(pattern))
+        return scheme
+
+    def in_any_direction(self, pattern: sp.csr_array) -> Scheme:
+        effort, order = self.effort, self.order
+        bound = two_sided_bound(pattern, is_quick=self.method == "auto")
+        if self.method == "auto":
+            return replace(by_splitting(pattern, effort, order), lower_bound=bound)
+        cover = by_direct_cover(pattern, by_splitting(pattern, 0.0, order, MOST_PAIRS), bound, effort)
+        one_side = self.forward if self.method == "substitution" else self._columns
+        candidates: list[tuple[int, Callable[[], Scheme]]] = [(bound, lambda: cover)]
+        if self.method == "substitution":
+            candidates.append((bound, partial(merged, pattern, cover, effort / 2)))
+        elif self.method == "bidirectional-substitution":
+            candidates.append((bound, partial(by_bicoloring, pattern, effort, order)))
+        candidates.append((longest_row(pattern), partial(one_side, pattern)))
+        candidates.append((longest_row(transposed(pattern)), partial(_in_reverse, one_side, pattern)))
+        return replace(fewest(candidates), lower_bound=bound)
+
+    def _columns(self, pattern: sp.csr_array) -> Scheme:
+        coloring = color_columns(pattern, self.effort, self.order, QUICK_PAIRS if self.method == "auto" else MOST_PAIRS)
+        forward, reverse = Seeds(coloring.colors), Seeds.none(pattern.shape[0])
+        return Scheme(forward, reverse, lambda: by_gather(pattern, forward, reverse, False), coloring.lower_bound)
+
+    def _symmetric(self, pattern: sp.csr_array) -> Scheme:
+        bound, effort, order = symmetric_bound(pattern), self.effort, self.order
+        candidates: list[tuple[int, Callable[[], Scheme]]] = [
+            (bound, lambda: by_stars(pattern, color_columns(pattern, 0.0, order, QUICK_PAIRS).colors, bound, effort)),
+            (longest_row(pattern), lambda: replace(self._columns(pattern), lower_bound=bound)),
+        ]
+        if self.method == "acyclic":
+            candidates.insert(
+                1, (bound, lambda: symmetric_scheme(pattern, acyclic_colors(pattern, effort, order), bound))
+            )
+        return fewest(candidates)
 
 
-def _best_cut(lines: np.ndarray, crossings: np.ndarray, to_beat: int) -> tuple[int, np.ndarray] | None:
-    """Mark the dense lines to read whole from the other direction, and bound the passes. None if no cut pays."""
-    lengths = np.bincount(lines)
-    best = None
-    threshold = int(lengths.max(initial=0))
-    while threshold > 1:
-        threshold = min(threshold * 3 // 4, to_beat - 2)
-        dense = lengths > threshold
-        if dense.all():
-            break
-        threshold = int(lengths[~dense].max())
-        dense_passes = int(np.bincount(crossings[dense[lines]]).max())
-        if threshold + dense_passes < to_beat:
-            to_beat, best = threshold + dense_passes, dense
-        if dense_passes >= to_beat:  # taking more lines cannot need fewer passes
-            break
-    return None if best is None else (to_beat, best)
+def _in_reverse(forward: Callable[[sp.csr_array], Scheme], pattern: sp.csr_array) -> Scheme:
+    other = transposed(pattern)
+    return forward(other).transposed(other)
 
 
-def _part(pattern: sp.csr_array, keep: Any) -> sp.csr_array:
-    if np.ndim(keep) == 0:
-        return pattern if keep else sp.csr_array(pattern.shape, dtype=bool)
-    part = pattern.copy()
-    part.data = keep.copy()
-    part.eliminate_zeros()
-    return part
+def _require_symmetry(pattern: sp.csr_array, method: str) -> None:
+    if pattern.shape[0] != pattern.shape[1]:
+        raise InputError(f'Method "{method}" needs a symmetric pattern, but this one has shape {pattern.shape}.')
+    for row, column in zip(*(pattern > pattern.T).nonzero(), strict=True):
+        raise InputError(
+            f'Method "{method}" needs a symmetric pattern, but this one has ({row}, {column}) without '
+            f"({column}, {row}). If it holds one triangle of a symmetric matrix, add its transpose."
+        )
+
+
+def _block_labels(row_blocks: Any, height: int) -> np.ndarray:
+    if row_blocks is None:
+        return np.arange(height)
+    if isinstance(row_blocks, numbers.Number):
+        return np.arange(height) * min(whole_number(row_blocks, "row_blocks", 1), height) // max(height, 1)
+    try:
+        labels = np.asarray(row_blocks)
+    except ValueError:
+        labels = np.empty((0, 0))
+    if labels.shape != (height,) or labels.dtype.kind not in "biuU":
+        raise InputError(f"row_blocks must be a number of blocks, or an integer label for each of the {height:,} rows.")
+    return np.unique(labels, return_inverse=True)[1]

@@ -42,6 +42,16 @@ def column_order(incidence: Incidence, order: str) -> np.ndarray:
     return _remove_by_lowest_key(*incidence, np.full(size, degrees.max()), by_degree[::-1].copy())
 
 
+def smallest_last(graph: sp.csr_array, handicaps: np.ndarray | int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """The same order for a graph, and each vertex's count of earlier neighbours. A handicap adds to a degree."""
+    size, degrees = graph.shape[0], np.diff(graph.indptr).astype(np.int64)
+    own = np.arange(size + 1, dtype=np.int32)
+    keys = degrees + handicaps
+    order = _remove_by_lowest_key(graph.indptr, graph.indices, own, own[:-1], keys, np.argsort(-keys, kind="stable"))
+    order = order[::-1].copy()
+    return order, (keys - handicaps)[order]
+
+
 @compiled
 def _degrees(row_starts: np.ndarray, columns: np.ndarray, column_starts: np.ndarray, rows: np.ndarray) -> np.ndarray:
     size = len(column_starts) - 1
@@ -71,8 +81,10 @@ def _remove_by_lowest_key(
     Each key has a circular list, whose head is node `size + key`. The latest arrival wins a tie.
     """
     size = len(keys)
-    after = np.arange(2 * size)
-    before = np.arange(2 * size)
+    heads = 1
+    for key in keys:
+        heads = max(heads, key + 1)
+    after, before = np.arange(size + heads), np.arange(size + heads)
     for column in insertion_order:
         _move_to_front(after, before, column, size + keys[column])
     seen_from = np.full(size, -1, np.int64)  # `size` once a column is removed

@@ -1,77 +1,130 @@
-"""What every compression method returns."""
+"""What every compression method finds, and the form in which users get it."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx.arrays import entry_rows
-from newtonx.compression.coloring import color_count
-from newtonx.errors import InputError
-from newtonx.memory import require_memory
+from newtonx.arrays import largest, positive_number
+from newtonx.compression.graphs import mirror_entries
+from newtonx.compression.recovery import Recovery
+from newtonx.compression.seeds import Seeds
+from newtonx.errors import InputError, PatternError
+
+SYMMETRIC_METHODS = ("star", "acyclic")
+_ROUNDING = 1e-14
 
 
-@dataclass(frozen=True, eq=False)
-class Side:
-    """The passes in one direction, and where each entry that they determine is read."""
+@dataclass(frozen=True)
+class Scheme:
+    forward: Seeds
+    reverse: Seeds
+    recovery: Callable[[], Recovery]  # made only for the scheme that wins
+    lower_bound: int = 0
 
-    colors: np.ndarray  # the pass that seeds each column (forward) or row (reverse), or -1
-    entries: np.ndarray  # positions in the pattern's CSR order
-    entry_passes: np.ndarray
-    entry_positions: np.ndarray  # within the product of that pass
-
-    @cached_property
+    @property
     def passes(self) -> int:
-        return color_count(self.colors)
+        return self.forward.passes + self.reverse.passes
 
-    def seed(self) -> np.ndarray:
-        size = len(self.colors)
-        require_memory(8.0 * size * self.passes, f"A {size:,} x {self.passes:,} seed matrix", 'Try method "auto".')
-        return (self.colors[:, None] == np.arange(self.passes)).astype(np.float64)
+    def transposed(self, pattern: sp.csr_array) -> "Scheme":
+        """For the transpose of `pattern`, which this scheme reads by forward passes alone."""
+
+        def recovery() -> Recovery:
+            own = self.recovery()
+            return replace(own, places=own.places[mirror_entries(pattern)])
+
+        return Scheme(self.reverse, self.forward, recovery, self.lower_bound)
+
+
+def fewest(candidates: Iterable[tuple[int, Callable[[], Scheme]]]) -> Scheme:
+    """Each candidate comes with the least that it can need, and is worked out only if that would win."""
+    best = None
+    for least, make in candidates:
+        if best is None or least < best.passes:
+            scheme = make()
+            best = scheme if best is None or scheme.passes < best.passes else best
+    assert best is not None
+    return best
 
 
 class Compression:
-    """Seeds whose products with a matrix of known pattern determine the whole matrix.
+    """Seeds whose products with a matrix of known pattern determine the whole matrix. `compress` makes it.
 
     Attributes:
         pattern: The boolean sparse array that was compressed.
+        method: The name of the method.
         passes: The number of products needed: the widths of `forward_seed` and `reverse_seed` together.
+        lower_bound: The method cannot do with fewer passes, at any effort.
+        optimal: Whether `passes` meets that bound.
+        amplification: About how much larger the error of an entry can be than that of the products. 1 if direct.
     """
 
-    def __init__(self, pattern: sp.csr_array, column_colors: np.ndarray, row_colors: np.ndarray, by_reverse: Any):
-        self.pattern = pattern
-        by_reverse = np.broadcast_to(by_reverse, pattern.nnz)
-        rows, columns = entry_rows(pattern.indptr), pattern.indices
-        forward, reverse = np.flatnonzero(~by_reverse), np.flatnonzero(by_reverse)
-        self.forward = Side(column_colors, forward, column_colors[columns[forward]], rows[forward])
-        self.reverse = Side(row_colors, reverse, row_colors[rows[reverse]], columns[reverse])
-        self.passes = self.forward.passes + self.reverse.passes
+    def __init__(self, pattern: sp.csr_array, method: str, scheme: Scheme, verify: bool = False) -> None:
+        self.pattern, self.method = pattern, method
+        self._forward, self._reverse, self._recovery = scheme.forward, scheme.reverse, scheme.recovery()
+        self.passes, self.lower_bound = scheme.passes + verify, scheme.lower_bound + verify
+        self.optimal = self.passes == self.lower_bound
+        self.amplification = self._recovery.amplification
+        # The extra pass goes in a direction that is used anyway.
+        self._checks_reverse = bool(verify and scheme.reverse.passes and not scheme.forward.passes)
+        self._checks_forward = verify and not self._checks_reverse
 
     @cached_property
     def forward_seed(self) -> np.ndarray:
         """The n x p matrix to multiply from the right."""
-        return self.forward.seed()
+        return _with_probe(self._forward.dense(), self._checks_forward)
 
     @cached_property
     def reverse_seed(self) -> np.ndarray:
         """The m x q matrix whose transpose multiplies from the left."""
-        return self.reverse.seed()
+        return _with_probe(self._reverse.dense(), self._checks_reverse)
 
-    def recover(self, forward: Any = None, reverse: Any = None) -> sp.csr_array:
-        """Rebuild A from `A @ forward_seed` and `reverse_seed.T @ A`. A side with no passes may be left out."""
-        height, width = self.pattern.shape
-        forward = _products(forward, "A @ forward_seed", (height, self.forward.passes))
-        reverse = _products(reverse, "reverse_seed.T @ A", (self.reverse.passes, width))
-        values = np.empty(self.pattern.nnz)
-        values[self.forward.entries] = forward[self.forward.entry_positions, self.forward.entry_passes]
-        values[self.reverse.entries] = reverse[self.reverse.entry_passes, self.reverse.entry_positions]
-        return sp.csr_array((values, self.pattern.indices.copy(), self.pattern.indptr.copy()), shape=(height, width))
+    def recover(self, forward: Any = None, reverse: Any = None, *, rtol: float = 1e-9) -> sp.csr_array:
+        """Rebuild A from `A @ forward_seed` and `reverse_seed.T @ A`. A side with no passes may be left out.
+
+        With `verify=True` it raises `PatternError` if the extra pass disagrees by more than `rtol` of its terms.
+        """
+        (height, width), p, q = self.pattern.shape, self._forward.passes, self._reverse.passes
+        forward = _products(forward, "A @ forward_seed", (height, p + self._checks_forward))
+        reverse = _products(reverse, "reverse_seed.T @ A", (q + self._checks_reverse, width))
+        products = np.concatenate([forward[:, :p].T, reverse[:q]], axis=None, dtype=np.float64)
+        values = self._recovery.entries(products[None])[0]
+        matrix = sp.csr_array((values, self.pattern.indices.copy(), self.pattern.indptr.copy()), shape=(height, width))
+        if self._checks_forward:
+            self._verify(matrix, forward[:, p], "row", positive_number(rtol, "rtol"))
+        elif self._checks_reverse:
+            self._verify(matrix.T, reverse[q], "column", positive_number(rtol, "rtol"))
+        return matrix
+
+    def _verify(self, matrix: sp.sparray, product: np.ndarray, line: str, rtol: float) -> None:
+        vector = probe(matrix.shape[1])
+        noise = 0.0 if self._recovery.is_direct else _ROUNDING * self.amplification * largest(matrix.data)
+        allowed = rtol * (abs(matrix) @ np.abs(vector)) + noise * (matrix.astype(bool) @ np.abs(vector))
+        for index in np.flatnonzero(~(np.abs(matrix @ vector - product) <= allowed))[:1]:
+            other = ", or the matrix is not symmetric" if self.method in SYMMETRIC_METHODS else ""
+            raise PatternError(
+                f"The extra pass disagrees with the recovered matrix in {line} {index}, so the pattern lacks an "
+                f"entry{other}. If the products are inexact, raise `rtol`."
+            )
 
     def __repr__(self) -> str:
-        height, width = self.pattern.shape
-        return f"Compression({height} x {width}, {self.forward.passes} forward + {self.reverse.passes} reverse passes)"
+        (height, width), reverse = self.pattern.shape, self._reverse.passes + self._checks_reverse
+        bound = "optimal" if self.optimal else f"lower bound {self.lower_bound}"
+        passes = f"{self.passes - reverse} forward + {reverse} reverse passes"
+        return f"Compression({height} x {width}, {self.method!r}, {passes}, {bound})"
+
+
+def probe(size: int) -> np.ndarray:
+    """A fixed vector with no small and no equal elements, so that nothing missing from a product can cancel."""
+    rng = np.random.default_rng(0)
+    return rng.uniform(1, 2, size) * rng.choice([-1.0, 1.0], size)
+
+
+def _with_probe(seed: np.ndarray, is_wanted: bool) -> np.ndarray:
+    return np.column_stack([seed, probe(len(seed))]) if is_wanted else seed
 
 
 def _products(given: Any, name: str, shape: tuple[int, int]) -> np.ndarray:

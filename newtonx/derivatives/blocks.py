@@ -1,16 +1,35 @@
-"""Prepare the Jacobian block of each argument: its pattern, and the passes that JAX can make for it."""
+"""Prepare the Jacobian block of each argument: its pattern, and the passes that can be made for it."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
 import scipy.sparse as sp
 
-from newtonx.compression import compress
+from newtonx.compression import Compression, compress
+from newtonx.compression.methods import DIRECTIONS
+from newtonx.compression.result import SYMMETRIC_METHODS
+from newtonx.derivatives.black_box import BlackBox
 from newtonx.derivatives.seeded import SeededBlock
-from newtonx.errors import TracingError
+from newtonx.errors import InputError, NewtonxError, TracingError
 from newtonx.linear.blocks import Pattern
-from newtonx.naming import Segment
+from newtonx.naming import Segment, capitalized
 from newtonx.tracing import Modes, TracedFunction, find_dependence, find_modes
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """How a user wants one block to be differentiated."""
+
+    argument: Segment
+    method: str | Compression = "auto"
+    pattern: sp.csr_array | None = None
+    effort: float | None = None
+    is_symmetric: bool = False  # whether the numbers are known to be
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for requests that the same function answers alike."""
+        return (self.method, self.effort) if self.pattern is None else self
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,31 +40,63 @@ class DerivativeBlock:
     seeded: SeededBlock
     has_forward_mode: bool
     is_detected: bool  # as opposed to given by the user
+    assumes_symmetry: bool
+
+    @property
+    def rests_on_trust(self) -> bool:
+        """What a user says of a block may hold at one point and not at the next."""
+        return self.assumes_symmetry or not self.is_detected
 
 
-def prepare_blocks(
-    traced: TracedFunction,
-    arguments: dict[int, Segment],
-    method: str = "auto",
-    patterns: Sequence[sp.csr_array] | None = None,
-) -> list[DerivativeBlock]:
-    """One block for each of `arguments`, by position. Their patterns are detected unless they are given."""
-    is_detected = patterns is None
-    modes: Modes
-    if patterns is None:
-        modes = dependence = find_dependence(traced, list(arguments))
-        patterns = dependence.patterns
-    else:
-        modes = find_modes(traced, list(arguments))
-    if method == "columns" and not modes.forward:
-        raise TracingError(f'{traced.label} has only a custom_vjp, so method "columns" cannot work. Use "rows".')
-    if method == "rows" and not modes.reverse:
-        raise TracingError(f'JAX has no reverse mode for {traced.label}, so method "rows" cannot work. Use "columns".')
+def prepare_blocks(traced: TracedFunction | BlackBox, requests: Mapping[int, Request]) -> list[DerivativeBlock]:
+    """One block for each of `requests`, by position. Their patterns are detected unless they are given."""
+    patterns = {position: request.pattern for position, request in requests.items()}
+    unknown = [position for position, pattern in patterns.items() if pattern is None]
+    modes: Modes | None = None
+    if not isinstance(traced, BlackBox):
+        if unknown:
+            modes = dependence = find_dependence(traced, unknown)
+            patterns.update(zip(unknown, dependence.patterns, strict=True))
+        if not unknown or len(unknown) < len(patterns):
+            modes = find_modes(traced, list(requests))
+    forward, reverse = (modes.forward, modes.reverse) if modes else (True, False)
     blocks = []
-    for (position, argument), pattern in zip(arguments.items(), patterns, strict=True):
-        compression = compress(pattern, method if modes.forward else "rows")
-        if compression.reverse.passes and not modes.reverse:
-            compression = compress(pattern, "columns")
-        seeded = SeededBlock(compression, traced.widest)
-        blocks.append(DerivativeBlock(position, argument, Pattern(pattern), seeded, modes.forward, is_detected))
+    for position, request in requests.items():
+        compression = _compression(traced, request, patterns[position], forward, reverse)
+        assumes_symmetry = compression.method in SYMMETRIC_METHODS and not request.is_symmetric
+        seeded, pattern = SeededBlock(compression, traced.widest), Pattern(compression.pattern)
+        is_detected = position in unknown
+        blocks.append(
+            DerivativeBlock(position, request.argument, pattern, seeded, forward, is_detected, assumes_symmetry)
+        )
     return blocks
+
+
+def _compression(
+    traced: TracedFunction | BlackBox, request: Request, pattern: sp.csr_array, forward: bool, reverse: bool
+) -> Compression:
+    method = request.method
+    if isinstance(method, Compression):
+        if (method._forward.passes and not forward) or (method._reverse.passes and not reverse):
+            raise _refusal(traced, repr(method), forward)
+        return method
+    direction = None if forward and reverse else "forward" if forward else "reverse"
+    if direction and direction not in DIRECTIONS[method]:
+        raise _refusal(traced, f'method "{method}"', forward)
+    try:
+        return compress(pattern, method, effort=request.effort, direction=direction)
+    except InputError as error:
+        raise InputError(
+            f"In the Jacobian of {traced.label} with respect to {request.argument.name}: {error}"
+        ) from None
+
+
+def _refusal(traced: TracedFunction | BlackBox, method: str, forward: bool) -> NewtonxError:
+    if isinstance(traced, BlackBox):
+        return InputError(
+            f"{capitalized(traced.label)} is a black box. Differences give products J v but not w^T J, so {method}, "
+            'which needs reverse mode, cannot work. Use "columns", "segments", "substitution" or "newsam-ramsdell".'
+        )
+    if forward:
+        return TracingError(f'JAX has no reverse mode for {traced.label}, so {method} cannot work. Use "columns".')
+    return TracingError(f'{traced.label} has only a custom_vjp, so {method} cannot work. Use "rows".')

@@ -1,25 +1,72 @@
-"""Test a pattern against a random product, since an entry that it lacks corrupts its neighbours silently."""
+"""Test a Jacobian against a random product, since an entry that its pattern lacks corrupts others silently."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
 from newtonx.arrays import largest
+from newtonx.compression.result import probe
+from newtonx.derivatives.blocks import DerivativeBlock
 from newtonx.derivatives.seeded import of_one_argument
 from newtonx.tracing import TracedFunction
 
 _MISMATCH = 1e-11  # relative to the terms of a row
+CLEAR_MISMATCH = 1e-8  # more than an inexact inner solve or a chain of substitutions explains
 _ROUNDING = 1e-14  # what a pattern may leave out because it cancels, relative to the largest product
 _MOST_SUSPECTS = 4
 _QUICK_COMPILATION = {"xla_backend_optimization_level": 0}  # each product runs about once
 
 
+class Finding(NamedTuple):
+    """A row that disagrees with its product. `column` is an entry that the pattern lacks, if that is the reason."""
+
+    row: int
+    column: int | None
+    mismatch: float  # beyond the noise, relative to the row's terms
+
+
+def examine(
+    product: Callable[[np.ndarray], np.ndarray], matrix: sp.csr_array, limit: float, noise: np.ndarray | None = None
+) -> Finding | None:
+    """`noise` bounds the error in each row of a product. By default that is rounding."""
+    vector = probe(matrix.shape[1])
+    expected = product(vector)
+    if noise is None:
+        noise = np.full(len(expected), _ROUNDING * largest(expected[np.isfinite(expected)]))
+    with np.errstate(all="ignore"):
+        mismatch, terms = np.abs(matrix @ vector - expected), abs(matrix) @ np.abs(vector) + np.abs(expected)
+        relative = np.nan_to_num(mismatch / terms)
+        clear = np.nan_to_num((mismatch - 100 * noise) / terms)
+    # Zero times an infinite derivative of something unused is NaN too, so only an infinity is evidence.
+    relative[np.isinf(expected)] = 1.0
+    suspects = np.flatnonzero(relative > limit)
+    if not len(suspects):
+        return None
+    worst = [suspects[np.argsort(-size[suspects], kind="stable")[:_MOST_SUSPECTS]] for size in (relative, mismatch)]
+    for row in dict.fromkeys(np.concatenate(worst).tolist()):
+        # An inexact inner solve causes mismatches too. But with the row's own entries left out of the probe, its
+        # product is exactly zero unless it has another entry, which bisection then finds.
+        outside = np.setdiff1d(np.arange(len(vector)), matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]])
+
+        def size(columns: np.ndarray, row: int = row) -> float:
+            part = np.zeros(len(vector))
+            part[columns] = vector[columns]
+            return float(np.nan_to_num(abs(product(part)[row]), nan=np.inf))
+
+        if len(outside) and size(outside) > noise[row]:
+            while len(outside) > 1:
+                outside = max(np.array_split(outside, 2), key=size)
+            return Finding(row, int(outside[0]), float(relative[row]))
+    return Finding(int(np.argmax(clear)), None, float(clear.max()))
+
+
 class Confirmation:
-    """Looks for missing entries in the block of one argument, by forward products or else by reverse ones."""
+    """Examines the block of one argument, by forward products or else by reverse ones."""
 
     def __init__(self, traced: TracedFunction, position: int, forward: bool) -> None:
         self._forward = forward
@@ -28,41 +75,26 @@ class Confirmation:
         )
         self._constants = traced.constants
 
-    def missing_entry(self, arguments: Sequence[Any], jacobian: sp.csr_array) -> tuple[int, int] | None:
-        """A row and column where the true Jacobian is not zero but `jacobian` stores nothing, if one is found."""
+    def __call__(self, arguments: Sequence[Any], jacobian: sp.csr_array) -> Finding | None:
         matrix = jacobian if self._forward else jacobian.T.tocsr()
-        rng = np.random.default_rng(0)
-        probe = rng.uniform(1, 2, matrix.shape[1]) * rng.choice([-1.0, 1.0], matrix.shape[1])
+        found = examine(lambda v: np.asarray(self._product(self._constants, arguments, v)), matrix, _MISMATCH)
+        if self._forward or found is None or found.column is None:
+            return found
+        return Finding(found.column, found.row, found.mismatch)
 
-        def product(vector: np.ndarray) -> np.ndarray:
-            return np.asarray(self._product(self._constants, arguments, vector))
 
-        expected = product(probe)
-        with np.errstate(all="ignore"):
-            mismatch = np.abs(matrix @ probe - expected)
-            relative = np.nan_to_num(mismatch / (abs(matrix) @ np.abs(probe) + np.abs(expected)))
-        # Zero times an infinite derivative of something unused is NaN too, so only an infinity is evidence.
-        relative[np.isinf(expected)] = 1.0
-        suspects = np.flatnonzero(relative > _MISMATCH)
-        if not len(suspects):
-            return None
-        worst = [suspects[np.argsort(-size[suspects], kind="stable")[:_MOST_SUSPECTS]] for size in (relative, mismatch)]
-        noise = _ROUNDING * largest(expected[np.isfinite(expected)])
-        for line in dict.fromkeys(np.concatenate(worst).tolist()):
-            # An inexact inner solve causes mismatches too. But with the line's own entries left out of the probe, its
-            # product is exactly zero unless it has another entry, which bisection then finds.
-            outside = np.setdiff1d(np.arange(len(probe)), matrix.indices[matrix.indptr[line] : matrix.indptr[line + 1]])
-
-            def size(crossings: np.ndarray, line: int = line) -> float:
-                vector = np.zeros(len(probe))
-                vector[crossings] = probe[crossings]
-                return float(np.nan_to_num(abs(product(vector)[line]), nan=np.inf))
-
-            if len(outside) and size(outside) > noise:
-                while len(outside) > 1:
-                    outside = max(np.array_split(outside, 2), key=size)
-                return (line, int(outside[0])) if self._forward else (int(outside[0]), line)
-        return None
+def traced_mismatch(
+    traced: TracedFunction, block: DerivativeBlock, arguments: Sequence[Any], entries: jax.Array
+) -> jax.Array:
+    """The largest relative mismatch, in a form that can be traced. It cannot say what is wrong."""
+    forward, pattern = block.has_forward_mode, block.pattern
+    lines, crossings = (pattern.rows, pattern.columns) if forward else (pattern.columns, pattern.rows)
+    vector = probe(pattern.shape[forward])
+    expected = _product(traced, block.position, forward, traced.constants, arguments, jnp.asarray(vector))
+    terms = entries * vector[crossings]
+    total, size = (jax.ops.segment_sum(part, lines, len(expected)) for part in (terms, jnp.abs(terms)))
+    excess = jnp.abs(total - expected) - 100 * _ROUNDING * jnp.abs(expected).max()
+    return jnp.nan_to_num(excess / (size + jnp.abs(expected))).max()
 
 
 def _product(

@@ -7,16 +7,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from newtonx.arrays import first_non_finite
 from newtonx.compression import compress
 from newtonx.derivatives.blocks import DerivativeBlock
-from newtonx.derivatives.confirmation import Confirmation
+from newtonx.derivatives.confirmation import CLEAR_MISMATCH, Confirmation, traced_mismatch
+from newtonx.derivatives.faults import missing_entry, non_finite_entry, not_symmetric
 from newtonx.derivatives.seeded import BATCH_ELEMENTS, SeededBlock, of_one_argument
-from newtonx.errors import NonFiniteError, PatternError
+from newtonx.errors import NonFiniteError
 from newtonx.memory import require_memory
-from newtonx.naming import Segment, capitalized
+from newtonx.naming import Segment
 from newtonx.tracing import TracedFunction, ignores_operands
 
 _MOST_RETRY_WORK = 1e10  # elements that a second, forward-only attempt may pass through
@@ -46,6 +48,7 @@ class BlockJacobian:
         self.blocks = [block for block in blocks if block.pattern.nnz]
         self._traced, self._result, self._sign, self._steps = traced, result, sign, steps
         self._unconfirmed = {block: _confirmation(traced, block) for block in blocks}
+        self._trusted = [block for block in blocks if block.rests_on_trust]
         self._constant: dict[int, np.ndarray] = {}  # by position: entries that are the same at every point
         self._kernel: Callable[..., list[jax.Array]] | None = None
         if steps:
@@ -84,9 +87,30 @@ class BlockJacobian:
         return block.seeded.entries(arrays, function, arguments[block.position], self._sign)
 
     def express(self, operands: Sequence[Any]) -> list[jax.Array]:
-        """The entries of all the blocks in a form that can be traced, and so with no checks."""
+        """The entries of all the blocks in a form that can be traced. They are NaN where a call would raise."""
         kernel, fixed = self._kernel_of(self.blocks)
-        return kernel(fixed, operands) if self.blocks else []
+        data = kernel(fixed, operands) if self.blocks else []
+        if not self._trusted:
+            return data
+        is_sound = self._mismatches(operands, data).max() <= CLEAR_MISMATCH
+        return [jnp.where(is_sound, entries, jnp.nan) for entries in data]
+
+    @functools.cached_property
+    def _mismatches(self) -> Callable[[Sequence[Any], Sequence[Any]], jax.Array]:
+        """For each step, how far the blocks that rest on trust are from a random product."""
+        steps = self._steps
+
+        def measure(operands: Sequence[Any], data: Sequence[Any]) -> jax.Array:
+            arguments, varying = (steps.arrange(*operands), steps.varying) if steps else (operands, 0)
+
+            def one_step(own: Sequence[Any], numbers: Sequence[Any], _: Any) -> jax.Array:
+                point, entries = (*own, *arguments[varying:]), dict(zip(self.blocks, numbers, strict=True))
+                parts = [(block, self._sign * entries.get(block, jnp.zeros(0))) for block in self._trusted]
+                return jnp.array([traced_mismatch(self._traced, block, point, part) for block, part in parts]).max()
+
+            return jax.vmap(one_step)(arguments[:varying], data, jnp.arange(steps.count if steps else 1))
+
+        return jax.jit(measure)
 
     def _compile(self, operands: Sequence[Any]) -> tuple[Callable[..., list[jax.Array]], dict[int, np.ndarray]]:
         constant = {}
@@ -107,7 +131,7 @@ class BlockJacobian:
         return block.pattern.nnz * (self._steps.count if self._steps else 1) >= _LARGE
 
     def _is_picked(self, block: DerivativeBlock) -> bool:
-        return block.seeded.host_places is not None and self._is_large(block)
+        return block.seeded.is_picked_on_host and self._is_large(block)
 
     def _kernel_of(self, blocks: Sequence[DerivativeBlock]) -> tuple[Callable[[Any, Any], list[jax.Array]], Any]:
         """A function of (fixed arrays, operands), and those fixed arrays."""
@@ -144,7 +168,7 @@ class BlockJacobian:
             return None
         blocks = [
             dataclasses.replace(
-                block, seeded=SeededBlock(compress(block.pattern.matrix(), "columns"), self._traced.widest)
+                block, seeded=SeededBlock(compress(block.pattern.matrix(), direction="forward"), self._traced.widest)
             )
             for block in self.blocks
         ]
@@ -157,40 +181,35 @@ class BlockJacobian:
         arguments, step = operands, 0
         if self._steps:
             step, varying = self._steps.count - 1, self._steps.varying
+            if self._trusted:
+                step = int(np.argmax(self._mismatches(operands, data)))
             arguments = self._steps.arrange(*operands)
             arguments = [*(np.asarray(rows)[step] for rows in arguments[:varying]), *arguments[varying:]]
         entries = {block: numbers[step] for block, numbers in zip(self.blocks, data, strict=True)}
         for block, confirmation in list(self._unconfirmed.items()):
             jacobian = block.pattern.matrix(self._sign * entries.get(block, np.empty(0)))
-            if missing := confirmation.missing_entry(arguments, jacobian):
-                raise self._missing(block, *missing)
-            # A detected pattern holds everywhere. A user's may lack an entry that only happens to be zero here.
-            if block.is_detected:
+            found, label = confirmation(arguments, jacobian), self._traced.label
+            if found is not None and found.column is not None:
+                remedy = (
+                    "The pattern was detected, so this is a fault in newtonx; please report it."
+                    if block.is_detected
+                    else "Add the entry, or leave out `pattern` to have it detected."
+                )
+                raise missing_entry(label, self._result, block, found.row, found.column, remedy)
+            if found is not None and block.assumes_symmetry and found.mismatch > CLEAR_MISMATCH:
+                raise not_symmetric(label, block, found.row)
+            if not block.rests_on_trust:
                 self._unconfirmed.pop(block, None)
-
-    def _missing(self, block: DerivativeBlock, row: int, column: int) -> PatternError:
-        remedy = (
-            "The pattern was detected, so this is a fault in newtonx; please report it."
-            if block.is_detected
-            else "Add the entry, or leave out `pattern` to have it detected."
-        )
-        return PatternError(
-            f"The sparsity pattern of {self._traced.label} lacks an entry in row {row}, column {column}: "
-            f"{self._result.element(row)} depends on {block.argument.element(column)}. {remedy}"
-        )
 
     def _non_finite(self, block: DerivativeBlock, entries: np.ndarray, position: int) -> NonFiniteError:
         step, entry = divmod(position, block.pattern.nnz)
-        row = int(block.pattern.rows[entry])
-        # An infinite derivative makes NaN of the others in its row, so it is the one to name.
-        infinite = np.flatnonzero(np.isinf(entries[step, entry : block.pattern.starts[row + 1]]))
-        entry += int(infinite[0]) if len(infinite) else 0
         where = f" in step {step + 1}" if self._steps else ""
-        return NonFiniteError(
-            f"{capitalized(self._traced.label)} has a non-finite derivative in row {row}{where}: that of "
-            f"{self._result.element(row)} with respect to {block.argument.element(int(block.pattern.columns[entry]))} "
-            f"is {self._sign * entries[step, entry]}. Start away from this point, or guard the argument of the sqrt, "
-            "log, power, norm or division concerned; a `where` around its result is not enough in reverse mode."
+        remedy = (
+            "Start away from this point, or guard the argument of the sqrt, log, power, norm or division concerned; "
+            "a `where` around its result is not enough in reverse mode."
+        )
+        return non_finite_entry(
+            self._traced.label, self._result, block, self._sign * entries[step], entry, where, remedy
         )
 
 

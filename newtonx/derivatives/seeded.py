@@ -1,15 +1,17 @@
 """Push the seeds of one block through a function, inside a compiled kernel, and pick out the entries."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from newtonx.arrays import largest_element
+from newtonx.arrays import first_non_finite, largest_element
 from newtonx.compiled import compiled
-from newtonx.compression import Compression, Side
+from newtonx.compression import Compression
+from newtonx.compression.seeds import Seeds
+from newtonx.memory import require_memory
 from newtonx.tracing import TracedFunction
 from newtonx.workspace import empty, in_halves
 
@@ -25,6 +27,15 @@ def of_one_argument(traced: TracedFunction, constants: Any, arguments: Sequence[
     return lambda value: traced(constants, *arguments[:position], value, *arguments[position + 1 :]).reshape(-1)
 
 
+class _Side(NamedTuple):
+    """The arrays of one direction. None stands for the trivial case."""
+
+    groups: Any
+    mixing: Any  # a row for each pass, and a last column of zeros for the group -1
+    places: Any = None  # of each entry among the products of a chunk of passes
+    chunks: Any = None
+
+
 class SeededBlock:
     """A compression in the form that a kernel needs.
 
@@ -32,28 +43,39 @@ class SeededBlock:
     """
 
     def __init__(self, compression: Compression, widest: int) -> None:
-        height, width = compression.pattern.shape
-        self.forward_passes, self.reverse_passes = compression.forward.passes, compression.reverse.passes
-        self.passes = compression.passes
+        (height, width), recovery = compression.pattern.shape, compression._recovery
+        self.compression, self._recovery = compression, recovery
+        self.forward_passes, self.reverse_passes = compression._forward.passes, compression._reverse.passes
+        self.passes = self.forward_passes + self.reverse_passes
         self._chunk = max(1, BATCH_ELEMENTS // max(widest, height, width))
+        self._seeds = jax.device_put((_seed_arrays(compression._forward), _seed_arrays(compression._reverse)))
+        ahead, behind = self.forward_passes * height, self.reverse_passes * width
+        places = recovery.places
+        if not recovery.is_direct:
+            require_memory(16.0 * (ahead + behind), f"The products of {self.passes:,} passes", 'Try method "auto".')
+            self.is_picked_on_host = True
+            sweep = recovery.targets, recovery.sources, recovery.weights
+            self.arrays = (*self._seeds, *jax.device_put((places, sweep)))
+            return
+        by_reverse = places >= ahead
+        forward = self._reading(self._seeds[0], places[~by_reverse], self.forward_passes, height)
+        reverse = self._reading(self._seeds[1], places[by_reverse] - ahead, self.reverse_passes, width)
         order = None
         if self.forward_passes and self.reverse_passes:
-            order = np.argsort(
-                np.concatenate([compression.forward.entries, compression.reverse.entries]), kind="stable"
-            )
-        sides = self._side_arrays(compression.forward, height), self._side_arrays(compression.reverse, width)
+            order = np.argsort(np.argsort(by_reverse, kind="stable")).astype(np.int32)
+        self.arrays = jax.device_put((forward, reverse, order, None))
         # XLA's gather is several times slower than a compiled loop, so a large result is better picked on the host.
-        is_lean = (
+        self._host_places = (reverse if self.reverse_passes else forward).places
+        self.is_picked_on_host = (
             order is None
+            and self._host_places is not None
             and self.passes <= self._chunk
             and self.passes * max(height, width) <= _MOST_WASTE * compression.pattern.nnz
         )
-        self.host_places = sides[bool(self.reverse_passes)][1] if is_lean else None
-        self.arrays = jax.device_put((*sides, None if order is None else order.astype(np.int32)))
 
     def entries(self, arrays: Any, function: Function, point: jax.Array, sign: float) -> jax.Array:
         """The entries of sign times the Jacobian of `function` at `point`, in CSR order."""
-        forward, reverse, order = arrays
+        forward, reverse, order, sweep = arrays
         parts = []
         if self.forward_passes:
 
@@ -68,16 +90,21 @@ class SeededBlock:
                 return pullback(seed)[0].reshape(-1)
 
             parts.append(self._read(pull, reverse, self.reverse_passes, value.size, sign))
-        return parts[0] if order is None else _take(jnp.concatenate(parts), order)
+        work = parts[0] if len(parts) == 1 else jnp.concatenate(parts)
+        if sweep is not None:
+            work = _swept(jnp.pad(work, (0, self._recovery.scratch)), *sweep)
+        return work if order is None else _take(work, order)
 
     def without_picking(self) -> Any:
         """The `arrays` with which `entries` returns all the products, for `pick`."""
-        return (*((colors, None, None) for colors, _, _ in self.arrays[:2]), None)
+        return (*self._seeds, None, None)
 
     def pick(self, products: np.ndarray) -> tuple[np.ndarray, bool]:
         """The entries from the products of each step, and whether they are all finite."""
-        assert self.host_places is not None
-        places, entries = self.host_places.view(np.uint32), empty((len(products), len(self.host_places)))
+        if not self._recovery.is_direct:
+            entries = np.ascontiguousarray(self._recovery.entries(products))
+            return entries, first_non_finite(entries) is None
+        places, entries = self._host_places.view(np.uint32), empty((len(products), len(self._host_places)))
         if len(products) > 1:
             halves = in_halves(lambda a, b: _pick(products[a:b], places, entries[a:b]), len(products), entries.size)
         else:
@@ -85,26 +112,28 @@ class SeededBlock:
         entries.flags.writeable = False
         return entries, all(halves)
 
-    def _side_arrays(self, side: Side, length: int) -> tuple[np.ndarray | None, np.ndarray | None, np.ndarray | None]:
-        """Colours, each entry's place among a chunk's products, and its chunk. None stands for the trivial case."""
-        chunks, passes = np.divmod(side.entry_passes, self._chunk)
-        places = (passes * length + side.entry_positions).astype(np.int32)
-        is_chunked = side.passes > self._chunk
-        in_order = len(places) == side.passes * length and np.array_equal(places, np.arange(len(places)))
-        return (
-            side.colors if side.colors.any() else None,
-            None if in_order and not is_chunked else places,
-            chunks.astype(np.int32) if is_chunked else None,
-        )
+    def _reading(self, side: _Side, places: np.ndarray, passes: int, length: int) -> _Side:
+        if passes > self._chunk:
+            chunks, places = np.divmod(places, self._chunk * length)
+            return side._replace(places=places.astype(np.int32), chunks=chunks.astype(np.int32))
+        in_order = len(places) == passes * length and np.array_equal(places, np.arange(len(places)))
+        return side if in_order else side._replace(places=places.astype(np.int32))
 
-    def _read(self, product: Function, arrays: Any, passes: int, seed_length: int, sign: float) -> jax.Array:
-        colors, places, chunks = arrays
+    def _read(self, product: Function, side: _Side, passes: int, seed_length: int, sign: float) -> jax.Array:
+        groups, mixing, places, chunks = side
+
+        def of_pass(number: jax.Array) -> jax.Array:
+            if mixing is None:
+                return product(jnp.where(groups == number, sign, 0.0).astype(jnp.float64))
+            return product(sign * mixing[jnp.minimum(number, passes - 1), groups])
 
         def products(first: Any, count: int) -> jax.Array:
-            if colors is None:
+            if groups is None:
                 return product(jnp.full(seed_length, sign))
-            seeds = jnp.where(colors == first + jnp.arange(count, dtype=jnp.int32)[:, None], sign, 0.0)
-            return jax.vmap(product)(seeds.astype(jnp.float64)).reshape(-1)
+            numbers = first + jnp.arange(count, dtype=jnp.int32)
+            if count > self._chunk:
+                return jax.lax.map(of_pass, numbers, batch_size=self._chunk).reshape(-1)
+            return jax.vmap(of_pass)(numbers).reshape(-1)
 
         if chunks is None:
             return products(0, passes) if places is None else _take(products(0, passes), places)
@@ -113,6 +142,20 @@ class SeededBlock:
             return jnp.where(chunks == chunk, _take(products(chunk * self._chunk, self._chunk), places), entries)
 
         return jax.lax.fori_loop(0, -(-passes // self._chunk), read_chunk, jnp.zeros(len(places)))
+
+
+def _seed_arrays(seeds: Seeds) -> _Side:
+    if seeds.mixing is None:
+        return _Side(seeds.groups if seeds.groups.any() else None, None)
+    return _Side(seeds.groups, np.pad(seeds.mixing.T, ((0, 0), (0, 1))))
+
+
+def _swept(work: jax.Array, targets: jax.Array, sources: jax.Array, weights: jax.Array) -> jax.Array:
+    def subtract(step: jax.Array, work: jax.Array) -> jax.Array:
+        target = targets[step]
+        return jax.lax.dynamic_update_index_in_dim(work, work[target] - weights[step] * work[sources[step]], target, 0)
+
+    return jax.lax.fori_loop(0, len(targets), subtract, work)
 
 
 def _take(values: jax.Array, places: jax.Array) -> jax.Array:

@@ -56,6 +56,7 @@ def implicit_function(
         raise InputError('Derivatives need the extended system, so leave out system="reduced".')
     system = program._system
     system.require_square()
+    system.require_traceable("implicit_function")
     unknowns, default_start, sizes = system.unknowns, system.unknowns.flatten(x0), checked_scale(scale, system)
     with outside_any_trace(), double_precision():
         traced = TracedSystem(system, solver)

@@ -46,7 +46,8 @@ class Packed:
             *(array for stage in self._stages for array in stage.traced.constants),
         ]
         sizes = [self.size, sum(array.size for array in held), *(stage.traced.widest for stage in self._stages)]
-        return len(self._stages) <= _MOST_STAGES and max(sizes) <= _MOST_ELEMENTS
+        can_trace = not any(stage.is_black_box for stage in self._stages)
+        return can_trace and len(self._stages) <= _MOST_STAGES and max(sizes) <= _MOST_ELEMENTS
 
     @cached_property
     def can_evaluate(self) -> bool:

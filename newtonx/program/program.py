@@ -1,20 +1,21 @@
 """The declarations of a staged program."""
 
-import functools
-import numbers
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Unpack
 
 import jax
 import numpy as np
 
 from newtonx.arrays import real_array, whole_number
+from newtonx.derivatives.black_box import BlackBox
 from newtonx.errors import InputError, NewtonxWarning
 from newtonx.linear import LinearSolver
 from newtonx.linear.auto import solver_or_default
 from newtonx.memory import require_memory
 from newtonx.naming import capitalized, counted
+from newtonx.program.arguments import Function, of_variables, per_step_items
+from newtonx.program.differentiation import Differentiation, Options, pattern_height
 from newtonx.program.linearization import Linearization
 from newtonx.program.stages.base import Stage
 from newtonx.program.stages.explicit import ExplicitStage, Output
@@ -22,10 +23,8 @@ from newtonx.program.stages.implicit import ImplicitStage
 from newtonx.program.stages.repeated import ExplicitRepeat, ImplicitRepeat
 from newtonx.program.summary import summarize
 from newtonx.program.system import System
-from newtonx.program.variables import Values, Variable, signature_of
+from newtonx.program.variables import Values, Variable, segment_of, signature_of
 from newtonx.tracing import TracedFunction, Tracer
-
-Function = Callable[..., Any]
 
 
 class Program:
@@ -33,6 +32,9 @@ class Program:
 
     A stage's function is traced when it is declared, so a faulty one raises at once and leaves the program as it was.
     After the function come its arguments: variables of this program, or fixed numbers and arrays.
+
+    Every stage and output takes the options `method`, `pattern`, `effort`, `derivative` and `step` of
+    `sparse_jacobian`. With several arguments, `method` and `pattern` may be dicts by the names of the variables.
 
     Reference: Hossain, On the Computation of Sparse Jacobian Matrices and Newton Steps, 1998, section 4.1.
 
@@ -58,8 +60,7 @@ class Program:
     def input(self, name: str, shape: int | Sequence[int] = ()) -> Variable:
         """Declare unknowns, by a size or a shape. The default is a scalar."""
         self._check_new(name)
-        sizes = shape if isinstance(shape, tuple | list) else [shape]
-        dimensions = tuple(whole_number(size, f"Each dimension of the input {name!r}", 1) for size in sizes)
+        dimensions = _dimensions(shape, f"the input {name!r}")
         variable = Variable(name, dimensions, varies=True)
         require_memory(8.0 * variable.size, f"The input {name!r} of shape {dimensions}", "Use fewer unknowns.")
         self._inputs.append(variable)
@@ -73,13 +74,23 @@ class Program:
         self._parameters[variable] = array
         return self._register(variable)
 
-    def explicit(self, name: str, function: Function, *arguments: Any) -> Variable:
-        """Declare `name = function(*arguments)`."""
+    def explicit(
+        self, name: str, function: Function, *arguments: Any, shape: Any = None, **options: Unpack[Options]
+    ) -> Variable:
+        """Declare `name = function(*arguments)`. Only a black box whose result is not a vector needs its `shape`."""
         self._check_new(name)
-        return self._add(ExplicitStage(name, *self._trace(f"stage {name!r}", function, [], arguments)))
+        how = Differentiation(f"stage {name!r}", **options)
+        dimensions = None if shape is None else _dimensions(shape, how.label)
+        return self._add(ExplicitStage(name, *self._trace(how, function, [], arguments, dimensions, is_read=True)), how)
 
     def implicit(
-        self, name: str, function: Function, *arguments: Any, guess: Any = None, solver: LinearSolver | None = None
+        self,
+        name: str,
+        function: Function,
+        *arguments: Any,
+        guess: Any = None,
+        solver: LinearSolver | None = None,
+        **options: Unpack[Options],
     ) -> Variable:
         """Declare the y for which `function(y, *arguments) = 0`.
 
@@ -94,11 +105,9 @@ class Program:
             )
         constants: Values = {}
         start = self._operand(guess, f"the guess of {label}", constants)
-        traced, variables = self._trace(label, function, [signature_of(start)], arguments)
-        return self._add(
-            ImplicitStage(name, traced, variables, start, solver_or_default(solver, f"The solver of {label}")),
-            constants,
-        )
+        how, solver = Differentiation(label, **options), solver_or_default(solver, f"The solver of {label}")
+        traced, variables = self._trace(how, function, [signature_of(start)], arguments, start.shape)
+        return self._add(ImplicitStage(name, traced, variables, start, solver), how, constants)
 
     def repeat(
         self,
@@ -110,6 +119,7 @@ class Program:
         per_step: Any = (),
         implicit: bool = False,
         solver: LinearSolver | None = None,
+        **options: Unpack[Options],
     ) -> Variable:
         """Declare z_0 = initial and z_i = function(z_(i-1), *rows_i, *arguments), and return the last state.
 
@@ -125,11 +135,14 @@ class Program:
         self._check_new(name)
         self._check_new(f"{name}.trajectory")
         label = f"stage {name!r}"
+        how = Differentiation(label, **options)
+        if how.is_black_box:
+            raise InputError(f"The steps of {label} are compiled, so they cannot be a black box. Give each a stage.")
         constants: Values = {}
         start = self._operand(initial, f"the initial state of {label}", constants)
         rows = [
             self._operand(item, f"per_step[{index}] of {label}", constants, keep_integers=True)
-            for index, item in enumerate(_per_step_items(per_step))
+            for index, item in enumerate(per_step_items(per_step))
         ]
         if steps is None and rows and rows[0].shape:
             steps = rows[0].shape[0]
@@ -142,17 +155,16 @@ class Program:
                 )
         implicit = implicit or getattr(function, "implicit", None) is True
         leading = [signature_of(start)] * (2 if implicit else 1) + [signature_of(row, one_row=True) for row in rows]
-        traced, shared = self._trace(label, function, leading, arguments)
+        traced, shared = self._trace(how, function, leading, arguments)
         declaration = (name, traced, start, rows, shared, steps)
         if implicit:
-            return self._add(
-                ImplicitRepeat(*declaration, solver=solver_or_default(solver, f"The solver of {label}")), constants
-            )
+            solver = solver_or_default(solver, f"The solver of {label}")
+            return self._add(ImplicitRepeat(*declaration, solver=solver), how, constants)
         if solver is not None:
             raise InputError(f"{capitalized(label)} solves no equations, so `solver` needs `implicit=True`.")
-        return self._add(ExplicitRepeat(*declaration), constants)
+        return self._add(ExplicitRepeat(*declaration), how, constants)
 
-    def output(self, function: Function, *arguments: Any, name: str | None = None) -> None:
+    def output(self, function: Function, *arguments: Any, name: str | None = None, **options: Unpack[Options]) -> None:
         """Append `function(*arguments)`, flattened, to F. A `name` is used in messages and in the summary."""
         if name is not None:
             self._check_new(name)
@@ -160,9 +172,12 @@ class Program:
         label = f"output {name!r}" if name else "the output" if number == 1 else f"output {number}"
         if name is None and getattr(function, "__name__", "").isidentifier():
             label += f" ({function.__name__})"
-        traced, variables = self._trace(label, function, [], arguments)
+        how = Differentiation(label, **options)
+        traced, variables = self._trace(how, function, [], arguments)
         start = sum(output.variable.size for output in self._outputs)
-        self._outputs.append(Output(name or ("F" if number == 1 else f"output {number}"), traced, variables, start))
+        output = Output(name or ("F" if number == 1 else f"output {number}"), traced, variables, start)
+        output.follow(how)
+        self._outputs.append(output)
         self._snapshot = None
 
     def evaluate(self, x: Any, parameters: Mapping[str, Any] | None = None) -> np.ndarray:
@@ -204,7 +219,8 @@ class Program:
         self._snapshot = None
         return variable
 
-    def _add(self, stage: Stage, constants: Values | None = None) -> Variable:
+    def _add(self, stage: Stage, how: Differentiation, constants: Values | None = None) -> Variable:
+        stage.follow(how)
         self._stages.append(stage)
         self._constants.update(constants or {})
         self._register(stage.unknowns)
@@ -232,45 +248,40 @@ class Program:
         return variable
 
     def _trace(
-        self, label: str, function: Function, leading: list[jax.ShapeDtypeStruct], arguments: Sequence[Any]
-    ) -> tuple[TracedFunction, list[Variable]]:
-        """Trace over `leading` and the variables. Fixed arguments are captured, so their zeros prune the pattern."""
-        if not callable(function):
-            raise InputError(f"{capitalized(label)} needs a function before its arguments, but got {function!r}.")
-        variables = []
-        for index, argument in enumerate(arguments, 1):
-            if isinstance(argument, Variable):
-                variables.append(self._own(argument, f"an argument of {label}"))
-            else:
-                real_array(argument, f"Argument {index} of {label}, which is not a variable,", copy=False)
-        fixed = [None if isinstance(a, Variable) else np.asarray(a) if isinstance(a, list) else a for a in arguments]
-
-        bound = (
-            function
-            if len(variables) == len(arguments)
-            else functools.partial(_with_fixed, function, len(leading), fixed)
-        )
-        traced = self._tracer.trace(bound, [*leading, *map(signature_of, variables)], label)
+        self,
+        options: Differentiation,
+        function: Function,
+        leading: list[jax.ShapeDtypeStruct],
+        arguments: Sequence[Any],
+        shape: tuple[int, ...] | None = None,
+        *,
+        is_read: bool = False,
+    ) -> tuple[Any, list[Variable]]:
+        """The function over `leading` and the variables, and those variables. `shape` is that of a black box."""
+        label = options.label
+        bound = of_variables(function, len(leading), arguments, label)
+        variables = [self._own(item, f"an argument of {label}") for item in arguments if isinstance(item, Variable)]
+        signature = [*leading, *map(signature_of, variables)]
+        traced: TracedFunction | BlackBox
+        if options.is_black_box:
+            if shape is None:
+                varying = {position: segment_of(v) for position, v in enumerate(variables) if v._varies}
+                shape = (pattern_height(options.requests(varying, None)),)
+            traced = BlackBox(
+                bound, signature, shape, label, options.derivative, options.steps(()), keeps_shape=is_read
+            )
+        else:
+            traced = self._tracer.trace(bound, signature, label)
+        if shape not in (None, traced.shape) and is_read:
+            raise InputError(f"{capitalized(label)} returns shape {traced.shape}, but `shape` is {shape}.")
         if 0 in traced.shape:
             raise InputError(f"{capitalized(label)} returns an empty array, of shape {traced.shape}.")
         return traced, variables
 
 
-def _with_fixed(function: Function, count: int, fixed: list[Any], *values: Any) -> Any:
-    """After the first `count` values, each of the others takes the place of a None in `fixed`."""
-    rest = iter(values[count:])
-    return function(*values[:count], *(next(rest) if item is None else item for item in fixed))
-
-
-def _per_step_items(per_step: Any) -> Sequence[Any]:
-    """A tuple or list holds several operands, unless it is plainly one array written out."""
-    if per_step is None:
-        return ()
-    if not isinstance(per_step, tuple | list):
-        return (per_step,)
-    is_numbers = all(isinstance(item, numbers.Number | np.bool_) for item in per_step)
-    is_nested_list = isinstance(per_step, list) and all(isinstance(item, list) for item in per_step)
-    return (per_step,) if per_step and (is_numbers or is_nested_list) else per_step
+def _dimensions(shape: Any, owner: str) -> tuple[int, ...]:
+    sizes = shape if isinstance(shape, tuple | list) else [shape]
+    return tuple(whole_number(size, f"Each dimension of {owner}", 1) for size in sizes)
 
 
 def as_program(program: Any, x0: Any) -> Program:

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 
+from newtonx.derivatives.black_box import BlackBox
 from newtonx.errors import NewtonxError
 from newtonx.linear import Auto
 from newtonx.linear.solver import analyze
@@ -11,6 +12,7 @@ from newtonx.program.stages.base import Stage
 from newtonx.program.system import System
 
 _HEADER = ("name", "kind", "shape", "reads", "nonzeros", "AD passes")
+_DIFFERENCES = {"forward": "forward differences", "central": "central differences", "complex-step": "complex steps"}
 
 
 def summarize(system: System) -> str:
@@ -45,6 +47,10 @@ def _stage_rows(stage: Stage) -> Iterator[tuple[str, ...]]:
     for block in stage.derivative_blocks:
         counts = (block.seeded.forward_passes, "forward"), (block.seeded.reverse_passes, "reverse")
         passes = " + ".join(f"{count:,} {direction}" for count, direction in counts if count) or "0"
+        if isinstance(stage.traced, BlackBox) and block.seeded.passes:
+            passes = f"{block.seeded.passes:,} by {_DIFFERENCES[stage.traced.derivative]}"
+        if block.seeded.compression.method != "auto":
+            passes += f" ({block.seeded.compression.method})"
         blocks.append((block.argument.name, f"{block.pattern.nnz * stage.steps:,}", passes))
     for left, right in itertools.zip_longest(first, blocks, fillvalue=("", "", "")):
         yield (*left, *right)

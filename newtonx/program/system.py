@@ -150,6 +150,11 @@ class System:
         variables = dict.fromkeys([*self.unknowns.inputs, *self.parameters.values(), *staged])
         return {variable.name: evaluation.values[variable].copy() for variable in variables}
 
+    def require_traceable(self, what: str) -> None:
+        for stage in (*self.stages, *self.outputs):
+            if stage.is_black_box:
+                raise InputError(f"{what} needs every stage in JAX, but {stage.traced.label} is a black box.")
+
     def require_square(self) -> None:
         if self.equation_count != self.unknowns.size:
             equations, unknowns = (

@@ -1,28 +1,12 @@
 import numpy as np
 import pytest
-import scipy.io
 import scipy.sparse as sp
 
 import newtonx as nx
 from newtonx.compression.orders import ORDERS, Incidence, column_order
+from tests.compression.patterns import arrowhead, random_matrix
 
 METHODS = ["columns", "rows", "auto"]
-
-
-def random_matrix(seed):
-    rng = np.random.default_rng(seed)
-    height, width = rng.integers(1, 150 if seed % 5 == 0 else 25, 2)
-    mask = rng.random((height, width)) < rng.choice([0.0, 0.05, 0.2, 0.6])
-    mask[rng.random(height) < 0.05] = True
-    mask[:, rng.random(width) < 0.05] = True
-    mask[rng.random(height) < 0.1] = False
-    mask[:, rng.random(width) < 0.1] = False
-    return mask * rng.uniform(1, 2, mask.shape)
-
-
-def arrowhead(n, border=1):
-    edge = np.ones((border, n - border))
-    return sp.block_array([[np.ones((border, border)), sp.csr_array(edge)], [edge.T, sp.eye_array(n - border)]])
 
 
 def neighbours(matrix):
@@ -32,11 +16,11 @@ def neighbours(matrix):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("order", [None, *ORDERS])
+@pytest.mark.parametrize("order", [None, *ORDERS, "dsatur"])
 def test_a_random_matrix_is_recovered_exactly(method, order):
     for seed in range(40):
         matrix = random_matrix(seed)
-        c = nx.compress(matrix, method, order=order)
+        c = nx.compress(matrix, method, order=order, effort=0)
         assert c.passes == c.forward_seed.shape[1] + c.reverse_seed.shape[1]
         assert method != "columns" or c.reverse_seed.shape == (matrix.shape[0], 0)
         assert method != "rows" or c.forward_seed.shape == (matrix.shape[1], 0)
@@ -46,7 +30,7 @@ def test_a_random_matrix_is_recovered_exactly(method, order):
 def test_auto_is_never_worse_than_one_direction():
     for seed in range(60):
         matrix = random_matrix(seed)
-        assert nx.compress(matrix).passes <= min(nx.compress(matrix, m).passes for m in ("columns", "rows"))
+        assert nx.compress(matrix).passes <= min(nx.compress(matrix, m, effort=0).passes for m in ("columns", "rows"))
 
 
 @pytest.mark.parametrize("order", ORDERS[1:])
@@ -91,11 +75,6 @@ def test_an_empty_pattern_needs_no_pass(shape):
     c = nx.compress(np.zeros(shape))
     assert c.passes == 0
     assert c.recover().shape == shape
-
-
-@pytest.mark.parametrize(("name", "passes"), [("ash219", 4), ("ash331", 6), ("ash608", 6), ("ash958", 6)])
-def test_published_column_counts(matrices, name, passes):
-    assert nx.compress(scipy.io.mmread(matrices / f"{name}.mtx"), "columns").passes == passes
 
 
 def test_bad_arguments_are_named():

@@ -10,13 +10,15 @@ import jax
 import numpy as np
 
 from newtonx.arrays import first_non_finite
+from newtonx.derivatives.black_box import BlackBox
 from newtonx.derivatives.blocks import DerivativeBlock, prepare_blocks
-from newtonx.derivatives.jacobian import BlockJacobian
+from newtonx.derivatives.differences import Jacobian
 from newtonx.errors import NonFiniteError
 from newtonx.linear.blocks import Block
 from newtonx.naming import Segment, capitalized
+from newtonx.program.differentiation import Differentiation
 from newtonx.program.variables import Values, Variable
-from newtonx.tracing import TracedFunction
+from newtonx.tracing import TracedFunction, double_precision
 
 # The first column of each variable that has columns in the extended Jacobian.
 Columns = Mapping[Variable, int]
@@ -32,7 +34,7 @@ class Stage(ABC):
     _varying = 0  # the leading arguments that change from step to step
 
     def __init__(self, traced: TracedFunction, arguments: Sequence[Variable], result: Segment) -> None:
-        self.traced = traced
+        self.traced = traced  # or a `BlackBox`, which has the same attributes
         self.arguments = tuple(arguments)  # the variable behind each argument of the traced function
         self.result = result  # names the elements of one call's result
 
@@ -48,18 +50,31 @@ class Stage(ABC):
 
     @property
     @abstractmethod
-    def jacobians(self) -> Sequence[BlockJacobian]:
+    def jacobians(self) -> Sequence[Jacobian]:
         """The kernels that fill the stage's blocks, each under the source that `place` gave it."""
 
-    @cached_property
-    def derivative_blocks(self) -> list[DerivativeBlock]:
+    @property
+    def is_black_box(self) -> bool:
+        return isinstance(self.traced, BlackBox)
+
+    def follow(self, options: Differentiation) -> None:
+        """Take the options of the declaration, and raise now whatever is wrong with them."""
         varying = {
             position: Segment(variable.name, self.traced.arguments[position].shape)
             for position, variable in enumerate(self.arguments)
             if variable._varies
         }
-        blocks = self.traced.once(tuple(varying), lambda: prepare_blocks(self.traced, varying))
-        return [dataclasses.replace(block, argument=varying[block.position]) for block in blocks]
+        self._requests = options.requests(varying, self.result.size)
+        if any(request.method != "auto" for request in self._requests.values()):
+            with double_precision():
+                _ = self.derivative_blocks
+
+    @cached_property
+    def derivative_blocks(self) -> list[DerivativeBlock]:
+        requests = self._requests
+        key = tuple((position, request.key) for position, request in requests.items())
+        blocks = self.traced.once(key, lambda: prepare_blocks(self.traced, requests))
+        return [dataclasses.replace(block, argument=requests[block.position].argument) for block in blocks]
 
     @abstractmethod
     def evaluate(self, values: Values, near: Values | None) -> None:
@@ -95,6 +110,9 @@ class Stage(ABC):
         values[self.unknowns] = unknowns
 
     def checked_defect(self, values: Values) -> np.ndarray:
+        if self.is_black_box:
+            result = np.asarray(self.traced.compiled(*self.operands(values)))
+            return self.finite(values[self.unknowns] - result if self.is_explicit else result, self.equations)
         defect = self._compiled_defect(self.traced.constants, self.operands(values), values[self.unknowns])
         return self.finite(np.asarray(defect), self.equations)
 

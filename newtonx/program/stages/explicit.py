@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from newtonx.derivatives.jacobian import BlockJacobian
+from newtonx.derivatives.differences import Jacobian, jacobian_of
 from newtonx.linear.blocks import Block, Pattern
 from newtonx.naming import OutputSegment, Segment
 from newtonx.program.stages.base import Columns, Stage
@@ -23,8 +23,8 @@ class _Call(Stage):
         self.variable = variable
 
     @cached_property
-    def jacobians(self) -> Sequence[BlockJacobian]:
-        return [BlockJacobian(self.traced, self.result, self.derivative_blocks, self._sign)]
+    def jacobians(self) -> Sequence[Jacobian]:
+        return [jacobian_of(self.traced, self.result, self.derivative_blocks, self._sign)]
 
     def evaluate(self, values: Values, near: Values | None) -> None:
         values[self.variable] = self.guess(values)

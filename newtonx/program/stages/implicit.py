@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from newtonx.derivatives.blocks import DerivativeBlock
+from newtonx.derivatives.differences import Jacobian, jacobian_of
 from newtonx.derivatives.jacobian import BlockJacobian
 from newtonx.errors import AccuracyError, InputError, SingularError, StageError
 from newtonx.linear import Auto
@@ -44,7 +45,7 @@ class RootFinder:
         self._stage = stage
         self._shape = own.argument.shape
         self._solver = solver
-        self.jacobian = BlockJacobian(stage.traced, stage.result, [own])
+        self.jacobian = jacobian_of(stage.traced, stage.result, [own])
         title = f"The Jacobian of {stage.traced.label} with respect to its own variable"
         self._layout = BlockLayout.single(title, own.pattern, stage.result, own.argument)
         analyze(solver, self._layout)  # a structural fault is raised now, with its names
@@ -52,6 +53,7 @@ class RootFinder:
     @cached_property
     def traced_solver(self) -> TracedSolver:
         """Uses a kernel of XLA's where one fits, unless the user named a solver, which is never swapped."""
+        assert isinstance(self.jacobian, BlockJacobian)
         kernel = native_kernel(self.jacobian.blocks[0].pattern) if self._solver == Auto() else None
         on_the_host = HostSolver(self._solver, self._layout, [0])
         solve, maps = kernel or (lambda _, entries, rhs: on_the_host([entries[None]], rhs, False), None)
@@ -94,8 +96,8 @@ class ImplicitStage(Stage):
         return RootFinder(self, self.derivative_blocks[0], self._solver)
 
     @cached_property
-    def jacobians(self) -> Sequence[BlockJacobian]:
-        return self.root_finder.jacobian, BlockJacobian(self.traced, self.result, self.derivative_blocks[1:])
+    def jacobians(self) -> Sequence[Jacobian]:
+        return self.root_finder.jacobian, jacobian_of(self.traced, self.result, self.derivative_blocks[1:])
 
     def evaluate(self, values: Values, near: Values | None) -> None:
         others = [values[argument] for argument in self.arguments[1:]]

@@ -1,0 +1,93 @@
+"""A function that can only be called: NumPy or compiled code, which JAX never sees."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from newtonx.errors import InputError, NewtonxError, TracingError
+from newtonx.naming import capitalized, counted
+
+DERIVATIVES = ("forward", "central", "complex-step")
+
+
+class BlackBox:
+    """It stands where a `TracedFunction` would. The function gets copies, so it may write to its arguments."""
+
+    constants: tuple[jax.Array, ...] = ()
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        arguments: Sequence[jax.ShapeDtypeStruct],
+        shape: tuple[int, ...],
+        label: str,
+        derivative: str,
+        step: np.ndarray | None = None,
+        *,
+        keeps_shape: bool = False,
+    ) -> None:
+        """Unless it `keeps_shape`, because later stages read it, any result of the right size will do."""
+        self.arguments, self.shape, self.label = tuple(arguments), shape, label
+        self.derivative, self.step = derivative, step
+        self.widest = math.prod(shape)
+        self._function, self._keeps_shape = function, keeps_shape
+        self._latest: tuple[list[np.ndarray], np.ndarray] | None = None
+
+    def once(self, key: Any, make: Callable[[], Any]) -> Any:
+        return make()
+
+    def __call__(self, *_: Any) -> jax.Array:
+        raise TracingError(f"{capitalized(self.label)} is a black box, so it cannot be part of a JAX function.")
+
+    def compiled(self, *arguments: np.ndarray) -> np.ndarray:
+        """The value, which is kept for the forward differences that usually follow."""
+        value = self.at(arguments)
+        self._latest = [np.array(argument) for argument in arguments], value
+        return value
+
+    def known_value(self, arguments: Sequence[np.ndarray]) -> np.ndarray | None:
+        latest = self._latest
+        return latest[1] if latest and all(map(np.array_equal, latest[0], arguments)) else None
+
+    def at(self, arguments: Sequence[np.ndarray]) -> np.ndarray:
+        is_complex = any(map(np.iscomplexobj, arguments))
+        try:
+            with np.errstate(all="ignore"):  # the caller finds NaN, and names it
+                result = self._function(*map(np.array, arguments))
+        except TypeError as error:
+            if not is_complex:
+                raise
+            raise self.not_analytic(f"refuses complex arguments ({error})") from error
+        return self.checked(result, is_complex)
+
+    def checked(self, result: Any, is_complex: bool = False) -> np.ndarray:
+        """A private copy, since compiled code often returns the same buffer at every call."""
+        label = capitalized(self.label)
+        try:
+            array = np.array(result)
+        except ValueError:
+            array = np.array(None)
+        if array.dtype.kind not in ("biufc" if is_complex else "biuf"):
+            kind = "complex numbers" if array.dtype.kind == "c" else f"{result!r:.60}"
+            raise InputError(f"{label} must return an array of real numbers, but it returned {kind}.")
+        if array.size != self.widest:
+            rows = counted(self.widest, "row")
+            raise InputError(f"{label} returned {counted(array.size, 'number')}, but its pattern has {rows}.")
+        if self._keeps_shape and array.shape != self.shape and array.size > 1:
+            raise InputError(f"{label} returned shape {array.shape}, not {self.shape}. Declare that with `shape=`.")
+        if is_complex and array.dtype.kind != "c":
+            raise self.not_analytic("returns real numbers for complex arguments")
+        if array.dtype.kind in "fc" and np.finfo(array.dtype).bits < 64 and self.step is None:
+            raise InputError(
+                f"{label} returns {array.dtype}, which is too coarse to difference. Use float64, or set `step`."
+            )
+        return array.astype(np.complex128 if is_complex else np.float64, copy=False).reshape(self.shape)
+
+    def not_analytic(self, symptom: str) -> NewtonxError:
+        return InputError(
+            f"{capitalized(self.label)} {symptom}. The complex step needs code that keeps imaginary parts, so no abs, "
+            'norm, conjugate or real work array. Otherwise use derivative="central".'
+        )

@@ -1,0 +1,36 @@
+"""Errors about a Jacobian's entries, in the user's own names."""
+
+import numpy as np
+
+from newtonx.derivatives.blocks import DerivativeBlock
+from newtonx.errors import NonFiniteError, PatternError
+from newtonx.naming import Segment, capitalized
+
+
+def missing_entry(
+    label: str, result: Segment, block: DerivativeBlock, row: int, column: int, remedy: str
+) -> PatternError:
+    return PatternError(
+        f"The sparsity pattern of {label} lacks an entry in row {row}, column {column}: "
+        f"{result.element(row)} depends on {block.argument.element(column)}. {remedy}"
+    )
+
+
+def not_symmetric(label: str, block: DerivativeBlock, row: int) -> PatternError:
+    return PatternError(
+        f'Method "{block.seeded.compression.method}" needs a symmetric Jacobian, but that of {label} with respect to '
+        f'{block.argument.name} is not symmetric at this point: row {row} comes out wrong. Use method "auto".'
+    )
+
+
+def non_finite_entry(
+    label: str, result: Segment, block: DerivativeBlock, entries: np.ndarray, entry: int, where: str, remedy: str
+) -> NonFiniteError:
+    row = int(block.pattern.rows[entry])
+    # An infinite derivative makes NaN of the others in its row, so it is the one to name.
+    infinite = np.flatnonzero(np.isinf(entries[entry : block.pattern.starts[row + 1]]))
+    entry += int(infinite[0]) if len(infinite) else 0
+    return NonFiniteError(
+        f"{capitalized(label)} has a non-finite derivative in row {row}{where}: that of {result.element(row)} with "
+        f"respect to {block.argument.element(int(block.pattern.columns[entry]))} is {entries[entry]}. {remedy}"
+    )

@@ -1,0 +1,45 @@
+"""Sort the arguments of a declaration into variables and fixed values."""
+
+import functools
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from newtonx.arrays import real_array
+from newtonx.errors import InputError
+from newtonx.naming import capitalized
+from newtonx.program.variables import Variable
+
+Function = Callable[..., Any]
+
+
+def of_variables(function: Function, leading: int, arguments: Sequence[Any], label: str) -> Function:
+    """A function of `leading` values and then the variables. The rest is captured, so its zeros prune the pattern."""
+    if not callable(function):
+        raise InputError(f"{capitalized(label)} needs a function before its arguments, but got {function!r}.")
+    if all(isinstance(argument, Variable) for argument in arguments):
+        return function
+    for index, argument in enumerate(arguments, 1):
+        if not isinstance(argument, Variable):
+            real_array(argument, f"Argument {index} of {label}, which is not a variable,", copy=False)
+    fixed = [None if isinstance(a, Variable) else np.asarray(a) if isinstance(a, list) else a for a in arguments]
+    return functools.partial(_with_fixed, function, leading, fixed)
+
+
+def per_step_items(per_step: Any) -> Sequence[Any]:
+    """A tuple or list holds several operands, unless it is plainly one array written out."""
+    if per_step is None:
+        return ()
+    if not isinstance(per_step, tuple | list):
+        return (per_step,)
+    is_numbers = all(isinstance(item, numbers.Number | np.bool_) for item in per_step)
+    is_nested_list = isinstance(per_step, list) and all(isinstance(item, list) for item in per_step)
+    return (per_step,) if per_step and (is_numbers or is_nested_list) else per_step
+
+
+def _with_fixed(function: Function, count: int, fixed: list[Any], *values: Any) -> Any:
+    """After the first `count` values, each of the others takes the place of a None in `fixed`."""
+    rest = iter(values[count:])
+    return function(*values[:count], *(next(rest) if item is None else item for item in fixed))
