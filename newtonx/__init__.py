@@ -25,6 +25,7 @@ from newtonx.errors import (
 if TYPE_CHECKING:
     from newtonx import linear
     from newtonx.compression import Compression, compress
+    from newtonx.matrix_files import read_matrix
     from newtonx.nonlinear import (
         Continuation,
         Dogleg,
@@ -101,6 +102,7 @@ __all__ = [
     "implicit_function",
     "least_squares",
     "linear",
+    "read_matrix",
     "shoot",
     "solve",
     "sparse_jacobian",
@@ -108,7 +110,7 @@ __all__ = [
 ]
 
 # Searched in order and on first use, so that `newtonx --help` and `newtonx.linear` never wait for JAX.
-_PACKAGES = ("compression", "nonlinear", "program", "ode")
+_PACKAGES = ("compression", "matrix_files", "nonlinear", "program", "ode")
 
 
 def __getattr__(name: str) -> Any:

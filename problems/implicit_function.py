@@ -8,7 +8,6 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.io
 import scipy.sparse as sp
 
 import newtonx as nx
@@ -20,13 +19,13 @@ def g(v):
 
 
 def off_diagonal_pattern(n=1000, matrix=None):
-    """The symmetric pattern of a Matrix Market file, or else four full diagonals as on a square grid."""
+    """The symmetric pattern of a matrix file, or else four full diagonals as on a square grid."""
     if matrix is None:
         if not isinstance(n, int) or n < 2:
             raise ValueError(f"n must be a whole number of at least 2, not {n!r}")
         pattern = sp.eye_array(n, k=1) + sp.eye_array(n, k=math.isqrt(n))
     else:
-        pattern = sp.coo_array(scipy.io.mmread(matrix))
+        pattern = sp.coo_array(nx.read_matrix(matrix))
         if pattern.shape[0] != pattern.shape[1]:
             raise ValueError(f"{matrix} must hold a square matrix, but its shape is {pattern.shape}")
         pattern.data = np.ones(pattern.nnz)  # a stored zero is part of the pattern
@@ -35,7 +34,7 @@ def off_diagonal_pattern(n=1000, matrix=None):
 
 
 def build(n=1000, matrix=None):
-    """`n` unknowns on a grid, or as many as the Matrix Market file `matrix` has rows."""
+    """`n` unknowns on a grid, or as many as the file `matrix` has rows, in any format of `nx.read_matrix`."""
     pattern = off_diagonal_pattern(n, matrix)
     n, (rows, columns) = pattern.shape[0], pattern.coords
 

@@ -68,6 +68,15 @@ def _parser() -> argparse.ArgumentParser:
     compare.add_argument("--time-limit", type=float, default=10, help="seconds for each solver (default: 10)")
     compare.add_argument("--json", action="store_true", help="print one JSON object instead of a table")
     _add_plot(compare, "times and factor sizes", "comparison.png")
+
+    purpose = "count the AD passes that each compression method needs for a matrix"
+    color = commands.add_parser("color", help=purpose, description=purpose, allow_abbrev=False)
+    color.add_argument("matrix", type=Path, help="a Matrix Market, Harwell-Boeing, Rutherford-Boeing or .npz file")
+    color.add_argument("--method", action="append", default=[], help="try only this one; may be repeated")
+    color.add_argument("--effort", type=float, help="scales the work of each search (default: 1)")
+    color.add_argument("--json", action="store_true", help="print one JSON object instead of a table")
+    color.add_argument("--traceback", action="store_true", help="show where an error arose")
+    _add_plot(color, "the coloured pattern", "coloring.png")
     return parser
 
 

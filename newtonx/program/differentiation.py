@@ -58,7 +58,7 @@ class Differentiation:
 
     def requests(self, arguments: Mapping[int, Segment], height: int | None) -> dict[int, Request]:
         """For the arguments that vary, by position. With no `height`, the patterns need only agree on theirs."""
-        methods, patterns = self._methods(arguments), self._patterns(arguments)
+        methods, patterns = self._methods(arguments), self._patterns(arguments, height)
         requests = {}
         for position, argument in arguments.items():
             method, pattern = methods.get(position, "auto"), patterns.get(position)
@@ -83,7 +83,7 @@ class Differentiation:
         is_for_one = isinstance(self.method, Compression) or self.method in SYMMETRIC_METHODS
         return dict.fromkeys(list(arguments)[: 1 if is_for_one else None], self.method)
 
-    def _patterns(self, arguments: Mapping[int, Segment]) -> dict[int, sp.csr_array]:
+    def _patterns(self, arguments: Mapping[int, Segment], height: int | None) -> dict[int, sp.csr_array]:
         given = self.pattern
         if given is None:
             return {}
@@ -96,7 +96,9 @@ class Differentiation:
         else:
             whole = sparsity_pattern(given, "pattern")
             edges = [0, *itertools.accumulate(argument.size for argument in arguments.values())]
-            _require_shape(whole, (whole.shape[0], edges[-1]), self.label, _names(arguments))
+            _require_shape(
+                whole, (whole.shape[0] if height is None else height, edges[-1]), self.label, _names(arguments)
+            )
             named = {position: whole[:, a:b] for position, a, b in zip(arguments, edges, edges[1:], strict=False)}
         return {position: sparsity_pattern(matrix, "pattern") for position, matrix in named.items()}
 

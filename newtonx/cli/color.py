@@ -1,0 +1,86 @@
+"""`newtonx color`."""
+
+import argparse
+import time
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from newtonx.arrays import entry_rows, one_of, sparsity_pattern
+from newtonx.cli.output import print_json
+from newtonx.cli.plots import check_plot_destination, new_figure, save_figure
+from newtonx.compression import METHODS, Compression, compress
+from newtonx.compression.result import SYMMETRIC_METHODS
+from newtonx.errors import AccuracyError, TooLargeError
+from newtonx.matrix_files import read_matrix
+from newtonx.naming import aligned, counted
+
+_HEADER = ("method", "passes", "forward", "reverse", "bound", "optimal", "amplification", "seconds")
+_MOST_DOTS = 300_000
+_PANELS_ACROSS = 4
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.plot:
+        check_plot_destination(arguments.plot)
+    methods = [one_of(method, "--method", METHODS) for method in arguments.method]
+    pattern = sparsity_pattern(read_matrix(arguments.matrix), "The matrix")
+    height, width = pattern.shape
+    is_symmetric = height == width and not (pattern != pattern.T).nnz
+    records, found = [], []
+    for method in methods or [method for method in METHODS if is_symmetric or method not in SYMMETRIC_METHODS]:
+        started = time.perf_counter()
+        try:
+            found.append(compress(pattern, method, effort=arguments.effort))
+        except (TooLargeError, AccuracyError) as error:
+            records.append({"method": method, "failure": str(error)})
+        else:
+            records.append(_record(found[-1], time.perf_counter() - started))
+    if arguments.json:
+        print_json({"rows": height, "columns": width, "nonzeros": pattern.nnz, "methods": records})
+    else:
+        print(f"{arguments.matrix}: {height:,} x {width:,}, {counted(pattern.nnz, 'nonzero')}\n")
+        rows = [[_cell(record.get(name, "")) for name in _HEADER] for record in records]
+        print(*aligned([_HEADER, *rows], right=range(1, len(_HEADER))), sep="\n")
+        for record in records:
+            if "failure" in record:
+                print(f"{record['method']} failed: {record['failure']}")
+    if arguments.plot and found:
+        save_figure(_figure(pattern, found), arguments.plot)
+        if not arguments.json:
+            print(f"Saved the plot to {arguments.plot}.")
+    return 0 if found else 1
+
+
+def _record(c: Compression, seconds: float) -> dict[str, Any]:
+    counts = c.passes, c._forward.passes, c._reverse.passes, c.lower_bound
+    return dict(zip(_HEADER, (c.method, *counts, c.optimal, c.amplification, round(seconds, 3)), strict=True))
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else ""
+    return f"{value:.3g}" if isinstance(value, float) else str(value)
+
+
+def _figure(pattern: sp.csr_array, found: list[Compression]) -> Any:
+    """Each entry has the colour of the pass that it is read from. Forward passes are squares, reverse ones crosses."""
+    (height, width), across = pattern.shape, min(len(found), _PANELS_ACROSS)
+    down, side = -(-len(found) // across), 7 if len(found) == 1 else 4
+    figure = new_figure(side * across, side * down)
+    shown = slice(None, None, 1 + pattern.nnz // _MOST_DOTS)
+    rows, columns = entry_rows(pattern.indptr)[shown], pattern.indices[shown]
+    area = max(45 * side / max(height, width, 1), 1.2) ** 2
+    for number, c in enumerate(found, 1):
+        axes, places, ahead = figure.add_subplot(down, across, number), c._recovery.places[shown], c._forward.passes
+        is_reverse = (places >= ahead * height) & bool(c._reverse.passes)
+        passes = np.where(is_reverse, ahead + (places - ahead * height) // max(width, 1), places // max(height, 1))
+        if c._recovery.scratch:  # an interpolated entry comes from several passes, so its group stands for it
+            passes = c._forward.groups[columns]
+        for chosen, marker in ((~is_reverse, "s"), (is_reverse, "X")):
+            style = {"s": area, "marker": marker, "linewidths": 0, "cmap": "turbo", "rasterized": True}
+            axes.scatter(columns[chosen], rows[chosen], c=passes[chosen], vmin=0, vmax=passes.max(initial=1), **style)
+        title = f"{c.method}: {counted(c.passes, 'pass', 'passes')}"
+        axes.set(xlim=(-0.5, max(width, 1) - 0.5), ylim=(max(height, 1) - 0.5, -0.5), title=title)
+    return figure

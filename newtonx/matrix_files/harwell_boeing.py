@@ -1,0 +1,73 @@
+"""Harwell-Boeing files, and their successor Rutherford-Boeing: a header, then the columns in fixed Fortran fields."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from newtonx.arrays import entry_rows
+from newtonx.matrix_files.entries import FormatError, assembled, require_room, require_square
+from newtonx.matrix_files.fortran import Format, Line
+
+_TYPE_LINE = re.compile(r"\s*([RCIPQ])([URSZH])([AE])((?:\s+[0-9]{1,18}){3,4})\s*")
+_SYMMETRIES = {"U": "general", "R": "general", "S": "symmetric", "Z": "skew-symmetric", "H": "hermitian"}
+
+
+def parse_harwell_boeing(text: str) -> sp.csr_array:
+    lines = [(number, line) for number, line in enumerate(text.upper().split("\n"), 1) if line.strip()]
+    # The type is on the third line, or on the second that is not blank if the title is.
+    place, found = next(
+        ((i, m) for i in (2, 1) if i < len(lines) and (m := _TYPE_LINE.fullmatch(lines[i][1]))), (0, None)
+    )
+    if found is None:
+        message = "this is not a Matrix Market file, which starts with %%MatrixMarket, nor a Harwell-Boeing file, "
+        raise FormatError(
+            message + "whose third line holds a type such as RUA and the sizes", lines[:3][-1][0] if lines else 1
+        )
+    field, symmetry, header_line = found[1], _SYMMETRIES[found[2]], lines[place][0]
+    if found[3] == "E":
+        raise FormatError("this file lists finite elements, and only assembled matrices can be read", header_line)
+    height, width, count = map(int, found[4].split()[:3])
+    require_square((height, width), symmetry, header_line)
+    numbers = {"P": 0, "Q": 0, "C": 2}.get(field, 1)
+    blocks = _Blocks(lines, place, 3 if numbers else 2, is_cut_short=not text.rstrip(" ").endswith("\n"))
+    starts, start_line = blocks.read(width + 1, "column pointers")
+    is_sound = np.concatenate([starts[:1] == 1, np.diff(starts) >= 0]) & (starts <= count + 1)
+    is_sound[-1] &= starts[-1] == count + 1
+    for column in np.flatnonzero(~is_sound)[:1]:
+        message = f"column pointers must rise from 1 to {count + 1:,}, but number {column + 1:,} is {starts[column]}"
+        raise FormatError(message, start_line(int(column)))
+    rows, row_line = blocks.read(count, "row indices")
+    for entry in np.flatnonzero((rows < 1) | (rows > height))[:1]:
+        raise FormatError(f"the row index {rows[entry]} is outside 1 to {height:,}", row_line(int(entry)))
+    require_room((height, width), count)
+    values = blocks.read(numbers * count, "values")[0].astype(np.float64) if numbers else None
+    if values is not None and numbers == 2:
+        values = values.view(np.complex128)
+    return assembled((height, width), rows - 1, entry_rows(starts - 1), values, symmetry, row_line)
+
+
+class _Blocks:
+    """Reads the pointers, the indices and the values in turn. The header's counts of lines are often wrong."""
+
+    def __init__(self, lines: list[Line], type_place: int, count: int, *, is_cut_short: bool) -> None:
+        number, text = lines[min(type_place + 1, len(lines) - 1)]
+        given = re.findall(r"\((?:[^()]|\([^()]*\))*\)", text[:200])[:count]
+        self._formats = [Format.parse(item, number) for item in given]
+        if len(given) < count or not all(item.is_integer for item in self._formats[:2]):
+            raise FormatError(f"expected {count} formats, of which the first two are for integers", number)
+        self._lines, self._next, self._is_cut_short = lines, type_place + 2, is_cut_short
+        if self._next < len(lines) and re.match(r"\s*[FM][A-Z ]{2}", lines[self._next][1]):
+            self._next += 1  # it describes the right-hand sides, which follow the matrix
+
+    def read(self, count: int, what: str) -> tuple[np.ndarray, Callable[[int], int]]:
+        """The numbers, and a function that finds the line of each."""
+        form = self._formats.pop(0)
+        needed = form.lines_for(count)
+        own, self._next = self._lines[self._next : self._next + needed], self._next + needed
+        # Without a final line break, only its width shows whether the last number is whole.
+        is_last = self._is_cut_short and own and self._next == len(self._lines)
+        if len(own) < needed or (is_last and len(own[-1][1]) < ((count - 1) % form.count + 1) * form.width):
+            raise FormatError(f"the file ends before all {count:,} {what} are listed", self._lines[-1][0])
+        return form.read(own, count, what), lambda index: own[index // form.count][0]
