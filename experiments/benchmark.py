@@ -12,7 +12,7 @@ from rich.table import Table
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
-from experiments.contenders import CONTENDERS, WORKLOADS
+from experiments.contenders import CONTENDERS, PEERS, WORKLOADS
 from experiments.workers import Worker, WorkerError
 from newtonx.cli.plots import new_figure, save_figure
 
@@ -79,7 +79,7 @@ def plot(rows, path):
     for axes, title in zip(figure.subplots(1, len(titles), sharey=True, squeeze=False)[0], titles, strict=True):
         own = [row for row in rows if row["workload"] == title]
         times = [1e3 * row.get("warm_seconds", np.nan) for row in own]
-        axes.barh(range(len(own)), times, color=["C1" if row["contender"] == "newtonx" else "0.6" for row in own])
+        axes.barh(range(len(own)), times, color=["0.6" if row["contender"] in PEERS else "C1" for row in own])
         for place, ms in enumerate(times):
             text = "no result" if np.isnan(ms) else f"{ms:,.0f}" if ms > 50 else f"{ms:.2g}"
             axes.text(0.98, place, text, ha="right", va="center", transform=axes.get_yaxis_transform())

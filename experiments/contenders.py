@@ -41,19 +41,24 @@ PEERS = {
     "jax-gmres": ("peer_jax", "gmres"),
     "jax-dense": ("peer_jax", "dense"),
 }
-CONTENDERS = ("newtonx", *PEERS)
+CONTENDERS = ("newtonx", "traced", *PEERS)
 
 
 def load(contender):
     """Import a contender, and return its function from a workload to a function from x to the step."""
-    if contender != "newtonx":
+    if contender in PEERS:
         name, function = PEERS[contender]
         module = importlib.import_module(f"experiments.{name}")
         return getattr(module, function) if function else lambda work: getattr(module, work.model)(**work.options)
     importlib.import_module("newtonx.program")
 
     def prepare(workload):
-        program, _ = workload.build()
+        program, x0 = workload.build()
+        if contender == "traced":
+            functions = importlib.import_module("experiments.plain_functions")
+            program = importlib.import_module("newtonx").trace(
+                getattr(functions, workload.model)(**workload.options), x0
+            )
         return lambda x: program.linearize(x).newton_step().dx
 
     return prepare

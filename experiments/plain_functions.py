@@ -6,6 +6,7 @@ import numpy as np
 
 from problems.implicit_function import g, off_diagonal_pattern
 from problems.rank_one import coefficients
+from problems.structured_objectives import declare, total
 
 
 def matrix_product(n):
@@ -50,3 +51,10 @@ def bratu(m=100):
         return 4 * u - neighbours - 6 * jnp.exp(u) / (m + 1) ** 2
 
     return residual
+
+
+def structured_objective(kind, stages=10, inner=5):
+    def repeat(_, function, y, steps):
+        return jax.lax.fori_loop(0, steps, lambda _, y: function(y), y)
+
+    return lambda x: total(*declare(kind, x, stages, inner, lambda _, function, *ys: function(*ys), repeat))

@@ -42,17 +42,23 @@ if TYPE_CHECKING:
     from newtonx.program import (
         Comparison,
         Linearization,
+        Minimum,
         NewtonStep,
         Program,
         Solution,
         Trial,
         Variable,
         compare,
+        gradient,
+        hessian,
+        hessian_operator,
         implicit_function,
         least_squares,
+        minimize,
         solve,
         sparse_jacobian,
         sparsity,
+        trace,
     )
 
 __version__ = "0.1.0"
@@ -75,6 +81,7 @@ __all__ = [
     "LevenbergMarquardt",
     "LineSearch",
     "Linearization",
+    "Minimum",
     "MissingExtraError",
     "Newton",
     "NewtonStep",
@@ -99,14 +106,19 @@ __all__ = [
     "Watchdog",
     "compare",
     "compress",
+    "gradient",
+    "hessian",
+    "hessian_operator",
     "implicit_function",
     "least_squares",
     "linear",
+    "minimize",
     "read_matrix",
     "shoot",
     "solve",
     "sparse_jacobian",
     "sparsity",
+    "trace",
 ]
 
 # Searched in order and on first use, so that `newtonx --help` and `newtonx.linear` never wait for JAX.

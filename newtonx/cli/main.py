@@ -46,13 +46,18 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--traceback", action="store_true", help="show where an error arose")
         return sub
 
-    solve = command("solve", "find a root", "The exit status is 0 on success, 1 if the solve fails, 2 for bad input.")
-    solve.add_argument("--tol", type=float, help="bound on the largest residual (default: 1e-10)")
+    solve = command(
+        "solve",
+        "find a root, or the minimum of a scalar objective",
+        "The exit status is 0 on success, 1 if the solve fails, 2 for bad input.",
+    )
+    solve.add_argument("--tol", type=float, help="bound on the largest residual (default: 1e-10), or slope (1e-8)")
     solve.add_argument("--max-steps", type=int, default=1000, help="the most steps (default: 1000)")
     solve.add_argument("--method", help='a method, such as dogleg or "Watchdog(patience=20)" (default: all in turn)')
     kind = solve.add_mutually_exclusive_group()
     kind.add_argument("--lifted", action="store_true", help="iterate on the stages too")
     kind.add_argument("--least-squares", action="store_true", help="minimise |F|, for more equations than unknowns")
+    kind.add_argument("--minimize", action="store_true", help="minimise a scalar output even of one unknown")
     solve.add_argument(
         "--solver", default="auto", help="a linear solver, such as sparse-lu or \"SparseLU(ordering='natural')\""
     )

@@ -13,14 +13,14 @@ from typing import Any
 from newtonx.errors import InputError, NewtonxError
 from newtonx.naming import listed
 from newtonx.program import Program
-from newtonx.program.program import as_program
+from newtonx.program.discovery import as_program, with_stages_that_pay
 from newtonx.tracing import double_precision
 
 _WORDS = {"true": True, "false": False, "none": None}
 _FLAGS = {"1": True, "0": False, "yes": True, "no": False, "true": True, "false": False}
 
 
-def load_model(path: Path, settings: Sequence[str]) -> tuple[Program, Any]:
+def load_model(path: Path, settings: Sequence[str], *, finds_stages: bool = True) -> tuple[Program, Any]:
     """Run the file in double precision, so that the JAX arrays that it makes keep their digits."""
     if not path.is_file():
         raise InputError(f"There is no model file {path}.")
@@ -31,7 +31,10 @@ def load_model(path: Path, settings: Sequence[str]) -> tuple[Program, Any]:
         model = build(**_options(build, settings, path))
         if not isinstance(model, tuple | list) or len(model) != 2:
             raise InputError(f"build() in {path} must return (program, x0), not {type(model).__name__}.")
-        return as_program(*model), model[1]
+        program = as_program(*model)
+        if program is not model[0] and (finds_stages or program._system.is_objective):
+            program = with_stages_that_pay(*model)
+        return program, model[1]
 
 
 def _import(path: Path) -> Any:

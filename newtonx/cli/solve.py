@@ -16,9 +16,11 @@ from newtonx.cli.main import INTERRUPTED
 from newtonx.cli.model import load_model
 from newtonx.cli.output import check_destination, print_json, write_file
 from newtonx.cli.solvers import parse_linear_solver, parse_object
+from newtonx.errors import InputError
+from newtonx.linear import Auto
 from newtonx.nonlinear import Status
 from newtonx.nonlinear.display import Display
-from newtonx.program import Program, Solution, least_squares, solve
+from newtonx.program import Program, Solution, least_squares, minimize, solve
 from newtonx.program.options import checked_method
 
 
@@ -27,7 +29,7 @@ def run(arguments: argparse.Namespace) -> int:
         check_destination(arguments.output, "--output", (".npy", ".npz"))
     solver = parse_linear_solver(arguments.solver)
     method = arguments.method and checked_method(parse_object(arguments.method, nonlinear, "--method"))
-    program, x0 = load_model(arguments.model, arguments.set)
+    program, x0 = load_model(arguments.model, arguments.set, finds_stages=solver == Auto() and not arguments.lifted)
     options = {"max_steps": arguments.max_steps, "linear_solver": solver, "method": method, "throw": False}
     options["callback"] = None if arguments.json else Display(sys.stdout)
     if arguments.tol is not None:
@@ -36,6 +38,10 @@ def run(arguments: argparse.Namespace) -> int:
     try:
         if arguments.least_squares:
             solution = least_squares(program, x0, **options)
+        elif arguments.minimize or program._system.is_objective:
+            if options.pop("method") or arguments.lifted:
+                raise InputError("This model has a scalar objective, to which --method and --lifted do not apply.")
+            solution = minimize(program, x0, **options)
         else:
             solution = solve(program, x0, lifted=arguments.lifted, **options)
     except KeyboardInterrupt as interrupt:
@@ -54,6 +60,7 @@ def run(arguments: argparse.Namespace) -> int:
                 "unknowns": program._system.unknowns.size,
                 "steps": max(len(solution.history) - 1, 0),
                 "max_residual": largest(solution.residual),
+                "value": getattr(solution, "value", None),
                 "seconds": seconds,
                 "output": saved and str(saved),
                 "history": [{k: v for k, v in vars(row).items() if k != "x"} for row in solution.history],

@@ -62,7 +62,10 @@ def prepare_blocks(traced: TracedFunction | BlackBox, requests: Mapping[int, Req
     forward, reverse = (modes.forward, modes.reverse) if modes else (True, False)
     blocks = []
     for position, request in requests.items():
-        compression = _compression(traced, request, patterns[position], forward, reverse)
+        given: sp.csr_array = patterns[position]
+        compression = _compression(
+            traced, request, given + given.T if request.is_symmetric else given, forward, reverse
+        )
         assumes_symmetry = compression.method in SYMMETRIC_METHODS and not request.is_symmetric
         seeded, pattern = SeededBlock(compression, traced.widest), Pattern(compression.pattern)
         is_detected = position in unknown

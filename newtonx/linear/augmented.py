@@ -1,15 +1,15 @@
 """Damped and shifted Newton systems. They are block layouts again, so every solver applies and J is never formed."""
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from newtonx.linear.blocks import Block, BlockLayout, Pattern, StageSpan
+from newtonx.linear.blocks import Block, BlockLayout, Pattern, StageSpan, Values
 from newtonx.linear.matrix import BlockMatrix, once
 from newtonx.naming import Axis, Segment
 
-_DIAGONAL = "added diagonal"
+ADDED_DIAGONAL = "added diagonal"
 
 
 def with_scaled_outputs(matrix: BlockMatrix, factors: np.ndarray) -> BlockMatrix:
@@ -31,10 +31,10 @@ def shifted(matrix: BlockMatrix, shift: float) -> BlockMatrix:
     size = len(matrix.layout.inputs)
 
     def shifted_layout(layout: BlockLayout) -> BlockLayout:
-        corner = Block(Pattern.identity(size), _DIAGONAL, layout.stage_size, 0)
+        corner = Block(Pattern.identity(size), ADDED_DIAGONAL, layout.stage_size, 0)
         return dataclasses.replace(layout, blocks=(*layout.blocks, corner), analyses={})
 
-    values = {**matrix.values, _DIAGONAL: np.full((1, size), shift)}
+    values = {**matrix.values, ADDED_DIAGONAL: np.full((1, size), shift)}
     return BlockMatrix(once(matrix.layout, "shifted", shifted_layout), values)
 
 
@@ -48,12 +48,11 @@ class DampedSystem:
 
     def __init__(self, matrix: BlockMatrix) -> None:
         self._original = matrix.layout
-        self._layout, mirrored = once(matrix.layout, "damped", _damped_layout)
-        self._values = dict(matrix.values)
-        self._values.update((key, matrix.values[key[1]][:, order]) for key, order in mirrored.items())
+        adjoint = once(matrix.layout, "damped", lambda layout: AdjointLayout(layout, "The damped Newton system"))
+        self._layout, self._values = adjoint.layout, adjoint.with_transposes(matrix.values)
 
     def matrix(self, damping: np.ndarray) -> BlockMatrix:
-        return BlockMatrix(self._layout, {**self._values, _DIAGONAL: -damping[None]})
+        return BlockMatrix(self._layout, {**self._values, ADDED_DIAGONAL: -damping[None]})
 
     def rhs(self, b: np.ndarray) -> np.ndarray:
         rhs = np.zeros((1, self._layout.shape[0]))
@@ -61,33 +60,51 @@ class DampedSystem:
         return rhs
 
 
-def _damped_layout(layout: BlockLayout) -> tuple[BlockLayout, dict[tuple[str, Hashable], np.ndarray]]:
-    """The layout, and for each transposed source the order in which it reads the original's entries."""
-    (height, width), inputs, stage_size = layout.shape, len(layout.inputs), layout.stage_size
-    count, outputs = len(layout.stages), len(layout.outputs)
-    blocks = [*layout.blocks, Block(Pattern.identity(outputs), None, stage_size, width + stage_size)]
-    blocks.append(Block(Pattern.identity(inputs), _DIAGONAL, height + stage_size, 0))
-    orders: dict[tuple[str, Hashable], np.ndarray] = {}
-    for block in layout.blocks:
-        places = block.pattern.matrix(np.arange(1, block.pattern.nnz + 1)).T.tocsr()
-        source = None if block.source is None else ("transposed", block.source)
-        if source is not None:
-            orders[source] = places.data - 1
-        # The inputs' rows go last, as the outputs of this system.
-        row = height + (block.column + stage_size if block.column < inputs else block.column - inputs)
-        strides = block.column_stride, block.row_stride
-        blocks.append(Block(Pattern(places), source, row, width + block.row, block.count, *strides, block.first_step))
+class AdjointLayout:
+    """A layout's rows, then those of its transpose: first for the stages, and last, as the outputs, for the inputs.
 
-    def moved(span: range, by: int) -> range:
-        return range(span.start + by, span.stop + by)
+    The new unknowns are a multiplier for each row. `curvature` adds blocks, over the original's columns both ways, to
+    the transposed rows. The inputs' rows also get the diagonal `ADDED_DIAGONAL`.
+    """
 
-    stages = [*layout.stages, StageSpan("residual", layout.outputs, moved(layout.outputs, width), 1, True)]
-    for stage in layout.stages:
-        places = moved(stage.rows, height), moved(stage.rows, width)
-        stages.append(StageSpan(f"multipliers of {stage.name}", *places, stage.steps, stage.explicit))
-    split = len(layout.columns.segments) - count
-    gradients = [Segment(f"gradient for {s.name}", s.shape) for s in layout.columns.segments]
-    multipliers = [Segment(f"multipliers of {s.label}", s.shape) for s in layout.rows.segments[:count]]
-    rows = Axis([*layout.rows.segments, *gradients[split:], *gradients[:split]])
-    columns = Axis([*layout.columns.segments, *multipliers, Segment("residual", (outputs,))])
-    return BlockLayout("The damped Newton system", rows, columns, tuple(blocks), tuple(stages)), orders
+    def __init__(self, original: BlockLayout, title: str, curvature: Sequence[Block] = ()) -> None:
+        (height, width), inputs, stage_size = original.shape, len(original.inputs), original.stage_size
+
+        def row_for(column: int) -> int:
+            return height + (column + stage_size if column < inputs else column - inputs)
+
+        blocks = [*original.blocks, Block(Pattern.identity(inputs), ADDED_DIAGONAL, row_for(0), 0)]
+        blocks += [dataclasses.replace(block, row=row_for(block.row)) for block in curvature]
+        self._orders: dict[Hashable, np.ndarray] = {}  # in which each transposed source reads the original's entries
+        for block in original.blocks:
+            places = block.pattern.matrix(np.arange(1, block.pattern.nnz + 1)).T.tocsr()
+            source = None if block.source is None else ("transposed", block.source)
+            if source is not None:
+                self._orders[block.source] = places.data - 1
+            corner, strides = (row_for(block.column), width + block.row), (block.column_stride, block.row_stride)
+            blocks.append(Block(Pattern(places), source, *corner, block.count, *strides, block.first_step))
+        stages, count = list(original.stages), len(original.stages)
+        multipliers = [Segment(f"multipliers of {s.label}", s.shape) for s in original.rows.segments[:count]]
+        if outputs := original.outputs:
+            blocks.append(Block(Pattern.identity(len(outputs)), None, stage_size, width + stage_size))
+            stages.append(StageSpan("residual", outputs, _moved(outputs, width), 1, True))
+            multipliers.append(Segment("residual", (len(outputs),)))
+        for stage in original.stages:
+            spans = _moved(stage.rows, height), _moved(stage.rows, width)
+            stages.append(StageSpan(f"multipliers of {stage.name}", *spans, stage.steps, stage.explicit))
+        split = len(original.columns.segments) - count
+        gradients = [Segment(f"gradient for {s.name}", s.shape) for s in original.columns.segments]
+        rows = Axis([*original.rows.segments, *gradients[split:], *gradients[:split]])
+        self.layout = BlockLayout(
+            title, rows, Axis([*original.columns.segments, *multipliers]), tuple(blocks), tuple(stages)
+        )
+
+    def with_transposes(self, values: Values) -> dict[Hashable, np.ndarray]:
+        return {
+            **values,
+            **{("transposed", key): values[key].take(order, axis=1) for key, order in self._orders.items()},
+        }
+
+
+def _moved(span: range, by: int) -> range:
+    return range(span.start + by, span.stop + by)

@@ -28,6 +28,12 @@ class ReducedJacobian:
         return _finite(self._schur.apply(vectors, transpose))
 
     @np.errstate(all="ignore")
+    def gradient(self) -> tuple[np.ndarray, np.ndarray]:
+        """The only row of J, and the multiplier of each row of the extended Jacobian that gives it."""
+        row, multipliers = self._schur.respond(np.ones((1, 1)), True)
+        return _finite(row)[0], multipliers[0]
+
+    @np.errstate(all="ignore")
     def dense(self) -> np.ndarray:
         return _finite(self._schur.dense())
 

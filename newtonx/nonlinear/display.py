@@ -12,9 +12,10 @@ class Display:
 
     def __call__(self, row: Iteration) -> None:
         if row.step == 0:
-            header = f"step  {'max |F|':>10}  {'|F|':>10}  {'|dx|':>10}  {'length':>9}  linear  seconds  method"
-            print(header, file=self._stream)
+            sizes = f"{'max |F|':>10}  {'|F|':>10}" if row.value is None else f"{'max |g|':>10}  {'f':>17}"
+            print(f"step  {sizes}  {'|dx|':>10}  {'length':>9}  linear  seconds  method", file=self._stream)
+        second = f"{row.residual_norm:10.3e}" if row.value is None else f"{row.value:17.10e}"
         step = f"{row.step_norm:10.3e}  {row.step_length:9.3g}  {row.linear_iterations or '':>6}" if row.step else ""
         seconds = time.perf_counter() - self._started
-        line = f"{row.step:4}  {row.max_residual:10.3e}  {row.residual_norm:10.3e}  {step:29}  {seconds:7.2f}"
+        line = f"{row.step:4}  {row.max_residual:10.3e}  {second}  {step:29}  {seconds:7.2f}"
         print(f"{line}  {'; '.join([row.method, *row.notes])}".rstrip(), file=self._stream, flush=True)

@@ -18,6 +18,7 @@ class Status(StrEnum):
     NON_FINITE_START = "non-finite start"
     NON_FINITE_DERIVATIVE = "non-finite derivative"
     STAGE_FAILED = "implicit stage failed"
+    UNBOUNDED = "unbounded"
     STOPPED = "stopped"
     INTERRUPTED = "interrupted"
 
@@ -35,6 +36,7 @@ class Iteration:
         linear_iterations: Iterations of the linear solver; 0 for a direct one.
         method: The method that took the step.
         notes: Anything unusual, such as a change of method or a fall-back in the linear solver.
+        value: The objective of a minimisation, whose residual is its gradient.
         x: The iterate, for a callback. The history does not keep it.
     """
 
@@ -46,4 +48,5 @@ class Iteration:
     linear_iterations: int = 0
     method: str = ""
     notes: tuple[str, ...] = ()
+    value: float | None = None
     x: Any = field(default=None, compare=False, repr=False)

@@ -57,6 +57,10 @@ class RootFinding:
             return Status.STALLED
 
 
+def failure_status(error: NewtonxError) -> Status:
+    return next(status for kind, status in _FAILURES.items() if isinstance(error, kind))
+
+
 def run(goal: RootFinding, x0: np.ndarray, max_steps: int, report: Report, outcome: Outcome) -> None:
     try:
         start = goal.search.problem.evaluate(x0, None)
@@ -94,7 +98,7 @@ def run(goal: RootFinding, x0: np.ndarray, max_steps: int, report: Report, outco
         except RoundingFloorError:
             status = Status.ROUNDING_FLOOR
         except (SingularError, NonFiniteError, AccuracyError) as error:
-            status, outcome.cause = next(s for kind, s in _FAILURES.items() if isinstance(error, kind)), error
+            status, outcome.cause = failure_status(error), error
         if status:
             outcome.status = status
             return

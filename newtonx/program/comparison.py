@@ -27,7 +27,8 @@ from newtonx.linear.matrix import BlockMatrix
 from newtonx.linear.solver import LinearSolver, checked_solver
 from newtonx.linear.trial import Trial, Trials
 from newtonx.naming import aligned
-from newtonx.program.program import Program, as_program
+from newtonx.program.discovery import as_program
+from newtonx.program.program import Program
 
 _HEADER = ("solver", "set-up ms", "solve ms", "nonzeros", "iterations", "residual", "distance")
 

@@ -282,17 +282,3 @@ class Program:
 def _dimensions(shape: Any, owner: str) -> tuple[int, ...]:
     sizes = shape if isinstance(shape, tuple | list) else [shape]
     return tuple(whole_number(size, f"Each dimension of {owner}", 1) for size in sizes)
-
-
-def as_program(program: Any, x0: Any) -> Program:
-    if isinstance(program, Program):
-        return program
-    if not callable(program):
-        raise InputError(f"Give a Program or a function to solve, not {type(program).__name__}.")
-    wrapper = Program()
-    if isinstance(x0, Mapping):
-        inputs = [wrapper.input(name, real_array(value, str(name), copy=False).shape) for name, value in x0.items()]
-        wrapper.output(lambda *values: program(dict(zip(x0, values, strict=True))), *inputs)
-    else:
-        wrapper.output(program, wrapper.input("x", real_array(x0, "x0", copy=False).shape))
-    return wrapper

@@ -9,7 +9,7 @@ import numpy as np
 
 from newtonx.arrays import non_negative_number, whole_number
 from newtonx.errors import InputError, NonFiniteError
-from newtonx.linear import LinearSolver
+from newtonx.linear import Auto, LinearSolver
 from newtonx.linear.auto import solver_or_default
 from newtonx.nonlinear import Fallback, Iteration, LevenbergMarquardt, Status
 from newtonx.nonlinear.display import Display
@@ -18,9 +18,10 @@ from newtonx.nonlinear.loop import Outcome, Report, RootFinding, run
 from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.problem import Bounds, Point
 from newtonx.nonlinear.search import Search
+from newtonx.program.discovery import as_program, with_stages_that_pay
 from newtonx.program.options import checked_bounds, checked_method, checked_scale, checked_x_scale
 from newtonx.program.problems import LiftedProblem, ReducedProblem
-from newtonx.program.program import Program, as_program
+from newtonx.program.program import Program
 from newtonx.program.solution import Solution, failure_of, solution_of
 from newtonx.program.system import System
 
@@ -48,7 +49,7 @@ def solve(
     """Solve F(x) = 0. After Ctrl-C, the `KeyboardInterrupt` carries the best iterate as its `solution`.
 
     Args:
-        program: A `Program`, or a JAX function of one array.
+        program: A `Program`, or a JAX function of one array, in which stages are found as by `trace` where they pay.
         x0: The start.
         tol: The bound on the largest absolute residual, after division by `scale`.
         parameters: Replacements for the declared values of parameters.
@@ -71,7 +72,7 @@ def solve(
     2.0
     """
     chosen = Fallback() if method is None else checked_method(method)
-    system = as_program(program, x0)._system
+    system = system_of(program, x0, None if lifted else solver_or_default(linear_solver, "linear_solver"))
     system.require_square()
     if guess is not None and not lifted:
         raise InputError("guess must be used with lifted=True. Otherwise the stages are computed from x0.")
@@ -82,7 +83,7 @@ def solve(
     )
     start = system.unknowns.flatten(x0)
     goal = RootFinding(_search(problem, start, linear_solver, tol, bounds, x_scale), chosen)
-    return _finish(goal, problem, start, guess, max_steps, _reporter(system, callback, progress), throw)
+    return _finish(goal, problem, start, guess, max_steps, reporter(system, callback, progress), throw)
 
 
 def least_squares(
@@ -118,12 +119,17 @@ def least_squares(
         raise InputError(
             f"method must be LevenbergMarquardt(...), since {type(chosen).__name__} needs a square system."
         )
-    system = as_program(program, x0)._system
+    system = system_of(program, x0, solver_or_default(linear_solver, "linear_solver"))
     problem = ReducedProblem(system, system.data(parameters), checked_scale(scale, system))
     start = system.unknowns.flatten(x0)
     search = _search(problem, start, linear_solver, tol, bounds, x_scale)
     goal = Fitting(search, chosen, non_negative_number(gtol, "gtol"))
-    return _finish(goal, problem, start, None, max_steps, _reporter(system, callback, progress), throw)
+    return _finish(goal, problem, start, None, max_steps, reporter(system, callback, progress), throw)
+
+
+def system_of(program: Any, x0: Any, solver: LinearSolver | None) -> System:
+    """Only the default solver gets stages that the user did not declare. Another was chosen for the Jacobian itself."""
+    return (with_stages_that_pay if solver == Auto() else as_program)(program, x0)._system
 
 
 def _search(problem: ReducedProblem, x0: np.ndarray, solver: Any, tol: Any, bounds: Any, x_scale: Any) -> Search:
@@ -137,7 +143,7 @@ def _search(problem: ReducedProblem, x0: np.ndarray, solver: Any, tol: Any, boun
     return Search(problem, solver, non_negative_number(tol, "tol"), limits, sizes)
 
 
-def _reporter(system: System, callback: Any, progress: bool) -> Report:
+def reporter(system: System, callback: Any, progress: bool) -> Report:
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one Iteration, not {callback!r}.")
     display = Display(sys.stderr) if progress else None

@@ -11,7 +11,7 @@ from newtonx.nonlinear import Iteration, Status
 from newtonx.nonlinear.loop import Outcome
 from newtonx.program.problems import ReducedProblem
 
-_REMEDIES = {
+REMEDIES = {
     Status.STEP_LIMIT: "Raise `max_steps`, or start closer to a solution.",
     Status.STALLED: "There may be no root near here, so try another start. If the equations or the unknowns differ "
     "widely in size, set `scale` or `x_scale`.",
@@ -89,5 +89,5 @@ def _message(outcome: Outcome, problem: ReducedProblem, tol: float) -> str:
     worst = problem.equation_names.element(int(np.argmax(np.abs(point.residual))))
     return (
         f"The solve failed after {steps}{tried} ({outcome.status}): the largest residual is {point.largest:.3g}, in "
-        f"{worst}, and tol is {tol:.3g}. {outcome.cause or _REMEDIES[outcome.status]}"
+        f"{worst}, and tol is {tol:.3g}. {outcome.cause or REMEDIES[outcome.status]}"
     ).rstrip()

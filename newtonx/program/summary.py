@@ -1,6 +1,8 @@
 """The text of `Program.summary`."""
 
 import itertools
+import linecache
+import os
 from collections.abc import Iterator
 
 from newtonx.derivatives.black_box import BlackBox
@@ -31,6 +33,11 @@ def summarize(system: System) -> str:
         *aligned([_HEADER, *rows], right=[_HEADER.index("nonzeros")]),
         "",
     ]
+    if found := [(stage.variable.name, *stage.origin) for stage in system.stages if stage.origin]:
+        rows = [(name, what, _source(line)) for name, what, line in found]
+        lines += [*aligned([("name", "found as", "at"), *rows]), ""]
+    if system.is_objective:
+        return "\n".join([*lines, "The output is a scalar: see gradient, hessian and minimize."])
     try:
         system.require_square()
         choice, *plan = analyze(Auto(), layout).describe()
@@ -38,6 +45,11 @@ def summarize(system: System) -> str:
     except NewtonxError as error:
         lines.append(f"Solver: none. {error}")
     return "\n".join(lines)
+
+
+def _source(line: str) -> str:
+    path, _, number = line.rpartition(":")
+    return f"{os.path.basename(path)}:{number}  {linecache.getline(path, int(number)).strip()[:80]}" if line else ""
 
 
 def _stage_rows(stage: Stage) -> Iterator[tuple[str, ...]]:

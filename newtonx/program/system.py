@@ -54,6 +54,7 @@ class System:
         self.equation_names = Axis(output.equations for output in outputs)
         self.equation_count = self.equation_names.size
         self._data = parameters | constants
+        self.prepared: dict[str, Any] = {}  # by the entry points that need more than the system holds
         self._packed = Packed(self, constants)
 
     def data(self, parameters: Mapping[str, Any] | None) -> Values:
@@ -150,6 +151,10 @@ class System:
         variables = dict.fromkeys([*self.unknowns.inputs, *self.parameters.values(), *staged])
         return {variable.name: evaluation.values[variable].copy() for variable in variables}
 
+    @property
+    def is_objective(self) -> bool:
+        return self.equation_count == 1 < self.unknowns.size
+
     def require_traceable(self, what: str) -> None:
         for stage in (*self.stages, *self.outputs):
             if stage.is_black_box:
@@ -163,19 +168,27 @@ class System:
             )
             raise InputError(
                 f"A Newton step needs a square system, but this one has {counted(self.equation_count, 'equation')} "
-                f"({equations}) for {counted(self.unknowns.size, 'unknown')} ({unknowns}). Add or remove equations."
+                f"({equations}) for {counted(self.unknowns.size, 'unknown')} ({unknowns}). Add or remove equations"
+                f"{', or call `minimize` if the output is an objective' if self.is_objective else ''}."
             )
+
+    @cached_property
+    def first_columns(self) -> dict[Variable, int]:
+        """In the extended Jacobian. The last state of a repeated stage lies within its trajectory."""
+        columns, end = dict(zip(self.unknowns.inputs, self.unknowns.axis.offsets, strict=False)), self.unknowns.size
+        for stage in self.stages:
+            columns[stage.unknowns], end = end, end + stage.unknowns.size
+            columns[stage.variable] = end - stage.variable.size
+        return columns
 
     @cached_property
     def layout(self) -> BlockLayout:
         variables = [*self.unknowns.inputs, *(stage.unknowns for stage in self.stages)]
-        stages = (*self.stages, *self.outputs)
+        stages, first_column = (*self.stages, *self.outputs), self.first_columns
         rows, columns = Axis(stage.equations for stage in stages), Axis(map(segment_of, variables))
-        first_column = dict(zip(variables, columns.offsets, strict=False))
         spans = []
         for stage, row in zip(self.stages, rows.offsets, strict=False):
             column, size = first_column[stage.unknowns], stage.unknowns.size
-            first_column[stage.variable] = column + size - stage.variable.size  # the last state of a repeated stage
             own_rows, own_columns = range(row, row + size), range(column, column + size)
             spans.append(StageSpan(stage.variable.name, own_rows, own_columns, stage.steps, stage.is_explicit))
         with double_precision():

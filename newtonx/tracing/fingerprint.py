@@ -57,6 +57,29 @@ class Tracer:
         return dataclasses.replace(traced, label=label)
 
 
+def equation_key(equation: jaxprs.Equation) -> Hashable:
+    """Equal only for equations that have the same values and the same derivatives."""
+    nested = (inner for jaxpr in jaxprs.inner_jaxprs(equation) for inner in jaxprs.nested_jaxprs(jaxpr))
+    for other in (equation, *(other for inner in nested for other in inner.eqns)):
+        if other.primitive.name in _CUSTOM_RULES:
+            is_jaxs_own = jaxprs.is_jax_file(jaxprs.source_file(jaxprs.called_jaxpr(other)))
+            if not is_jaxs_own or jaxprs.custom_root(other):
+                return id(equation)
+    try:
+        hash(key := (equation.primitive.name, _of_params(equation)))
+    except TypeError:
+        return id(equation)
+    return key
+
+
+def _of_params(equation: jaxprs.Equation) -> Hashable:
+    params = equation.params
+    if equation.primitive.name in _CUSTOM_RULES:
+        called = jaxprs.called_jaxpr(equation)
+        params = {"call": called, "source": jaxprs.split_constants(called)[0].debug_info.func_src_info}
+    return tuple((name, _of_value(value)) for name, value in params.items())
+
+
 def _of_jaxpr(jaxpr: jaxprs.Jaxpr) -> Hashable:
     body, constants = jaxprs.split_constants(jaxpr)
     numbers: dict[Any, Hashable] = {variable: place for place, variable in enumerate([*body.constvars, *body.invars])}
@@ -66,11 +89,7 @@ def _of_jaxpr(jaxpr: jaxprs.Jaxpr) -> Hashable:
 
     parts: list[Hashable] = [tuple(variable.aval for variable in numbers), tuple(map(of_array, constants))]
     for equation in body.eqns:
-        name, params = equation.primitive.name, equation.params
-        if name in _CUSTOM_RULES:
-            called = jaxprs.called_jaxpr(equation)
-            params = {"call": called, "source": jaxprs.split_constants(called)[0].debug_info.func_src_info}
-        parts.append((name, tuple(map(read, equation.invars)), tuple((k, _of_value(v)) for k, v in params.items())))
+        parts.append((equation.primitive.name, tuple(map(read, equation.invars)), _of_params(equation)))
         numbers.update((variable, (len(parts), place)) for place, variable in enumerate(equation.outvars))
     return (*parts, tuple(map(read, body.outvars)))
 

@@ -105,7 +105,7 @@ class Analysis:
             facts[variable] = Fact.of_constant(variable, value)
         for step in self.remember(jaxpr, used, lambda: _schedule(body, used)):
             operands = [atom if isinstance(atom, Fact) else facts[atom] for atom in step.operands]
-            results = self._apply(Operation(step.equation, operands, step.wanted, self))
+            results = self.apply(Operation(step.equation, operands, step.wanted, self))
             for variable, result, is_read in zip(step.equation.outvars, results, step.wanted, strict=True):
                 if is_read:
                     facts[variable] = result
@@ -116,7 +116,7 @@ class Analysis:
             for atom, use in zip(body.outvars, used, strict=True)
         ]
 
-    def _apply(self, operation: Operation) -> list[Fact]:
+    def apply(self, operation: Operation) -> list[Fact]:
         if operation.name in FACT_RULES:
             return _listed(FACT_RULES[operation.name](operation))
         outputs = operation.equation.outvars

@@ -1,10 +1,12 @@
 """Reading jaxprs. Whatever differs between JAX versions, or is private to JAX, is kept in this file."""
 
+import gc
 import importlib
 import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
+from types import FunctionType, ModuleType
 from typing import Any
 
 import jax
@@ -16,6 +18,7 @@ Jaxpr = Any
 Equation = core.JaxprEqn
 
 _JAX_DIRECTORY = os.path.dirname(jax.__file__) + os.sep
+_MOST_SEARCHED = 5000
 _trace_number = jax.make_user_context(default_value=0)
 _trace_numbers = itertools.count(1)
 
@@ -134,6 +137,55 @@ def sparse_implementation(equation: Equation) -> Jaxpr | None:
     return jax.make_jaxpr(lambda *operands: implementation(*operands, **equation.params))(
         *map(abstract, equation.invars)
     )
+
+
+def custom_root(equation: Equation) -> tuple[int, list[int], Callable[[list[Any], list[Any]], list[Any]]] | None:
+    """For `jax.lax.custom_root`: the number of unknowns, the operands that its f reads, and f of those two lists."""
+    root: Any = equation.params.get("_prim")
+    if type(root).__name__ == "CustomRoot":
+        places = root.in_tree.unflatten(range(len(equation.invars)))
+        (reads, reads_tree), (guess, guess_tree) = jax.tree.flatten(places[2]), jax.tree.flatten(places[1])
+
+        def residuals(unknowns: list[Any], operands: list[Any]) -> list[Any]:
+            return jax.tree.leaves(
+                root.f(jax.tree.unflatten(reads_tree, operands), jax.tree.unflatten(guess_tree, unknowns))
+            )
+
+        return len(guess), reads, residuals
+    if equation.primitive.name != "custom_jvp_call" or equation.params["num_consts"]:
+        return None
+    source = split_constants(called_jaxpr(equation))[0].debug_info.func_src_info or ""
+    found = _closed_over(equation.params["jvp_jaxpr_fun"], "_RootTuple") if source.startswith("_custom_root ") else []
+    f = next((parts.f for parts in found if is_jaxpr(parts.f)), None)
+    count = next((parts.f for parts in found if isinstance(parts.f, int)), None)
+    if f is None or count is None:
+        return None
+    # Under `vmap` the rule still holds the function of one element.
+    shapes = [
+        abstract(variable).shape for variable in (*equation.invars[:count], *equation.outvars[: len(f.out_avals)])
+    ]
+    if shapes != [aval.shape for aval in f.in_avals]:
+        return None
+    return len(f.out_avals), list(range(count)), lambda unknowns, operands: as_function(f)(*operands, *unknowns)
+
+
+def _closed_over(function: Any, type_name: str) -> list[Any]:
+    """The nearest objects of a type in a function's closure, where JAX 0.10 keeps a rule's fixed arguments."""
+    level, seen = [function], set[int]()
+    while level and len(seen) < _MOST_SEARCHED:
+        if found := [item for item in level if type(item).__name__ == type_name]:
+            return found
+        seen.update(map(id, level))
+        held = (
+            (item.__closure__ or ()) if isinstance(item, FunctionType) else gc.get_referents(item) for item in level
+        )
+        level = [i for i in itertools.chain(*held) if id(i) not in seen and not isinstance(i, type | ModuleType)]
+    return []
+
+
+def source_file(jaxpr: Jaxpr) -> str:
+    """That of the function which was traced."""
+    return (split_constants(jaxpr)[0].debug_info.func_src_info or "").partition(" at ")[2]
 
 
 def is_jax_file(path: str) -> bool:

@@ -4,7 +4,7 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from newtonx.arrays import first_non_finite
 from newtonx.derivatives.black_box import BlackBox
 from newtonx.derivatives.blocks import DerivativeBlock, prepare_blocks
 from newtonx.derivatives.differences import Jacobian
+from newtonx.derivatives.jacobian import Steps
 from newtonx.errors import NonFiniteError
 from newtonx.linear.blocks import Block
 from newtonx.naming import Segment, capitalized
@@ -24,6 +25,17 @@ from newtonx.tracing import TracedFunction, double_precision
 Columns = Mapping[Variable, int]
 
 
+class Reading(NamedTuple):
+    """The columns that an argument stands for in a range of steps."""
+
+    steps: range
+    column: int  # in the first of them
+    stride: int = 0
+
+    def column_at(self, step: int) -> int:
+        return self.column + (step - self.steps.start) * self.stride
+
+
 class Stage(ABC):
     """A group of rows of the extended Jacobian. An output is a stage whose variable has no columns."""
 
@@ -31,6 +43,7 @@ class Stage(ABC):
     variable: Variable
     steps = 1
     is_explicit = True
+    origin: tuple[str, str] | None = None  # what `trace` found here, and in which line
     _varying = 0  # the leading arguments that change from step to step
 
     def __init__(self, traced: TracedFunction, arguments: Sequence[Variable], result: Segment) -> None:
@@ -57,14 +70,31 @@ class Stage(ABC):
     def is_black_box(self) -> bool:
         return isinstance(self.traced, BlackBox)
 
-    def follow(self, options: Differentiation) -> None:
-        """Take the options of the declaration, and raise now whatever is wrong with them."""
-        varying = {
+    @cached_property
+    def varying_arguments(self) -> dict[int, Segment]:
+        """Those that have columns, by position."""
+        return {
             position: Segment(variable.name, self.traced.arguments[position].shape)
             for position, variable in enumerate(self.arguments)
             if variable._varies
         }
-        self._requests = options.requests(varying, self.result.size)
+
+    @property
+    def operand_variables(self) -> Sequence[Variable]:
+        return self.arguments
+
+    @property
+    def stepping(self) -> Steps | None:
+        return None
+
+    def found_as(self, what: str, line: str) -> None:
+        self.origin = what, line
+        if line:
+            self.traced = dataclasses.replace(self.traced, label=f"{self.traced.label} (at {line})")
+
+    def follow(self, options: Differentiation) -> None:
+        """Take the options of the declaration, and raise now whatever is wrong with them."""
+        self._requests = options.requests(self.varying_arguments, self.result.size)
         if any(request.method != "auto" for request in self._requests.values()):
             with double_precision():
                 _ = self.derivative_blocks
@@ -94,7 +124,7 @@ class Stage(ABC):
 
     def operands(self, values: Values) -> list[Any]:
         """What `defect` and the Jacobian kernels take."""
-        return [values[argument] for argument in self.arguments]
+        return [values[argument] for argument in self.operand_variables]
 
     def differentiate(self, values: Values) -> Iterator[tuple[Hashable, np.ndarray]]:
         operands = self.operands(values)
@@ -120,9 +150,15 @@ class Stage(ABC):
     def _compiled_defect(self) -> Any:
         return self.traced.once((self.kind, self.steps, self._varying, "defect"), lambda: jax.jit(self.defect))
 
+    def readings(self, position: int, columns: Columns) -> list[Reading]:
+        return [Reading(range(1), columns[self.arguments[position]])]
+
     def place(self, row: int, columns: Columns) -> Iterator[Block]:
+        height = self.result.size if self.stepping else 0
         for block in self.derivative_blocks:
-            yield Block(block.pattern, block, row, columns[self.arguments[block.position]])
+            for steps, column, stride in self.readings(block.position, columns):
+                top = row + steps.start * height
+                yield Block(block.pattern, block, top, column, len(steps), height, stride, steps.start)
 
     def finite(self, array: np.ndarray, names: Segment) -> np.ndarray:
         if (position := first_non_finite(array)) is not None:

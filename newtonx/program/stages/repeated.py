@@ -1,9 +1,8 @@
 """A function applied many times. It is analysed for one step, and its blocks are placed once for each."""
 
-import dataclasses
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -16,7 +15,7 @@ from newtonx.linear.blocks import Block, Pattern
 from newtonx.linear.solver import LinearSolver
 from newtonx.memory import require_memory
 from newtonx.naming import Segment, capitalized
-from newtonx.program.stages.base import Columns, Stage
+from newtonx.program.stages.base import Columns, Reading, Stage
 from newtonx.program.stages.implicit import RootFinder, residual_names
 from newtonx.program.stages.traced_newton import TracedSolver
 from newtonx.program.variables import Values, Variable, segment_of
@@ -70,13 +69,18 @@ class RepeatedStage(Stage):
         """Running the steps would let unstable dynamics blow up."""
         return np.broadcast_to(values[self._initial], self.trajectory.shape)
 
-    def operands(self, values: Values) -> list[Any]:
-        return [values[variable] for variable in (self._initial, self.trajectory, *self._per_step, *self._shared)]
+    @property
+    def operand_variables(self) -> Sequence[Variable]:
+        return self._initial, self.trajectory, *self._per_step, *self._shared
+
+    @property
+    def stepping(self) -> Steps:
+        return Steps(self.steps, self._varying, self._arrange)
 
     @cached_property
     def jacobians(self) -> Sequence[BlockJacobian]:
-        steps, sign = Steps(self.steps, self._varying, self._arrange), -1.0 if self.is_explicit else 1.0
-        return [BlockJacobian(self.traced, self.result, self.derivative_blocks, sign, steps)]
+        sign = -1.0 if self.is_explicit else 1.0
+        return [BlockJacobian(self.traced, self.result, self.derivative_blocks, sign, self.stepping)]
 
     def defect(self, constants: Any, operands: Sequence[Any], unknowns: Any) -> jax.Array:
         arguments = self._arrange(*operands)
@@ -93,24 +97,22 @@ class RepeatedStage(Stage):
         old = jnp.concatenate([initial[None], states[:-1]])
         return (old, *others) if self.is_explicit else (states, old, *others)
 
-    def place(self, row: int, columns: Columns) -> Iterator[Block]:
+    def readings(self, position: int, columns: Columns) -> list[Reading]:
         size, own = self.variable.size, columns[self.trajectory]
+        if position < self._states - 1:
+            return [Reading(range(self.steps), own, size)]
+        if position == self._states - 1:
+            # Each step reads the state before it, which for the first step is another variable.
+            first = [Reading(range(1), columns[self._initial])] if self._initial._varies else []
+            return [*first, Reading(range(1, self.steps), own, size)]
+        stride = self.varying_arguments[position].size if position < self._varying else 0
+        return [Reading(range(self.steps), columns[self.arguments[position]], stride)]
+
+    def place(self, row: int, columns: Columns) -> Iterator[Block]:
+        size = self.variable.size
         if self.is_explicit:
-            yield Block(Pattern.identity(size), None, row, own, self.steps, size, size)
-        for block in self.derivative_blocks:
-            every_step = Block(block.pattern, block, row, own, self.steps, size, size)
-            if block.position < self._states - 1:
-                yield every_step
-            elif block.position == self._states - 1:
-                # Each step reads the state before it, which for the first step is another variable.
-                if self._initial._varies:
-                    yield Block(block.pattern, block, row, columns[self._initial])
-                yield dataclasses.replace(every_step, row=row + size, count=self.steps - 1, first_step=1)
-            else:
-                stride = block.argument.size if block.position < self._varying else 0
-                yield dataclasses.replace(
-                    every_step, column=columns[self.arguments[block.position]], column_stride=stride
-                )
+            yield Block(Pattern.identity(size), None, row, columns[self.trajectory], self.steps, size, size)
+        yield from super().place(row, columns)
 
 
 class ExplicitRepeat(RepeatedStage):
@@ -124,22 +126,24 @@ class ExplicitRepeat(RepeatedStage):
             )
         return segment_of(self.variable)
 
-    @cached_property
-    def _scan(self) -> Any:
-        def scan(constants: Any, initial: Any, per_step: Any, shared: Any) -> jax.Array:
-            def step(state: jax.Array, rows: Any) -> tuple[jax.Array, jax.Array]:
-                state = self.traced(constants, state, *rows, *shared)
-                return state, state
-
-            return jax.lax.scan(step, initial, per_step, length=self.steps)[1]
-
-        return self.traced.once((self.kind, self.steps, self._varying), lambda: jax.jit(scan))
-
     def _run(self, initial: np.ndarray, per_step: list[np.ndarray], shared: list[np.ndarray]) -> np.ndarray:
-        return self.finite(np.asarray(self._scan(self.traced.constants, initial, per_step, shared)), self.equations)
+        return self.finite(np.asarray(scan_of(self.traced, self.steps)(initial, per_step, shared)), self.equations)
 
     def express(self, values: Values, near: Values | None = None) -> jax.Array:
-        return self._scan(self.traced.constants, *self._inputs(values))
+        return scan_of(self.traced, self.steps)(*self._inputs(values))
+
+
+def scan_of(advance: TracedFunction, steps: int) -> Callable[..., jax.Array]:
+    """The compiled function from the initial state, the per-step arrays and the shared ones to the trajectory."""
+
+    def scan(constants: Any, initial: Any, per_step: Any, shared: Any) -> jax.Array:
+        def step(state: jax.Array, rows: Any) -> tuple[jax.Array, jax.Array]:
+            state = advance(constants, state, *rows, *shared)
+            return state, state
+
+        return jax.lax.scan(step, initial, per_step, length=steps)[1]
+
+    return advance.once(("scan", steps), lambda: partial(jax.jit(scan), advance.constants))
 
 
 class ImplicitRepeat(RepeatedStage):

@@ -1,0 +1,82 @@
+"""The Hessian of a weighted sum of a function's results, as the symmetric Jacobian of its gradient."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from newtonx.derivatives.blocks import DerivativeBlock, Request, prepare_blocks
+from newtonx.derivatives.jacobian import BlockJacobian, Steps
+from newtonx.errors import NewtonxWarning, TracingError
+from newtonx.naming import Axis, Segment, capitalized
+from newtonx.tracing import TracedFunction, find_modes, trace_function
+
+
+class WeightedHessian:
+    """With respect to some arguments together, flattened and laid end to end along `axis`.
+
+    Call it with the weights and the operands. With `steps`, the weights have a row for each, and so has the result.
+    """
+
+    def __init__(self, traced: TracedFunction, varying: Mapping[int, Segment], steps: Steps | None = None) -> None:
+        self.axis, self._positions, self._steps = Axis(varying.values()), list(varying), steps
+        self._others = [position for position in range(len(traced.arguments)) if position not in varying]
+        gradient, block = traced.once(("hessian", *varying), lambda: self._prepare(traced))
+        self.pattern = block.pattern
+        count, rows = (steps.count, sum(position < steps.varying for position in self._others)) if steps else (1, 0)
+        self._kernel = BlockJacobian(
+            gradient,
+            _Slopes("gradient", (self.axis.size,), axis=self.axis),
+            [block],
+            1.0,
+            Steps(count, 2 + rows, self._arrange),
+        )
+
+    def __call__(self, weights: np.ndarray, *operands: Any) -> np.ndarray:
+        return self._kernel(weights, *operands)[0]
+
+    def _arrange(self, weights: Any, *operands: Any) -> Sequence[Any]:
+        steps = self._steps
+        arguments = steps.arrange(*operands) if steps else operands
+        count, varying = (steps.count, steps.varying) if steps else (1, 0)
+        parts = [
+            arguments[p].reshape(count, -1) if p < varying else jnp.tile(arguments[p].reshape(1, -1), (count, 1))
+            for p in self._positions
+        ]
+        return [jnp.concatenate(parts, axis=1), weights.reshape(count, -1), *(arguments[p] for p in self._others)]
+
+    def _prepare(self, traced: TracedFunction) -> tuple[TracedFunction, DerivativeBlock]:
+        if not find_modes(traced, self._positions).reverse:
+            raise TracingError(
+                f"{capitalized(traced.label)} has no reverse mode, which its Hessian needs. Replace any while_loop by "
+                'a scan or an implicit stage, or use method="differences".'
+            )
+
+        def weighted(point: jax.Array, weights: jax.Array, *others: Any) -> jax.Array:
+            arguments = dict(zip(self._others, others, strict=True))
+            for position, part in zip(self._positions, jnp.split(point, self.axis.offsets[1:-1]), strict=True):
+                arguments[position] = part.reshape(traced.arguments[position].shape)
+            return weights @ traced(traced.constants, *(arguments[p] for p in sorted(arguments))).reshape(-1)
+
+        signature = [jax.ShapeDtypeStruct((size,), np.float64) for size in (self.axis.size, math.prod(traced.shape))]
+        signature += [traced.arguments[position] for position in self._others]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", NewtonxWarning)  # the function itself has had them
+            gradient = trace_function(jax.grad(weighted), signature, f"the gradient of {traced.label}")
+            names = _Slopes("", (self.axis.size,), axis=self.axis)
+            return gradient, prepare_blocks(gradient, {0: Request(names, "star", effort=0.0, is_symmetric=True)})[0]
+
+
+@dataclass(frozen=True)
+class _Slopes(Segment):
+    """Names an element by the argument that it belongs to."""
+
+    axis: Axis = field(default_factory=lambda: Axis([]))
+
+    def element(self, position: int) -> str:
+        return f"the {self.name} for {self.axis.element(position)}" if self.name else self.axis.element(position)

@@ -1,0 +1,1 @@
+"""Programs whose output is one number: its gradient, its Hessian and its minimum."""

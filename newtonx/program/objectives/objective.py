@@ -1,0 +1,101 @@
+"""What is prepared once for a program with a scalar output, and its derivatives at a point."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from newtonx.compression import Compression, compress
+from newtonx.errors import InputError, TracingError
+from newtonx.linear.augmented import AdjointLayout
+from newtonx.linear.blocks import Block
+from newtonx.linear.extended_hessian import ExtendedHessian, hessian_layout
+from newtonx.linear.products import BlockProduct
+from newtonx.linear.reduced import reduced_jacobian
+from newtonx.naming import counted
+from newtonx.program.objectives.curvature import StageCurvature, curvature_values
+from newtonx.program.objectives.pattern import hessian_pattern
+from newtonx.program.objectives.sweeps import StageSweep, Sweeps
+from newtonx.program.system import Evaluation, System
+from newtonx.tracing import double_precision
+
+Product = Callable[[np.ndarray], np.ndarray]  # H v for each row v
+
+
+def objective_of(system: System, caller: str) -> "Objective":
+    if system.equation_count != 1:
+        shapes = ", ".join(str(output.variable.shape) for output in system.outputs)
+        raise InputError(
+            f"{caller} needs a scalar output, but this one has {counted(system.equation_count, 'element')}, of shape "
+            f"{shapes}. Reduce it to one number, or use `solve` or `least_squares`."
+        )
+    if "objective" not in system.prepared:
+        system.prepared["objective"] = Objective(system)
+    return system.prepared["objective"]
+
+
+class Objective:
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.width = system.unknowns.size + sum(stage.unknowns.size for stage in system.stages)
+        *self._stages, self._output = (StageSweep(s, system.first_columns) for s in (*system.stages, *system.outputs))
+
+    def gradient(self, evaluation: Evaluation) -> np.ndarray:
+        with double_precision():
+            return self._sweeps(evaluation).gradient()[0].copy()
+
+    def explicit(self, evaluation: Evaluation) -> tuple[np.ndarray, Callable[[], ExtendedHessian]]:
+        """The gradient from the sparse Jacobians of the stages, and what makes the extended Hessian from those."""
+        jacobian = self.system.differentiate(evaluation)
+        gradient, multipliers = reduced_jacobian(jacobian).gradient()
+
+        def extended() -> ExtendedHessian:
+            weights = [-multipliers[stage.rows.start : stage.rows.stop] for stage in jacobian.layout.stages]
+            with double_precision():
+                curvature = curvature_values(self._curvatures, evaluation.values, weights)
+            return ExtendedHessian(self._layout, {**jacobian.values, **curvature})
+
+        return gradient, extended
+
+    def implicit(self, evaluation: Evaluation) -> Product:
+        """Products by AD through each stage, whose Jacobian is never formed."""
+        sweeps = self._sweeps(evaluation)
+        with double_precision():
+            curvature = BlockProduct(
+                self._blocks, curvature_values(self._curvatures, evaluation.values, sweeps.gradient()[1])
+            )
+
+        def product(directions: np.ndarray) -> np.ndarray:
+            with double_precision():
+                adjoints = np.zeros((len(directions), self.width))
+                curvature.subtract(sweeps.forward(-directions), adjoints, False)
+                return sweeps.backward(adjoints)[0]
+
+        return product
+
+    @cached_property
+    def compression(self) -> Compression | None:
+        """Of the whole Hessian, unless it is dense."""
+        try:
+            with double_precision():
+                pattern = hessian_pattern(self.system, self._curvatures)
+        except TracingError:
+            return None  # differences need no stage's Hessian
+        return None if pattern is None else compress(pattern, "star", effort=0)
+
+    def _sweeps(self, evaluation: Evaluation) -> Sweeps:
+        return Sweeps(self._stages, self._output, evaluation.values, self.width)
+
+    @cached_property
+    def _curvatures(self) -> list[StageCurvature | None]:
+        with double_precision():
+            stages = (*self.system.stages, *self.system.outputs)
+            return [StageCurvature(stage) if stage.varying_arguments else None for stage in stages]
+
+    @cached_property
+    def _blocks(self) -> list[Block]:
+        return [block for own in self._curvatures if own for block in own.blocks(self.system.first_columns)]
+
+    @cached_property
+    def _layout(self) -> AdjointLayout:
+        return hessian_layout(self.system.layout, self._blocks)

@@ -1,0 +1,100 @@
+"""The pattern of the whole Hessian, where that is sparse. A repeated stage counts as one state that unites them all."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from newtonx.program.objectives.curvature import StageCurvature
+from newtonx.program.stages.base import Stage
+from newtonx.program.system import System
+from newtonx.program.variables import Variable
+
+_FEWEST_UNKNOWNS = 50
+_DENSE = 0.3  # share of the entries, from which colouring saves too little
+
+Reach = dict[
+    Variable, sp.csr_array
+]  # for each element of a variable, or of one of its states: the inputs it depends on
+
+
+class _DenseError(Exception):
+    pass
+
+
+def hessian_pattern(system: System, curvatures: Sequence[StageCurvature | None]) -> sp.csr_array | None:
+    size = system.unknowns.size
+    if size < _FEWEST_UNKNOWNS:
+        return None
+    identity, total = sp.eye_array(size, dtype=bool, format="csr"), sp.csr_array((size, size), dtype=bool)
+    reach = {
+        v: identity[start : start + v.size]
+        for v, start in zip(system.unknowns.inputs, system.unknowns.axis.offsets, strict=False)
+    }
+    try:
+        for stage in system.stages:
+            reach[stage.variable] = reach[stage.unknowns] = _of_stage(stage, reach, size)
+        for curvature in filter(None, curvatures):
+            for (one, other), (pattern, _) in curvature.parts.items():
+                left, right = (_of_argument(curvature.stage, position, reach) for position in (one, other))
+                total = total + _product(left.T, _product(pattern.matrix(), right))
+    except _DenseError:
+        return None
+    return total + total.T
+
+
+def _of_stage(stage: Stage, reach: Reach, size: int) -> sp.csr_array:
+    count = stage.variable.size
+    own = {
+        b.position: b.pattern.matrix() for b in stage.derivative_blocks if stage.arguments[b.position] is stage.variable
+    }
+    forcing = sp.csr_array((count, size), dtype=bool)
+    for block in stage.derivative_blocks:
+        if block.position not in own:
+            forcing = forcing + _product(block.pattern.matrix(), _of_argument(stage, block.position, reach))
+    solve = [] if stage.is_explicit else _clusters(own.pop(0))
+
+    def through(factors: list[sp.csr_array], matrix: sp.csr_array) -> sp.csr_array:
+        for factor in factors:
+            matrix = _product(factor, matrix)
+        return matrix
+
+    result = through(solve, forcing)
+    for link in own.values():  # that of a repeated stage to the state before
+        first = stage.operand_variables[0]
+        result = result + _spread(reach[first], count) if first._varies else result
+        for _ in range(stage.steps):
+            before, result = result.nnz, result + through([link, *solve], result)
+            if result.nnz == before:
+                break
+    return result
+
+
+def _of_argument(stage: Stage, position: int, reach: Reach) -> sp.csr_array:
+    variable, count = stage.arguments[position], stage.varying_arguments[position].size
+    if reach[variable].shape[0] <= count:
+        return _spread(reach[variable], count)
+    elements = np.arange(variable.size)  # one step reads one row, which may be any
+    fold = sp.csr_array((np.ones(len(elements), bool), (elements % count, elements)))
+    return _product(fold, reach[variable])
+
+
+def _spread(rows: sp.csr_array, count: int) -> sp.csr_array:
+    """From one state to a whole trajectory."""
+    return rows if rows.shape[0] == count else rows[np.arange(count) % rows.shape[0]]
+
+
+def _clusters(matrix: sp.csr_array) -> list[sp.csr_array]:
+    """Two factors that lead from each equation to all the unknowns of its connected part."""
+    size = matrix.shape[0]
+    count, labels = connected_components(sp.block_array([[None, matrix], [matrix.T, None]]), directed=False)
+    members = sp.csr_array((np.ones(2 * size, bool), (np.arange(2 * size), labels)), shape=(2 * size, count))
+    return [sp.csr_array(members[:size].T), members[size:]]
+
+
+def _product(left: sp.sparray, right: sp.csr_array) -> sp.csr_array:
+    left, limit = sp.csr_array(left), _DENSE * right.shape[1] * max(left.shape[0], right.shape[1])
+    if np.diff(right.indptr)[left.indices].sum(dtype=float) > 100 * limit or (product := left @ right).nnz > limit:
+        raise _DenseError
+    return product

@@ -1,0 +1,195 @@
+"""Carry tangents forward and adjoints backward, one stage at a time, so that only one stage's tape is ever held.
+
+This is algorithm S-2 of Embaye (2014) and its form for several vectors, IIP. With M the stage's block for its own
+unknowns y, and h its function or the negative of its residual, a stage relates its tangents by M dy = dh.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from newtonx.arrays import first_non_finite
+from newtonx.errors import NonFiniteError
+from newtonx.linear import Auto
+from newtonx.linear.blocks import Block, BlockLayout, StageSpan, as_slice
+from newtonx.linear.matrix import BlockMatrix
+from newtonx.linear.products import BlockProduct
+from newtonx.linear.solver import Factorization, factorize
+from newtonx.naming import Axis
+from newtonx.program.stages.base import Columns, Stage
+from newtonx.program.stages.repeated import ExplicitRepeat, scan_of
+from newtonx.program.variables import Values, segment_of
+from newtonx.tracing import Modes, find_modes
+
+
+class StageSweep:
+    """What is compiled for one stage. Tangents and adjoints are rows that span all columns of the extended Jacobian."""
+
+    def __init__(self, stage: Stage, columns: Columns) -> None:
+        self.stage, self._columns = stage, columns
+        start = columns.get(stage.unknowns, 0)
+        self.own = range(start, start + stage.unknowns.size * (stage.unknowns in columns))
+        operands = list(enumerate(stage.operand_variables))
+        self._varying = tuple(place for place, v in operands if v._varies and v is not stage.unknowns)
+        self._read = [variable for place, variable in operands if place in self._varying]
+
+    @cached_property
+    def modes(self) -> Modes:
+        if self.stage.is_black_box or not self._varying:
+            return Modes(False, lambda: False)
+        positions = list(self.stage.varying_arguments)
+        return self.stage.traced.once(("modes", *positions), lambda: find_modes(self.stage.traced, positions))
+
+    def pushed(self, values: Values, tangents: np.ndarray) -> np.ndarray:
+        own = [tangents[:, self._span(v)].reshape(len(tangents), *v.shape) for v in self._read]
+        return np.asarray(
+            self._compiled("push", self._push)(self.stage.traced.constants, self.stage.operands(values), own)
+        ).reshape(len(tangents), -1)
+
+    def pull(self, values: Values, weights: np.ndarray, adjoints: np.ndarray) -> np.ndarray:
+        """Add to `adjoints`. An explicit repeated stage solves with its M on the way, so the weights are returned."""
+        stage = self.stage
+        kernel = self._compiled("pull", self._pull_steps if isinstance(stage, ExplicitRepeat) else self._pull)
+        shaped = weights.reshape(len(weights), *stage.equations.shape)
+        solved, parts = kernel(stage.traced.constants, stage.operands(values), shaped)
+        for variable, part in zip(self._read, parts, strict=True):
+            adjoints[:, self._span(variable)] += np.asarray(part).reshape(len(weights), -1)
+        return weights if solved is None else np.asarray(solved).reshape(weights.shape)
+
+    @cached_property
+    def blocks(self) -> tuple[BlockLayout, list[Block]]:
+        """M on its own, and the other blocks of the stage's rows."""
+        stage, size, shift = self.stage, len(self.own), self.own.start
+        blocks = [block for block in stage.place(0, self._columns) if block.nnz]
+        own = tuple(dataclasses.replace(b, column=b.column - shift) for b in blocks if b.column in self.own)
+        span = StageSpan(stage.variable.name, range(size), range(size), stage.steps, stage.is_explicit)
+        title = f"The Jacobian of {stage.traced.label} with respect to its own variable"
+        layout = BlockLayout(title, Axis([stage.equations]), Axis([segment_of(stage.unknowns)]), own, (span,))
+        return layout, [block for block in blocks if block.column not in self.own]
+
+    def _span(self, variable: Any) -> slice:
+        return slice(self._columns[variable], self._columns[variable] + variable.size)
+
+    def _compiled(self, name: str, kernel: Callable[..., Any]) -> Callable[..., Any]:
+        key = name, self.stage.kind, self.stage.steps, self.stage._varying, self._varying
+        return self.stage.traced.once(key, lambda: jax.jit(jax.vmap(kernel, (None, None, 0))))
+
+    def _function(self, constants: Any, operands: Sequence[Any]) -> tuple[Callable[..., jax.Array], list[Any]]:
+        """h, and its arguments."""
+        stage = self.stage
+
+        def h(*varying: Any) -> jax.Array:
+            given = dict(zip(self._varying, varying, strict=True))
+            arguments = [given.get(place, operand) for place, operand in enumerate(operands)]
+            if isinstance(stage, ExplicitRepeat):
+                rows, shared = arguments[2 : 1 + stage._varying], arguments[1 + stage._varying :]
+                return scan_of(stage.traced, stage.steps)(arguments[0], rows, shared)
+            return -stage.defect(constants, arguments, 0.0)
+
+        return h, [operands[place] for place in self._varying]
+
+    def _push(self, constants: Any, operands: Sequence[Any], tangents: list[Any]) -> jax.Array:
+        return jax.jvp(*self._function(constants, operands), tangents)[1]
+
+    def _pull(self, constants: Any, operands: Sequence[Any], weights: jax.Array) -> tuple[None, Any]:
+        h, point = self._function(constants, operands)
+        return None, jax.vjp(h, *point)[1](weights)
+
+    def _pull_steps(self, constants: Any, operands: Sequence[Any], adjoints: jax.Array) -> tuple[jax.Array, Any]:
+        """The stored states are the checkpoints, so the tape is that of one step."""
+        stage = self.stage
+        assert isinstance(stage, ExplicitRepeat)
+        arguments, count = stage._arrange(*operands), stage._varying
+        # Operand p is argument p - 1, except that the initial state is the first of the old states.
+        positions = [0, *(place - 1 for place in self._varying if place)]
+
+        def step(carry: Any, rows: Any) -> Any:
+            given, weights = [*rows[0], *arguments[count:]], carry[0] + rows[1]
+
+            def advance(varying: dict[int, Any]) -> jax.Array:
+                return stage.traced(constants, *(varying.get(p, value) for p, value in enumerate(given)))
+
+            (bars,) = jax.vjp(advance, {p: given[p] for p in positions})[1](weights)
+            totals = {p: total + bars[p] for p, total in carry[1].items()}
+            return (bars[0], totals), (weights, {p: bars[p] for p in positions if 0 < p < count})
+
+        start = jnp.zeros_like(adjoints[0]), {p: jnp.zeros_like(arguments[p]) for p in positions if p >= count}
+        (first, shared), (weights, rows) = jax.lax.scan(step, start, (arguments[:count], adjoints), reverse=True)
+        return weights, [(rows | shared)[place - 1] if place else first for place in self._varying]
+
+
+class Sweeps:
+    """The sweeps at one point. A stage for which JAX lacks the mode that is needed uses its sparse blocks instead."""
+
+    def __init__(self, stages: Sequence[StageSweep], output: StageSweep, values: Values, columns: int) -> None:
+        self._stages, self._output, self._values, self._width = stages, output, values, columns
+        self._inputs = stages[0].own.start if stages else columns
+        self._entries: dict[StageSweep, dict[Any, np.ndarray]] = {}
+        self._factors: dict[StageSweep, Factorization] = {}
+
+    def gradient(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """With the weights of each stage: the derivatives of the objective with respect to its h."""
+        adjoints = np.zeros((1, self._width))
+        self._pull(self._output, np.ones((1, 1)), adjoints)
+        gradient, weights = self.backward(adjoints)
+        return gradient[0], [part[0] for part in weights]
+
+    def forward(self, directions: np.ndarray) -> np.ndarray:
+        tangents = np.zeros((len(directions), self._width))
+        tangents[:, : self._inputs] = directions
+        for sweep in self._stages:
+            if sweep.modes.forward:
+                change = sweep.pushed(self._values, tangents)
+            else:
+                change = np.zeros((len(tangents), len(sweep.own)))
+                self._others(sweep).subtract(tangents, change, False)
+            tangents[:, as_slice(sweep.own)] = self._solved(sweep, change, False, sweep.modes.forward)
+        return tangents
+
+    def backward(self, adjoints: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """It works in `adjoints`."""
+        weights = []
+        for sweep in reversed(self._stages):
+            own = self._solved(sweep, adjoints[:, as_slice(sweep.own)], True, sweep.modes.reverse)
+            weights.append(self._pull(sweep, own, adjoints))
+        return adjoints[:, : self._inputs], weights[::-1]
+
+    def _pull(self, sweep: StageSweep, weights: np.ndarray, adjoints: np.ndarray) -> np.ndarray:
+        if sweep.modes.reverse:
+            before = [(span, adjoints[:, span].copy()) for span in map(sweep._span, sweep._read)]
+            solved = sweep.pull(self._values, weights, adjoints)
+            if all(first_non_finite(adjoints[:, span]) is None for span, _ in before):
+                return solved
+            # The blocks name the derivative at fault or, if only reverse mode made it NaN, do without it.
+            for span, old in before:
+                adjoints[:, span] = old
+            if isinstance(sweep.stage, ExplicitRepeat):
+                weights = self._solved(sweep, weights, True, False)
+        signed = weights if sweep is not self._output else -weights
+        self._others(sweep).subtract(np.ascontiguousarray(signed), adjoints, True)
+        if first_non_finite(adjoints) is not None:
+            raise NonFiniteError(f"The gradient overflows in {sweep.stage.traced.label}. Rescale the problem.")
+        return weights
+
+    def _solved(self, sweep: StageSweep, vectors: np.ndarray, transpose: bool, by_ad: bool) -> np.ndarray:
+        stage = sweep.stage
+        if stage.is_explicit and (by_ad or stage.steps == 1):
+            return vectors
+        if sweep not in self._factors:
+            entries = self._entries.get(sweep) or self._differentiated(sweep, stage.jacobians[:1])
+            self._factors[sweep] = factorize(Auto(), BlockMatrix(sweep.blocks[0], entries))
+        return self._factors[sweep].solve(np.ascontiguousarray(vectors), transpose).x
+
+    def _others(self, sweep: StageSweep) -> BlockProduct:
+        if sweep not in self._entries:
+            self._entries[sweep] = self._differentiated(sweep, sweep.stage.jacobians)
+        return BlockProduct(sweep.blocks[1], self._entries[sweep])
+
+    def _differentiated(self, sweep: StageSweep, kernels: Sequence[Any]) -> dict[Any, np.ndarray]:
+        operands = sweep.stage.operands(self._values)
+        return {block: data for k in kernels for block, data in zip(k.blocks, k(*operands), strict=True)}

@@ -1,0 +1,52 @@
+"""Implicit stages that come with their own solver, because they were found in a user's function.
+
+That code gives the values, which are therefore the function's own. The equations give only the derivatives.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from newtonx.linear import Auto
+from newtonx.program.stages.implicit import ImplicitStage
+from newtonx.program.stages.repeated import ImplicitRepeat, scan_of
+from newtonx.program.variables import Values, Variable, segment_of
+from newtonx.tracing import TracedFunction
+
+
+class SolvedStage(ImplicitStage):
+    def __init__(self, name: str, traced: TracedFunction, arguments: Sequence[Variable], solution: TracedFunction):
+        super().__init__(name, traced, arguments, Variable(name, solution.shape, varies=False), Auto())
+        self._solution = solution
+
+    def evaluate(self, values: Values, near: Values | None) -> None:
+        values[self.variable] = self.guess(values)
+
+    def guess(self, values: Values) -> np.ndarray:
+        solution = self._solution.compiled(*(values[argument] for argument in self.arguments[1:]))
+        return self.finite(np.asarray(solution), segment_of(self.variable))
+
+    def express(self, values: Values, near: Values | None = None) -> jax.Array:
+        return self._solution(self._solution.constants, *(values[argument] for argument in self.arguments[1:]))
+
+    @property
+    def stays_in_xla(self) -> bool:
+        return True
+
+
+class SolvedRepeat(ImplicitRepeat):
+    def __init__(self, *declaration: Any, advance: TracedFunction) -> None:
+        super().__init__(*declaration, solver=Auto())
+        self._advance = advance
+
+    def _run(self, initial: np.ndarray, per_step: list[np.ndarray], shared: list[np.ndarray]) -> np.ndarray:
+        return self.finite(np.asarray(scan_of(self._advance, self.steps)(initial, per_step, shared)), self.equations)
+
+    def express(self, values: Values, near: Values | None = None) -> jax.Array:
+        return scan_of(self._advance, self.steps)(*self._inputs(values))
+
+    @property
+    def stays_in_xla(self) -> bool:
+        return True

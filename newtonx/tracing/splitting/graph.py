@@ -1,0 +1,164 @@
+"""A jaxpr with its calls inlined, as a graph that can be rewritten and cut."""
+
+import math
+from collections.abc import Callable, Container, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+from newtonx.tracing import jaxprs
+from newtonx.tracing.failures import is_users_file
+from newtonx.tracing.jaxprs import Equation, Jaxpr
+
+_CALLS = ("call", "checkpoint", "closed_call", "jit", "remat2")
+
+
+@dataclass(eq=False)
+class Value:
+    aval: jax.ShapeDtypeStruct
+    node: "Node | None" = None
+    varies: bool = False  # with the function's arguments
+    has_slope: bool = False  # and a derivative flows through it
+    array: Any = None  # of a constant, once it is known
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.aval.shape)
+
+    @property
+    def can_be_a_stage(self) -> bool:
+        return self.aval.dtype == np.float64 and self.size > 0
+
+
+@dataclass(eq=False)
+class Node:
+    """An equation or, if it has a `relation`, a stage that has been recognised."""
+
+    number: int
+    equation: Equation
+    origin: Equation  # the one that stands in the user's own code
+    inputs: list[Value]
+    outputs: list[Value] = field(default_factory=list)
+    relation: Any = None
+
+    @property
+    def name(self) -> str:
+        return self.equation.primitive.name
+
+
+# Shown each node that has a slope. It returns values to use in place of the node's outputs, or None.
+Rewrite = Callable[["Graph", Node], list[Value] | None]
+
+
+class Graph:
+    def __init__(self, rewrite: Rewrite | None = None) -> None:
+        self.nodes: list[Node] = []
+        self._rewrite = rewrite
+
+    def inline(self, jaxpr: Jaxpr, operands: Sequence[Value], origin: Equation | None = None) -> list[Value]:
+        body, arrays = jaxprs.split_constants(jaxpr)
+        values = dict(zip(body.invars, operands, strict=True))
+        values.update((v, Value(jaxprs.abstract(v), array=a)) for v, a in zip(body.constvars, arrays, strict=True))
+
+        def read(atom: Any) -> Value:
+            return Value(jaxprs.abstract(atom), array=atom.val) if isinstance(atom, Literal) else values[atom]
+
+        for equation in body.eqns:
+            inputs = [read(atom) for atom in equation.invars]
+            if equation.primitive.name in _CALLS:
+                called = jaxprs.called_jaxpr(equation)
+                is_users = origin is None and is_users_file(jaxprs.source_file(called))
+                outputs = self.inline(called, inputs, None if is_users else origin or equation)
+            else:
+                node = self.add(equation, origin or equation, inputs, map(jaxprs.abstract, equation.outvars))
+                has_slope = any(value.has_slope for value in node.outputs)
+                outputs = (self._rewrite and has_slope and self._rewrite(self, node)) or node.outputs
+            values.update(zip(equation.outvars, outputs, strict=True))
+        return [read(atom) for atom in body.outvars]
+
+    def call(self, function: Callable[..., Any], operands: Sequence[Value], origin: Equation) -> list[Value]:
+        """Add the equations of a JAX function."""
+        return self.inline(jax.make_jaxpr(function)(*(value.aval for value in operands)), operands, origin)
+
+    def add(
+        self, equation: Equation, origin: Equation, inputs: list[Value], avals: Iterable[Any], relation: Any = None
+    ) -> Node:
+        node = Node(len(self.nodes), equation, origin, inputs, relation=relation)
+        varies = any(value.varies for value in inputs)
+        has_slope = node.name != "stop_gradient" and any(value.has_slope for value in inputs)
+        node.outputs = [Value(aval, node, varies, has_slope and is_inexact(aval)) for aval in avals]
+        self.nodes.append(node)
+        return node
+
+
+def argument(aval: Any, has_slope: bool = True) -> Value:
+    return Value(jax.ShapeDtypeStruct(aval.shape, aval.dtype), varies=True, has_slope=has_slope and is_inexact(aval))
+
+
+def is_inexact(aval: Any) -> bool:
+    return bool(jnp.issubdtype(aval.dtype, jnp.inexact))
+
+
+def ancestors(results: Iterable[Value], is_leaf: Callable[[Value], bool]) -> list[Node]:
+    """The nodes that compute the results from the leaves, in their original order."""
+    found: set[Node] = set()
+    pending = list(results)
+    while pending:
+        value = pending.pop()
+        if value.node is not None and value.node not in found and not is_leaf(value):
+            found.add(value.node)
+            pending += value.node.inputs
+    return sorted(found, key=lambda node: node.number)
+
+
+def descendants(nodes: Iterable[Node], sources: Iterable[Value]) -> Container[Value]:
+    """With the sources themselves."""
+    found = set(sources)
+    for node in nodes:
+        if not found.isdisjoint(node.inputs):
+            found.update(node.outputs)
+    return found
+
+
+def constant(value: Value) -> Any:
+    """The array of a value that does not vary, which is computed once."""
+    if value.array is None:
+        known: dict[Value, Any] = {}
+        with jaxprs.outside_any_trace():
+            for node in ancestors([value], lambda other: other.array is not None):
+                operands = [known.get(operand, operand.array) for operand in node.inputs]
+                known.update(zip(node.outputs, jaxprs.bind(node.equation, operands), strict=True))
+                # Keeping every step of a long calculation is cheap while they are small, or while they are loops.
+                for output in node.outputs:
+                    if output is value or output.size <= 1000 or any(jaxprs.inner_jaxprs(node.equation)):
+                        output.array = known[output]
+    return value.array
+
+
+def source_line(node: Node) -> str:
+    frames = jaxprs.call_stack(node.origin)
+    frame = next((frame for frame in frames if is_users_file(frame.file_name)), None)
+    return f"{frame.file_name}:{frame.line_num}" if frame else ""
+
+
+def packed(arrays: Sequence[Any]) -> jax.Array:
+    """One array stays as it is. Several are flattened and joined."""
+    return arrays[0] if len(arrays) == 1 else jnp.concatenate([jnp.ravel(array) for array in arrays])
+
+
+def unpacked(whole: Any, likes: Sequence[Any], leading: tuple[int, ...] = ()) -> list[Any]:
+    """The inverse of `packed`, behind any `leading` axes."""
+    if len(likes) == 1:
+        return [whole]
+    ends = np.cumsum([math.prod(like.shape) for like in likes])
+    parts = zip(likes, ends, strict=True)
+    return [whole[..., end - math.prod(like.shape) : end].reshape(leading + like.shape) for like, end in parts]
+
+
+def packed_type(likes: Sequence[Any]) -> jax.ShapeDtypeStruct:
+    shape = likes[0].shape if len(likes) == 1 else (sum(math.prod(like.shape) for like in likes),)
+    return jax.ShapeDtypeStruct(shape, np.float64)

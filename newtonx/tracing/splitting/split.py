@@ -1,0 +1,171 @@
+"""Recognise loops and solves, cut the straight-line code between them, and do the same inside a loop or an operator."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from newtonx.tracing import jaxprs
+from newtonx.tracing.function import TracedFunction
+from newtonx.tracing.precision import double_precision
+from newtonx.tracing.splitting.cuts import Cutter
+from newtonx.tracing.splitting.equations import Definition, definition_of
+from newtonx.tracing.splitting.fill import largest_cluster
+from newtonx.tracing.splitting.graph import Graph, Node, Value, ancestors, argument, packed, packed_type, unpacked
+from newtonx.tracing.splitting.loops import Scan
+from newtonx.tracing.splitting.rolling import rolled
+from newtonx.tracing.splitting.stages import Equations, FoundStage, Function, Loop, Packed, stages_of
+
+_SMALL_STATE = 32  # a dense block of this size costs less than stages inside it
+_SMALL_CLUSTER = 16  # unknowns that a loop or a solve may couple and still be left whole
+
+
+@dataclass(frozen=True)
+class Split:
+    inputs: list[Value]
+    stages: list[FoundStage]
+    output: Packed
+
+    @property
+    def output_arguments(self) -> list[Value]:
+        return self.output.part.arguments
+
+
+def split_function(traced: TracedFunction, *, only_what_pays: bool = False) -> Split:
+    splitter = _Splitter(math.prod(traced.shape) == 1, only_what_pays)
+    with double_precision():
+        split = splitter.split(traced.jaxpr, [argument(aval) for aval in traced.arguments])
+    return replace(split, stages=rolled(split.stages, split.output_arguments))
+
+
+@dataclass(frozen=True)
+class _Splitter:
+    is_objective: bool  # then stages are also cut where the Hessian would fill
+    only_what_pays: bool
+    is_nested: bool = False
+
+    def split(self, jaxpr: jaxprs.Jaxpr, inputs: list[Value]) -> Split:
+        (result,) = Graph(self._rewrite).inline(jaxpr, inputs)
+        nodes = ancestors([result], lambda _: False)
+        sloped = ancestors([result], lambda value: not value.has_slope)
+        cutter = Cutter(sloped, inputs, is_objective=self.is_objective, cuts_chains=not self.is_nested)
+        return Split(inputs, *stages_of(inputs, [*(node for node in nodes if node.relation), *cutter.cuts()], result))
+
+    def _rewrite(self, graph: Graph, node: Node) -> list[Value] | None:
+        if node.name == "scan":
+            return None if self.is_nested else self._repeated(graph, node)
+        definition = definition_of(node.equation)
+        return definition and self._implicit(graph, node, definition)
+
+    def _repeated(self, graph: Graph, node: Node) -> list[Value] | None:
+        scan = Scan(graph, node)
+        if not scan.is_suitable:
+            return None
+        advance, operands, per_step = scan.step()
+        like, rows = packed_type([operands[0].aval]), operands[1 : 1 + per_step]
+        avals = [like, *(jax.ShapeDtypeStruct(v.aval.shape[1:], v.aval.dtype) for v in rows)]
+        avals += [value.aval for value in operands[1 + per_step :]]
+        is_driven = any(value.has_slope for value in rows)
+        if self.only_what_pays and not is_driven and largest_cluster(advance, avals) <= _SMALL_CLUSTER:
+            return None
+        inner = self._inside(advance, avals, [True, *(value.has_slope for value in operands[1:])])
+        first, residual, step = operands[0], None, advance
+        if inner is not None:
+
+            def step(state: Any, *others: Any) -> Any:
+                return inner.joined(*inner.run(inner.parted(state)[0], *others))
+
+            def residual(new: Any, old: Any, *others: Any) -> Any:
+                return inner.defects(*inner.parted(new), inner.parted(old)[0], *others)
+
+            (first,) = graph.call(lambda z: inner.joined(z, jnp.zeros(inner.size)), [first], node.origin)
+        types = [first.aval, jax.ShapeDtypeStruct((scan.steps, *first.aval.shape), like.dtype)]
+        relation = Loop("scan", step, residual, scan.steps, per_step)
+        states = graph.add(node.equation, node.origin, [first, *operands[1:]], types, relation).outputs
+        if inner is not None:
+            states = graph.call(lambda z, zs: (inner.parted(z)[0], jax.vmap(inner.parted)(zs)[0]), states, node.origin)
+        return scan.outputs(operands[0], *states)
+
+    def _implicit(self, graph: Graph, node: Node, definition: Definition) -> list[Value] | None:
+        unknowns, read = node.outputs[: definition.unknowns], [node.inputs[place] for place in definition.reads]
+        if not all(value.can_be_a_stage for value in unknowns):
+            return None
+        likes = [value.aval for value in unknowns]
+        like = packed_type(likes)
+
+        def whole_residual(y: Any, *operands: Any) -> Any:
+            return packed(definition.residuals(unpacked(y, likes), list(operands)))
+
+        def whole_solution(*operands: Any) -> Any:
+            return packed(jaxprs.bind(node.equation, operands)[: len(likes)])
+
+        avals = [like, *(value.aval for value in read)]
+        if self.only_what_pays and largest_cluster(whole_residual, avals) <= _SMALL_CLUSTER:
+            return None
+        inner = self._inside(whole_residual, avals, [True, *(value.has_slope for value in read)])
+        residual, solution = whole_residual, whole_solution
+        if inner is not None and inner.size:
+
+            def residual(y: Any, *operands: Any) -> Any:
+                own, stages = inner.parted(y)
+                return inner.defects(jnp.zeros_like(own), stages, own, *operands)
+
+            def solution(*operands: Any) -> Any:
+                own = whole_solution(*operands)
+                return inner.joined(own, inner.run(own, *(operands[place] for place in definition.reads))[1])
+
+            like = jax.ShapeDtypeStruct((math.prod(like.shape) + inner.size,), like.dtype)
+        relation = Equations(definition.what, residual, solution, definition.reads)
+        held = graph.add(node.equation, node.origin, node.inputs, [like], relation).outputs
+        own = graph.call(lambda y: unpacked(inner.parted(y)[0] if inner else y, likes), held, node.origin)
+        return own + node.outputs[len(likes) :]
+
+    def _inside(self, function: Function, avals: Sequence[Any], slopes: Sequence[bool]) -> "_Inner | None":
+        """The stages of a step or a residual, if it has any. They become further unknowns of the stage around them."""
+        if math.prod(avals[0].shape) <= _SMALL_STATE:
+            return None
+        inputs = [argument(aval, has_slope) for aval, has_slope in zip(avals, slopes, strict=True)]
+        split = replace(self, is_nested=True, only_what_pays=True).split(jax.make_jaxpr(function)(*avals), inputs)
+        return _Inner(split, avals[0].shape) if split.stages else None
+
+
+class _Inner:
+    """A function whose result has `shape`, with its stages as one flat vector of `size` elements."""
+
+    def __init__(self, split: Split, shape: tuple[int, ...]) -> None:
+        self._inputs, self._shape, self._stages = split.inputs, shape, list(split.stages)
+        if split.output.part.returns(self._stages[-1].holder):
+            self._final = self._stages.pop()
+        else:
+            self._final = FoundStage("", "", split.inputs[0], split.output, split.output_arguments)
+        self.size = sum(stage.holder.size for stage in self._stages)
+
+    def joined(self, result: Any, stages: Any) -> Any:
+        return jnp.concatenate([result.ravel(), stages]) if self.size else result
+
+    def parted(self, whole: Any) -> tuple[Any, Any]:
+        flat, count = whole.ravel(), math.prod(self._shape)
+        return flat[:count].reshape(self._shape), flat[count:]
+
+    def run(self, *arguments: Any) -> tuple[Any, Any]:
+        known = dict(zip(self._inputs, arguments, strict=True))
+        for stage in self._stages:
+            known[stage.holder] = stage.function(*(known[value] for value in stage.arguments))
+        flat = jnp.concatenate([jnp.zeros(0), *(known[stage.holder].ravel() for stage in self._stages)])
+        return self._final.function(*(known[value] for value in self._final.arguments)), flat
+
+    def defects(self, result: Any, stages: Any, *arguments: Any) -> Any:
+        known, start = dict(zip(self._inputs, arguments, strict=True)), 0
+        for stage in self._stages:
+            known[stage.holder] = stages[start : start + stage.holder.size].reshape(stage.holder.aval.shape)
+            start += stage.holder.size
+
+        def defect(stage: FoundStage, y: Any) -> Any:
+            operands = [known[value] for value in stage.arguments]
+            return stage.residual(y, *operands) if stage.residual else y - stage.function(*operands)
+
+        inner = [defect(stage, known[stage.holder]).ravel() for stage in self._stages]
+        return self.joined(defect(self._final, result), jnp.concatenate([jnp.zeros(0), *inner]))

@@ -1,0 +1,116 @@
+"""Turn the recognised nodes and the cuts of a graph into a list of stages."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from newtonx.tracing.splitting.graph import Node, Value, constant, packed, packed_type, source_line
+from newtonx.tracing.splitting.slices import Home, Slice, homes_of
+
+Function = Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class Equations:
+    """The relation of an implicit stage. `solution` takes the node's inputs; `residual`, y and those it `reads`."""
+
+    what: str
+    residual: Function
+    solution: Function
+    reads: Sequence[int]
+
+
+@dataclass(frozen=True)
+class Loop:
+    """The relation of a repeated stage, whose node reads the first state, the per-step arrays and the shared ones."""
+
+    what: str
+    advance: Function
+    residual: Function | None  # of the new state and the arguments of `advance`, where that is sparser
+    steps: int
+    per_step: int
+
+
+@dataclass(frozen=True)
+class Cut:
+    what: str
+    values: Sequence[Value]
+
+    @property
+    def node(self) -> Node:
+        return max((value.node for value in self.values if value.node), key=lambda node: node.number)
+
+
+@dataclass(frozen=True, eq=False)
+class FoundStage:
+    """`function` computes `holder`. If there is a `residual`, that gives the derivatives.
+
+    A repeated stage has a `trajectory`, and its arguments are the first state, `per_step` arrays, and the shared ones.
+    Each argument is the holder of an earlier stage, an input or an array.
+    """
+
+    what: str
+    line: str
+    holder: Value
+    function: Function
+    arguments: list[Any]
+    residual: Function | None = None
+    trajectory: Value | None = None
+    per_step: int = 0
+
+
+class Packed:
+    """A slice with one result."""
+
+    def __init__(self, part: Slice) -> None:
+        self.part = part
+
+    def __call__(self, *arrays: Any) -> Any:
+        return packed(self.part(*arrays))
+
+
+def stages_of(inputs: Sequence[Value], events: Sequence[Node | Cut], result: Value) -> tuple[list[FoundStage], Packed]:
+    """With the function that is left for the result. Whatever is not a stage is computed again where it is needed."""
+    homes, stages = homes_of(inputs), []
+
+    def cut(what: str, line: str, values: Sequence[Value]) -> Value:
+        function = Packed(Slice(values, homes))
+        holder = Value(packed_type([value.aval for value in values]))
+        stages.append(FoundStage(what, line, holder, function, function.part.arguments))
+        homes.update(dict.fromkeys(values, Home(holder, values)))
+        return holder
+
+    def whole(value: Value, line: str) -> Any:
+        if not value.varies:
+            return np.asarray(constant(value))
+        is_whole = value in homes and len(homes[value].members) == 1
+        return homes[value].holder if is_whole else cut("loop input", line, [value])
+
+    for event in sorted(events, key=lambda event: event.node.number if isinstance(event, Cut) else event.number):
+        if isinstance(event, Cut):
+            if values := [value for value in event.values if value not in homes]:
+                cut(event.what, source_line(event.node), values)
+            continue
+        relation, line, outputs = event.relation, source_line(event), event.outputs
+        if isinstance(relation, Loop):
+            parts = relation.advance, [whole(value, line) for value in event.inputs], relation.residual, outputs[1]
+            stages.append(FoundStage(relation.what, line, outputs[0], *parts, relation.per_step))
+        else:
+            stages.append(_implicit(event, line, homes))
+        homes.update(homes_of(outputs))
+    return stages, Packed(Slice([result], homes))
+
+
+def _implicit(node: Node, line: str, homes: dict[Value, Home]) -> FoundStage:
+    relation = node.relation
+    whole, read = Slice(node.inputs, homes), Slice([node.inputs[place] for place in relation.reads], homes)
+
+    def residual(y: Any, *arrays: Any) -> Any:
+        return relation.residual(y, *read.from_holders(dict(zip(whole.arguments, arrays, strict=True))))
+
+    def solution(*arrays: Any) -> Any:
+        return relation.solution(*whole(*arrays))
+
+    return FoundStage(relation.what, line, node.outputs[0], solution, whole.arguments, residual)
