@@ -120,7 +120,7 @@ class Minimizer:
             elif not halvings and _is_nearer(trial, place):
                 break
         else:
-            return Status.ROUNDING_FLOOR if is_negligible(step.x, place.x) else Status.STALLED
+            return Status.ROUNDING_FLOOR if not shift and is_negligible(step.x, place.x) else Status.STALLED
         # A step that had to be cut short was dominated by its softest part, which damping holds back.
         curvature = -slope / dot(step.x, step.x)
         self._damping = (

@@ -114,3 +114,10 @@ def test_ctrl_c_keeps_the_best_iterate(newtonx, tmp_path, monkeypatch):
     monkeypatch.setattr("newtonx.nonlinear.display.Display.__call__", interrupt)
     status, _, err = newtonx("solve", "def build(): return lambda x: x**2 - 4, 4.0")
     assert (status, "interrupted.npy" in err, np.load(tmp_path / "interrupted.npy")) == (130, True, 2.5)
+
+
+def test_a_scalar_objective_is_minimised(newtonx):
+    status, out, _ = newtonx("solve", "def build(): return lambda x: jnp.sum((x**2 - 1) ** 2) + 3, np.zeros(2)")
+    assert (status, "max |g|" in out, "to a minimum of 3;" in out) == (0, True, True)
+    status, out, _ = newtonx("solve", "def build(): return lambda x: (x - 1) ** 2 - 4, 0.0", "--minimize", "--json")
+    assert (status, json.loads(out)["value"]) == (0, -4)

@@ -40,7 +40,7 @@ def dense_root(residual, guess, *arguments):
 
 
 class Twins:
-    def __init__(self, seed):
+    def __init__(self, seed, is_objective=False):
         self.rng = rng = np.random.default_rng(seed)
         self.shape, self.steps = [(), (5,), (3, 6), (20,)][seed % 4], int(rng.integers(1, 6))
         self.program = p = nx.Program()
@@ -49,7 +49,12 @@ class Twins:
         self.rules, self.outputs, self.main = [], [], self.inputs[0]
         for index, kind in enumerate([KINDS[seed % 5], *rng.choice(KINDS, 2)]):
             self.add_stage(f"y{index}", kind)
-        for variable in [self.main, *self.inputs[1:]]:
+        if is_objective:
+            arguments = [self.main, *self.some_variables()]
+            mix = mixer(rng, (7,), [argument.shape for argument in arguments])
+            self.outputs.append((lambda *a: jnp.sum(jnp.cos(a[0])) + jnp.sum(mix(*a) ** 2), arguments))
+            p.output(self.outputs[0][0], *arguments)
+        for variable in [] if is_objective else [self.main, *self.inputs[1:]]:
             arguments = [variable, *self.some_variables()]
             mix = mixer(rng, variable.shape, [argument.shape for argument in arguments])
             self.outputs.append((lambda *a, mix=mix: a[0] + mix(*a), arguments))
@@ -95,16 +100,16 @@ class Twins:
         parts = jnp.split(flat, [self.inputs[0].size])
         return {variable.name: part.reshape(variable.shape) for variable, part in zip(self.inputs, parts, strict=False)}
 
+    def function(self, flat, k):
+        values = self.split(flat) | {"k": k}
+        for rule in self.rules:
+            values |= rule(values)
+        parts = [f(*(values[v.name] for v in arguments)).reshape(-1) for f, arguments in self.outputs]
+        return jnp.concatenate(parts), (values, jnp.concatenate(parts))
+
     def dense(self, flat, k):
         """The inputs by name, all values, F and J."""
-
-        def function(flat):
-            values = self.split(flat) | {"k": k}
-            for rule in self.rules:
-                values |= rule(values)
-            parts = [f(*(values[v.name] for v in arguments)).reshape(-1) for f, arguments in self.outputs]
-            return jnp.concatenate(parts), (values, jnp.concatenate(parts))
-
         with jax.enable_x64(True):
-            jacobian, (values, residual) = jax.tree.map(np.asarray, jax.jit(jax.jacfwd(function, has_aux=True))(flat))
+            derivative = jax.jit(jax.jacfwd(self.function, has_aux=True))
+            jacobian, (values, residual) = jax.tree.map(np.asarray, derivative(flat, k))
         return {variable.name: values[variable.name] for variable in self.inputs}, values, residual, jacobian

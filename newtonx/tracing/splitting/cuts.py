@@ -26,7 +26,7 @@ class Cutter:
     def __init__(self, nodes: Sequence[Node], inputs: Sequence[Value], *, is_objective: bool, cuts_chains: bool):
         self._nodes, self._is_objective, self._cuts_chains = nodes, is_objective, cuts_chains
         self._born = dict.fromkeys(inputs, 0) | {v: p for p, node in enumerate(nodes) for v in node.outputs}
-        self._last_use = {v: p for p, node in enumerate(nodes) for v in node.inputs if v.has_slope}
+        self._last_use = {v: p for p, node in enumerate(nodes) for v in node.sloped_inputs}
         changes = np.zeros(len(nodes) + 1)
         for value, place in self._last_use.items():
             changes[self._born[value]] += value.size
@@ -75,7 +75,7 @@ class Cutter:
     def _cut_thin_operands(self, node: Node, facts: Facts) -> None:
         """A value with long rows, each of which would be copied many times, or squared in a Hessian."""
         largest = max(value.size for value in node.outputs)
-        for value in dict.fromkeys(node.inputs):
+        for value in dict.fromkeys(node.sloped_inputs):
             length = self._row_lengths.get(value, 0.0)
             if length <= _LONG_ROW or value in self._is_cut or not value.can_be_a_stage:
                 continue
@@ -90,7 +90,8 @@ class Cutter:
     def _cut_at_waist(self, start: int, at_start: Facts, place: int, count: int) -> tuple[int, Facts] | None:
         """Cut where least is live, if that leaves less fill at `place`. A narrower waist just ahead is waited for."""
         live = self._live[start : place + 3 * (place - start + 1)]
-        wide_enough = np.flatnonzero(2 * live >= max(value.size for value in self._nodes[place].outputs))
+        is_last = np.append(live[1:] != live[:-1], True)  # elementwise work stays with the step before it
+        wide_enough = np.flatnonzero(is_last & (2 * live >= max(value.size for value in self._nodes[place].outputs)))
         tries = 0
         for waist in start + wide_enough[np.argsort(live[wide_enough], kind="stable")]:
             if waist >= place or tries == _MOST_TRIES:

@@ -46,6 +46,12 @@ class Node:
     relation: Any = None
 
     @property
+    def sloped_inputs(self) -> list[Value]:
+        """Those that a derivative flows through, which leaves out what only steers a solver."""
+        places = getattr(self.relation, "reads", range(len(self.inputs)))
+        return [self.inputs[place] for place in places if self.inputs[place].has_slope]
+
+    @property
     def name(self) -> str:
         return self.equation.primitive.name
 
@@ -103,7 +109,9 @@ def is_inexact(aval: Any) -> bool:
     return bool(jnp.issubdtype(aval.dtype, jnp.inexact))
 
 
-def ancestors(results: Iterable[Value], is_leaf: Callable[[Value], bool]) -> list[Node]:
+def ancestors(
+    results: Iterable[Value], is_leaf: Callable[[Value], bool] = lambda _: False, *, by_slope: bool = False
+) -> list[Node]:
     """The nodes that compute the results from the leaves, in their original order."""
     found: set[Node] = set()
     pending = list(results)
@@ -111,7 +119,7 @@ def ancestors(results: Iterable[Value], is_leaf: Callable[[Value], bool]) -> lis
         value = pending.pop()
         if value.node is not None and value.node not in found and not is_leaf(value):
             found.add(value.node)
-            pending += value.node.inputs
+            pending += value.node.sloped_inputs if by_slope else value.node.inputs
     return sorted(found, key=lambda node: node.number)
 
 

@@ -69,7 +69,7 @@ class Scan:
         """One step as a function, its outer operands, and how many after the first have a row for each step."""
         self._count_ahead()
         # What a step picks out of a shared array by its counter is better picked for all steps at once.
-        for node in ancestors([self._new[value] for value in self._state], lambda _: False):
+        for node in ancestors([self._new[value] for value in self._state]):
             picked = node.outputs[0]
             is_picking = node.name in _READS and any(map(self._is_counter, node.inputs[1:]))
             if is_picking and picked in self._varying and picked not in self._carried and picked.can_be_a_stage:

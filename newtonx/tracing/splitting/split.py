@@ -49,8 +49,8 @@ class _Splitter:
 
     def split(self, jaxpr: jaxprs.Jaxpr, inputs: list[Value]) -> Split:
         (result,) = Graph(self._rewrite).inline(jaxpr, inputs)
-        nodes = ancestors([result], lambda _: False)
-        sloped = ancestors([result], lambda value: not value.has_slope)
+        nodes = ancestors([result])
+        sloped = ancestors([result], lambda value: not value.has_slope, by_slope=True)
         cutter = Cutter(sloped, inputs, is_objective=self.is_objective, cuts_chains=not self.is_nested)
         return Split(inputs, *stages_of(inputs, [*(node for node in nodes if node.relation), *cutter.cuts()], result))
 

@@ -1,0 +1,102 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import newtonx as nx
+from newtonx.linear import GMRES, SparseLU
+from problems import optimal_control, structured_objectives
+
+
+def rosenbrock(x):
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def wells(x):
+    return jnp.sum((x**2 - 1) ** 2)
+
+
+@pytest.mark.parametrize("solver", [None, SparseLU(), GMRES(system="reduced")], ids=repr)
+def test_rosenbrocks_valley(solver):
+    minimum = nx.minimize(rosenbrock, [-1.2, 1], linear_solver=solver)
+    assert_allclose(minimum.x, 1, rtol=1e-7)
+    values = [row.value for row in minimum.history]
+    assert values == sorted(values, reverse=True)
+    assert (minimum.value, len(values) < 30) == (values[-1], True)
+
+
+@pytest.mark.parametrize(
+    ("function", "x0", "lowest"),
+    [
+        (lambda x: x[0] ** 2 + x[1] ** 4 / 4 - x[1] ** 2 / 2, [1, 0], -0.25),  # the gradient never leaves the ridge
+        (wells, np.zeros(5), 0),  # a maximum
+        (wells, np.zeros(120_000), 0),  # the same, by iteration
+        (lambda x: x**6 - x**4, 0, -4 / 27),  # the Hessian is zero
+        (lambda x: x**4 + x**3, 1, -27 / 256),  # Newton's method closes in on the inflection at 0
+        (lambda x: jnp.sqrt(1 + x**2), 100, 1),  # Newton's method diverges
+        (lambda x: x - jnp.log(x), 50, 1),  # its step leaves the domain
+        (lambda x: (x[0] + x[1] - 1) ** 2, [3, 4, 5], 0),  # singular everywhere
+        (lambda x: 1e9 + jnp.sum(jnp.cosh(x - 1)), [0, 3], 1e9 + 2),  # rounding hides the last steps
+        (lambda x: 1e8 * x[0] ** 2 + 1e-4 * (x[1] ** 2 - 1) ** 2, [1, 0], 0),  # a faint saddle
+    ],
+)
+def test_it_ends_at_a_minimum(function, x0, lowest):
+    minimum = nx.minimize(function, x0)
+    assert minimum.value == pytest.approx(lowest, abs=1e-10, rel=1e-15)
+    assert len(minimum.history) < 60
+
+
+def test_a_saddle_whose_one_negative_eigenvalue_is_tiny_beside_the_largest():
+    """Zero is a saddle of this discrete Allen-Cahn energy, since 15 is above pi^2."""
+    n = 3000
+
+    def energy(u):
+        return n * jnp.sum(jnp.diff(jnp.pad(u, 1)) ** 2) / 2 + jnp.mean(u**4 / 4 - 15 * u**2 / 2)
+
+    minimum = nx.minimize(energy, np.zeros(n))
+    assert minimum.value < -4
+    assert np.abs(np.sign(minimum.x).sum()) == n
+
+
+def test_optimal_control_ends_where_the_dense_hessian_is_definite():
+    program, u0 = optimal_control.build(steps=50)
+    minimum = nx.minimize(program, u0)
+    assert np.abs(nx.gradient(program, minimum.x)).max() < 1e-8
+    assert np.linalg.eigvalsh(nx.hessian(program, minimum.x)).min() > 0
+    assert np.abs(minimum.values["y"]).max() < 0.01
+
+
+def test_the_dynamic_system_reaches_browns_minimum_at_zero():
+    minimum = nx.minimize(*structured_objectives.build("dynamic", 2000, inner=1))
+    assert np.abs(minimum.values["y"]).max() < 1e-8
+    assert minimum.history[-1].linear_iterations > 0
+
+
+def test_a_nonlinear_implicit_stage_with_several_inputs_and_a_parameter():
+    p = nx.Program()
+    x, s, target = p.input("x", 4), p.input("s"), p.parameter("target", 0.0)
+    y = p.implicit("y", lambda y, x: y**3 + y - x, x, guess=np.zeros(4))
+    p.output(lambda y, s, target: jnp.sum((y - s) ** 2) + (s - target) ** 2, y, s, target)
+    minimum = nx.minimize(p, {"x": np.zeros(4), "s": 0}, parameters={"target": 2}, tol=1e-11)
+    assert_allclose([*minimum.x["x"], minimum.x["s"]], [10, 10, 10, 10, 2])
+
+
+@pytest.mark.parametrize(
+    ("function", "x0", "options", "status"),
+    [
+        (lambda x: x[0] ** 2 - x[1] ** 2, [1, 0], {}, "unbounded"),
+        (jnp.sum, [1, 0], {}, "unbounded"),
+        (lambda x: x**3, 1, {}, "unbounded"),
+        (lambda x: jnp.abs(x - 0.3), 1, {}, "stalled"),
+        (jnp.log, -1, {}, "non-finite start"),
+        (jnp.sqrt, 0, {}, "non-finite derivative"),
+        (rosenbrock, [-1.2, 1], {"max_steps": 3}, "step limit"),
+        (wells, [0, 0], {"max_steps": 0}, "step limit"),
+        (rosenbrock, [-1.2, 1], {"callback": lambda row: row.value < 4}, "stopped"),
+        (lambda x: 1e12 * (x**2 - 2) ** 2, 1, {}, "rounding floor"),
+    ],
+)
+def test_failures_are_told_apart(function, x0, options, status):
+    with pytest.raises(nx.ConvergenceError, match=status) as caught:
+        nx.minimize(function, x0, **options)
+    assert (caught.value.solution.status, caught.value.solution.success) == (status, False)
