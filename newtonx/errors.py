@@ -67,5 +67,9 @@ class MissingExtraError(NewtonxError, ImportError):
     """An optional dependency is not installed. The message gives the command."""
 
 
+class RankError(NewtonxError):
+    """Another process of the MPI job failed or ended, so this one cannot go on."""
+
+
 class NewtonxWarning(UserWarning):
     """The result is computed, but may be slower or less accurate than the user expects."""

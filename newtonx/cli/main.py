@@ -1,37 +1,58 @@
 """Parse the command line and report errors. Commands are imported when they run, so that `--help` is instant."""
 
 import argparse
+import contextlib
 import importlib
+import itertools
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from newtonx import __version__
-from newtonx.errors import NewtonxError, NewtonxWarning
+from newtonx import __version__, ranks
+from newtonx.errors import MissingExtraError, NewtonxError, NewtonxWarning, RankError
 
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(argv)
-    with warnings.catch_warnings():
+    words = list(sys.argv[1:] if argv is None else argv)
+    solvers = [value for flag, value in itertools.pairwise(words) if flag == "--solver"]
+    solvers += [word.removeprefix("--solver=") for word in words if word.startswith("--solver=")]
+    is_shared = any("petsc" in solver.lower() for solver in solvers)
+    with contextlib.ExitStack() as stack:
+        if is_shared:
+            with contextlib.suppress(MissingExtraError):  # the solver will say so
+                ranks.petsc()
+        if is_shared and ranks.place()[0]:
+            silence = stack.enter_context(open(os.devnull, "w"))
+            stack.enter_context(contextlib.redirect_stdout(silence))
+            stack.enter_context(contextlib.redirect_stderr(silence))
+        stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("default", NewtonxWarning)
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
-        try:
-            return importlib.import_module(f"newtonx.cli.{arguments.command}").run(arguments)
-        except NewtonxError as error:
-            if arguments.traceback:
-                raise
-            print(f"error: {error}", file=sys.stderr)
-            return BAD_INPUT
-        except KeyboardInterrupt:
-            print("interrupted", file=sys.stderr)
-            return INTERRUPTED
-        except BrokenPipeError:  # as in `newtonx solve ... | head`; Python would complain again when it flushes
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            return BROKEN_PIPE
+        return _run(_parser().parse_args(words))
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    try:
+        status = importlib.import_module(f"newtonx.cli.{arguments.command}").run(arguments)
+        if failure := ranks.leave():
+            raise RankError(failure)
+        return status
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:  # as in `newtonx solve ... | head`; Python would complain again when it flushes
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return BROKEN_PIPE
+    except Exception as error:
+        failure = ranks.leave(error)
+        if arguments.traceback or not (failure or isinstance(error, NewtonxError)):
+            raise
+        print(f"error: {failure or error}", file=sys.stderr)
+        return BAD_INPUT
 
 
 def _parser() -> argparse.ArgumentParser:

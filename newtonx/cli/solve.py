@@ -10,7 +10,7 @@ from typing import IO
 
 import numpy as np
 
-from newtonx import nonlinear
+from newtonx import nonlinear, ranks
 from newtonx.arrays import largest
 from newtonx.cli.main import INTERRUPTED
 from newtonx.cli.model import load_model
@@ -25,9 +25,9 @@ from newtonx.program.options import checked_method
 
 
 def run(arguments: argparse.Namespace) -> int:
-    if arguments.output:
-        check_destination(arguments.output, "--output", (".npy", ".npz"))
     solver = parse_linear_solver(arguments.solver)
+    if arguments.output and ranks.is_spokesman():
+        check_destination(arguments.output, "--output", (".npy", ".npz"))
     method = arguments.method and checked_method(parse_object(arguments.method, nonlinear, "--method"))
     program, x0 = load_model(arguments.model, arguments.set, finds_stages=solver == Auto() and not arguments.lifted)
     options = {"max_steps": arguments.max_steps, "linear_solver": solver, "method": method, "throw": False}
@@ -50,7 +50,7 @@ def run(arguments: argparse.Namespace) -> int:
         solution = interrupt.solution
         arguments.output = arguments.output or _unused_path(program)
     seconds = time.perf_counter() - started
-    saved = _save(program, solution, arguments.output) if arguments.output else None
+    saved = _save(program, solution, arguments.output) if arguments.output and ranks.is_spokesman() else None
     if arguments.json:
         print_json(
             {

@@ -32,6 +32,7 @@ class Steps:
     count: int
     varying: int  # this many leading arguments have a row for each step
     arrange: Callable[..., Sequence[Any]]  # operands -> arguments; it runs inside the kernel
+    first: int = 0  # the number of the first, if they are only some of a stage's
 
 
 class BlockJacobian:
@@ -203,7 +204,7 @@ class BlockJacobian:
 
     def _non_finite(self, block: DerivativeBlock, entries: np.ndarray, position: int) -> NonFiniteError:
         step, entry = divmod(position, block.pattern.nnz)
-        where = f" in step {step + 1}" if self._steps else ""
+        where = f" in step {self._steps.first + step + 1}" if self._steps else ""
         remedy = (
             "Start away from this point, or guard the argument of the sqrt, log, power, norm or division concerned; "
             "a `where` around its result is not enough in reverse mode."

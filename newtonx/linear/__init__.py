@@ -4,6 +4,7 @@ from newtonx.linear.auto import Auto
 from newtonx.linear.block_substitution import BlockSubstitution
 from newtonx.linear.cholesky import Cholesky
 from newtonx.linear.dense_lu import DenseLU
+from newtonx.linear.distributed.petsc import PETSc
 from newtonx.linear.krylov.base import KrylovSolver
 from newtonx.linear.krylov.bicgstab import BiCGSTAB
 from newtonx.linear.krylov.cg import CG
@@ -34,5 +35,6 @@ __all__ = [
     "KrylovSolver",
     "LinearSolution",
     "LinearSolver",
+    "PETSc",
     "SparseLU",
 ]

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from newtonx.linear.blocks import Block, BlockLayout, Pattern, StageSpan, Values
+from newtonx.linear.blocks import Block, BlockLayout, Pattern, StageSpan, Values, amended
 from newtonx.linear.matrix import BlockMatrix, once
 from newtonx.naming import Axis, Segment
 
@@ -13,11 +13,12 @@ ADDED_DIAGONAL = "added diagonal"
 
 
 def with_scaled_outputs(matrix: BlockMatrix, factors: np.ndarray) -> BlockMatrix:
-    layout, values = matrix.layout, dict(matrix.values)
+    layout, scaled = matrix.layout, {}
     for block in layout.blocks:
         if block.row >= layout.stage_size:
-            values[block.source] = values[block.source] * factors[block.row - layout.stage_size + block.pattern.rows]
-    return BlockMatrix(layout, values)
+            own = factors[block.row - layout.stage_size + block.pattern.rows]
+            scaled[block.source] = matrix.values[block.source] * own
+    return BlockMatrix(layout, amended(matrix.values, scaled))
 
 
 def without_stages(matrix: BlockMatrix) -> BlockMatrix:
@@ -34,7 +35,7 @@ def shifted(matrix: BlockMatrix, shift: float) -> BlockMatrix:
         corner = Block(Pattern.identity(size), ADDED_DIAGONAL, layout.stage_size, 0)
         return dataclasses.replace(layout, blocks=(*layout.blocks, corner), analyses={})
 
-    values = {**matrix.values, ADDED_DIAGONAL: np.full((1, size), shift)}
+    values = amended(matrix.values, {ADDED_DIAGONAL: np.full((1, size), shift)})
     return BlockMatrix(once(matrix.layout, "shifted", shifted_layout), values)
 
 

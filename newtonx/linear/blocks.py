@@ -1,6 +1,8 @@
 """Where the blocks of a matrix lie. Nothing here holds a number, so all of it is made once per program."""
 
 import dataclasses
+from abc import abstractmethod
+from collections import ChainMap
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -41,6 +43,29 @@ class PackedValues(Mapping[Hashable, np.ndarray]):
 
     def __len__(self) -> int:
         return len(self.packing.shapes)
+
+
+class DeferredValues(Mapping[Hashable, np.ndarray]):
+    """Values that are computed when they are read."""
+
+    @abstractmethod
+    def some_steps(self, wanted: Mapping[Hashable, range]) -> dict[Hashable, np.ndarray]:
+        """These steps of these sources, with no others computed and nothing kept."""
+
+
+def some_steps(values: Values, wanted: Mapping[Hashable, range]) -> dict[Hashable, np.ndarray]:
+    if isinstance(values, DeferredValues):
+        return values.some_steps(wanted)
+    if isinstance(values, ChainMap):
+        changed, original = values.maps
+        rest = {source: steps for source, steps in wanted.items() if source not in changed}
+        return some_steps(changed, {s: wanted[s] for s in wanted if s in changed}) | some_steps(original, rest)
+    return {source: values[source][steps.start : steps.stop] for source, steps in wanted.items()}
+
+
+def amended(values: Values, changes: dict[Hashable, np.ndarray]) -> Values:
+    """It reads none of `values`, which may be deferred."""
+    return ChainMap(changes, values)  # type: ignore[arg-type]
 
 
 class Pattern:

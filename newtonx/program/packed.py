@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from newtonx import ranks
 from newtonx.arrays import largest_element
 from newtonx.linear.blocks import PackedValues, Packing
 from newtonx.program.variables import Values
@@ -58,6 +59,7 @@ class Packed:
     def can_differentiate(self) -> bool:
         return (
             self.is_small
+            and ranks.place()[1] == 1
             and sum(block.nnz for block in self._system.layout.blocks) <= _MOST_ENTRIES
             and bool(self._packing.size)
         )

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from newtonx import ranks
 from newtonx.arrays import non_negative_number, whole_number
 from newtonx.errors import InputError, NonFiniteError
 from newtonx.linear import Auto, LinearSolver
@@ -146,7 +147,7 @@ def _search(problem: ReducedProblem, x0: np.ndarray, solver: Any, tol: Any, boun
 def reporter(system: System, callback: Any, progress: bool) -> Report:
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one Iteration, not {callback!r}.")
-    display = Display(sys.stderr) if progress else None
+    display = Display(sys.stderr) if progress and ranks.is_spokesman() else None
 
     def report(row: Iteration, point: Point) -> bool:
         if display:

@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from newtonx import ranks
 from newtonx.arrays import real_array
 from newtonx.errors import InputError
 from newtonx.linear.blocks import BlockLayout, StageSpan
 from newtonx.linear.matrix import BlockMatrix
 from newtonx.naming import Axis, counted, listed
+from newtonx.program.deferred import DeferredDerivatives
 from newtonx.program.packed import Packed
 from newtonx.program.stages.base import Stage
 from newtonx.program.unknowns import Unknowns
@@ -139,8 +141,10 @@ class System:
     def differentiate(self, evaluation: Evaluation) -> BlockMatrix:
         if self._packed.can_differentiate and (packed := self._packed.differentiate(self._state_of(evaluation))):
             return BlockMatrix(self.layout, packed)
+        stages = (*self.stages, *self.outputs)
+        if ranks.place()[1] > 1:
+            return BlockMatrix(self.layout, DeferredDerivatives(stages, evaluation.values))
         with double_precision():
-            stages = (*self.stages, *self.outputs)
             return BlockMatrix(
                 self.layout, {k: v for stage in stages for k, v in stage.differentiate(evaluation.values)}
             )

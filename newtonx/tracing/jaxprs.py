@@ -154,8 +154,8 @@ def custom_root(equation: Equation) -> tuple[int, list[int], Callable[[list[Any]
         return len(guess), reads, residuals
     if equation.primitive.name != "custom_jvp_call" or equation.params["num_consts"]:
         return None
-    source = split_constants(called_jaxpr(equation))[0].debug_info.func_src_info or ""
-    found = _closed_over(equation.params["jvp_jaxpr_fun"], "_RootTuple") if source.startswith("_custom_root ") else []
+    is_root = function_name(called_jaxpr(equation)) == "_custom_root"
+    found = _closed_over(equation.params["jvp_jaxpr_fun"], "_RootTuple") if is_root else []
     f = next((parts.f for parts in found if is_jaxpr(parts.f)), None)
     count = next((parts.f for parts in found if isinstance(parts.f, int)), None)
     if f is None or count is None:
@@ -181,6 +181,10 @@ def _closed_over(function: Any, type_name: str) -> list[Any]:
         )
         level = [i for i in itertools.chain(*held) if id(i) not in seen and not isinstance(i, type | ModuleType)]
     return []
+
+
+def function_name(jaxpr: Jaxpr) -> str:
+    return (split_constants(jaxpr)[0].debug_info.func_src_info or "").partition(" at ")[0]
 
 
 def source_file(jaxpr: Jaxpr) -> str:

@@ -85,7 +85,7 @@ def bands(x):
 
 PIECES = {
     "mean": (lambda x: x**3 - jnp.sqrt(1 + jnp.mean(x**2)), ["reduction"]),
-    "softmax": (jax.nn.softmax, ["reduction"]),
+    "normalised": (lambda x: jnp.exp(x - lax.stop_gradient(x.max())) / jnp.linalg.norm(x), ["reduction"]),
     "thin product": (lambda x: x + WEIGHTS @ jnp.tanh(WEIGHTS.T @ x / N), ["reduction"]),
     "segments": (lambda x: x * jax.ops.segment_sum(x, SEGMENTS, 4)[SEGMENTS] / 9, ["reduction"]),
     "cumsum": (lambda x: jnp.sin(jnp.cumsum(x**2) / 9), ["running sum"]),

@@ -32,6 +32,10 @@ def test_each_source_of_density_becomes_a_sparse_stage(name, rng):
     assert lin.extended_jacobian.nnz < 11 * lin.extended_jacobian.shape[0]
 
 
+def test_softmax_is_opened_although_it_may_have_a_custom_rule(rng):
+    assert check(jax.nn.softmax, rng.normal(size=N))[1].extended_jacobian.nnz < 7 * N
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_pieces_in_combination(seed):
     rng = np.random.default_rng(seed)

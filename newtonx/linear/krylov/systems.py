@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from newtonx.linear.blocks import as_slice
+from newtonx.linear.blocks import BlockLayout, as_slice
 from newtonx.linear.krylov.restarts import Operator
 from newtonx.linear.matrix import BlockMatrix
 from newtonx.linear.reduced import reduced_jacobian
@@ -48,10 +48,15 @@ class IteratedSystem:
         return self.matrix.term_sizes(x, self.transpose)
 
     def stage_weights(self) -> np.ndarray | None:
-        """The residual of a stage whose equations are tiny beside the outputs would pass unseen, and spoil the step."""
-        if self.is_reduced or not self.matrix.layout.stages:
+        layout = self.matrix.layout
+        if self.is_reduced or not layout.stages:
             return None
-        sizes, given = self.term_sizes(np.ones(self.matrix.layout.shape[0])), self.corner[0]
-        weights = np.maximum(np.median(sizes[given]) / _UNSEEN / np.where(sizes > 0, sizes, np.inf), 1.0)
-        weights[given] = 1.0
-        return weights if weights.max() > 1 else None
+        return stage_weights(self.term_sizes(np.ones(layout.shape[0])), layout, self.transpose)
+
+
+def stage_weights(sizes: np.ndarray, layout: BlockLayout, transpose: bool = False) -> np.ndarray | None:
+    """The residual of a stage whose equations are tiny beside the outputs would pass unseen, and spoil the step."""
+    given = as_slice(layout.inputs if transpose else layout.outputs)
+    weights = np.maximum(np.median(sizes[given]) / _UNSEEN / np.where(sizes > 0, sizes, np.inf), 1.0)
+    weights[given] = 1.0
+    return weights if weights.max() > 1 else None

@@ -1,7 +1,7 @@
 """A function applied many times. It is analysed for one step, and its blocks are placed once for each."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -37,6 +37,7 @@ class RepeatedStage(Stage):
         what = f"The {steps:,} states of {traced.label}, each of size {initial.size:,},"
         require_memory(8.0 * steps * initial.size, what, "Use fewer steps or a smaller state.")
         self.steps = steps
+        self._kernels: dict[range, BlockJacobian] = {}
         self.variable = Variable(name, initial.shape, varies=True)
         self.trajectory = Variable(f"{name}.trajectory", (steps, *initial.shape), varies=True)
         self.variable._trajectory = self.trajectory
@@ -79,8 +80,22 @@ class RepeatedStage(Stage):
 
     @cached_property
     def jacobians(self) -> Sequence[BlockJacobian]:
-        sign = -1.0 if self.is_explicit else 1.0
-        return [BlockJacobian(self.traced, self.result, self.derivative_blocks, sign, self.stepping)]
+        return [self._jacobian_of(range(self.steps))]
+
+    def differentiate_steps(self, values: Values, steps: range) -> Iterator[tuple[Hashable, np.ndarray]]:
+        initial, states, *others = self.operands(values)
+        rows, shared, own = others[: len(self._per_step)], others[len(self._per_step) :], slice(steps.start, steps.stop)
+        before, jacobian = states[steps.start - 1] if steps.start else initial, self._jacobian_of(steps)
+        return zip(jacobian.blocks, jacobian(before, states[own], *(row[own] for row in rows), *shared), strict=True)
+
+    def _jacobian_of(self, steps: range) -> BlockJacobian:
+        if steps not in self._kernels:
+            sign, stepping = (
+                -1.0 if self.is_explicit else 1.0,
+                Steps(len(steps), self._varying, self._arrange, steps.start),
+            )
+            self._kernels[steps] = BlockJacobian(self.traced, self.result, self.derivative_blocks, sign, stepping)
+        return self._kernels[steps]
 
     def defect(self, constants: Any, operands: Sequence[Any], unknowns: Any) -> jax.Array:
         arguments = self._arrange(*operands)

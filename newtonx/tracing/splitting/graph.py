@@ -75,7 +75,7 @@ class Graph:
 
         for equation in body.eqns:
             inputs = [read(atom) for atom in equation.invars]
-            if equation.primitive.name in _CALLS:
+            if equation.primitive.name in _CALLS or _is_softmax(equation):
                 called = jaxprs.called_jaxpr(equation)
                 is_users = origin is None and is_users_file(jaxprs.source_file(called))
                 outputs = self.inline(called, inputs, None if is_users else origin or equation)
@@ -99,6 +99,14 @@ class Graph:
         node.outputs = [Value(aval, node, varies, has_slope and is_inexact(aval)) for aval in avals]
         self.nodes.append(node)
         return node
+
+
+def _is_softmax(equation: Equation) -> bool:
+    """JAX's rule for it only saves memory. Any other custom rule may differ from its code, which so stays whole."""
+    if equation.primitive.name != "custom_jvp_call":
+        return False
+    called = jaxprs.called_jaxpr(equation)
+    return jaxprs.function_name(called) == "_softmax" and jaxprs.is_jax_file(jaxprs.source_file(called))
 
 
 def argument(aval: Any, has_slope: bool = True) -> Value:

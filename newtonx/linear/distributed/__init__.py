@@ -1,0 +1,1 @@
+"""Solves that PETSc shares out among the ranks of an MPI job."""

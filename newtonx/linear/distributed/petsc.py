@@ -1,0 +1,203 @@
+"""Hand each rank's rows to a Krylov solver of PETSc's, and judge what comes back."""
+
+import contextlib
+import itertools
+import shlex
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from newtonx import ranks
+from newtonx.arrays import norm, positive_number
+from newtonx.errors import InputError, IterationError, NewtonxWarning, PreconditionerError, TooLargeError
+from newtonx.linear.blocks import BlockLayout
+from newtonx.linear.distributed.partition import Partition, evident_diagonal, strongest_diagonal
+from newtonx.linear.krylov.systems import stage_weights
+from newtonx.linear.matrix import BlockMatrix
+from newtonx.linear.solver import LinearSolution, LinearSolver
+from newtonx.naming import counted, listed
+
+_MOST_ROUNDS = 6
+_OUT_OF_MEMORY = 55  # PETSC_ERR_MEM
+_prefixes = (f"newtonx{number}_" for number in itertools.count())
+
+
+@dataclass(frozen=True)
+class PETSc(LinearSolver):
+    """Solve the extended system with PETSc, in one process or shared among all those of `mpiexec`.
+
+    It needs the `petsc` extra. Every rank must make the same calls, and gets the whole solution.
+
+    Args:
+        options: As on PETSc's command line. They amend "-ksp_type bcgs -pc_type asm".
+        rtol: The bound on |b - A x| / |b|, which is recomputed from A. The option -ksp_rtol replaces it.
+    """
+
+    options: str = ""
+    rtol: float = field(default=1e-10, kw_only=True)
+
+    def __post_init__(self) -> None:
+        _parsed(self.options)
+        if positive_number(self.rtol, "rtol") >= 1:
+            raise InputError(f"rtol must lie between 0 and 1, not {self.rtol!r}.")
+        ranks.petsc()
+
+    def _analyze(self, layout: BlockLayout) -> "_Analysis":
+        return _Analysis(self, layout)
+
+
+class _Analysis:
+    def __init__(self, solver: PETSc, layout: BlockLayout) -> None:
+        ranks.petsc()
+        self.solver, self.prefix = solver, next(_prefixes)
+        with ranks.own_work(layout.shape[0]):
+            diagonal = evident_diagonal(layout)
+            self.partition = None if diagonal is None else Partition(layout, diagonal, *ranks.place())
+
+    def describe(self) -> list[str]:
+        return [f"{self.solver!r} on {counted(ranks.place()[1], 'rank')}"]
+
+    def factor(self, matrix: BlockMatrix) -> "_Factorization":
+        if self.partition is not None and not (first := _Factorization(self, self.partition, matrix)).has_failed:
+            return first
+        with ranks.own_work():
+            self.partition = Partition(matrix.layout, strongest_diagonal(matrix), *ranks.place())
+        return _Factorization(self, self.partition, matrix)
+
+
+class _Factorization:
+    def __init__(self, analysis: _Analysis, partition: Partition, matrix: BlockMatrix) -> None:
+        api, self._solver, self._partition = ranks.petsc(), analysis.solver, partition
+        with ranks.own_work():
+            starts, columns, data = partition.own_rows(matrix.values)
+        self.nonzeros, size = len(data), matrix.layout.shape[0]
+        with self._calling(), _options(analysis.prefix, self._solver.options):
+            api.garbage_cleanup()  # frees the objects of earlier points, which takes all ranks
+            sizes = np.add.reduceat(np.abs(np.append(data, 0.0)), starts[:-1])
+            weights = stage_weights(self._whole(sizes, self._partition.rows), matrix.layout)
+            self._weights = 1.0 if weights is None else weights
+            if weights is not None:
+                data *= np.repeat(weights[self._partition.rows[self._partition.own]], np.diff(starts))
+            csr = starts.astype(api.IntType, copy=False), columns.astype(api.IntType, copy=False), data
+            self._matrix = api.Mat().createAIJ([(len(starts) - 1, size)] * 2, csr=csr)
+            self._ksp = ksp = api.KSP().create()
+            ksp.setOptionsPrefix(analysis.prefix)
+            ksp.setOperators(self._matrix)
+            ksp.setType("bcgs")
+            ksp.getPC().setType("asm")
+            ksp.setTolerances(rtol=self._solver.rtol, atol=0.0, divtol=1e30)
+            ksp.setFromOptions()
+            self._rtol = ksp.getTolerances()[0]
+            ksp.setUp()
+            ksp.getPC().setUpOnBlocks()
+            self.has_failed = any(api.COMM_WORLD.tompi4py().allgather(ksp.getPC().getFailedReason() != 0))
+
+    def solve(self, rhs: np.ndarray, transpose: bool = False) -> LinearSolution:
+        with ranks.own_work(norm(rhs)):
+            x, iterations, worst = np.empty(rhs.shape), 0, 0.0
+        for b, solution in zip(rhs, x, strict=True):
+            with self._calling():
+                solution[:], count, relative = self._solve(b, transpose)
+            iterations, worst = iterations + count, max(worst, relative)
+            if not relative <= self._rtol:
+                raise self._failure(LinearSolution(x, iterations, relative))
+        return LinearSolution(x, iterations, worst)
+
+    def _solve(self, rhs: np.ndarray, transpose: bool) -> tuple[np.ndarray, int, float]:
+        """PETSc may stop on a preconditioned or a recurred residual, so it is called again while the true one falls."""
+        matrix, ksp, partition = self._matrix, self._ksp, self._partition
+        read, written = (partition.columns, partition.rows) if transpose else (partition.rows, partition.columns)
+        weighted, size = rhs if transpose else self._weights * rhs, norm(rhs) or 1.0
+        b, x, residual, change = (matrix.createVecLeft() for _ in range(4))
+        b.array[:] = weighted[read[partition.own]] / size
+        b.copy(residual)
+        left, relative, iterations = b.norm(), float(rhs.any()), 0
+        for _ in range(_MOST_ROUNDS):
+            if left <= self._rtol:
+                break
+            ksp.setTolerances(rtol=max(self._rtol / left / 10, 1e-15))
+            (ksp.solveTranspose if transpose else ksp.solve)(residual, change)
+            iterations += ksp.getIterationNumber()
+            change.axpy(1.0, x)
+            (matrix.multTranspose if transpose else matrix.mult)(change, residual)
+            residual.aypx(-1.0, b)
+            before, left = left, residual.norm()
+            if not left < before:
+                break
+            x, change, relative = change, x, left
+            if ksp.getConvergedReason() == ksp.ConvergedReason.DIVERGED_MAX_IT:
+                break
+        whole = self._whole(x.array_r, written) * size
+        return (whole * self._weights if transpose else whole), iterations, relative
+
+    def _whole(self, part: np.ndarray, order: np.ndarray) -> np.ndarray:
+        gathered, whole = np.empty(len(order)), np.empty(len(order))
+        ranks.petsc().COMM_WORLD.tompi4py().Allgatherv(np.ascontiguousarray(part), [gathered, self._partition.counts])
+        whole[order] = gathered
+        return whole
+
+    def _failure(self, best: LinearSolution) -> Exception:
+        reasons, code = self._ksp.ConvergedReason, self._ksp.getConvergedReason()
+        if code == reasons.DIVERGED_PCSETUP_FAILED:
+            return PreconditionerError(
+                f"The preconditioner of {self._solver!r} met a zero pivot. Try -sub_pc_factor_shift_type nonzero, or "
+                "more fill with -sub_pc_factor_levels 2. A singular matrix has the same effect."
+            )
+        name = next((name for name, value in vars(reasons).items() if value == code and code < 0), None)
+        advice = (
+            f"PETSc says {name}. Try -ksp_type gmres, or a stronger preconditioner such as -sub_pc_type lu."
+            if name
+            else "That may be the level of rounding errors in this system; if so, raise `rtol`."
+        )
+        return IterationError(
+            f"{self._solver!r} stopped after {counted(best.iterations, 'iteration')}, with a relative residual of "
+            f"{best.relative_residual:.1e}. {advice} A singular matrix has the same effect.",
+            best,
+        )
+
+    @contextlib.contextmanager
+    def _calling(self) -> Iterator[None]:
+        with ranks.collective_work():
+            try:
+                yield
+            except ranks.petsc().Error as error:
+                reason = str(error).strip().splitlines()[-1].partition("] ")[2] or str(error)
+                kind = TooLargeError if error.ierr == _OUT_OF_MEMORY else InputError
+                raise kind(f"{self._solver!r} cannot be used: {reason}") from error
+
+
+@contextlib.contextmanager
+def _options(prefix: str, text: str) -> Iterator[None]:
+    """PETSc has one table of options for the whole process, so these get a prefix, and are taken out again."""
+    table, given = ranks.petsc().Options(prefix), _parsed(text)
+    for name, value in given.items():
+        table.setValue(name, value)
+    try:
+        yield
+        unused = [f"-{name}" for name in given if not table.used(name)]
+    finally:
+        for name in given:
+            table.delValue(name)
+    if unused and ranks.is_spokesman():
+        warnings.warn(f"PETSc made no use of {listed(unused)}. Check the spelling.", NewtonxWarning, stacklevel=2)
+
+
+def _parsed(text: Any) -> dict[str, str | None]:
+    options: dict[str, str | None] = {}
+    try:
+        if not isinstance(text, str):
+            raise ValueError
+        name = None
+        for word in shlex.split(text):
+            if word.startswith("-") and word[1:2].isalpha():
+                options[name := word[1:]] = None
+            elif name is None:
+                raise ValueError
+            else:
+                options[name], name = word, None
+    except ValueError:
+        raise InputError(f'options must be text such as "-ksp_type bcgs -pc_type asm", not {text!r}.') from None
+    return options

@@ -1,0 +1,132 @@
+"""Keep the processes of an MPI job in step, so that a failure in one ends them all and none is left waiting.
+
+Every rank runs the same code. Each stretch of collective work starts with a meeting, and a rank that fails or ends goes
+to the next meeting with that news.
+"""
+
+import atexit
+import contextlib
+import functools
+import math
+import os
+import sys
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from newtonx.errors import InputError, MissingExtraError, NewtonxError, RankError
+
+_LAUNCHERS = (("PMI_RANK", "PMI_SIZE"), ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"))
+_PATIENCE = 10.0  # seconds for the other ranks to meet the same error inside collective work
+_SAME = 1e-6
+
+
+class _Job:
+    def __init__(self, mpi: Any) -> None:
+        self.meetings, self.alarms = mpi.COMM_WORLD.Dup(), mpi.COMM_WORLD.Dup()
+        self.rank, self.size = self.meetings.rank, self.meetings.size
+        self.is_over = self.size == 1  # whether there is nobody left to meet
+        atexit.register(lambda: None if mpi.Is_finalized() else leave(getattr(sys, "last_value", None)))
+
+
+_jobs: list[_Job] = []  # empty until `petsc` is first called
+
+
+@functools.cache
+def petsc() -> Any:
+    """The module `petsc4py.PETSc`. The first call starts MPI, so every rank must make it."""
+    try:
+        from mpi4py import MPI
+        from petsc4py import PETSc
+    except (ImportError, RuntimeError) as error:
+        raise MissingExtraError(
+            "PETSc() needs petsc4py and mpi4py, the `petsc` extra. With an MPI on the PATH, which `pip install mpich` "
+            f"provides, run: pip install mpi4py petsc petsc4py ({str(error).splitlines()[0]})"
+        ) from error
+    _jobs.append(_Job(MPI))
+    return PETSc
+
+
+def place() -> tuple[int, int]:
+    """This rank and the number of ranks. Before MPI has started, the launcher's variables tell."""
+    return (_jobs[0].rank, _jobs[0].size) if _jobs else _launched()
+
+
+def is_spokesman() -> bool:
+    """Processes that share no solver are on their own, so each of them speaks."""
+    return not _jobs or _jobs[0].rank == 0
+
+
+@contextlib.contextmanager
+def own_work(signature: float = 0.0) -> Iterator[None]:
+    """Work with no communication, then a meeting. What one rank raises, all raise. `signature` must agree on all."""
+    try:
+        yield
+    except NewtonxError as error:
+        _meet(("error", error))
+        raise
+    _meet(("signature", signature))
+
+
+@contextlib.contextmanager
+def collective_work() -> Iterator[None]:
+    """If one rank alone fails in here, the others wait inside MPI, where only an abort can reach them."""
+    try:
+        yield
+    except BaseException as error:
+        if _jobs and not _jobs[0].is_over:
+            request, deadline = _jobs[0].alarms.Ibarrier(), time.monotonic() + _PATIENCE
+            while not request.Test():
+                if time.monotonic() > deadline:
+                    print(f"error: rank {_jobs[0].rank} failed: {_described(error)}", file=sys.__stderr__, flush=True)
+                    _jobs[0].alarms.Abort(2)
+                time.sleep(0.01)
+        raise
+
+
+def leave(error: BaseException | None = None) -> str | None:
+    """The last meeting. Returns what went wrong on the first rank that failed, if any did."""
+    if not _jobs or _jobs[0].is_over:
+        return None
+    _jobs[0].is_over = True
+    return _failure(_jobs[0].meetings.allgather(("left", error and _described(error))))
+
+
+def _meet(news: tuple[str, Any]) -> None:
+    if not _jobs or _jobs[0].size == 1:
+        return
+    if _jobs[0].is_over:
+        raise RankError("Another rank has ended, so no more work can be shared.")
+    everyones = _jobs[0].meetings.allgather(news)
+    if gone := [rank for rank, (kind, _) in enumerate(everyones) if kind == "left"]:
+        _jobs[0].is_over = True
+        raise RankError(_failure(everyones) or f"Rank {gone[0]} ended while the others still had work to share.")
+    for kind, content in everyones:
+        if kind == "error":
+            raise content
+    if not all(math.isclose(content, everyones[0][1], rel_tol=_SAME) for _, content in everyones):
+        raise InputError(
+            "The ranks are not solving the same problem. Each must build the same model at the same point, so seed any "
+            "random numbers."
+        )
+
+
+def _failure(everyones: list[tuple[str, Any]]) -> str | None:
+    failed = {rank: text for rank, (kind, text) in enumerate(everyones) if kind == "left" and text}
+    if not failed:
+        return None
+    rank, text = next(iter(failed.items()))
+    return text if list(failed.values()).count(text) == len(everyones) else f"On rank {rank}: {text}"
+
+
+def _described(error: BaseException) -> str:
+    return str(error) if isinstance(error, NewtonxError) else f"{type(error).__name__}: {error}".rstrip(": ")
+
+
+@functools.cache
+def _launched() -> tuple[int, int]:
+    for names in _LAUNCHERS:
+        rank, size = (os.environ.get(name, "") for name in names)
+        if rank.isdigit() and size.isdigit():
+            return int(rank), int(size)
+    return 0, 1
