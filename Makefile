@@ -2,15 +2,26 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# PETSc takes a quarter of an hour to build, so its environment outlives the checkout.
+MPI_VENV ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/newtonx/mpi-py$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 
-.PHONY: demo test thesis lint wheel-check benchmark
+.PHONY: demo test test-all test-mpi thesis lint install-check benchmark
 
 demo: $(VENV)/has-plot
 	$(BIN)/newtonx inspect problems/implicit_function.py --set n=40000
 	$(BIN)/newtonx solve problems/implicit_function.py --set n=40000
 
 test: $(VENV)/has-test
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 -m 'not slow' $(OPTIONS)
+
+test-all: $(VENV)/has-test
+	$(BIN)/pytest -q -n 2 $(OPTIONS)
+
+# Other checkouts share that environment, so this one is installed anew each time.
+test-mpi:
+	$(MAKE) VENV=$(MPI_VENV) $(MPI_VENV)/petsc-is-built
+	$(MPI_VENV)/bin/pip install -q -e '.[test,petsc]'
+	PATH="$(MPI_VENV)/bin:$$PATH" NEWTONX_REQUIRE_MPI=1 pytest -q tests/mpi
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .
@@ -18,8 +29,8 @@ lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-wheel-check: $(VENV)/has-lint
-	bash .ci/check-wheel $(BIN)/python
+install-check: $(VENV)/has-lint
+	bash .ci/check-install $(BIN)/python
 
 thesis: $(VENV)/has-plot
 	$(BIN)/python experiments/reproduce_thesis.py $(OPTIONS)
@@ -34,4 +45,8 @@ $(BIN)/pip:
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e '.[$*]'
+	@touch $@
+
+$(VENV)/petsc-is-built: | $(BIN)/pip
+	bash .ci/install-petsc $(VENV)
 	@touch $@
