@@ -1,17 +1,19 @@
-"""Every example in a docstring, the README or the manual is run."""
+"""Every example in a docstring, the README or the manual is run. Those that need MPI run in `tests/mpi`."""
 
 import doctest
 import importlib
 import re
-from pathlib import Path
+import shlex
+import sys
 
 import pytest
 
-ROOT = Path(__file__).parent.parent
+from newtonx.cli.main import main
+from tests.pages import MPI_PAGE, PAGES, ROOT, blocks, commands, script
+
 MODULES = [path for path in sorted((ROOT / "newtonx").rglob("*.py")) if ">>>" in path.read_text()]
-PAGES = [
-    path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in path.read_text()
-]
+SERIAL_PAGES = [page for page in PAGES if page != MPI_PAGE]
+COMMANDS = [command for page in SERIAL_PAGES for command in commands(page)]
 
 
 @pytest.mark.parametrize("path", MODULES, ids=lambda path: path.stem)
@@ -21,9 +23,31 @@ def test_docstring_examples(path):
     assert (failed, attempted > 0) == (0, True)
 
 
-@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
-def test_pages_run(path, tmp_path, monkeypatch):
-    """The blocks of a page run as one script, and check their own results with `assert`."""
+@pytest.mark.parametrize("page", [page for page in SERIAL_PAGES if script(page)], ids=lambda page: page.name)
+def test_python_blocks(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    script = "\n".join(re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL))
-    exec(compile(script, path.name, "exec"), {"__name__": "__main__"})
+    exec(compile(script(page), page.name, "exec"), {"__name__": "__main__"})
+
+
+@pytest.mark.parametrize("command", [command for command in COMMANDS if command.startswith("newtonx ")])
+def test_commands(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "problems").symlink_to(ROOT / "problems")
+    assert main(shlex.split(command)[1:]) == 0
+
+
+def test_no_block_is_left_unrun():
+    """Installing, and the tests themselves, can only be run from outside."""
+    assert {language for page in PAGES for language, _ in blocks(page)} == {"python", "sh"}
+    outside = "".join(path.read_text() for path in (ROOT / ".ci").iterdir()).replace(" -q", "")
+    assert [command for command in COMMANDS if not command.startswith("newtonx ") and command not in outside] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for path, anchor in re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", page.read_text()):
+        target = page.parent / path
+        assert target.exists()
+        if anchor:
+            assert f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower()

@@ -5,7 +5,6 @@ from newtonx.linear.block_substitution import BlockSubstitution
 from newtonx.linear.cholesky import Cholesky
 from newtonx.linear.dense_lu import DenseLU
 from newtonx.linear.distributed.petsc import PETSc
-from newtonx.linear.krylov.base import KrylovSolver
 from newtonx.linear.krylov.bicgstab import BiCGSTAB
 from newtonx.linear.krylov.cg import CG
 from newtonx.linear.krylov.cgs import CGS
@@ -32,7 +31,6 @@ __all__ = [
     "CustomPreconditioner",
     "DenseLU",
     "Jacobi",
-    "KrylovSolver",
     "LinearSolution",
     "LinearSolver",
     "PETSc",

@@ -6,7 +6,6 @@ import os
 import subprocess
 import sys
 import textwrap
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,8 +13,8 @@ from numpy.testing import assert_allclose
 
 import newtonx as nx
 from newtonx.linear import PETSc
+from tests.pages import MPI_PAGE, ROOT, commands, script
 
-ROOT = Path(__file__).parents[2]
 HAS_PETSC = importlib.util.find_spec("petsc4py") is not None
 pytestmark = pytest.mark.skipif(not HAS_PETSC and not os.environ.get("NEWTONX_REQUIRE_MPI"), reason="run make test-mpi")
 
@@ -48,6 +47,18 @@ def test_a_script_that_fails_on_one_rank_ends_on_all(case, message):
     job = launch(2, "tests/mpi/on_ranks.py", case)
     assert job.returncode != 0
     assert message in job.stderr
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_the_manual_hands_a_program_to_snes(count):
+    job = launch(count, "-c", script(MPI_PAGE))
+    assert (job.returncode, job.stderr) == (0, "")
+
+
+@pytest.mark.parametrize("command", commands(MPI_PAGE))
+def test_the_commands_of_the_manual(command):
+    job = subprocess.run(command, shell=True, capture_output=True, text=True, cwd=ROOT, timeout=300)
+    assert (job.returncode, job.stdout.count("Converged")) == (0, 1), job.stderr
 
 
 def test_the_command_speaks_and_saves_once(tmp_path):
