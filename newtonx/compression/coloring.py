@@ -74,7 +74,7 @@ def _first_fit(column_starts: np.ndarray, rows: np.ndarray, row_count: int, wait
         deferred = 0
         for column in waiting[:remaining]:
             own_rows = rows[column_starts[column] : column_starts[column + 1]]
-            taken = 0
+            taken = np.int64(0)
             for row in own_rows:
                 taken |= held[row]
                 if taken == -1:

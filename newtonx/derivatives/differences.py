@@ -14,7 +14,7 @@ from newtonx.derivatives.blocks import DerivativeBlock
 from newtonx.derivatives.confirmation import examine
 from newtonx.derivatives.faults import missing_entry, non_finite_entry, not_symmetric
 from newtonx.derivatives.jacobian import BlockJacobian
-from newtonx.errors import NewtonxError, NewtonxWarning, NonFiniteError, PatternError
+from newtonx.errors import InputError, NewtonxError, NewtonxWarning, NonFiniteError, PatternError
 from newtonx.naming import Segment, capitalized
 from newtonx.tracing import TracedFunction
 
@@ -23,6 +23,11 @@ _EPSILON = float(np.finfo(float).eps)
 _STEPS = {"forward": _EPSILON ** (1 / 2), "central": _EPSILON ** (1 / 3), "complex-step": 1e-30}
 _SUSPICIOUS, _DISAGREEMENT = 1e-6, 1e-3  # mismatches, relative to the terms of a row
 _NEARBY = 0.01
+# A forward step is more often too short, and a central one too long.
+_SECOND_STEP = {"forward": 64.0, "central": 1 / 8}
+_UNSTEADY = 0.01
+_MOST_SHRINKINGS = 3
+_FEWEST_SPACINGS = 16
 
 
 class DifferenceJacobian:
@@ -55,21 +60,25 @@ class DifferenceJacobian:
         for block in list(self._unconfirmed):
             for point in (nearby, operands):
                 with contextlib.suppress(NonFiniteError):
-                    self._examine(block, point, is_required=point is operands)
+                    self._examine(block, point, operands)
                     self._unconfirmed.remove(block)
                     break
 
-    def _examine(self, block: DerivativeBlock, point: Sequence[np.ndarray], is_required: bool) -> None:
+    def _examine(self, block: DerivativeBlock, point: Sequence[np.ndarray], operands: Sequence[np.ndarray]) -> None:
         box = self._box
         try:
             value = box.at(point).reshape(-1)
         except Exception as error:
-            if is_required or isinstance(error, NewtonxError):
+            if point is operands or isinstance(error, NewtonxError):
                 raise
             raise NonFiniteError from error  # the function may refuse a point that nobody asked for
         if first_non_finite(value) is not None:
             raise NonFiniteError
         steps = self._steps(point[block.position], "central")
+        for _ in range(_MOST_SHRINKINGS * (box.derivative == "complex-step")):  # which is exact at any scale
+            if self._unsteady_row(block, point, steps, "central", 0.0) is None:
+                break
+            steps = steps / 100
         entries = self._entries(block, point, value, is_verified=False) if block.pattern.nnz else np.empty(0)
         matrix = block.pattern.matrix(entries * steps[block.pattern.columns])
         # Rounding in f, which a forward difference magnifies by the ratio of the two steps.
@@ -78,11 +87,29 @@ class DifferenceJacobian:
         found = examine(lambda v: self._difference(block, point, steps * v, "central"), matrix, _SUSPICIOUS, noise)
         if found is not None and found.column is not None:
             raise missing_entry(box.label, self._result, block, found.row, found.column, "Add the entry.")
-        if found is None or found.mismatch < _DISAGREEMENT:
-            return
-        if block.assumes_symmetry:
-            raise not_symmetric(box.label, block, found.row)
-        symptom = f"has a derivative in {self._result.element(found.row)} that a central difference contradicts"
+        if found is not None and found.mismatch >= _DISAGREEMENT:
+            if block.assumes_symmetry:
+                raise not_symmetric(box.label, block, found.row)
+            self._doubt(found.row, "that a central difference contradicts")
+        elif box.derivative != "complex-step":
+            steps = self._steps(operands[block.position], box.derivative)
+            nearby_terms = abs(block.pattern.matrix(entries)) @ np.abs(steps)
+            if (row := self._unsteady_row(block, operands, steps, box.derivative, nearby_terms)) is not None:
+                self._doubt(row, "that changes with the step")
+
+    def _unsteady_row(
+        self, block: DerivativeBlock, point: Sequence[np.ndarray], steps: np.ndarray, kind: str, terms: Any
+    ) -> int | None:
+        """Where a second step length gives another slope. A slope of zero is judged beside the `terms` of its row."""
+        move, factor = steps * np.abs(probe(len(steps))) / 2, _SECOND_STEP[kind]
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):  # the function may refuse such a point
+            value = self._box.at(point) if kind == "forward" else None
+            first, second = (self._difference(block, point, f * move, kind, value) / f for f in (1, factor))
+            return next(map(int, np.flatnonzero(abs(first - second) > _UNSTEADY * (abs(first) + terms))), None)
+        return None
+
+    def _doubt(self, row: int, reason: str) -> None:
+        box, symptom = self._box, f"has a derivative in {self._result.element(row)} {reason}"
         if box.derivative == "complex-step":
             raise box.not_analytic(symptom)
         message = f"{capitalized(box.label)} {symptom}, so it is noisy, not smooth or badly scaled here. Set `step`."
@@ -119,8 +146,12 @@ class DifferenceJacobian:
         given, sizes = None if is_confirming_complex else self._box.step, _sizes(x)
         steps = _STEPS[derivative] * sizes if given is None else np.sign(sizes) * given
         if derivative != "complex-step":
+            if given is not None and (is_lost := given < _FEWEST_SPACINGS * np.spacing(np.abs(x))).any():
+                raise InputError(
+                    f"The `step` of {self._box.label} is lost in rounding at the value {x[is_lost][0]:.6g}. Make it "
+                    "about 1e-6 of the size of each element, or leave it out."
+                )
             steps = (x + steps) - x
-            steps = np.where(steps == 0, np.spacing(x), steps)
         return steps.reshape(-1)
 
     def _difference(

@@ -46,8 +46,9 @@ def require_symmetry(matrix: BlockMatrix, solver: str) -> None:
     image = data[mirror.images[entry]] if mirror.images[entry] >= 0 else 0.0
     row, column = int(assembly.pattern.rows[entry]), int(assembly.pattern.columns[entry])
     remedy = (
-        f"An extended Jacobian seldom is. Use BlockSubstitution(block_solver={solver}()), which applies it to the "
-        "symmetric blocks, or give it to an implicit stage as `solver=`."
+        "With stages it is solved in extended form, which seldom is. Use "
+        f"BlockSubstitution(block_solver={solver}()), which applies it to the symmetric blocks, or give it to an "
+        "implicit stage as `solver=`."
         if layout.stages
         else "Use SparseLU(), BiCGSTAB() or GMRES()."
     )

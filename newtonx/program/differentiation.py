@@ -14,7 +14,7 @@ from newtonx.compression.result import SYMMETRIC_METHODS
 from newtonx.derivatives.black_box import DERIVATIVES
 from newtonx.derivatives.blocks import Request
 from newtonx.errors import InputError
-from newtonx.naming import Segment, capitalized, listed
+from newtonx.naming import Segment, capitalized, counted, listed
 
 
 class Options(TypedDict, total=False):
@@ -130,7 +130,8 @@ def _names(arguments: Mapping[int, Segment]) -> str:
 
 def _require_shape(pattern: sp.csr_array, shape: tuple[int, int], label: str, names: str) -> None:
     if pattern.shape != shape:
+        wanted = f"shape {shape}" if pattern.shape[0] != shape[0] else counted(shape[1], "column")
         raise InputError(
-            f"pattern must have shape {shape}, a row for each element of the result of {label} and a column for each "
+            f"pattern must have {wanted}: a row for each element of the result of {label} and a column for each "
             f"element of {names}, but it has shape {pattern.shape}."
         )

@@ -16,7 +16,8 @@ _REMEDY_BY_TYPE = (
     (
         jax.errors.TracerArrayConversionError,
         "A NumPy or SciPy function was given a traced array. Use jax.numpy or jax.scipy instead (jnp.sin for "
-        "numpy.sin), and index a NumPy array by a traced value as jnp.asarray(a)[i].",
+        "numpy.sin), and index a NumPy array by a traced value as jnp.asarray(a)[i]. Code that cannot be rewritten "
+        'needs a `pattern` and derivative="central".',
     ),
     (
         jax.errors.TracerBoolConversionError,

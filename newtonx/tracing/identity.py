@@ -38,7 +38,8 @@ def of_array(value: Any) -> Hashable:
 
 
 def _of(value: Any, depth: int) -> Hashable:
-    kind, depth = type(value), depth + 1
+    kind: Any = type(value)
+    depth += 1
     if depth > _DEEPEST or isinstance(value, jax.core.Tracer):
         raise _UnknownError
     if value is None or kind in (bool, int, float, complex, str, range, slice):

@@ -105,6 +105,26 @@ def test_a_badly_scaled_function_asks_for_a_step():
 
 
 @pytest.mark.parametrize(
+    ("f", "x", "derivative"), [(lambda x: x / (1e-6 + x), 1e-6, "central"), (lambda x: x + 1e9, 1, "forward")]
+)
+def test_a_step_that_suits_nearby_points_but_not_this_one(f, x, derivative):
+    with pytest.warns(nx.NewtonxWarning, match="Set `step`"):
+        nx.sparse_jacobian(f, [x], [[1]], derivative=derivative)
+
+
+@pytest.mark.parametrize("derivative", ["forward", "central"])
+def test_a_flat_point_or_a_kink_is_no_reason_to_warn(derivative):
+    jacobian = nx.sparse_jacobian(
+        lambda x: [x[0] ** 2, 1 + x[1] ** 3, max(x[2], 0), 5], np.zeros(4), np.eye(4), derivative=derivative
+    )
+    assert_allclose(jacobian(np.ones(4)).diagonal(), [2, 3, 1, 0], atol=1e-6)
+
+
+def test_the_complex_step_is_exact_where_a_difference_is_not():
+    assert_allclose(nx.sparse_jacobian(np.sin, [1e6], [[1]], derivative="complex-step")([1e6]).data, np.cos(1e6))
+
+
+@pytest.mark.parametrize(
     ("f", "options", "message"),
     [
         (np.sin, {"method": "rows"}, "needs reverse mode"),
@@ -113,6 +133,7 @@ def test_a_badly_scaled_function_asks_for_a_step():
         (np.sin, {"method": nx.compress(np.eye(2), "rows")}, "needs reverse mode"),
         (np.sin, {"pattern": None}, "Give the `pattern`"),
         (np.sin, {"step": 0}, "step must be positive"),
+        (np.sin, {"step": 1e-20}, "lost in rounding"),
         (np.sum, {}, "returned 1 number, but its pattern has 2 rows"),
         (lambda x: None, {}, "must return an array of real numbers"),
         (np.float32, {}, "too coarse to difference"),

@@ -7,6 +7,8 @@ import newtonx as nx
 from newtonx.linear import GMRES, SparseLU
 from problems import optimal_control, structured_objectives
 
+STIFF = np.where(np.arange(1000) == 300, -1, np.logspace(0, 14, 1000))
+
 
 def rosenbrock(x):
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
@@ -38,6 +40,15 @@ def test_rosenbrocks_valley(solver):
         (lambda x: (x[0] + x[1] - 1) ** 2, [3, 4, 5], 0),  # singular everywhere
         (lambda x: 1e9 + jnp.sum(jnp.cosh(x - 1)), [0, 3], 1e9 + 2),  # rounding hides the last steps
         (lambda x: 1e8 * x[0] ** 2 + 1e-4 * (x[1] ** 2 - 1) ** 2, [1, 0], 0),  # a faint saddle
+        (lambda x: jnp.cos(x / 1e5) * 1e3, 0, -1e3),  # a maximum too wide for a short probe
+        (lambda x: x[0] ** 2 + ((x[1] / 1e5) ** 2 - 1) ** 2 * 1e4, [0, 0], 0),
+        (lambda x: x[0] ** 6 - x[0] ** 4 + 50 * x[1] ** 4, [0, 0], -4 / 27),  # most flat directions rise
+        (lambda x: (x[1] - x[0] ** 2) * (x[1] - 2 * x[0] ** 2) + x[0] ** 6, [0, 0], -1 / 432),  # every line does
+        (lambda x: jnp.sum(STIFF * x**2 + x**4), np.zeros(1000), -0.25),
+        (lambda x: (x / 1e9 - 1) ** 2, 0, 0),  # the slope is within tol from the start
+        (lambda x: jnp.logaddexp(x, -x), 30, np.log(2)),  # Newton's step is 1e25 times too long
+        (lambda x: jnp.exp(x) - 2 * x, -500, 2 - 2 * np.log(2)),
+        (lambda x: 1e12 + rosenbrock(x), [-1.2, 1], 1e12),
     ],
 )
 def test_it_ends_at_a_minimum(function, x0, lowest):
@@ -56,6 +67,18 @@ def test_a_saddle_whose_one_negative_eigenvalue_is_tiny_beside_the_largest():
     minimum = nx.minimize(energy, np.zeros(n))
     assert minimum.value < -4
     assert np.abs(np.sign(minimum.x).sum()) == n
+
+
+@pytest.mark.parametrize(("n", "rank"), [(2, 1), (30, 10), (200, 50)])
+def test_rounding_errors_along_a_level_valley_are_no_way_down(n, rank, rng):
+    p = nx.Program()
+    data = p.parameter("A", np.eye(n)), p.parameter("b", np.zeros(n))
+    p.output(lambda x, A, b: x @ A @ x / 2 - b @ x, p.input("x", n), *data)
+    for case in range(6):
+        factor = rng.normal(size=(n, rank)) * 10.0 ** (case % 3 - 2)
+        A, best = factor @ factor.T, rng.normal(size=n) * (case % 2)
+        minimum = nx.minimize(p, rng.normal(size=n) * (case > 1), parameters={"A": A, "b": A @ best})
+        assert_allclose(A @ minimum.x, A @ best, atol=1e-7)
 
 
 def test_optimal_control_ends_where_the_dense_hessian_is_definite():
@@ -87,6 +110,9 @@ def test_a_nonlinear_implicit_stage_with_several_inputs_and_a_parameter():
         (lambda x: x[0] ** 2 - x[1] ** 2, [1, 0], {}, "unbounded"),
         (jnp.sum, [1, 0], {}, "unbounded"),
         (lambda x: x**3, 1, {}, "unbounded"),
+        (lambda x: -jnp.log(x), 1, {}, "unbounded"),  # although the slope vanishes
+        (lambda x: x[0] ** 2 + x[1], [1, 0], {}, "unbounded"),
+        (jnp.linalg.norm, [1, 2], {}, "stalled"),
         (lambda x: jnp.abs(x - 0.3), 1, {}, "stalled"),
         (jnp.log, -1, {}, "non-finite start"),
         (jnp.sqrt, 0, {}, "non-finite derivative"),

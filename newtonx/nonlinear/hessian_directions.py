@@ -1,6 +1,7 @@
 """Directions for a minimisation: Newton's, shifted until it descends, and one of negative curvature."""
 
 import contextlib
+import functools
 
 import numpy as np
 
@@ -38,28 +39,33 @@ class Directions:
                 step, curvature = self._solve(hessian, -gradient, shift, rtol)
                 if (slope := dot(step.x, gradient)) < 0 < curvature:
                     return step, shift
-                curvature = min(curvature, -slope / dot(step.x, step.x) if step.x.any() else 0.0)
+                curvature = min(curvature, -slope / size / size if (size := norm(step.x)) else 0.0)
                 shift = max(4 * shift, least, 2 * (shift - curvature))
             except (SingularError, AccuracyError) as error:
                 shift, failure = max(10 * shift, least), error
         raise failure or AccuracyError("No shift of the Hessian gave a direction of descent.")
 
-    def softest(self, hessian: ExtendedHessian) -> np.ndarray:
-        """The unit direction of least curvature. An eigenvalue that is too near 0 to show is extreme in the inverse."""
+    def softest(self, hessian: ExtendedHessian) -> tuple[np.ndarray, float]:
+        """The unit direction of least curvature, and the Hessian's norm.
+
+        An eigenvalue that is too near 0 to show is extreme in the inverse.
+        """
         lowest = self._lowest(hessian, _SCRUTINY)
-        is_clear = (
-            hessian.size <= _SCRUTINY or lowest.value < 0 or lowest.value > max(10 * lowest.error, 1e-3 * lowest.scale)
-        )
-        if is_clear or not self._may_factor(hessian):
-            return lowest.vector
-        with contextlib.suppress(SingularError, AccuracyError, NonFiniteError, TooLargeError):
-            shift, start = _LEAST_SHIFT * lowest.scale, self._rng.standard_normal(hessian.size)
-            inverse = lowest_eigenpair(lambda v: hessian.solve(v, shift, self._solver).x, start, _INVERSE_STEPS)
-            if inverse.value < 0:
+        margin = _LEAST_SHIFT if hessian.size <= _SCRUTINY else 1e-3
+        is_clear = lowest.value < 0 or lowest.value > max(10 * lowest.error, margin * lowest.scale)
+        for shift in (0.0, _LEAST_SHIFT * lowest.scale) if not is_clear and self._may_factor(hessian) else ():
+            with contextlib.suppress(SingularError, AccuracyError, NonFiniteError, TooLargeError):
+                solve = functools.partial(self._inverse, hessian, shift)
+                inverse = lowest_eigenpair(solve, self._rng.standard_normal(hessian.size), _INVERSE_STEPS)
+                if inverse.value >= 0:
+                    break
                 # One more solve damps what is left of the stiff directions, whose curvature would hide it.
-                vector = hessian.solve(inverse.vector, shift, self._solver).x
-                return vector / norm(vector)
-        return lowest.vector
+                vector = solve(inverse.vector)
+                return vector / norm(vector), lowest.scale
+        return lowest.vector, lowest.scale
+
+    def _inverse(self, hessian: ExtendedHessian, shift: float, vector: np.ndarray) -> np.ndarray:
+        return hessian.solve(vector, shift, self._solver).x
 
     def _lowest(self, hessian: ExtendedHessian, steps: int) -> Lowest:
         noise = self._rng.standard_normal(hessian.size)
