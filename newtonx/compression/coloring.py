@@ -1,5 +1,7 @@
 """Colour columns so that no two of one colour share a row (Curtis, Powell and Reid, 1974)."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -74,7 +76,7 @@ def _first_fit(column_starts: np.ndarray, rows: np.ndarray, row_count: int, wait
         deferred = 0
         for column in waiting[:remaining]:
             own_rows = rows[column_starts[column] : column_starts[column + 1]]
-            taken = np.int64(0)
+            taken: Any = 0
             for row in own_rows:
                 taken |= held[row]
                 if taken == -1:

@@ -1,5 +1,7 @@
 """Make a program of a plain function: with the stages that are found in it, or with none."""
 
+import contextlib
+import inspect
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -10,6 +12,7 @@ import jax
 from newtonx.arrays import real_array
 from newtonx.errors import InputError, NewtonxWarning
 from newtonx.nonlinear.backtracking import OUTSIDE_DOMAIN
+from newtonx.program.agreement import disagreement
 from newtonx.program.differentiation import Differentiation
 from newtonx.program.program import Program
 from newtonx.program.stages.solved import SolvedRepeat, SolvedStage
@@ -17,6 +20,8 @@ from newtonx.program.variables import Values, Variable, signature_of
 from newtonx.tracing.splitting import FoundStage, Split, split_function
 
 _FEWEST_UNKNOWNS = 64  # below this a dense Jacobian costs less than the compilation of stages
+_MOST_LEFT_DENSE = 2500
+_AGREEMENT = 1e-3  # more than the usual tolerance of an iterative solve explains
 
 
 def trace(f: Callable[[Any], Any], x0: Any) -> Program:
@@ -28,7 +33,7 @@ def trace(f: Callable[[Any], Any], x0: Any) -> Program:
 
     Args:
         f: A JAX function of one array, or of a dict of arrays.
-        x0: A value of its argument, of which only the shapes matter.
+        x0: A value of its argument. The stages follow from its shapes; those of solves are also checked there.
 
     Reference: Embaye, The Determination of Structured Hessian Matrices via Automatic Differentiation, 2014, chapter 6.
 
@@ -40,7 +45,7 @@ def trace(f: Callable[[Any], Any], x0: Any) -> Program:
     if not callable(f):
         raise InputError(f"trace needs a JAX function, not {type(f).__name__}.")
     whole = as_program(f, x0)
-    return _staged(whole, split_function(whole._outputs[0].traced))
+    return _confirmed(_staged(whole, split_function(whole._outputs[0].traced)), whole, x0)
 
 
 def as_program(program: Any, x0: Any) -> Program:
@@ -52,10 +57,25 @@ def as_program(program: Any, x0: Any) -> Program:
     wrapper = Program()
     if isinstance(x0, Mapping):
         inputs = [wrapper.input(name, real_array(value, str(name), copy=False).shape) for name, value in x0.items()]
-        wrapper.output(lambda *values: program(dict(zip(x0, values, strict=True))), *inputs)
+        wrapper.output(_of_values(program, list(x0)), *inputs)
     else:
         wrapper.output(program, wrapper.input("x", real_array(x0, "x0", copy=False).shape))
     return wrapper
+
+
+def _of_values(f: Callable[[Any], Any], names: list[str]) -> Callable[..., Any]:
+    """A function of a dict may return one too."""
+    try:
+        with contextlib.suppress(ValueError):  # it has no signature to read
+            inspect.signature(f).bind(names)
+    except TypeError:
+        raise InputError("x0 is a dict, so the function must take one argument, a dict with the same names.") from None
+
+    def of_values(*values: Any) -> Any:
+        result = f(dict(zip(names, values, strict=True)))
+        return list(result.values()) if isinstance(result, Mapping) else result
+
+    return of_values
 
 
 def with_stages_that_pay(program: Any, x0: Any) -> Program:
@@ -68,6 +88,22 @@ def with_stages_that_pay(program: Any, x0: Any) -> Program:
             staged.evaluate(x0)
         except OUTSIDE_DOMAIN:
             return whole
+    return _confirmed(staged, whole, x0)
+
+
+def _confirmed(staged: Program, whole: Program, x0: Any) -> Program:
+    if staged is whole or (mismatch := disagreement(staged, whole, x0)) <= _AGREEMENT:
+        return staged
+    # Whole, it may get reverse mode, in which JAX's own derivative of a singular solve is wrong.
+    if whole._system.unknowns.size <= _MOST_LEFT_DENSE and disagreement(whole, whole, x0) <= _AGREEMENT:
+        return whole
+    warnings.warn(
+        f"The equations of the solves in {whole._outputs[0].traced.label} give a derivative that differs from JAX's by "
+        f"{mismatch:.1g} of its size, so it cannot be trusted. A solve is singular or unconverged: remove its null "
+        "space, or tighten its tolerance.",
+        NewtonxWarning,
+        stacklevel=3,
+    )
     return staged
 
 

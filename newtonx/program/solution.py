@@ -46,11 +46,11 @@ class Solution:
     history: list[Iteration] = field(repr=False)
 
 
-class _SingularConvergenceError(ConvergenceError, SingularError):
+class SingularConvergenceError(ConvergenceError, SingularError):
     """A failed solve can be caught by its cause too."""
 
 
-class _NonFiniteConvergenceError(ConvergenceError, NonFiniteError):
+class NonFiniteConvergenceError(ConvergenceError, NonFiniteError):
     pass
 
 
@@ -69,8 +69,8 @@ def solution_of(outcome: Outcome, problem: ReducedProblem, x0: np.ndarray, tol: 
 
 def failure_of(solution: Solution, outcome: Outcome) -> ConvergenceError:
     kinds: dict[type, type[ConvergenceError]] = {
-        SingularError: _SingularConvergenceError,
-        NonFiniteError: _NonFiniteConvergenceError,
+        SingularError: SingularConvergenceError,
+        NonFiniteError: NonFiniteConvergenceError,
     }
     return kinds.get(type(outcome.cause), ConvergenceError)(solution.message, solution)
 

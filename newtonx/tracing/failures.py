@@ -44,6 +44,7 @@ _REMEDY_BY_PHRASE = (
     ),
     ("can be converted to python scalars", "Use jax.numpy rather than math or float() (jnp.sin for math.sin)."),
     ("positional argument", "Give the function one parameter for each of its arguments, in order."),
+    ("float32", "A float32 array meets a float64 one. Outside a stage jax.numpy makes float32, so use NumPy there."),
     ("shape", "Check the shapes of the arrays that meet there."),
 )
 _GENERAL_REMEDY = "The function must be one that jax.jit accepts."

@@ -111,6 +111,62 @@ def test_solve_leaves_a_function_whole_for_a_named_solver_or_a_masked_infinity()
     assert_allclose(solution.x, 1)
 
 
+def test_an_unrolled_loop_is_cut_although_only_some_steps_hold_a_reduction(rng):
+    def f(y):
+        for step in range(16):
+            y = euler(y) + (y.mean() / 100 if step % 7 == 0 else 0)
+        return y
+
+    jacobian = check(f, rng.uniform(-1, 1, 100))[1].extended_jacobian
+    assert jacobian.nnz < 11 * jacobian.shape[0]
+
+
+@pytest.mark.parametrize("is_carried", [False, True])
+def test_a_loop_that_draws_random_numbers(is_carried, rng):
+    def noisy(y, key):
+        return euler(y) + y.mean() / 9 + y * jax.random.normal(key, y.shape) / 100
+
+    def carrying(carry, _):
+        key, own = jax.random.split(carry[1])
+        return (noisy(carry[0], own), key), None
+
+    def f(x):
+        if is_carried:
+            return jax.lax.scan(carrying, (x, jax.random.key(0)), length=9)[0][0]
+        return jax.lax.scan(lambda y, key: (noisy(y, key), None), x, jax.random.split(jax.random.key(0), 9))[0]
+
+    jacobian = check(f, rng.uniform(-1, 1, N))[1].extended_jacobian
+    assert jacobian.nnz < 11 * jacobian.shape[0]
+
+
+def periodic_poisson(x):
+    """Singular but consistent, so `cg` gives the solution of least norm."""
+    return (
+        x + jax.scipy.sparse.linalg.cg(lambda v: 2 * v - jnp.roll(v, 1) - jnp.roll(v, -1), x - x.mean(), tol=1e-13)[0]
+    )
+
+
+def one_triangle(x):
+    return jax.scipy.linalg.solve(np.eye(len(x), k=1) + jnp.diag(x + 3), x, assume_a="pos")
+
+
+@pytest.mark.parametrize("function", [periodic_poisson, one_triangle])
+def test_a_solve_that_its_equations_do_not_describe_is_left_whole(function, rng):
+    assert not check(function, rng.uniform(-1, 1, N))[0]._stages
+
+
+def test_such_a_solve_gives_a_warning_if_it_is_too_large_for_that(rng):
+    with pytest.warns(nx.NewtonxWarning, match="singular or unconverged"):
+        nx.trace(lambda x: jax.scipy.sparse.linalg.cg(lambda v: -second(v), x, maxiter=5)[0], np.ones(3000))
+
+
+def test_a_function_of_a_dict_may_return_one():
+    solution = nx.solve(lambda x: {"a": x["a"] - x["b"], "b": x["b"] - 2}, {"a": np.ones(3), "b": 0})
+    assert_allclose(solution.x["a"], 2)
+    with pytest.raises(nx.InputError, match="must take one argument, a dict"):
+        nx.solve(lambda a, b: [a, b], {"a": 1, "b": 1})
+
+
 def test_what_is_no_function_is_refused():
     with pytest.raises(nx.InputError, match="trace needs a JAX function"):
         nx.trace(nx.Program(), [1.0])

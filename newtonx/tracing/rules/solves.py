@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from newtonx.tracing import boolean
+from newtonx.tracing import boolean, jaxprs
 from newtonx.tracing.facts import Bounds, Fact, zero_outside
 from newtonx.tracing.interpreter import BOUND_RULES, FACT_RULES, ROW_RULES, Operation, everything, register
 from newtonx.tracing.recurrence import closure
@@ -106,6 +106,11 @@ def _linear_solve(operation: Operation) -> list[Fact]:
         + [Fact(fact.shape, fact.dtype, rows=seed) for fact, seed in zip(right, seeds, strict=True)],
     )
     step = concatenate([image.rows for image in images[: len(right)]], sizes)
+    functions = operation.params["jaxprs"]
+    if functions.matvec is functions.vecmat and "triangular_solve" in jaxprs.primitive_names(functions.solve):
+        # Told that the matrix is symmetric, a factorisation reads one triangle and mirrors it.
+        matrix = step.matrix(sum(sizes), sum(sizes))
+        step = Rows.of(boolean.either(matrix, matrix.T.tocsr()))
     solved = split(closure(step, concatenate([fact.rows for fact in right], sizes), sum(sizes)), sizes)
     solved += [everything(right, extra.size) for extra in outputs[len(right) :]]
     return [

@@ -46,7 +46,8 @@ class Cutter:
 
     def _follow(self, start: int, at_start: Facts) -> tuple[int, Facts]:
         """Go on to the next cut through all that is live, or the next recognised stage. Returns where to resume."""
-        facts, limit = dict(at_start), float(_WIDE_ROW)
+        # A search in vain raises the limit only for values of about that size: a scalar's one row may be very long.
+        facts, limits = dict(at_start), {}  # type: tuple[Facts, dict[int, float]]
         for place in range(start, len(self._nodes)):
             node = self._nodes[place]
             self._cut_thin_operands(node, facts)
@@ -54,10 +55,10 @@ class Cutter:
             if is_closed(node):
                 return place + 1, facts
             count, size = entries(results.values()), max(v.size for v in (*node.inputs, *node.outputs) if v.has_slope)
-            if self._cuts_chains and count > limit * size:
+            if self._cuts_chains and count > limits.get(size.bit_length(), _WIDE_ROW) * size:
                 if waist := self._cut_at_waist(start, at_start, place, count):
                     return self._repeat_cuts(start, waist[0] + 1), waist[1]
-                limit = 1.5 * count / size
+                limits[size.bit_length()] = 1.5 * count / size
         return len(self._nodes), {}
 
     def _advance(self, place: int, facts: Facts) -> Facts:

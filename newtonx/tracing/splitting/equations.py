@@ -25,6 +25,12 @@ def definition_of(equation: Equation) -> Definition | None:
     return define(equation) if define else None
 
 
+def calls_a_solver(jaxpr: jaxprs.Jaxpr) -> bool:
+    """Whether it holds a solve whose code is given apart from its equations, and so may not match them."""
+    equations = (equation for inner in jaxprs.nested_jaxprs(jaxpr) for equation in inner.eqns)
+    return any(e.primitive.name == "custom_linear_solve" or jaxprs.custom_root(e) for e in equations)
+
+
 def _linear_solve(equation: Equation) -> Definition:
     lengths, product = equation.params["const_lengths"], jaxprs.as_function(equation.params["jaxprs"].matvec)
     right = range(sum(lengths), len(equation.invars))

@@ -54,13 +54,19 @@ class Scan:
     def _is_suitable(self, varying: Sequence[Value], by_step: Sequence[Value]) -> bool:
         if not (self.steps and self._state and all(value.can_be_a_stage for value in varying)):
             return False
-        if any(jaxprs.numeric_dtype(value) is None or not value.size for value in by_step):
+        if not all(value.size for value in by_step):
+            return False
+        if any(any(v in self._varying for v in node.inputs) for node in self._nodes if self._reads_a_key(node)):
             return False
         # A loop that fills an array by its counter would have the whole array as the state of every step.
         return sum(value.size for value in self._state) <= _SMALL_STATE or not any(
             node.name in _WRITES and node.inputs[0] in self._carried and any(map(self._is_counter, node.inputs[1:]))
             for node in self._nodes
         )
+
+    def _reads_a_key(self, node: Node) -> bool:
+        """A random key that changes from step to step. It is no array of numbers, so no stage can take it."""
+        return any(value in self._counted and jaxprs.numeric_dtype(value) is None for value in node.inputs)
 
     def _is_counter(self, value: Value) -> bool:
         return value in self._counted and jnp.issubdtype(value.aval.dtype, jnp.integer)
@@ -74,6 +80,9 @@ class Scan:
             is_picking = node.name in _READS and any(map(self._is_counter, node.inputs[1:]))
             if is_picking and picked in self._varying and picked not in self._carried and picked.can_be_a_stage:
                 self._rows[picked] = self._for_every_step(picked)
+            for drawn in node.outputs if self._reads_a_key(node) else ():
+                if jaxprs.numeric_dtype(drawn) is not None:
+                    self._rows[drawn] = self._for_every_step(drawn)
         part = Slice([self._new[value] for value in self._state], homes_of([*self._state, *self._rows, *self._shared]))
         rows = [value for value in part.arguments if value in self._rows]
         shared = [value for value in part.arguments if value in self._shared and self._shared[value].varies]
