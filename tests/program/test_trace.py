@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.sparse.linalg import cg
 from numpy.testing import assert_allclose
 
 import newtonx as nx
@@ -141,9 +142,7 @@ def test_a_loop_that_draws_random_numbers(is_carried, rng):
 
 def periodic_poisson(x):
     """Singular but consistent, so `cg` gives the solution of least norm."""
-    return (
-        x + jax.scipy.sparse.linalg.cg(lambda v: 2 * v - jnp.roll(v, 1) - jnp.roll(v, -1), x - x.mean(), tol=1e-13)[0]
-    )
+    return x + cg(lambda v: 2 * v - jnp.roll(v, 1) - jnp.roll(v, -1), x - x.mean(), tol=1e-13)[0]
 
 
 def one_triangle(x):
@@ -155,9 +154,11 @@ def test_a_solve_that_its_equations_do_not_describe_is_left_whole(function, rng)
     assert not check(function, rng.uniform(-1, 1, N))[0]._stages
 
 
-def test_such_a_solve_gives_a_warning_if_it_is_too_large_for_that(rng):
+def test_such_a_solve_gives_a_warning_where_that_would_not_help(rng):
     with pytest.warns(nx.NewtonxWarning, match="singular or unconverged"):
-        nx.trace(lambda x: jax.scipy.sparse.linalg.cg(lambda v: -second(v), x, maxiter=5)[0], np.ones(3000))
+        nx.trace(lambda x: cg(lambda v: -second(v), x, maxiter=5)[0], np.ones(3000))
+    with pytest.warns(nx.NewtonxWarning, match="singular or unconverged"):
+        nx.trace(lambda x: jnp.sum(periodic_poisson(x) ** 2), rng.uniform(size=N))
 
 
 def test_a_function_of_a_dict_may_return_one():
