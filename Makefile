@@ -11,11 +11,12 @@ demo: $(VENV)/has-plot
 	$(BIN)/newtonx inspect problems/implicit_function.py --set n=40000
 	$(BIN)/newtonx solve problems/implicit_function.py --set n=40000
 
+# Compiling takes most of the tests' time, so XLA does not optimise here. It does in `test-all`.
 test: $(VENV)/has-test
-	$(BIN)/pytest -q -n 2 -m 'not slow' $(OPTIONS)
+	XLA_FLAGS=--xla_backend_optimization_level=0 $(BIN)/pytest -q -n 2 -m 'not slow'
 
 test-all: $(VENV)/has-test
-	$(BIN)/pytest -q -n 2 $(OPTIONS)
+	$(BIN)/pytest -q -n 2
 
 # Other checkouts share that environment, so this one is installed anew each time.
 test-mpi:

@@ -72,8 +72,8 @@ class Differentiation:
                     f"of its Jacobian with respect to {argument.name}; a matrix of ones is always safe."
                 )
             if pattern is not None:
-                height = pattern.shape[0] if height is None else height
-                _require_shape(pattern, (height, argument.size), self.label, argument.name)
+                _require_shape(pattern, height, argument.size, self.label, argument.name)
+                height = pattern.shape[0]
             requests[position] = Request(argument, method, pattern, self.effort)
         return requests
 
@@ -96,9 +96,7 @@ class Differentiation:
         else:
             whole = sparsity_pattern(given, "pattern")
             edges = [0, *itertools.accumulate(argument.size for argument in arguments.values())]
-            _require_shape(
-                whole, (whole.shape[0] if height is None else height, edges[-1]), self.label, _names(arguments)
-            )
+            _require_shape(whole, height, edges[-1], self.label, _names(arguments))
             named = {position: whole[:, a:b] for position, a, b in zip(arguments, edges, edges[1:], strict=False)}
         return {position: sparsity_pattern(matrix, "pattern") for position, matrix in named.items()}
 
@@ -128,9 +126,9 @@ def _names(arguments: Mapping[int, Segment]) -> str:
     return listed([argument.name for argument in arguments.values()]) or "none"
 
 
-def _require_shape(pattern: sp.csr_array, shape: tuple[int, int], label: str, names: str) -> None:
-    if pattern.shape != shape:
-        wanted = f"shape {shape}" if pattern.shape[0] != shape[0] else counted(shape[1], "column")
+def _require_shape(pattern: sp.csr_array, height: int | None, width: int, label: str, names: str) -> None:
+    if pattern.shape[1] != width or height not in (None, pattern.shape[0]):
+        wanted = counted(width, "column") if height is None else f"shape {(height, width)}"
         raise InputError(
             f"pattern must have {wanted}: a row for each element of the result of {label} and a column for each "
             f"element of {names}, but it has shape {pattern.shape}."

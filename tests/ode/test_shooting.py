@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import newtonx as nx
 from experiments.boundary_value_problems import CASES, NODES
 from problems import periodic_orbit
+from tests.pace import slow_after
 
 
 def oscillator(t, y, k=1.0):
@@ -19,7 +20,7 @@ def ends(first, last, *_):
     return [first[0], last[0] - 1]
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", slow_after(2, CASES))
 def test_known_answers(name):
     case = CASES[name]
     result = nx.shoot(functools.partial(case.rate, jnp), case.conditions, NODES, case.guess, case.p)

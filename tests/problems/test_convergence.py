@@ -5,9 +5,10 @@ import newtonx as nx
 from experiments.thesis.cases import TABLE_4_2
 from newtonx.linear import GMRES, ILU, SparseLU
 from problems import brusselator, implicit_function, periodic_orbit, troesch
+from tests.pace import slow_after
 
 
-@pytest.mark.parametrize("name", TABLE_4_2)
+@pytest.mark.parametrize("name", slow_after(2, TABLE_4_2))
 def test_the_implicit_function_converges_on_the_thesis_patterns(name, matrices):
     program, x0 = implicit_function.build(matrix=matrices / f"{name}.mtx")
     assert np.abs(program.evaluate(nx.solve(program, x0).x)).max() <= 1e-10

@@ -9,6 +9,7 @@ import newtonx as nx
 from experiments.thesis.cases import TABLE_4_2
 from newtonx.linear import CG, CGS, GMRES, ILU, BiCGSTAB, BlockSubstitution
 from problems import dynamical_system, implicit_function
+from tests.pace import slow_after
 
 
 def distance(step, exact):
@@ -34,7 +35,7 @@ def test_ilu_converges_on_the_grid():
     check_ilu_converges(on_the_grid())
 
 
-@pytest.mark.parametrize("name", TABLE_4_2)
+@pytest.mark.parametrize("name", slow_after(2, TABLE_4_2))
 def test_ilu_converges_on_the_thesis_patterns(name, matrices):
     program, x0 = implicit_function.build(matrix=matrices / f"{name}.mtx")
     check_ilu_converges(program.linearize(x0))

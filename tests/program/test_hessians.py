@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import newtonx as nx
 from experiments.plain_functions import structured_objective
 from problems import structured_objectives
+from tests.pace import slow_after
 from tests.program.plain_pieces import euler, second
 from tests.program.random_programs import Twins
 
@@ -32,7 +33,7 @@ def check(program, x, gradient, hessian, methods=TOLERANCES, **options):
         )
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", slow_after(1, [4, 0, 1, 2, 3]))
 def test_random_programs_of_every_kind_of_stage(seed, rng, monkeypatch):
     monkeypatch.setattr("newtonx.program.objectives.pattern._FEWEST_UNKNOWNS", 0)
     monkeypatch.setattr("newtonx.program.objectives.pattern._DENSE", 1e9)
@@ -43,7 +44,7 @@ def test_random_programs_of_every_kind_of_stage(seed, rng, monkeypatch):
     check(twins.program, x, *dense(lambda flat: twins.function(flat, k)[0][0], flat), parameters={"k": k})
 
 
-@pytest.mark.parametrize("kind", ["dynamic", "separable", "general"])
+@pytest.mark.parametrize("kind", slow_after(1, ["dynamic", "separable", "general"]))
 def test_the_functions_of_the_thesis(kind):
     program, x = structured_objectives.build(kind, 80, stages=3, inner=1)
     function = structured_objective(kind, 3, 1)

@@ -11,6 +11,7 @@ import newtonx as nx
 from experiments import plain_functions
 from newtonx.linear import CG
 from problems import dynamical_system, implicit_function, rank_one
+from tests.pace import slow_after
 from tests.program.plain_pieces import PIECES, N, euler, second
 from tests.tracing.compositions import SHAPE, random_function
 
@@ -37,14 +38,14 @@ def test_softmax_is_opened_although_it_may_have_a_custom_rule(rng):
     assert check(jax.nn.softmax, rng.normal(size=N))[1].extended_jacobian.nnz < 7 * N
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", slow_after(1, range(3)))
 def test_pieces_in_combination(seed):
     rng = np.random.default_rng(seed)
     first, second, third = (PIECES[name][0] for name in rng.choice(list(PIECES), 3))
     check(lambda x: third(jnp.tanh(second(y := jnp.tanh(first(x))))) + y[::-1], rng.uniform(-1, 1, N))
 
 
-@pytest.mark.parametrize("seed", range(100, 112))
+@pytest.mark.parametrize("seed", slow_after(4, range(100, 112)))
 def test_any_composition_cut_as_often_as_possible(seed, monkeypatch):
     for name, value in [
         ("split._SMALL_STATE", 0),

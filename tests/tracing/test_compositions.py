@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 
 import newtonx as nx
+from tests.pace import slow_after
 from tests.tracing.compositions import SHAPE, random_function
 from tests.tracing.judge import check
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", slow_after(12, range(30)))
 def test_no_entry_is_missed(seed):
     check(random_function(seed), SHAPE, tight=False, points=8)
 
