@@ -8,8 +8,7 @@ MPI_VENV ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/newtonx/mpi-py$(shell $(PYTHO
 .PHONY: demo test test-all test-mpi thesis lint install-check benchmark
 
 demo: $(VENV)/has-plot
-	$(BIN)/newtonx inspect problems/implicit_function.py --set n=40000
-	$(BIN)/newtonx solve problems/implicit_function.py --set n=40000
+	$(BIN)/newtonx solve problems/implicit_function.py --set n=40000 --summary
 
 # Compiling takes most of the tests' time, so XLA does not optimise here. It does in `test-all`.
 test: $(VENV)/has-test

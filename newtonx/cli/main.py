@@ -82,6 +82,7 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument(
         "--solver", default="auto", help="a linear solver, such as sparse-lu or \"SparseLU(ordering='natural')\""
     )
+    solve.add_argument("--summary", action="store_true", help="first show the stages, as inspect does")
     solve.add_argument("--json", action="store_true", help="print one JSON object instead of a table")
     solve.add_argument("--output", type=Path, metavar="FILE", help="save x: .npy for one array, .npz for all by name")
 

@@ -30,6 +30,8 @@ def run(arguments: argparse.Namespace) -> int:
         check_destination(arguments.output, "--output", (".npy", ".npz"))
     method = arguments.method and checked_method(parse_object(arguments.method, nonlinear, "--method"))
     program, x0 = load_model(arguments.model, arguments.set, finds_stages=solver == Auto() and not arguments.lifted)
+    if arguments.summary:
+        print(program.summary(), end="\n\n", file=sys.stderr if arguments.json else sys.stdout, flush=True)
     options = {"max_steps": arguments.max_steps, "linear_solver": solver, "method": method, "throw": False}
     options["callback"] = None if arguments.json else Display(sys.stdout)
     if arguments.tol is not None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from newtonx.arrays import largest
 from newtonx.compression.result import probe
-from newtonx.errors import AccuracyError, NewtonxError, PatternError, SingularError
+from newtonx.errors import AccuracyError, NewtonxError, NonFiniteError, PatternError, SingularError
 from newtonx.program.program import Program
 from newtonx.tracing import double_precision
 from newtonx.tracing.splitting import calls_a_solver
@@ -34,7 +34,7 @@ def disagreement(program: Program, whole: Program, x0: Any) -> float:
         with double_precision():
             expected = np.asarray(jax.jit(product)(traced.constants, unknowns.flatten(x0), vector))
         if 0 < (size := largest(expected)) < math.inf:
-            with contextlib.suppress(SingularError, AccuracyError, PatternError):
+            with contextlib.suppress(SingularError, AccuracyError, NonFiniteError, PatternError):
                 return largest(program.linearize(x0).jvp(vector) - expected) / size
             return math.inf
     return 0.0

@@ -29,9 +29,10 @@ def sparsity(f: Callable[[Any], Any], x: Any) -> sp.csr_array:
     array([[1, 1, 0],
            [0, 1, 1]])
     """
+    label = function_label(f)
     signature = jax.ShapeDtypeStruct(real_array(x, "x", copy=False).shape, np.float64)
     with double_precision():
-        return find_dependence(trace_function(f, [signature], function_label(f)), [0]).patterns[0]
+        return find_dependence(trace_function(f, [signature], label), [0]).patterns[0]
 
 
 class SparseJacobian:

@@ -41,6 +41,13 @@ def test_a_failed_solve_exits_with_1_and_keeps_an_earlier_answer(newtonx):
     assert_allclose(np.load("x.npy"), 2)
 
 
+def test_the_summary_comes_first_and_stays_out_of_json(newtonx):
+    model = "def build(): return lambda x: x**2 - 4, np.ones(3)"
+    assert newtonx("solve", model, "--summary")[1].startswith("3 equations in 3 unknowns")
+    _, out, err = newtonx("solve", model, "--summary", "--json")
+    assert (json.loads(out)["success"], err.startswith("3 equations")) == (True, True)
+
+
 def test_json_has_no_nan(newtonx):
     status, out, _ = newtonx("solve", "build = lambda: (jnp.log, -1.0)", "--json")
     assert (status, json.loads(out)["max_residual"]) == (1, None)

@@ -112,7 +112,6 @@ def test_a_nonlinear_implicit_stage_with_several_inputs_and_a_parameter():
         (lambda x: x**3, 1, {}, "unbounded"),
         (lambda x: -jnp.log(x), 1, {}, "unbounded"),  # although the slope vanishes
         (lambda x: x[0] ** 2 + x[1], [1, 0], {}, "unbounded"),
-        (jnp.linalg.norm, [1, 2], {}, "stalled"),
         (lambda x: jnp.abs(x - 0.3), 1, {}, "stalled"),
         (jnp.log, -1, {}, "non-finite start"),
         (jnp.sqrt, 0, {}, "non-finite derivative"),
@@ -126,3 +125,8 @@ def test_failures_are_told_apart(function, x0, options, status):
     with pytest.raises(nx.ConvergenceError, match=status) as caught:
         nx.minimize(function, x0, **options)
     assert (caught.value.solution.status, caught.value.solution.success) == (status, False)
+
+
+def test_steps_that_shrink_to_nothing_at_a_kink_are_an_ordinary_failure():
+    minimum = nx.minimize(jnp.linalg.norm, [1, 2], throw=False)
+    assert (minimum.success, minimum.value < 1e-10) == (False, True)

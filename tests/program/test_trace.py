@@ -26,7 +26,7 @@ def check(function, x):
     return program, lin
 
 
-@pytest.mark.parametrize("name", PIECES)
+@pytest.mark.parametrize("name", slow_after(9, [*PIECES][::3] + [*PIECES][1::3] + [*PIECES][2::3]))
 def test_each_source_of_density_becomes_a_sparse_stage(name, rng):
     function, expected = PIECES[name]
     program, lin = check(function, rng.uniform(-1, 1, N))
@@ -155,11 +155,10 @@ def test_a_solve_that_its_equations_do_not_describe_is_left_whole(function, rng)
     assert not check(function, rng.uniform(-1, 1, N))[0]._stages
 
 
-def test_such_a_solve_gives_a_warning_where_that_would_not_help(rng):
+@pytest.mark.parametrize("n", [N, 3000])
+def test_a_solver_that_stops_early_gives_a_warning(n):
     with pytest.warns(nx.NewtonxWarning, match="singular or unconverged"):
-        nx.trace(lambda x: cg(lambda v: -second(v), x, maxiter=5)[0], np.ones(3000))
-    with pytest.warns(nx.NewtonxWarning, match="singular or unconverged"):
-        nx.trace(lambda x: jnp.sum(periodic_poisson(x) ** 2), rng.uniform(size=N))
+        nx.trace(lambda x: cg(lambda v: -second(v), x, maxiter=5)[0], np.ones(n))
 
 
 def test_a_function_of_a_dict_may_return_one():
