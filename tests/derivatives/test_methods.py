@@ -10,6 +10,7 @@ import newtonx as nx
 from newtonx.compression import METHODS
 from newtonx.derivatives import seeded
 from tests.compression.patterns import EISENSTAT, band
+from tests.pace import slow_after
 
 
 def dense(f, x):
@@ -22,7 +23,7 @@ def slope(x):
     return jax.grad(lambda x: (x**4).sum() + jnp.sin(x[1:] * x[:-1]).sum() + (x[4:] * x[:-4] ** 2).sum() / 9)(x)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", slow_after(4, METHODS[::3] + METHODS[1::3] + METHODS[2::3]))
 def test_a_function_and_a_program_take_every_method(method, rng):
     x = rng.uniform(1, 2, 13)
     jacobian = nx.sparse_jacobian(slope, x, method=method, effort=0.05)
