@@ -34,8 +34,9 @@ def test_each_source_of_density_becomes_a_sparse_stage(name, rng):
     assert lin.extended_jacobian.nnz < 11 * lin.extended_jacobian.shape[0]
 
 
-def test_softmax_is_opened_although_it_may_have_a_custom_rule(rng):
-    assert check(jax.nn.softmax, rng.normal(size=N))[1].extended_jacobian.nnz < 7 * N
+@pytest.mark.parametrize("function", [jax.nn.softmax, lambda x: x * jax.nn.logsumexp(x)], ids=["softmax", "logsumexp"])
+def test_reductions_of_jax_are_opened_although_they_may_have_a_custom_rule(function, rng):
+    assert check(function, rng.normal(size=N))[1].extended_jacobian.nnz < 7 * N
 
 
 @pytest.mark.parametrize("seed", slow_after(1, range(3)))

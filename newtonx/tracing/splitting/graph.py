@@ -15,6 +15,8 @@ from newtonx.tracing.failures import is_users_file
 from newtonx.tracing.jaxprs import Equation, Jaxpr
 
 _CALLS = ("call", "checkpoint", "closed_call", "jit", "remat2")
+# Functions of JAX that hold a reduction, and whose own code has the same derivative as their rule.
+_RULED_REDUCTIONS = ("_logsumexp_impl", "_softmax")
 
 
 @dataclass(eq=False)
@@ -75,7 +77,7 @@ class Graph:
 
         for equation in body.eqns:
             inputs = [read(atom) for atom in equation.invars]
-            if equation.primitive.name in _CALLS or _is_softmax(equation):
+            if equation.primitive.name in _CALLS or _has_a_needless_rule(equation, inputs):
                 called = jaxprs.called_jaxpr(equation)
                 is_users = origin is None and is_users_file(jaxprs.source_file(called))
                 outputs = self.inline(called, inputs, None if is_users else origin or equation)
@@ -101,12 +103,12 @@ class Graph:
         return node
 
 
-def _is_softmax(equation: Equation) -> bool:
-    """JAX's rule for it only saves memory. Any other custom rule may differ from its code, which so stays whole."""
-    if equation.primitive.name != "custom_jvp_call":
+def _has_a_needless_rule(equation: Equation, inputs: Sequence[Value]) -> bool:
+    """Any other custom rule may differ from its code, which so stays whole. Even these may, beyond one argument."""
+    if equation.primitive.name != "custom_jvp_call" or any(value.has_slope for value in inputs[1:]):
         return False
     called = jaxprs.called_jaxpr(equation)
-    return jaxprs.function_name(called) == "_softmax" and jaxprs.is_jax_file(jaxprs.source_file(called))
+    return jaxprs.function_name(called) in _RULED_REDUCTIONS and jaxprs.is_jax_file(jaxprs.source_file(called))
 
 
 def argument(aval: Any, has_slope: bool = True) -> Value:
