@@ -63,9 +63,9 @@ class BlackBox:
             raise self.not_analytic(f"refuses complex arguments ({error})") from error
         return self.checked(result, is_complex)
 
-    def checked(self, result: Any, is_complex: bool = False) -> np.ndarray:
+    def checked(self, result: Any, is_complex: bool = False, *, source: str = "") -> np.ndarray:
         """A private copy, since compiled code often returns the same buffer at every call."""
-        label = capitalized(self.label)
+        label = source or capitalized(self.label)
         try:
             array = np.array(result)
         except ValueError:

@@ -72,17 +72,12 @@ class SparseJacobian:
         """The Jacobian at `x`. If you have f(x), pass it as `value`: that spares forward differences a call."""
         point = real_array(x, "x", self._argument.shape)
         with double_precision():
-            if isinstance(self._jacobian, DifferenceJacobian):
-                data = self._jacobian(point, value=None if value is None else self._checked_value(value))
+            if isinstance(self._traced, BlackBox) and isinstance(self._jacobian, DifferenceJacobian):
+                known = None if value is None else self._traced.checked(value, source="The call that gave `value`")
+                data = self._jacobian(point, value=known)
             else:
                 data = self._jacobian(point)
         return self._pattern.matrix(data[0][0] if data else np.empty(0)).copy()
-
-    def _checked_value(self, value: Any) -> np.ndarray:
-        array, size = real_array(value, "value"), self._pattern.shape[0]
-        if array.size != size:
-            raise InputError(f"value must be f(x), which has {size:,} elements, but it has shape {array.shape}.")
-        return array.reshape(self._traced.shape)
 
 
 def sparse_jacobian(

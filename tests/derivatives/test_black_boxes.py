@@ -147,6 +147,12 @@ def test_what_cannot_work_is_refused_with_the_reason(f, options, message):
         nx.sparse_jacobian(f, np.ones(2), **{"pattern": np.eye(2), "derivative": "forward", **options})
 
 
+@pytest.mark.parametrize(("value", "message"), [(np.zeros(3), "3 numbers"), (np.zeros(2, np.float32), "too coarse")])
+def test_a_given_value_is_checked_like_a_result(value, message):
+    with pytest.raises(nx.InputError, match=f"gave `value` .*{message}"):
+        nx.sparse_jacobian(np.sin, np.zeros(2), np.eye(2), derivative="forward")(np.zeros(2), value)
+
+
 def test_a_difference_outside_the_domain_is_named():
     with pytest.raises(nx.NonFiniteError, match=r"f\[1\] with respect to x\[1\] is nan"):
         nx.sparse_jacobian(np.sqrt, [1, 1], np.eye(2), derivative="central")([1, 0])
