@@ -74,11 +74,7 @@ class DifferenceJacobian:
             raise NonFiniteError from error  # the function may refuse a point that nobody asked for
         if first_non_finite(value) is not None:
             raise NonFiniteError
-        steps = self._steps(point[block.position], "central")
-        for _ in range(_MOST_SHRINKINGS * (box.derivative == "complex-step")):  # which is exact at any scale
-            if self._unsteady_row(block, point, steps, "central", 0.0) is None:
-                break
-            steps = steps / 100
+        steps = self._confirming_steps(block, point)
         entries = self._entries(block, point, value, is_verified=False) if block.pattern.nnz else np.empty(0)
         matrix = block.pattern.matrix(entries * steps[block.pattern.columns])
         # Rounding in f, which a forward difference magnifies by the ratio of the two steps.
@@ -96,6 +92,16 @@ class DifferenceJacobian:
             nearby_terms = abs(block.pattern.matrix(entries)) @ np.abs(steps)
             if (row := self._unsteady_row(block, operands, steps, box.derivative, nearby_terms)) is not None:
                 self._doubt(row, "that changes with the step")
+
+    def _confirming_steps(self, block: DerivativeBlock, point: Sequence[np.ndarray]) -> np.ndarray:
+        """The complex step is exact at any scale, so the central difference that judges it must first be steady."""
+        steps = self._steps(point[block.position], "central")
+        if self._box.derivative == "complex-step":
+            for _ in range(_MOST_SHRINKINGS):
+                if self._unsteady_row(block, point, steps, "central", 0.0) is None:
+                    break
+                steps = steps / 100
+        return steps
 
     def _unsteady_row(
         self, block: DerivativeBlock, point: Sequence[np.ndarray], steps: np.ndarray, kind: str, terms: Any

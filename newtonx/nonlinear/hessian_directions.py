@@ -1,7 +1,6 @@
 """Directions for a minimisation: Newton's, shifted until it descends, and one of negative curvature."""
 
 import contextlib
-import functools
 
 import numpy as np
 
@@ -53,19 +52,24 @@ class Directions:
         lowest = self._lowest(hessian, _SCRUTINY)
         margin = _LEAST_SHIFT if hessian.size <= _SCRUTINY else 1e-3
         is_clear = lowest.value < 0 or lowest.value > max(10 * lowest.error, margin * lowest.scale)
-        for shift in (0.0, _LEAST_SHIFT * lowest.scale) if not is_clear and self._may_factor(hessian) else ():
+        if is_clear or not self._may_factor(hessian):
+            return lowest.vector, lowest.scale
+        for shift in (0.0, _LEAST_SHIFT * lowest.scale):  # the second serves a singular Hessian
             with contextlib.suppress(SingularError, AccuracyError, NonFiniteError, TooLargeError):
-                solve = functools.partial(self._inverse, hessian, shift)
-                inverse = lowest_eigenpair(solve, self._rng.standard_normal(hessian.size), _INVERSE_STEPS)
-                if inverse.value >= 0:
-                    break
-                # One more solve damps what is left of the stiff directions, whose curvature would hide it.
-                vector = solve(inverse.vector)
-                return vector / norm(vector), lowest.scale
+                vector = self._negative_in_the_inverse(hessian, shift)
+                return lowest.vector if vector is None else vector, lowest.scale
         return lowest.vector, lowest.scale
 
-    def _inverse(self, hessian: ExtendedHessian, shift: float, vector: np.ndarray) -> np.ndarray:
-        return hessian.solve(vector, shift, self._solver).x
+    def _negative_in_the_inverse(self, hessian: ExtendedHessian, shift: float) -> np.ndarray | None:
+        def solve(vector: np.ndarray) -> np.ndarray:
+            return hessian.solve(vector, shift, self._solver).x
+
+        inverse = lowest_eigenpair(solve, self._rng.standard_normal(hessian.size), _INVERSE_STEPS)
+        if inverse.value >= 0:
+            return None
+        # One more solve damps what is left of the stiff directions, whose curvature would hide it.
+        vector = solve(inverse.vector)
+        return vector / norm(vector)
 
     def _lowest(self, hessian: ExtendedHessian, steps: int) -> Lowest:
         noise = self._rng.standard_normal(hessian.size)

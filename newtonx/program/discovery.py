@@ -12,7 +12,7 @@ import jax
 from newtonx.arrays import real_array
 from newtonx.errors import InputError, NewtonxWarning
 from newtonx.nonlinear.backtracking import OUTSIDE_DOMAIN
-from newtonx.program.agreement import disagreement
+from newtonx.program.agreement import confirmed
 from newtonx.program.differentiation import Differentiation
 from newtonx.program.program import Program
 from newtonx.program.stages.solved import SolvedRepeat, SolvedStage
@@ -20,8 +20,6 @@ from newtonx.program.variables import Values, Variable, signature_of
 from newtonx.tracing.splitting import FoundStage, Split, split_function
 
 _FEWEST_UNKNOWNS = 64  # below this a dense Jacobian costs less than the compilation of stages
-_MOST_LEFT_DENSE = 2500
-_AGREEMENT = 1e-3  # more than the usual tolerance of an iterative solve explains
 
 
 def trace(f: Callable[[Any], Any], x0: Any) -> Program:
@@ -45,7 +43,7 @@ def trace(f: Callable[[Any], Any], x0: Any) -> Program:
     if not callable(f):
         raise InputError(f"trace needs a JAX function, not {type(f).__name__}.")
     whole = as_program(f, x0)
-    return _confirmed(_staged(whole, split_function(whole._outputs[0].traced)), whole, x0)
+    return confirmed(_staged(whole, split_function(whole._outputs[0].traced)), whole, x0)
 
 
 def as_program(program: Any, x0: Any) -> Program:
@@ -88,23 +86,7 @@ def with_stages_that_pay(program: Any, x0: Any) -> Program:
             staged.evaluate(x0)
         except OUTSIDE_DOMAIN:
             return whole
-    return _confirmed(staged, whole, x0)
-
-
-def _confirmed(staged: Program, whole: Program, x0: Any) -> Program:
-    if staged is whole or (mismatch := disagreement(staged, whole, x0)) <= _AGREEMENT:
-        return staged
-    # Whole, it may get reverse mode, in which JAX's own derivative of a singular solve is wrong.
-    if whole._system.unknowns.size <= _MOST_LEFT_DENSE and disagreement(whole, whole, x0) <= _AGREEMENT:
-        return whole
-    warnings.warn(
-        f"The equations of the solves in {whole._outputs[0].traced.label} give a derivative that differs from JAX's by "
-        f"{mismatch:.1g} of its size, so it cannot be trusted. A solve is singular or unconverged: remove its null "
-        "space, or tighten its tolerance.",
-        NewtonxWarning,
-        stacklevel=3,
-    )
-    return staged
+    return confirmed(staged, whole, x0)
 
 
 def _staged(whole: Program, split: Split) -> Program:

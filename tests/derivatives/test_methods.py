@@ -23,7 +23,7 @@ def slope(x):
     return jax.grad(lambda x: (x**4).sum() + jnp.sin(x[1:] * x[:-1]).sum() + (x[4:] * x[:-4] ** 2).sum() / 9)(x)
 
 
-@pytest.mark.parametrize("method", slow_after(4, METHODS[::3] + METHODS[1::3] + METHODS[2::3]))
+@pytest.mark.parametrize("method", slow_after(4, METHODS))
 def test_a_function_and_a_program_take_every_method(method, rng):
     x = rng.uniform(1, 2, 13)
     jacobian = nx.sparse_jacobian(slope, x, method=method, effort=0.05)

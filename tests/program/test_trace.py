@@ -26,7 +26,7 @@ def check(function, x):
     return program, lin
 
 
-@pytest.mark.parametrize("name", slow_after(9, [*PIECES][::3] + [*PIECES][1::3] + [*PIECES][2::3]))
+@pytest.mark.parametrize("name", slow_after(9, PIECES))
 def test_each_source_of_density_becomes_a_sparse_stage(name, rng):
     function, expected = PIECES[name]
     program, lin = check(function, rng.uniform(-1, 1, N))
