@@ -51,4 +51,6 @@ class BlockSubstitution(LinearSolver):
             )
 
         plan, rtol = Planner(layout, choose).plan(), getattr(solver, "rtol", None)
-        return DirectAnalysis(repr(self), plan) if rtol is None else InexactAnalysis(self, plan, rtol)
+        if rtol is not None:
+            return InexactAnalysis(self, plan, rtol)
+        return DirectAnalysis(repr(self), plan, equilibrates=not solver._needs_symmetry)

@@ -27,7 +27,7 @@ class Cholesky(LinearSolver):
     _needs_symmetry = True
 
     def _analyze(self, layout: BlockLayout) -> DirectAnalysis:
-        return _SymmetricAnalysis(repr(self), whole_leaf(layout, CholmodKernel))
+        return _SymmetricAnalysis(repr(self), whole_leaf(layout, CholmodKernel), equilibrates=False)
 
 
 class _SymmetricAnalysis(DirectAnalysis):

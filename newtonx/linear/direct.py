@@ -8,9 +8,10 @@ from newtonx.errors import AccuracyError, SingularError
 from newtonx.linear.kernels.base import LateZeroPivotError
 from newtonx.linear.matrix import BlockMatrix
 from newtonx.linear.plans.base import Plan, indented
-from newtonx.linear.refinement import RefinedFactors
+from newtonx.linear.plans.leaf import Leaf
+from newtonx.linear.refinement import RefinedFactors, SolutionOverflowError
 from newtonx.linear.report import BlockReport, collecting
-from newtonx.linear.singular import SingularBlockError
+from newtonx.linear.singular import SingularBlockError, singular_as_a_whole
 from newtonx.linear.solver import Factorization, LinearSolution, LinearSolver, factorize
 
 
@@ -21,6 +22,7 @@ class DirectAnalysis:
     fallback: LinearSolver | None = None
     iterates: bool = False  # whether some block may be solved by iteration
     is_shortcut: bool = False  # whether the fall-back follows the blocks, and so names a singular one more sharply
+    equilibrates: bool = True  # false where that would spoil the symmetry that a kernel needs
 
     def describe(self) -> list[str]:
         return [self.title, *indented(self.plan.describe())]
@@ -38,13 +40,13 @@ class DirectFactorization:
         self._replacement: Factorization | None = None
         self._note = ""
         try:
-            self._refined = RefinedFactors(matrix, analysis.plan.factor(matrix.values), analysis.iterates)
+            self._refined = RefinedFactors(matrix, analysis.plan, analysis.iterates, analysis.equilibrates)
         except (SingularBlockError, LateZeroPivotError) as error:
             self._after_zero_pivot(error)
 
     @property
     def nonzeros(self) -> int:
-        return (self._replacement or self._refined.factors).nonzeros
+        return (self._replacement or self._refined).nonzeros
 
     @np.errstate(all="ignore")
     def solve(self, rhs: np.ndarray, transpose: bool = False, *, suffices: float = 0.0) -> LinearSolution:
@@ -65,14 +67,20 @@ class DirectFactorization:
                 self._fall_back("a block that it inverts is nearly singular")
             except AccuracyError as error:
                 if self._analysis.fallback is None:
-                    raise AccuracyError(
-                        f"{self._analysis.title} lost accuracy: {error}. Rescale the equations and unknowns, or "
-                        "use a solver that pivots across all stages, such as SparseLU()."
-                    ) from None
+                    raise self._explained(error) from None
                 self._fall_back(str(error))
         assert self._replacement is not None
         solution = self._replacement.solve(rhs, transpose)
         return replace(solution, notes=(self._note, *solution.notes))
+
+    def _explained(self, error: AccuracyError) -> AccuracyError:
+        title, layout = self._analysis.title, self._matrix.layout
+        remedy = "Try another point, or a damped step."
+        if layout.stages and not isinstance(self._analysis.plan, Leaf):
+            remedy = "Use a solver that pivots across all stages, such as SparseLU()."
+        if isinstance(error, SolutionOverflowError):
+            return AccuracyError(f"{title} overflowed: the equations amplify beyond the range of float64. {remedy}")
+        return AccuracyError(f"{title} lost accuracy: {error}. {remedy}")
 
     @property
     def _may_be_falsely_singular(self) -> bool:
@@ -83,6 +91,8 @@ class DirectFactorization:
     def _after_zero_pivot(self, error: Exception) -> None:
         if isinstance(error, SingularBlockError) and not self._may_be_falsely_singular:
             raise error.named(self._matrix.layout) from None
+        if self._analysis.fallback is None:
+            raise singular_as_a_whole(self._matrix) from None
         self._fall_back("a block that it inverts is singular")
 
     def _fall_back(self, reason: str) -> None:

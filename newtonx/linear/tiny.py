@@ -10,7 +10,7 @@ from newtonx.linear.blocks import BlockLayout, PackedValues, read_only
 from newtonx.linear.matrix import BlockMatrix, once, whole_assembly
 from newtonx.linear.refinement import REFINE_ABOVE
 from newtonx.linear.solver import LinearSolution
-from newtonx.linear.survey import SUSPICIOUS_CANCELLATION, SUSPICIOUS_GROWTH, UNDERFLOW
+from newtonx.linear.survey import UNDERFLOW, cancellation_limit
 
 _LARGEST = 128
 
@@ -22,7 +22,7 @@ def tiny_newton_step(matrix: BlockMatrix, residual: np.ndarray) -> LinearSolutio
         return None
     assembly, starts, columns = once(layout, "tiny", _structure)
     x = np.empty(layout.rows.size)
-    relative = _solve(starts, columns, assembly.data(values), read_only(residual), x)
+    relative = _solve(starts, columns, assembly.data(values), read_only(residual), cancellation_limit(len(x)), x)
     return LinearSolution(x[: len(residual)], 0, relative) if relative >= 0 else None
 
 
@@ -32,7 +32,9 @@ def _structure(layout: BlockLayout) -> tuple:
 
 
 @compiled
-def _solve(starts: np.ndarray, columns: np.ndarray, data: np.ndarray, residual: np.ndarray, x: np.ndarray) -> float:
+def _solve(
+    starts: np.ndarray, columns: np.ndarray, data: np.ndarray, residual: np.ndarray, cancellation: float, x: np.ndarray
+) -> float:
     """The relative residual, or -1."""
     size = len(x)
     first_output = size - len(residual)
@@ -68,16 +70,18 @@ def _solve(starts: np.ndarray, columns: np.ndarray, data: np.ndarray, residual: 
                 total -= work[row, j] * x[j]
         x[row] = total / work[row, row]
 
-    r_squares = b_squares = largest_term = largest_b = 0.0
+    r_squares = b_squares = largest_b = 0.0
     for row in range(size):
         b = -residual[row - first_output] if row >= first_output else 0.0
         r, terms = b, 0.0
         for entry in range(starts[row], starts[row + 1]):
             r -= data[entry] * x[columns[entry]]
             terms += abs(data[entry] * x[columns[entry]])
-        if not abs(r) < REFINE_ABOVE * (terms + abs(b) + UNDERFLOW) or 0 < SUSPICIOUS_CANCELLATION * abs(b) < terms:
+        if not abs(r) < REFINE_ABOVE * (terms + abs(b) + UNDERFLOW):
+            return -1.0
+        if row >= first_output and terms > cancellation * abs(b):
             return -1.0
         r_squares, b_squares = r_squares + r * r, b_squares + b * b
-        largest_term, largest_b = max(largest_term, terms), max(largest_b, abs(b))
-    is_sound = 1e-100 < largest_b < 1e100 and largest_term <= SUSPICIOUS_GROWTH * largest_b
-    return np.sqrt(r_squares / b_squares) if is_sound else -1.0
+        largest_b = max(largest_b, abs(b))
+    is_in_range = 1e-100 < largest_b < 1e100  # so that the squares neither overflow nor underflow
+    return np.sqrt(r_squares / b_squares) if is_in_range else -1.0

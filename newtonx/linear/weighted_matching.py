@@ -32,18 +32,30 @@ def heaviest_matching(pattern: Pattern, data: np.ndarray) -> Matching:
     on_diagonal = rows == pattern.columns
     is_preferred = np.count_nonzero(data[on_diagonal]) == size
     costs = plain_costs - np.log(DIAGONAL_PREFERENCE) * on_diagonal if is_preferred else plain_costs
-    row_duals, column_duals = _equilibrate(pattern.starts, pattern.columns, costs)
-    row_of = np.full(size, -1, np.int64)
-    is_finite = np.isfinite(row_duals).all() and np.isfinite(column_duals).all()
-    if is_finite and is_preferred and (costs[on_diagonal] - row_duals - column_duals <= 0).all():
-        row_of = np.arange(size)  # the usual case, in which there is nothing to search for
-    elif not is_finite or not _assign(pattern.starts, pattern.columns, costs, row_duals, column_duals, row_of):
-        raise ZeroPivotError
+    row_of, row_duals, column_duals = optimal_assignment(pattern, costs)
     if np.ptp(column_duals) > _WIDEST_SCALING:  # along a chain the scaling can grow without bound
         row_duals, column_duals = _equilibrate(pattern.starts, pattern.columns, plain_costs)
     else:  # take the preference out again, so that each row's largest entry is 1
         row_duals = np.minimum.reduceat(plain_costs - column_duals[pattern.columns], pattern.starts[:-1])
     return Matching(row_of, np.exp(np.minimum(row_duals, 700)), np.exp(np.minimum(column_duals, 700)))
+
+
+def optimal_assignment(pattern: Pattern, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The row for each column in the matching of least cost, and the dual variables of the rows and of the columns.
+
+    Raises `ZeroPivotError` if every matching has an infinite cost.
+    """
+    size = pattern.shape[0]
+    row_duals, column_duals = _equilibrate(pattern.starts, pattern.columns, costs)
+    if not (np.isfinite(row_duals).all() and np.isfinite(column_duals).all()):
+        raise ZeroPivotError
+    diagonal = costs[pattern.rows == pattern.columns]
+    if len(diagonal) == size and (diagonal - row_duals - column_duals <= 0).all():
+        return np.arange(size), row_duals, column_duals  # the usual case, in which there is nothing to search for
+    row_of = np.full(size, -1, np.int64)
+    if not _assign(pattern.starts, pattern.columns, costs, row_duals, column_duals, row_of):
+        raise ZeroPivotError
+    return row_of, row_duals, column_duals
 
 
 @compiled

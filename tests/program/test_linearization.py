@@ -115,7 +115,9 @@ def test_a_singular_step_of_a_chain_is_named():
         p.linearize(1).newton_step()
 
 
-@pytest.mark.parametrize(("pivot", "note"), [(0.0, "fell back"), (1e-300, "fell back"), (1e-9, "refinement")])
+@pytest.mark.parametrize(
+    ("pivot", "note"), [(0.0, "fell back"), (1e-320, "fell back"), (1e-300, "refinement"), (1e-9, "refinement")]
+)
 def test_elimination_recovers_from_a_bad_pivot_and_says_so(pivot, note, rng):
     d, a, b = rng.uniform(1, 2, (3, 50))
     d[7] = pivot

@@ -5,7 +5,7 @@ there are `lower` zero rows below the last. Every loop then has a fixed length.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -36,6 +36,8 @@ class BandedFactors:
     lower: int
     row_order: np.ndarray  # both orders are empty when the pattern was not reordered
     column_order: np.ndarray
+    # If a sweep equilibrated its steps, the powers of two for their rows and for their columns.
+    exponents: np.ndarray = field(default_factory=lambda: np.empty((0, 0, 0), np.int64))
 
     @classmethod
     def of_identity(cls) -> "BandedFactors":

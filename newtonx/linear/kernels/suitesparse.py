@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from newtonx.errors import MissingExtraError, NotDefiniteError
 from newtonx.linear.blocks import Pattern
-from newtonx.linear.kernels.base import ZeroPivotError
+from newtonx.linear.kernels.base import LateZeroPivotError, ZeroPivotError
 from newtonx.memory import require_memory
 
 LU_BACKENDS = ("klu", "umfpack")
@@ -126,12 +126,12 @@ class SuiteSparseLUKernel:
 def _guarded(
     substitute: Callable[[np.ndarray, bool], np.ndarray], refusal: type[Exception]
 ) -> Callable[[np.ndarray, bool], np.ndarray]:
-    """scikit-sparse refuses to solve with factors that it finds singular. NaN takes that to the residual check."""
+    """scikit-sparse refuses to solve with factors that it finds singular. That counts as a zero pivot."""
 
     def guarded(rhs: np.ndarray, transpose: bool) -> np.ndarray:
         try:
             return substitute(rhs, transpose)
         except refusal:
-            return np.full(len(rhs), np.nan)
+            raise LateZeroPivotError from None
 
     return guarded

@@ -61,8 +61,8 @@ class Arrow:
     def describe(self) -> list[str]:
         return self.general.describe()
 
-    def factor(self, values: Values) -> Factors:
-        return _ArrowFactors(self, values)
+    def factor(self, values: Values, equilibrate: bool = False) -> Factors:
+        return self.general.factor(values, equilibrate) if equilibrate else _ArrowFactors(self, values)
 
 
 class _ArrowFactors:

@@ -26,8 +26,8 @@ class Plan(Protocol):
 
     def describe(self) -> list[str]: ...
 
-    def factor(self, values: Values) -> Factors:
-        """Raises `SingularBlockError` at a zero pivot."""
+    def factor(self, values: Values, equilibrate: bool = False) -> Factors:
+        """Raises `SingularBlockError` at a zero pivot. With `equilibrate`, each block is scaled first."""
 
 
 def indented(lines: Sequence[str]) -> list[str]:

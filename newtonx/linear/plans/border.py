@@ -7,9 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from newtonx.compiled import compiled
-from newtonx.linear.blocks import Block, Selection, Values
-from newtonx.linear.kernels.base import ZeroPivotError
-from newtonx.linear.kernels.dense import DenseFactors
+from newtonx.linear.blocks import Block, Pattern, Selection, Values
+from newtonx.linear.equilibration import factor_equilibrated
+from newtonx.linear.kernels.base import KernelFactors, ZeroPivotError
+from newtonx.linear.kernels.dense import DenseFactors, DenseKernel
 from newtonx.linear.plans.base import Factors, Plan, indented
 from newtonx.linear.plans.leaf import PlacedFactors
 from newtonx.linear.products import BlockProduct
@@ -126,8 +127,8 @@ class Bordered:
         size = counted(self.border.rows.size, "unknown")
         return [f"{self.unknowns}: dense border of {size}, around", *indented(self.inner.describe())]
 
-    def factor(self, values: Values) -> BorderedFactors:
-        schur = SchurComplement(self.border, self.inner.factor(values), values)
+    def factor(self, values: Values, equilibrate: bool = False) -> BorderedFactors:
+        schur = SchurComplement(self.border, self.inner.factor(values, equilibrate), values)
         rows, columns = self.border.rows, self.border.columns
         if rows.size <= _MOST_RESPONSES:
             products, responses = schur.respond(np.eye(rows.size), False)
@@ -135,13 +136,19 @@ class Bordered:
         else:
             matrix, responses = schur.dense(), None
         try:
-            return BorderedFactors(
-                schur,
-                PlacedFactors(DenseFactors(np.array(matrix.T, order="C")), rows, columns),
-                self.inner_columns,
-                responses,
-            )
+            complement = PlacedFactors(_factor_dense(matrix, equilibrate), rows, columns)
         except ZeroPivotError:
-            full = sp.csr_array(np.ones(matrix.shape))  # the diagnosis needs a pattern that could be nonsingular
-            full.data = matrix.flatten()
+            full = _full_pattern(matrix).matrix(matrix.flatten())
             raise SingularBlockError(full, rows.positions(), columns.positions()) from None
+        return BorderedFactors(schur, complement, self.inner_columns, responses)
+
+
+def _factor_dense(matrix: np.ndarray, equilibrate: bool) -> KernelFactors:
+    if not equilibrate:
+        return DenseFactors(np.array(matrix.T, order="C"))
+    pattern = _full_pattern(matrix)
+    return factor_equilibrated(DenseKernel(pattern).factor, pattern, matrix.flatten())
+
+
+def _full_pattern(matrix: np.ndarray) -> Pattern:
+    return Pattern(sp.csr_array(np.ones(matrix.shape, dtype=bool)))

@@ -101,13 +101,13 @@ class Eliminated:
         names = listed([elimination.stage.name for elimination in self.eliminations])
         return [f"{names}: eliminated, which leaves", *indented(self.rest.describe())]
 
-    def factor(self, values: Values) -> EliminatedFactors:
+    def factor(self, values: Values, equilibrate: bool = False) -> EliminatedFactors:
         values = dict(values)
         stages = []
         for step in self.eliminations:
             stages.append((step.stage, BlockProduct(step.readers, values), BlockProduct(step.arguments, values)))
             step.add_products(values)
-        return EliminatedFactors(stages, self.rest.factor(values))
+        return EliminatedFactors(stages, self.rest.factor(values, equilibrate))
 
 
 @compiled

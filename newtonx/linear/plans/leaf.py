@@ -7,6 +7,7 @@ import numpy as np
 
 from newtonx.linear.assembly import Assembly
 from newtonx.linear.blocks import BlockLayout, Pattern, Selection, Values
+from newtonx.linear.equilibration import factor_equilibrated
 from newtonx.linear.kernels.base import Kernel, KernelFactors, ZeroPivotError
 from newtonx.linear.matching import perfect_matching
 from newtonx.linear.matrix import whole_assembly
@@ -49,13 +50,13 @@ class Leaf:
     def describe(self) -> list[str]:
         return [f"{self.unknowns}: {self.kernel.description}, {counted(self.rows.size, 'unknown')}"]
 
-    def factor(self, values: Values) -> PlacedFactors:
-        data = self.assembly.data(values)
+    def factor(self, values: Values, equilibrate: bool = False) -> PlacedFactors:
+        pattern, data, factor = self.assembly.pattern, self.assembly.data(values), self.kernel.factor
         try:
-            return PlacedFactors(self.kernel.factor(data), self.rows, self.columns)
+            factors = factor_equilibrated(factor, pattern, data) if equilibrate else factor(data)
         except ZeroPivotError:
-            matrix = self.assembly.pattern.matrix(data)
-            raise SingularBlockError(matrix, self.rows.positions(), self.columns.positions()) from None
+            raise SingularBlockError(pattern.matrix(data), self.rows.positions(), self.columns.positions()) from None
+        return PlacedFactors(factors, self.rows, self.columns)
 
 
 def whole_leaf(layout: BlockLayout, kernel: Callable[[Pattern], Kernel]) -> Leaf:
@@ -78,7 +79,7 @@ class Identity:
     def describe(self) -> list[str]:
         return [f"{self.unknowns}: substitution"]
 
-    def factor(self, values: Values) -> "Identity":
+    def factor(self, values: Values, equilibrate: bool = False) -> "Identity":
         return self
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:

@@ -1,11 +1,16 @@
 """The block bidiagonal system of a repeated stage, solved step by step in either direction."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 
 from newtonx.compiled import compiled
-from newtonx.linear.blocks import Block, Values, as_slice, read_only
+from newtonx.linear.blocks import Block, Pattern, Values, as_slice, read_only
+from newtonx.linear.equilibration import Equilibration, factor_equilibrated
 from newtonx.linear.kernels.banded import BandedFactors, BandedKernel, ZeroPivotAtStepError, solve_step, work_vector
 from newtonx.linear.kernels.base import Kernel, KernelFactors, ZeroPivotError
 from newtonx.linear.kernels.tridiagonal import solve_dominant
@@ -33,29 +38,41 @@ class Sweep:
         direction = "backward" if self.backward else "forward"
         return [f"{self.unknowns}: {direction} sweep of {self.pivot.count:,} steps, {method} in each"]
 
-    def factor(self, values: Values) -> "SweepFactors":
-        return SweepFactors(self, values)
+    def factor(self, values: Values, equilibrate: bool = False) -> "SweepFactors":
+        return SweepFactors(self, values, equilibrate)
 
-    def factor_pivots(self, data: np.ndarray) -> BandedFactors | list[KernelFactors]:
+    def factor_pivots(self, data: np.ndarray, equilibrate: bool = False) -> BandedFactors | list[KernelFactors]:
         try:
             if self.kernel is None:
                 return BandedFactors.of_identity()
             if isinstance(self.kernel, BandedKernel):
-                return self.kernel.factor(data)
-            return self._factor_each(self.kernel, data)
+                return self._factor_banded(self.kernel, data) if equilibrate else self.kernel.factor(data)
+            scaled = partial(factor_equilibrated, self.kernel.factor, self.pivot.pattern)
+            return self._factor_each(scaled if equilibrate else self.kernel.factor, data)
         except ZeroPivotAtStepError as error:
             size = self.pivot.pattern.shape[0]
             places = error.step * size + np.arange(size)
             matrix = self.pivot.pattern.matrix(data[error.step])
             raise SingularBlockError(matrix, self.rows.start + places, self.columns.start + places) from None
 
-    def _factor_each(self, kernel: Kernel, data: np.ndarray) -> list[KernelFactors]:
+    def _factor_banded(self, kernel: BandedKernel, data: np.ndarray) -> BandedFactors:
+        """Equilibrate all steps at once, as the blocks of one block diagonal matrix, and factor them."""
+        pattern, count = self.pivot.pattern, len(data)
+        size = pattern.shape[0]
+        columns = (size * np.arange(count)[:, None] + pattern.columns).reshape(-1)
+        starts = np.append(pattern.nnz * np.arange(count)[:, None] + pattern.starts[:-1], data.size)
+        steps = Pattern(sp.csr_array((data.reshape(-1), columns, starts), shape=(count * size,) * 2))
+        scaling = Equilibration.of(steps, data.reshape(-1))
+        factors = kernel.factor(scaling.scaled(steps, data.reshape(-1)).reshape(data.shape))
+        return replace(factors, exponents=np.stack([scaling.rows, scaling.columns]).reshape(2, count, size))
+
+    def _factor_each(self, factor: Callable[[np.ndarray], KernelFactors], data: np.ndarray) -> list[KernelFactors]:
         """Steps that fit no narrow band cost far more to factor than a Python loop does."""
         repeats = np.concatenate([[False], (data[1:] == data[:-1]).all(axis=1)])
         factors: list[KernelFactors] = []
         for step, numbers in enumerate(data):
             try:
-                factors.append(factors[-1] if repeats[step] else kernel.factor(numbers))
+                factors.append(factors[-1] if repeats[step] else factor(numbers))
             except ZeroPivotError:
                 raise ZeroPivotAtStepError(step) from None
             if step == 0:
@@ -67,11 +84,11 @@ class Sweep:
 
 
 class SweepFactors:
-    def __init__(self, plan: Sweep, values: Values) -> None:
+    def __init__(self, plan: Sweep, values: Values, equilibrate: bool) -> None:
         self._plan, self._data = plan, plan.pivot.data(values)
         # Dominant tridiagonal steps are solved in less time than stored factors take to read from memory.
         may_wait = isinstance(plan.kernel, BandedKernel) and plan.pivot.pattern.is_tridiagonal
-        self._pivots = None if may_wait else plan.factor_pivots(self._data)
+        self._pivots = None if may_wait and not equilibrate else plan.factor_pivots(self._data, equilibrate)
         if plan.link is None:
             self._link = (IDENTITY, *plan.pivot.pattern.unsigned, read_only(np.empty((0, 0))))
         else:
@@ -100,7 +117,9 @@ class SweepFactors:
         if isinstance(pivots, BandedFactors):
             work = work_vector(pivots.bands, shape[2])
             for vector in range(len(x)):
-                _sweep(pivots.arrays, self._link, descending, transpose, rhs[vector], x[vector], work)
+                _sweep(
+                    (*pivots.arrays, pivots.exponents), self._link, descending, transpose, rhs[vector], x[vector], work
+                )
             return
         for step in reversed(range(shape[1])) if descending else range(shape[1]):
             for vector in range(len(x)):
@@ -112,15 +131,25 @@ class SweepFactors:
 def _sweep(
     pivots: tuple, link: tuple, descending: bool, transpose: bool, rhs: np.ndarray, x: np.ndarray, work: np.ndarray
 ) -> None:
-    bands, swaps, lower, row_order, column_order = pivots
+    bands, swaps, lower, row_order, column_order, exponents = pivots
     for turn in range(len(x)):
         step = len(x) - 1 - turn if descending else turn
         _subtract_neighbour(link, step, descending, transpose, rhs, x)
         if len(bands):
+            if len(exponents):
+                _scale_by_powers_of_two(rhs[step], exponents[int(transpose), step])
             solve_step(bands, swaps, lower, row_order, column_order, step, transpose, rhs[step], x[step], work)
+            if len(exponents):
+                _scale_by_powers_of_two(x[step], exponents[1 - int(transpose), step])
         else:  # an identity, for which the call would cost more than a small state does
             for i in range(x.shape[1]):
                 x[step, i] = rhs[step, i]
+
+
+@compiled
+def _scale_by_powers_of_two(vector: np.ndarray, exponents: np.ndarray) -> None:
+    for i in range(len(vector)):
+        vector[i] = math.ldexp(vector[i], exponents[i])
 
 
 @compiled

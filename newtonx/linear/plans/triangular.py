@@ -80,5 +80,7 @@ class Triangular:
     def describe(self) -> list[str]:
         return [line for _, plan in self.parts for line in plan.describe()]
 
-    def factor(self, values: Values) -> TriangularFactors:
-        return TriangularFactors([(BlockProduct(blocks, values), plan.factor(values)) for blocks, plan in self.parts])
+    def factor(self, values: Values, equilibrate: bool = False) -> TriangularFactors:
+        return TriangularFactors(
+            [(BlockProduct(blocks, values), plan.factor(values, equilibrate)) for blocks, plan in self.parts]
+        )
