@@ -48,14 +48,16 @@ class DerivativeBlock:
         return self.assumes_symmetry or not self.is_detected
 
 
-def prepare_blocks(traced: TracedFunction | BlackBox, requests: Mapping[int, Request]) -> list[DerivativeBlock]:
+def prepare_blocks(
+    traced: TracedFunction | BlackBox, requests: Mapping[int, Request], *, warn: bool = True
+) -> list[DerivativeBlock]:
     """One block for each of `requests`, by position. Their patterns are detected unless they are given."""
     patterns = {position: request.pattern for position, request in requests.items()}
     unknown = [position for position, pattern in patterns.items() if pattern is None]
     modes: Modes | None = None
     if not isinstance(traced, BlackBox):
         if unknown:
-            modes = dependence = find_dependence(traced, unknown)
+            modes = dependence = find_dependence(traced, unknown, warn=warn)
             patterns.update(zip(unknown, dependence.patterns, strict=True))
         if not unknown or len(unknown) < len(patterns):
             modes = find_modes(traced, list(requests))

@@ -1,7 +1,6 @@
 """The Hessian of a weighted sum of a function's results, as the symmetric Jacobian of its gradient."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 
 from newtonx.derivatives.blocks import DerivativeBlock, Request, prepare_blocks
 from newtonx.derivatives.jacobian import BlockJacobian, Steps
-from newtonx.errors import NewtonxWarning, TracingError
+from newtonx.errors import TracingError
 from newtonx.naming import Axis, Segment, capitalized
 from newtonx.tracing import TracedFunction, find_modes, trace_function
 
@@ -65,11 +64,11 @@ class WeightedHessian:
 
         signature = [jax.ShapeDtypeStruct((size,), np.float64) for size in (self.axis.size, math.prod(traced.shape))]
         signature += [traced.arguments[position] for position in self._others]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NewtonxWarning)  # the function itself has had them
-            gradient = trace_function(jax.grad(weighted), signature, f"the gradient of {traced.label}")
-            names = _Slopes("", (self.axis.size,), axis=self.axis)
-            return gradient, prepare_blocks(gradient, {0: Request(names, "star", effort=0.0, is_symmetric=True)})[0]
+        # The function itself has had its warnings, and its rules are captured already.
+        label = f"the gradient of {traced.label}"
+        gradient = trace_function(jax.grad(weighted), signature, label, order=0, warn=False)
+        request = Request(_Slopes("", (self.axis.size,), axis=self.axis), "star", effort=0.0, is_symmetric=True)
+        return gradient, prepare_blocks(gradient, {0: request}, warn=False)[0]
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import threading
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -20,22 +21,23 @@ _KEPT_SIZES = 12
 _SMALLEST_BATCH = 512  # elements, below which a call costs the same whatever its size
 
 _kept: collections.OrderedDict[Hashable, "Programs"] = collections.OrderedDict()
+_lock = threading.Lock()
 
 
 def programs_for(
     fun: Any, bc: Any, integrator: type[Integrator], states: int, unknown: int, args: tuple[np.ndarray, ...]
 ) -> "Programs":
-    """The key is the traced code with the data that it captures, since the same function may have changed both."""
+    """Return the programs of a problem. The key is a fresh trace, since a function may read data that has changed."""
     rest = [_real(unknown)] * bool(unknown) + [_real(*array.shape) for array in args]
     calls = {"fun": (fun, [_real(), _real(states), *rest]), "bc": (bc, [_real(states), _real(states), *rest])}
-    key: tuple[Any, ...] = (integrator, unknown, *(fingerprint(*call) for call in calls.values()))
-    if key not in _kept:
-        rate, conditions = (trace_function(*call, f"the function {name}") for name, call in calls.items())
-        _kept[key] = Programs(rate, conditions, integrator, states, unknown)
-    _kept.move_to_end(key)
-    if len(_kept) > _KEPT_PROBLEMS:
-        _kept.popitem(last=False)
-    return _kept[key]
+    rate, conditions = (trace_function(*call, f"the function {name}") for name, call in calls.items())
+    key: tuple[Any, ...] = integrator, unknown, fingerprint(rate), fingerprint(conditions)
+    with _lock:
+        programs = _kept.pop(key, None) or Programs(rate, conditions, integrator, states, unknown)
+        _kept[key] = programs
+        if len(_kept) > _KEPT_PROBLEMS:
+            _kept.popitem(last=False)
+    return programs
 
 
 class Programs:

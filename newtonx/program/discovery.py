@@ -2,7 +2,6 @@
 
 import contextlib
 import inspect
-import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import jax
 
 from newtonx.arrays import real_array
-from newtonx.errors import InputError, NewtonxWarning
+from newtonx.errors import InputError
 from newtonx.nonlinear.backtracking import OUTSIDE_DOMAIN
 from newtonx.program.agreement import confirmed
 from newtonx.program.differentiation import Differentiation
@@ -97,18 +96,18 @@ def _staged(whole: Program, split: Split) -> Program:
         value: p.input(variable.name, variable.shape)
         for value, variable in zip(split.inputs, whole._inputs, strict=True)
     }
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NewtonxWarning)  # those of tracing were given for the whole function
-        for found in split.stages:
-            stem = found.what.replace(" ", "_")
-            while not counts[stem] or f"{stem}{counts[stem]}" in p._variables:
-                counts[stem] += 1
-            arguments = [variables[item] if isinstance(item, type(found.holder)) else item for item in found.arguments]
-            variables[found.holder] = _declare(p, f"{stem}{counts[stem]}", found, arguments)
-            if found.trajectory is not None:
-                variables[found.trajectory] = variables[found.holder].trajectory
-            p._stages[-1].found_as(found.what, found.line)
-        p.output(split.output, *(variables[value] for value in split.output_arguments))
+    p._warns = False
+    for found in split.stages:
+        stem = found.what.replace(" ", "_")
+        while not counts[stem] or f"{stem}{counts[stem]}" in p._variables:
+            counts[stem] += 1
+        arguments = [variables[item] if isinstance(item, type(found.holder)) else item for item in found.arguments]
+        variables[found.holder] = _declare(p, f"{stem}{counts[stem]}", found, arguments)
+        if found.trajectory is not None:
+            variables[found.trajectory] = variables[found.holder].trajectory
+        p._stages[-1].found_as(found.what, found.line)
+    p.output(split.output, *(variables[value] for value in split.output_arguments))
+    p._warns = True
     return p
 
 

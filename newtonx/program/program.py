@@ -55,6 +55,7 @@ class Program:
         self._stages: list[Stage] = []
         self._outputs: list[Stage] = []
         self._tracer = Tracer()
+        self._warns = True  # of lost precision, unless the stages are parts of a function that has had its warnings
         self._snapshot: System | None = None
 
     def input(self, name: str, shape: int | Sequence[int] = ()) -> Variable:
@@ -271,7 +272,7 @@ class Program:
                 bound, signature, shape, label, options.derivative, options.steps(()), keeps_shape=is_read
             )
         else:
-            traced = self._tracer.trace(bound, signature, label)
+            traced = self._tracer.trace(bound, signature, label, warn=self._warns)
         if shape not in (None, traced.shape) and is_read:
             raise InputError(f"{capitalized(label)} returns shape {traced.shape}, but `shape` is {shape}.")
         if 0 in traced.shape:

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
 from newtonx.errors import TracingError
 from newtonx.tracing import jaxprs
+from newtonx.tracing.custom_rules import Recording, capture_rules, has_custom_rule, trace_derivative
 from newtonx.tracing.jaxprs import Jaxpr
 
 
@@ -24,35 +24,45 @@ def hoist_constants(jaxpr: Jaxpr) -> Jaxpr:
     return jax.make_jaxpr(lambda *arguments: _inline(jaxpr, arguments))(*map(jaxprs.abstract, inputs))
 
 
-def snapshot(jaxpr: Jaxpr, label: str) -> Jaxpr:
-    """The same jaxpr with a private copy of every array in it, at any depth."""
-    copies: dict[int, Any] = {}
+def snapshot(jaxpr: Jaxpr, label: str, order: int) -> Jaxpr:
+    """The same jaxpr with a private copy of every array in it, and of its derivative rules up to `order`."""
+    recording = Recording(lambda part, order: _copy(part, label, recording, order))
+    copied = recording.snapshot(jaxpr, order)
+    derivative: Jaxpr | None = copied
+    while derivative is not None and any(wanted <= order for wanted in recording.orders_to_trace):
+        derivative, order = trace_derivative(derivative), order - 1
+    recording.is_open = False
+    return copied
 
-    def copy(item: Any) -> Any:
+
+def _copy(jaxpr: Jaxpr, label: str, recording: Recording, order: int) -> Jaxpr:
+    copies: dict[tuple[int, int], Any] = {}
+
+    def copy(item: Any, order: int) -> Any:
         if isinstance(item, tuple) and any(map(jaxprs.is_jaxpr, item)):
-            return getattr(item, "_make", tuple)(map(copy, item))
+            return getattr(item, "_make", tuple)(copy(part, order) for part in item)
         if jaxprs.is_jaxpr(item):
-            if id(item) not in copies:
-                copies[id(item)] = copy_jaxpr(item)
-            return copies[id(item)]
+            if (id(item), order) not in copies:
+                copies[id(item), order] = copy_jaxpr(item, order)
+            return copies[id(item), order]
         if isinstance(item, Literal) and not np.isscalar(item.val):
             return Literal(np.array(item.val), item.aval)
         return item
 
-    def copy_jaxpr(original: Jaxpr) -> Jaxpr:
-        body, constants = jaxprs.split_constants(original)
-        equations = [
-            equation.replace(
-                invars=[copy(atom) for atom in equation.invars],
-                params={name: copy(value) for name, value in equation.params.items()},
-            )
-            for equation in body.eqns
-        ]
-        outputs = [copy(atom) for atom in body.outvars]
-        return jaxprs.rebuild(original, equations, outputs, [_copy_array(array, label) for array in constants])
+    def copy_equation(equation: jaxprs.Equation, order: int) -> jaxprs.Equation:
+        inner_order = 0 if has_custom_rule(equation) else order
+        params = {name: copy(value, inner_order) for name, value in equation.params.items()}
+        operands = [copy(atom, order) for atom in equation.invars]
+        return capture_rules(equation.replace(invars=operands, params=params), recording, order)
 
-    with jax.ensure_compile_time_eval():
-        return copy_jaxpr(jaxpr)
+    def copy_jaxpr(original: Jaxpr, order: int) -> Jaxpr:
+        body, constants = jaxprs.split_constants(original)
+        with jaxprs.outside_any_trace():
+            arrays = [_copy_array(array, label) for array in constants]
+        equations = [copy_equation(equation, order) for equation in body.eqns]
+        return jaxprs.rebuild(original, equations, [copy(atom, order) for atom in body.outvars], arrays)
+
+    return copy_jaxpr(jaxpr, order)
 
 
 def _copy_array(array: Any, label: str) -> jax.Array:
@@ -61,7 +71,7 @@ def _copy_array(array: Any, label: str) -> jax.Array:
             f"{label} captures a value that an enclosing jit, grad or vmap is tracing. Declare it as a parameter."
         )
     if isinstance(array, jax.Array) and (array.weak_type or not isinstance(array.dtype, np.dtype)):
-        return jnp.copy(array)
+        return jax.device_put(array, may_alias=False)
     # Even a JAX array may share its memory with the NumPy array it was made from.
     return jax.device_put(np.array(array))
 

@@ -60,7 +60,7 @@ def find_modes(traced: TracedFunction, wrt: Sequence[int]) -> Modes:
     return Modes(forward, lambda: not forward or _has_reverse_mode(traced, varied))
 
 
-def find_dependence(traced: TracedFunction, wrt: Sequence[int]) -> Dependence:
+def find_dependence(traced: TracedFunction, wrt: Sequence[int], *, warn: bool = True) -> Dependence:
     """Detect the Jacobian's pattern with respect to the arguments numbered `wrt`. The others may have any value."""
     wrt = tuple(wrt)
     varied = sorted({place for place in wrt if np.issubdtype(traced.arguments[place].dtype, np.floating)})
@@ -74,10 +74,11 @@ def find_dependence(traced: TracedFunction, wrt: Sequence[int]) -> Dependence:
                 whole = _seeded_pattern(analysis, derivative, widths, [height])
             else:
                 whole = _seeded_pattern(analysis, derivative, [height], widths).T.tocsr()
-            _warn_of_strays(traced, analysis)
+            if warn:
+                _warn_of_strays(traced, analysis)
         except TooLargeError as error:
             raise TooLargeError(f"In {traced.label}, {error}") from None
-    if analysis.unknown_primitives:
+    if warn and analysis.unknown_primitives:
         warnings.warn(
             f"{traced.label} uses {', '.join(map(repr, sorted(analysis.unknown_primitives)))}, for which newtonx has "
             "no sparsity rule, so all of its results are taken to depend on all of its inputs. The Jacobian is right "

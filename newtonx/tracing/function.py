@@ -40,7 +40,7 @@ class TracedFunction:
     def once(self, key: Hashable, make: Callable[[], Made]) -> Made:
         """Analyse or compile once for all the stages that have this function."""
         if key not in self._made:
-            self._made[key] = make()
+            self._made.setdefault(key, make())  # if two threads make it, both get the first result
         return self._made[key]
 
     @cached_property
@@ -54,28 +54,35 @@ class TracedFunction:
 
 
 def trace_function(
-    function: Callable[..., Any], arguments: Sequence[jax.ShapeDtypeStruct], label: str
+    function: Callable[..., Any],
+    arguments: Sequence[jax.ShapeDtypeStruct],
+    label: str,
+    *,
+    order: int = 2,
+    warn: bool = True,
 ) -> TracedFunction:
-    """Trace `function` in double precision. `label` names it in messages, as in "stage 'y'"."""
+    """Trace `function` afresh, in double precision, with its custom rules for derivatives up to `order`.
+
+    `label` names it in messages, as in "stage 'y'". A part of a function that was traced before need not `warn` again.
+    """
     result_types: list[np.dtype] = []
 
     def normalized(*values: jax.Array) -> jax.Array:
         return _as_one_array(function(*values), label, result_types)
 
-    with double_precision():
+    with double_precision(), jaxprs.fresh_caches():
         try:
-            with jaxprs.fresh_caches():
-                jaxpr = jax.make_jaxpr(normalized)(*arguments)
+            jaxpr = jax.make_jaxpr(normalized)(*arguments)
         except (NewtonxError, NewtonxWarning):
             raise
         except Exception as error:
             raise tracing_failure(error, label, [argument.shape for argument in arguments]) from error
-        jaxpr = snapshot(hoist_constants(jaxpr), label)
+        jaxpr = snapshot(hoist_constants(jaxpr), label, order)
 
-    if narrow := next(filter(is_low_precision, result_types), None):
+    if warn and (narrow := next(filter(is_low_precision, result_types), None)):
         message = f"{label} computes its result in {narrow}, which has fewer digits than float64. Keep it in float64."
         warnings.warn(message, NewtonxWarning, stacklevel=2)
-    else:
+    elif warn:
         warn_of_low_precision(jaxpr, label)
     body, constants = jaxprs.split_constants(jaxpr)
     shape = tuple(body.outvars[0].aval.shape)

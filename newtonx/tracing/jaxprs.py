@@ -176,11 +176,16 @@ def _closed_over(function: Any, type_name: str) -> list[Any]:
         if found := [item for item in level if type(item).__name__ == type_name]:
             return found
         seen.update(map(id, level))
-        held = (
-            (item.__closure__ or ()) if isinstance(item, FunctionType) else gc.get_referents(item) for item in level
-        )
+        held = map(_referents, level)
         level = [i for i in itertools.chain(*held) if id(i) not in seen and not isinstance(i, type | ModuleType)]
     return []
+
+
+def _referents(item: Any) -> Sequence[Any]:
+    if isinstance(item, FunctionType):
+        return item.__closure__ or ()
+    # The traces in a captured rule may hold other roots.
+    return [item.__wrapped__] if type(item).__name__ == "_Jvp" else gc.get_referents(item)
 
 
 def function_name(jaxpr: Jaxpr) -> str:

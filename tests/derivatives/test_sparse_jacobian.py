@@ -83,8 +83,8 @@ def test_a_users_pattern_may_know_more_than_detection():
 def test_a_detected_pattern_is_confirmed(monkeypatch):
     detect = blocks.find_dependence
 
-    def faulty(traced, positions):
-        found = detect(traced, positions)
+    def faulty(traced, positions, **options):
+        found = detect(traced, positions, **options)
         object.__setattr__(found, "patterns", (sp.eye_array(3, dtype=bool, format="csr"),))
         return found
 

@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 import newtonx as nx
 from experiments import baselines
 from newtonx.linear import SparseLU
-from newtonx.tracing.identity import identity
 from problems import dynamical_system, rank_one
 
 
@@ -81,20 +80,6 @@ def test_stages_whose_data_changed_do_not_share():
         y = p.explicit(f"y{number}", scaled, y, float(number == 13))
     p.output(lambda y: y, y)
     assert p.evaluate(1) == 2**7 + 1
-
-
-def test_identity_gives_up_on_hidden_state():
-    hidden, table = Smoother(), np.zeros(3)
-
-    def reads_table(y):
-        return jnp.sin(y) * table
-
-    before = identity(reads_table)
-    assert before == identity(reads_table) is not None
-    table[1] = -0.0
-    assert identity(reads_table) != before
-    for function in (lambda y: hidden(y), lambda y: y * np.random.default_rng().random(), jax.jit(reads_table)):
-        assert identity(function) is None
 
 
 def test_stages_that_differ_only_in_a_custom_derivative_do_not_share():
