@@ -9,6 +9,8 @@ from newtonx.errors import TooLargeError
 from newtonx.memory import require_memory
 
 SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
+_MIRRORS: dict[str, np.ufunc] = {"symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conjugate}
+_ROUNDING = 1e-12  # by which an entry and its image may differ, if they were computed apart
 _LARGEST_INDEX = np.iinfo(np.int32).max
 
 
@@ -18,6 +20,10 @@ class FormatError(Exception):
     def __init__(self, message: str, line: int | None = None) -> None:
         super().__init__(message)
         self.line = line
+
+
+class AsymmetryError(FormatError):
+    """A file lists both triangles, and they do not have the symmetry that it claims."""
 
 
 def require_room(shape: tuple[int, ...], entries: int) -> None:
@@ -42,13 +48,17 @@ def assembled(
 ) -> sp.csr_array:
     """Duplicates add up, unless there are no `values`. `line_of` finds an entry in the file."""
     data = np.ones(len(rows)) if values is None else values
-    if symmetry != "general" and not _holds_both_triangles(rows, columns, shape[0], line_of):
+    if symmetry != "general":
+        mirror = _MIRRORS[symmetry]
+        if values is not None and symmetry != "symmetric":
+            for entry in np.flatnonzero((rows == columns) & ~_agree(data, mirror(data)))[:1]:
+                allowed = "real numbers" if symmetry == "hermitian" else "zeros"
+                raise FormatError(f"a {symmetry} matrix has only {allowed} on its diagonal", line_of(int(entry)))
+        if (rows < columns).any():
+            kept = ~_repeated_images(rows, columns, values, symmetry, line_of)
+            rows, columns, data = rows[kept], columns[kept], data[kept]
         is_off = rows != columns
-        if symmetry == "skew-symmetric" and values is not None:
-            for entry in np.flatnonzero(~is_off & (data != 0))[:1]:
-                raise FormatError("a skew-symmetric matrix has only zeros on its diagonal", line_of(int(entry)))
-        mirrored = {"skew-symmetric": np.negative, "hermitian": np.conjugate}.get(symmetry, np.positive)(data[is_off])
-        data = np.concatenate([data, mirrored])
+        data = np.concatenate([data, mirror(data[is_off])])
         rows, columns = np.concatenate([rows, columns[is_off]]), np.concatenate([columns, rows[is_off]])
     matrix = sp.csr_array((data, (rows.astype(np.int32), columns.astype(np.int32))), shape=shape)
     if values is None:
@@ -56,14 +66,40 @@ def assembled(
     return matrix
 
 
-def _holds_both_triangles(rows: np.ndarray, columns: np.ndarray, size: int, line_of: Callable[[int], int]) -> bool:
-    """Some published files are marked symmetric but list every entry, and mirroring would count those twice."""
-    rows, columns = rows.astype(np.int64), columns.astype(np.int64)
-    if not (rows < columns).any():
-        return False
-    paired = np.flatnonzero((rows != columns) & np.isin(rows * size + columns, columns * size + rows))
-    if 0 < len(paired) < np.count_nonzero(rows != columns) / 2:
-        row, column = rows[paired[-1]] + 1, columns[paired[-1]] + 1
-        message = f"({row}, {column}) is listed as well as ({column}, {row}), in a file that holds one triangle"
-        raise FormatError(message, line_of(int(paired[-1])))
-    return bool(len(paired))
+def _repeated_images(
+    rows: np.ndarray, columns: np.ndarray, values: np.ndarray | None, symmetry: str, line_of: Callable[[int], int]
+) -> np.ndarray:
+    """Mark the entries above the diagonal that are listed below it too, and check that the two agree.
+
+    Some published files are marked symmetric but list both triangles, and mirroring would count those twice.
+    """
+    low, high = np.minimum(rows, columns).astype(np.int64), np.maximum(rows, columns).astype(np.int64)
+    pairs, pair_of = np.unique(low << 32 | high, return_inverse=True)
+    sides = rows > columns, rows < columns
+    is_paired = np.logical_and(*(np.bincount(pair_of[side], minlength=len(pairs)) for side in sides))[pair_of]
+
+    def refuse(entry: int, fault: str, kind: type[FormatError] = FormatError) -> FormatError:
+        own, image = (f"({i[entry] + 1}, {j[entry] + 1})" for i, j in ((rows, columns), (columns, rows)))
+        return kind(fault.format(own, image), line_of(int(entry)))
+
+    # Among entries that are mostly listed once, a pair may as well be two terms of a sum.
+    if 0 < np.count_nonzero(is_paired) < np.count_nonzero(rows != columns) / 2:
+        raise refuse(np.flatnonzero(is_paired)[-1], "{} is listed as well as {}, in a file that holds one triangle")
+    if values is not None:
+        sums = np.zeros((2, len(pairs)), values.dtype)
+        with np.errstate(all="ignore"):
+            for total, side in zip(sums, sides, strict=True):
+                np.add.at(total, pair_of[side], values[side])
+        differing = np.flatnonzero(is_paired & ~_agree(_MIRRORS[symmetry](sums[0]), sums[1])[pair_of])
+        if len(differing):
+            entry = differing[pair_of[differing] == pair_of[differing[0]]][-1]
+            own, image = sums[:, pair_of[entry]][:: -1 if sides[1][entry] else 1]
+            raise refuse(
+                entry, f"{{}} is {own} but {{}} is {image}, in a matrix that is marked {symmetry}", AsymmetryError
+            )
+    return is_paired & sides[1]
+
+
+def _agree(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.isclose(first, second, rtol=_ROUNDING, atol=0.0, equal_nan=True)

@@ -7,20 +7,23 @@ import numpy as np
 import scipy.sparse as sp
 
 from newtonx.arrays import entry_rows
-from newtonx.matrix_files.entries import FormatError, assembled, require_room, require_square
-from newtonx.matrix_files.fortran import Format, Line
+from newtonx.matrix_files.entries import AsymmetryError, FormatError, assembled, require_room, require_square
+from newtonx.matrix_files.fortran import Format, Line, split_formats
+from newtonx.matrix_files.matrix_market import refuse_missing_banner
 
 _TYPE_LINE = re.compile(r"\s*([RCIPQ])([URSZH])([AE])((?:\s+[0-9]{1,18}){3,4})\s*")
 _SYMMETRIES = {"U": "general", "R": "general", "S": "symmetric", "Z": "skew-symmetric", "H": "hermitian"}
 
 
 def parse_harwell_boeing(text: str) -> sp.csr_array:
-    lines = [(number, line) for number, line in enumerate(text.upper().split("\n"), 1) if line.strip()]
+    every_line = list(enumerate(text.upper().split("\n"), 1))
+    lines = [line for line in every_line if line[1].strip()]
     # The type is on the third line, or on the second that is not blank if the title is.
     place, found = next(
         ((i, m) for i in (2, 1) if i < len(lines) and (m := _TYPE_LINE.fullmatch(lines[i][1]))), (0, None)
     )
     if found is None:
+        refuse_missing_banner(text)
         message = "this is not a Matrix Market file, which starts with %%MatrixMarket, nor a Harwell-Boeing file, "
         raise FormatError(
             message + "whose third line holds a type such as RUA and the sizes", lines[:3][-1][0] if lines else 1
@@ -31,7 +34,7 @@ def parse_harwell_boeing(text: str) -> sp.csr_array:
     height, width, count = map(int, found[4].split()[:3])
     require_square((height, width), symmetry, header_line)
     numbers = {"P": 0, "Q": 0, "C": 2}.get(field, 1)
-    blocks = _Blocks(lines, place, 3 if numbers else 2, is_cut_short=not text.rstrip(" ").endswith("\n"))
+    blocks = _Blocks(every_line, lines, place, 3 if numbers else 2)
     starts, start_line = blocks.read(width + 1, "column pointers")
     is_sound = np.concatenate([starts[:1] == 1, np.diff(starts) >= 0]) & (starts <= count + 1)
     is_sound[-1] &= starts[-1] == count + 1
@@ -45,29 +48,53 @@ def parse_harwell_boeing(text: str) -> sp.csr_array:
     values = blocks.read(numbers * count, "values")[0].astype(np.float64) if numbers else None
     if values is not None and numbers == 2:
         values = values.view(np.complex128)
-    return assembled((height, width), rows - 1, entry_rows(starts - 1), values, symmetry, row_line)
+    entries = (height, width), rows - 1, entry_rows(starts - 1), values
+    try:
+        return assembled(*entries, symmetry, row_line)
+    except AsymmetryError:  # the collection's own YOUNG3C is marked symmetric, lists every entry, and is not symmetric
+        return assembled(*entries, "general", row_line)
 
 
 class _Blocks:
     """Reads the pointers, the indices and the values in turn. The header's counts of lines are often wrong."""
 
-    def __init__(self, lines: list[Line], type_place: int, count: int, *, is_cut_short: bool) -> None:
+    def __init__(self, every_line: list[Line], lines: list[Line], type_place: int, count: int) -> None:
+        """`lines` are those that are not blank."""
         number, text = lines[min(type_place + 1, len(lines) - 1)]
-        given = re.findall(r"\((?:[^()]|\([^()]*\))*\)", text[:200])[:count]
+        given = split_formats(text[:200])[:count]
         self._formats = [Format.parse(item, number) for item in given]
         if len(given) < count or not all(item.is_integer for item in self._formats[:2]):
             raise FormatError(f"expected {count} formats, of which the first two are for integers", number)
-        self._lines, self._next, self._is_cut_short = lines, type_place + 2, is_cut_short
+        self._every_line, self._lines, self._type_place, self._next = every_line, lines, type_place, type_place + 2
+        self._is_cut_short, self._lines_after = bool(every_line[-1][1].strip()), 0
         if self._next < len(lines) and re.match(r"\s*[FM][A-Z ]{2}", lines[self._next][1]):
             self._next += 1  # it describes the right-hand sides, which follow the matrix
+            counts = re.findall("[0-9]{1,18}", lines[type_place - 1][1])
+            self._lines_after = int(counts[4]) if len(counts) > 4 else 0
 
     def read(self, count: int, what: str) -> tuple[np.ndarray, Callable[[int], int]]:
         """The numbers, and a function that finds the line of each."""
         form = self._formats.pop(0)
         needed = form.lines_for(count)
-        own, self._next = self._lines[self._next : self._next + needed], self._next + needed
+        own = (not form.is_integer and self._with_blank_lines(form, count)) or self._lines[self._next :][:needed]
+        self._next += needed
         # Without a final line break, only its width shows whether the last number is whole.
-        is_last = self._is_cut_short and own and self._next == len(self._lines)
-        if len(own) < needed or (is_last and len(own[-1][1]) < ((count - 1) % form.count + 1) * form.width):
+        is_last = self._is_cut_short and own and own[-1] == self._lines[-1]
+        if len(own) < needed or (is_last and len(own[-1][1]) < form.locate(count - 1)[1].stop):
             raise FormatError(f"the file ends before all {count:,} {what} are listed", self._lines[-1][0])
-        return form.read(own, count, what), lambda index: own[index // form.count][0]
+        return form.read(own, count, what), lambda index: own[form.locate(index)[0]][0]
+
+    def _with_blank_lines(self, form: Format, count: int) -> list[Line]:
+        """The lines of the values if some hold only blank fields, and otherwise none.
+
+        An editor may add blank lines too, so they count only where nothing else gives the right number of lines.
+        """
+        needed, previous = form.lines_for(count), self._lines[self._next - 1][0]
+        own = self._every_line[previous : previous + needed]
+        filled = sum(bool(text.strip()) for _, text in own)
+        if len(own) < needed or filled == needed or len(self._lines) - self._next - filled != self._lines_after:
+            return []
+        is_single_spaced = previous - self._lines[self._type_place][0] == self._next - 1 - self._type_place
+        # Empty lines at the very end are those of a file that was cut short.
+        is_whole = self._lines_after or own[-1][1].strip() or len(own[-1][1]) >= form.locate(count - 1)[1].stop
+        return own if is_single_spaced and is_whole else []

@@ -15,11 +15,19 @@ from newtonx.matrix_files.entries import SYMMETRIES, FormatError, assembled, req
 _NUMBERS_IN = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 _NUMBER = r"[+-]?+(?:(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[ed][+-]?+[0-9]++)?+|inf(?:inity)?+|nan)"
 _INDEX = r"\+?+[0-9]{1,18}+"
+_EXAMPLE = "%%MatrixMarket matrix coordinate real general"
 _FILLED_LINE = re.compile(r"^ *\S.*", re.MULTILINE)
 
 
 def is_matrix_market(text: str) -> bool:
     return bool(re.match(r"\s*%+\s*matrix ?market", text[:1000], re.IGNORECASE))
+
+
+def refuse_missing_banner(text: str) -> None:
+    """Raise if the text starts as the rest of a Matrix Market file does, with a comment or a line of numbers."""
+    if found := re.match(rf"\s*(%|{_INDEX}(?:[ \t]+{_NUMBER}){{1,3}}[ \t]*$)", text, re.IGNORECASE | re.MULTILINE):
+        message = f"the banner is missing: a Matrix Market file must start with a line such as {_EXAMPLE!r}"
+        raise FormatError(message, _line(text, found.start(1)))
 
 
 def parse_matrix_market(text: str) -> sp.csr_array:
@@ -80,8 +88,7 @@ def _banner(banner: str, line: int) -> tuple[bool, int, str]:
     layout, field, symmetry = [*words[1:], "", "", ""][:3]
     is_known = len(words) == 4 and words[0] == "matrix" and field in _NUMBERS_IN and symmetry in SYMMETRIES
     if not is_known or layout not in ("coordinate", "array") or (layout, field) == ("array", "pattern"):
-        example = "%%MatrixMarket matrix coordinate real general"
-        raise FormatError(f"expected a banner such as {example!r}, but found {banner.strip()[:80]!r}", line)
+        raise FormatError(f"expected a banner such as {_EXAMPLE!r}, but found {banner.strip()[:80]!r}", line)
     return layout == "coordinate", _NUMBERS_IN[field], symmetry
 
 

@@ -110,6 +110,57 @@ def test_what_scipy_writes_is_read_back(read, rng, tmp_path):
         assert_allclose(read(content).toarray(), matrix.toarray(), rtol=1e-15)
 
 
+def market(symmetry, *entries, field="real"):
+    return f"%%MatrixMarket matrix coordinate {field} {symmetry}\n3 3 {len(entries)}\n" + "\n".join(entries)
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        (market("symmetric", "2 1 5", "1 2 5", "3 1 7"), [[0, 5, 7], [5, 0, 0], [7, 0, 0]]),
+        (market("symmetric", "2 1 2", "2 1 3", "1 2 5", "1 3 7"), [[0, 5, 7], [5, 0, 0], [7, 0, 0]]),
+        (market("symmetric", "2 1 5", "1 2 5.000000000000001"), [[0, 5, 0], [5, 0, 0], [0, 0, 0]]),
+        (market("symmetric", "2 1", "1 2", "3 1", field="pattern"), [[0, 1, 1], [1, 0, 0], [1, 0, 0]]),
+        (market("skew-symmetric", "2 1 5", "1 2 -5", "1 3 7"), [[0, -5, 7], [5, 0, 0], [-7, 0, 0]]),
+        (
+            market("hermitian", "2 1 0 5", "1 2 0 -5", "3 1 0 7", field="complex"),
+            [[0, -5j, -7j], [5j, 0, 0], [7j, 0, 0]],
+        ),
+    ],
+)
+def test_an_entry_that_is_listed_in_both_triangles_counts_once(read, content, expected):
+    assert_array_equal(read(content).toarray(), expected)
+
+
+def diagonal(form, *lines, right_hand_side=""):
+    """A Harwell-Boeing file of a 4 x 4 diagonal matrix."""
+    header = f"title\n9 1 1 2 {right_hand_side.count(chr(10))}\nRUA 4 4 4 0\n(5I2) (4I2) {form}\n"
+    body = " 1 2 3 4 5\n 1 2 3 4\n" + "".join(f"{line}\n" for line in lines)
+    return header + "F  1 0\n" * bool(right_hand_side) + body + right_hand_side
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        (diagonal("(1X,2E12.4)", "   1.0000E+00  2.0000E+00", " -3.00000E+00-4.00000E+00"), [1, 2, -3, -4]),
+        (diagonal("(4X,2F4.1)", "  17     2.0", "  18 3.0 4.0"), [0, 2, 3, 4]),
+        (diagonal("(2X,2(F3.1))", "  1.02.0", "3.04.0"), [1, 2, 3, 4]),  # later lines start at the group
+        (diagonal("(2(F3.1,1X))", "1.0,2.0", "3.0,4.0"), [1, 2, 3, 4]),
+        (diagonal("(2(1X,2(F2.1)))", " 1020 3040"), [1, 2, 3, 4]),
+        (diagonal("(F3.1,1P,F4.1)", "1.020.0", "30.40.0"), [1, 2, 3, 4]),  # the scale stays in force
+        (diagonal("(T3,F3.1,TR1,F3.1)", "xx1.0x2.0", "xx3.0x4.0"), [1, 2, 3, 4]),
+        (diagonal("(BZ,4F3.0)", "1   2   3  4"), [100, 20, 3, 4]),
+        (diagonal("(2E12.4)", "              2.0000E+00", "  3.0000E+00"), [0, 2, 3, 0]),
+        (diagonal("(2E12.4)", "", "  3.0000E+00  4.0000E+00"), [0, 0, 3, 4]),
+        (diagonal("(2F4.1)", " 1.0 2.0", " " * 8), [1, 2, 0, 0]),
+        (diagonal("(2F4.1)", " 1.0 2.0", "", right_hand_side=" 9.0 9.0\n 9.0 9.0\n"), [1, 2, 0, 0]),
+        (diagonal("(2F4.1)", " 1.0 2.0", "", " 3.0 4.0"), [1, 2, 3, 4]),
+    ],
+)
+def test_values_are_read_as_fortran_reads_them(read, content, expected):
+    assert_array_equal(read(content).diagonal(), expected)
+
+
 def test_stored_zeros_are_kept(read):
     assert read(MARKET.replace(".25", "0")).nnz == read(BOEING.replace("2.5000", "0.0000")).nnz == 8
 
@@ -127,6 +178,14 @@ def test_stored_zeros_are_kept(read):
         (MARKET.replace("3 3 5", "3 4 5"), "line 3: a symmetric matrix must be square"),
         (MARKET.replace("symmetric", "skew-symmetric"), "line 4: a skew-symmetric matrix has only zeros"),
         (MARKET.replace("3 3 5", "4 4 7") + "4 1 1\n1 4 1\n", r"line 10: \(1, 4\) is listed as well as \(4, 1\)"),
+        (market("symmetric", "2 1 5", "1 2 9"), r"line 4: \(1, 2\) is 9.0 but \(2, 1\) is 5.0"),
+        (market("skew-symmetric", "1 2 5", "3 1 1", "2 1 5"), r"line 5: \(2, 1\) is 5.0 but \(1, 2\) is 5.0"),
+        (market("hermitian", "2 2 1 1", field="complex"), "line 3: a hermitian matrix has only real numbers"),
+        (MARKET.partition("\n")[2], "line 1: the banner is missing"),
+        (MARKET.partition("comment")[2], "line 2: the banner is missing"),
+        (diagonal("(2F4.1)", " 1.0 2.0", ""), "line 7: the file ends before all 4 values"),
+        (diagonal("(4E12.4)", "1 2 3"), "line 7: expected 4 values, but field 1 is '1 2 3'"),
+        (diagonal("(9999(9999(F4.1)))", "1 2 3 4"), "line 4: expected a format"),
         (MARKET.replace("real", "quaternion"), "line 1: expected a banner"),
         (BOEING[: BOEING.index(" 4.0000-")], "line 8: the file ends before all 5 values"),
         (BOEING[: BOEING.index("D 00")], "line 9: the file ends before all 5 values"),
