@@ -11,13 +11,29 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from newtonx import __version__, ranks
+from newtonx.cli.interrupts import Interrupts
 from newtonx.errors import MissingExtraError, NewtonxError, NewtonxWarning, RankError
 
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    words = list(sys.argv[1:] if argv is None else argv)
+    with Interrupts() as interrupts:
+        try:
+            status = _start(list(sys.argv[1:] if argv is None else argv), interrupts)
+            interrupts.acknowledge()
+            if status == INTERRUPTED or not interrupts.was_pressed:
+                return status
+        except BaseException as error:
+            interrupts.acknowledge()
+            if not (interrupts.was_pressed or isinstance(error, KeyboardInterrupt)):
+                raise
+        if ranks.is_spokesman():
+            print("interrupted", file=sys.stderr)
+        return INTERRUPTED
+
+
+def _start(words: list[str], interrupts: Interrupts) -> int:
     solvers = [value for flag, value in itertools.pairwise(words) if flag == "--solver"]
     solvers += [word.removeprefix("--solver=") for word in words if word.startswith("--solver=")]
     is_shared = any("petsc" in solver.lower() for solver in solvers)
@@ -32,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("default", NewtonxWarning)
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
-        return _run(_parser().parse_args(words))
+        return _run(_parser().parse_args(words, argparse.Namespace(interrupts=interrupts)))
 
 
 def _run(arguments: argparse.Namespace) -> int:
@@ -41,13 +57,12 @@ def _run(arguments: argparse.Namespace) -> int:
         if failure := ranks.leave():
             raise RankError(failure)
         return status
-    except KeyboardInterrupt:
-        print("interrupted", file=sys.stderr)
-        return INTERRUPTED
     except BrokenPipeError:  # as in `newtonx solve ... | head`; Python would complain again when it flushes
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return BROKEN_PIPE
     except Exception as error:
+        if arguments.interrupts.was_pressed:  # the error is only what the interrupt was turned into
+            raise
         failure = ranks.leave(error)
         if arguments.traceback or not (failure or isinstance(error, NewtonxError)):
             raise
@@ -72,7 +87,7 @@ def _parser() -> argparse.ArgumentParser:
         "find a root, or the minimum of a scalar objective",
         "The exit status is 0 on success, 1 if the solve fails, 2 for bad input.",
     )
-    solve.add_argument("--tol", type=float, help="bound on the largest residual (default: 1e-10), or slope (1e-8)")
+    solve.add_argument("--tol", type=float, help="bound on the largest residual or slope (default: as in nx.solve)")
     solve.add_argument("--max-steps", type=int, default=1000, help="the most steps (default: 1000)")
     solve.add_argument("--method", help='a method, such as dogleg or "Watchdog(patience=20)" (default: all in turn)')
     kind = solve.add_mutually_exclusive_group()

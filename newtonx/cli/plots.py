@@ -15,6 +15,7 @@ from newtonx.naming import Axis
 _CELLS = 500  # a larger matrix is drawn by marking the cells that hold an entry
 _THINNEST = 0.04  # the least share of an axis that a block gets, so that a single row shows beside a million
 _MOST_LABELS = 25
+AS_TYPED = {"parse_math": False, "usetex": False}  # for a user's text, in which $ must not start a formula
 
 
 def check_plot_destination(path: Path) -> None:
@@ -48,7 +49,7 @@ def draw_layout(axes: Any, layout: BlockLayout) -> None:
     ):
         shown = slice(None, None, -(-len(names.segments) // _MOST_LABELS))
         labels = [f"{segment.label}\n({segment.size:,})" for segment in names.segments]
-        axis.set_ticks(((edges[:-1] + edges[1:]) / 2)[shown], labels[shown])
+        axis.set_ticks(((edges[:-1] + edges[1:]) / 2)[shown], labels[shown], **AS_TYPED)
         for edge in edges[1:-1][shown]:
             line(edge, color="0.6", linewidth=0.6)
     axes.tick_params(length=0, labelsize=9)

@@ -47,6 +47,7 @@ def run(arguments: argparse.Namespace) -> int:
         else:
             solution = solve(program, x0, lifted=arguments.lifted, **options)
     except KeyboardInterrupt as interrupt:
+        arguments.interrupts.acknowledge()
         if not hasattr(interrupt, "solution"):
             raise
         solution = interrupt.solution

@@ -1,9 +1,12 @@
 import json
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+
+from newtonx import solve
 
 ROOTS = """
 def build(n=3, square=4.0, flip=False):
@@ -92,6 +95,22 @@ def test_inspect_prints_the_summary_and_draws_the_blocks(newtonx):
     assert status == 0
     assert "Extended Jacobian: 6 x 6, 9 nonzeros" in out
     assert Path("extended_jacobian.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("name", ["$x^$", "cost $a and $b", r"a\$b"])
+def test_a_plot_shows_a_name_as_it_was_typed(newtonx, name):
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        assert newtonx("inspect", ROOTS.replace('"y"', repr(name)), "--plot", "blocks.svg")[0] == 0
+    assert Path("blocks.svg").read_text().count(f">{name}</text>") == 2
+
+
+def test_tol_is_passed_on_only_if_it_is_given(newtonx, monkeypatch):
+    calls = []
+    monkeypatch.setattr(
+        "newtonx.cli.solve.solve", lambda *given, **options: calls.append(options) or solve(*given, **options)
+    )
+    assert newtonx("solve", ROOTS)[0] == newtonx("solve", ROOTS, "--tol", "1e-3")[0] == 0
+    assert [options.get("tol", "left out") for options in calls] == ["left out", 1e-3]
 
 
 def test_compare(newtonx, tmp_path):
