@@ -1,18 +1,25 @@
 """Refuse work that cannot fit, before any of it is allocated."""
 
+import contextlib
+import ctypes
 import functools
 import math
 import os
-from pathlib import Path
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path, PurePosixPath
+from typing import ParamSpec, TypeVar
 
 from newtonx.errors import InputError, TooLargeError
 
 _LIMIT_VARIABLE = "NEWTONX_MEMORY_GB"
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ASSUMED_MEMORY = 16e9  # where the platform does not say
 
 # What one Jacobian entry costs from detection to factorisation: its value, its index maps and their temporaries.
 BYTES_PER_ENTRY = 48
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
@@ -25,8 +32,27 @@ def require_memory(size: float, what: str, remedy: str) -> None:
         )
 
 
+def reports_exhaustion(what: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """Make a function raise `TooLargeError` where NumPy, SciPy or Numba raise a `MemoryError`."""
+
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        @functools.wraps(function)
+        def guarded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+            try:
+                return function(*args, **kwargs)
+            except TooLargeError:
+                raise
+            except MemoryError as error:
+                detail = f" ({error})" if str(error) else ""
+                raise TooLargeError(f"{what} ran out of memory{detail}. Try another solver.") from error
+
+        return guarded
+
+    return decorate
+
+
 def memory_limit() -> float:
-    """The most bytes that one object may take: half of the machine, unless the environment says otherwise."""
+    """The most bytes that one object may take: half of what the process may use, unless the environment sets them."""
     setting = os.environ.get(_LIMIT_VARIABLE)
     if not setting:
         return _machine_memory() / 2
@@ -41,16 +67,51 @@ def memory_limit() -> float:
 
 @functools.cache
 def _machine_memory() -> float:
+    return min([_physical_memory(), *_cgroup_limits(Path("/"))])
+
+
+def _physical_memory() -> float:
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        if (pages := os.sysconf("SC_PHYS_PAGES")) > 0:  # it is -1 where it is unknown
+            return float(pages * os.sysconf("SC_PAGE_SIZE"))
+    with contextlib.suppress(AttributeError, OSError):
+        # Windows fills in a MEMORYSTATUSEX: its own size in the low half of the first word, then the physical memory.
+        status = (ctypes.c_uint64 * 8)(64)
+        if ctypes.windll.kernel32.GlobalMemoryStatusEx(status):  # type: ignore[attr-defined]
+            return float(status[1])
+    return _ASSUMED_MEMORY
+
+
+def _cgroup_limits(root: Path) -> Iterator[float]:
+    """The memory limits of this process's control groups and of all above them, as containers and SLURM set them."""
+    groups = {}  # by controller, which is "" in version 2
+    for line in _lines(root / "proc/self/cgroup"):
+        controllers, _, path = line.partition(":")[2].partition(":")
+        groups.update(dict.fromkeys(controllers.split(","), PurePosixPath(path)))
+    for controller, top, mount in _cgroup_mounts(root):
+        group = groups.get(controller, top)
+        # A container mounts only its own part of the tree, from `top` down.
+        below = group.relative_to(top) if group.is_relative_to(top) and ".." not in group.parts else PurePosixPath()
+        for folder in (below, *below.parents):
+            lines = _lines(mount / folder / ("memory.limit_in_bytes" if controller else "memory.max"))
+            yield from (float(line) for line in lines if line.isdigit())  # "max" stands for no limit
+
+
+def _cgroup_mounts(root: Path) -> list[tuple[str, PurePosixPath, Path]]:
+    """Each tree's controller, the group at its top, and its folder. The usual places serve if none is listed."""
+    mounts = []
+    for line in _lines(root / "proc/self/mountinfo"):
+        if found := re.fullmatch(r"(?:\S+ ){3}(\S+) /(\S*) .* - (?:cgroup2 .*|cgroup .*[ ,](memory)(?:,.*)?)", line):
+            top, folder = (re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), found[i]) for i in (1, 2))
+            mounts.append((found[3] or "", PurePosixPath(top), root / folder))
+    return mounts or [(name, PurePosixPath("/"), root / "sys/fs/cgroup" / name) for name in ("", "memory")]
+
+
+def _lines(path: Path) -> list[str]:
     try:
-        total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, ValueError, OSError):
-        total = _ASSUMED_MEMORY
-    for path in _CONTAINER_LIMITS:
-        try:
-            total = min(total, float(Path(path).read_text()))
-        except (OSError, ValueError):
-            continue
-    return total
+        return os.fsdecode(path.read_bytes()).splitlines()
+    except OSError:
+        return []
 
 
 def _gigabytes(size: float) -> str:
