@@ -22,8 +22,8 @@ _SAME = 1e-6
 
 
 class _Job:
-    def __init__(self, mpi: Any) -> None:
-        self.meetings, self.alarms = mpi.COMM_WORLD.Dup(), mpi.COMM_WORLD.Dup()
+    def __init__(self, mpi: Any, communicator: Any) -> None:
+        self.meetings, self.alarms = communicator.Dup(), communicator.Dup()
         self.rank, self.size = self.meetings.rank, self.meetings.size
         self.is_over = self.size == 1  # whether there is nobody left to meet
         atexit.register(lambda: None if mpi.Is_finalized() else leave(getattr(sys, "last_value", None)))
@@ -43,7 +43,8 @@ def petsc() -> Any:
             "PETSc() needs petsc4py and mpi4py, the `petsc` extra. With an MPI on the PATH, which `pip install mpich` "
             f"provides, run: pip install mpi4py petsc petsc4py ({str(error).splitlines()[0]})"
         ) from error
-    _jobs.append(_Job(MPI))
+    # After petsc4py.init(comm=...), PETSc's world is only some of MPI's ranks, and the others never come to a meeting.
+    _jobs.append(_Job(MPI, PETSc.COMM_WORLD.tompi4py()))
     return PETSc
 
 

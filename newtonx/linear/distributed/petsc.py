@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import shlex
+import threading
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -12,7 +13,14 @@ import numpy as np
 
 from newtonx import ranks
 from newtonx.arrays import norm, positive_number
-from newtonx.errors import InputError, IterationError, NewtonxWarning, PreconditionerError, TooLargeError
+from newtonx.errors import (
+    InputError,
+    IterationError,
+    MissingExtraError,
+    NewtonxWarning,
+    PreconditionerError,
+    TooLargeError,
+)
 from newtonx.linear.blocks import BlockLayout
 from newtonx.linear.distributed.partition import Partition, evident_diagonal, strongest_diagonal
 from newtonx.linear.krylov.systems import stage_weights
@@ -22,7 +30,8 @@ from newtonx.naming import counted, listed
 
 _MOST_ROUNDS = 6
 _OUT_OF_MEMORY = 55  # PETSC_ERR_MEM
-_prefixes = (f"newtonx{number}_" for number in itertools.count())
+_numbers = itertools.count()
+_lock = threading.RLock()  # PETSc is not thread-safe
 
 
 @dataclass(frozen=True)
@@ -43,16 +52,25 @@ class PETSc(LinearSolver):
         _parsed(self.options)
         if positive_number(self.rtol, "rtol") >= 1:
             raise InputError(f"rtol must lie between 0 and 1, not {self.rtol!r}.")
-        ranks.petsc()
+        _require_real_doubles(ranks.petsc())
 
     def _analyze(self, layout: BlockLayout) -> "_Analysis":
         return _Analysis(self, layout)
 
 
+def _require_real_doubles(api: Any) -> None:
+    if (scalar := np.dtype(api.ScalarType)) != np.float64:
+        raise MissingExtraError(
+            f"PETSc() needs a PETSc that computes in real double precision, but this one was built for {scalar}. Set "
+            "PETSC_DIR and PETSC_ARCH to one configured with --with-scalar-type=real --with-precision=double, which is "
+            "what `pip install petsc petsc4py` builds."
+        )
+
+
 class _Analysis:
     def __init__(self, solver: PETSc, layout: BlockLayout) -> None:
         ranks.petsc()
-        self.solver, self.prefix = solver, next(_prefixes)
+        self.solver, self.prefix = solver, f"newtonx{next(_numbers)}_"
         with ranks.own_work(layout.shape[0]):
             diagonal = evident_diagonal(layout)
             self.partition = None if diagonal is None else Partition(layout, diagonal, *ranks.place())
@@ -82,8 +100,8 @@ class _Factorization:
             if weights is not None:
                 data *= np.repeat(weights[self._partition.rows[self._partition.own]], np.diff(starts))
             csr = starts.astype(api.IntType, copy=False), columns.astype(api.IntType, copy=False), data
-            self._matrix = api.Mat().createAIJ([(len(starts) - 1, size)] * 2, csr=csr)
-            self._ksp = ksp = api.KSP().create()
+            self._matrix = api.Mat().createAIJ([(len(starts) - 1, size)] * 2, csr=csr, comm=api.COMM_WORLD)
+            self._ksp = ksp = api.KSP().create(comm=api.COMM_WORLD)
             ksp.setOptionsPrefix(analysis.prefix)
             ksp.setOperators(self._matrix)
             ksp.setType("bcgs")
@@ -101,9 +119,10 @@ class _Factorization:
         for b, solution in zip(rhs, x, strict=True):
             with self._calling():
                 solution[:], count, relative = self._solve(b, transpose)
+                reason = self._ksp.getConvergedReason()
             iterations, worst = iterations + count, max(worst, relative)
             if not relative <= self._rtol:
-                raise self._failure(LinearSolution(x, iterations, relative))
+                raise self._failure(reason, LinearSolution(x, iterations, relative))
         return LinearSolution(x, iterations, worst)
 
     def _solve(self, rhs: np.ndarray, transpose: bool) -> tuple[np.ndarray, int, float]:
@@ -139,8 +158,8 @@ class _Factorization:
         whole[order] = gathered
         return whole
 
-    def _failure(self, best: LinearSolution) -> Exception:
-        reasons, code = self._ksp.ConvergedReason, self._ksp.getConvergedReason()
+    def _failure(self, code: int, best: LinearSolution) -> Exception:
+        reasons = self._ksp.ConvergedReason
         if code == reasons.DIVERGED_PCSETUP_FAILED:
             return PreconditionerError(
                 f"The preconditioner of {self._solver!r} met a zero pivot. Try -sub_pc_factor_shift_type nonzero, or "
@@ -160,7 +179,7 @@ class _Factorization:
 
     @contextlib.contextmanager
     def _calling(self) -> Iterator[None]:
-        with ranks.collective_work():
+        with _lock, ranks.collective_work():
             try:
                 yield
             except ranks.petsc().Error as error:
@@ -177,12 +196,18 @@ def _options(prefix: str, text: str) -> Iterator[None]:
         table.setValue(name, value)
     try:
         yield
-        unused = [f"-{name}" for name in given if not table.used(name)]
+        unused = [f"-{name}" for name in given if not _was_used(prefix, name)]
     finally:
         for name in given:
             table.delValue(name)
     if unused and ranks.is_spokesman():
         warnings.warn(f"PETSc made no use of {listed(unused)}. Check the spelling.", NewtonxWarning, stacklevel=2)
+
+
+def _was_used(prefix: str, name: str) -> bool:
+    """Whether PETSc read an option. Before 3.23 petsc4py cannot tell, and before 3.26 it ignores a table's prefix."""
+    table = ranks.petsc().Options
+    return not hasattr(table, "used") or table().used(prefix + name) or table(prefix).used(name)
 
 
 def _parsed(text: Any) -> dict[str, str | None]:
