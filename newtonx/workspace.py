@@ -77,7 +77,10 @@ def in_halves(
     if elements < _WORTH_A_THREAD or count < 2 or (helper := _helper(os.getpid())) is None:
         return [work(0, count)]
     split = middle() if middle else count // 2
-    second = helper.submit(work, split, count)
+    try:
+        second = helper.submit(work, split, count)
+    except RuntimeError:  # the main thread has ended, after which an executor takes no work
+        return [work(0, count)]
     try:
         first = work(0, split)
     finally:

@@ -13,6 +13,7 @@ from newtonx.linear.refinement import RefinedFactors, SolutionOverflowError
 from newtonx.linear.report import BlockReport, collecting
 from newtonx.linear.singular import SingularBlockError, singular_as_a_whole
 from newtonx.linear.solver import Factorization, LinearSolution, LinearSolver, factorize
+from newtonx.memory import reports_exhaustion
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class DirectFactorization:
     def nonzeros(self) -> int:
         return (self._replacement or self._refined).nonzeros
 
+    @reports_exhaustion("A linear solve")
     @np.errstate(all="ignore")
     def solve(self, rhs: np.ndarray, transpose: bool = False, *, suffices: float = 0.0) -> LinearSolution:
         if self._replacement is None:

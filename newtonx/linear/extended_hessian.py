@@ -38,10 +38,11 @@ class ExtendedHessian:
 
     def solve(self, rhs: np.ndarray, shift: float, solver: LinearSolver) -> LinearSolution:
         """With H + shift I. The latest factors are kept."""
-        if self._factored is None or self._factored[0] != (solver, shift):
-            self._factored = None  # frees the old ones first
-            self._factored = (solver, shift), factorize(solver, self._matrix(shift)).solve
-        return solve_reduced(self._layout, self._factored[1], rhs[None], False, shape=lambda x: x[0])
+        factored = self._factored  # read once, since another thread may replace it
+        if factored is None or factored[0] != (solver, shift):
+            factored = self._factored = None  # frees the old ones first
+            factored = self._factored = (solver, shift), factorize(solver, self._matrix(shift)).solve
+        return solve_reduced(self._layout, factored[1], rhs[None], False, shape=lambda x: x[0])
 
     def _matrix(self, shift: float) -> BlockMatrix:
         return BlockMatrix(self._layout, {**self._values, ADDED_DIAGONAL: np.full((1, self.size), shift)})

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from newtonx.errors import AccuracyError, IterationError
+from newtonx.errors import AccuracyError, IterationError, NewtonxError
 from newtonx.linear.diagnosis import raise_if_singular
 from newtonx.linear.krylov.judged import Method, solve_each
 from newtonx.linear.krylov.restarts import Cycle, Operator
@@ -38,9 +38,7 @@ class InexactFactorization:
         try:
             self._factors = analysis.plan.factor(matrix.values)
         except SingularBlockError as error:
-            if not analysis.plan.guesses_pivots:
-                raise error.named(matrix.layout) from None
-            raise self._block_failure("it is singular.") from None
+            raise self._zero_pivot(error) from None
         except AccuracyError as error:
             raise self._block_failure(error) from error
         self.nonzeros = self._factors.nonzeros
@@ -53,6 +51,8 @@ class InexactFactorization:
             x = np.empty((1, len(vector)))
             try:
                 self._factors.solve(vector[None].copy(), x, transpose)
+            except SingularBlockError as error:  # from a plan that put off its factorisation
+                raise self._zero_pivot(error) from None
             except AccuracyError as error:
                 raise self._block_failure(error) from error
             return x[0]
@@ -62,6 +62,11 @@ class InexactFactorization:
         with collecting(BlockReport()) as report:
             solution = solve_each(method, IteratedSystem(multiply, substitute, self._matrix, transpose), rhs)
         return replace(solution, iterations=report.iterations)
+
+    def _zero_pivot(self, error: SingularBlockError) -> NewtonxError:
+        if self._analysis.plan.guesses_pivots:
+            return self._block_failure("it is singular.")
+        return error.named(self._matrix.layout)
 
     def _block_failure(self, cause: object) -> AccuracyError:
         raise_if_singular(self._matrix)

@@ -22,7 +22,7 @@ def once(layout: BlockLayout, key: Hashable, analyse: Callable[[BlockLayout], An
     """Do symbolic work the first time that a layout needs it."""
     analysis = layout.analyses.get(key)
     if analysis is None:
-        analysis = layout.analyses[key] = analyse(layout)
+        analysis = layout.analyses.setdefault(key, analyse(layout))  # threads that race all get the first one
     return analysis
 
 

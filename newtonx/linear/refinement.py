@@ -104,8 +104,10 @@ class _CheckedSolve:
         residual, refinements = self._refine(x, rhs, limit)
         if residual.backward_error == np.inf:
             raise SolutionOverflowError("the solution overflowed")
-        self._reject_if_singular(x, is_rough=False)
-        if residual.backward_error > max(_REJECT_ABOVE, limit):
+        is_accurate = residual.backward_error <= max(_REJECT_ABOVE, limit)
+        if not is_accurate or survey(self._matrix, x, rhs, self._transpose, limit).is_suspicious:
+            self._reject_if_singular(x, is_rough=False)
+        if not is_accurate:
             raise AccuracyError(
                 f"the backward error stayed at {residual.backward_error:.1e} after iterative refinement"
             )

@@ -13,6 +13,7 @@ from newtonx.linear.blocks import BlockLayout
 from newtonx.linear.matching import DeficientPatternError
 from newtonx.linear.matrix import BlockMatrix, once
 from newtonx.linear.singular import structurally_singular
+from newtonx.memory import reports_exhaustion
 from newtonx.workspace import copy_into, empty
 
 
@@ -102,6 +103,7 @@ def solve_reduced(
     return reshaped(lambda: solve(rhs), part)
 
 
+@reports_exhaustion("The analysis of a linear system")
 def analyze(solver: LinearSolver, layout: BlockLayout) -> Analysis:
     try:
         return once(layout, solver, solver._analyze)
@@ -109,6 +111,7 @@ def analyze(solver: LinearSolver, layout: BlockLayout) -> Analysis:
         raise structurally_singular(layout) from None
 
 
+@reports_exhaustion("The factorisation of a linear system")
 def factorize(solver: LinearSolver, matrix: BlockMatrix) -> Factorization:
     return analyze(solver, matrix.layout).factor(matrix)
 

@@ -20,10 +20,11 @@ class DenseFactors:
         self.nonzeros = transposed.size
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+        pivots = self._pivots.copy()  # SciPy shifts them in place during the call, with the GIL released
         if transpose:
-            np.multiply(dgetrs(self._factors, self._pivots, rhs.T, trans=1)[0].T, self._row_scale, out=x)
+            np.multiply(dgetrs(self._factors, pivots, rhs.T, trans=1)[0].T, self._row_scale, out=x)
         else:
-            x[...] = dgetrs(self._factors, self._pivots, (rhs * self._row_scale).T)[0].T
+            x[...] = dgetrs(self._factors, pivots, (rhs * self._row_scale).T)[0].T
 
 
 class DenseKernel:

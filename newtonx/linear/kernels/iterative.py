@@ -1,6 +1,7 @@
 """Solve a large block by iteration, as accurately as a factorisation would, and factor it if that is too slow."""
 
 import math
+import threading
 from collections.abc import Callable
 from functools import cached_property
 
@@ -76,6 +77,7 @@ class _Iterations:
         self._is_own = False
         self._factors: KernelFactors | None = None
         self._solves = 0
+        self._lock = threading.Lock()  # an iteration may replace the preconditioner, or give it up for factors
 
     @property
     def nonzeros(self) -> int:
@@ -83,10 +85,17 @@ class _Iterations:
         return 0 if held is None else held.nonzeros
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+        with self._lock:
+            factors = self._iterate_or_factor(rhs, x, transpose)
+        if factors is not None:
+            factors.solve(rhs, x, transpose)
+
+    def _iterate_or_factor(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> KernelFactors | None:
+        """Solve by iteration and return None, or else return the factors to solve with."""
         self._solves += len(rhs)
         if self._factors is None and (self._solves <= _MOST_SOLVES or self._wants_amg or len(rhs) == 1):
             if all(self._iterate(np.ascontiguousarray(b), own, transpose) for b, own in zip(rhs, x, strict=True)):
-                return
+                return None
             self._kernel.record(False)
             block_report().notes.append("a block was factored, because iteration was too slow on it")
         if self._factors is None:
@@ -94,7 +103,7 @@ class _Iterations:
                 self._inverse, self._factors = None, self._kernel.direct.factor(self._data)
             except ZeroPivotError:
                 raise LateZeroPivotError from None
-        self._factors.solve(rhs, x, transpose)
+        return self._factors
 
     def _iterate(self, b: np.ndarray, x: np.ndarray, transpose: bool) -> bool:
         kernel, size = self._kernel, largest(b)

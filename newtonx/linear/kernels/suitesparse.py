@@ -3,21 +3,24 @@
 Each factorisation starts from a copy of the symbolic analysis, so earlier factors stay valid and KLU pivots afresh.
 """
 
+import contextlib
 import importlib
-import warnings
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx.errors import MissingExtraError, NotDefiniteError
+from newtonx.errors import MissingExtraError, NotDefiniteError, TooLargeError
 from newtonx.linear.blocks import Pattern
 from newtonx.linear.kernels.base import LateZeroPivotError, ZeroPivotError
+from newtonx.linear.quiet import ignored_warnings
 from newtonx.memory import require_memory
 
 LU_BACKENDS = ("klu", "umfpack")
+_lock = threading.RLock()
 
 
 def load(library: str) -> Any:
@@ -43,14 +46,23 @@ def is_available(library: str) -> bool:
     return True
 
 
+@contextlib.contextmanager
+def _calling() -> Iterator[None]:
+    """Let one thread in at a time, since the factors hold the work arrays of their solves.
+
+    Warnings are ignored, because the caller's check of the residual is the better judge.
+    """
+    with _lock, ignored_warnings():
+        yield
+
+
 @dataclass(frozen=True)
 class _Factors:
     substitute: Callable[[np.ndarray, bool], np.ndarray]
     nonzeros: int
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the caller's check of the residual is the better judge
+        with _calling():
             for place, vector in enumerate(rhs):
                 x[place] = self.substitute(np.array(vector), transpose)
 
@@ -77,17 +89,19 @@ class CholmodKernel:
         sign = -1.0 if self._pattern.matrix(data)[0, 0] < 0 else 1.0
         matrix = _transposed(self._pattern, sign * data)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with _calling():
                 factors = self._symbolic.cholesky(matrix) if self._is_old else self._symbolic.copy().factorize(matrix)
-            if self._is_old and not (factors.D() > 0).all():  # its small factorisations are L D L^T, of any sign
-                raise self._cholmod.CholmodNotPositiveDefiniteError("")
+                if self._is_old and not (factors.D() > 0).all():  # its small factorisations are L D L^T, of any sign
+                    raise self._cholmod.CholmodNotPositiveDefiniteError("")
         except self._cholmod.CholmodNotPositiveDefiniteError:
             raise NotDefiniteError(
                 "The matrix is symmetric but not definite, as Cholesky needs. Use SparseLU() or GMRES()."
             ) from None
+        except self._cholmod.CholmodError as error:
+            raise _exhausted(self.description, self._pattern, error) from error
         if self._nonzeros is None:
-            self._nonzeros = int(factors.copy().L().nnz)
+            with _calling():
+                self._nonzeros = int(factors.copy().L().nnz)
         solve = factors.solve_A if self._is_old else factors.solve
         return _Factors(_guarded(lambda rhs, _: sign * solve(rhs), self._cholmod.CholmodError), self._nonzeros)
 
@@ -103,14 +117,13 @@ class SuiteSparseLUKernel:
         self._klu: Any = library.KLUFactor(_transposed(pattern, np.ones(pattern.nnz))) if self._is_klu else None
 
     def factor(self, data: np.ndarray) -> _Factors:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with _calling():
             try:
                 matrix = _transposed(self._pattern, data)
                 factors = (self._klu.copy() if self._is_klu else self._umfpack(matrix)).factorize(matrix)
             except self._error as error:
                 if "singular" not in str(error).lower():
-                    raise
+                    raise _exhausted(self.description, self._pattern, error) from error
                 raise ZeroPivotError from error
         if not factors.is_numeric or not factors.info.rcond > 0:
             raise ZeroPivotError
@@ -121,6 +134,14 @@ class SuiteSparseLUKernel:
             return factors.solve(rhs, trans="N" if transpose else "T")
 
         return _Factors(_guarded(substitute, self._error), int(factors.nnz))
+
+
+def _exhausted(description: str, pattern: Pattern, error: Exception) -> TooLargeError:
+    """The matrix is valid, so SuiteSparse can only have run out of memory or of indices."""
+    return TooLargeError(
+        f"The {description} of {pattern.shape[0]:,} unknowns and {pattern.nnz:,} entries could not be stored "
+        f"({type(error).__name__}: {error}). Try Auto() or an iterative solver."
+    )
 
 
 def _guarded(

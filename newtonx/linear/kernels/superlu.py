@@ -102,9 +102,11 @@ class SuperLUKernel:
         except (RuntimeError, MemoryError, SystemError) as error:
             if "singular" in str(error) or "failed to factorize" in str(error):
                 raise ZeroPivotError from error
+            detail = f" ({str(error).strip()})" if str(error).strip() else ""
             raise TooLargeError(
                 f"The {self.description} of {pattern.shape[0]:,} unknowns and {pattern.nnz:,} entries ran out of "
-                f"memory ({error}). Try another ordering or another solver."
+                f"memory{detail}. SuperLU counts with 32-bit integers, so its factors and work arrays cannot pass "
+                f"{2**31 - 1:,} entries, however much memory is free. Try another ordering, or an iterative solver."
             ) from error
         if ordering != "NATURAL":
             self._next = _Permuted(pattern, np.argsort(factors.perm_c)), "NATURAL"

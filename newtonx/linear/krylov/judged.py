@@ -12,6 +12,7 @@ from newtonx.linear.krylov.restarts import Cycle, Ending, Iterate, Operator, ite
 from newtonx.linear.krylov.systems import IteratedSystem
 from newtonx.linear.singular import nearly_null
 from newtonx.linear.solver import LinearSolution
+from newtonx.memory import reports_exhaustion
 from newtonx.naming import counted
 
 _EPSILON = float(np.finfo(float).eps)
@@ -30,6 +31,7 @@ class Method:
     diagnoses: bool = True  # false for a block, whose caller knows the whole matrix and its names
 
 
+@reports_exhaustion("A linear solve")
 @np.errstate(all="ignore")
 def solve_each(method: Method, system: IteratedSystem, rhs: np.ndarray) -> LinearSolution:
     """Solve for each row of `rhs`, which spans the extended system. A reduced solve leaves the stages at zero."""

@@ -1,6 +1,5 @@
 """Algebraic multigrid, on PyAMG."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +11,7 @@ from newtonx.errors import PreconditionerError
 from newtonx.linear.blocks import Pattern
 from newtonx.linear.preconditioners.arrangement import Arrangement, Arranger
 from newtonx.linear.preconditioners.base import Builder, Inverse, Preconditioner
+from newtonx.linear.quiet import ignored_warnings
 
 _COARSEST = 100
 
@@ -68,8 +68,7 @@ class _Cycle(Inverse):
         matrix = sp.csr_array(sp.diags_array(self._signs) @ matrix)
         shared = {"max_coarse": _COARSEST, "coarse_solver": "splu"}
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with ignored_warnings():
                 if self._options.coarsening == "ruge-stuben":
                     hierarchy = pyamg.ruge_stuben_solver(matrix, **shared)
                 else:  # the default weighting draws on NumPy's global random numbers
