@@ -10,6 +10,7 @@ from jax.extend.core import Literal
 from newtonx.errors import TracingError
 from newtonx.tracing import jaxprs
 from newtonx.tracing.custom_rules import Recording, capture_rules, has_custom_rule, trace_derivative
+from newtonx.tracing.facts import is_subnormal
 from newtonx.tracing.jaxprs import Jaxpr
 
 
@@ -73,7 +74,10 @@ def _copy_array(array: Any, label: str) -> jax.Array:
     if isinstance(array, jax.Array) and (array.weak_type or not isinstance(array.dtype, np.dtype)):
         return jax.device_put(array, may_alias=False)
     # Even a JAX array may share its memory with the NumPy array it was made from.
-    return jax.device_put(np.array(array))
+    copied = np.array(array)
+    # XLA flushes these at run time but not when it folds constants, so two kernels could take different branches.
+    copied[is_subnormal(copied)] = 0
+    return jax.device_put(copied)
 
 
 def _hides_constants(equation: jaxprs.Equation) -> bool:

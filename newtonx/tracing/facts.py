@@ -11,32 +11,30 @@ import numpy as np
 from newtonx.tracing import jaxprs
 from newtonx.tracing.rows import NO_ROWS, Rows, union
 
-_ROUNDING_ERRORS = 1000  # how many of them may separate NumPy's result from that of compiled code
-
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
     """The least and the greatest value of each element. They are one array for a constant.
 
-    `rounded` marks computed floats. Compiled code fuses and reorders arithmetic, so their last digits are uncertain,
-    and a comparison that hangs on those digits must be left undecided.
+    They hold however compiled code rounds. `may_be_nan` says that an element may be NaN instead, as is a known zero
+    times an infinite factor.
     """
 
     low: np.ndarray
     high: np.ndarray
-    rounded: bool = False
+    may_be_nan: bool = False
 
     @staticmethod
-    def exactly(value: Any, rounded: bool = False) -> "Bounds":
+    def exactly(value: Any, may_be_nan: bool = False) -> "Bounds":
         array = np.asarray(value)
-        return Bounds(array, array, rounded and array.dtype.kind in "fc")
+        return Bounds(array, array, may_be_nan and array.dtype.kind in "fc")
 
     @staticmethod
-    def between(low: Any, high: Any, rounded: bool = False) -> "Bounds":
+    def between(low: Any, high: Any, may_be_nan: bool = False) -> "Bounds":
         low, high = np.asarray(low), np.asarray(high)
         if low is high or np.array_equal(low, high):
-            return Bounds.exactly(low, rounded)
-        return Bounds(low, high, rounded and low.dtype.kind in "fc")
+            return Bounds.exactly(low, may_be_nan)
+        return Bounds(low, high, may_be_nan and low.dtype.kind in "fc")
 
     @staticmethod
     def anything(shape: Sequence[int], dtype: np.dtype) -> "Bounds":
@@ -48,16 +46,15 @@ class Bounds:
         if np.all(valid):
             return self
         low, high = extremes(self.low.dtype)
-        return Bounds(np.where(valid, self.low, low), np.where(valid, self.high, high), self.rounded)
+        return Bounds(np.where(valid, self.low, low), np.where(valid, self.high, high), self.may_be_nan)
 
-    def loosened(self) -> "Bounds":
-        """Bounds that hold however the values were rounded."""
-        if not self.rounded:
-            return self
-        limits = np.finfo(self.low.dtype)
-        scale = np.max(np.abs(self.low), where=np.isfinite(self.low), initial=0)
-        margin = _ROUNDING_ERRORS * limits.eps * max(scale, 1)
-        return Bounds(np.asarray(self.low - margin), np.asarray(self.high + margin))
+    @property
+    def magnitude(self) -> np.ndarray:
+        return np.abs(self.low) if self.low is self.high else np.maximum(np.abs(self.low), np.abs(self.high))
+
+    def is_bounded(self) -> np.ndarray:
+        """Where an element is known or has a finite range. Any other float may be NaN."""
+        return (self.low == self.high) | (np.isfinite(self.low) & np.isfinite(self.high))
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +73,10 @@ class Fact:
     @staticmethod
     def of_constant(variable: Any, value: Any) -> "Fact":
         dtype = jaxprs.numeric_dtype(variable)
-        return Fact.about(variable, None if dtype is None else Bounds.exactly(np.asarray(value, dtype)))
+        if dtype is None:
+            return Fact.about(variable)
+        array = np.asarray(value, dtype)
+        return Fact.about(variable, Bounds.exactly(array).only(~is_subnormal(array)))
 
     @property
     def size(self) -> int:
@@ -91,8 +91,8 @@ class Fact:
         return self.dtype is not None and self.dtype.kind in "biu"
 
     @property
-    def is_rounded(self) -> bool:
-        return self.bounds is not None and self.bounds.rounded
+    def may_be_nan(self) -> bool:
+        return self.bounds is not None and self.bounds.may_be_nan
 
     @property
     def range(self) -> Bounds:
@@ -117,9 +117,16 @@ def extremes(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     return np.asarray(low, dtype), np.asarray(high, dtype)
 
 
+def is_subnormal(array: np.ndarray) -> np.ndarray:
+    """Where compiled code reads a nonzero number as zero, although NumPy and XLA's folding of constants do not."""
+    if array.dtype.kind not in "fc":
+        return np.asarray(False)
+    return np.asarray((np.abs(array) < np.finfo(array.dtype).tiny) & (array != 0))
+
+
 def zero_outside(support: np.ndarray, dtype: np.dtype) -> Bounds:
-    """Bounds that only say which elements are zero. They count as rounded, since 0 times infinity is not 0."""
-    return Bounds.exactly(np.zeros(support.shape, dtype), rounded=True).only(~support)
+    """Bounds that only say which elements are zero. Those may be NaN, since 0 times infinity is not 0."""
+    return Bounds.exactly(np.zeros(support.shape, dtype), may_be_nan=True).only(~support)
 
 
 def join(alternatives: Sequence[Fact]) -> Fact:
@@ -132,6 +139,6 @@ def join(alternatives: Sequence[Fact]) -> Fact:
         bounds = Bounds.between(
             reduce(np.minimum, (each.low for each in known)),
             reduce(np.maximum, (each.high for each in known)),
-            any(each.rounded for each in known),
+            any(each.may_be_nan for each in known),
         )
     return replace(alternatives[0], bounds=bounds, rows=union(fact.rows for fact in alternatives))

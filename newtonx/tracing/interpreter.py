@@ -58,6 +58,9 @@ FACT_RULES: dict[str, Rule] = {}  # whole facts, for primitives that hold jaxprs
 
 # Constant operands do not make the results of these constant.
 _UNREPEATABLE = ("callback", "ffi_call", "rng_", "random_", "empty", "platform_index", "axis_index")
+# These only compare, move or relabel floats, or give whole numbers.
+_WITHOUT_ARITHMETIC = {"argmax", "argmin", "cummax", "cummin", "reduce_max", "reduce_min", "sort", "top_k"}
+_WITHOUT_ARITHMETIC |= {"complex", "conj", "imag", "real", "reduce_window_max", "reduce_window_min", "round"}
 
 
 def register(rules: dict[str, Rule], *names: str) -> Callable[[Rule], Rule]:
@@ -152,23 +155,24 @@ def everything(facts: Sequence[Fact], size: int) -> Rows:
 
 
 def fold(operation: Operation) -> list[Bounds | None]:
-    """Run the real primitive if its operands are constants."""
+    """Run the real primitive, if its operands are constants and it rounds nothing."""
     outputs = operation.outputs
+    is_exact = operation.name in _WITHOUT_ARITHMETIC or all(fact.is_discrete for fact in (*operation.inputs, *outputs))
     if (
-        not operation.has_constant_inputs
+        not is_exact
+        or not operation.has_constant_inputs
+        or any(fact.may_be_nan for fact in operation.inputs)
         or operation.equation.effects
         or any(word in operation.name for word in _UNREPEATABLE)
         or any(jaxprs.inner_jaxprs(operation.equation))
     ):
         return [None] * len(outputs)
+    return list(map(Bounds.exactly, run_primitive(operation, [fact.range.low for fact in operation.inputs])))
+
+
+def run_primitive(operation: Operation, values: Sequence[np.ndarray]) -> list[np.ndarray]:
     with jax.ensure_compile_time_eval():
-        values = jaxprs.bind(operation.equation, [fact.range.low for fact in operation.inputs])
-    # An order or a position found among rounded numbers may differ in compiled code.
-    doubtful = any(fact.is_rounded for fact in operation.inputs)
-    return [
-        None if doubtful and output.is_discrete else Bounds.exactly(value, rounded=True)
-        for output, value in zip(outputs, values, strict=True)
-    ]
+        return list(map(np.asarray, jaxprs.bind(operation.equation, values)))
 
 
 def _listed(result: Any) -> list[Any]:

@@ -6,7 +6,7 @@ from newtonx.tracing import boolean
 from newtonx.tracing.facts import Bounds, Fact, extremes
 from newtonx.tracing.interpreter import FACT_RULES, Operation, everything, register
 from newtonx.tracing.rows import Rows, concatenate, union
-from newtonx.tracing.rules.arithmetic import is_short
+from newtonx.tracing.rules.rounding import adds_exactly
 from newtonx.tracing.rules.strays import stray_seed
 from newtonx.tracing.rules.windows import Windows, gather_windows, mode_of, scatter_windows, slice_windows
 
@@ -57,14 +57,14 @@ def _read_bounds(operation: Operation, windows: Windows) -> Bounds | None:
             support = windows.read(mask_rows(operand.support())).occupied(low.size).reshape(shape)
             low, high = (np.where(support, end, np.zeros((), operation.dtype)) for end in (low, high))
     if not windows.drops or np.all(windows.always_inside):
-        return Bounds.between(low, high, source.rounded)
+        return Bounds.between(low, high, source.may_be_nan)
     inside = np.broadcast_to(windows.always_inside, shape)
     if operation.params["fill_value"] is None:
-        return Bounds.between(low, high, source.rounded).only(inside)
+        return Bounds.between(low, high, source.may_be_nan).only(inside)
     fill = np.asarray(operation.params["fill_value"]).astype(operation.dtype)
     low = np.where(inside, low, np.where(windows.never_inside, fill, np.minimum(low, fill)))
     high = np.where(inside, high, np.where(windows.never_inside, fill, np.maximum(high, fill)))
-    return Bounds.between(low, high, source.rounded)
+    return Bounds.between(low, high, source.may_be_nan)
 
 
 def mask_rows(mask: np.ndarray | None, size: int = 0) -> Rows:
@@ -138,7 +138,9 @@ def _replaced_bounds(operation: Operation, windows: Windows, updates: Fact) -> B
     elif updates.size:
         touched = windows.write(mask_rows(None, updates.size)).occupied(low.size)
         low[touched], high[touched] = np.minimum(low[touched], new.low.min()), np.maximum(high[touched], new.high.max())
-    return Bounds.between(low.reshape(operation.shape), high.reshape(operation.shape), before.rounded or new.rounded)
+    return Bounds.between(
+        low.reshape(operation.shape), high.reshape(operation.shape), before.may_be_nan or new.may_be_nan
+    )
 
 
 def _combined_bounds(operation: Operation, windows: Windows, updates: Fact) -> Bounds:
@@ -146,11 +148,13 @@ def _combined_bounds(operation: Operation, windows: Windows, updates: Fact) -> B
     if operation.name in _COMBINERS and operand.is_constant and updates.is_constant and windows.is_certain:
         values, kept = operand.range.low.flatten(), windows.targets >= 0
         _COMBINERS[operation.name].at(values, windows.targets[kept], updates.range.low.ravel()[kept])
-        exact = all(map(is_short, (values, operand.range.low, updates.range.low)))
-        return Bounds.exactly(values.reshape(operand.shape), operand.is_rounded or updates.is_rounded or not exact)
+        terms = np.append(operand.range.low, updates.range.low)
+        is_sum = operation.name in ("scatter-add", "scatter-sub") and operation.dtype.kind == "f"
+        if operand.is_discrete or operation.name in ("scatter-max", "scatter-min") or (is_sum and adds_exactly(terms)):
+            return Bounds.exactly(values.reshape(operand.shape), operand.may_be_nan or updates.may_be_nan)
     changing = updates.support() if operation.name in ("scatter-add", "scatter-sub") else None
     touched = windows.write(mask_rows(changing, updates.size)).occupied(operand.size)
     before = operand.range
-    return Bounds.between(before.low, before.high, before.rounded or updates.is_rounded).only(
+    return Bounds.between(before.low, before.high, before.may_be_nan or updates.may_be_nan).only(
         ~touched.reshape(operand.shape)
     )

@@ -91,12 +91,12 @@ def _move_rows(operation: Operation) -> list[Rows]:
 def _move_bounds(operation: Operation) -> list[Bounds | None]:
     if all(fact.bounds is None for fact in operation.inputs):
         return [None] * len(operation.wanted)
-    rounded = any(fact.is_rounded for fact in operation.inputs)
+    may_be_nan = any(fact.may_be_nan for fact in operation.inputs)
     lows = _move(operation, [fact.range.low for fact in operation.inputs])
     if operation.has_constant_inputs:
-        return [Bounds.exactly(low, rounded) for low in lows]
+        return [Bounds.exactly(low, may_be_nan) for low in lows]
     highs = _move(operation, [fact.range.high for fact in operation.inputs])
-    return [Bounds.between(low, high, rounded) for low, high in zip(lows, highs, strict=True)]
+    return [Bounds.between(low, high, may_be_nan) for low, high in zip(lows, highs, strict=True)]
 
 
 @register(BOUND_RULES, "iota")

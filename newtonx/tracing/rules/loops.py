@@ -246,7 +246,7 @@ def _rearranged(fact: Fact, shape: tuple[int, ...], move: Callable[[np.ndarray],
     bounds = fact.bounds
     if bounds is not None:
         low = np.asarray(move(bounds.low))
-        bounds = Bounds.between(low, low if fact.is_constant else move(bounds.high), bounds.rounded)
+        bounds = Bounds.between(low, low if fact.is_constant else move(bounds.high), bounds.may_be_nan)
     return Fact(shape, fact.dtype, bounds, rows)
 
 
@@ -269,7 +269,7 @@ def _slice_of(fact: Fact, step: int) -> Fact:
 
 def _any_slice(fact: Fact) -> Fact:
     """Bounds for every slice of a sequence. Its rows only say whether it has any."""
-    bounds = fact.bounds and Bounds.between(fact.bounds.low.min(0), fact.bounds.high.max(0), fact.bounds.rounded)
+    bounds = fact.bounds and Bounds.between(fact.bounds.low.min(0), fact.bounds.high.max(0), fact.bounds.may_be_nan)
     return Fact(fact.shape[1:], fact.dtype, bounds, fact.rows)
 
 
@@ -287,7 +287,7 @@ def _joined(parts: Sequence[Fact]) -> Fact:
         bounds = Bounds.between(
             np.concatenate([part.range.low for part in parts]),
             np.concatenate([part.range.high for part in parts]),
-            any(part.is_rounded for part in parts),
+            any(part.may_be_nan for part in parts),
         )
     rows = concatenate([part.rows for part in parts], [part.size for part in parts])
     return Fact((sum(part.shape[0] for part in parts), *parts[0].shape[1:]), parts[0].dtype, bounds, rows)

@@ -8,10 +8,11 @@ import numpy as np
 
 from newtonx.tracing import boolean
 from newtonx.tracing.facts import Bounds, zero_outside
-from newtonx.tracing.interpreter import BOUND_RULES, ROW_RULES, Operation, fold, register
+from newtonx.tracing.interpreter import BOUND_RULES, ROW_RULES, Operation, fold, register, run_primitive
 from newtonx.tracing.rows import NO_ROWS, Rows, concatenate, positions, union
 from newtonx.tracing.rules.indexing import mask_rows
 from newtonx.tracing.rules.reductions import window_taps
+from newtonx.tracing.rules.rounding import widened
 
 _PAIRS_AT_ONCE = 10**7
 
@@ -110,10 +111,34 @@ def _product_rows(operation: Operation) -> Rows:
     return union(_through(operation, side, fact.rows) for side, fact in enumerate(operation.inputs))
 
 
+def _product_of_intervals(operation: Operation) -> Bounds:
+    """By midpoints and radii: the radius is |A| rad(B) + rad(A) |B|, and the rounding errors of a sum of products."""
+
+    def product(*factors: np.ndarray) -> np.ndarray:
+        return run_primitive(operation, factors)[0]
+
+    left, right = ranges = [fact.range for fact in operation.inputs]
+    sizes, may_be_nan = [each.magnitude for each in ranges], left.may_be_nan or right.may_be_nan
+    middle, size = product(*(each.low + (each.high - each.low) / 2 for each in ranges)), product(*sizes)
+    is_whole = operation.has_constant_inputs and all(np.all(each == np.rint(each)) for each in sizes)
+    if is_whole and np.all(size < 2.0**53):
+        return Bounds.exactly(middle, may_be_nan)
+    radius = product(sizes[0], (right.high - right.low) / 2) + product((left.high - left.low) / 2, sizes[1])
+    terms = product(*((each != 0).astype(float) for each in sizes))
+    return widened(middle - radius, middle + radius, 4 * (terms + 1) * size, terms == 0, may_be_nan)
+
+
 @register(BOUND_RULES, *_THROUGH)
 def _product_bounds(operation: Operation) -> Bounds | None:
-    if operation.has_constant_inputs:
+    if operation.has_constant_inputs and operation.dtype.kind in "biu":
         return fold(operation)[0]
+    is_real = all(fact.bounds is not None and fact.dtype == np.float64 for fact in operation.inputs)
+    if (
+        is_real
+        and operation.dtype == np.float64
+        and all(np.isfinite(f.range.magnitude).all() for f in operation.inputs)
+    ):
+        return _product_of_intervals(operation)
     for side, fact in enumerate(operation.inputs):
         if (support := fact.support()) is not None:
             reached = _through(operation, side, mask_rows(support)).occupied(math.prod(operation.shape))

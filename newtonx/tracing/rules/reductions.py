@@ -9,7 +9,7 @@ from newtonx.tracing import boolean
 from newtonx.tracing.facts import Bounds, Fact, zero_outside
 from newtonx.tracing.interpreter import BOUND_RULES, ROW_RULES, Operation, everything, fold, register
 from newtonx.tracing.rows import Rows, Term, positions, union
-from newtonx.tracing.rules.arithmetic import is_short
+from newtonx.tracing.rules.rounding import adds_exactly, widened
 
 _ORDER_REDUCTIONS = {"reduce_max": np.max, "reduce_min": np.min, "reduce_or": np.any, "reduce_and": np.all}
 
@@ -33,11 +33,11 @@ def _extreme_bounds(operation: Operation) -> Bounds | None:
     (operand,) = operation.inputs
     kind = operation.dtype.kind
     bitwise = operation.name in ("reduce_or", "reduce_and") and kind != "b"
-    if operand.bounds is None or operand.size == 0 or bitwise or not (operand.is_discrete or operand.is_constant):
+    if operand.bounds is None or operand.size == 0 or bitwise or not np.all(operand.range.is_bounded()):
         return fold(operation)[0]
     function, axes = _ORDER_REDUCTIONS[operation.name], tuple(operation.params["axes"])
     bounds = operand.bounds
-    return Bounds.between(function(bounds.low, axes), function(bounds.high, axes), bounds.rounded)  # type: ignore[operator]
+    return Bounds.between(function(bounds.low, axes), function(bounds.high, axes), bounds.may_be_nan)  # type: ignore[operator]
 
 
 @register(BOUND_RULES, "reduce_sum", "cumsum")
@@ -55,12 +55,15 @@ def _sum_bounds(operation: Operation) -> Bounds | None:
         return values.cumsum(axis, values.dtype)
 
     low, high = operand.bounds.low, operand.bounds.high
-    if operand.is_constant:
-        total = add_up(low)
-        return Bounds.exactly(total, operand.is_rounded or not (is_short(low) and is_short(total)))
+    if operand.is_constant and (operand.is_discrete or (operation.dtype.kind == "f" and adds_exactly(low))):
+        return Bounds.exactly(add_up(low), operand.may_be_nan)
     if operand.is_discrete:
         reach = add_up(np.maximum(np.abs(low.astype(float)), np.abs(high.astype(float))))
         return Bounds.between(add_up(low), add_up(high)).only(reach < np.iinfo(operation.dtype).max / 2)
+    if operation.dtype.kind == "f" and np.all(np.isfinite(magnitude := operand.bounds.magnitude)):
+        size = add_up(magnitude)  # in any order, a sum of n terms errs by less than n epsilons of this
+        count = operand.size // max(size.size, 1) if operation.name == "reduce_sum" else operand.size
+        return widened(add_up(low), add_up(high), 2 * count * size, size == 0, operand.may_be_nan)
     support = operand.support()
     return None if support is None else zero_outside(add_up(support), operation.dtype)
 
@@ -85,8 +88,6 @@ def _top_bounds(operation: Operation) -> list[Bounds | None]:
 @register(BOUND_RULES, "sort")
 def _sort_bounds(operation: Operation) -> list[Bounds | None]:
     axis, results = operation.params["dimension"], fold(operation)
-    if len(results) > 1 and any(fact.is_rounded for fact in operation.inputs[: operation.params["num_keys"]]):
-        results = [None] * len(results)
     for place, fact in enumerate(operation.inputs):
         if results[place] is None and fact.is_discrete and fact.size:
             ends = fact.range.low.min(axis, keepdims=True), fact.range.high.max(axis, keepdims=True)

@@ -119,6 +119,14 @@ def _linear_solve(operation: Operation) -> list[Fact]:
     ]
 
 
+@register(BOUND_RULES, "cholesky")
+def _cholesky_bounds(operation: Operation) -> Bounds | None:
+    """The factor lies within the envelope of the matrix: in each row, from the first entry to the diagonal."""
+    if (support := operation.inputs[0].support()) is None:
+        return None
+    return zero_outside(np.tril(np.logical_or.accumulate(support, axis=-1)), operation.dtype)
+
+
 @register(ROW_RULES, "cholesky", "eig", "eigh", "lu", "qr", "svd")
 def _factorization_rows(operation: Operation) -> list[Rows]:
     matrix = operation.inputs[0]

@@ -143,9 +143,9 @@ def _widen(before: Fact, after: Fact, by_element: bool) -> Fact:
     else:
         unbounded = (old.low == least) & (old.high == greatest)
         low_holds = high_holds = unbounded | ((new.low == old.low) & (new.high == old.high))
-    if np.all(low_holds & high_holds) and (old.rounded or not new.rounded):
+    if np.all(low_holds & high_holds) and (old.may_be_nan or not new.may_be_nan):
         return before
     if not by_element:
         return replace(before, bounds=None)
     low, high = np.where(low_holds, old.low, least), np.where(high_holds, old.high, greatest)
-    return replace(before, bounds=Bounds.between(low, high, old.rounded or new.rounded))
+    return replace(before, bounds=Bounds.between(low, high, old.may_be_nan or new.may_be_nan))
