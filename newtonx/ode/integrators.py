@@ -18,6 +18,7 @@ class Integrator:
 
     order: ClassVar[int]
     implicit: ClassVar[bool] = False
+    _abscissae: ClassVar[tuple[float, ...]]  # the fractions of a step at which `fun` is evaluated
 
     def __post_init__(self) -> None:
         if not callable(self.fun):
@@ -33,6 +34,9 @@ class Integrator:
 class _RungeKutta(Integrator):
     _couplings: ClassVar[tuple[tuple[float, ...], ...]]
     _weights: ClassVar[tuple[float, ...]]
+
+    def __init_subclass__(cls) -> None:
+        cls._abscissae = tuple(sum(row) for row in cls._couplings)
 
     def __call__(self, y: jax.Array, t: Any, h: Any, *args: Any) -> jax.Array:
         rates: list[jax.Array] = []
@@ -98,6 +102,7 @@ class Radau(Integrator):
 
     order = 3
     implicit = True
+    _abscissae = (1 / 3, 1)
 
     def __call__(self, new: jax.Array, y: jax.Array, t: Any, h: Any, *args: Any) -> jax.Array:
         last = self._rate(t + h, new, args)

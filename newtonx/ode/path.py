@@ -1,10 +1,9 @@
 """States on a mesh, and new meshes for them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from newtonx.nonlinear.backtracking import OUTSIDE_DOMAIN
 from newtonx.ode.programs import Programs
 
 _UNIFORM_SHARE = 0.15  # of a new mesh, so that no step grows long where an error only happened to vanish
@@ -17,6 +16,7 @@ class Path:
     times: np.ndarray  # (steps + 1, segments)
     states: np.ndarray  # (steps + 1, segments, states)
     rest: list[np.ndarray]  # what `fun` takes after y
+    brackets: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))  # short steps that hold a jump or the like
 
     @property
     def steps(self) -> int:
@@ -39,26 +39,25 @@ class Path:
         return states[before] + share * (states[before + 1] - states[before])
 
     def integrated(self, programs: Programs, at: np.ndarray) -> np.ndarray:
-        """A part of a step from the state before each time, which is as accurate as the whole step."""
+        """A part of a step from the state before each time, plus its share of the correction to the whole step.
+
+        The share grows as a step's error does, and makes the result continuous and equal to the states on the mesh.
+        """
         (times, states), flat = self.in_order(), at.reshape(-1)
         before = _step_before(times, flat)
-        result = programs.advance(states[before], times[before], flat - times[before], self.rest)
-        return result.reshape(*at.shape, -1)
+        y, t, h, following = states[before], times[before], np.diff(times)[before], states[before + 1]
+        part, whole = (programs.advance(y, t, length, self.rest) for length in (flat - t, h))
+        share = ((flat - t) / h)[:, None] ** (programs.order + 1)
+        return np.where(share == 1, following, part + share * (following - whole)).reshape(*at.shape, -1)
 
-    def step_errors(self, programs: Programs) -> np.ndarray | None:
-        """For a solved path, the exact steps minus its own, from two half steps. None if those cannot be taken."""
-        t, h = self.times[:-1].reshape(-1), np.diff(self.times, axis=0).reshape(-1)
-        y = self.states[:-1].reshape(len(t), -1)
-        try:
-            middle = programs.advance(y, t, h / 2, self.rest)
-            halves = programs.advance(middle, t + h / 2, h / 2, self.rest).reshape(self.states[1:].shape)
-        except OUTSIDE_DOMAIN:
-            return None
-        return (halves - self.states[1:]) / (1 - 0.5**programs.order)
+    def step_at(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The step and the segment that hold each time."""
+        segments, steps = np.divmod(_step_before(self.in_order()[0], at), self.steps)
+        return steps, segments
 
-    def relative(self, errors: np.ndarray) -> np.ndarray:
-        """The size of an error in each state after the first row: absolute below 1, and relative above."""
-        return (np.abs(errors) / (1 + np.abs(self.states[1:]))).max(axis=2)
+    def step_sizes(self) -> np.ndarray:
+        """What `tol` multiplies within each step: 1 plus the larger size of each state at the step's ends."""
+        return 1 + np.maximum(np.abs(self.states[:-1]), np.abs(self.states[1:]))
 
 
 def even_times(nodes: np.ndarray, steps: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 import collections
 import functools
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -54,10 +54,12 @@ class Programs:
                 f"parameter, but it returns {np.prod(bc.shape, dtype=int)}. To fit more, use least_squares."
             )
         self.order, self.states = integrator.order, states
+        self.is_implicit, self.abscissae = integrator.implicit, integrator._abscissae
         self._bc, self._unknown, self._rest = bc, unknown, fun.arguments[2:]
         self._integrator: Any = integrator(lambda *arguments: fun(fun.constants, *arguments).reshape(-1))
         self.shooting = functools.lru_cache(_KEPT_SIZES)(self._shooting)
-        self._stepping = functools.lru_cache(_KEPT_SIZES)(self._one_step)
+        self._stepping = functools.lru_cache(3 * _KEPT_SIZES)(self._stepping_program)
+        self._rates = functools.lru_cache(_KEPT_SIZES)(self._rates_program)
 
     def parameters(self, rest: list[np.ndarray], *, unknown_too: bool) -> dict[str, np.ndarray]:
         """`rest` is what `fun` takes after y: the unknown parameters if there are any, and then `args`."""
@@ -65,13 +67,34 @@ class Programs:
         return {self._name(place): value for place, value in enumerate(rest) if place >= first}
 
     def advance(self, y: np.ndarray, t: np.ndarray, h: np.ndarray, rest: list[np.ndarray]) -> np.ndarray:
-        """One step from each row. Batches come in few sizes, since each size is compiled."""
-        count = max(_SMALLEST_BATCH // self.states, 1)
-        while count < len(y):
+        """One step from each row."""
+        return self.integrate(y, t[None], h[None], rest)[0]
+
+    def integrate(
+        self, y: np.ndarray, t: np.ndarray, h: np.ndarray, rest: list[np.ndarray], restarts: Sequence[int] = ()
+    ) -> np.ndarray:
+        """The states after a sequence of steps from each row, as (steps, rows, states). `t` and `h` are (steps, rows).
+
+        Each step continues from the one before, except that those in `restarts` start from y again.
+        """
+        rows, restart = self._batch(len(y), len(t)), np.zeros(len(t))
+        restart[list(restarts)] = 1
+        parameters = {"t": t[:, rows], "h": h[:, rows], "restart": restart} | self.parameters(rest, unknown_too=True)
+        states = self._stepping(len(t), len(rows)).evaluate(y.take(rows, axis=0), parameters)
+        return states.reshape(len(t), len(rows), -1)[:, : len(y)]
+
+    def rates(self, y: np.ndarray, t: np.ndarray, rest: list[np.ndarray]) -> np.ndarray:
+        """`fun` at each row."""
+        rows = self._batch(len(y), 1)
+        parameters = {"t": t[rows]} | self.parameters(rest, unknown_too=True)
+        return self._rates(len(rows)).evaluate(y.take(rows, axis=0), parameters).reshape(len(rows), -1)[: len(y)]
+
+    def _batch(self, rows: int, steps: int) -> np.ndarray:
+        """The numbers of the rows, with the last repeated up to one of a few sizes, since each size is compiled."""
+        count = max(_SMALLEST_BATCH // (self.states * steps), 1)
+        while count < rows:
             count *= 2
-        rows = np.minimum(np.arange(count), len(y) - 1)
-        parameters = {"t": t[None, rows], "h": h[None, rows], **self.parameters(rest, unknown_too=True)}
-        return self._stepping(count).evaluate(y[rows], parameters).reshape(count, -1)[: len(y)]
+        return np.minimum(np.arange(count), rows - 1)
 
     def _shooting(self, segments: int, steps: int) -> Program:
         """Each segment's steps, each plus a given correction, must arrive at the next node."""
@@ -86,12 +109,30 @@ class Programs:
         p.output(lambda starts, ends, *rest: conditions(starts[0], ends[-1], *rest), starts, ends, *rest, name="bc")
         return p
 
-    def _one_step(self, count: int) -> Program:
+    def _stepping_program(self, steps: int, count: int) -> Program:
+        all_rows, old = self._all_rows(2), int(self.is_implicit)
+
+        def step(*arguments: jax.Array) -> jax.Array:
+            state, t, h, restart, y, *rest = arguments[old:]
+            return all_rows(*arguments[:old], jnp.where(restart, y, state), t, h, *rest)
+
         p = Program()
         y, rest = p.input("y", (count, self.states)), self._declare_rest(p, is_unknown=False)
-        rows = [p.parameter(name, np.zeros((1, count))) for name in ("t", "h")]
-        end = p.repeat("step", self._all_rows(2), y, *rest, per_step=rows, implicit=self._integrator.implicit)
-        p.output(lambda end: end, end)
+        rows = [
+            *(p.parameter(name, np.zeros((steps, count))) for name in "th"),
+            p.parameter("restart", np.zeros(steps)),
+        ]
+        end = p.repeat("step", step, y, y, *rest, per_step=rows, implicit=self.is_implicit)
+        p.output(lambda states: states, end.trajectory)
+        return p
+
+    def _rates_program(self, count: int) -> Program:
+        def fun(y: jax.Array, t: jax.Array, *rest: jax.Array) -> jax.Array:
+            return jax.vmap(lambda *own: self._integrator.fun(*own, *rest))(t, y)
+
+        p = Program()
+        y, t = p.input("y", (count, self.states)), p.parameter("t", np.zeros(count))
+        p.output(fun, y, t, *self._declare_rest(p, is_unknown=False))
         return p
 
     def _all_rows(self, per_step: int) -> Callable[..., jax.Array]:

@@ -1,110 +1,183 @@
 """Solve the shooting equations on finer meshes until the error estimate passes."""
 
-import contextlib
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from newtonx.arrays import largest
+from newtonx.linear.auto import solver_or_default
 from newtonx.naming import counted
-from newtonx.nonlinear import Fallback, LineSearch, Status
-from newtonx.nonlinear.backtracking import OUTSIDE_DOMAIN
-from newtonx.ode.path import Path, graded_times
+from newtonx.nonlinear import Fallback, LineSearch
+from newtonx.ode.brackets import Features, find_features, fitted_times, steps_for, steps_holding, updated_brackets
+from newtonx.ode.equations import mesh_parameters
+from newtonx.ode.failures import Attempt
+from newtonx.ode.global_error import GlobalError, global_error
+from newtonx.ode.local_error import LocalErrors, local_errors
+from newtonx.ode.path import Path
 from newtonx.ode.programs import Programs
 from newtonx.program import Solution, solve
 
 _FINER = 4  # after Newton's method has failed
 _MOST_FAILURES = 3
 _MOST_GROWTH = 8
-_MOST_REGRADINGS = 2
+_MOST_REGRADINGS = 2  # with the same number of steps, not counting those that make progress
+_PROGRESS = 0.3  # of the lowest error so far
 _AIM = 0.3  # of `tol`
+_LEAST_AMPLIFICATION = 1e-3  # errors that cancel or decay more than this on one mesh may not do so on the next
+_EXPLAINED = 10.0  # a Newton step within this multiple of the mesh's own uncertainty is no sign of a missing root
 # Continuity conditions are scaled arbitrarily beside the boundary conditions, which the natural merit ignores.
 _METHOD = Fallback([LineSearch(merit="natural"), *Fallback().methods[:4]])
 
 
+class _Solved(NamedTuple):
+    path: Path
+    local: LocalErrors
+    estimate: GlobalError | None  # None while the local errors alone are too large
+
+
 class Refinement:
+    """After `run`, `error` is the estimate for the path that it returned, and `failure` says why that is no success."""
+
     def __init__(self, programs: Programs, has_unknown: bool, tol: float, max_steps: int, options: dict[str, Any]):
         self._programs, self._has_unknown, self._tol, self._max_steps = programs, has_unknown, tol, max_steps
         self._options: dict[str, Any] = {"method": _METHOD, "max_steps": 300} | options
+        self._solver = solver_or_default(options["linear_solver"], "linear_solver")
+        self._best: Path | None = None  # of the paths that solve their mesh's equations
+        self._iterate: Path | None = None  # where Newton's method last ended
+        self._failures = self._regradings = 0
+        self._lowest = math.inf
+        self._rounding: tuple[int, float] | None = None  # steps, and the effect of rounding there if it exceeded `tol`
         self.newton_steps = 0
         self.error = math.inf
         self.failure = ""
 
-    def run(self, path: Path) -> Path:
-        """The solution or, if `failure` is set, the nearest thing to it."""
-        failures = regradings = 0
-        amplification = 1.0  # of the steps' errors in the solution's
-        while True:
-            self.error = math.inf
-            solved, outcome = self._solve(path)
-            errors = solved.step_errors(self._programs) if _has_converged(outcome) else None
-            if errors is None:
-                failures += 1
-                if failures == _MOST_FAILURES or _FINER * path.steps > self._max_steps:
-                    self.failure = (
-                        f"Shooting failed with {counted(path.steps, 'step')} between nodes. The problem may have no "
-                        "solution; otherwise give more nodes, a better guess, or integrator='radau' if it is stiff. "
-                        + outcome.message
-                    )
-                    return solved
-                path = self._moved(path, np.ones_like(path.times[1:]), _FINER * path.steps, is_solved=False)
+    def run(self, start: Path) -> Path:
+        """Return the solution or, if `failure` is set, the best path that was found."""
+        path: Path | None = start
+        while path is not None:
+            solved: _Solved | str = ""
+            with Attempt() as attempt:
+                solved = self._solve_and_check(path)
+            if isinstance(solved, str):
+                path = self._after_failure(path, solved or attempt.reason)
                 continue
-            local = solved.relative(errors)
-            if local.max() <= self._tol or solved.steps >= self._max_steps:
-                corrected = self._corrected(solved, errors)
-                if self.error <= self._tol:
-                    return corrected
-                amplification = max(min(self.error / (local.sum() or 1e-300), 1e6), 1e-3)
-            density = np.minimum(local, 1.0) ** (1 / (self._programs.order + 1))
-            steps = self._steps_needed(solved.steps, density, amplification)
-            regradings = regradings + 1 if steps == solved.steps else 0
-            if regradings > _MOST_REGRADINGS:
-                steps, regradings = 2 * steps, 0
-            if steps > self._max_steps:
-                self.failure = (
-                    f"The error estimate is {self.error:.1e}, above tol = {self._tol:g}, with the most steps allowed "
-                    f"between nodes, {solved.steps:,}. Raise `max_steps` or `tol`, add nodes, or use an integrator of "
-                    "higher order, or 'radau' if the problem is stiff."
-                )
-                return solved
-            path = self._moved(solved, density, steps, is_solved=True)
+            estimate = solved.estimate
+            if estimate and estimate.total <= self.error:
+                self._best, self.error = estimate.path, estimate.total
+            elif self.error == math.inf:
+                self._best = solved.path
+            path = None if self.error <= self._tol else self._refined(solved)
+        return self._best or self._iterate or start
 
-    def _steps_needed(self, steps: int, density: np.ndarray, amplification: float) -> int:
-        """A power of two times `steps`, so that few sizes are ever compiled."""
-        order = self._programs.order
-        constant = amplification * np.sum(density.sum(axis=0) ** (order + 1))
-        wanted = min((constant / (_AIM * self._tol)) ** (1 / order), _MOST_GROWTH * steps, self._max_steps)
-        while steps < wanted and 2 * steps <= self._max_steps:
+    def _solve_and_check(self, start: Path) -> _Solved | str:
+        """Return the solution on one mesh with its errors, or the reason why there is none."""
+        path, outcome = self._solve(start)
+        if not outcome.values:
+            return outcome.message
+        self._iterate = path
+        with Attempt() as attempt:
+            local = local_errors(self._programs, path.states[:-1], path.times, path.rest)
+            is_far = largest(local.error / path.step_sizes()) > self._tol and self.error == math.inf
+            if outcome.success and is_far and 2 * path.steps <= self._max_steps:
+                return _Solved(path, local, None)
+            estimate = global_error(self._programs, path, local, self._tol, self._solver)
+        if attempt.error:
+            return f"The error could not be estimated. {attempt.reason}" if outcome.success else outcome.message
+
+        # Newton's method may stall close to the solution: on rounding errors, or on the gap that a jump in the state
+        # leaves in a step's result. Only the step that it would still have to take tells these from a true failure.
+        is_settled = estimate.newton <= max(self._tol, _EXPLAINED * (estimate.uncertainty + estimate.rounding))
+        if (
+            is_settled
+            and (outcome.success or estimate.is_near)
+            and not (estimate.unmet and estimate.total <= self._tol)
+        ):
+            return _Solved(path, local, estimate)
+        if not outcome.success:
+            return outcome.message
+        if is_settled:
+            return f"Newton's method ended at a point that does not meet the condition {estimate.unmet}."
+        return (
+            f"To meet the boundary and continuity conditions, y or p would have to change by {estimate.newton:.1e}."
+            + ("" if self._options["lifted"] else " Rounding errors grow too much between nodes for lifted=False.")
+        )
+
+    def _after_failure(self, path: Path, reason: str) -> Path | None:
+        """Return the same guess on a finer mesh, or None to give up."""
+        self._failures += 1
+        if self._failures == _MOST_FAILURES or _FINER * path.steps > self._max_steps:
+            self.failure = (
+                f"Shooting failed with {counted(path.steps, 'step')} between nodes. The problem may have no solution; "
+                f"otherwise give more nodes, a better guess, or integrator='radau' if it is stiff. {reason}"
+            )
+            return None
+        times = fitted_times(path, np.ones_like(path.times[1:]), _FINER * path.steps, Features(path.brackets))
+        return dataclasses.replace(path, times=times, states=path.interpolated(times))
+
+    def _refined(self, solved: _Solved) -> Path | None:
+        """Return the solution on a better mesh, or None to give up."""
+        path, local, estimate = solved
+        if estimate and self._is_limited_by_rounding(path.steps, estimate.rounding):
+            self.failure = (
+                f"Rounding errors alone change y or p by {estimate.rounding:.1e}, above tol = {self._tol:g}. Raise "
+                "`tol`. It is absolute where a state is below 1, so scale down a large state that passes through zero."
+            )
+            return None
+        # A state far below 1 needs no accuracy for its own sake, but may for the sake of those that depend on it.
+        weights = np.maximum(1 / path.step_sizes(), estimate.influence if estimate else 0.0)
+        errors = (weights * np.maximum(np.abs(local.error), local.uncertainty)).max(axis=2)
+        found = Features()
+        with Attempt():  # without a search the mesh still closes in on a jump, though slowly
+            found = find_features(self._programs, path, local, weights / self._tol)
+        features = Features(updated_brackets(path, local, found.brackets), found.points)
+        density = np.minimum(errors, 1.0) ** (1 / (self._programs.order + 1)) * ~steps_holding(path, found.brackets)
+        error = estimate.total if estimate else errors.sum()
+        amplification = float(np.clip(error / errors.sum(), _LEAST_AMPLIFICATION, 1.0)) if errors.any() else 1.0
+
+        steps = self._steps_needed(path, density, amplification, features)
+        self._regradings = self._regradings + (not error < _PROGRESS * self._lowest) if steps == path.steps else 0
+        self._lowest = min(error, self._lowest)
+        if self._regradings >= _MOST_REGRADINGS:
+            steps, self._regradings = 2 * steps, 0
+        if steps > self._max_steps:
+            self.failure = (
+                f"The error estimate is {self.error:.1e}, above tol = {self._tol:g}, with the most steps allowed "
+                f"between nodes, {path.steps:,}. Raise `max_steps` or `tol`, add nodes, or use an integrator of "
+                "higher order, or 'radau' if the problem is stiff."
+            )
+            return None
+        times = fitted_times(path, density, steps, features)
+        with Attempt():
+            return Path(times, path.integrated(self._programs, times), path.rest, features.brackets)
+        return Path(times, path.interpolated(times), path.rest, features.brackets)
+
+    def _is_limited_by_rounding(self, steps: int, rounding: float) -> bool:
+        """Whether rounding errors exceed `tol` on two sizes of mesh. Those of a stiff step fall as it is shortened."""
+        if rounding <= self._tol:
+            self._rounding = None
+        elif self._rounding is None or rounding < self._rounding[1] / 2:
+            self._rounding = steps, rounding
+        return self._rounding is not None and self._rounding[0] != steps
+
+    def _steps_needed(self, path: Path, density: np.ndarray, amplification: float, features: Features) -> int:
+        """A power of two times the path's steps, so that few sizes are ever compiled."""
+        order, steps = self._programs.order, path.steps
+        constants = density.sum(axis=0) ** (order + 1)
+        constants[steps_holding(path, features.brackets).any(axis=0)] *= (
+            2**order
+        )  # brackets take half of the steps there
+        wanted = min((amplification * constants.sum() / (_AIM * self._tol)) ** (1 / order), _MOST_GROWTH * steps)
+        while steps < max(wanted, steps_for(path, features)) and 2 * steps <= self._max_steps:
             steps *= 2
         return steps
 
-    def _moved(self, path: Path, density: np.ndarray, steps: int, *, is_solved: bool) -> Path:
-        times = graded_times(path.times, density, steps)
-        if is_solved:
-            with contextlib.suppress(*OUTSIDE_DOMAIN):
-                return Path(times, path.integrated(self._programs, times), path.rest)
-        return Path(times, path.interpolated(times), path.rest)
-
-    def _corrected(self, path: Path, errors: np.ndarray) -> Path:
-        """Solve again with each step's error added. The change estimates the error before that correction."""
-        corrected, outcome = self._solve(path, errors)
-        if _has_converged(outcome):
-            changes = [(corrected.states, path.states), *zip(corrected.rest, path.rest, strict=True)]
-            self.error = max(largest((new - old) / (1 + np.abs(new))) for new, old in changes)
-        return corrected
-
-    def _solve(self, path: Path, errors: np.ndarray | None = None) -> tuple[Path, Solution]:
-        segments = path.times.shape[1]
-        program = self._programs.shooting(segments, path.steps)
-        parameters = {"t": path.times[:-1], "h": np.diff(path.times, axis=0)}
-        parameters |= self._programs.parameters(path.rest, unknown_too=False)
-        tol = 0.01 * self._tol / (segments * path.steps)  # the residuals of the steps add up
-        if errors is not None:
-            parameters["correction"], tol = errors, min(tol, max(0.01 * largest(errors), 1e-15))
+    def _solve(self, path: Path) -> tuple[Path, Solution]:
+        program = self._programs.shooting(path.times.shape[1], path.steps)
         start = {"y": path.states[0], "p": path.rest[0]} if self._has_unknown else path.states[0]
-        options: dict[str, Any] = self._options | {"tol": tol, "parameters": parameters, "throw": False}
+        options: dict[str, Any] = self._options | {"parameters": mesh_parameters(self._programs, path), "throw": False}
+        options["tol"] = 0.01 * self._tol / path.times[1:].size  # the residuals of the steps add up
         if options["lifted"]:
             options["guess"] = {"steps.trajectory": path.states[1:]}
         outcome = solve(program, start, **options)
@@ -115,7 +188,3 @@ class Refinement:
         states = np.concatenate([values["y"][None], values["steps.trajectory"]])
         rest = [values["p"], *path.rest[1:]] if self._has_unknown else path.rest
         return dataclasses.replace(path, states=states, rest=rest), outcome
-
-
-def _has_converged(outcome: Solution) -> bool:
-    return outcome.status in (Status.CONVERGED, Status.ROUNDING_FLOOR)

@@ -19,7 +19,7 @@ class ShootingSolution:
         t: The nodes.
         y: The states at the nodes, as (states, nodes).
         p: The unknown parameters, or None.
-        success: Whether Newton's method converged and the error estimate is within `tol`.
+        success: Whether the boundary and continuity conditions hold and the error estimate is within `tol`.
         message: The same in words, with a remedy after a failure.
         error: The estimate of the largest error in y and p, beside 1 + their size. It is infinite if there is none.
         steps: The integrator's steps between neighbouring nodes.

@@ -1,16 +1,16 @@
 """Two-point boundary-value problems, by single or multiple shooting."""
 
-import contextlib
+import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from newtonx.arrays import largest, positive_number, real_array, whole_number
+from newtonx.arrays import positive_number, real_array, whole_number
 from newtonx.errors import ConvergenceError, InputError
 from newtonx.linear import LinearSolver
-from newtonx.nonlinear.backtracking import OUTSIDE_DOMAIN
+from newtonx.ode.failures import Attempt
 from newtonx.ode.integrators import DormandPrince, checked_integrator
 from newtonx.ode.path import Path, even_times
 from newtonx.ode.programs import Programs, programs_for
@@ -19,7 +19,7 @@ from newtonx.ode.result import ShootingSolution
 
 _FIRST_STEPS = 128  # at least, over the whole interval
 _FEW_NODES = 8  # too few for lines between them to show the solution's shape
-_BLOWN_UP = 100.0
+_BLOWN_UP = 100.0  # times a state's early size: more than t^3 grows after the first quarter of a segment
 
 
 def shoot(
@@ -81,12 +81,13 @@ def shoot(
 
     rest = [*unknown, *known]
     if earlier is not None and np.array_equal(earlier.t, nodes) and earlier.steps <= max_steps:
-        start = Path(earlier._path.times, earlier._path.states, rest)
+        start = dataclasses.replace(earlier._path, rest=rest)
     else:
         start = _first_path(programs, nodes, guess.T, rest, max_steps, earlier)
     options = {"lifted": bool(lifted), "linear_solver": linear_solver, "progress": progress}
     refinement = Refinement(programs, bool(unknown), tol, max_steps, options)
-    path = refinement.run(start)
+    with np.errstate(all="ignore"):  # a wild path overflows, and is then rejected
+        path = refinement.run(start)
     result = ShootingSolution(
         t=nodes,
         y=path.nodes.T.copy(),
@@ -126,10 +127,16 @@ def _first_path(
     lines = earlier._path if earlier else Path(even_times(nodes, 1), np.stack([guess[:-1], guess[1:]]), rest)
     states = lines.interpolated(times)
     if earlier is None and len(nodes) < _FEW_NODES:
-        with contextlib.suppress(*OUTSIDE_DOMAIN):
+        with Attempt():
             run = [guess[:-1]]
             for now, following in itertools.pairwise(times[:-1]):
                 run.append(programs.advance(run[-1], now, following - now, rest))
-            if largest(np.array(run)) <= _BLOWN_UP * (1 + largest(guess)):
+            if not _has_blown_up(np.array(run), guess):
                 states[:-1] = run
     return Path(times, states, rest)
+
+
+def _has_blown_up(run: np.ndarray, guess: np.ndarray) -> bool:
+    """Whether some state has far outgrown both its own guess and its values in the first quarter of the steps."""
+    early = np.maximum(np.abs(guess).max(axis=0), np.abs(run[: len(run) // 4 + 1]).max(axis=(0, 1)))
+    return bool(np.any((np.abs(run).max(axis=(0, 1)) > _BLOWN_UP * early) & (early > 0)))

@@ -1,0 +1,114 @@
+"""Correct a solved path for the errors of its steps, check its conditions, and estimate the error that is left."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from newtonx.arrays import largest
+from newtonx.errors import SingularError
+from newtonx.linear import LinearSolver
+from newtonx.ode.brackets import NEGLIGIBLE
+from newtonx.ode.equations import Equations
+from newtonx.ode.failures import Attempt
+from newtonx.ode.local_error import LocalErrors, local_errors
+from newtonx.ode.path import Path
+from newtonx.ode.programs import Programs
+
+_UNIT_ROUNDOFF = np.finfo(float).eps / 2
+_MOST_CORRECTIONS = 4
+_NEARLY_LINEAR = 0.01  # by Kantorovich's theorem a root is near if a step departs from the linear model by under 1/4
+
+
+@dataclass(frozen=True, eq=False)
+class GlobalError:
+    """Errors are measured as `tol` is: each beside 1 plus the size of its own state or parameter."""
+
+    path: Path  # corrected
+    total: float  # the estimate, which includes the next three
+    newton: float  # the change that the given path needed to meet its boundary and continuity conditions
+    uncertainty: float  # the effect of the steps' uncertainties, if none cancel
+    rounding: float  # the effect of rounding errors
+    is_near: bool  # whether the first of these changes is small beside each state itself, however small that is
+    unmet: str  # the name of a condition that the corrected path does not meet, or ""
+    influence: np.ndarray  # of an error in each step and state on the largest error
+
+
+def global_error(programs: Programs, path: Path, local: LocalErrors, tol: float, solver: LinearSolver) -> GlobalError:
+    """Propagate the local errors by the linearised shooting equations, which are factored once."""
+    equations = Equations(programs, path, solver)
+    z, residual, rng = equations.unknowns, equations.residual, np.random.default_rng(0)
+    shift = equations.from_steps(local.error)
+    noise = equations.from_steps(_UNIT_ROUNDOFF * path.states[1:] * rng.choice([-1, 1], local.error.shape))
+    try:
+        newton, change, rounding = equations.solve([-residual, shift, noise])
+    except SingularError:
+        if residual.any() or local.error.any() or local.uncertainty.any():
+            raise
+        # The path is an exact solution, though one of a family.
+        return GlobalError(path, 0.0, 0.0, 0.0, 0.0, is_near=True, unmet="", influence=local.error)
+
+    corrected, remaining, unmet = z, np.full_like(z, math.inf), ""
+    with Attempt():  # a correction that leaves the domain is too large in any case
+        corrected, remaining, unmet = _corrected(equations, local.error, residual - shift, newton + change, tol)
+    result, weights, sizes = equations.path_of(corrected), 1 / (1 + np.abs(corrected)), path.step_sizes()
+
+    uncertainty = local.uncertainty
+    if len(path.brackets) or largest(local.roughness / sizes) > NEGLIGIBLE * tol:
+        # The correction may have moved a jump that depends on the state into another step.
+        moved = local_errors(programs, result.states[:-1], path.times, result.rest)
+        uncertainty = np.maximum(uncertainty, moved.uncertainty + np.abs(moved.error - local.error))
+    known = np.abs(corrected - z) + np.abs(rounding)
+    spread, influence = _worst_effect(equations, uncertainty, weights, known, rng)
+
+    on_mesh = largest(weights * (known + np.abs(remaining) + spread))
+    in_steps = largest((np.abs(local.error) + uncertainty) / sizes) + largest(weights * (np.abs(remaining) + spread))
+    total = float(np.max([on_mesh, in_steps]))
+    return GlobalError(
+        path=result,
+        total=total if total < math.inf else math.inf,
+        newton=largest(weights * newton),
+        uncertainty=largest(weights * spread),
+        rounding=largest(weights * rounding),
+        is_near=bool(np.all(np.abs(newton) <= 0.1 * equations.sizes(z))),
+        unmet=unmet,
+        influence=influence,
+    )
+
+
+def _corrected(
+    equations: Equations, errors: np.ndarray, residual: np.ndarray, step: np.ndarray, tol: float
+) -> tuple[np.ndarray, np.ndarray, str]:
+    """Solve with each step's error added, by the chord method. Return the point, its next step and an unmet condition.
+
+    A condition is met if its residual is small beside its own terms. One whose terms all vanish has no such measure,
+    so it is also met if it followed its linear model. The next step then tells how far away its root is.
+    """
+    z = equations.unknowns
+    for _ in range(_MOST_CORRECTIONS):
+        z, predicted = z + step, residual + equations.multiply(step)
+        residual = equations.residual_at(z, errors)
+        is_met = np.abs(residual) <= tol * equations.term_sizes(equations.sizes(z))
+        if not is_met.all():
+            is_met |= np.abs(residual - predicted) <= _NEARLY_LINEAR * equations.term_sizes(step)
+        step = equations.solve([-residual])[0]
+        if is_met.all() and largest(step / (1 + np.abs(z))) <= NEGLIGIBLE * tol:
+            break
+    return z, step, "" if is_met.all() else equations.name(int(np.flatnonzero(~is_met)[-1]))
+
+
+def _worst_effect(
+    equations: Equations, bounds: np.ndarray, weights: np.ndarray, known: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Estimate the largest change in each unknown under errors in the steps that are within `bounds`.
+
+    Two probes find the unknown with the largest error. Its row of the inverse, which is returned too, gives the signs
+    that are worst for it.
+
+    Reference: Hager, Condition estimates, 1984.
+    """
+    probes = [bounds, bounds * rng.standard_normal(bounds.shape)]
+    effect = np.abs(equations.solve([equations.from_steps(probe) for probe in probes])).max(axis=0)
+    row = equations.influence_on(int(np.argmax(weights * (known + effect))), weights)
+    worst = equations.solve([equations.from_steps(np.copysign(bounds, row))])[0]
+    return np.maximum(effect, np.abs(worst)), np.abs(row)
