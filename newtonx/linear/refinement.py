@@ -29,6 +29,7 @@ _CANCELLED = 2.0**-26  # an unknown whose correction cancels half of its digits 
 _MEANINGLESS_ERROR = 0.02  # the relative change in x, under rounding errors in A, from which A counts as singular
 _CLEARLY_MEANINGFUL = 1e-8  # one probe is unlikely to be out by six orders of magnitude
 _PROBES = 3
+_POWER_STEPS = 5  # two are misled where entries of A^-1 cancel to zero; only a singular matrix pays for the rest
 
 
 class SolutionOverflowError(AccuracyError):
@@ -154,13 +155,13 @@ class _CheckedSolve:
             if (moved <= _CLEARLY_MEANINGFUL * terms).all():
                 return
             is_meaningless = np.ones(len(terms), dtype=bool)
-            for seed in (1, 2):
+            for seed in range(1, _POWER_STEPS + 1):
                 changes = self._substitute(_rounding_errors(_PROBES, len(terms), seed) * terms, transpose)
                 moved = terms_of(changes)
                 is_meaningless &= (moved >= _MEANINGLESS_ERROR * (terms + UNDERFLOW)) & (moved < np.inf)
                 if not is_meaningless.any():
                     return
-                terms = moved
+                terms = moved / max(largest(moved), 1.0)  # which keeps the next step from overflowing
             # Both solves are dominated by null vectors.
             own = changes[0]
             own_terms = matrix.term_sizes(is_meaningless / (terms + UNDERFLOW), not transpose)

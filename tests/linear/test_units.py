@@ -180,6 +180,31 @@ def test_blocks_that_auto_iterates_on(shift, pieces, transpose, rng):
     assert_allclose(written * solution.x, x, rtol=1e-8)
 
 
+def test_multigrid_serves_fields_in_different_units(capfd):
+    matrix = sp.block_diag([1e-12 * grid(50), 1e12 * grid(50)])
+    solution = Auto().solve(matrix, matrix @ np.ones(5000))
+    assert_allclose(solution.x, 1, rtol=1e-8)
+    assert solution.iterations > 0
+    assert not any("factored" in note for note in solution.notes)
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("seed", slow_after(20, range(200)))
+def test_unknowns_that_are_zero_or_far_apart_in_size(seed):
+    """Small integers make entries of the inverse cancel exactly."""
+    rng = np.random.default_rng(seed)
+    matrix = np.zeros((30, 30))
+    while np.linalg.cond(matrix) > 1e6:
+        matrix = rng.integers(-3, 4, (30, 30)) * (rng.random((30, 30)) < 0.08) + np.diag(rng.choice([-2, 1, 3], 30))
+    rows, columns = units(rng, (2, 30))
+    other = scaled(matrix.astype(float), rows, columns)
+    for x in (rng.integers(-1, 2, 30), 10.0 ** rng.integers(-60, 60, 30)):
+        b = rows * (matrix @ x)
+        for solver in SOLVERS:
+            found = solver.solve(other, b).x
+            assert (np.abs(other @ found - b) <= 1e-10 * (abs(other) @ np.abs(found) + np.abs(b))).all()
+
+
 def test_an_iterated_solution_that_decays_is_accurate_everywhere():
     matrix, b = grid(70) + 4 * sp.eye_array(4900), np.eye(1, 4900)[0]
     solution, exact = Auto().solve(matrix, b), sp.linalg.spsolve(matrix.tocsc(), b)
