@@ -1,13 +1,16 @@
 """Prepare the Jacobian block of each argument: its pattern, and the passes that can be made for it."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import scipy.sparse as sp
 
 from newtonx.compression import Compression, compress
 from newtonx.compression.methods import DIRECTIONS
-from newtonx.compression.result import SYMMETRIC_METHODS
+from newtonx.compression.recovery import by_gather
+from newtonx.compression.result import SYMMETRIC_METHODS, Scheme
+from newtonx.compression.seeds import Seeds
 from newtonx.derivatives.black_box import BlackBox
 from newtonx.derivatives.seeded import SeededBlock
 from newtonx.errors import InputError, NewtonxError, TracingError
@@ -41,11 +44,33 @@ class DerivativeBlock:
     has_forward_mode: bool
     is_detected: bool  # as opposed to given by the user
     assumes_symmetry: bool
+    is_iterative: bool = False
+
+    @property
+    def is_uncompressed(self) -> bool:
+        """Whether each pass gives one column or, without forward mode, one row."""
+        compression = self.seeded.compression
+        seeds = compression._forward if self.has_forward_mode else compression._reverse
+        return seeds.mixing is None and seeds.passes == self.seeded.passes == np.count_nonzero(seeds.groups >= 0)
+
+    @property
+    def mixes_solves(self) -> bool:
+        """Whether several columns share one iterative solve, whose accuracy then depends on the point."""
+        return self.is_iterative and not self.is_uncompressed
 
     @property
     def rests_on_trust(self) -> bool:
-        """What a user says of a block may hold at one point and not at the next."""
-        return self.assumes_symmetry or not self.is_detected
+        """Whether the block may be right at one point and not at the next, as may what a user says of it."""
+        return self.assumes_symmetry or not self.is_detected or self.mixes_solves
+
+    def uncompressed(self, widest: int) -> "DerivativeBlock":
+        """The same block with a pass for each column or row."""
+        pattern, forward = self.pattern.matrix(), self.has_forward_mode
+        each, none = Seeds(np.arange(pattern.shape[forward], dtype=np.int32)), Seeds.none(pattern.shape[not forward])
+        seeds = (each, none) if forward else (none, each)
+        scheme = Scheme(*seeds, lambda: by_gather(pattern, *seeds, not forward))
+        compression = Compression(pattern, "columns" if forward else "rows", scheme)
+        return replace(self, seeded=SeededBlock(compression, widest), assumes_symmetry=False)
 
 
 def prepare_blocks(
@@ -70,10 +95,8 @@ def prepare_blocks(
         )
         assumes_symmetry = compression.method in SYMMETRIC_METHODS and not request.is_symmetric
         seeded, pattern = SeededBlock(compression, traced.widest), Pattern(compression.pattern)
-        is_detected = position in unknown
-        blocks.append(
-            DerivativeBlock(position, request.argument, pattern, seeded, forward, is_detected, assumes_symmetry)
-        )
+        flags = forward, position in unknown, assumes_symmetry, bool(modes and modes.is_iterative)
+        blocks.append(DerivativeBlock(position, request.argument, pattern, seeded, *flags))
     return blocks
 
 

@@ -1,4 +1,8 @@
-"""Test a Jacobian against a random product, since an entry that its pattern lacks corrupts others silently."""
+"""Test a Jacobian against random products, since an entry that its pattern lacks corrupts others silently.
+
+Each row is judged by its own terms and its own rounding errors. One probe is weighted by the sizes of the unknowns, so
+that the outcome does not depend on their units. Another is not, and so sees an unknown that only happens to be tiny.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -9,17 +13,28 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx.arrays import largest
 from newtonx.compression.result import probe
 from newtonx.derivatives.blocks import DerivativeBlock
+from newtonx.derivatives.scales import column_maxima, positive_or_one, term_sizes, unknown_sizes
 from newtonx.derivatives.seeded import of_one_argument
 from newtonx.tracing import TracedFunction
 
-_MISMATCH = 1e-11  # relative to the terms of a row
-CLEAR_MISMATCH = 1e-8  # more than an inexact inner solve or a chain of substitutions explains
-_ROUNDING = 1e-14  # what a pattern may leave out because it cancels, relative to the largest product
+# Mismatches, relative to the terms of a row.
+_SUSPICIOUS = 1e-11  # more than the rounding of a long sum explains
+CLEAR_MISMATCH = 1e-8  # more than a chain of substitutions explains
+INEXACT = 1e-6  # more than arithmetic in float32 explains
+GROSS_MISMATCH = 1e-3  # more than the usual tolerance of an iterative solve explains
+
+# Rounding errors are measured by how the mismatch varies when the probe or the point changes by these fractions. The
+# first changes the roundings of float32 too, and the second is too small to change a derivative.
+_PROBE_JITTER, _POINT_JITTER = 1e-5, 1e-12
+_NOISE_SAMPLES = 4
+_NOISE_MARGIN = 100  # since so few samples may all be small
+_LEAST_ENTRY = 1e-14  # beside the terms of its row; a smaller one is a rounding error
 _MOST_SUSPECTS = 4
-_QUICK_COMPILATION = {"xla_backend_optimization_level": 0}  # each product runs about once
+_QUICK_COMPILATION = {"xla_backend_optimization_level": 0}  # each product runs only a few times
+
+Product = Callable[[np.ndarray], np.ndarray]
 
 
 class Finding(NamedTuple):
@@ -30,57 +45,137 @@ class Finding(NamedTuple):
     mismatch: float  # beyond the noise, relative to the row's terms
 
 
+class Schedule:
+    """Says which Jacobians to check: the 1st, 2nd, 8th, 32nd and so on, so that the share of the work tends to zero."""
+
+    def __init__(self) -> None:
+        self.calls, self._next = 0, 1
+
+    def count_call(self) -> bool:
+        """Return whether a check is due. It stays due until one has `passed`."""
+        self.calls += 1
+        return self.calls >= self._next
+
+    def passed(self) -> None:
+        self._next = 2 if self.calls == 1 else 4 * self.calls
+
+
 def examine(
-    product: Callable[[np.ndarray], np.ndarray], matrix: sp.csr_array, limit: float, noise: np.ndarray | None = None
+    product: Product,
+    matrix: sp.csr_array,
+    vector: np.ndarray,
+    limit: float,
+    noise: np.ndarray | None = None,
+    jittered: Callable[[int], np.ndarray] | None = None,
 ) -> Finding | None:
-    """`noise` bounds the error in each row of a product. By default that is rounding."""
-    vector = probe(matrix.shape[1])
+    """Compare `matrix @ vector` with `product(vector)`, and return the worst row if any differs by more than `limit`.
+
+    `noise` bounds the error in each row of a product. By default it is measured, also by `jittered(seed)`, which is the
+    product at a point that differs only in its last digits.
+    """
     expected = product(vector)
-    if noise is None:
-        noise = np.full(len(expected), _ROUNDING * largest(expected[np.isfinite(expected)]))
     with np.errstate(all="ignore"):
-        mismatch, terms = np.abs(matrix @ vector - expected), abs(matrix) @ np.abs(vector) + np.abs(expected)
-        relative = np.nan_to_num(mismatch / terms)
-        clear = np.nan_to_num((mismatch - 100 * noise) / terms)
-    # Zero times an infinite derivative of something unused is NaN too, so only an infinity is evidence.
-    relative[np.isinf(expected)] = 1.0
-    suspects = np.flatnonzero(relative > limit)
-    if not len(suspects):
-        return None
-    worst = [suspects[np.argsort(-size[suspects], kind="stable")[:_MOST_SUSPECTS]] for size in (relative, mismatch)]
-    for row in dict.fromkeys(np.concatenate(worst).tolist()):
-        # An inexact inner solve causes mismatches too. But with the row's own entries left out of the probe, its
-        # product is exactly zero unless it has another entry, which bisection then finds.
-        outside = np.setdiff1d(np.arange(len(vector)), matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]])
-
-        def size(columns: np.ndarray, row: int = row) -> float:
-            part = np.zeros(len(vector))
-            part[columns] = vector[columns]
-            return float(np.nan_to_num(abs(product(part)[row]), nan=np.inf))
-
-        if len(outside) and size(outside) > noise[row]:
-            while len(outside) > 1:
-                outside = max(np.array_split(outside, 2), key=size)
-            return Finding(row, int(outside[0]), float(relative[row]))
+        residual, terms = expected - matrix @ vector, abs(matrix) @ np.abs(vector) + np.abs(expected)
+        # Zero times an infinite derivative of something unused is NaN too, so only an infinity is evidence.
+        relative = np.where(np.isinf(expected), 1.0, np.nan_to_num(np.abs(residual) / terms))
+        suspects = np.flatnonzero(relative > limit)
+        if not len(suspects):
+            return None
+        if noise is None:
+            probes = (jitter(vector, _PROBE_JITTER, seed) for seed in range(_NOISE_SAMPLES))
+            noise = _spread([product(other) - matrix @ other for other in probes], residual)
+        clear = np.nan_to_num((np.abs(residual) - _NOISE_MARGIN * noise) / terms)
+        worst = [suspects[np.argsort(-size[suspects], kind="stable")[:_MOST_SUSPECTS]] for size in (clear, relative)]
+        for row in dict.fromkeys(np.concatenate(worst).tolist()):
+            least = _LEAST_ENTRY * np.nan_to_num(terms[row], posinf=0)
+            if (column := _missing_column(product, matrix, vector, row, noise[row], least)) is not None:
+                return Finding(row, column, float(relative[row]))
+        if jittered is not None and clear.max() > limit:
+            clear -= _NOISE_MARGIN * np.nan_to_num(
+                _spread(list(map(jittered, range(_NOISE_SAMPLES))), expected) / terms
+            )
     return Finding(int(np.argmax(clear)), None, float(clear.max()))
+
+
+def jitter(array: Any, fraction: float, seed: int) -> Any:
+    """Change each element by a random part of `fraction` of itself."""
+    return array * (1 + fraction * np.random.default_rng(seed + 1).uniform(-1, 1, array.shape))
+
+
+def _spread(samples: list[np.ndarray], centre: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(np.abs(np.array(samples) - centre), posinf=0).max(axis=0)
+
+
+def _missing_column(
+    product: Product, matrix: sp.csr_array, vector: np.ndarray, row: int, noise: float, least: float
+) -> int | None:
+    """Without the row's own entries in the probe, its product is zero unless it has another, which bisection finds."""
+    outside = np.setdiff1d(np.arange(len(vector)), matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]])
+
+    def size(columns: np.ndarray, factor: float = 1.0) -> float:
+        part = np.zeros(len(vector))
+        part[columns] = factor * vector[columns]
+        return float(np.nan_to_num(abs(product(part)[row]), nan=np.inf, posinf=np.inf))
+
+    if not len(outside) or size(outside) <= noise:
+        return None
+    while len(outside) > 1:
+        outside = max(np.array_split(outside, 2), key=size)
+    # An entry is the same for a slightly longer probe, and a rounding error is not.
+    entry = size(outside)
+    return int(outside[0]) if entry > least and np.isclose(entry, size(outside, 1 + _PROBE_JITTER), 0.01, 0) else None
 
 
 class Confirmation:
     """Examines the block of one argument, by forward products or else by reverse ones."""
 
     def __init__(self, traced: TracedFunction, position: int, forward: bool) -> None:
-        self._forward = forward
-        self._product = jax.jit(
-            functools.partial(_product, traced, position, forward), compiler_options=_QUICK_COMPILATION
-        )
-        self._constants = traced.constants
+        self._position, self._forward, self._constants = position, forward, traced.constants
+        self._products = {
+            mode: jax.jit(functools.partial(_product, traced, position, mode), compiler_options=_QUICK_COMPILATION)
+            for mode in (True, False)
+        }
 
-    def __call__(self, arguments: Sequence[Any], jacobian: sp.csr_array) -> Finding | None:
+    def __call__(self, arguments: Sequence[Any], jacobian: sp.csr_array, *, is_lenient: bool = False) -> Finding | None:
+        """Return the worst finding of the probes, or if it `is_lenient` the mildest. A missing entry comes first."""
         matrix = jacobian if self._forward else jacobian.T.tocsr()
-        found = examine(lambda v: np.asarray(self._product(self._constants, arguments, v)), matrix, _MISMATCH)
-        if self._forward or found is None or found.column is None:
-            return found
-        return Finding(found.column, found.row, found.mismatch)
+        x, vector = np.ravel(arguments[self._position]), probe(matrix.shape[1])
+        value, plain = map(np.asarray, self._products[self._forward](self._constants, arguments, vector))
+        with np.errstate(all="ignore"):
+            sizes = unknown_sizes(jacobian, x, value)
+            weights = [sizes if self._forward else 1 / term_sizes(jacobian, sizes, value)]
+            if is_lenient:  # an iterative solve is most exact where all the columns contribute alike
+                weights.append(1 / column_maxima(matrix, np.abs(matrix.data)))
+
+        def product(v: np.ndarray) -> np.ndarray:
+            return plain if v is vector else self._apply(self._forward, arguments, v)
+
+        def jittered(v: np.ndarray, seed: int) -> np.ndarray:
+            return self._apply(self._forward, _jittered(arguments, self._position, seed), v)
+
+        findings = []
+        for v in (vector, *(vector * positive_or_one(each) for each in weights)):
+            found = examine(product, matrix, v, _SUSPICIOUS, jittered=functools.partial(jittered, v))
+            if found is not None and found.column is not None:
+                return found if self._forward else Finding(found.column, found.row, found.mismatch)
+            findings.append(found)
+        return (min if is_lenient else max)(findings, key=lambda found: found.mismatch if found else 0.0)
+
+    def sizes(self, arguments: Sequence[Any], jacobian: sp.csr_array) -> np.ndarray:
+        """Return the size of each element of the argument."""
+        seed = np.zeros(jacobian.shape[self._forward])
+        value = np.asarray(self._products[self._forward](self._constants, arguments, seed)[0])
+        return unknown_sizes(jacobian, np.ravel(arguments[self._position]), value)
+
+    def jacobian(self, arguments: Sequence[Any], block: DerivativeBlock) -> sp.csr_array:
+        """Return the block at another point, one pass at a time, which needs no kernel of its own."""
+        compression = block.seeded.compression
+        sides = (True, compression._forward), (False, compression._reverse)
+        products = [self._apply(mode, arguments, seeds.column(i)) for mode, seeds in sides for i in range(seeds.passes)]
+        return block.pattern.matrix(compression._recovery.entries(np.concatenate([np.empty(0), *products])[None])[0])
+
+    def _apply(self, forward: bool, arguments: Sequence[Any], vector: np.ndarray) -> np.ndarray:
+        return np.asarray(self._products[forward](self._constants, arguments, vector)[1])
 
 
 def traced_mismatch(
@@ -89,18 +184,42 @@ def traced_mismatch(
     """The largest relative mismatch, in a form that can be traced. It cannot say what is wrong."""
     forward, pattern = block.has_forward_mode, block.pattern
     lines, crossings = (pattern.rows, pattern.columns) if forward else (pattern.columns, pattern.rows)
-    vector = probe(pattern.shape[forward])
-    expected = _product(traced, block.position, forward, traced.constants, arguments, jnp.asarray(vector))
-    terms = entries * vector[crossings]
-    total, size = (jax.ops.segment_sum(part, lines, len(expected)) for part in (terms, jnp.abs(terms)))
-    excess = jnp.abs(total - expected) - 100 * _ROUNDING * jnp.abs(expected).max()
-    return jnp.nan_to_num(excess / (size + jnp.abs(expected))).max()
+    x, vector = jnp.abs(arguments[block.position]).reshape(-1), probe(pattern.shape[forward])
+    value = jnp.abs(traced(traced.constants, *arguments)).reshape(-1)
+    weights = 1 / (jax.ops.segment_sum(jnp.abs(entries) * x[pattern.columns], pattern.rows, len(value)) + value)
+    if forward:  # as in `unknown_sizes`
+        shares = jnp.nan_to_num(jnp.abs(entries) * weights[pattern.rows], posinf=0)
+        weights = jnp.where(x > 0, x, 1 / jax.ops.segment_max(shares, pattern.columns, len(x)))
+    probes = jnp.stack([vector, vector * jnp.where((weights > 0) & jnp.isfinite(weights), weights, 1)])
+
+    def compare(at: jax.Array, v: jax.Array) -> tuple[jax.Array, jax.Array]:
+        point = [*arguments[: block.position], at, *arguments[block.position + 1 :]]
+        expected, terms = (
+            _product(traced, block.position, forward, traced.constants, point, v)[1],
+            entries * v[crossings],
+        )
+        total, size = (jax.ops.segment_sum(part, lines, len(expected)) for part in (terms, jnp.abs(terms)))
+        return total - expected, size + jnp.abs(expected)
+
+    moved = _jittered(arguments, block.position, 0)[block.position]
+    both = jnp.stack([probes, jitter(probes, _PROBE_JITTER, 0)])
+    (residual, again), (terms, _) = jax.vmap(jax.vmap(compare, (None, 0)))(
+        jnp.stack([arguments[block.position], moved]), both
+    )
+    return jnp.nan_to_num((jnp.abs(residual) - _NOISE_MARGIN * jnp.abs(residual - again)) / terms).max()
+
+
+def _jittered(arguments: Sequence[Any], position: int, seed: int) -> list[Any]:
+    """Only the unknowns change, since a parameter may serve as a count or an index."""
+    return [jitter(item, _POINT_JITTER, seed) if place == position else item for place, item in enumerate(arguments)]
 
 
 def _product(
     traced: TracedFunction, position: int, forward: bool, constants: Any, arguments: Sequence[Any], vector: jax.Array
-) -> jax.Array:
+) -> tuple[jax.Array, jax.Array]:
+    """The function's value, and J v or v^T J."""
     point, function = arguments[position], of_one_argument(traced, constants, arguments, position)
     if forward:
-        return jax.jvp(function, (point,), (vector.reshape(point.shape),))[1]
-    return jax.vjp(function, point)[1](vector)[0].reshape(-1)
+        return jax.jvp(function, (point,), (vector.reshape(point.shape),))
+    value, pull_back = jax.vjp(function, point)
+    return value, pull_back(vector)[0].reshape(-1)

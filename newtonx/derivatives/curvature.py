@@ -1,5 +1,6 @@
 """The Hessian of a weighted sum of a function's results, as the symmetric Jacobian of its gradient."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,12 +9,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 
 from newtonx.derivatives.blocks import DerivativeBlock, Request, prepare_blocks
 from newtonx.derivatives.jacobian import BlockJacobian, Steps
+from newtonx.derivatives.limits import differenced_entries
+from newtonx.derivatives.pattern_check import MOST_UNCOMPRESSED
+from newtonx.derivatives.step_sizes import EPSILON
 from newtonx.errors import TracingError
 from newtonx.naming import Axis, Segment, capitalized
 from newtonx.tracing import TracedFunction, find_modes, trace_function
+
+_MOST_TWICE_DIFFERENCED = 50  # unknowns, since the calls grow with the square of their number
 
 
 class WeightedHessian:
@@ -34,6 +41,7 @@ class WeightedHessian:
             [block],
             1.0,
             Steps(count, 2 + rows, self._arrange),
+            functools.partial(self._differenced, traced, gradient),
         )
 
     def __call__(self, weights: np.ndarray, *operands: Any) -> np.ndarray:
@@ -49,6 +57,38 @@ class WeightedHessian:
         ]
         return [jnp.concatenate(parts, axis=1), weights.reshape(count, -1), *(arguments[p] for p in self._others)]
 
+    def _weighted(self, traced: TracedFunction, point: jax.Array, weights: jax.Array, *others: Any) -> jax.Array:
+        arguments = dict(zip(self._others, others, strict=True))
+        for position, part in zip(self._positions, jnp.split(point, self.axis.offsets[1:-1]), strict=True):
+            arguments[position] = part.reshape(traced.arguments[position].shape)
+        return weights @ traced(traced.constants, *(arguments[p] for p in sorted(arguments))).reshape(-1)
+
+    def _differenced(
+        self,
+        traced: TracedFunction,
+        gradient: TracedFunction,
+        block: DerivativeBlock,
+        arguments: Sequence[np.ndarray],
+        entries: np.ndarray,
+    ) -> np.ndarray | None:
+        """Differences of the gradient, which may itself need differences where AD makes it NaN."""
+        x, *others = arguments
+        value = traced.once(("weighted", *self._positions), lambda: jax.jit(functools.partial(self._weighted, traced)))
+
+        def slopes(point: np.ndarray) -> np.ndarray:
+            by_ad = np.asarray(gradient.compiled(point, *others))
+            if np.isfinite(by_ad).all():
+                return by_ad
+            row = sp.csr_array((by_ad, np.arange(len(x)), [0, len(x)]), shape=(1, len(x)))
+            found = differenced_entries(
+                lambda at: np.asarray(value(at, *others))[None], point, row, _MOST_TWICE_DIFFERENCED
+            )
+            return by_ad if found is None else found
+
+        is_exact = np.isfinite(gradient.compiled(x, *others)).all()
+        precision = EPSILON if is_exact else EPSILON ** (2 / 3)  # that of a central difference
+        return differenced_entries(slopes, x, block.pattern.matrix(entries), MOST_UNCOMPRESSED, precision)
+
     def _prepare(self, traced: TracedFunction) -> tuple[TracedFunction, DerivativeBlock]:
         if not find_modes(traced, self._positions).reverse:
             raise TracingError(
@@ -56,17 +96,13 @@ class WeightedHessian:
                 'a scan or an implicit stage, or use method="differences".'
             )
 
-        def weighted(point: jax.Array, weights: jax.Array, *others: Any) -> jax.Array:
-            arguments = dict(zip(self._others, others, strict=True))
-            for position, part in zip(self._positions, jnp.split(point, self.axis.offsets[1:-1]), strict=True):
-                arguments[position] = part.reshape(traced.arguments[position].shape)
-            return weights @ traced(traced.constants, *(arguments[p] for p in sorted(arguments))).reshape(-1)
-
         signature = [jax.ShapeDtypeStruct((size,), np.float64) for size in (self.axis.size, math.prod(traced.shape))]
         signature += [traced.arguments[position] for position in self._others]
         # The function itself has had its warnings, and its rules are captured already.
         label = f"the gradient of {traced.label}"
-        gradient = trace_function(jax.grad(weighted), signature, label, order=0, warn=False)
+        gradient = trace_function(
+            jax.grad(functools.partial(self._weighted, traced)), signature, label, order=0, warn=False
+        )
         request = Request(_Slopes("", (self.axis.size,), axis=self.axis), "star", effort=0.0, is_symmetric=True)
         return gradient, prepare_blocks(gradient, {0: request}, warn=False)[0]
 

@@ -11,18 +11,16 @@ from newtonx.arrays import first_non_finite
 from newtonx.compression.result import probe
 from newtonx.derivatives.black_box import BlackBox
 from newtonx.derivatives.blocks import DerivativeBlock
-from newtonx.derivatives.confirmation import examine
+from newtonx.derivatives.confirmation import Finding, Schedule, examine
 from newtonx.derivatives.faults import missing_entry, non_finite_entry, not_symmetric
 from newtonx.derivatives.jacobian import BlockJacobian
+from newtonx.derivatives.scales import NEARBY, natural_sizes, nearby_point
+from newtonx.derivatives.step_sizes import EPSILON, RELATIVE_STEPS, ColumnDifferences, looks_unsuitable, suitable_sizes
 from newtonx.errors import InputError, NewtonxError, NewtonxWarning, NonFiniteError, PatternError
 from newtonx.naming import Segment, capitalized
 from newtonx.tracing import TracedFunction
 
-_EPSILON = float(np.finfo(float).eps)
-# Relative steps that balance truncation against rounding. The complex step subtracts nothing, so it can be tiny.
-_STEPS = {"forward": _EPSILON ** (1 / 2), "central": _EPSILON ** (1 / 3), "complex-step": 1e-30}
 _SUSPICIOUS, _DISAGREEMENT = 1e-6, 1e-3  # mismatches, relative to the terms of a row
-_NEARBY = 0.01
 # A forward step is more often too short, and a central one too long.
 _SECOND_STEP = {"forward": 64.0, "central": 1 / 8}
 _UNSTEADY = 0.01
@@ -36,66 +34,127 @@ class DifferenceJacobian:
     def __init__(self, box: BlackBox, result: Segment, blocks: Sequence[DerivativeBlock], sign: float = 1.0) -> None:
         self.blocks = [block for block in blocks if block.pattern.nnz]
         self._box, self._result, self._sign = box, result, sign
-        self._unconfirmed = list(blocks)
+        self._all_blocks, self._confirmed = list(blocks), set[DerivativeBlock]()
+        self._least_sizes: dict[DerivativeBlock, np.ndarray] = {}  # found at the first point
+        self._colors: dict[DerivativeBlock, np.ndarray] = {}
+        self._has_warned = False
+        self._schedule, self._latest = Schedule(), list[np.ndarray]()
 
-    def __call__(self, *operands: np.ndarray, value: np.ndarray | None = None) -> list[np.ndarray]:
-        """Forward differences need the `value` at the point itself. If it is not given or known, it costs a call."""
-        if value is None and self._box.derivative == "forward" and self.blocks:
-            known = self._box.known_value(operands)
-            value = self._box.at(operands) if known is None else known
+    def __call__(
+        self, *operands: np.ndarray, value: np.ndarray | None = None, recheck: bool = True
+    ) -> list[np.ndarray]:
+        """Forward differences need the `value` at the point itself. If it is not given or known, it costs a call.
+
+        With `recheck`, the patterns are also tested at some later points, which costs further calls.
+        """
+        if value is None and self.blocks:
+            value = self._box.known_value(operands)
+            value = self._box.at(operands) if value is None and self._box.derivative == "forward" else value
+        is_first = not self._confirmed
         self.confirm(operands)
+        if recheck and self._has_moved(operands) and self._schedule.count_call():
+            for block in [] if is_first else self._all_blocks:
+                with contextlib.suppress(NonFiniteError):
+                    self._examine(block, operands, operands, is_first=False)
+            self._schedule.passed()
         return [self._sign * self._entries(block, operands, value)[None] for block in self.blocks]
 
     def express(self, operands: Sequence[Any]) -> Any:
         return self._box()
 
-    def confirm(self, operands: Sequence[np.ndarray], data: Any = None) -> None:
-        """Test each pattern once. Nearby is better than at the point itself, where many an entry happens to be zero."""
-        if not self._unconfirmed:
+    def confirm(self, operands: Sequence[np.ndarray]) -> None:
+        """Choose the steps and test each pattern, once. On both sides of the point many a zero entry shows itself."""
+        blocks = [block for block in self._all_blocks if block not in self._confirmed]
+        if not blocks:
             return
-        nearby = list(operands)
-        for block in self._unconfirmed:
-            x = operands[block.position]
-            nearby[block.position] = x + _NEARBY * _sizes(x) * np.abs(probe(x.size)).reshape(x.shape) / 2
-        for block in list(self._unconfirmed):
-            for point in (nearby, operands):
-                with contextlib.suppress(NonFiniteError):
-                    self._examine(block, point, operands)
-                    self._unconfirmed.remove(block)
-                    break
+        value = self._box.at(operands).reshape(-1)
+        ahead, behind = list(operands), list(operands)
+        for block in blocks:
+            x, sizes = operands[block.position], self._first_sizes(block, operands, value)
+            ahead[block.position] = nearby_point(x, sizes, block.position)
+            behind[block.position] = 2 * x - ahead[block.position]
+        for block in blocks:
+            for point in (ahead, behind, operands):
+                if point is not operands or block not in self._confirmed:
+                    with contextlib.suppress(NonFiniteError):
+                        self._examine(block, point, operands, is_first=block not in self._confirmed)
+                        self._confirmed.add(block)
 
-    def _examine(self, block: DerivativeBlock, point: Sequence[np.ndarray], operands: Sequence[np.ndarray]) -> None:
+    def _has_moved(self, operands: Sequence[np.ndarray]) -> bool:
+        """Whether the point differs enough from the one before for a check to tell something new."""
+        before, self._latest = self._latest, [np.array(operand) for operand in operands]
+        return not before or not all(np.allclose(a, b, NEARBY, 0) for a, b in zip(operands, before, strict=True))
+
+    def _first_sizes(self, block: DerivativeBlock, operands: Sequence[np.ndarray], value: np.ndarray) -> np.ndarray:
+        """Find the sizes that suit the differences, and return those that suit a generic point nearby."""
+        x, box = np.ravel(operands[block.position]), self._box
+        sizes = first = np.maximum(np.abs(x), 1.0)
+        if not block.pattern.nnz or first_non_finite(value) is not None:
+            return sizes
+        differences, kind = self._differences(block, operands), "forward" if box.derivative == "forward" else "central"
+        sizes = suitable_sizes(differences, x, value, first, kind, np.ones(len(x), bool))
+        self._least_sizes.setdefault(block, np.where(sizes == first, 1.0, sizes))
+        with np.errstate(all="ignore"):
+            jacobian = differences.matrix(differences.slopes(x, value, sizes, "forward"))
+        # A linear function suits any step, but its other entries may show only within the size of its unknowns.
+        return np.where((sizes == first) & (x == 0), np.minimum(sizes, natural_sizes(jacobian, x, value)), sizes)
+
+    def _differences(self, block: DerivativeBlock, operands: Sequence[np.ndarray]) -> ColumnDifferences:
+        pattern = block.pattern.matrix()
+        if block not in self._colors:
+            self._colors[block] = ColumnDifferences.colors_of(pattern)
+        return ColumnDifferences(lambda x: self._value_at(block, operands, x), pattern, self._colors[block])
+
+    def _examine(
+        self, block: DerivativeBlock, point: Sequence[np.ndarray], operands: Sequence[np.ndarray], *, is_first: bool
+    ) -> None:
+        """Test the pattern at `point` and, the first time, the step at the `operands`."""
         box = self._box
         try:
             value = box.at(point).reshape(-1)
+            if first_non_finite(value) is not None:
+                raise NonFiniteError
+            entries, sizes = np.empty(0), self._sizes(block, point)
+            if block.pattern.nnz:
+                entries, sizes = self._with_suitable_steps(block, point, value)
+                self._require_finite(block, entries)
+            steps = self._confirming_steps(block, point, sizes)
+            # Rounding in f, which a forward difference magnifies by the ratio of the two steps.
+            noise = np.abs(value) + abs(block.pattern.matrix(entries)) @ sizes
+            noise *= EPSILON * (1e3 if box.derivative == "forward" else 10)
+
+            def compare(steps: np.ndarray) -> Finding | None:
+                matrix = block.pattern.matrix(entries * steps[block.pattern.columns])
+                return examine(
+                    lambda v: self._difference(block, point, steps * v, "central"),
+                    matrix,
+                    probe(len(steps)),
+                    _SUSPICIOUS,
+                    noise,
+                )
+
+            found = compare(steps)
+            if found and found.column is None and found.mismatch >= _DISAGREEMENT and box.derivative == "forward":
+                found = compare(steps * _SECOND_STEP["central"])  # the longer central step may be the one at fault
         except Exception as error:
-            if point is operands or isinstance(error, NewtonxError):
+            if (point is operands and is_first) or isinstance(error, NewtonxError):
                 raise
             raise NonFiniteError from error  # the function may refuse a point that nobody asked for
-        if first_non_finite(value) is not None:
-            raise NonFiniteError
-        steps = self._confirming_steps(block, point)
-        entries = self._entries(block, point, value, is_verified=False) if block.pattern.nnz else np.empty(0)
-        matrix = block.pattern.matrix(entries * steps[block.pattern.columns])
-        # Rounding in f, which a forward difference magnifies by the ratio of the two steps.
-        noise = np.abs(value) + abs(block.pattern.matrix(entries)) @ np.abs(_sizes(point[block.position])).reshape(-1)
-        noise *= _EPSILON * (1e3 if box.derivative == "forward" else 10)
-        found = examine(lambda v: self._difference(block, point, steps * v, "central"), matrix, _SUSPICIOUS, noise)
         if found is not None and found.column is not None:
             raise missing_entry(box.label, self._result, block, found.row, found.column, "Add the entry.")
         if found is not None and found.mismatch >= _DISAGREEMENT:
             if block.assumes_symmetry:
                 raise not_symmetric(box.label, block, found.row)
             self._doubt(found.row, "that a central difference contradicts")
-        elif box.derivative != "complex-step":
-            steps = self._steps(operands[block.position], box.derivative)
+        elif is_first and box.derivative != "complex-step":
+            steps = self._steps(operands[block.position], self._sizes(block, operands), box.derivative)
             nearby_terms = abs(block.pattern.matrix(entries)) @ np.abs(steps)
             if (row := self._unsteady_row(block, operands, steps, box.derivative, nearby_terms)) is not None:
                 self._doubt(row, "that changes with the step")
 
-    def _confirming_steps(self, block: DerivativeBlock, point: Sequence[np.ndarray]) -> np.ndarray:
+    def _confirming_steps(self, block: DerivativeBlock, point: Sequence[np.ndarray], sizes: np.ndarray) -> np.ndarray:
         """The complex step is exact at any scale, so the central difference that judges it must first be steady."""
-        steps = self._steps(point[block.position], "central")
+        steps = self._steps(point[block.position], sizes, "central")
         if self._box.derivative == "complex-step":
             for _ in range(_MOST_SHRINKINGS):
                 if self._unsteady_row(block, point, steps, "central", 0.0) is None:
@@ -119,38 +178,72 @@ class DifferenceJacobian:
         if box.derivative == "complex-step":
             raise box.not_analytic(symptom)
         message = f"{capitalized(box.label)} {symptom}, so it is noisy, not smooth or badly scaled here. Set `step`."
-        warnings.warn(message, NewtonxWarning, stacklevel=2)
+        if not self._has_warned:
+            self._has_warned = True
+            warnings.warn(message, NewtonxWarning, stacklevel=2)
 
-    def _entries(
-        self, block: DerivativeBlock, operands: Sequence[np.ndarray], value: Any, is_verified: bool = True
-    ) -> np.ndarray:
-        """The passes determine J H for the diagonal H of the steps, or H J H where symmetry has to be kept."""
-        box, compression, pattern = self._box, block.seeded.compression, block.pattern
-        steps, seeds = self._steps(operands[block.position], box.derivative), compression._forward
-        weights = steps if block.assumes_symmetry else np.ones(pattern.shape[0])
-
-        def product(seed: np.ndarray) -> np.ndarray:
-            return weights * self._difference(block, operands, steps * seed, box.derivative, value)
-
-        products = np.concatenate([product(seeds.column(index)) for index in range(seeds.passes)])
-        with np.errstate(all="ignore"):
-            scaled = compression._recovery.entries(products[None])[0]
-            entries = scaled / weights[pattern.rows] / steps[pattern.columns]
-        if (entry := first_non_finite(entries)) is not None:
-            remedy = "A difference stepped outside the function's domain. Move the point, or set a smaller `step`."
-            raise non_finite_entry(box.label, self._result, block, entries, entry, "", remedy)
-        if is_verified and compression._checks_forward:
+    def _entries(self, block: DerivativeBlock, operands: Sequence[np.ndarray], value: Any) -> np.ndarray:
+        box, compression = self._box, block.seeded.compression
+        entries, sizes = self._with_suitable_steps(block, operands, value)
+        self._require_finite(block, entries)
+        if compression._checks_forward:
+            steps = self._steps(operands[block.position], sizes, box.derivative)
+            weights = steps if block.assumes_symmetry else np.ones(block.pattern.shape[0])
+            scaled = block.pattern.matrix(entries * weights[block.pattern.rows] * steps[block.pattern.columns])
+            product = weights * self._difference(block, operands, steps * probe(len(steps)), box.derivative, value)
             try:
-                compression._verify(pattern.matrix(scaled), product(probe(len(steps))), "row", _DISAGREEMENT)
+                compression._verify(scaled, product, "row", _DISAGREEMENT)
             except PatternError as error:
                 raise PatternError(f"In the Jacobian of {box.label}: {str(error).partition(' If ')[0]}") from None
         return entries
 
-    def _steps(self, x: np.ndarray, derivative: str) -> np.ndarray:
+    def _with_suitable_steps(
+        self, block: DerivativeBlock, operands: Sequence[np.ndarray], value: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The entries, and the sizes behind their steps. Those of the first point serve unless they look unsuitable."""
+        box, x, sizes = self._box, np.ravel(operands[block.position]), self._sizes(block, operands)
+        entries, centre = self._recovered(block, operands, value, sizes)
+        if box.step is None and box.derivative != "complex-step":
+            with np.errstate(all="ignore"):
+                doubtful = looks_unsuitable(block.pattern.matrix(entries), x, centre, sizes)
+            if doubtful.any():
+                centre = np.ravel(box.at(operands) if value is None else value)
+                better = suitable_sizes(self._differences(block, operands), x, centre, sizes, box.derivative, doubtful)
+                if np.any(better != sizes):
+                    return self._recovered(block, operands, value, better)[0], better
+        return entries, sizes
+
+    def _recovered(
+        self, block: DerivativeBlock, operands: Sequence[np.ndarray], value: Any, sizes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The entries, and the value or one near it.
+
+        The passes determine J H for the diagonal H of the steps, or H J H where symmetry has to be kept.
+        """
+        box, compression, pattern = self._box, block.seeded.compression, block.pattern
+        steps, seeds = self._steps(operands[block.position], sizes, box.derivative), compression._forward
+        weights = steps if block.assumes_symmetry else np.ones(pattern.shape[0])
+        pairs = [
+            self._change(block, operands, steps * seeds.column(i), box.derivative, value) for i in range(seeds.passes)
+        ]
+        with np.errstate(all="ignore"):
+            scaled = compression._recovery.entries(np.concatenate([weights * change for change, _ in pairs])[None])[0]
+            return scaled / weights[pattern.rows] / steps[pattern.columns], pairs[0][1]
+
+    def _require_finite(self, block: DerivativeBlock, entries: np.ndarray) -> None:
+        if (entry := first_non_finite(entries)) is not None:
+            remedy = "A difference stepped outside the function's domain. Move the point, or set a smaller `step`."
+            raise non_finite_entry(self._box.label, self._result, block, entries, entry, "", remedy)
+
+    def _sizes(self, block: DerivativeBlock, operands: Sequence[np.ndarray]) -> np.ndarray:
+        return np.maximum(np.abs(np.ravel(operands[block.position])), self._least_sizes.get(block, 1.0))
+
+    def _steps(self, x: np.ndarray, sizes: np.ndarray, derivative: str) -> np.ndarray:
         """They lead away from zero, and x + step is exact."""
         is_confirming_complex = derivative != self._box.derivative == "complex-step"
-        given, sizes = None if is_confirming_complex else self._box.step, _sizes(x)
-        steps = _STEPS[derivative] * sizes if given is None else np.sign(sizes) * given
+        given = None if is_confirming_complex else self._box.step
+        lengths = RELATIVE_STEPS[derivative] * sizes.reshape(np.shape(x)) if given is None else given
+        steps = np.where(x < 0, -lengths, lengths)
         if derivative != "complex-step":
             if given is not None and (is_lost := given < _FEWEST_SPACINGS * np.spacing(np.abs(x))).any():
                 raise InputError(
@@ -163,15 +256,26 @@ class DifferenceJacobian:
     def _difference(
         self, block: DerivativeBlock, operands: Sequence[np.ndarray], move: np.ndarray, kind: str, value: Any = None
     ) -> np.ndarray:
-        def moved(change: np.ndarray) -> np.ndarray:
-            arguments = list(operands)
-            arguments[block.position] = operands[block.position] + change.reshape(block.argument.shape)
-            return self._box.at(arguments).reshape(-1)
+        return self._change(block, operands, move, kind, value)[0]
 
+    def _change(
+        self, block: DerivativeBlock, operands: Sequence[np.ndarray], move: np.ndarray, kind: str, value: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The change of the function over `move`, and its value at the point, to the order of the difference."""
+        x = np.ravel(operands[block.position])
         with np.errstate(all="ignore"):
+            ahead = self._value_at(block, operands, x + (1j * move if kind == "complex-step" else move))
             if kind == "complex-step":
-                return moved(1j * move).imag
-            return moved(move) - value.reshape(-1) if kind == "forward" else (moved(move) - moved(-move)) / 2
+                return ahead.imag, ahead.real
+            if kind == "forward":
+                return ahead - value.reshape(-1), value.reshape(-1)
+            behind = self._value_at(block, operands, x - move)
+            return (ahead - behind) / 2, (ahead + behind) / 2 if value is None else value.reshape(-1)
+
+    def _value_at(self, block: DerivativeBlock, operands: Sequence[np.ndarray], x: np.ndarray) -> np.ndarray:
+        arguments = list(operands)
+        arguments[block.position] = x.reshape(block.argument.shape)
+        return self._box.at(arguments).reshape(-1)
 
 
 Jacobian = BlockJacobian | DifferenceJacobian
@@ -183,8 +287,3 @@ def jacobian_of(
     if isinstance(function, BlackBox):
         return DifferenceJacobian(function, result, blocks, sign)
     return BlockJacobian(function, result, blocks, sign)
-
-
-def _sizes(x: np.ndarray) -> np.ndarray:
-    """The size of each element, at least one, with its sign."""
-    return np.where(x < 0, -1.0, 1.0) * np.maximum(np.abs(x), 1.0)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,13 +14,15 @@ import numpy as np
 from newtonx.arrays import first_non_finite
 from newtonx.compression import compress
 from newtonx.derivatives.blocks import DerivativeBlock
-from newtonx.derivatives.confirmation import CLEAR_MISMATCH, Confirmation, traced_mismatch
-from newtonx.derivatives.faults import missing_entry, non_finite_entry, not_symmetric
+from newtonx.derivatives.confirmation import CLEAR_MISMATCH, GROSS_MISMATCH, Schedule, traced_mismatch
+from newtonx.derivatives.faults import non_finite_entry
+from newtonx.derivatives.limits import differenced_entries
+from newtonx.derivatives.pattern_check import MOST_UNCOMPRESSED, PatternCheck
 from newtonx.derivatives.seeded import BATCH_ELEMENTS, SeededBlock, of_one_argument
-from newtonx.errors import NonFiniteError
+from newtonx.errors import NewtonxWarning, NonFiniteError
 from newtonx.memory import require_memory
-from newtonx.naming import Segment
-from newtonx.tracing import TracedFunction, ignores_operands
+from newtonx.naming import Segment, capitalized
+from newtonx.tracing import TracedFunction, cached_property, ignores_operands
 
 _MOST_RETRY_WORK = 1e10  # elements that a second, forward-only attempt may pass through
 _LARGE = 20_000  # entries from which a constant block repays the trace that finds it out
@@ -35,6 +38,10 @@ class Steps:
     first: int = 0  # the number of the first, if they are only some of a stage's
 
 
+# Of a block, the arguments of one call and its entries there: what `differenced_entries` returns.
+Differencing = Callable[[DerivativeBlock, Sequence[np.ndarray], np.ndarray], np.ndarray | None]
+
+
 class BlockJacobian:
     """Call it, in double precision, to get each block's entries as an array with one row per step."""
 
@@ -45,41 +52,51 @@ class BlockJacobian:
         blocks: Sequence[DerivativeBlock],
         sign: float = 1.0,
         steps: Steps | None = None,
+        differencing: Differencing | None = None,
     ) -> None:
         self.blocks = [block for block in blocks if block.pattern.nnz]
         self._traced, self._result, self._sign, self._steps = traced, result, sign, steps
-        self._unconfirmed = {block: _confirmation(traced, block) for block in blocks}
+        self._all_blocks, self._differencing = list(blocks), differencing
         self._trusted = [block for block in blocks if block.rests_on_trust]
-        self._constant: dict[int, np.ndarray] = {}  # by position: entries that are the same at every point
-        self._kernel: Callable[..., list[jax.Array]] | None = None
+        self._check, self._schedule = PatternCheck(traced, result), Schedule()
+        self._replacement: BlockJacobian | None = None  # which takes over when compression has proved inexact
+        # The kernel, and by position the entries that are the same at every point.
+        self._compiled: tuple[Callable[..., list[jax.Array]], dict[int, np.ndarray]] | None = None
         if steps:
             entries = steps.count * sum(block.pattern.nnz for block in blocks)
             what = f"The derivatives of {traced.label}, {entries:,} entries over {steps.count:,} steps,"
             require_memory(8.0 * entries, what, "Use fewer steps or a smaller state.")
 
     def __call__(self, *operands: Any) -> list[np.ndarray]:
-        if self._kernel is None:
+        if self._replacement is not None:
+            return self._replacement(*operands)
+        if self._compiled is None:
             key = (
                 self._sign,
                 self._steps and (self._steps.count, self._steps.varying),
                 *(b.seeded for b in self.blocks),
             )
-            self._kernel, self._constant = self._traced.once(key, lambda: self._compile(operands))
-        fresh = iter(self._kernel(operands))
+            self._compiled = self._traced.once(key, lambda: self._compile(operands))
+        kernel, constant = self._compiled
+        fresh = iter(kernel(operands))
         data = []
         for block in self.blocks:
-            if block.position in self._constant:
-                data.append(self._constant[block.position])
+            if block.position in constant:
+                data.append(constant[block.position])
                 continue
             entries, is_finite = np.asarray(next(fresh)), False
             if self._is_picked(block):
                 entries, is_finite = block.seeded.pick(entries)
-            data.append(entries)
-            if not is_finite and (position := first_non_finite(entries)) is not None:
+            if not is_finite and first_non_finite(entries) is not None:
                 if block.seeded.reverse_passes and self._forward_only:
                     return self._forward_only(*operands)
-                raise self._non_finite(block, data[-1], position)
-        self.confirm(operands, data)
+                entries = self._with_differences(block, operands, entries)
+            data.append(entries)
+        if (is_due := self._schedule.count_call()) or self._trusted:
+            if not self.confirm(operands, data, self._schedule.calls if is_due else 0):
+                return self(*operands)
+            if is_due:
+                self._schedule.passed()
         return data
 
     def at_one_point(self, block: DerivativeBlock, constants: Any, arrays: Any, arguments: Sequence[Any]) -> jax.Array:
@@ -89,17 +106,20 @@ class BlockJacobian:
 
     def express(self, operands: Sequence[Any]) -> list[jax.Array]:
         """The entries of all the blocks in a form that can be traced. They are NaN where a call would raise."""
+        if self._replacement is not None:
+            return self._replacement.express(operands)
         kernel, fixed = self._kernel_of(self.blocks)
         data = kernel(fixed, operands) if self.blocks else []
         if not self._trusted:
             return data
-        is_sound = self._mismatches(operands, data).max() <= CLEAR_MISMATCH
+        is_sound = self._mismatches(operands, data).max() <= 1
         return [jnp.where(is_sound, entries, jnp.nan) for entries in data]
 
-    @functools.cached_property
+    @cached_property
     def _mismatches(self) -> Callable[[Sequence[Any], Sequence[Any]], jax.Array]:
-        """For each step, how far the blocks that rest on trust are from a random product."""
+        """For each step, how far the blocks that rest on trust are from a random product, beside what is allowed."""
         steps = self._steps
+        allowed = np.array([GROSS_MISMATCH if block.is_iterative else CLEAR_MISMATCH for block in self._trusted])
 
         def measure(operands: Sequence[Any], data: Sequence[Any]) -> jax.Array:
             arguments, varying = (steps.arrange(*operands), steps.varying) if steps else (operands, 0)
@@ -107,7 +127,8 @@ class BlockJacobian:
             def one_step(own: Sequence[Any], numbers: Sequence[Any], _: Any) -> jax.Array:
                 point, entries = (*own, *arguments[varying:]), dict(zip(self.blocks, numbers, strict=True))
                 parts = [(block, self._sign * entries.get(block, jnp.zeros(0))) for block in self._trusted]
-                return jnp.array([traced_mismatch(self._traced, block, point, part) for block, part in parts]).max()
+                found = [traced_mismatch(self._traced, block, point, part) for block, part in parts]
+                return (jnp.array(found) / allowed).max()
 
             return jax.vmap(one_step)(arguments[:varying], data, jnp.arange(steps.count if steps else 1))
 
@@ -160,7 +181,7 @@ class BlockJacobian:
 
         return kernel, (self._traced.constants, [block.seeded.arrays for block in blocks])
 
-    @functools.cached_property
+    @cached_property
     def _forward_only(self) -> "BlockJacobian | None":
         """Reverse mode turns the unused branch of a `where` into NaN, and forward mode does not."""
         passes = sum(int(np.diff(block.pattern.starts).max()) for block in self.blocks)
@@ -173,47 +194,83 @@ class BlockJacobian:
             )
             for block in self.blocks
         ]
-        return BlockJacobian(self._traced, self._result, blocks, self._sign, self._steps)
+        return self._with_blocks([*blocks, *(block for block in self._all_blocks if not block.pattern.nnz)])
 
-    def confirm(self, operands: Sequence[Any], data: list[np.ndarray]) -> None:
-        """Test the patterns that still need it against these entries."""
-        if not self._unconfirmed:
-            return
-        arguments, step = operands, 0
-        if self._steps:
-            step, varying = self._steps.count - 1, self._steps.varying
-            if self._trusted:
-                step = int(np.argmax(self._mismatches(operands, data)))
-            arguments = self._steps.arrange(*operands)
-            arguments = [*(np.asarray(rows)[step] for rows in arguments[:varying]), *arguments[varying:]]
+    def _with_blocks(self, blocks: Sequence[DerivativeBlock]) -> "BlockJacobian":
+        return BlockJacobian(self._traced, self._result, blocks, self._sign, self._steps, self._differencing)
+
+    def confirm(self, operands: Sequence[Any], data: list[np.ndarray], call: int) -> bool:
+        """Check the entries of the numbered call, or for 0 only the blocks that rest on trust.
+
+        If it returns False they are inexact, and calling the kernel again gives better ones.
+        """
+        step = 0
+        if self._steps and self._trusted:
+            step = int(np.argmax(self._mismatches(operands, data)))
+        elif self._steps:  # the last step first, and then others
+            step = self._steps.count - 1 if call == 1 else int(np.random.default_rng(call).integers(self._steps.count))
         entries = {block: numbers[step] for block, numbers in zip(self.blocks, data, strict=True)}
-        for block, confirmation in list(self._unconfirmed.items()):
-            jacobian = block.pattern.matrix(self._sign * entries.get(block, np.empty(0)))
-            found, label = confirmation(arguments, jacobian), self._traced.label
-            if found is not None and found.column is not None:
-                remedy = (
-                    "The pattern was detected, so this is a fault in newtonx; please report it."
-                    if block.is_detected
-                    else "Add the entry, or leave out `pattern` to have it detected."
-                )
-                raise missing_entry(label, self._result, block, found.row, found.column, remedy)
-            if found is not None and block.assumes_symmetry and found.mismatch > CLEAR_MISMATCH:
-                raise not_symmetric(label, block, found.row)
-            if not block.rests_on_trust:
-                self._unconfirmed.pop(block, None)
+        matrices = {
+            block: block.pattern.matrix(self._sign * entries.get(block, np.empty(0)))
+            for block in (self._all_blocks if call else self._trusted)
+        }
+        arguments = self._arguments(operands)(step)
+        inexact = self._check.at(arguments, matrices)
+        if call:
+            self._check.near(arguments, matrices)
+        if inexact:
+            blocks = [b.uncompressed(self._traced.widest) if b in inexact else b for b in self._all_blocks]
+            self._replacement = self._with_blocks(blocks)
+        return not inexact
 
-    def _non_finite(self, block: DerivativeBlock, entries: np.ndarray, position: int) -> NonFiniteError:
-        step, entry = divmod(position, block.pattern.nnz)
-        where = f" in step {self._steps.first + step + 1}" if self._steps else ""
+    def _arguments(self, operands: Sequence[Any]) -> Callable[[int], list[np.ndarray]]:
+        """The function from the number of a step to the arguments of its call."""
+        steps = self._steps
+        arrays = list(map(np.asarray, steps.arrange(*operands) if steps else operands))
+        varying = steps.varying if steps else 0
+        return lambda step: [*(rows[step, ...] for rows in arrays[:varying]), *arrays[varying:]]
+
+    def _with_differences(self, block: DerivativeBlock, operands: Sequence[Any], data: np.ndarray) -> np.ndarray:
+        """Replace the entries that are not finite by differences, or raise if there is no such derivative."""
+        arguments, repaired = self._arguments(operands), self._sign * data
+        steps = np.flatnonzero(~np.isfinite(data).all(axis=1)).tolist()
+        for step in steps:
+            entries = (self._differencing or self._differenced)(block, arguments(step), repaired[step])
+            if entries is not None:
+                repaired[step] = entries
+            if (entry := first_non_finite(repaired[step])) is not None:
+                raise self._non_finite(block, repaired[step], entry, step)
+        if self._traced.is_first_time("differences"):
+            entry = int(np.argmin(np.isfinite(data[steps[0]])))
+            warnings.warn(
+                f"{capitalized(self._traced.label)} has derivatives that AD makes {self._sign * data[steps[0], entry]} "
+                f"although they exist, such as that of {self._result.element(int(block.pattern.rows[entry]))} with "
+                f"respect to {block.argument.element(int(block.pattern.columns[entry]))}{self._where(steps[0])}. They "
+                "are taken from finite differences, which is slower and less exact. To avoid that, guard the argument "
+                "of the sqrt, log, power, norm or division concerned.",
+                NewtonxWarning,
+                stacklevel=2,
+            )
+        return self._sign * repaired
+
+    def _differenced(self, block: DerivativeBlock, arguments: Sequence[np.ndarray], entries: np.ndarray) -> Any:
+        before, x, after = arguments[: block.position], arguments[block.position], arguments[block.position + 1 :]
+
+        def function(moved: np.ndarray) -> np.ndarray:
+            return np.asarray(self._traced.compiled(*before, moved.reshape(x.shape), *after)).reshape(-1)
+
+        return differenced_entries(function, x.reshape(-1), block.pattern.matrix(entries), MOST_UNCOMPRESSED)
+
+    def _non_finite(self, block: DerivativeBlock, entries: np.ndarray, entry: int, step: int) -> NonFiniteError:
         remedy = (
             "Start away from this point, or guard the argument of the sqrt, log, power, norm or division concerned; "
             "a `where` around its result is not enough in reverse mode."
         )
-        return non_finite_entry(
-            self._traced.label, self._result, block, self._sign * entries[step], entry, where, remedy
+        return non_finite_entry(self._traced.label, self._result, block, entries, entry, self._where(step), remedy)
+
+    def _where(self, step: int) -> str:
+        return (
+            f" in step {self._steps.first + step + 1}"
+            if self._steps and (self._steps.count > 1 or self._steps.first)
+            else ""
         )
-
-
-def _confirmation(traced: TracedFunction, block: DerivativeBlock) -> Confirmation:
-    key = "confirmation", block.position, block.has_forward_mode
-    return traced.once(key, lambda: Confirmation(traced, block.position, block.has_forward_mode))

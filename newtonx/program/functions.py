@@ -74,7 +74,7 @@ class SparseJacobian:
         with double_precision():
             if isinstance(self._traced, BlackBox) and isinstance(self._jacobian, DifferenceJacobian):
                 known = None if value is None else self._traced.checked(value, source="The call that gave `value`")
-                data = self._jacobian(point, value=known)
+                data = self._jacobian(point, value=known, recheck=False)
             else:
                 data = self._jacobian(point)
         return self._pattern.matrix(data[0][0] if data else np.empty(0)).copy()
@@ -99,7 +99,7 @@ def sparse_jacobian(
         method: As for `compress`, or what `compress` returned.
         derivative: "ad", or for a black box that JAX cannot trace "forward", "central" or "complex-step".
         effort: As for `compress`.
-        step: The absolute step of the differences, for all elements or for each. By default it follows max(|x|, 1).
+        step: The absolute step of the differences, for all elements or for each. By default it is found from f.
 
     Reference: Curtis, Powell and Reid, On the estimation of sparse Jacobian matrices, 1974.
 

@@ -5,7 +5,6 @@ Nothing here explains a failure. Whenever a result is not finite, the caller rep
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -14,9 +13,11 @@ import numpy as np
 
 from newtonx import ranks
 from newtonx.arrays import largest_element
+from newtonx.derivatives.confirmation import Schedule
+from newtonx.derivatives.jacobian import BlockJacobian
 from newtonx.linear.blocks import PackedValues, Packing
 from newtonx.program.variables import Values
-from newtonx.tracing import double_precision
+from newtonx.tracing import cached_property, double_precision
 
 if TYPE_CHECKING:
     from newtonx.program.system import System
@@ -38,7 +39,7 @@ class Packed:
         self._evaluate, self._defects = jax.jit(self._traced_evaluate), jax.jit(self._traced_defects)
         self._entries = jax.jit(lambda state: _joined(self._traced_entries(state)))
         self._linearize = jax.jit(self._traced_linearize)
-        self._is_confirmed = False
+        self._schedule = Schedule()
 
     @cached_property
     def is_small(self) -> bool:
@@ -62,6 +63,7 @@ class Packed:
             and ranks.place()[1] == 1
             and sum(block.nnz for block in self._system.layout.blocks) <= _MOST_ENTRIES
             and bool(self._packing.size)
+            and not any(block.mixes_solves for stage in self._stages for block in stage.derivative_blocks)
         )
 
     def state(self, x: np.ndarray, data: Values, near: np.ndarray | None = None) -> np.ndarray:
@@ -90,7 +92,8 @@ class Packed:
         if (result := _call(self._linearize, state)) is None:
             return None
         state, end = result[: self.size], self.size + self._system.equation_count
-        return state, result[self.size : end], self._confirmed(state, result[end:])
+        entries = self._confirmed(state, result[end:])
+        return None if entries is None else (state, result[self.size : end], entries)
 
     def values(self, state: Any) -> Values:
         data, start = dict(self._constants), self.columns
@@ -104,15 +107,18 @@ class Packed:
         kernels = [(stage, kernel) for stage in self._stages for kernel in stage.jacobians]
         return Packing({block: (stage.steps, block.pattern.nnz) for stage, k in kernels for block in k.blocks})
 
-    def _confirmed(self, state: np.ndarray, entries: np.ndarray) -> PackedValues:
+    def _confirmed(self, state: np.ndarray, entries: np.ndarray) -> PackedValues | None:
         packed = PackedValues(self._packing, entries)
-        if not self._is_confirmed:
-            values = self.values(state)
+        if self._schedule.count_call():
+            values, call = self.values(state), self._schedule.calls
             with double_precision():
                 for stage in self._stages:
                     for kernel in stage.jacobians:
-                        kernel.confirm(stage.operands(values), [packed[block] for block in kernel.blocks])
-            self._is_confirmed = True
+                        assert isinstance(kernel, BlockJacobian)
+                        if not kernel.confirm(stage.operands(values), [packed[block] for block in kernel.blocks], call):
+                            self.can_differentiate = False  # the stage has changed its passes
+                            return None
+            self._schedule.passed()
         return packed
 
     def _traced_evaluate(self, state: jax.Array) -> jax.Array:

@@ -24,7 +24,7 @@ from newtonx.program.stages.repeated import ExplicitRepeat, ImplicitRepeat
 from newtonx.program.summary import summarize
 from newtonx.program.system import System
 from newtonx.program.variables import Values, Variable, segment_of, signature_of
-from newtonx.tracing import TracedFunction, Tracer
+from newtonx.tracing import TracedFunction, Tracer, cached_property
 
 
 class Program:
@@ -56,7 +56,6 @@ class Program:
         self._outputs: list[Stage] = []
         self._tracer = Tracer()
         self._warns = True  # of lost precision, unless the stages are parts of a function that has had its warnings
-        self._snapshot: System | None = None
 
     def input(self, name: str, shape: int | Sequence[int] = ()) -> Variable:
         """Declare unknowns, by a size or a shape. The default is a scalar."""
@@ -179,7 +178,7 @@ class Program:
         output = Output(name or ("F" if number == 1 else f"output {number}"), traced, variables, start)
         output.follow(how)
         self._outputs.append(output)
-        self._snapshot = None
+        vars(self).pop("_system", None)
 
     def evaluate(self, x: Any, parameters: Mapping[str, Any] | None = None) -> np.ndarray:
         """F(x), as a flat vector. With several inputs, `x` is a dict by name."""
@@ -203,11 +202,10 @@ class Program:
         """The stages with their sizes, nonzeros and AD passes, and the plan of the default solver."""
         return summarize(self._system)
 
-    @property
+    @cached_property
     def _system(self) -> System:
-        if self._snapshot is None:
-            self._snapshot = System(self._inputs, self._parameters, self._constants, self._stages, self._outputs)
-        return self._snapshot
+        """The program as it stands. Each declaration discards it."""
+        return System(self._inputs, self._parameters, self._constants, self._stages, self._outputs)
 
     def _check_new(self, name: Any) -> None:
         if not isinstance(name, str) or not name:
@@ -217,7 +215,7 @@ class Program:
 
     def _register(self, variable: Variable) -> Variable:
         self._variables[variable.name] = variable
-        self._snapshot = None
+        vars(self).pop("_system", None)
         return variable
 
     def _add(self, stage: Stage, how: Differentiation, constants: Values | None = None) -> Variable:

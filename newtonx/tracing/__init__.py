@@ -1,5 +1,6 @@
 """From a function to its jaxpr, and from the jaxpr to the sparsity pattern of its Jacobian."""
 
+from newtonx.tracing.caching import cached_property
 from newtonx.tracing.dependence import Dependence, Modes, find_dependence, find_modes
 from newtonx.tracing.fingerprint import Tracer, fingerprint
 from newtonx.tracing.function import TracedFunction, trace_function
@@ -14,6 +15,7 @@ __all__ = [
     "Modes",
     "TracedFunction",
     "Tracer",
+    "cached_property",
     "double_precision",
     "find_dependence",
     "find_modes",

@@ -38,6 +38,7 @@ class Modes:
 
     forward: bool
     _try_reverse: Callable[[], bool] = field(repr=False)
+    is_iterative: bool = field(default=False, kw_only=True)  # whether a product runs an iterative linear solve
 
     @cached_property
     def reverse(self) -> bool:
@@ -56,8 +57,8 @@ def find_modes(traced: TracedFunction, wrt: Sequence[int]) -> Modes:
     """The modes alone, for a function whose pattern is known and may be too dense to detect."""
     varied = sorted(wrt)
     with double_precision():
-        forward = _trace_derivative(traced, varied)[1]
-    return Modes(forward, lambda: not forward or _has_reverse_mode(traced, varied))
+        derivative, forward = _trace_derivative(traced, varied)
+    return Modes(forward, lambda: not forward or _has_reverse_mode(traced, varied), is_iterative=_iterates(derivative))
 
 
 def find_dependence(traced: TracedFunction, wrt: Sequence[int], *, warn: bool = True) -> Dependence:
@@ -92,7 +93,9 @@ def find_dependence(traced: TracedFunction, wrt: Sequence[int], *, warn: bool = 
     for place, width, end in zip(varied, widths, np.cumsum(widths, dtype=np.intp), strict=True):
         blocks[place] = whole if len(varied) == 1 else whole[:, end - width : end]
     patterns = tuple(blocks[place] for place in wrt)
-    return Dependence(forward, lambda: not forward or _has_reverse_mode(traced, varied), patterns)
+    return Dependence(
+        forward, lambda: not forward or _has_reverse_mode(traced, varied), patterns, is_iterative=_iterates(derivative)
+    )
 
 
 def _trace_derivative(traced: TracedFunction, varied: list[int]) -> tuple[Jaxpr, bool]:
@@ -108,6 +111,12 @@ def _trace_derivative(traced: TracedFunction, varied: list[int]) -> tuple[Jaxpr,
         return _trace_vjp(traced, varied), False
     except Exception as error:
         raise differentiation_failure(traced.label, forward_error, error) from (forward_error or error)
+
+
+def _iterates(derivative: Jaxpr) -> bool:
+    equations = (equation for inner in jaxprs.nested_jaxprs(derivative) for equation in inner.eqns)
+    solves = (e.params["jaxprs"].solve for e in equations if e.primitive.name == "custom_linear_solve")
+    return any("while" in jaxprs.primitive_names(solve) for solve in solves)
 
 
 def _has_reverse_mode(traced: TracedFunction, varied: list[int]) -> bool:

@@ -43,6 +43,10 @@ class TracedFunction:
             self._made.setdefault(key, make())  # if two threads make it, both get the first result
         return self._made[key]
 
+    def is_first_time(self, event: str) -> bool:
+        """Return True once for each stage and event, so that a warning is not repeated."""
+        return self._made.setdefault((event, self.label), token := object()) is token
+
     @cached_property
     def compiled(self) -> Callable[..., jax.Array]:
         """The function of its arguments alone."""

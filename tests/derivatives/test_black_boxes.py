@@ -97,19 +97,72 @@ def test_a_function_that_refuses_nearby_points_is_confirmed_where_it_is():
     assert_allclose(nx.sparse_jacobian(f, [1], [[1]], derivative="forward")([1]).data, 2, rtol=1e-7)
 
 
-def test_a_badly_scaled_function_asks_for_a_step():
+def test_a_badly_scaled_function_needs_no_step_but_a_bad_one_is_reported():
+    jacobian = nx.sparse_jacobian(lambda x: np.sin(1e7 * x), [0], [[1]], derivative="forward")
+    assert_allclose(jacobian([0]).data, 1e7, rtol=1e-6)
     with pytest.warns(nx.NewtonxWarning, match="Set `step`"):
-        nx.sparse_jacobian(lambda x: np.sin(1e7 * x), [0], [[1]], derivative="forward")
+        nx.sparse_jacobian(lambda x: np.sin(1e7 * x), [0], [[1]], derivative="forward", step=1.5e-8)
     jacobian = nx.sparse_jacobian(lambda x: np.sin(1e7 * x), [0], [[1]], derivative="central", step=1e-12)
     assert_allclose(jacobian([0]).data, 1e7, rtol=1e-8)
 
 
 @pytest.mark.parametrize(
-    ("f", "x", "derivative"), [(lambda x: x / (1e-6 + x), 1e-6, "central"), (lambda x: x + 1e9, 1, "forward")]
+    ("f", "x", "options"),
+    [
+        (lambda x: x / (1e-6 + x), 1e-6, {"derivative": "central", "step": 6e-6}),
+        (lambda x: x + 1e9, 1, {"derivative": "forward"}),
+    ],
 )
-def test_a_step_that_suits_nearby_points_but_not_this_one(f, x, derivative):
+def test_a_step_that_suits_nearby_points_but_not_this_one(f, x, options):
     with pytest.warns(nx.NewtonxWarning, match="Set `step`"):
-        nx.sparse_jacobian(f, [x], [[1]], derivative=derivative)
+        nx.sparse_jacobian(f, [x], [[1]], **options)
+
+
+@pytest.mark.parametrize("derivative", TOLERANCES)
+@pytest.mark.parametrize("from_zero", [False, True])
+@pytest.mark.parametrize("seed", range(4))
+def test_steps_do_not_depend_on_units(derivative, from_zero, seed):
+    rng = np.random.default_rng(seed)
+    units, weights = 10.0 ** rng.integers(-12, 13, (2, 12))
+
+    def f(x):
+        return weights * (BAND @ np.exp(x / units / 2) + np.sin(x / units))
+
+    first = np.zeros(12) if from_zero else rng.normal(size=12)
+    jacobian = nx.sparse_jacobian(f, first * units, BAND, derivative=derivative)
+    for y in (first, rng.normal(size=12), np.zeros(12)):
+        scaled = jacobian(y * units).toarray() * units / weights[:, None]
+        assert_allclose(scaled, BAND.toarray() * np.exp(y / 2) / 2 + np.diag(np.cos(y)), atol=1e-5)
+
+
+@pytest.mark.parametrize("derivative", ["forward", "central"])
+def test_the_step_follows_an_unknown_that_becomes_tiny(derivative):
+    jacobian = nx.sparse_jacobian(np.log, [1, 1], np.eye(2), derivative=derivative)
+    assert_allclose(jacobian([1e-13, 3]).diagonal(), [1e13, 1 / 3], rtol=1e-6)
+
+
+def test_hidden_cancellation_does_not_shrink_the_step():
+    jacobian = nx.sparse_jacobian(lambda x: (np.sin(x) + 1e3) - 1e3, [0, 0.3], np.eye(2), derivative="forward")
+    assert_allclose(jacobian([0, 0.3]).diagonal(), np.cos([0, 0.3]), rtol=1e-4)
+
+
+@pytest.mark.parametrize("units", [(1, 1), (1e-12, 1e12), (1e12, 1e-12)])
+@pytest.mark.parametrize("term", [lambda y: y**2, lambda y: min(y, 0)])
+def test_a_missing_entry_is_found_in_any_units_and_on_either_side(units, term):
+    def f(x):
+        y = x / units
+        return np.exp(y) + np.array([term(y[1]), 0])
+
+    with pytest.raises(nx.PatternError, match="row 0, column 1"):
+        nx.sparse_jacobian(f, np.zeros(2), np.eye(2), derivative="central")
+
+
+def test_a_stage_is_checked_again_as_the_point_moves():
+    p = nx.Program()
+    p.output(lambda x: x + np.array([max(x[1] - 5, 0), 0]), p.input("x", 2), pattern=np.eye(2), derivative="central")
+    p.linearize([0, 0])
+    with pytest.raises(nx.PatternError, match="row 0, column 1"):
+        p.linearize([1, 9])
 
 
 @pytest.mark.parametrize("derivative", ["forward", "central"])

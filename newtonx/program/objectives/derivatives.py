@@ -4,9 +4,14 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from newtonx.arrays import one_of, vector_block
+from newtonx.compression.result import probe
+from newtonx.derivatives.confirmation import GROSS_MISMATCH, INEXACT
+from newtonx.derivatives.scales import positive_or_one
+from newtonx.derivatives.step_sizes import RELATIVE_STEPS, ColumnDifferences, suitable_sizes
 from newtonx.memory import require_memory
 from newtonx.program.discovery import trace
 from newtonx.program.objectives.objective import Objective, Product, objective_of
@@ -16,7 +21,6 @@ from newtonx.program.variables import Values
 
 Scalar = Program | Callable[[Any], Any]
 
-_STEP = 2.0**-26  # of a forward difference, relative to max(|x|, 1)
 _CHUNK_ELEMENTS = 1 << 21
 
 
@@ -64,16 +68,19 @@ def hessian(
     )
     evaluation, data = _evaluated(objective, x, parameters)
     if method != "differences":
-        return _assembled(objective, _product(objective, evaluation, method))
+        return _assembled(objective, _product(objective, evaluation, method), np.abs(evaluation.x), INEXACT)
     x, at_x = evaluation.x, objective.gradient(evaluation)
-    steps = (x + _STEP * np.maximum(np.abs(x), 1)) - x
+
+    def gradient_at(point: np.ndarray) -> np.ndarray:
+        return objective.gradient(objective.system.evaluate(point, data, evaluation))
+
+    steps = (x + RELATIVE_STEPS["forward"] * _sizes(objective, gradient_at, x, at_x)) - x
 
     def product(seeds: np.ndarray) -> np.ndarray:
         """With D H D, for the diagonal D of the steps."""
-        moved = (objective.system.evaluate(x + steps * seed, data, evaluation) for seed in seeds)
-        return np.array([steps * (objective.gradient(point) - at_x) for point in moved])
+        return np.array([steps * (gradient_at(x + steps * seed) - at_x) for seed in seeds])
 
-    result = _assembled(objective, product)
+    result = _assembled(objective, product, np.ones(size), GROSS_MISMATCH)
     result /= steps
     result /= steps[:, None]
     return np.tril(result) + np.tril(result, -1).T
@@ -114,11 +121,28 @@ def _product(objective: Objective, evaluation: Evaluation, method: str) -> Produ
     return objective.implicit(evaluation) if method == "implicit" else objective.explicit(evaluation)[1]().multiply
 
 
-def _assembled(objective: Objective, product: Product) -> np.ndarray:
-    """From as few products as the Hessian's own pattern allows."""
+def _sizes(objective: Objective, gradient_at: Product, x: np.ndarray, at_x: np.ndarray) -> np.ndarray:
+    """The size of each unknown, for differences of the gradient. The Hessian's diagonal suffices to find them."""
+    compression, size = objective.compression, len(x)
+    # No two neighbours share a colour of a star colouring, so its passes give the diagonal directly.
+    colors = np.arange(size) if compression is None else compression._forward.groups
+    diagonal, first = sp.eye_array(size, dtype=bool, format="csr"), np.maximum(np.abs(x), 1.0)
+
+    def sizes(colors: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        return suitable_sizes(ColumnDifferences(gradient_at, diagonal, colors), x, at_x, first, "forward", wanted)
+
+    # Moving all the unknowns at once shows cheaply which of them need a closer look.
+    return sizes(colors, (x == 0) | (sizes(np.zeros(size, int), np.ones(size, bool)) != first))
+
+
+def _assembled(objective: Objective, product: Product, sizes: np.ndarray, tolerance: float) -> np.ndarray:
+    """From as few products as the Hessian's own pattern allows, if one more product confirms the result."""
     if (compression := objective.compression) is not None:
-        seeds = np.ascontiguousarray(compression.forward_seed.T)
-        return compression.recover(_in_chunks(objective, product, seeds).T).toarray()
+        vector = probe(len(sizes)) * positive_or_one(sizes)
+        products = _in_chunks(objective, product, np.ascontiguousarray(np.vstack([compression.forward_seed.T, vector])))
+        matrix = compression.recover(products[:-1].T)
+        if np.all(np.abs(matrix @ vector - products[-1]) <= tolerance * (abs(matrix) @ np.abs(vector))):
+            return matrix.toarray()
     rows = np.eye(objective.system.unknowns.size)
     _in_chunks(objective, product, rows, rows)
     rows += rows.T

@@ -1,7 +1,6 @@
 """What is prepared once for a program with a scalar output, and its derivatives at a point."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from newtonx.program.objectives.curvature import StageCurvature, curvature_value
 from newtonx.program.objectives.pattern import hessian_pattern
 from newtonx.program.objectives.sweeps import StageSweep, Sweeps
 from newtonx.program.system import Evaluation, System
-from newtonx.tracing import double_precision
+from newtonx.tracing import cached_property, double_precision
 
 Product = Callable[[np.ndarray], np.ndarray]  # H v for each row v
 
@@ -30,7 +29,7 @@ def objective_of(system: System, caller: str) -> "Objective":
             f"{shapes}. Reduce it to one number, or use `solve` or `least_squares`."
         )
     if "objective" not in system.prepared:
-        system.prepared["objective"] = Objective(system)
+        system.prepared.setdefault("objective", Objective(system))
     return system.prepared["objective"]
 
 

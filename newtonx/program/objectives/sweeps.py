@@ -6,7 +6,6 @@ unknowns y, and h its function or the negative of its residual, a stage relates 
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import jax
@@ -24,7 +23,7 @@ from newtonx.naming import Axis
 from newtonx.program.stages.base import Columns, Stage
 from newtonx.program.stages.repeated import ExplicitRepeat, scan_of
 from newtonx.program.variables import Values, segment_of
-from newtonx.tracing import Modes, find_modes
+from newtonx.tracing import Modes, cached_property, find_modes
 
 
 class StageSweep:
@@ -143,12 +142,12 @@ class Sweeps:
         tangents = np.zeros((len(directions), self._width))
         tangents[:, : self._inputs] = directions
         for sweep in self._stages:
-            if sweep.modes.forward:
-                change = sweep.pushed(self._values, tangents)
-            else:
+            change = sweep.pushed(self._values, tangents) if sweep.modes.forward else None
+            by_ad = change is not None and first_non_finite(change) is None
+            if change is None or not by_ad:  # the blocks name the derivative at fault, or replace it by a difference
                 change = np.zeros((len(tangents), len(sweep.own)))
                 self._others(sweep).subtract(tangents, change, False)
-            tangents[:, as_slice(sweep.own)] = self._solved(sweep, change, False, sweep.modes.forward)
+            tangents[:, as_slice(sweep.own)] = self._solved(sweep, change, False, by_ad)
         return tangents
 
     def backward(self, adjoints: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -1,7 +1,6 @@
 """Stages that are plain function calls: explicit stages and outputs."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ from newtonx.linear.blocks import Block, Pattern
 from newtonx.naming import OutputSegment, Segment
 from newtonx.program.stages.base import Columns, Stage
 from newtonx.program.variables import Values, Variable, segment_of
-from newtonx.tracing import TracedFunction
+from newtonx.tracing import TracedFunction, cached_property
 
 
 class _Call(Stage):

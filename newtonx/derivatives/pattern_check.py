@@ -1,0 +1,116 @@
+"""Decide where the blocks of a JAX function are checked, and what follows from a mismatch."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from newtonx.derivatives.blocks import DerivativeBlock
+from newtonx.derivatives.confirmation import CLEAR_MISMATCH, GROSS_MISMATCH, INEXACT, Confirmation, Finding
+from newtonx.derivatives.faults import missing_entry, not_symmetric
+from newtonx.derivatives.scales import nearby_point, positive_or_one
+from newtonx.errors import AccuracyError, NewtonxWarning
+from newtonx.naming import Segment, capitalized
+from newtonx.tracing import TracedFunction
+from newtonx.tracing.jaxprs import primitive_names
+
+MOST_UNCOMPRESSED = 2500  # passes, as for the largest function that `trace` leaves dense
+_MOST_NEARBY_PASSES = 100  # each is a call from Python
+
+
+class PatternCheck:
+    """The checks of one stage. Each takes the arguments of one call, and the blocks at that point."""
+
+    def __init__(self, traced: TracedFunction, result: Segment) -> None:
+        self._traced, self._result = traced, result
+
+    def at(self, arguments: Sequence[Any], matrices: Mapping[DerivativeBlock, sp.csr_array]) -> list[DerivativeBlock]:
+        """Raise or warn of what is wrong, except for the blocks that are returned: those need a pass for each line.
+
+        Compression assumes that a product is linear in its seed. That of an iterative solve is not, since it stops when
+        the largest columns have converged; and recovery by substitution loses small entries beside large ones.
+        """
+        to_repeat = []
+        for block, matrix in matrices.items():
+            found = self._examine(block, arguments, matrix)
+            if found is not None and block.assumes_symmetry and found.mismatch > CLEAR_MISMATCH:
+                raise not_symmetric(self._traced.label, block, found.row)
+            if found is None or found.mismatch <= INEXACT:
+                continue
+            if block.is_uncompressed:
+                # These are JAX's own columns, so only the tolerance of a solve limits them.
+                found = self._confirmation(block)(arguments, matrix, is_lenient=True)
+                if found is not None and found.mismatch > GROSS_MISMATCH:
+                    self._report(block, found)
+            elif block.pattern.shape[block.has_forward_mode] <= MOST_UNCOMPRESSED:
+                to_repeat.append(block)
+            else:
+                self._report(block, found)
+        return to_repeat
+
+    def near(self, arguments: Sequence[Any], matrices: Mapping[DerivativeBlock, sp.csr_array]) -> None:
+        """Look for entries that detected patterns lack at a generic point, once for each function.
+
+        At a first point such as 0 many an entry vanishes. A given pattern is left out, as it need not hold there.
+        """
+        blocks = [
+            block
+            for block in matrices
+            if block.is_detected
+            and block.pattern.nnz < np.prod(block.pattern.shape)
+            and block.seeded.passes <= _MOST_NEARBY_PASSES
+        ]
+
+        def check() -> None:
+            # At a point that nobody asked for, a callback might raise and a loop might not end.
+            if any(name == "while" or "callback" in name for name in primitive_names(self._traced.jaxpr)):
+                return
+            sizes = {b.position: self._confirmation(b).sizes(arguments, matrix) for b, matrix in matrices.items()}
+            point = [
+                nearby_point(item, sizes.get(place, positive_or_one(np.abs(item))), place)
+                if item.dtype.kind == "f"
+                else item
+                for place, item in enumerate(map(np.asarray, arguments))
+            ]
+            for block in blocks:
+                with np.errstate(all="ignore"):
+                    matrix = self._confirmation(block).jacobian(point, block)
+                if np.isfinite(matrix.data).all():
+                    self._examine(block, point, matrix)
+
+        if blocks:
+            self._traced.once(("nearby", *(block.seeded for block in blocks)), check)
+
+    def _examine(self, block: DerivativeBlock, arguments: Sequence[Any], matrix: sp.csr_array) -> Finding | None:
+        found = self._confirmation(block)(arguments, matrix)
+        if found is not None and found.column is not None:
+            remedy = (
+                "The pattern was detected, so this is a fault in newtonx; please report it."
+                if block.is_detected
+                else "Add the entry, or leave out `pattern` to have it detected."
+            )
+            raise missing_entry(self._traced.label, self._result, block, found.row, found.column, remedy)
+        return found
+
+    def _report(self, block: DerivativeBlock, found: Finding) -> None:
+        line = self._result if block.has_forward_mode else block.argument
+        is_direct = block.seeded.compression._recovery.is_direct
+        message = (
+            f"{capitalized(self._traced.label)} has a Jacobian with respect to {block.argument.name} that differs from "
+            f"JAX's own product by {found.mismatch:.1g} of the terms for {line.element(found.row)}. "
+        ) + (
+            "A solve in it may be singular or unconverged, or a custom rule may not be linear in its tangent. Tighten "
+            "the tolerance, scale the system, or declare it as an implicit stage."
+            if is_direct
+            else 'Substitution loses small entries beside large ones. Use method "auto".'
+        )
+        if found.mismatch > GROSS_MISMATCH and (block.mixes_solves or not is_direct):
+            raise AccuracyError(message)
+        if self._traced.is_first_time("inexact"):
+            warnings.warn(message, NewtonxWarning, stacklevel=2)
+
+    def _confirmation(self, block: DerivativeBlock) -> Confirmation:
+        key = "confirmation", block.position, block.has_forward_mode
+        return self._traced.once(key, lambda: Confirmation(self._traced, block.position, block.has_forward_mode))
