@@ -206,7 +206,8 @@ def traced_mismatch(
     (residual, again), (terms, _) = jax.vmap(jax.vmap(compare, (None, 0)))(
         jnp.stack([arguments[block.position], moved]), both
     )
-    return jnp.nan_to_num((jnp.abs(residual) - _NOISE_MARGIN * jnp.abs(residual - again)) / terms).max()
+    by_probe = jnp.nan_to_num((jnp.abs(residual) - _NOISE_MARGIN * jnp.abs(residual - again)) / terms).max(axis=1)
+    return by_probe.min() if block.is_iterative else by_probe.max()  # an iterative product may itself be inexact
 
 
 def _jittered(arguments: Sequence[Any], position: int, seed: int) -> list[Any]:

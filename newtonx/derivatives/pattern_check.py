@@ -39,14 +39,13 @@ class PatternCheck:
                 raise not_symmetric(self._traced.label, block, found.row)
             if found is None or found.mismatch <= INEXACT:
                 continue
-            if block.is_uncompressed:
-                # These are JAX's own columns, so only the tolerance of a solve limits them.
-                found = self._confirmation(block)(arguments, matrix, is_lenient=True)
-                if found is not None and found.mismatch > GROSS_MISMATCH:
-                    self._report(block, found)
-            elif block.pattern.shape[block.has_forward_mode] <= MOST_UNCOMPRESSED:
+            if not block.is_uncompressed and block.pattern.shape[block.has_forward_mode] <= MOST_UNCOMPRESSED:
                 to_repeat.append(block)
-            else:
+                continue
+            if block.is_iterative:  # the product may be at fault, if its probe spans many orders of magnitude
+                found = self._confirmation(block)(arguments, matrix, is_lenient=True)
+            # With a pass for each, these are JAX's own columns, and only the tolerance of a solve limits them.
+            if found is not None and found.mismatch > (GROSS_MISMATCH if block.is_uncompressed else INEXACT):
                 self._report(block, found)
         return to_repeat
 

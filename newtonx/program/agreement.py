@@ -17,6 +17,7 @@ from newtonx.derivatives.scales import positive_or_one
 from newtonx.errors import AccuracyError, NewtonxError, NewtonxWarning, NonFiniteError, PatternError, SingularError
 from newtonx.program.program import Program
 from newtonx.tracing import double_precision
+from newtonx.tracing.jaxprs import solves_iteratively
 from newtonx.tracing.splitting import calls_a_solver
 
 _MOST_LEFT_DENSE = 2500
@@ -26,18 +27,19 @@ _NOISE_MARGIN = 100
 # A custom_vjp has no forward mode, x0 may lie outside the function's domain, and a Jacobian may not fit.
 _CANNOT_TELL = (NewtonxError, TypeError, NotImplementedError)
 
+Trial = tuple[np.ndarray, np.ndarray]  # probes in columns, of which the last two repeat the first, and JAX's products
+
 
 def confirmed(staged: Program, whole: Program, x0: Any) -> Program:
     """The staged program, unless only the whole one agrees with JAX."""
     if staged is whole or not calls_a_solver(whole._outputs[0].traced.jaxpr):
         return staged
-    probes = _probes(staged, x0)
-    if (expected := _products_by_jax(whole, x0, probes)) is None:
+    if not (trials := _trials(staged, whole, x0)):
         return staged
-    if (mismatch := _mismatch(staged, x0, probes, expected)) <= GROSS_MISMATCH:
+    if (mismatch := _mismatch(staged, x0, trials)) <= GROSS_MISMATCH:
         return staged
     # Whole, it may get reverse mode, in which JAX's own derivative of a singular solve is wrong.
-    if whole._system.unknowns.size <= _MOST_LEFT_DENSE and _mismatch(whole, x0, probes, expected) <= GROSS_MISMATCH:
+    if whole._system.unknowns.size <= _MOST_LEFT_DENSE and _mismatch(whole, x0, trials) <= GROSS_MISMATCH:
         return whole
     warnings.warn(
         f"The equations of the solves in {whole._outputs[0].traced.label} give a derivative that differs from JAX's by "
@@ -49,47 +51,61 @@ def confirmed(staged: Program, whole: Program, x0: Any) -> Program:
     return staged
 
 
-def _probes(program: Program, x0: Any) -> np.ndarray:
-    """Random columns, weighted by the sizes of the unknowns, and then the same with other last digits."""
-    random, sizes = np.random.default_rng(0), np.abs(program._system.unknowns.flatten(x0))
-    if not sizes.all():
-        # A zero takes the change that would alter some equation by its own terms.
-        with contextlib.suppress(*_CANNOT_TELL), np.errstate(all="ignore"):
-            lin = program.linearize(x0)
-            terms = _row_sizes(lin.jvp(sizes[:, None] * random.normal(size=(len(sizes), _PROBES))))
-            weights = random.normal(size=(len(terms), _PROBES)) / positive_or_one(terms + np.abs(lin.residual))[:, None]
-            sizes = np.where(sizes > 0, sizes, 1 / _row_sizes(lin.vjp(weights).T))
-    probes = positive_or_one(sizes)[:, None] * random.normal(size=(len(sizes), _PROBES))
-    return np.hstack([probes, jitter(probes, _JITTER, 0)])
-
-
-def _products_by_jax(whole: Program, x0: Any, probes: np.ndarray) -> np.ndarray | None:
-    """J times the probes, or None if JAX cannot tell."""
+def _trials(staged: Program, whole: Program, x0: Any) -> list[Trial]:
+    """The probes for each way to weight them, with JAX's products. There are none if JAX cannot tell."""
     traced, unknowns = whole._outputs[0].traced, whole._system.unknowns
 
     def product(constants: Any, x: jax.Array, v: jax.Array) -> jax.Array:
         return jax.jvp(lambda x: traced(constants, *unknowns.split(x).values()).ravel(), (x,), (v,))[1]
 
+    x, random, trials = unknowns.flatten(x0), np.random.default_rng(0), []
     try:
         with double_precision():
-            compiled, x = jax.jit(product), unknowns.flatten(x0)
-            expected = np.column_stack([compiled(traced.constants, x, v) for v in probes.T])
+            compiled = jax.jit(product)
+            is_iterative = solves_iteratively(compiled.trace(traced.constants, x, x).jaxpr)
+            for weights in _weights(staged, x0, is_iterative):
+                probes = positive_or_one(weights)[:, None] * random.normal(size=(len(x), _PROBES))
+                probes = np.hstack([probes, jitter(probes[:, :2], _JITTER, 0)])
+                trials.append((probes, np.column_stack([compiled(traced.constants, x, v) for v in probes.T])))
     except _CANNOT_TELL:
-        return None
-    return expected if np.isfinite(expected).all() and expected.any() else None
+        return []
+    return [(probes, expected) for probes, expected in trials if np.isfinite(expected).all() and expected.any()]
 
 
-def _mismatch(program: Program, x0: Any, probes: np.ndarray, expected: np.ndarray) -> float:
-    """The largest difference in any equation, beyond its rounding errors and relative to its own products."""
+def _weights(program: Program, x0: Any, is_iterative: bool) -> list[np.ndarray]:
+    """The sizes of the unknowns, which make the check independent of units.
+
+    An iterative solve resolves only the large elements of its result. So it also gets weights that may balance it.
+    """
+    random, sizes = np.random.default_rng(1), np.abs(program._system.unknowns.flatten(x0))
+    balancing = [np.ones(len(sizes))] if is_iterative else []
+    if is_iterative or not sizes.all():
+        with contextlib.suppress(*_CANNOT_TELL), np.errstate(all="ignore"):
+            lin = program.linearize(x0)
+            terms = _row_sizes(lin.jvp(sizes[:, None] * random.normal(size=(len(sizes), _PROBES))))
+            rows = random.normal(size=(len(terms), _PROBES))
+            # A zero takes the change that would alter some equation by its own terms.
+            natural = 1 / _row_sizes(lin.vjp(rows / positive_or_one(terms + np.abs(lin.residual))[:, None]).T)
+            sizes = np.where(sizes > 0, sizes, natural)
+            balancing += [1 / _row_sizes(lin.vjp(rows).T)] if is_iterative else []
+    return [sizes, *balancing]
+
+
+def _mismatch(program: Program, x0: Any, trials: list[Trial]) -> float:
+    """The largest difference in any equation, relative to its own products, in the trial that suits it best."""
     try:
-        products = program.linearize(x0).jvp(probes)
+        lin = program.linearize(x0)
+        results = [(lin.jvp(probes), expected) for probes, expected in trials]
     except (SingularError, AccuracyError, NonFiniteError, PatternError):
         return math.inf
     except _CANNOT_TELL:
         return 0.0
-    # Only JAX's own rounding is an excuse. A singular stage makes large errors that look just as random.
-    excess = _row_sizes(products - expected) - _NOISE_MARGIN * _row_sizes(np.subtract(*np.hsplit(expected, 2)))
-    return float((excess / positive_or_one(np.maximum(_row_sizes(expected), _row_sizes(products)))).max())
+    mismatches = []
+    for products, expected in results:
+        # Only JAX's own rounding is an excuse. A singular stage makes large errors that look just as random.
+        excess = _row_sizes(products - expected) - _NOISE_MARGIN * _row_sizes(expected[:, :2] - expected[:, _PROBES:])
+        mismatches.append(excess / positive_or_one(np.maximum(_row_sizes(expected), _row_sizes(products))))
+    return float(np.min(mismatches, axis=0).max())
 
 
 def _row_sizes(block: np.ndarray) -> np.ndarray:

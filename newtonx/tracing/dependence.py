@@ -58,7 +58,11 @@ def find_modes(traced: TracedFunction, wrt: Sequence[int]) -> Modes:
     varied = sorted(wrt)
     with double_precision():
         derivative, forward = _trace_derivative(traced, varied)
-    return Modes(forward, lambda: not forward or _has_reverse_mode(traced, varied), is_iterative=_iterates(derivative))
+    return Modes(
+        forward,
+        lambda: not forward or _has_reverse_mode(traced, varied),
+        is_iterative=jaxprs.solves_iteratively(derivative),
+    )
 
 
 def find_dependence(traced: TracedFunction, wrt: Sequence[int], *, warn: bool = True) -> Dependence:
@@ -94,7 +98,10 @@ def find_dependence(traced: TracedFunction, wrt: Sequence[int], *, warn: bool = 
         blocks[place] = whole if len(varied) == 1 else whole[:, end - width : end]
     patterns = tuple(blocks[place] for place in wrt)
     return Dependence(
-        forward, lambda: not forward or _has_reverse_mode(traced, varied), patterns, is_iterative=_iterates(derivative)
+        forward,
+        lambda: not forward or _has_reverse_mode(traced, varied),
+        patterns,
+        is_iterative=jaxprs.solves_iteratively(derivative),
     )
 
 
@@ -111,12 +118,6 @@ def _trace_derivative(traced: TracedFunction, varied: list[int]) -> tuple[Jaxpr,
         return _trace_vjp(traced, varied), False
     except Exception as error:
         raise differentiation_failure(traced.label, forward_error, error) from (forward_error or error)
-
-
-def _iterates(derivative: Jaxpr) -> bool:
-    equations = (equation for inner in jaxprs.nested_jaxprs(derivative) for equation in inner.eqns)
-    solves = (e.params["jaxprs"].solve for e in equations if e.primitive.name == "custom_linear_solve")
-    return any("while" in jaxprs.primitive_names(solve) for solve in solves)
 
 
 def _has_reverse_mode(traced: TracedFunction, varied: list[int]) -> bool:

@@ -101,6 +101,13 @@ def primitive_names(jaxpr: Jaxpr) -> set[str]:
     return {equation.primitive.name for inner in nested_jaxprs(jaxpr) for equation in inner.eqns}
 
 
+def solves_iteratively(jaxpr: Jaxpr) -> bool:
+    """Whether it holds a linear solve that runs until it meets a tolerance."""
+    equations = (equation for inner in nested_jaxprs(jaxpr) for equation in inner.eqns)
+    solves = (e.params["jaxprs"].solve for e in equations if e.primitive.name == "custom_linear_solve")
+    return any("while" in primitive_names(solve) for solve in solves)
+
+
 def called_jaxpr(equation: Equation) -> Jaxpr:
     """The body of a primitive that only calls a function."""
     return equation.params["call_jaxpr" if "call_jaxpr" in equation.params else "jaxpr"]

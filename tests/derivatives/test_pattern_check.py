@@ -160,9 +160,15 @@ def test_the_check_of_a_traced_solve_sees_small_equations(unit, weight, start):
     assert_allclose(nx.trace(f, x).linearize(x).jacobian(), expected, atol=1e-12 * weight / unit)
 
 
-def test_trace_gives_the_derivative_of_unequal_solves():
-    lin = nx.trace(unequal_solves, np.zeros(4)).linearize(np.zeros(4))
-    assert_allclose(lin.jacobian(), np.linalg.inv(BLOCKS) * SCALES)
+@pytest.mark.parametrize("x", [np.zeros(4), np.ones(4)])
+def test_trace_gives_the_derivative_of_unequal_solves(x):
+    assert_allclose(nx.trace(unequal_solves, x).linearize(x).jacobian(), np.linalg.inv(BLOCKS) * SCALES)
+
+
+def test_a_converged_solve_passes_although_its_unknowns_span_many_orders_of_magnitude():
+    bump = np.exp(-(np.linspace(-5, 5, 200) ** 2))
+    program = nx.trace(lambda x: cg(lambda v: v - jnp.diff(jnp.pad(v, 1), 2), x)[0] - bump, bump)
+    assert "linear_solve1" in program.linearize(bump).values
 
 
 @pytest.mark.parametrize("start", [0.0, 1.0])
