@@ -5,6 +5,7 @@ size moves by factors of 100 until two successive slopes agree. So the unit of x
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -73,11 +74,12 @@ def suitable_sizes(
     differences: ColumnDifferences, x: np.ndarray, value: np.ndarray, sizes: np.ndarray, kind: str, wanted: np.ndarray
 ) -> np.ndarray:
     """Return `sizes`, with better ones in the `wanted` columns where any are found. None is less than |x|."""
+    search = _Search(differences, x, value, kind)
     with np.errstate(all="ignore"):
         first = differences.slopes(x, value, sizes * wanted, kind)
         too_small = wanted & _may_be_too_small(differences.matrix(first), x, value, sizes)
-        shrunk = _shrunk(differences, x, value, sizes, kind, first, wanted & (sizes > np.abs(x)))
-        grown = _grown(differences, x, value, sizes, kind, first, too_small & (shrunk == sizes))
+        shrunk = search.shrunk(sizes, first, wanted & (sizes > np.abs(x)))
+        grown = search.grown(sizes, first, too_small & (shrunk == sizes))
     return np.where(shrunk == sizes, grown, shrunk)
 
 
@@ -95,50 +97,43 @@ def _disagreement(differences: ColumnDifferences, one: np.ndarray, other: np.nda
     return np.where(column_maxima(differences.pattern, size) > 0, column_maxima(differences.pattern, excess), 1.0)
 
 
-def _shrunk(
-    differences: ColumnDifferences,
-    x: np.ndarray,
-    value: np.ndarray,
-    sizes: np.ndarray,
-    kind: str,
-    slopes: np.ndarray,
-    is_open: np.ndarray,
-) -> np.ndarray:
-    result, best = sizes, np.ones(len(x))
-    for count in range(_MOST_SHRINKINGS):
-        if not is_open.any():
-            break
-        shorter = differences.slopes(x, value, sizes / _FACTOR * is_open, kind)
-        noise = differences.noise(x, value, shorter, RELATIVE_STEPS[kind] * sizes / _FACTOR)
-        error = _disagreement(differences, slopes, shorter, noise)
-        # Once the slopes agree roughly, a larger error means that rounding inside f has taken over.
-        is_open = is_open & ((error <= best) | (best > 0.1))
-        is_found = is_open & ((error <= _AGREEMENT) | ((error <= 0.1) & (sizes <= np.abs(x))))
-        if count:  # the size that only just passed is still on the large side
-            result = np.where(is_found, np.maximum(sizes / np.sqrt(_FACTOR), np.abs(x)), result)
-        is_open = is_open & ~is_found & (sizes > np.abs(x))
-        sizes, slopes, best = sizes / _FACTOR, shorter, np.minimum(best, error)
-    return result
+class _Search(NamedTuple):
+    """Each method starts from sizes and their slopes, and changes only the columns that are open."""
 
+    differences: ColumnDifferences
+    x: np.ndarray
+    value: np.ndarray
+    kind: str
 
-def _grown(
-    differences: ColumnDifferences,
-    x: np.ndarray,
-    value: np.ndarray,
-    sizes: np.ndarray,
-    kind: str,
-    slopes: np.ndarray,
-    is_open: np.ndarray,
-) -> np.ndarray:
-    result = sizes
-    for _ in range(_MOST_GROWTHS):
-        if not is_open.any():
-            break
-        longer = differences.slopes(x, value, sizes * _FACTOR * is_open, kind)
-        noise = differences.noise(x, value, slopes, RELATIVE_STEPS[kind] * sizes)
-        # A slope that the shorter step contradicts belongs to a kink or a bend farther away.
-        is_open = is_open & (column_maxima(differences.pattern, ~(np.abs(longer - slopes) <= noise)) == 0)
-        sizes, slopes = sizes * _FACTOR, longer
-        result = np.where(is_open & (column_maxima(differences.pattern, np.abs(slopes)) > 0), sizes, result)
-        is_open = is_open & (natural_sizes(differences.matrix(slopes), x, value) > _FACTOR * sizes)
-    return result
+    def shrunk(self, sizes: np.ndarray, slopes: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+        differences, x, value, kind = self
+        result, best = sizes, np.ones(len(x))
+        for count in range(_MOST_SHRINKINGS):
+            if not is_open.any():
+                break
+            shorter = differences.slopes(x, value, sizes / _FACTOR * is_open, kind)
+            noise = differences.noise(x, value, shorter, RELATIVE_STEPS[kind] * sizes / _FACTOR)
+            error = _disagreement(differences, slopes, shorter, noise)
+            # Once the slopes agree roughly, a larger error means that rounding inside f has taken over.
+            is_open = is_open & ((error <= best) | (best > 0.1))
+            is_found = is_open & ((error <= _AGREEMENT) | ((error <= 0.1) & (sizes <= np.abs(x))))
+            if count:  # the size that only just passed is still on the large side
+                result = np.where(is_found, np.maximum(sizes / np.sqrt(_FACTOR), np.abs(x)), result)
+            is_open = is_open & ~is_found & (sizes > np.abs(x))
+            sizes, slopes, best = sizes / _FACTOR, shorter, np.minimum(best, error)
+        return result
+
+    def grown(self, sizes: np.ndarray, slopes: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+        differences, x, value, kind = self
+        result = sizes
+        for _ in range(_MOST_GROWTHS):
+            if not is_open.any():
+                break
+            longer = differences.slopes(x, value, sizes * _FACTOR * is_open, kind)
+            noise = differences.noise(x, value, slopes, RELATIVE_STEPS[kind] * sizes)
+            # A slope that the shorter step contradicts belongs to a kink or a bend farther away.
+            is_open = is_open & (column_maxima(differences.pattern, ~(np.abs(longer - slopes) <= noise)) == 0)
+            sizes, slopes = sizes * _FACTOR, longer
+            result = np.where(is_open & (column_maxima(differences.pattern, np.abs(slopes)) > 0), sizes, result)
+            is_open = is_open & (natural_sizes(differences.matrix(slopes), x, value) > _FACTOR * sizes)
+        return result
