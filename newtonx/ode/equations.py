@@ -11,6 +11,8 @@ from newtonx.linear.solver import Factorization, factorize
 from newtonx.ode.path import Path
 from newtonx.ode.programs import Programs
 
+_ROUNDING_AT_A_ZERO = 1e-13  # of a state's largest value: what the rounding errors of 1e5 steps add up to
+
 
 def mesh_parameters(programs: Programs, path: Path) -> dict[str, np.ndarray]:
     """The parameters of the shooting program for this path."""
@@ -31,6 +33,7 @@ class Equations:
         self._parameters = mesh_parameters(programs, path)
         self._nodes, self._inputs = path.states[0].size, self._system.unknowns.size
         self._shape = path.states[1:].shape
+        self.continuity = slice(path.states.size - programs.states)  # the equations that are no boundary conditions
         p = path.rest[:1] if self._inputs > self._nodes else []
         self.unknowns = np.concatenate([path.states[0], *p, path.states[1:]], axis=None)
         self._evaluation, defects = self._system.evaluate_lifted(self.unknowns, self._system.data(self._parameters))
@@ -46,6 +49,18 @@ class Equations:
         states = np.concatenate([z[: self._nodes], z[self._inputs :]]).reshape(self._path.states.shape)
         p = [z[self._nodes : self._inputs]] if self._inputs > self._nodes else []
         return dataclasses.replace(self._path, states=states, rest=[*p, *self._path.rest[len(p) :]])
+
+    def weights(self, z: np.ndarray, tol: float) -> np.ndarray:
+        """For each unknown, 1 over what `tol` multiplies: 1 plus its size.
+
+        Where a large state passes through zero, that would ask for less than its rounding errors. So its size there
+        counts as large enough to allow them, up to its size at the neighbouring times.
+        """
+        path = self.path_of(z)
+        sizes = np.abs(path.states)
+        neighbours = np.maximum(np.concatenate([sizes[:1], sizes[:-1]]), np.concatenate([sizes[1:], sizes[-1:]]))
+        sizes = np.maximum(sizes, np.minimum(neighbours, _ROUNDING_AT_A_ZERO / tol * sizes.max(axis=(0, 1))))
+        return 1 / (1 + np.concatenate([sizes[0], np.abs(z[self._nodes : self._inputs]), sizes[1:]], axis=None))
 
     def sizes(self, z: np.ndarray) -> np.ndarray:
         """For each unknown, the largest size of the same state at any time, or the parameter's own size."""

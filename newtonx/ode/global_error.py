@@ -35,13 +35,20 @@ class GlobalError:
 
 
 def global_error(programs: Programs, path: Path, local: LocalErrors, tol: float, solver: LinearSolver) -> GlobalError:
-    """Propagate the local errors by the linearised shooting equations, which are factored once."""
+    """Propagate the local errors by the linearised shooting equations, which are factored once.
+
+    The uncertainties have no signs, so their worst effect is estimated as the norm of an inverse is.
+
+    Reference: Hager, Condition estimates, 1984.
+    """
     equations = Equations(programs, path, solver)
     z, residual, rng = equations.unknowns, equations.residual, np.random.default_rng(0)
     shift = equations.from_steps(local.error)
     noise = equations.from_steps(_UNIT_ROUNDOFF * path.states[1:] * rng.choice([-1, 1], local.error.shape))
     try:
-        newton, change, rounding = equations.solve([-residual, shift, noise])
+        newton, change, rounding, *effects = equations.solve(
+            [-residual, shift, noise, *_probes(equations, local.uncertainty, rng)]
+        )
     except SingularError:
         if residual.any() or local.error.any() or local.uncertainty.any():
             raise
@@ -51,15 +58,19 @@ def global_error(programs: Programs, path: Path, local: LocalErrors, tol: float,
     corrected, remaining, unmet = z, np.full_like(z, math.inf), ""
     with Attempt():  # a correction that leaves the domain is too large in any case
         corrected, remaining, unmet = _corrected(equations, local.error, residual - shift, newton + change, tol)
-    result, weights, sizes = equations.path_of(corrected), 1 / (1 + np.abs(corrected)), path.step_sizes()
+    result, weights, sizes = equations.path_of(corrected), equations.weights(corrected, tol), path.step_sizes()
 
     uncertainty = local.uncertainty
     if len(path.brackets) or largest(local.roughness / sizes) > NEGLIGIBLE * tol:
         # The correction may have moved a jump that depends on the state into another step.
         moved = local_errors(programs, result.states[:-1], path.times, result.rest)
         uncertainty = np.maximum(uncertainty, moved.uncertainty + np.abs(moved.error - local.error))
+        effects = list(equations.solve(_probes(equations, uncertainty, rng)))
     known = np.abs(corrected - z) + np.abs(rounding)
-    spread, influence = _worst_effect(equations, uncertainty, weights, known, rng)
+    spread = np.abs(effects).max(axis=0)
+    # The row of the inverse for the unknown with the largest error gives the signs that are worst for it.
+    influence = equations.influence_on(int(np.argmax(weights * (known + spread))), weights)
+    spread = np.maximum(spread, np.abs(equations.solve([equations.from_steps(np.copysign(uncertainty, influence))])[0]))
 
     on_mesh = largest(weights * (known + np.abs(remaining) + spread))
     in_steps = largest((np.abs(local.error) + uncertainty) / sizes) + largest(weights * (np.abs(remaining) + spread))
@@ -72,7 +83,7 @@ def global_error(programs: Programs, path: Path, local: LocalErrors, tol: float,
         rounding=largest(weights * rounding),
         is_near=bool(np.all(np.abs(newton) <= 0.1 * equations.sizes(z))),
         unmet=unmet,
-        influence=influence,
+        influence=np.abs(influence),
     )
 
 
@@ -82,33 +93,23 @@ def _corrected(
     """Solve with each step's error added, by the chord method. Return the point, its next step and an unmet condition.
 
     A condition is met if its residual is small beside its own terms. One whose terms all vanish has no such measure,
-    so it is also met if it followed its linear model. The next step then tells how far away its root is.
+    so it is also met if it followed its linear model. The next step then tells how far away its root is. A gap in a
+    state has that state's unit, so `tol` applies to it directly too.
     """
     z = equations.unknowns
     for _ in range(_MOST_CORRECTIONS):
         z, predicted = z + step, residual + equations.multiply(step)
         residual = equations.residual_at(z, errors)
         is_met = np.abs(residual) <= tol * equations.term_sizes(equations.sizes(z))
+        is_met[equations.continuity] |= np.abs(residual[equations.continuity]) <= NEGLIGIBLE * tol
         if not is_met.all():
             is_met |= np.abs(residual - predicted) <= _NEARLY_LINEAR * equations.term_sizes(step)
         step = equations.solve([-residual])[0]
-        if is_met.all() and largest(step / (1 + np.abs(z))) <= NEGLIGIBLE * tol:
+        if is_met.all() and largest(step * equations.weights(z, tol)) <= NEGLIGIBLE * tol:
             break
     return z, step, "" if is_met.all() else equations.name(int(np.flatnonzero(~is_met)[-1]))
 
 
-def _worst_effect(
-    equations: Equations, bounds: np.ndarray, weights: np.ndarray, known: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Estimate the largest change in each unknown under errors in the steps that are within `bounds`.
-
-    Two probes find the unknown with the largest error. Its row of the inverse, which is returned too, gives the signs
-    that are worst for it.
-
-    Reference: Hager, Condition estimates, 1984.
-    """
-    probes = [bounds, bounds * rng.standard_normal(bounds.shape)]
-    effect = np.abs(equations.solve([equations.from_steps(probe) for probe in probes])).max(axis=0)
-    row = equations.influence_on(int(np.argmax(weights * (known + effect))), weights)
-    worst = equations.solve([equations.from_steps(np.copysign(bounds, row))])[0]
-    return np.maximum(effect, np.abs(worst)), np.abs(row)
+def _probes(equations: Equations, bounds: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+    """Right-hand sides for errors of about these sizes in the steps: all of one sign, and random."""
+    return [equations.from_steps(errors) for errors in (bounds, bounds * rng.standard_normal(bounds.shape))]

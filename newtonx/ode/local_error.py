@@ -9,7 +9,7 @@ from newtonx.ode.programs import Programs
 # For a jump or a kink anywhere in a step of any of the integrators, the error at the step's end is at most 3.2 times
 # the sum of the three discrepancies. Inside the step it is at most `error` plus 5.9 times that sum.
 _SAFETY = 6.0
-_ROUNDING = 8 * np.finfo(float).eps  # of the state: what the rounding errors of four quarter steps add up to
+ROUNDING = 8 * np.finfo(float).eps  # of the state: what the rounding errors of four quarter steps add up to
 # The start and the length of the parts in which a step is repeated.
 _PARTS = np.array([(0, 4), (0, 3), (0, 2), (2, 2), (0, 1), (1, 1), (2, 1), (3, 1)]) / 4
 _BOOLE = np.array([7, 32, 12, 32, 7]) / 90
@@ -54,7 +54,7 @@ def local_errors(programs: Programs, y: np.ndarray, times: np.ndarray, rest: lis
     quadrature = states[4] - y + remainder - h[:, None] * np.einsum("i,ijk->jk", _BOOLE, rates.reshape(states.shape))
 
     sizes = np.abs(states).max(axis=0)
-    noise = _ROUNDING * sizes
+    noise = ROUNDING * sizes
     if programs.is_implicit:
         # Stiff rates magnify errors that the step damps, so this discrepancy is passed through the step.
         relative = np.divide(np.abs(quadrature), sizes, out=np.zeros_like(sizes), where=sizes > 0)

@@ -18,7 +18,8 @@ from newtonx.tracing import TracedFunction, fingerprint, trace_function
 
 _KEPT_PROBLEMS = 16
 _KEPT_SIZES = 12
-_SMALLEST_BATCH = 512  # elements, below which a call costs the same whatever its size
+_SMALL_BATCH = 768  # elements, below which a call costs about the same whatever its size
+_LARGE_BATCH = 8  # times as many, where the cost of the call itself hardly matters
 
 _kept: collections.OrderedDict[Hashable, "Programs"] = collections.OrderedDict()
 _lock = threading.Lock()
@@ -58,8 +59,8 @@ class Programs:
         self._bc, self._unknown, self._rest = bc, unknown, fun.arguments[2:]
         self._integrator: Any = integrator(lambda *arguments: fun(fun.constants, *arguments).reshape(-1))
         self.shooting = functools.lru_cache(_KEPT_SIZES)(self._shooting)
-        self._stepping = functools.lru_cache(3 * _KEPT_SIZES)(self._stepping_program)
-        self._rates = functools.lru_cache(_KEPT_SIZES)(self._rates_program)
+        self._stepping = functools.cache(self._stepping_program)
+        self._rates = functools.cache(self._rates_program)
 
     def parameters(self, rest: list[np.ndarray], *, unknown_too: bool) -> dict[str, np.ndarray]:
         """`rest` is what `fun` takes after y: the unknown parameters if there are any, and then `args`."""
@@ -77,24 +78,31 @@ class Programs:
 
         Each step continues from the one before, except that those in `restarts` start from y again.
         """
-        rows, restart = self._batch(len(y), len(t)), np.zeros(len(t))
+        restart = np.zeros(len(t))
         restart[list(restarts)] = 1
-        parameters = {"t": t[:, rows], "h": h[:, rows], "restart": restart} | self.parameters(rest, unknown_too=True)
-        states = self._stepping(len(t), len(rows)).evaluate(y.take(rows, axis=0), parameters)
-        return states.reshape(len(t), len(rows), -1)[:, : len(y)]
+        shared = {"restart": restart} | self.parameters(rest, unknown_too=True)
+        return self._in_batches(functools.partial(self._stepping, len(t)), y, {"t": t, "h": h}, shared)
 
     def rates(self, y: np.ndarray, t: np.ndarray, rest: list[np.ndarray]) -> np.ndarray:
         """`fun` at each row."""
-        rows = self._batch(len(y), 1)
-        parameters = {"t": t[rows]} | self.parameters(rest, unknown_too=True)
-        return self._rates(len(rows)).evaluate(y.take(rows, axis=0), parameters).reshape(len(rows), -1)[: len(y)]
+        return self._in_batches(self._rates, y, {"t": t[None]}, self.parameters(rest, unknown_too=True))[0]
 
-    def _batch(self, rows: int, steps: int) -> np.ndarray:
-        """The numbers of the rows, with the last repeated up to one of a few sizes, since each size is compiled."""
-        count = max(_SMALLEST_BATCH // (self.states * steps), 1)
-        while count < rows:
-            count *= 2
-        return np.minimum(np.arange(count), rows - 1)
+    def _in_batches(
+        self,
+        program_for: Callable[[int], Program],
+        y: np.ndarray,
+        per_row: dict[str, np.ndarray],
+        shared: dict[str, np.ndarray],
+    ) -> np.ndarray:
+        """Evaluate a program on every row of y. Batches come in two sizes only, since each size is compiled."""
+        steps, results = len(per_row["t"]), []
+        count = max(_SMALL_BATCH // (self.states * steps), 1)
+        count *= _LARGE_BATCH if len(y) > 2 * count else 1
+        for first in range(0, len(y), count):
+            rows = np.minimum(np.arange(first, first + count), len(y) - 1)
+            parameters = shared | {name: values.take(rows, axis=1) for name, values in per_row.items()}
+            results.append(program_for(count).evaluate(y.take(rows, axis=0), parameters).reshape(steps, count, -1))
+        return np.concatenate(results, axis=1)[:, : len(y)]
 
     def _shooting(self, segments: int, steps: int) -> Program:
         """Each segment's steps, each plus a given correction, must arrive at the next node."""
@@ -128,10 +136,10 @@ class Programs:
 
     def _rates_program(self, count: int) -> Program:
         def fun(y: jax.Array, t: jax.Array, *rest: jax.Array) -> jax.Array:
-            return jax.vmap(lambda *own: self._integrator.fun(*own, *rest))(t, y)
+            return jax.vmap(lambda *own: self._integrator.fun(*own, *rest))(t[0], y)
 
         p = Program()
-        y, t = p.input("y", (count, self.states)), p.parameter("t", np.zeros(count))
+        y, t = p.input("y", (count, self.states)), p.parameter("t", np.zeros((1, count)))
         p.output(fun, y, t, *self._declare_rest(p, is_unknown=False))
         return p
 

@@ -14,7 +14,7 @@ from newtonx.ode.brackets import Features, find_features, fitted_times, steps_fo
 from newtonx.ode.equations import mesh_parameters
 from newtonx.ode.failures import Attempt
 from newtonx.ode.global_error import GlobalError, global_error
-from newtonx.ode.local_error import LocalErrors, local_errors
+from newtonx.ode.local_error import ROUNDING, LocalErrors, local_errors
 from newtonx.ode.path import Path
 from newtonx.ode.programs import Programs
 from newtonx.program import Solution, solve
@@ -26,6 +26,7 @@ _MOST_REGRADINGS = 2  # with the same number of steps, not counting those that m
 _PROGRESS = 0.3  # of the lowest error so far
 _AIM = 0.3  # of `tol`
 _LEAST_AMPLIFICATION = 1e-3  # errors that cancel or decay more than this on one mesh may not do so on the next
+_NOISE = 1e-3  # a state whose typical step has this relative uncertainty holds nothing but rounding errors
 _EXPLAINED = 10.0  # a Newton step within this multiple of the mesh's own uncertainty is no sign of a missing root
 # Continuity conditions are scaled arbitrarily beside the boundary conditions, which the natural merit ignores.
 _METHOD = Fallback([LineSearch(merit="natural"), *Fallback().methods[:4]])
@@ -79,7 +80,7 @@ class Refinement:
         self._iterate = path
         with Attempt() as attempt:
             local = local_errors(self._programs, path.states[:-1], path.times, path.rest)
-            is_far = largest(local.error / path.step_sizes()) > self._tol and self.error == math.inf
+            is_far = largest(local.error / path.step_sizes()) > max(self._tol, ROUNDING) and self.error == math.inf
             if outcome.success and is_far and 2 * path.steps <= self._max_steps:
                 return _Solved(path, local, None)
             estimate = global_error(self._programs, path, local, self._tol, self._solver)
@@ -122,11 +123,10 @@ class Refinement:
         if estimate and self._is_limited_by_rounding(path.steps, estimate.rounding):
             self.failure = (
                 f"Rounding errors alone change y or p by {estimate.rounding:.1e}, above tol = {self._tol:g}. Raise "
-                "`tol`. It is absolute where a state is below 1, so scale down a large state that passes through zero."
+                "`tol`, or reformulate the problem if it is ill-conditioned."
             )
             return None
-        # A state far below 1 needs no accuracy for its own sake, but may for the sake of those that depend on it.
-        weights = np.maximum(1 / path.step_sizes(), estimate.influence if estimate else 0.0)
+        weights = np.maximum(_error_weights(path, local), estimate.influence if estimate else 0.0)
         errors = (weights * np.maximum(np.abs(local.error), local.uncertainty)).max(axis=2)
         found = Features()
         with Attempt():  # without a search the mesh still closes in on a jump, though slowly
@@ -188,3 +188,14 @@ class Refinement:
         states = np.concatenate([values["y"][None], values["steps.trajectory"]])
         rest = [values["p"], *path.rest[1:]] if self._has_unknown else path.rest
         return dataclasses.replace(path, states=states, rest=rest), outcome
+
+
+def _error_weights(path: Path, local: LocalErrors) -> np.ndarray:
+    """How much an error in each step and state counts in placing the next mesh.
+
+    A state far below 1 needs no accuracy for its own sake, but others may depend on it. So it is measured by its own
+    largest value, unless it is only noise.
+    """
+    peaks = np.abs(path.states).max(axis=(0, 1))
+    is_signal = (local.uncertainty < _NOISE * peaks).mean(axis=(0, 1)) > 0.5
+    return 1 / np.minimum(path.step_sizes(), np.where(is_signal & (peaks < 1), 2 * peaks, np.inf))
