@@ -35,6 +35,10 @@ class StageError(NewtonxError):
     """The equations of an implicit stage could not be solved at this point."""
 
 
+class EvaluationError(NewtonxError):
+    """A user's function raised an error at this point. That error is the `__cause__`."""
+
+
 class TooLargeError(NewtonxError, MemoryError):
     """The work would not fit in memory, so it was not started."""
 

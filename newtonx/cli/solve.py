@@ -60,6 +60,7 @@ def run(arguments: argparse.Namespace) -> int:
                 "success": solution.success,
                 "status": solution.status,
                 "message": solution.message,
+                "error": solution.error,
                 "unknowns": program._system.unknowns.size,
                 "steps": max(len(solution.history) - 1, 0),
                 "max_residual": largest(solution.residual),

@@ -30,19 +30,15 @@ class ExtendedHessian:
         self.size = len(self._layout.inputs)
         self.entries = sum(block.nnz for block in self._layout.blocks)
         self._unshifted = self._matrix(0.0)
-        self._factored: tuple[tuple[LinearSolver, float], Callable[[np.ndarray], LinearSolution]] | None = None
 
     def multiply(self, vectors: np.ndarray) -> np.ndarray:
         """H v for each row v, by a sweep forward through the stages and one backward."""
         return reduced_jacobian(self._unshifted).apply(vectors, False)
 
-    def solve(self, rhs: np.ndarray, shift: float, solver: LinearSolver) -> LinearSolution:
-        """With H + shift I. The latest factors are kept."""
-        factored = self._factored  # read once, since another thread may replace it
-        if factored is None or factored[0] != (solver, shift):
-            factored = self._factored = None  # frees the old ones first
-            factored = self._factored = (solver, shift), factorize(solver, self._matrix(shift)).solve
-        return solve_reduced(self._layout, factored[1], rhs[None], False, shape=lambda x: x[0])
+    def factor(self, shifts: np.ndarray, solver: LinearSolver) -> Callable[[np.ndarray], LinearSolution]:
+        """Factor H + diag(shifts), and return a function that solves with it."""
+        solve = factorize(solver, self._matrix(shifts)).solve
+        return lambda rhs: solve_reduced(self._layout, solve, rhs[None], False, shape=lambda x: x[0])
 
-    def _matrix(self, shift: float) -> BlockMatrix:
+    def _matrix(self, shift: float | np.ndarray) -> BlockMatrix:
         return BlockMatrix(self._layout, {**self._values, ADDED_DIAGONAL: np.full((1, self.size), shift)})

@@ -1,32 +1,11 @@
-"""Shorten a step until it does some good."""
+"""What every line search shares: when a trial point is rejected, and how often a step may be halved."""
 
-from collections.abc import Callable
-from typing import TypeVar
-
-from newtonx.errors import AccuracyError, NonFiniteError, SingularError, StageError
+from newtonx.errors import AccuracyError, EvaluationError, NonFiniteError, SingularError, StageError
 
 # What evaluating a trial point raises when the point lies outside the function's domain.
-OUTSIDE_DOMAIN = (NonFiniteError, StageError, SingularError, AccuracyError)
+OUTSIDE_DOMAIN = (NonFiniteError, StageError, SingularError, AccuracyError, EvaluationError)
+# What is raised when no step can be computed at a point.
+NO_STEP = (SingularError, NonFiniteError, AccuracyError, EvaluationError)
 
-SUFFICIENT_DECREASE = 1e-4
+SUFFICIENT_DECREASE = 1e-4  # Armijo's constant, as in Dennis and Schnabel
 MOST_HALVINGS = 40
-
-Trial = TypeVar("Trial")
-
-
-def backtrack(
-    attempt: Callable[[float], tuple[Trial, float]], merit: float, most_halvings: int = MOST_HALVINGS
-) -> tuple[Trial, float] | None:
-    """Halve the step until the merit falls enough (Armijo's rule). Return that trial and its length, or None.
-
-    `attempt` takes a length, and returns the trial and its merit.
-    """
-    for halvings in range(most_halvings + 1):
-        length = 0.5**halvings
-        try:
-            trial, trial_merit = attempt(length)
-        except OUTSIDE_DOMAIN:
-            continue
-        if trial_merit <= (1 - SUFFICIENT_DECREASE * length) * merit and (trial_merit < merit or merit == 0):
-            return trial, length
-    return None

@@ -4,12 +4,13 @@ import contextlib
 import math
 from dataclasses import dataclass, replace
 
+from newtonx.arrays import largest
 from newtonx.errors import AccuracyError, InputError
 from newtonx.linear.krylov.base import KrylovFactorization, KrylovSolver
 from newtonx.linear.solver import LinearSolution
 from newtonx.nonlinear.model import Model
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.search import Search
+from newtonx.nonlinear.search import Search, reciprocal
 
 _LOOSEST = 0.01
 _FORCING = 0.9  # Eisenstat and Walker's gamma, with their exponent 2
@@ -54,26 +55,34 @@ class Directions:
         self._options, self._search = options, search
         self.is_exact = True  # whether the last direction was
         self.model: Model | None = None  # the one that gave it
-        self._previous_norm = math.nan
+        self._previous: Point | None = None
         self._kept: KrylovFactorization | None = None
         self._cost = 0.0  # iterations for a digit, with `_kept` when it was new
 
     def at(self, point: Point, *, exact: bool = False) -> LinearSolution:
-        progress, self._previous_norm = point.norm / self._previous_norm, point.norm
+        solver, rtol, progress = self._search.solver, None, math.nan
+        if self.model and self._previous and (self._options.reuse_jacobian or isinstance(solver, KrylovSolver)):
+            progress = self._search.reduction(self.model, self._previous, point)
+        self._previous = point
         is_stale = self._options.reuse_jacobian and not exact and progress <= _KEEP_JACOBIAN
         if self.model is None or not is_stale:
             self.model = None
             self.model = self._search.model(point)
-        solver, rtol = self._search.solver, None
         if not isinstance(solver, KrylovSolver):
             solution = self.model.solve(-point.residual)
         else:
             if self._options.inexact and not exact:
                 forcing = _LOOSEST if not progress < 1 else _FORCING * progress**2
-                rtol = max(min(max(forcing, 0.1 * self._search.tol / point.norm), _LOOSEST), solver.rtol)
+                rtol = max(min(max(forcing, self._final_accuracy(self.model, point)), _LOOSEST), solver.rtol)
             solution = self._iterate(self.model, point, rtol or solver.rtol, exact or is_stale)
         self.is_exact = not is_stale and rtol in (None, getattr(solver, "rtol", None))
         return replace(solution, notes=("reused the Jacobian", *solution.notes)) if is_stale else solution
+
+    def _final_accuracy(self, model: Model, point: Point) -> float:
+        """The relative residual that would end the solve, on which no step need improve."""
+        tolerance, sizes = self._search.tolerance, self._search.equation_sizes(model, point)
+        relative = largest(point.residual * reciprocal(sizes))
+        return 0.1 * min(tolerance.residual / point.norm, tolerance.accuracy / relative) if relative else _LOOSEST
 
     def _iterate(self, model: Model, point: Point, rtol: float, needs_own: bool) -> LinearSolution:
         digits = -math.log10(rtol)
@@ -83,6 +92,7 @@ class Directions:
                 old = old.for_matrix(model.matrix)
                 solution = model.solve(-point.residual, lambda rhs: old.solve(rhs, rtol=rtol, budget=budget))
                 if solution.relative_residual <= rtol:
+                    model.factorization = old  # the test of convergence then needs no new preconditioner either
                     return replace(solution, notes=("reused the preconditioner", *solution.notes))
         own = model.factorization
         assert isinstance(own, KrylovFactorization)

@@ -7,8 +7,8 @@ import numpy as np
 from newtonx.arrays import dot, norm
 from newtonx.errors import AccuracyError, NonFiniteError, SingularError, TooLargeError
 from newtonx.linear import Auto, LinearSolver
-from newtonx.linear.extended_hessian import ExtendedHessian
 from newtonx.linear.solver import LinearSolution
+from newtonx.nonlinear.hessian_scaling import ScaledHessian
 from newtonx.nonlinear.spectrum import Lowest, conjugate_gradients, lowest_eigenpair
 
 _GLANCE, _SCRUTINY, _INVERSE_STEPS = 10, 120, 25  # steps of the Lanczos process
@@ -27,7 +27,7 @@ class Directions:
         self._rng, self._softest = np.random.default_rng(0), 0.0  # type: tuple[np.random.Generator, float | np.ndarray]
 
     def newton(
-        self, hessian: ExtendedHessian, gradient: np.ndarray, damping: float, reach: float, rtol: float
+        self, hessian: ScaledHessian, gradient: np.ndarray, damping: float, reach: float, rtol: float
     ) -> tuple[LinearSolution, float]:
         """The direction, and the shift that it took. `reach` is the length to go where there is no curvature at all."""
         lowest = self._lowest(hessian, _GLANCE)
@@ -35,7 +35,7 @@ class Directions:
         shift, failure = max(damping, -_MARGIN * lowest.value), None
         for _ in range(_MOST_SHIFTS):
             try:
-                step, curvature = self._solve(hessian, -gradient, shift, rtol)
+                step, curvature = self.solve(hessian, -gradient, shift, rtol)
                 if (slope := dot(step.x, gradient)) < 0 < curvature:
                     return step, shift
                 curvature = min(curvature, -slope / size / size if (size := norm(step.x)) else 0.0)
@@ -44,7 +44,7 @@ class Directions:
                 shift, failure = max(10 * shift, least), error
         raise failure or AccuracyError("No shift of the Hessian gave a direction of descent.")
 
-    def softest(self, hessian: ExtendedHessian) -> tuple[np.ndarray, float]:
+    def softest(self, hessian: ScaledHessian) -> tuple[np.ndarray, float]:
         """The unit direction of least curvature, and the Hessian's norm.
 
         An eigenvalue that is too near 0 to show is extreme in the inverse.
@@ -60,7 +60,7 @@ class Directions:
                 return lowest.vector if vector is None else vector, lowest.scale
         return lowest.vector, lowest.scale
 
-    def _negative_in_the_inverse(self, hessian: ExtendedHessian, shift: float) -> np.ndarray | None:
+    def _negative_in_the_inverse(self, hessian: ScaledHessian, shift: float) -> np.ndarray | None:
         def solve(vector: np.ndarray) -> np.ndarray:
             return hessian.solve(vector, shift, self._solver).x
 
@@ -71,23 +71,21 @@ class Directions:
         vector = solve(inverse.vector)
         return vector / norm(vector)
 
-    def _lowest(self, hessian: ExtendedHessian, steps: int) -> Lowest:
+    def _lowest(self, hessian: ScaledHessian, steps: int) -> Lowest:
         noise = self._rng.standard_normal(hessian.size)
         start = noise / norm(noise) + 2 * self._softest
-        lowest = lowest_eigenpair(lambda v: hessian.multiply(v[None])[0], start, steps)
+        lowest = lowest_eigenpair(hessian.multiply, start, steps)
         self._softest = lowest.vector
         return lowest
 
-    def _may_factor(self, hessian: ExtendedHessian) -> bool:
+    def _may_factor(self, hessian: ScaledHessian) -> bool:
         return self._solver != Auto() or (self._can_factor and hessian.entries <= _NEVER_FACTORED)
 
-    def _solve(
-        self, hessian: ExtendedHessian, rhs: np.ndarray, shift: float, rtol: float
-    ) -> tuple[LinearSolution, float]:
+    def solve(self, hessian: ScaledHessian, rhs: np.ndarray, shift: float, rtol: float) -> tuple[LinearSolution, float]:
         """With any curvature that was found not to be positive, or else infinity."""
         if self._iterates and hessian.entries > _ALWAYS_FACTORED:
             most = _BRIEF if self._may_factor(hessian) else _PATIENT
-            found = conjugate_gradients(lambda v: hessian.multiply(v[None])[0] + shift * v, rhs, rtol, most)
+            found = conjugate_gradients(lambda v: hessian.multiply(v) + shift * v, rhs, rtol, most)
             if found.is_solved or found.curvature <= 0 or not self._may_factor(hessian):
                 return LinearSolution(found.x, found.iterations, np.nan), found.curvature
             self._iterates = False
@@ -97,4 +95,4 @@ class Directions:
             if self._solver != Auto() or hessian.entries <= _ALWAYS_FACTORED:
                 raise
             self._iterates, self._can_factor = True, False
-            return self._solve(hessian, rhs, shift, rtol)
+            return self.solve(hessian, rhs, shift, rtol)

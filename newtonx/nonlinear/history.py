@@ -18,7 +18,9 @@ class Status(StrEnum):
     NON_FINITE_START = "non-finite start"
     NON_FINITE_DERIVATIVE = "non-finite derivative"
     STAGE_FAILED = "implicit stage failed"
+    EVALUATION_FAILED = "evaluation failed"
     UNBOUNDED = "unbounded"
+    PLATEAU = "plateau"
     STOPPED = "stopped"
     INTERRUPTED = "interrupted"
 

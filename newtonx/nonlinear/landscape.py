@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class Place:
     @cached_property
     def _derivatives(self) -> tuple[Point, Callable[[], ExtendedHessian]]:
         gradient, hessian = self.landscape.differentiate(self.state)
-        return Point(self.x, gradient, self.state), hessian
+        return Point(self.x, gradient, self.state, self.value), hessian
 
     @property
     def point(self) -> Point:
@@ -54,11 +54,19 @@ class Place:
             return self.point is not None
         return False
 
+    def gradient_terms(self, sizes: np.ndarray, hessian: ExtendedHessian | None = None) -> np.ndarray:
+        """Estimate |H| sizes from random products, with this Hessian or another from nearby."""
+        probes = sizes * np.random.default_rng(0).standard_normal((3, len(sizes)))
+        return np.abs((hessian or self.hessian()).multiply(probes)).max(axis=0)
+
     def moved(self, step: np.ndarray) -> "Place | None":
-        x = self.x + step
+        return self.moved_from(self.point, step)
+
+    def moved_from(self, point: Point, step: np.ndarray) -> "Place | None":
+        x = point.x + step
         with contextlib.suppress(*OUTSIDE_DOMAIN):
-            if first_non_finite(x) is None and not np.array_equal(x, self.x):
-                return Place(self.landscape, x, *self.landscape.evaluate(x, self.point))
+            if first_non_finite(x) is None and not np.array_equal(x, point.x):
+                return Place(self.landscape, x, *self.landscape.evaluate(x, point))
         return None
 
     def extended(self, trial: "Place", step: np.ndarray) -> tuple["Place", float]:
@@ -72,4 +80,12 @@ class Place:
         return trial, length
 
 
-Move = tuple[Place, dict[str, Any]]  # with the details of its row in the history
+class Move(NamedTuple):
+    """A place that a minimisation has moved to, with the other fields of its `Step`."""
+
+    place: Place
+    method: str
+    norm: float
+    length: float = 1.0
+    iterations: int = 0
+    notes: tuple[str, ...] = ()

@@ -1,78 +1,65 @@
-"""Run a method, record its steps, and decide why it ended."""
+"""Run a solve: record its steps, keep its best iterate, and end it at a limit or a failure."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
-from newtonx.errors import AccuracyError, NewtonxError, NonFiniteError, SingularError
-from newtonx.linear.solver import analyze
-from newtonx.nonlinear.backtracking import OUTSIDE_DOMAIN
+from newtonx.errors import AccuracyError, EvaluationError, NewtonxError, NonFiniteError, SingularError
+from newtonx.nonlinear.backtracking import NO_STEP, OUTSIDE_DOMAIN
+from newtonx.nonlinear.convergence import Verdict
 from newtonx.nonlinear.history import Iteration, Status
-from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.search import RoundingFloorError, Search, Step, is_negligible
+from newtonx.nonlinear.search import Step
 
 # Shown each row with its point. It returns whether to stop.
 Report = Callable[[Iteration, Point], bool]
+Steps = Generator[Step, None, Verdict]
 
-_FAILURES = {
+_AT_THE_START = {NonFiniteError: Status.NON_FINITE_START, EvaluationError: Status.EVALUATION_FAILED}
+_LATER = {
     SingularError: Status.SINGULAR,
     NonFiniteError: Status.NON_FINITE_DERIVATIVE,
     AccuracyError: Status.LINEAR_SOLVER_FAILED,
+    EvaluationError: Status.EVALUATION_FAILED,
 }
+
+
+class Goal(Protocol):
+    """What is sought: a root, a fit or a minimum."""
+
+    def start(self, x0: np.ndarray) -> Step:
+        """Evaluate the start. Raises one of `OUTSIDE_DOMAIN` if it is not defined."""
+
+    def steps(self, start: Step) -> Steps:
+        """Yield the start and then each iterate, every one after it has been tested, and return the verdict."""
 
 
 @dataclass
 class Outcome:
-    """It is filled in as the solve goes, so that it is whole after Ctrl-C too."""
+    """The end of a solve. It is filled in as the solve goes, so that it is whole after any error, and after Ctrl-C."""
 
-    status: Status = Status.INTERRUPTED
-    point: Point | None = None  # the best so far; None if not even the start could be evaluated
+    verdict: Verdict = field(default_factory=lambda: Verdict(Status.INTERRUPTED))
+    best: Point | None = None  # None if not even the start could be evaluated
     history: list[Iteration] = field(default_factory=list)
     cause: NewtonxError | None = None
 
+    @property
+    def status(self) -> Status:
+        return self.verdict.status
 
-class RootFinding:
-    """What is sought: here, a residual within the tolerance."""
+    @property
+    def point(self) -> Point | None:
+        return self.verdict.point or self.best
 
-    def __init__(self, search: Search, method: Method) -> None:
-        self.search, self.method = search, method
-
-    def steps(self, start: Point) -> Iterator[Step]:
-        # A structurally singular system has no isolated root, so a damped method must not be left to find just any.
-        analyze(self.search.solver, self.search.model(start).matrix.layout)
-        return self.method._run(self.search, start)
-
-    def verdict_on(self, point: Point, previous: Point | None) -> Status | None:
-        return Status.CONVERGED if point.largest <= self.search.tol else None
-
-    def verdict_at_the_end(self, best: Point) -> Status:
-        try:
-            model = self.search.model(best)
-            if self.search.blocked(model).any():
-                return Status.STALLED_AT_BOUND
-            return Status.ROUNDING_FLOOR if is_negligible(model.solve(best.residual).x, best.x) else Status.STALLED
-        except OUTSIDE_DOMAIN:
-            return Status.STALLED
-
-
-def failure_status(error: NewtonxError) -> Status:
-    return next(status for kind, status in _FAILURES.items() if isinstance(error, kind))
-
-
-def run(goal: RootFinding, x0: np.ndarray, max_steps: int, report: Report, outcome: Outcome) -> None:
-    try:
-        start = goal.search.problem.evaluate(x0, None)
-    except OUTSIDE_DOMAIN as error:
-        outcome.status = Status.NON_FINITE_START if isinstance(error, NonFiniteError) else Status.STAGE_FAILED
-        outcome.cause = error
-        return
-    outcome.point, step, previous, steps = start, Step(start, "", 0.0, 0.0), None, None
-    while True:
-        point = step.point
+    def record(self, step: Step) -> Iteration:
+        """Add a row to the history."""
+        point, best = step.point, self.best
+        if best is None or point.value is not None or point.norm < best.norm:  # a minimisation only descends
+            self.best = point
         row = Iteration(
-            step=len(outcome.history),
+            step=len(self.history),
             max_residual=point.largest,
             residual_norm=point.norm,
             step_norm=step.norm,
@@ -80,25 +67,39 @@ def run(goal: RootFinding, x0: np.ndarray, max_steps: int, report: Report, outco
             linear_iterations=step.iterations,
             method=step.method,
             notes=step.notes,
+            value=point.value,
         )
-        outcome.history.append(row)
-        if point.norm < outcome.point.norm:
-            outcome.point = point
-        wants_to_stop = report(row, point)
+        self.history.append(row)
+        return row
+
+    def fail_to_start(self, error: NewtonxError) -> None:
+        status = next((status for kind, status in _AT_THE_START.items() if isinstance(error, kind)), None)
+        self.verdict, self.cause = Verdict(status or Status.STAGE_FAILED), error
+
+    def fail(self, error: NewtonxError) -> None:
+        self.verdict, self.cause = Verdict(next(s for kind, s in _LATER.items() if isinstance(error, kind))), error
+
+
+def run(goal: Goal, x0: np.ndarray, max_steps: int, report: Report, outcome: Outcome) -> None:
+    """Pursue a goal from x0, and fill in the outcome."""
+    try:
+        start = goal.start(x0)
+    except OUTSIDE_DOMAIN as error:
+        outcome.fail_to_start(error)
+        return
+    outcome.best, steps = start.point, goal.steps(start)
+    while True:
         try:
             with np.errstate(all="ignore"):  # wild trial points overflow, and are then rejected
-                if status := goal.verdict_on(point, previous):
-                    outcome.point = point
-                elif wants_to_stop or row.step >= max_steps:
-                    status = Status.STOPPED if wants_to_stop else Status.STEP_LIMIT
-                elif (following := next(steps := steps or goal.steps(start), None)) is None:
-                    status = goal.verdict_at_the_end(outcome.point)
-                else:
-                    step, previous = following, point
-        except RoundingFloorError:
-            status = Status.ROUNDING_FLOOR
-        except (SingularError, NonFiniteError, AccuracyError) as error:
-            status, outcome.cause = failure_status(error), error
-        if status:
-            outcome.status = status
+                step = next(steps)
+        except StopIteration as end:
+            outcome.verdict = end.value
+            return
+        except NO_STEP as error:
+            outcome.fail(error)
+            return
+        row = outcome.record(step)
+        wants_to_stop = report(row, step.point)
+        if not step.is_last and (wants_to_stop or row.step >= max_steps):
+            outcome.verdict = Verdict(Status.STOPPED if wants_to_stop else Status.STEP_LIMIT)
             return

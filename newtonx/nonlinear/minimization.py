@@ -1,58 +1,127 @@
-"""Newton's method for a minimum: go downhill until the gradient vanishes, and on from there if that is a saddle."""
+"""Seek a minimum: go downhill until the gradient has a root, and on from there if that is a saddle."""
 
-from typing import Any
+import contextlib
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from newtonx.arrays import largest
-from newtonx.errors import AccuracyError, NonFiniteError, SingularError
 from newtonx.linear.solver import LinearSolver
-from newtonx.nonlinear.backtracking import OUTSIDE_DOMAIN
+from newtonx.nonlinear.backtracking import NO_STEP
+from newtonx.nonlinear.convergence import ConvergenceTest, Tolerance, Verdict
 from newtonx.nonlinear.downhill import Downhill
 from newtonx.nonlinear.hessian_directions import Directions
-from newtonx.nonlinear.history import Iteration, Status
+from newtonx.nonlinear.history import Status
 from newtonx.nonlinear.landscape import Landscape, Move, Place
-from newtonx.nonlinear.loop import Outcome, Report, failure_status
-from newtonx.nonlinear.saddles import way_down
+from newtonx.nonlinear.loop import Steps
+from newtonx.nonlinear.problem import Point
+from newtonx.nonlinear.saddles import examine_curvature
+from newtonx.nonlinear.search import Step, reciprocal
 
-_ENDLESS = 1e100
-_RUNAWAY = 1e20  # a search that fails this far below its start was falling without end
+GRADIENT_TOLERANCE = 1e-8  # the gradient that a minimisation goes on to if `tol` is left out, where rounding allows
+
+_ENDLESS = 1e100  # the squares of larger numbers are near overflow
+_RUNAWAY = 1e20  # a search that fails this far below its start, beside its first fall, was falling without end
+_MOST_BLIND_ESCAPES = 3  # from saddles that only the gradient shows; one that is noise would show them for ever
+_CORRECTION_RTOL = 1e-4
+
+
+class _GradientModel:
+    """A `LocalModel` of the gradient, for the test of convergence. It uses the Hessian of the latest step."""
+
+    is_singular = False  # the probes along the direction of least curvature tell that
+
+    def __init__(self, downhill: Downhill, place: Place, *, is_fresh: bool) -> None:
+        self._downhill, self._place, self._is_fresh = downhill, place, is_fresh or downhill.hessian is None
+        self.typical_x = downhill.scaling.typical_x
+        self.places = {place.point: place}
+
+    def evaluate(self, point: Point, step: np.ndarray) -> Point | None:
+        trial = self.places.get(point, self._place).moved_from(point, step)
+        if trial is None or not trial.is_smooth:
+            return None
+        self.places[trial.point] = trial
+        return trial.point
+
+    def correction(self, residual: np.ndarray) -> np.ndarray | None:
+        downhill = self._downhill
+        with contextlib.suppress(*NO_STEP):
+            if self._is_fresh and self._place.point.residual.any():
+                self._is_fresh = False
+                downhill.direction(self._place)
+            if (hessian := downhill.hessian) is not None:
+                if not residual.any():
+                    return np.zeros_like(residual)
+                step = downhill.directions.solve(hessian, -residual / hessian.scales, downhill.shift, _CORRECTION_RTOL)
+                return step[0].x / hessian.scales
+        return None
+
+    def term_sizes(self, point: Point) -> np.ndarray:
+        return self._terms(np.abs(point.x))
+
+    def relative_residual(self, point: Point) -> np.ndarray:
+        return point.residual * self._weights
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        return reciprocal(self._terms(self.typical_x) + np.abs(self._place.point.residual))
+
+    def _terms(self, sizes: np.ndarray) -> np.ndarray:
+        with contextlib.suppress(*NO_STEP):
+            latest = self._downhill.hessian
+            return self._place.gradient_terms(sizes, latest.hessian if latest else None)
+        return np.zeros_like(sizes)
 
 
 class Minimizer:
-    def __init__(self, landscape: Landscape, solver: LinearSolver, tol: float) -> None:
-        self._landscape, self._directions, self._tol = landscape, Directions(solver), tol
+    """The goal of `minimize`."""
 
-    def run(self, x0: np.ndarray, max_steps: int, report: Report, outcome: Outcome) -> None:
-        try:
-            place = Place(self._landscape, x0, *self._landscape.evaluate(x0, None))
-        except OUTSIDE_DOMAIN as error:
-            outcome.status = Status.NON_FINITE_START if isinstance(error, NonFiniteError) else Status.STAGE_FAILED
-            outcome.cause = error
-            return
-        details: dict[str, Any] = {}
-        abyss = -_RUNAWAY * max(abs(place.value), 1.0)
-        try:
-            downhill = Downhill(self._directions, self._tol, place.point.norm)
-            while True:
-                outcome.point, count = place.point, len(outcome.history)
-                sizes: dict[str, Any] = {"max_residual": place.point.largest, "residual_norm": place.point.norm}
-                outcome.history.append(row := Iteration(step=count, value=place.value, **sizes, **details))
-                limit = Status.STEP_LIMIT if count >= max_steps else None
-                limit = Status.STOPPED if report(row, place.point) else limit
-                if isinstance(following := self._following(place, downhill, limit), Status):
-                    is_lost = place.value < abyss and following in (Status.STALLED, Status.STEP_LIMIT)
-                    outcome.status = Status.UNBOUNDED if is_lost else following
-                    return
-                place, details = following
-        except (SingularError, NonFiniteError, AccuracyError) as error:
-            outcome.status, outcome.cause = failure_status(error), error
+    def __init__(self, landscape: Landscape, solver: LinearSolver, tolerance: Tolerance) -> None:
+        self._landscape, self._directions, self._tolerance = landscape, Directions(solver), tolerance
+        self._blind_escapes = 0
 
-    @np.errstate(all="ignore")
-    def _following(self, place: Place, downhill: Downhill, limit: Status | None) -> Move | Status:
-        if place.value < -_ENDLESS or largest(place.x) > _ENDLESS:
-            return Status.UNBOUNDED
-        if place.point.largest > self._tol:
-            return limit or downhill.step(place)
-        move = way_down(place, self._directions, self._tol)
-        return Status.CONVERGED if move is None else limit or move
+    def start(self, x0: np.ndarray) -> Step:
+        value, state = self._landscape.evaluate(x0, None)
+        return Step(Point(x0, np.full(len(x0), np.nan), state, value), "", 0.0, 0.0)
+
+    def steps(self, start: Step) -> Steps:
+        assert start.point.value is not None
+        place = first = Place(self._landscape, start.point.x, start.point.value, start.point.state)
+        downhill, test = Downhill(self._directions, place), ConvergenceTest(self._tolerance, place.point)
+        move, first_fall = Move(place, "", 0.0, 0.0), 0.0
+        while True:
+            place, first_fall = move.place, first_fall or first.value - move.place.value
+            np.maximum(downhill.scaling.typical_x, np.abs(place.x), out=downhill.scaling.typical_x)
+            test.record(place.point)
+            is_endless = place.value < -_ENDLESS or largest(place.x) > _ENDLESS
+            end = Verdict(Status.UNBOUNDED) if is_endless else self._examine(test, downhill, place, is_stalled=False)
+            point = end.point if isinstance(end, Verdict) and end.point and place is not first else place.point
+            yield Step(point, *move[1:], is_last=isinstance(end, Verdict))
+            end = end or downhill.step(place) or self._examine(test, downhill, place, is_stalled=True)
+            if isinstance(end, Move):
+                move = end
+            elif end is None or end.status is not Status.CONVERGED:
+                is_runaway = first.value - place.value > _RUNAWAY * max(first_fall, abs(first.value))
+                return Verdict(Status.UNBOUNDED) if is_runaway and place.value < 0 else end or Verdict(Status.STALLED)
+            else:
+                return end
+
+    def _examine(
+        self, test: ConvergenceTest, downhill: Downhill, place: Place, *, is_stalled: bool
+    ) -> Move | Verdict | None:
+        """Return a verdict, or a move away from a saddle or a plateau, or None if the gradient has no root here."""
+        model = _GradientModel(downhill, place, is_fresh=is_stalled)
+        root = test.examine(model, place.point, is_stalled=is_stalled)
+        if root is None and not is_stalled:
+            return None
+        stationary = model.places[root.point] if root and root.point else place
+        del model
+        trusts_slopes = self._blind_escapes < _MOST_BLIND_ESCAPES
+        end = examine_curvature(stationary, downhill, self._tolerance.accuracy, trusts_slopes=trusts_slopes)
+        if isinstance(end, Move):
+            self._blind_escapes += not end.place.value < stationary.value - stationary.noise
+            return end
+        if end.status is not Status.CONVERGED:
+            return end
+        return root and replace(root, error=max(root.error, end.error))

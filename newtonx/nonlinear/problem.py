@@ -15,6 +15,7 @@ class Point:
     x: np.ndarray
     residual: np.ndarray  # scaled
     state: Any  # whatever the problem needs to differentiate here
+    value: float | None = None  # the objective of a minimisation, whose residual is its gradient
 
     @cached_property
     def norm(self) -> float:
@@ -30,6 +31,10 @@ class Problem(Protocol):
     def is_lifted(self) -> bool:
         """Whether x and the residual span the stages too."""
 
+    @property
+    def is_scaled(self) -> bool:
+        """Whether the user has given the size of each equation."""
+
     def evaluate(self, x: np.ndarray, near: Point | None) -> Point:
         """Raises one of `OUTSIDE_DOMAIN` where the residual is not defined. `near` may serve as a warm start."""
 
@@ -37,6 +42,9 @@ class Problem(Protocol):
         """The same point, evaluated so that nothing depends on the path that led to it."""
 
     def differentiate(self, point: Point) -> BlockMatrix: ...
+
+    def columns(self, point: Point) -> np.ndarray:
+        """The inputs and then the stages, as in the extended Jacobian."""
 
 
 @dataclass(frozen=True, eq=False)

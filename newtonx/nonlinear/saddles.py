@@ -1,82 +1,96 @@
-"""Look for a way down from a place whose gradient is within the tolerance."""
+"""Decide whether a stationary point of an objective is a minimum, and find a lower point if it is a saddle."""
 
 import contextlib
-import itertools
 import math
-from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
 from newtonx.arrays import dot, largest, norm
-from newtonx.errors import AccuracyError, NonFiniteError, SingularError
-from newtonx.linear.extended_hessian import ExtendedHessian
+from newtonx.nonlinear.backtracking import NO_STEP
+from newtonx.nonlinear.convergence import Verdict
 from newtonx.nonlinear.downhill import Downhill
-from newtonx.nonlinear.hessian_directions import Directions
 from newtonx.nonlinear.history import Status
 from newtonx.nonlinear.landscape import Move, Place
+from newtonx.nonlinear.noise import UNDERFLOW
+from newtonx.nonlinear.probing import Change, Probe
+from newtonx.nonlinear.search import reciprocal
 
-_PROBES = (1e-2, 1e-3, 1e-4, 1e-6)  # moves along the softest direction, relative to max(|x|, 1)
-_DEGENERATE = 1e-10  # a curvature this small beside the largest says nothing
+_DEGENERATE = 1e-8  # a curvature this small beside the largest says nothing
 _STEPS_FROM_ASIDE = 4
+_ASIDE = 1e-2  # of the unknowns' typical sizes
 _ROUNDING = 1e-14
 
 
-def way_down(place: Place, directions: Directions, tol: float) -> Move | None:
-    """None means that this is a minimum, as far as can be told."""
-    hessian = place.hessian()
-    direction, scale = directions.softest(hessian)
-    curvature = dot(direction, hessian.multiply(direction[None])[0])
-    direction = -math.copysign(1.0, dot(direction, place.point.residual)) * direction
-    reach = max(largest(place.x), 1.0) / largest(direction)
-    probes = (place.moved(sign * reach * length * direction) for length in _PROBES for sign in (1, -1))
-    trials = itertools.chain(probes, _by_the_model(place, direction, curvature, tol))
-    if curvature <= _DEGENERATE * scale:
-        trials = itertools.chain(trials, _from_aside(place, reach * _PROBES[0] * direction, directions, tol))
-    for trial in trials:
-        if trial and _is_lower(trial, place, hessian, tol):
-            step = trial.x - place.x
-            trial, factor = place.extended(trial, step)
-            if trial.is_smooth:
-                return trial, {"step_norm": norm(step), "step_length": factor, "method": "least curvature"}
-    return None
+def examine_curvature(place: Place, downhill: Downhill, accuracy: float, *, trusts_slopes: bool) -> Move | Verdict:
+    """Return a move to a lower point, or else the verdict, which is a success only at a minimum.
+
+    If it `trusts_slopes`, the gradient may show a fall that is too small for the objective's values to show.
+    """
+    scaling, hessian = downhill.scaling, downhill.scaling.scaled(place, remember=False)
+    softest, scale = downhill.directions.softest(hessian)
+    is_flat = dot(softest, hessian.multiply(softest)) <= _DEGENERATE * scale or bool(scaling.is_degenerate.any())
+    is_level = bool(scaling.is_degenerate.all())
+    objective = _Comparison(place, hessian.scales, trusts_slopes and is_flat)
+    probe = Probe(objective.change, place.x, scaling.typical_x, accuracy)
+    softest = -math.copysign(1.0, dot(softest / hessian.scales, place.point.residual)) * softest / hessian.scales
+    lines = [softest, *probe.lines_in(scaling.is_degenerate)]
+    rising = [step for line in lines if (step := probe.search(line)) is not None]
+    lower = probe.lower
+    if lower is None and is_flat and rising:
+        step = rising[len(rising) > 1]
+        far = _ASIDE / (largest(step * reciprocal(scaling.typical_x)) or largest(step))
+        lower = _from_aside(objective, downhill, far * step) or _from_aside(objective, downhill, 16 * step)
+    if lower is not None:
+        step = lower.x - place.x
+        farther, factor = place.extended(lower, step)
+        return Move(farther if farther.is_smooth else lower, "least curvature", norm(step), factor)
+    if probe.plateau is not None:
+        detail = "The objective no longer changes with {unknown}."
+        return Verdict(Status.PLATEAU, place.point, detail=detail, unknown=probe.plateau)
+    if is_level and not probe.has_risen:
+        return Verdict(Status.PLATEAU, place.point, detail="The objective changes with no unknown.")
+    return Verdict(Status.CONVERGED, place.point, math.inf if probe.error == math.inf else 0.0)
 
 
-def _is_lower(trial: Place, place: Place, hessian: ExtendedHessian, tol: float) -> bool:
-    """By more than noise, and by more than the remaining slope explains or the tolerance forgives."""
-    explained = 2 * abs(dot(trial.x - place.x, place.point.residual))
-    fall = place.value - trial.value - place.noise - min(explained, _forgiven(place, tol))
-    if not fall > 0:
-        return False
-    # Along a level valley, terms of about |x|^T |H| |x| cancel, and their rounding errors can pass for a fall.
-    sizes = np.abs(place.x) + np.abs(trial.x)
-    images = hessian.multiply(sizes * np.random.default_rng(0).standard_normal((3, len(sizes))))
-    return fall > _ROUNDING * dot(sizes, np.abs(images).max(axis=0))
+class _Comparison:
+    """Compares the objective at trial points with its value at one place, allowing for rounding errors."""
+
+    def __init__(self, place: Place, scales: np.ndarray, trusts_slopes: bool) -> None:
+        self.place, self._scales, self._trusts_slopes = place, scales, trusts_slopes
+
+    def change(self, step: np.ndarray) -> Change[Place] | None:
+        trial = self.place.moved(step)
+        if trial is None:
+            return None
+        rise = self.rise(trial)
+        return Change(trial, rise) if rise >= -1 or trial.is_smooth else None
+
+    def rise(self, trial: Place) -> float:
+        place, step = self.place, trial.x - self.place.x
+        # Along a level valley, terms of about |x|^T |H| |x| cancel, and their rounding errors can pass for a fall.
+        sizes = self._scales * (np.abs(place.x) + np.abs(trial.x)) * (step != 0)
+        rise = (trial.value - place.value) / (place.noise + _ROUNDING * dot(sizes, sizes))
+        if abs(rise) > 1 or not (self._trusts_slopes and trial.is_smooth):
+            return rise
+        noise = 100 * _ROUNDING * (dot(np.abs(step), self._gradient_terms) + norm(self._scales * step) ** 2)
+        return dot(step, trial.point.residual) / (noise + 2 * abs(dot(step, place.point.residual)) + UNDERFLOW)
+
+    @cached_property
+    def _gradient_terms(self) -> np.ndarray:
+        return self.place.gradient_terms(np.abs(self.place.x))
 
 
-def _forgiven(place: Place, tol: float) -> float:
-    return tol * max(abs(place.value), 1.0)
-
-
-def _by_the_model(place: Place, direction: np.ndarray, curvature: float, tol: float) -> Iterator[Place]:
-    """Where the quadratic model promises a clear fall, however far that is, provided that the promise is kept."""
-    slope = -dot(direction, place.point.residual)
-    if not curvature:
-        return
-    length = slope / curvature
-    if curvature < 0:  # far enough for the fall to stand clear of both slope and noise
-        length = max(-8 * length, math.sqrt(200 * place.noise / -curvature))
-    promised = length * (slope - curvature * length / 2)
-    if curvature < 0 or promised > _forgiven(place, tol):
-        trial = place.moved(length * direction)
-        if trial and place.value - trial.value > promised / 2:
-            yield trial
-
-
-def _from_aside(place: Place, step: np.ndarray, directions: Directions, tol: float) -> Iterator[Place]:
+def _from_aside(objective: _Comparison, downhill: Downhill, step: np.ndarray) -> Place | None:
     """With no curvature, the way down may bend or lie in another flat direction. Newton's method finds it."""
-    trial, downhill = place.moved(step), Downhill(directions, tol, 0.0)
-    with contextlib.suppress(SingularError, NonFiniteError, AccuracyError):
+    trial = objective.place.moved(step)
+    if trial is None or not trial.is_smooth:
+        return None
+    aside = Downhill(downhill.directions, trial)
+    with contextlib.suppress(*NO_STEP):
         for _ in range(_STEPS_FROM_ASIDE):
-            if not (trial and trial.is_smooth and trial.point.norm) or isinstance(move := downhill.step(trial), Status):
-                return
-            yield (trial := move[0])
+            if (move := aside.step(trial)) is None:
+                break
+            if objective.rise(trial := move.place) < -1 and trial.value < objective.place.value:
+                return trial
+    return None

@@ -1,44 +1,61 @@
 """Newton's method for the equations of an implicit stage.
 
-The outer step is exact only if the stage is solved exactly, and nobody has told us its scale. So there is no tolerance
-to set: the loop runs until rounding errors are all that is left.
+The outer step is exact only if the stage is solved exactly. So there is no tolerance to set: the loop runs until
+rounding errors are all that is left.
 """
 
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import contextlib
+import itertools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from newtonx.arrays import largest, norm
+from newtonx.arrays import largest
 from newtonx.errors import StageError
 from newtonx.linear.matrix import BlockMatrix
-from newtonx.linear.solver import LinearSolver, factorize
-from newtonx.naming import capitalized
-from newtonx.nonlinear.backtracking import MOST_HALVINGS, backtrack
+from newtonx.linear.solver import LinearSolver
+from newtonx.naming import capitalized, counted
+from newtonx.nonlinear import noise
+from newtonx.nonlinear.backtracking import NO_STEP
+from newtonx.nonlinear.convergence import FULL_ACCURACY, NEARLY_SOLVED, ConvergenceTest, Tolerance, relative_change
+from newtonx.nonlinear.direction import Newton
+from newtonx.nonlinear.methods.base import Progress, Stall
+from newtonx.nonlinear.methods.line_search import LineSearch
+from newtonx.nonlinear.problem import Point
+from newtonx.nonlinear.root_finding import NewtonModel
+from newtonx.nonlinear.search import Search, Step
 
-ROUNDING = 32 * float(np.finfo(float).eps)
-_MOST_STEPS = 200
-_KEEP_FACTORS = 1e-4  # factors are used again after a step that shrinks the residual by this much
-_NEGLIGIBLE_STEP = 1e-9
+MOST_STEPS = 200  # a root at zero takes about 18 for each order of its multiplicity
+# The outer solve tries many points at which a stage has no solution, so each must fail soon. This many evaluations
+# without halving the residual allow for a line search whose steps recover from a length of 1/1000.
+PATIENCE = 80
+MOST_FULL_STEPS = 60  # after the line search has failed
+
+_TOLERANCE = Tolerance(np.inf, FULL_ACCURACY, is_strict=False)
+_METHOD = LineSearch(Newton(inexact=False, reuse_preconditioner=False))
 
 
-class Progress(NamedTuple):
-    """The state after a step, in largest absolute values."""
+class _StageProblem:
+    """A `Problem` made of a stage's functions, which counts its evaluations."""
 
-    step: Any
-    residual: Any
-    backward_error: Any  # of |r| / (|J| |y|)
+    is_lifted = is_scaled = False
 
+    def __init__(self, residual: Callable[[np.ndarray], np.ndarray], jacobian: Callable[[np.ndarray], BlockMatrix]):
+        self._residual, self._jacobian = residual, jacobian
+        self.evaluations = 0
 
-def has_converged(before: Progress, after: Progress, size: Any) -> Any:
-    """`size` is the largest unknown. Only operators are used, so compiled loops share this test."""
-    is_small = after.step <= 1e-8 * size
-    was_linear = (after.backward_error <= 1e-12) & (after.residual <= 1e-10 * before.residual)
-    # An ill-conditioned stage has a residual at rounding level well before its steps are small.
-    is_exact = (after.backward_error <= ROUNDING) & (is_small | (after.step > before.step / 2))
-    is_noisy = (after.backward_error <= 1e-9) & is_small & (after.backward_error > before.backward_error / 2)
-    return was_linear | is_exact | is_noisy
+    def evaluate(self, x: np.ndarray, near: Point | None) -> Point:
+        self.evaluations += 1
+        return Point(x, self._residual(x), None)
+
+    def confirm(self, point: Point) -> Point:
+        return point
+
+    def differentiate(self, point: Point) -> BlockMatrix:
+        return self._jacobian(point.x)
+
+    def columns(self, point: Point) -> np.ndarray:
+        return point.x
 
 
 @np.errstate(all="ignore")
@@ -49,52 +66,70 @@ def solve_stage(
     solver: LinearSolver,
     label: str,
 ) -> np.ndarray:
-    """Return a root. All vectors are flat, and `residual` raises `NonFiniteError` outside its domain."""
-    y, r = guess, residual(guess)
-    before, is_fresh = Progress(math.inf, largest(r), math.inf), True
-    for _ in range(_MOST_STEPS):
-        if not r.any():
-            return y
-        if is_fresh:
-            matrix = jacobian(y)
-            factorization = factorize(solver, matrix)
-        step = factorization.solve(-r[None]).x[0]
-        found = _search(residual, y, r, step, matrix.term_sizes(y, False), MOST_HALVINGS if is_fresh else 0)
-        y, r = found or (y, r)
-        after = Progress(largest(step), largest(r), largest(r / (matrix.term_sizes(y, False) + 1e-290)))
-        if has_converged(before, after, largest(y)):
-            return y
-        if found is None and is_fresh:
-            break
-        is_fresh = after.residual > _KEEP_FACTORS * before.residual
-        before = after if found else before
-    # Constants that cancel inside the residual, as in exp(y) - 1, make noise that |J| |y| does not show.
-    if largest(step) <= _NEGLIGIBLE_STEP * max(1.0, largest(y)):
-        return y
-    worst = int(np.argmax(np.abs(r)))
+    """Return a root. All vectors are flat, and `residual` raises one of `OUTSIDE_DOMAIN` where it is not defined."""
+    problem = _StageProblem(residual, jacobian)
+    search, point = Search(problem, solver, _TOLERANCE), problem.evaluate(guess, None)
+    if not point.residual.any():
+        return guess
+    start, steps = point, 0
+    for iterates in (_searched_steps, _full_steps):
+        test = ConvergenceTest(_TOLERANCE, start)
+        previous = start
+        for step in iterates(search, problem, start):
+            is_stalled = isinstance(step, Stall)
+            if isinstance(step, Step):
+                if step.length == 1 and _was_linear(search, previous, step.point):
+                    return step.point.x
+                test.record(step.point)
+                steps += 1
+            previous = step.point
+            model = NewtonModel(search, step.point, is_fresh=is_stalled)
+            is_near = is_stalled or largest(model.relative_residual(step.point)) <= NEARLY_SOLVED
+            if is_near and (verdict := test.examine(model, step.point, is_stalled=is_stalled)) and verdict.point:
+                return verdict.point.x
+        point = previous if iterates is _searched_steps else point
+    worst = int(np.argmax(np.abs(NewtonModel(search, point).relative_residual(point))))
+    equation = (search.latest_model or search.model(point)).matrix.layout.rows.element(worst)
     raise StageError(
-        f"{capitalized(label)} could not be solved at this point: Newton's method "
-        f"{'stalled' if found is None else f'took {_MOST_STEPS} steps and ended'} with a residual of {r[worst]:.3g} in "
-        f"{matrix.layout.rows.element(worst)}. Check that a solution exists here, or give a guess closer to it."
+        f"{capitalized(label)} could not be solved at this point: Newton's method gave up after "
+        f"{counted(steps, 'step')}, with a residual of {point.residual[worst]:.3g} in {equation}. Check that a "
+        "solution exists here, or give a guess closer to it."
     )
 
 
-def _search(
-    residual: Callable[[np.ndarray], np.ndarray],
-    y: np.ndarray,
-    r: np.ndarray,
-    step: np.ndarray,
-    term_sizes: np.ndarray,
-    most_halvings: int,
-) -> tuple[np.ndarray, np.ndarray] | None:
-    def merit(values: np.ndarray) -> float:
-        # Otherwise the rounding errors of a large equation would hide the progress of a small one.
-        return norm(np.maximum(np.abs(values) - ROUNDING * term_sizes, 0.0))
+def _searched_steps(search: Search, problem: _StageProblem, start: Point) -> Iterator[Step | Stall]:
+    """Yield the steps of a line search, while they are worth their evaluations."""
+    progress, level, deadline = Progress(search, start, MOST_STEPS), 1.0, PATIENCE
+    for step in itertools.islice(_METHOD._run(search, start, progress), MOST_STEPS):
+        yield step
+        if progress.lowest[-1] <= level / 2:
+            level, deadline = progress.lowest[-1], problem.evaluations + PATIENCE
+        if problem.evaluations > deadline:
+            return
 
-    def attempt(length: float) -> tuple[tuple[np.ndarray, np.ndarray], float]:
-        trial = y + length * step
-        values = residual(trial)
-        return (trial, values), merit(values)
 
-    found = backtrack(attempt, merit(r), most_halvings)
-    return found[0] if found else None
+def _full_steps(search: Search, problem: _StageProblem, start: Point) -> Iterator[Step | Stall]:
+    """Yield full Newton steps while each is shorter than the last. They cross valleys that a line search follows."""
+    point, last_change, search.typical = start, np.inf, np.abs(start.x)
+    with contextlib.suppress(*NO_STEP):
+        for _ in range(MOST_FULL_STEPS):
+            step = search.model(point).solve(-point.residual).x
+            if (trial := search.evaluate(point, step)) is None:
+                return
+            search.typical = np.maximum(search.typical, np.abs(trial.x))
+            if not (change := largest(relative_change(step, search.typical))) < last_change:
+                return
+            yield Step(trial, "", 0.0)
+            point, last_change = trial, change
+
+
+def _was_linear(search: Search, before: Point, after: Point) -> bool:
+    """Tell whether one step has solved the stage to rounding, which spares a linear stage any further solve."""
+    model = search.model(before)
+    terms = model.term_sizes(np.abs(after.x))
+    if not np.all(np.abs(after.residual) <= noise.FLOOR * terms + noise.UNDERFLOW):
+        return False
+    if not search.reduction(model, before, after) <= noise.LINEAR_REDUCTION:
+        return False
+    ahead = search.evaluate(after, noise.AHEAD * (after.x - before.x))
+    return bool(ahead and noise.solved_as_linear(before.residual, after.residual, ahead.residual, terms).all())

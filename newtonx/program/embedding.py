@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from newtonx.arrays import non_negative_number, whole_number
+from newtonx.arrays import whole_number
 from newtonx.errors import InputError
 from newtonx.linear import LinearSolver
 from newtonx.linear.auto import solver_or_default
 from newtonx.nonlinear.backtracking import OUTSIDE_DOMAIN
 from newtonx.program.callbacks import from_words, to_words
-from newtonx.program.options import checked_scale
+from newtonx.program.options import checked_scale, checked_tolerance
 from newtonx.program.program import Program
 from newtonx.program.traced_system import TracedSystem
 from newtonx.program.variables import Variable
@@ -25,7 +25,7 @@ def implicit_function(
     program: Program,
     x0: Any,
     *,
-    tol: float = 1e-10,
+    tol: float | None = None,
     scale: Any = None,
     linear_solver: LinearSolver | None = None,
     max_steps: int = 200,
@@ -50,7 +50,7 @@ def implicit_function(
     """
     if not isinstance(program, Program):
         raise InputError(f"implicit_function needs a Program with parameters, not {type(program).__name__}.")
-    tol, max_steps = non_negative_number(tol, "tol"), whole_number(max_steps, "max_steps", 0)
+    tolerance, max_steps = checked_tolerance(tol), whole_number(max_steps, "max_steps", 0)
     solver = solver_or_default(linear_solver, "linear_solver")
     if getattr(solver, "system", None) == "reduced":
         raise InputError('Derivatives need the extended system, so leave out system="reduced".')
@@ -70,7 +70,7 @@ def implicit_function(
 
         def find(*arguments: Any) -> jax.Array:
             start = arguments[-1].astype(jnp.float64) if has_start else jnp.asarray(default_start)
-            return to_words(traced.root(start, data(arguments[: len(varied)]), tol, sizes, max_steps))
+            return to_words(traced.root(start, data(arguments[: len(varied)]), tolerance, sizes, max_steps))
 
         def attach(words: jax.Array, like: jax.Array, *values: Any) -> jax.Array:
             z = traced.differentiable(from_words(words), data, values)

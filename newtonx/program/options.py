@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from newtonx import nonlinear
-from newtonx.arrays import real_array
+from newtonx.arrays import non_negative_number, real_array
 from newtonx.errors import InputError
 from newtonx.naming import listed
+from newtonx.nonlinear.convergence import ROOT_TOLERANCE, Tolerance
 from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.problem import Bounds
 from newtonx.program.system import System
@@ -26,6 +27,10 @@ def checked_method(method: Any) -> Method:
         choices = listed([f"{cls.__name__}()" for cls in classes.values()], total=0)
         raise InputError(f"method must be one of {choices}, not {method!r}.")
     return classes[key]()
+
+
+def checked_tolerance(tol: Any, default: float = ROOT_TOLERANCE) -> Tolerance:
+    return Tolerance.of(None if tol is None else non_negative_number(tol, "tol"), default)
 
 
 def checked_bounds(bounds: Any, unknowns: Unknowns, x0: np.ndarray) -> Bounds | None:

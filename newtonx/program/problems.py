@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from newtonx.arrays import first_non_finite, real_array
-from newtonx.errors import InputError, NonFiniteError
+from newtonx.errors import EvaluationError, InputError, NonFiniteError
 from newtonx.linear.augmented import with_scaled_outputs
 from newtonx.linear.matrix import BlockMatrix
 from newtonx.naming import Axis, listed
 from newtonx.nonlinear.backtracking import OUTSIDE_DOMAIN
 from newtonx.nonlinear.problem import Point
+from newtonx.program.stage_errors import naming_errors
 from newtonx.program.stages.implicit import ImplicitStage
 from newtonx.program.system import System
 from newtonx.program.variables import Values
@@ -23,8 +24,11 @@ class ReducedProblem:
 
     is_lifted = False
 
-    def __init__(self, system: System, data: Values, scale: np.ndarray | None) -> None:
+    def __init__(self, system: System, data: Values, scale: np.ndarray | None, *, is_fit: bool = False) -> None:
         self.system, self._data, self._scale = system, data, scale
+        self.is_fit = is_fit
+        self.is_scaled = is_fit or scale is not None  # a fit's weights define its minimum
+        self.latest_error: EvaluationError | None = None  # that the user's function raised at a trial point
         self._starts_warm = any(isinstance(stage, ImplicitStage) for stage in system.stages)
 
     @property
@@ -32,6 +36,16 @@ class ReducedProblem:
         return self.system.equation_names
 
     def evaluate(self, x: np.ndarray, near: Point | None) -> Point:
+        try:
+            return self._evaluate(x, near)
+        except EvaluationError as error:
+            self.latest_error = error
+            raise
+
+    def columns(self, point: Point) -> np.ndarray:
+        return point.x if self.is_lifted else self.system.columns(point.state)
+
+    def _evaluate(self, x: np.ndarray, near: Point | None) -> Point:
         evaluation = self.system.evaluate(x, self._data, near.state if near and self._starts_warm else None)
         return Point(x, self._scaled(evaluation.residual), evaluation)
 
@@ -74,10 +88,11 @@ class LiftedProblem(ReducedProblem):
         values, guesses = self._data | self.system.unknowns.split(x), checked_guesses(self.system, guess)
         with double_precision():
             for stage in self.system.stages:
-                stage.assign(values, guesses[stage.unknowns] if stage.unknowns in guesses else stage.guess(values))
+                with naming_errors(stage.traced.label):
+                    stage.assign(values, guesses[stage.unknowns] if stage.unknowns in guesses else stage.guess(values))
         return np.concatenate([x, *(values[stage.unknowns].reshape(-1) for stage in self.system.stages)])
 
-    def evaluate(self, x: np.ndarray, near: Point | None) -> Point:
+    def _evaluate(self, x: np.ndarray, near: Point | None) -> Point:
         evaluation, defects = self.system.evaluate_lifted(x, self._data)
         return Point(x, np.concatenate([defects, self._scaled(evaluation.residual)]), evaluation)
 

@@ -9,21 +9,24 @@ import numpy as np
 
 from newtonx import ranks
 from newtonx.arrays import non_negative_number, whole_number
-from newtonx.errors import InputError, NonFiniteError
+from newtonx.errors import InputError
 from newtonx.linear import Auto, LinearSolver
 from newtonx.linear.auto import solver_or_default
-from newtonx.nonlinear import Fallback, Iteration, LevenbergMarquardt, Status
+from newtonx.nonlinear import Fallback, Iteration, LevenbergMarquardt
+from newtonx.nonlinear.backtracking import OUTSIDE_DOMAIN
+from newtonx.nonlinear.convergence import Tolerance
 from newtonx.nonlinear.display import Display
 from newtonx.nonlinear.fitting import Fitting
-from newtonx.nonlinear.loop import Outcome, Report, RootFinding, run
+from newtonx.nonlinear.loop import Outcome, Report, run
 from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.problem import Bounds, Point
+from newtonx.nonlinear.root_finding import RootFinding
 from newtonx.nonlinear.search import Search
 from newtonx.program.discovery import as_program, with_stages_that_pay
-from newtonx.program.options import checked_bounds, checked_method, checked_scale, checked_x_scale
+from newtonx.program.options import checked_bounds, checked_method, checked_scale, checked_tolerance, checked_x_scale
 from newtonx.program.problems import LiftedProblem, ReducedProblem
 from newtonx.program.program import Program
-from newtonx.program.solution import Solution, failure_of, solution_of
+from newtonx.program.solution import Solution, concluded, solution_of
 from newtonx.program.system import System
 
 Callback = Callable[[Iteration], object]
@@ -33,7 +36,7 @@ def solve(
     program: Program | Callable[[Any], Any],
     x0: Any,
     *,
-    tol: float = 1e-10,
+    tol: float | None = None,
     parameters: Mapping[str, Any] | None = None,
     method: Method | str | None = None,
     linear_solver: LinearSolver | None = None,
@@ -47,19 +50,24 @@ def solve(
     progress: bool = False,
     throw: bool = True,
 ) -> Solution:
-    """Solve F(x) = 0. After Ctrl-C, the `KeyboardInterrupt` carries the best iterate as its `solution`.
+    """Solve F(x) = 0.
+
+    It succeeds where the residual passes `tol` and each unknown's Newton correction is small beside that unknown.
+    Any error that ends the solve, and the `KeyboardInterrupt` after Ctrl-C, carries the best iterate as its `solution`.
 
     Args:
         program: A `Program`, or a JAX function of one array, in which stages are found as by `trace` where they pay.
         x0: The start.
-        tol: The bound on the largest absolute residual, after division by `scale`.
+        tol: The bound on the largest absolute residual, after division by `scale`. Kept between 1e-10 and 1e-2, it also
+            bounds the relative corrections. If it is left out, the residual falls to 1e-10 or to rounding level.
         parameters: Replacements for the declared values of parameters.
         method: A method or its name. The default, `Fallback()`, tries them all in turn.
         linear_solver: One of `newtonx.linear`. The default is `Auto()`.
         max_steps: The most steps to take, over all methods.
         bounds: (lower, upper), each a number, an array, a dict by input, or None. F is never evaluated outside them.
-        scale: The typical size of each equation, or of all.
-        x_scale: The typical size of each unknown, which shapes trust regions and damping.
+        scale: The typical size of each equation, or of all. By default merit functions take it from the Jacobian.
+        x_scale: The typical size of each unknown, which shapes trust regions and damping. By default they take it
+            from the iterates and the Jacobian.
         lifted: Iterate on the stages too. `tol` then also bounds the residual of every stage.
         guess: For a lifted solve, the start of any stages, by name.
         callback: Called with each row of the history, and its `x`. Returning True, or raising StopIteration, stops.
@@ -83,7 +91,7 @@ def solve(
         system, system.data(parameters), checked_scale(scale, system)
     )
     start = system.unknowns.flatten(x0)
-    goal = RootFinding(_search(problem, start, linear_solver, tol, bounds, x_scale), chosen)
+    goal = RootFinding(_search(problem, start, linear_solver, checked_tolerance(tol), bounds, x_scale), chosen)
     return _finish(goal, problem, start, guess, max_steps, reporter(system, callback, progress), throw)
 
 
@@ -106,8 +114,9 @@ def least_squares(
 ) -> Solution:
     """Find a local minimum of |F(x) / scale|^2 by the Levenberg-Marquardt method, in extended form.
 
-    It succeeds if the largest residual is within `tol`, or if a Gauss-Newton step would change F by less than `gtol`
-    of its norm, or x only in its last digits. The other arguments are those of `solve`.
+    It succeeds where a Gauss-Newton step would change F by less than `gtol` of its norm, and each unknown by less than
+    `gtol` of its size, or where the function's own noise hides any further gain. It stops earlier at a root within
+    `tol`. A saddle or a plateau is never a success. The other arguments are those of `solve`.
 
     Reference: Moré, The Levenberg-Marquardt algorithm: implementation and theory, 1978.
 
@@ -121,9 +130,9 @@ def least_squares(
             f"method must be LevenbergMarquardt(...), since {type(chosen).__name__} needs a square system."
         )
     system = system_of(program, x0, solver_or_default(linear_solver, "linear_solver"))
-    problem = ReducedProblem(system, system.data(parameters), checked_scale(scale, system))
+    problem = ReducedProblem(system, system.data(parameters), checked_scale(scale, system), is_fit=True)
     start = system.unknowns.flatten(x0)
-    search = _search(problem, start, linear_solver, tol, bounds, x_scale)
+    search = _search(problem, start, linear_solver, checked_tolerance(tol), bounds, x_scale)
     goal = Fitting(search, chosen, non_negative_number(gtol, "gtol"))
     return _finish(goal, problem, start, None, max_steps, reporter(system, callback, progress), throw)
 
@@ -133,7 +142,9 @@ def system_of(program: Any, x0: Any, solver: LinearSolver | None) -> System:
     return (with_stages_that_pay if solver == Auto() else as_program)(program, x0)._system
 
 
-def _search(problem: ReducedProblem, x0: np.ndarray, solver: Any, tol: Any, bounds: Any, x_scale: Any) -> Search:
+def _search(
+    problem: ReducedProblem, x0: np.ndarray, solver: Any, tolerance: Tolerance, bounds: Any, x_scale: Any
+) -> Search:
     unknowns = problem.system.unknowns
     limits, sizes = checked_bounds(bounds, unknowns, x0), checked_x_scale(x_scale, unknowns)
     if problem.is_lifted:
@@ -141,7 +152,7 @@ def _search(problem: ReducedProblem, x0: np.ndarray, solver: Any, tol: Any, boun
         limits = limits and Bounds(np.append(limits.lower, -free), np.append(limits.upper, free))
         sizes = None if sizes is None else np.append(sizes, np.ones(len(free)))
     solver = solver_or_default(solver, "linear_solver")
-    return Search(problem, solver, non_negative_number(tol, "tol"), limits, sizes)
+    return Search(problem, solver, tolerance, limits, sizes)
 
 
 def reporter(system: System, callback: Any, progress: bool) -> Report:
@@ -164,20 +175,22 @@ def reporter(system: System, callback: Any, progress: bool) -> Report:
 
 
 def _finish(
-    goal: RootFinding, problem: ReducedProblem, x0: np.ndarray, guess: Any, max_steps: Any, report: Report, throw: bool
+    goal: RootFinding | Fitting,
+    problem: ReducedProblem,
+    x0: np.ndarray,
+    guess: Any,
+    max_steps: Any,
+    report: Report,
+    throw: bool,
 ) -> Solution:
-    max_steps, outcome = whole_number(max_steps, "max_steps", 0), Outcome()
-    try:
-        start = problem.start(x0, guess) if isinstance(problem, LiftedProblem) else x0
-    except NonFiniteError as error:
-        outcome = Outcome(Status.NON_FINITE_START, cause=error)
-    else:
+    max_steps = whole_number(max_steps, "max_steps", 0)
+
+    def pursue(outcome: Outcome) -> None:
         try:
+            start = problem.start(x0, guess) if isinstance(problem, LiftedProblem) else x0
+        except OUTSIDE_DOMAIN as error:
+            outcome.fail_to_start(error)
+        else:
             run(goal, start, max_steps, report, outcome)
-        except KeyboardInterrupt as interrupt:
-            vars(interrupt)["solution"] = solution_of(outcome, problem, x0, goal.search.tol)
-            raise
-    solution = solution_of(outcome, problem, x0, goal.search.tol)
-    if throw and not solution.success:
-        raise failure_of(solution, outcome) from outcome.cause
-    return solution
+
+    return concluded(pursue, lambda outcome: solution_of(outcome, problem, x0, goal.search.tolerance), throw)

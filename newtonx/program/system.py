@@ -1,9 +1,9 @@
 """A program as it stood when it was used: later declarations change neither it nor what was computed from it."""
 
+import contextlib
 import difflib
-from collections.abc import Mapping, Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,19 @@ import numpy as np
 
 from newtonx import ranks
 from newtonx.arrays import real_array
-from newtonx.errors import InputError
+from newtonx.errors import EvaluationError, InputError
 from newtonx.linear.blocks import BlockLayout, StageSpan
 from newtonx.linear.matrix import BlockMatrix
 from newtonx.naming import Axis, counted, listed
 from newtonx.program.deferred import DeferredDerivatives
 from newtonx.program.packed import Packed
+from newtonx.program.stage_errors import naming_errors
 from newtonx.program.stages.base import Stage
 from newtonx.program.unknowns import Unknowns
 from newtonx.program.variables import Values, Variable, segment_of
-from newtonx.tracing import double_precision
+from newtonx.tracing import cached_property, double_precision
+
+Result = TypeVar("Result")
 
 
 class Evaluation:
@@ -80,28 +83,32 @@ class System:
 
     def evaluate(self, x: np.ndarray, data: Values, near: Evaluation | None = None) -> Evaluation:
         packed = self._packed
-        if packed.can_evaluate and (result := packed.evaluate(packed.state(x, data, self._state_of(near)))):
+        if packed.can_evaluate and (result := _fused(packed.evaluate, packed.state(x, data, self._state_of(near)))):
             return Evaluation(x, result[1], packed, result[0])
         values = data | self.unknowns.split(x)
         with double_precision():
             for stage in self.stages:
-                stage.evaluate(values, near.values if near else None)
+                with naming_errors(stage.traced.label):
+                    stage.evaluate(values, near.values if near else None)
             return Evaluation(x, self.evaluate_outputs(values), values)
 
     def evaluate_lifted(self, z: np.ndarray, data: Values) -> tuple[Evaluation, np.ndarray]:
         """At a vector over all the columns of the extended Jacobian. The second result is the stages' residuals."""
         packed, x, count = self._packed, z[: self.unknowns.size], self.equation_count
-        if packed.is_small and (both := packed.defects(state := packed.state(z, data))) is not None:
+        if packed.is_small and (both := _fused(packed.defects, state := packed.state(z, data))) is not None:
             return Evaluation(x, both[-count:], packed, state), both[:-count]
         values = self.lifted_values(z, data)
+        defects = [np.empty(0)]
         with double_precision():
-            defects = [stage.checked_defect(values).reshape(-1) for stage in self.stages]
-            return Evaluation(x, self.evaluate_outputs(values), values), np.concatenate([np.empty(0), *defects])
+            for stage in self.stages:
+                with naming_errors(stage.traced.label):
+                    defects.append(stage.checked_defect(values).reshape(-1))
+            return Evaluation(x, self.evaluate_outputs(values), values), np.concatenate(defects)
 
     def linearize(self, x: np.ndarray, data: Values, near: Evaluation | None) -> tuple[Evaluation, BlockMatrix]:
         packed = self._packed
         is_packed = packed.can_evaluate and packed.can_differentiate
-        if is_packed and (result := packed.linearize(packed.state(x, data, self._state_of(near)))):
+        if is_packed and (result := _fused(packed.linearize, packed.state(x, data, self._state_of(near)))):
             return Evaluation(x, result[1], packed, result[0]), BlockMatrix(self.layout, result[2])
         evaluation = self.evaluate(x, data, near)
         return evaluation, self.differentiate(evaluation)
@@ -120,13 +127,12 @@ class System:
     def _state_of(self, evaluation: Evaluation | None) -> Any:
         if evaluation is None or evaluation.state is not None:
             return evaluation and evaluation.state
-        values = evaluation.values
-        z = np.concatenate([evaluation.x, *(values[stage.unknowns].reshape(-1) for stage in self.stages)])
-        return self._packed.state(z, values)
+        return self._packed.state(self.columns(evaluation), evaluation.values)
 
     def evaluate_outputs(self, values: Values) -> np.ndarray:
         for output in self.outputs:
-            output.evaluate(values, None)
+            with naming_errors(output.traced.label):
+                output.evaluate(values, None)
         parts = [values[output.variable].reshape(-1) for output in self.outputs]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
@@ -139,15 +145,26 @@ class System:
         return values
 
     def differentiate(self, evaluation: Evaluation) -> BlockMatrix:
-        if self._packed.can_differentiate and (packed := self._packed.differentiate(self._state_of(evaluation))):
-            return BlockMatrix(self.layout, packed)
+        packed = self._packed
+        if packed.can_differentiate and (entries := _fused(packed.differentiate, self._state_of(evaluation))):
+            return BlockMatrix(self.layout, entries)
         stages = (*self.stages, *self.outputs)
         if ranks.place()[1] > 1:
             return BlockMatrix(self.layout, DeferredDerivatives(stages, evaluation.values))
+        blocks: dict[Any, np.ndarray] = {}
         with double_precision():
-            return BlockMatrix(
-                self.layout, {k: v for stage in stages for k, v in stage.differentiate(evaluation.values)}
-            )
+            for stage in stages:
+                with naming_errors(stage.traced.label):
+                    blocks.update(stage.differentiate(evaluation.values))
+        return BlockMatrix(self.layout, blocks)
+
+    def columns(self, evaluation: Evaluation) -> np.ndarray:
+        """The inputs and then the stages, as one vector over the columns of the extended Jacobian."""
+        if not self.stages:
+            return evaluation.x
+        if evaluation.state is not None:
+            return evaluation.state[: self._packed.columns]
+        return np.concatenate([evaluation.x, *(evaluation.values[s.unknowns].reshape(-1) for s in self.stages)])
 
     def named_values(self, evaluation: Evaluation) -> dict[str, np.ndarray]:
         """Copies of the inputs, parameters and stages, for the user to keep."""
@@ -172,8 +189,9 @@ class System:
             )
             raise InputError(
                 f"A Newton step needs a square system, but this one has {counted(self.equation_count, 'equation')} "
-                f"({equations}) for {counted(self.unknowns.size, 'unknown')} ({unknowns}). Add or remove equations"
-                f"{', or call `minimize` if the output is an objective' if self.is_objective else ''}."
+                f"({equations}) for {counted(self.unknowns.size, 'unknown')} ({unknowns}). Add or remove equations, "
+                "or call `least_squares` to fit them"
+                f"{', or `minimize` if the output is an objective' if self.is_objective else ''}."
             )
 
     @cached_property
@@ -200,3 +218,10 @@ class System:
                 b for stage, row in zip(stages, rows.offsets, strict=False) for b in stage.place(row, first_column)
             ]
         return BlockLayout("The Jacobian", rows, columns, tuple(block for block in blocks if block.nnz), tuple(spans))
+
+
+def _fused(kernel: Callable[[np.ndarray], Result | None], state: np.ndarray) -> Result | None:
+    """Call a kernel of the whole program. After an error the work is repeated stage by stage, to name the stage."""
+    with contextlib.suppress(EvaluationError), naming_errors("the program"):
+        return kernel(state)
+    return None

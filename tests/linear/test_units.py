@@ -165,7 +165,7 @@ def test_extended_hessians(seed):
     values = {**other.values, **{span: (weights * columns**2)[None, span] for span in spans}}
     hessian = ExtendedHessian(hessian_layout(matrix.layout, curvature), values)
     for solver in SOLVERS:
-        x = hessian.solve(columns[:n] * b, 0.0, solver).x
+        x = hessian.factor(np.zeros(n), solver)(columns[:n] * b).x
         assert_same(columns[:n] * x, np.linalg.solve(tangents.T @ (weights[:, None] * tangents), b))
 
 

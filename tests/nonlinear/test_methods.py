@@ -79,9 +79,10 @@ def test_no_root_is_a_quick_failure(method):
 @every_method
 def test_the_rounding_floor_is_named(method):
     with pytest.raises(nx.ConvergenceError, match=r"rounding floor.*`scale`") as caught:
-        nx.solve(program_of(steep), 1, method=method)
+        nx.solve(program_of(steep), 1, method=method, tol=1e-10)
     assert_allclose(caught.value.solution.x, 2**0.5, rtol=1e-14)
-    assert nx.solve(program_of(steep), 1, method=method, scale=1e12).success
+    assert nx.solve(program_of(steep), 1, method=method, tol=1e-10, scale=1e12).success
+    assert_allclose(nx.solve(program_of(steep), 1, method=method).x, 2**0.5, rtol=1e-14)
 
 
 @every_method

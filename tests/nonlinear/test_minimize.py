@@ -118,7 +118,7 @@ def test_a_nonlinear_implicit_stage_with_several_inputs_and_a_parameter():
         (rosenbrock, [-1.2, 1], {"max_steps": 3}, "step limit"),
         (wells, [0, 0], {"max_steps": 0}, "step limit"),
         (rosenbrock, [-1.2, 1], {"callback": lambda row: row.value < 4}, "stopped"),
-        (lambda x: 1e12 * (x**2 - 2) ** 2, 1, {}, "rounding floor"),
+        (lambda x: 1e12 * (x**2 - 2) ** 2, 1, {"tol": 1e-8}, "rounding floor"),
     ],
 )
 def test_failures_are_told_apart(function, x0, options, status):

@@ -5,14 +5,25 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import ClassVar
 
+import numpy as np
+
 from newtonx.arrays import norm
 from newtonx.errors import InputError
+from newtonx.nonlinear.backtracking import NO_STEP
 from newtonx.nonlinear.direction import Newton
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.search import Search, Step
+from newtonx.nonlinear.search import Search, Step, reciprocal, weighted_ratio
 
 _STALLED = 0.999
 _SETTLED = 1e-7
+_LONG_FALL = 8  # after so many steps in a row down from an overshoot, the rest of its way costs no patience
+
+
+@dataclass(frozen=True)
+class Stall:
+    """The news that a method can do no more, with its best point, which may be a root to within noise."""
+
+    point: Point
 
 
 class Method(ABC):
@@ -24,9 +35,23 @@ class Method(ABC):
     def _steps(self, search: Search, start: Point) -> Iterator[Step]:
         """Yield each new point, and return when there is no way on. The caller tests for convergence."""
 
-    def _run(self, search: Search, start: Point) -> Iterator[Step]:
-        """The steps, until they stall."""
-        return _watched(self, search, start)
+    def _run(self, search: Search, start: Point, progress: "Progress | None" = None) -> Iterator[Step | Stall]:
+        """Yield the steps until they stall, and then a `Stall`."""
+        progress, steps = progress or Progress(search, start, self._patience()), self._steps(search, start)
+        typical = search.magnitudes(start)
+        while not progress.has_stalled():
+            search.typical = typical  # another method may have run in between
+            try:
+                step = next(steps, None)
+            except NO_STEP:
+                yield Stall(progress.best)
+                raise
+            if step is None:
+                break
+            np.maximum(typical, search.magnitudes(step.point), out=typical)
+            progress.record(step.point)
+            yield step
+        yield Stall(progress.best)
 
     def _patience(self) -> int:
         """The steps that may pass with hardly any progress."""
@@ -43,29 +68,39 @@ class NewtonMethod(Method):
 
 
 class Progress:
-    """The lowest residual so far, after each step of one run."""
+    """Follows the merit of one run's best point, as a share of the merit of its start."""
 
-    def __init__(self, start: Point, patience: int) -> None:
-        self.lowest = [start.norm]
-        self._patience = patience
+    def __init__(self, search: Search, start: Point, patience: int) -> None:
+        self.best, self.lowest = start, [1.0]
+        self._search, self._patience, self._spare_steps = search, patience, patience
+        self._previous, self._last_move, self._is_settling = start, np.zeros(1), False
+        self._checkpoint, self._falls = (start, 1.0), 0
 
     def record(self, point: Point) -> None:
-        self.lowest.append(min(point.norm, self.lowest[-1]))
+        search = self._search
+        weights = search.weights(search.latest_model or search.model(point), self.best)
+        ratio = weighted_ratio(weights, point, self.best)
+        change = ratio if self._previous is self.best else weighted_ratio(weights, point, self._previous)
+        self.best = point if ratio < 1 else self.best
+        self._falls = self._falls + 1 if ratio >= 1 and change < 0.5 else 0
+        if self._falls > _LONG_FALL and self._spare_steps:
+            self._spare_steps -= 1
+        else:
+            self.lowest.append(self.lowest[-1] * min(ratio, 1.0))
+            if len(self.lowest) % self._patience == 0:
+                # The weights change from step to step, so a cycle could pass for progress at each of them.
+                earlier, level = self._checkpoint
+                self.lowest[-1] = max(self.lowest[-1], level * min(weighted_ratio(weights, self.best, earlier), 1.0))
+                self._checkpoint = self.best, self.lowest[-1]
+        # Steps that shrink and gain next to nothing are closing in on a minimum that is no root.
+        move, self._is_settling = point.x - self._previous.x, 0 <= 1 - change < _SETTLED
+        if self._is_settling:
+            units = reciprocal(search.typical[: len(move)])
+            self._is_settling = norm(units * move) < norm(units * self._last_move)
+        self._previous, self._last_move = point, move
 
     def is_slower_than(self, share: float) -> bool:
         return len(self.lowest) > self._patience and not self.lowest[-1] < share * self.lowest[-1 - self._patience]
 
-
-def _watched(method: Method, search: Search, start: Point) -> Iterator[Step]:
-    progress = Progress(start, method._patience())
-    previous, last_move = start, 0.0
-    for step in method._steps(search, start):
-        yield step
-        progress.record(step.point)
-        if progress.is_slower_than(_STALLED):
-            return
-        # Steps that shrink and gain next to nothing are closing in on a minimum that is no root.
-        moved = norm(step.point.x - previous.x)
-        if 0 <= 1 - step.point.norm / previous.norm < _SETTLED and moved < last_move:
-            return
-        previous, last_move = step.point, moved
+    def has_stalled(self) -> bool:
+        return self._is_settling or self.is_slower_than(_STALLED)

@@ -6,15 +6,28 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from newtonx.arrays import norm
-from newtonx.errors import AccuracyError, NonFiniteError, SingularError
+from newtonx.nonlinear.backtracking import NO_STEP
 from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.search import RoundingFloorError, Search, Step, is_negligible
+from newtonx.nonlinear.search import Search, Step, is_negligible, weighted_ratio
 
 _MOST_TRIALS = 12
 _STRAIGHT, _TOO_BENT = 0.95, 0.6  # cosines between successive tangents
 _ESCAPED = 1e3  # times the size of the start
 _ONE_WAY = 60  # steps
+
+
+@dataclass(frozen=True)
+class _Curve:
+    """The start of the curve, with the sizes of the unknowns and the weights of the equations there."""
+
+    start: Point
+    scales: np.ndarray
+    weights: np.ndarray | None
+
+    def direction_of(self, point: Point) -> np.ndarray:
+        residual = point.residual if self.weights is None else self.weights * point.residual
+        return residual / (norm(residual) or 1.0)
 
 
 @dataclass(frozen=True)
@@ -48,52 +61,58 @@ class Continuation(Method):
         return 2 * _ONE_WAY
 
     def _steps(self, search: Search, start: Point) -> Iterator[Step]:
-        first = _bearing(search, start, start, None)
-        yield from self._follow(search, start, first)
-        yield from self._follow(search, start, replace(first, tangent=-first.tangent, ahead=-first.ahead))
+        search.estimate_sizes(start)
+        curve = _Curve(start, search.unknown_sizes(start).copy(), search.weights(search.model(start), start))
+        first = _bearing(search, curve, start, None)
+        if not (yield from self._follow(search, curve, first)):
+            yield from self._follow(search, curve, replace(first, tangent=-first.tangent, ahead=-first.ahead))
 
-    def _follow(self, search: Search, start: Point, here: _Bearing) -> Generator[Step, None, None]:
-        scales = search.scales(start)
+    def _follow(self, search: Search, curve: _Curve, here: _Bearing) -> Generator[Step, None, bool]:
+        """Follow the curve one way. Return whether it ended at a point that Newton's method cannot improve."""
+        start, scales, weights = curve.start, curve.scales, curve.weights
         reach = max(norm(start.x / scales), 1.0)
-        stride, lowest, idle = reach / 4, start.norm, 0
+        stride, lowest, idle = reach / 4, 1.0, 0
         while idle < _ONE_WAY and norm(here.point.x / scales) < _ESCAPED * reach:
             for _ in range(_MOST_TRIALS):
                 length = min(stride, here.ahead) if here.ahead > 0 else stride
                 is_newton = length == here.ahead
                 step = (here.onto + length * here.tangent) * scales
                 trial = search.move(here.point, step)
-                if trial and trial.largest <= search.tol:
+                reduction = weighted_ratio(weights, trial, here.point) if trial else np.inf
+                if trial and not reduction:  # an exact root may have no Jacobian to take a bearing by
                     yield Step(trial, self.name, norm(step), 1.0, here.iterations)
-                if is_newton and is_negligible(step, here.point.x) and not (trial and trial.norm < here.point.norm):
-                    raise RoundingFloorError
-                if trial and (there := _near_the_curve(search, start, trial, here, length)):
+                if is_newton and is_negligible(step, here.point.x) and not reduction < 1:
+                    return True
+                if trial and (there := _near_the_curve(search, curve, trial, here, length)):
                     break
                 stride = length / 3
             else:
-                return
+                return False
             yield Step(there.point, self.name, norm(step), 1.0, there.iterations)
-            if _dot(there.point.residual / there.point.norm, here.point.residual) < 0:  # s passed 0, so turn round
+            if _dot(curve.direction_of(there.point), curve.direction_of(here.point)) < 0:  # s passed 0, so turn round
                 there, stride = replace(there, tangent=-there.tangent, ahead=-there.ahead), length / 2
             elif _dot(there.tangent, here.tangent) > _STRAIGHT and norm(there.onto) < 0.1 * length:
                 stride = max(stride, 2 * length)
-            idle = 0 if there.point.norm < 0.9 * lowest else idle + 1
-            here, lowest = there, min(lowest, there.point.norm)
+            level = weighted_ratio(weights, there.point, start)
+            idle = 0 if level < 0.9 * lowest else idle + 1
+            here, lowest = there, min(lowest, level)
+        return False
 
 
-def _near_the_curve(search: Search, start: Point, trial: Point, here: _Bearing, length: float) -> _Bearing | None:
+def _near_the_curve(search: Search, curve: _Curve, trial: Point, here: _Bearing, length: float) -> _Bearing | None:
     try:
-        there = _bearing(search, start, trial, here.tangent)
-    except (SingularError, NonFiniteError, AccuracyError):
+        there = _bearing(search, curve, trial, here.tangent)
+    except NO_STEP:
         return None
-    if length == here.ahead and trial.norm < here.point.norm / 2:
+    if length == here.ahead and weighted_ratio(curve.weights, trial, here.point) < 0.5:
         return there
     is_near = norm(there.onto) < 0.4 * (length + norm(here.onto))
     return there if is_near and _dot(there.tangent, here.tangent) > _TOO_BENT else None
 
 
-def _bearing(search: Search, start: Point, point: Point, heading: np.ndarray | None) -> _Bearing:
-    model, scales = search.model(point), search.scales(point)
-    along, newton = model.solve(-start.residual / start.norm), model.solve(-point.residual)
+def _bearing(search: Search, curve: _Curve, point: Point, heading: np.ndarray | None) -> _Bearing:
+    model, scales = search.model(point), curve.scales
+    along, newton = model.solve(-curve.start.residual), model.solve(-point.residual)
     tangent = along.x / scales / norm(along.x / scales)
     if heading is not None and _dot(tangent, heading) < 0:  # J^-1 changes sign at a fold, and the curve does not
         tangent = -tangent

@@ -10,9 +10,8 @@ from newtonx.errors import SingularError
 from newtonx.linear.solver import LinearSolution
 from newtonx.nonlinear.direction import Directions
 from newtonx.nonlinear.methods.base import NewtonMethod
-from newtonx.nonlinear.model import gain
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.search import RoundingFloorError, Search, Step, is_negligible
+from newtonx.nonlinear.search import Search, Step, is_negligible
 
 _ACCEPTED, _POOR, _GOOD = 1e-4, 0.1, 0.5  # shares of the predicted gain
 _MOST_TRIALS = 30
@@ -25,7 +24,8 @@ class Dogleg(NewtonMethod):
 
     Args:
         direction: A `Newton`. At a singular Jacobian a lightly damped step takes its place.
-        radius: The first radius, in units of `x_scale`. By default the norm of the start, or 1 if that is larger.
+        radius: The first radius, in units of `x_scale` or else of each unknown's own size. By default the norm of the
+            start, or 1 if that is larger.
 
     Reference: Powell, A hybrid method for nonlinear equations, 1970.
 
@@ -44,27 +44,29 @@ class Dogleg(NewtonMethod):
             positive_number(self.radius, "radius")
 
     def _steps(self, search: Search, start: Point) -> Iterator[Step]:
-        directions, point, scales = Directions(self.direction, search), start, search.scales(start)
-        radius = self.radius or max(norm(start.x / scales), 1.0)
+        directions, point = Directions(self.direction, search), start
+        search.estimate_sizes(start)
+        radius = self.radius or max(norm(start.x / search.unknown_sizes(start)), 1.0)
         while True:
-            newton, model = _far_end(search, directions, point), search.model(point)
-            descent = np.where(search.blocked(model), 0.0, -model.gradient * scales)
+            newton, merit = _far_end(search, directions, point), search.merit(point)
+            scales = search.unknown_sizes(point)
+            descent = np.where(search.blocked(merit), 0.0, -merit.gradient * scales)
             if slope := norm(descent):
-                response = norm(model.multiply(descent / slope * scales))
-                descent = descent / slope * (point.norm / response * slope / response if response else radius)
+                response = norm(merit.multiply(descent / slope * scales))
+                descent = descent / slope * (merit.norm / response * slope / response if response else radius)
             for _ in range(_MOST_TRIALS):
                 scaled = _on_the_path(descent, newton.x / scales, radius)
                 trial = search.move(point, scaled * scales)
-                expected = model.predicted_gain(trial.x - point.x) if trial else 0.0
-                quality = gain(point, trial) / expected if trial and expected > 0 else 0.0
+                expected = merit.predicted_gain(trial.x - point.x) if trial else 0.0
+                quality = merit.gain(trial) / expected if trial and expected > 0 else 0.0
                 if quality < _POOR:
                     radius = norm(scaled) / (2 if quality > 0 else 4)
                 elif quality > _GOOD:
                     radius = max(radius, 2 * norm(scaled))
-                if trial and (quality > _ACCEPTED or trial.largest <= search.tol):
+                if trial and quality > _ACCEPTED:
                     break
-                if newton.x.any() and is_negligible(newton.x, point.x) and directions.is_exact:
-                    raise RoundingFloorError
+                if is_negligible(newton.x, point.x) and directions.is_exact:
+                    return
             else:
                 return
             size = norm(newton.x)
@@ -76,11 +78,11 @@ def _far_end(search: Search, directions: Directions, point: Point) -> LinearSolu
     try:
         return directions.at(point)
     except SingularError:
-        model, scales = search.model(point), search.scales(point)
-        if not model.gradient.any():
+        merit, scales = search.merit(point), search.unknown_sizes(point)
+        if not merit.gradient.any():
             raise
         directions.is_exact = False
-        return model.damped_step((_REGULARISATION * (model.column_norms * scales).max() / scales) ** 2)
+        return merit.damped(_REGULARISATION * (merit.column_norms * scales).max() / scales).step(point.residual)
 
 
 def _on_the_path(corner: np.ndarray, end: np.ndarray, radius: float) -> np.ndarray:

@@ -1,10 +1,14 @@
 """Several methods, tried in turn."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from newtonx.errors import AccuracyError, InputError, NewtonxError, NonFiniteError, SingularError, TooLargeError
-from newtonx.nonlinear.methods.base import Method, Progress
+import numpy as np
+
+from newtonx.arrays import largest
+from newtonx.errors import AccuracyError, InputError, NewtonxError, SingularError, TooLargeError
+from newtonx.nonlinear.backtracking import NO_STEP
+from newtonx.nonlinear.methods.base import Method, Progress, Stall
 from newtonx.nonlinear.methods.continuation import Continuation
 from newtonx.nonlinear.methods.dogleg import Dogleg
 from newtonx.nonlinear.methods.levenberg_marquardt import LevenbergMarquardt
@@ -12,9 +16,10 @@ from newtonx.nonlinear.methods.line_search import LineSearch
 from newtonx.nonlinear.methods.pseudo_transient import PseudoTransient
 from newtonx.nonlinear.methods.watchdog import Watchdog
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.search import Search, Step
+from newtonx.nonlinear.search import Search, Step, reciprocal
 
 _SLOW = 0.5  # a method is set aside if it does not halve the residual within its patience
+_NEARBY = 0.1  # the relative change in x, and in the residual, of a start that is moved off a singular point
 _DEFAULT = (LineSearch(), Watchdog(), Dogleg(), LevenbergMarquardt(), Continuation(), PseudoTransient())
 
 
@@ -22,7 +27,8 @@ _DEFAULT = (LineSearch(), Watchdog(), Dogleg(), LevenbergMarquardt(), Continuati
 class Fallback(Method):
     """The default. Each method runs from the start until it fails or is slow, and then the next one does.
 
-    At the end the slow ones go on where they stopped, the most advanced first.
+    At the end the slow ones go on where they stopped, the most advanced first. If all fail from a start where the
+    Jacobian is singular, they run once more from a point nearby.
 
     Args:
         methods: By default line search, watchdog, dogleg, Levenberg-Marquardt, continuation and pseudo-transient.
@@ -42,44 +48,76 @@ class Fallback(Method):
             raise InputError(f"methods must be a list of methods, such as [LineSearch(), Dogleg()], not {methods!r}.")
         object.__setattr__(self, "methods", tuple(methods))
 
-    def _run(self, search: Search, start: Point) -> Iterator[Step]:
-        return self._steps(search, start)  # each method is watched on its own
-
     def _steps(self, search: Search, start: Point) -> Iterator[Step]:
-        waiting = [_Run(method, search, start) for method in self.methods]
+        return (step for step in self._run(search, start) if isinstance(step, Step))
+
+    def _run(self, search: Search, start: Point, progress: Progress | None = None) -> Iterator[Step | Stall]:
+        first = yield from self._in_turn(search, start, "x0", [])
+        if isinstance(first.failure, SingularError) and first.has_not_moved and (nearby := _perturbed(search, start)):
+            first = yield from self._in_turn(search, nearby, "near x0", ["every method failed from a singular start"])
+        if first.failure is not None and (first.has_not_moved or isinstance(first.failure, AccuracyError)):
+            raise first.failure
+
+    def _in_turn(
+        self, search: Search, start: Point, start_name: str, news: list[str]
+    ) -> Generator[Step | Stall, None, "_Run"]:
+        """Run every method from one start, each watched on its own. Return the first one's run."""
+        waiting = [_Run(method, search, start) for method in self._flattened()]
         first = waiting[0]
         slow: list[_Run] = []
-        news: list[str] = []
         while waiting or slow:
             run = waiting.pop(0) if waiting else min(slow, key=lambda run: run.progress.lowest[-1])
             is_resumed = run in slow
             slow = [other for other in slow if other is not run]
             for step in run.steps():
+                if isinstance(step, Stall):
+                    yield step
+                    continue
                 if news:
-                    origin = "resumed" if is_resumed else "restarted from x0"
+                    origin = "resumed" if is_resumed else f"restarted from {start_name}"
                     step, news = replace(step, notes=(f"{origin}, after {', '.join(news)}", *step.notes)), []
                 yield step
                 if not is_resumed and (waiting or slow) and run.progress.is_slower_than(_SLOW):
                     slow.append(run)
                     break
             news.append(f"{run.method.name} {'was slow' if run in slow else run.ending}")
-        if first.failure is not None and (len(first.progress.lowest) == 1 or isinstance(first.failure, AccuracyError)):
-            raise first.failure
+        return first
+
+    def _flattened(self) -> list[Method]:
+        return [part for m in self.methods for part in (m._flattened() if isinstance(m, Fallback) else [m])]
 
 
 class _Run:
     def __init__(self, method: Method, search: Search, start: Point) -> None:
-        self.method, self.progress = method, Progress(start, method._patience())
+        self.method, self.progress = method, Progress(search, start, method._patience())
         self.failure: NewtonxError | None = None
         self.ending = "stalled"
-        self._steps = method._run(search, start)
+        self._steps = method._run(search, start, self.progress)
 
-    def steps(self) -> Iterator[Step]:
+    @property
+    def has_not_moved(self) -> bool:
+        return len(self.progress.lowest) == 1
+
+    def steps(self) -> Iterator[Step | Stall]:
         """They go on from where an earlier call stopped."""
         try:
             while step := next(self._steps, None):
-                self.progress.record(step.point)
                 yield step
-        except (SingularError, NonFiniteError, AccuracyError, TooLargeError) as error:
+        except (*NO_STEP, TooLargeError) as error:
             self.failure = error
             self.ending = "met a singular Jacobian" if isinstance(error, SingularError) else "failed"
+
+
+def _perturbed(search: Search, start: Point) -> Point | None:
+    """Return a random point near the start. Unknowns that are zero move as far as changes the residual a little."""
+    search.typical = search.magnitudes(start)
+    draws = np.random.default_rng(0).uniform(0.5, 1.0, len(start.x))
+    weights = reciprocal(search.equation_sizes(search.model(start), start))
+    low, high = -100.0, 100.0  # powers of ten
+    while high - low > 0.5 and not start.x.all():
+        middle = (low + high) / 2
+        trial = search.evaluate(start, 10**middle * draws * (start.x == 0))
+        is_near = trial is not None and largest(weights * (trial.residual - start.residual)) <= _NEARBY
+        low, high = (middle, high) if is_near else (low, middle)
+    step = draws * np.where(start.x, _NEARBY * start.x, 10**low)
+    return search.move(start, step) or search.move(start, -step)

@@ -1,6 +1,8 @@
 """The Levenberg-Marquardt method."""
 
+import contextlib
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -9,16 +11,19 @@ import numpy as np
 from newtonx.arrays import norm, positive_number
 from newtonx.errors import SingularError
 from newtonx.linear.solver import LinearSolution
+from newtonx.nonlinear.convergence import EPSILON, relative_change
 from newtonx.nonlinear.methods.base import Method
-from newtonx.nonlinear.model import Model, gain
+from newtonx.nonlinear.model import DampedFactors, SumOfSquares
+from newtonx.nonlinear.noise import UNDERFLOW
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.search import Search, Step
 
 _LEAST, _MOST = 1e-30, 1e20  # damping
-_FROZEN = 1e40  # the damping of an unknown that a bound holds
 _NOISE = 1e-13  # a gain this small cannot be measured
 _MEMORY = 0.25  # the scale of a column may shrink this much after a good step
 _GOOD = 0.75
+_MOST_BENDS = 4  # each costs an evaluation and a solve, but no factorisation
+_SHARPEST_BEND = 0.5  # beside the step; with a larger one the second-order term is no longer a correction
 _SPELL = 25  # steps
 
 
@@ -27,7 +32,8 @@ class LevenbergMarquardt(Method):
     """Minimise |J dx + F|^2 + damping |D dx|^2, in extended form. It copes with singular Jacobians and with bounds.
 
     D follows the norms of the columns of J, or is 1 / `x_scale` if that is given. While progress is slow, it
-    alternates with a multiple of the identity.
+    alternates with one that damps each unknown's relative change. A step that falls short of its prediction is
+    bent by second-order corrections, as in geodesic acceleration.
 
     Args:
         damping: Its first value.
@@ -48,19 +54,21 @@ class LevenbergMarquardt(Method):
 
     def _steps(self, search: Search, start: Point) -> Iterator[Step]:
         point, damping, weights = start, self.damping, np.zeros(len(start.x))
-        is_even, mark = False, start.norm
+        if not search.problem.is_scaled:
+            search.estimate_sizes(start)
+        is_relative, mark = False, start
         for count in itertools.count(1):
+            merit, growth = search.merit(point), 2.0
             if count % _SPELL == 0:  # each way of scaling has problems on which it crawls
-                is_even, mark = is_even != (point.norm > mark / 2 and search.x_scale is None), point.norm
-            model, growth = search.model(point), 2.0
-            weights = np.maximum(column_weights(search, model), weights)
+                is_slow = merit.norm > norm(merit.weights * mark.residual) / 2
+                is_relative, mark = is_relative != (is_slow and search.x_scale is None), point
+            weights = np.maximum(column_weights(search, merit), weights)
+            scales = _relative_weights(search, point, weights) if is_relative else weights
             while True:
-                even = np.full(len(weights), np.exp(np.log(weights).mean())) if is_even else weights
-                step = bounded_step(search, model, even, damping)
-                trial = search.move(point, step.x) if step else None
-                if step and trial and (expected := model.predicted_gain(trial.x - point.x)) > 0:
-                    actual = gain(point, trial)
-                    if actual > 1e-4 * expected or trial.largest <= search.tol:
+                if (found := _trial(search, merit, scales, damping)) and found[2] > 0:
+                    step, trial, expected = found
+                    actual = merit.gain(trial)
+                    if actual > 1e-4 * expected:
                         weights = weights * _MEMORY if actual > _GOOD * expected else weights
                         damping *= max(0.1, 1 - (2 * min(actual / expected, 1.0) - 1) ** 3)
                         break
@@ -71,22 +79,54 @@ class LevenbergMarquardt(Method):
                 if damping > _MOST:
                     return
             yield Step(trial, self.name, norm(step.x), 1.0, step.iterations, step.notes)
-            point, damping = trial, max(damping * min(trial.norm / point.norm * 10, 1.0), _LEAST)
+            point, damping = trial, max(damping * min(math.sqrt(max(1 - actual, 0.0)) * 10, 1.0), _LEAST)
 
 
-def column_weights(search: Search, model: Model) -> np.ndarray:
-    norms = model.column_norms
-    if search.x_scale is not None:
-        return ((norms * search.x_scale).max() or 1.0) / search.x_scale
-    return np.where(norms > 1e-100 * norms.max(), norms, norms.max() or 1.0)
+def column_weights(search: Search, merit: SumOfSquares) -> np.ndarray:
+    """Return the diagonal D that damping multiplies. It is zero for an unknown that has no effect."""
+    norms = merit.column_norms
+    return norms if search.x_scale is None else (norms * search.x_scale).max() / search.x_scale
 
 
-def bounded_step(search: Search, model: Model, weights: np.ndarray, damping: float) -> LinearSolution | None:
-    """The damped step in the unknowns that no bound holds. None if it needs more damping."""
-    blocked = search.blocked(model)
-    try:
-        step = model.damped_step(np.clip(np.where(blocked, _FROZEN, damping) * weights**2, 1e-290, 1e290))
-    except SingularError:
-        return None
-    step.x[blocked] = 0.0
-    return step
+def _relative_weights(search: Search, point: Point, weights: np.ndarray) -> np.ndarray:
+    """Return a D that damps the relative change of every unknown alike, and as much on average as `weights` does."""
+    sizes = np.where(point.x, np.abs(point.x), search.unknown_sizes(point))
+    effects = (weights * sizes)[weights > 0]
+    return np.exp(np.log(effects).mean()) / sizes if effects.size else weights
+
+
+def damped_factors(search: Search, merit: SumOfSquares, weights: np.ndarray, damping: float) -> DampedFactors:
+    """Factor the damped system, in which the unknowns that a bound holds or that have no effect cannot move."""
+    is_held = search.blocked(merit) | (weights <= UNDERFLOW)
+    return merit.damped(np.where(is_held, np.inf, math.sqrt(damping) * weights))
+
+
+def _trial(
+    search: Search, merit: SumOfSquares, weights: np.ndarray, damping: float
+) -> tuple[LinearSolution, Point, float] | None:
+    """Return the damped step, the point that it leads to and its predicted gain, or None if it needs more damping."""
+    point = merit.point
+    with contextlib.suppress(SingularError):
+        factors = damped_factors(search, merit, weights, damping)
+        step = factors.step(point.residual)
+        # An unknown that is exact stays put, so that the rounding errors of its equations hide no other's progress.
+        is_held = search.blocked(merit) | (relative_change(step.x, point.x) <= 2 * EPSILON)
+        step.x[is_held] = 0.0
+        if (trial := search.move(point, step.x)) is None:
+            return None
+        straight = trial.x - point.x
+        expected = merit.predicted_gain(straight)
+        for count in range(_MOST_BENDS):
+            if expected < _NOISE or merit.gain(trial) > _GOOD * expected:
+                break
+            # What the linear model missed gives a second-order correction, which bends the step along a curved valley.
+            missed = trial.residual - point.residual - merit.model.multiply(trial.x - point.x)
+            bend = np.where(is_held, 0.0, factors.step(missed).x)
+            if not count and norm(weights * bend) > _SHARPEST_BEND * norm(weights * straight):
+                return None
+            bent = search.move(point, straight + bend)
+            if bent is None or merit.gain(bent) <= merit.gain(trial):
+                break
+            trial = bent
+        return step, trial, expected
+    return None

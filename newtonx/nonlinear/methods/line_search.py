@@ -8,7 +8,7 @@ from newtonx.nonlinear.backtracking import MOST_HALVINGS, SUFFICIENT_DECREASE
 from newtonx.nonlinear.direction import Directions
 from newtonx.nonlinear.methods.base import NewtonMethod
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.search import RoundingFloorError, Search, Step, is_negligible
+from newtonx.nonlinear.search import Search, Step, is_negligible, reciprocal
 
 _CLEAR_PROGRESS = 0.1  # which either merit accepts
 _INEXACT_HALVINGS = 3  # before a loose or stale direction is solved again
@@ -47,25 +47,27 @@ class LineSearch(NewtonMethod):
 
 
 def searched_step(search: Search, directions: Directions, point: Point, name: str, natural: bool) -> Step | None:
+    """Halve Newton's step from a point until the merit function falls enough. Return None if it never does."""
     for exact in (False, True):
         newton = directions.at(point, exact=exact)
-        size, negligible = norm(newton.x), is_negligible(newton.x, point.x)
+        model, negligible = directions.model, is_negligible(newton.x, point.x)
+        assert model is not None
         halvings = 0 if negligible else MOST_HALVINGS if directions.is_exact else _INEXACT_HALVINGS
         for length in (0.5**k for k in range(halvings + 1)):
             trial = search.move(point, length * newton.x)
             if trial is None:
                 continue
-            if trial.largest <= search.tol or trial.norm <= _CLEAR_PROGRESS * point.norm:
+            reduction = search.reduction(model, point, trial)
+            if reduction <= _CLEAR_PROGRESS:
                 is_better = True
             elif natural and not negligible:
-                assert directions.model is not None
-                is_better = norm(directions.model.solve(trial.residual).x) <= (1 - length / 4) * size
+                weights = reciprocal(search.unknown_sizes(point, trial))
+                before, after = (norm(weights * step) for step in (newton.x, model.solve(trial.residual).x))
+                is_better = after <= (1 - length / 4) * before
             else:
-                is_better = trial.norm < (1 - (0.1 if negligible else SUFFICIENT_DECREASE * length)) * point.norm
+                is_better = reduction < 1 - (0.1 if negligible else SUFFICIENT_DECREASE * length)
             if is_better:
-                return Step(trial, name, size, length, newton.iterations, newton.notes)
+                return Step(trial, name, norm(newton.x), length, newton.iterations, newton.notes)
         if directions.is_exact:
             break
-    if negligible:
-        raise RoundingFloorError
     return None

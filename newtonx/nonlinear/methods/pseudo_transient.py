@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from newtonx.arrays import largest, norm, positive_number
 from newtonx.errors import AccuracyError, InputError, SingularError
 from newtonx.nonlinear.methods.base import Method
+from newtonx.nonlinear.model import SumOfSquares
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.search import Search, Step
 
@@ -21,7 +22,7 @@ class PseudoTransient(Method):
     It needs equation i to govern unknown i, as it does in a discretised time-dependent problem.
 
     Args:
-        time_step: The first step. By default one that moves x by about a tenth of its size.
+        time_step: The first step. By default one that moves no unknown by more than about a tenth of its size.
         sign: 1 or -1. By default the one that makes the trace of the dynamics negative.
 
     Reference: Kelley and Keyes, Convergence analysis of pseudo-transient continuation, 1998.
@@ -47,7 +48,10 @@ class PseudoTransient(Method):
 
     def _steps(self, search: Search, start: Point) -> Iterator[Step]:
         sign = self.sign or (1 if search.model(start).trace() < 0 else -1)
-        point, time_step = start, self.time_step or 0.1 * max(largest(start.x), 1.0) / start.largest
+        search.estimate_sizes(start)
+        size = len(search.model(start).matrix.layout.inputs)  # lifted stages have no rate
+        rates = start.residual[-size:] / search.unknown_sizes(start)[:size]
+        point, time_step = start, self.time_step or 0.1 / max(largest(rates), 1e-200)
         while True:
             model, failure = search.model(point), None
             for _ in range(_MOST_TRIALS):
@@ -59,8 +63,10 @@ class PseudoTransient(Method):
                     failure, time_step = error, time_step / 16
                     continue
                 trial = search.move(point, step.x)
-                if trial and trial.norm < _WORST_RISE * point.norm:
-                    misfit = norm(trial.residual - point.residual - model.multiply(trial.x - point.x)) / point.norm
+                merit = SumOfSquares(model, search.weights(model, point, trial))
+                if trial and (rise := norm(merit.weights * trial.residual) / (merit.norm or 1e-300)) < _WORST_RISE:
+                    remainder = trial.residual - point.residual - model.multiply(trial.x - point.x)
+                    misfit = norm(merit.weights * remainder) / (merit.norm or 1e-300)
                     if misfit < _WORST_MISFIT:
                         break
                 time_step /= 4
@@ -68,5 +74,5 @@ class PseudoTransient(Method):
                 return
             yield Step(trial, self.name, norm(step.x), 1.0, step.iterations, step.notes)
             # The step grows as the residual falls, and also while the model fits, so that a plateau is crossed.
-            growth = min(point.norm / trial.norm, 1e3) * (2 if misfit < _GOOD_MISFIT else 1)
+            growth = 1 / max(rise, 1e-3) * (4 if misfit < _GOOD_MISFIT else 1)
             point, time_step = trial, min(time_step * growth, 1e200)

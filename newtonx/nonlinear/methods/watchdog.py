@@ -4,13 +4,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 from newtonx.arrays import norm, whole_number
-from newtonx.errors import AccuracyError, NonFiniteError, SingularError
-from newtonx.nonlinear.backtracking import MOST_HALVINGS
+from newtonx.nonlinear.backtracking import MOST_HALVINGS, NO_STEP
 from newtonx.nonlinear.direction import Directions
 from newtonx.nonlinear.methods.base import NewtonMethod
 from newtonx.nonlinear.methods.line_search import searched_step
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.search import Search, Step, is_negligible
+from newtonx.nonlinear.search import Search, Step, is_negligible, weighted_ratio
 
 _CONVERGING = 0.7  # a step that leaves this share of the residual is on its way down from an overshoot
 
@@ -44,22 +43,26 @@ class Watchdog(NewtonMethod):
 
     def _steps(self, search: Search, start: Point) -> Iterator[Step]:
         directions, point, best, idle = Directions(self.direction, search), start, start, 0
+        best_weights = None
         while True:
             step = self._full_step(search, directions, point) if idle < self.patience else None
             if step is None:
                 if (step := searched_step(search, directions, best, self.name, False)) is None:
                     return
                 step = step if point is best else replace(step, notes=("returned to the best point", *step.notes))
+            assert directions.model is not None
+            weights = search.weights(directions.model, point, step.point)
+            best_weights = weights if point is best else best_weights
+            idle += not weighted_ratio(weights, step.point, point) < _CONVERGING
             yield step
-            idle += not step.point.norm < _CONVERGING * point.norm
             point = step.point
-            if point.norm < best.norm:
+            if weighted_ratio(best_weights, point, best) < 1:
                 best, idle = point, 0
 
     def _full_step(self, search: Search, directions: Directions, point: Point) -> Step | None:
         try:
             newton = directions.at(point)
-        except (SingularError, NonFiniteError, AccuracyError):
+        except NO_STEP:
             return None
         if is_negligible(newton.x, point.x):
             return None

@@ -6,24 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from newtonx.arrays import largest, non_negative_number, whole_number
+from newtonx.arrays import largest, whole_number
+from newtonx.errors import EvaluationError
 from newtonx.linear import LinearSolver
 from newtonx.linear.auto import solver_or_default
 from newtonx.linear.extended_hessian import ExtendedHessian
 from newtonx.naming import counted
 from newtonx.nonlinear import Status
-from newtonx.nonlinear.loop import Outcome
-from newtonx.nonlinear.minimization import Minimizer
+from newtonx.nonlinear.convergence import Tolerance
+from newtonx.nonlinear.loop import Outcome, run
+from newtonx.nonlinear.minimization import GRADIENT_TOLERANCE, Minimizer
 from newtonx.nonlinear.problem import Point
 from newtonx.program.objectives.derivatives import Scalar, prepared
 from newtonx.program.objectives.objective import Objective
+from newtonx.program.options import checked_tolerance
 from newtonx.program.roots import Callback, reporter
-from newtonx.program.solution import REMEDIES, Solution, failure_of
+from newtonx.program.solution import REMEDIES, Solution, advice, concluded, shortfall
 from newtonx.program.variables import Values
 
 _REMEDIES = REMEDIES | {
-    Status.STALLED: "No step lowers the objective, which may have a kink here. If not, rescale it or raise `tol`.",
-    Status.ROUNDING_FLOOR: "x is as exact as float64 allows. Raise `tol`, or scale the objective down.",
+    Status.STALLED: "No step lowers the objective, which may have a kink here.",
+    Status.ROUNDING_FLOOR: "x is as exact as float64 allows. Leave `tol` out, or raise it.",
     Status.UNBOUNDED: "The objective falls without end. Check its sign, or add a term that bounds it.",
 }
 
@@ -43,7 +46,7 @@ def minimize(
     program: Scalar,
     x0: Any,
     *,
-    tol: float = 1e-8,
+    tol: float | None = None,
     parameters: Mapping[str, Any] | None = None,
     linear_solver: LinearSolver | None = None,
     max_steps: int = 1000,
@@ -53,8 +56,9 @@ def minimize(
 ) -> Minimum:
     """Find a local minimum by Newton's method on the sparse extended Hessian, with a line search.
 
-    An indefinite Hessian is shifted. It succeeds where the gradient is within `tol` in every element and no direction
-    of negative curvature is found; from a saddle or a maximum it moves on. The other arguments are those of `solve`.
+    An indefinite Hessian is shifted. It succeeds where the gradient has a root by the test of `solve`, with 1e-8 in
+    place of 1e-10 if `tol` is left out, and no lower point is found nearby. From a saddle or a maximum it moves on, and
+    a plateau is a failure. The other arguments are those of `solve`.
 
     Reference: Embaye, The Determination of Structured Hessian Matrices via Automatic Differentiation, 2014, (4.18).
 
@@ -65,56 +69,57 @@ def minimize(
     objective = prepared(program, x0, "minimize")
     system = objective.system
     system.require_traceable("minimize")
-    tol, max_steps = non_negative_number(tol, "tol"), whole_number(max_steps, "max_steps", 0)
+    tolerance, max_steps = checked_tolerance(tol, GRADIENT_TOLERANCE), whole_number(max_steps, "max_steps", 0)
     landscape = _Landscape(objective, system.data(parameters))
-    minimizer = Minimizer(landscape, solver_or_default(linear_solver, "linear_solver"), tol)
-    start, outcome = system.unknowns.flatten(x0), Outcome()
+    goal = Minimizer(landscape, solver_or_default(linear_solver, "linear_solver"), tolerance)
+    start, report = system.unknowns.flatten(x0), reporter(system, callback, progress)
 
-    def result() -> Minimum:
+    def describe(outcome: Outcome) -> Minimum:
         point = outcome.point
         return Minimum(
             x=system.unknowns.shaped((point.x if point else start).copy()),
             success=outcome.status is Status.CONVERGED,
             status=outcome.status,
-            message=_message(outcome, objective, tol),
+            message=_message(outcome, landscape, tolerance),
             residual=point.residual.copy() if point else np.full(len(start), np.nan),
             values=system.named_values(point.state) if point else {},
             history=outcome.history,
             value=float(point.state.residual[0]) if point else np.nan,
+            error=outcome.verdict.error,
         )
 
-    try:
-        minimizer.run(start, max_steps, reporter(system, callback, progress), outcome)
-    except KeyboardInterrupt as interrupt:
-        vars(interrupt)["solution"] = result()
-        raise
-    if throw and outcome.status is not Status.CONVERGED:
-        raise failure_of(result(), outcome) from outcome.cause
-    return result()
+    return concluded(lambda outcome: run(goal, start, max_steps, report, outcome), describe, throw)
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Landscape:
     objective: Objective
     data: Values
+    latest_error: EvaluationError | None = None  # that the user's function raised at a trial point
 
     def evaluate(self, x: np.ndarray, near: Point | None) -> tuple[float, Any]:
-        evaluation = self.objective.system.evaluate(x, self.data, near.state if near else None)
+        try:
+            evaluation = self.objective.system.evaluate(x, self.data, near.state if near else None)
+        except EvaluationError as error:
+            self.latest_error = error
+            raise
         return float(evaluation.residual[0]), evaluation
 
     def differentiate(self, state: Any) -> tuple[np.ndarray, Callable[[], ExtendedHessian]]:
         return self.objective.explicit(state)
 
 
-def _message(outcome: Outcome, objective: Objective, tol: float) -> str:
+def _message(outcome: Outcome, landscape: _Landscape, tolerance: Tolerance) -> str:
     point = outcome.point
     if point is None:
         return f"The minimisation could not start ({outcome.status}). {outcome.cause or ''}".rstrip()
-    steps, value = counted(len(outcome.history) - 1, "step"), point.state.residual[0]
+    steps, value = counted(max(len(outcome.history) - 1, 0), "step"), point.state.residual[0]
     if outcome.status is Status.CONVERGED:
         return f"Converged in {steps} to a minimum of {value:.10g}; the largest slope is {largest(point.residual):.3g}."
-    steepest = objective.system.unknowns.axis.element(int(np.argmax(np.abs(point.residual))))
+    unknowns = landscape.objective.system.unknowns.axis
+    steepest = unknowns.element(int(np.argmax(np.abs(point.residual))))
     return (
         f"The minimisation failed after {steps} ({outcome.status}), at {value:.10g}: the largest slope is "
-        f"{point.largest:.3g}, for {steepest}, and tol is {tol:.3g}. {outcome.cause or _REMEDIES[outcome.status]}"
+        f"{point.largest:.3g}, for {steepest}{shortfall(point, tolerance)}. "
+        f"{advice(outcome, _REMEDIES, unknowns, landscape.latest_error)}"
     ).rstrip()

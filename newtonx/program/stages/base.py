@@ -3,7 +3,6 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +18,7 @@ from newtonx.linear.blocks import Block
 from newtonx.naming import Segment, capitalized
 from newtonx.program.differentiation import Differentiation
 from newtonx.program.variables import Values, Variable
-from newtonx.tracing import TracedFunction, double_precision
+from newtonx.tracing import TracedFunction, cached_property, double_precision
 
 # The first column of each variable that has columns in the extended Jacobian.
 Columns = Mapping[Variable, int]

@@ -1,7 +1,6 @@
 """Stages that are defined by equations in their own variable."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import jax
@@ -20,11 +19,12 @@ from newtonx.naming import Segment, capitalized, counted
 from newtonx.nonlinear.backtracking import OUTSIDE_DOMAIN
 from newtonx.nonlinear.stage_newton import solve_stage
 from newtonx.program.callbacks import HostSolver
+from newtonx.program.stage_errors import naming_errors
 from newtonx.program.stages.base import Stage
 from newtonx.program.stages.native_kernels import native_kernel
 from newtonx.program.stages.traced_newton import TracedSolver
 from newtonx.program.variables import Values, Variable
-from newtonx.tracing import TracedFunction
+from newtonx.tracing import TracedFunction, cached_property
 
 
 def residual_names(traced: TracedFunction, variable: Variable) -> Segment:
@@ -63,8 +63,9 @@ class RootFinder:
         stage = self._stage
 
         def residual(y: np.ndarray) -> np.ndarray:
-            value = stage.traced.compiled(y.reshape(self._shape), *others)
-            return stage.finite(np.asarray(value), stage.result).reshape(-1)
+            with naming_errors(label):
+                value = np.asarray(stage.traced.compiled(y.reshape(self._shape), *others))
+            return stage.finite(value, stage.result).reshape(-1)
 
         def jacobian(y: np.ndarray) -> BlockMatrix:
             return BlockMatrix(self._layout, {0: self.jacobian(y.reshape(self._shape), *others)[0]})

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,7 +19,7 @@ from newtonx.program.stages.base import Columns, Reading, Stage
 from newtonx.program.stages.implicit import RootFinder, residual_names
 from newtonx.program.stages.traced_newton import TracedSolver
 from newtonx.program.variables import Values, Variable, segment_of
-from newtonx.tracing import TracedFunction
+from newtonx.tracing import TracedFunction, cached_property
 
 
 class RepeatedStage(Stage):
@@ -186,7 +186,7 @@ class ImplicitRepeat(RepeatedStage):
         def scan(fixed: Any, initial: Any, per_step: Any, shared: Any) -> tuple[jax.Array, Any]:
             def step(carry: Any, rows: Any) -> tuple[Any, jax.Array]:
                 old, done, is_healthy = carry
-                new, is_healthy = solver.root(fixed, old, (old, *rows, *shared), is_healthy, is_step=True)
+                new, is_healthy = solver.root(fixed, old, (old, *rows, *shared), is_healthy)
                 return (new, done + is_healthy, is_healthy), new
 
             (_, done, _), states = jax.lax.scan(step, (initial, 0, True), per_step, length=self.steps)

@@ -1,0 +1,257 @@
+"""The test of convergence for a root, which gives the same verdict in any units.
+
+A point is a root if its residual is within the tolerance and x is settled: each unknown's Newton correction is small
+beside that unknown. Rounding errors can keep x from settling, as they do for an unknown whose true value is zero. The
+point is then a root if no correction improves it and each equation's residual is no more than its own noise.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from newtonx.arrays import largest, norm
+from newtonx.nonlinear import noise
+from newtonx.nonlinear.history import Status
+from newtonx.nonlinear.problem import Point
+
+EPSILON = float(np.finfo(float).eps)
+ROOT_TOLERANCE = 1e-10  # the residual that a solve goes on to if `tol` is left out, where rounding allows
+FULL_ACCURACY = 16 * EPSILON  # of an implicit stage, whose error would pass for that of the outer Newton step
+# A residual this small beside the equation's terms is one Newton step from rounding level, so the factors at hand do.
+NEARLY_SOLVED = 1e-8
+
+_TIGHTEST, _LOOSEST = 1e-10, 1e-2  # limits on the relative accuracy in x that `tol` asks for
+_MOST_CORRECTIONS = 4
+_STAGNANT = 0.9  # a correction that leaves this share of the residual has gained nothing
+_SLOW = 0.05  # a Newton step leaves 1/4 of the residual at a double root, and 1/e at most at any multiple root
+_FEW = 8  # so few residuals may all round to zero by chance, and then say nothing of the error
+CRUDE = 1e-3  # noise that moves an unknown by this share of its typical size is too coarse to pass for rounding
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """What a solve must reach.
+
+    Attributes:
+        residual: The bound on the largest absolute residual.
+        accuracy: The bound on each unknown's relative Newton correction.
+        is_strict: Whether a root that is exact to rounding fails if it misses `residual`.
+    """
+
+    residual: float
+    accuracy: float
+    is_strict: bool
+
+    @classmethod
+    def of(cls, tol: float | None, default: float = ROOT_TOLERANCE) -> "Tolerance":
+        """Interpret a user's `tol`. A loose one loosens the accuracy in x too, so that it stops early."""
+        if tol is None:
+            return cls(default, _TIGHTEST, False)
+        return cls(tol, min(max(tol, _TIGHTEST), _LOOSEST), True)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Why a solve ends, at which point, and the estimate of the relative error in x there."""
+
+    status: Status
+    point: Point | None = None  # None stands for the best iterate
+    error: float = math.inf
+    detail: str = ""  # a sentence for the message
+    unknown: int | None = None  # the one that `detail` speaks of, as "{unknown}"
+
+
+class LocalModel(Protocol):
+    """What the test needs of a system near a point. The derivatives may be those of the iterate before."""
+
+    @property
+    def typical_x(self) -> np.ndarray:
+        """The largest magnitude that each unknown has had."""
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether the corrections so far had to be regularised, and so say nothing of the error."""
+
+    def evaluate(self, point: Point, step: np.ndarray) -> Point | None:
+        """The point after a step. None if it is the same point, or outside the domain."""
+
+    def correction(self, residual: np.ndarray) -> np.ndarray | None:
+        """The Newton correction -J^-1 residual, or None if there is none."""
+
+    def term_sizes(self, point: Point) -> np.ndarray:
+        """|J| |x|, which measures each equation's terms."""
+
+    def relative_residual(self, point: Point) -> np.ndarray:
+        """Each residual over the size that its equation's terms have at `typical_x`."""
+
+
+def relative_change(step: Any, x: Any) -> Any:
+    """Return |step| / |x| for each unknown. Like the next function it uses only operators, so JAX can compile it."""
+    return abs(step) / (abs(x) + noise.UNDERFLOW)
+
+
+def tends_to_zero(step: Any, x: Any, typical_x: Any) -> Any:
+    """Tell which unknowns have all but vanished and are still shrinking, as they do on the way to a root at zero."""
+    return (abs(x) <= NEARLY_SOLVED * typical_x) & (abs(x + step) < 0.99 * abs(x))
+
+
+def relative_error(correction: np.ndarray, x: np.ndarray) -> float:
+    """Return the largest relative correction. An unknown that is zero to within its correction has none."""
+    changes = relative_change(correction, x)
+    return max(largest(changes[changes < 0.1]), EPSILON / 2)
+
+
+class ConvergenceTest:
+    """Decides whether the iterates of one solve have reached a root."""
+
+    def __init__(self, tolerance: Tolerance, start: Point) -> None:
+        self._tolerance, self._start = tolerance, start
+        self._recent = [start]
+
+    def record(self, point: Point) -> None:
+        """Note an iterate, from which the rate of convergence is judged."""
+        self._recent = [*self._recent[-2:], point]
+
+    def examine(self, model: LocalModel, point: Point, *, is_stalled: bool = False) -> Verdict | None:
+        """Return a verdict on a point, or None if the method should go on.
+
+        A point that is nearly a root is first improved by simplified Newton corrections, which need no new factors, so
+        the verdict may be on another point. `is_stalled` says that the method can do no more, and allows dearer tests.
+        """
+        if not point.residual.any():
+            return self._at_root(model, point, np.zeros_like(point.x))
+        if not (is_stalled or self._passes(point) or largest(model.relative_residual(point)) <= noise.FLOOR):
+            return None
+        correction, is_stagnant = model.correction(point.residual), True
+        for _ in range(_MOST_CORRECTIONS):
+            if correction is None:
+                break
+            if self._is_settled(model, point, correction):
+                return self._at_root(model, point, correction)
+            if largest(model.relative_residual(point)) > NEARLY_SOLVED and (model.is_singular or not is_stalled):
+                break
+            trial = model.evaluate(point, correction)
+            following = model.correction(trial.residual) if trial else None
+            is_stagnant = trial is None or not self._improves(model, point, correction, trial, following)
+            if trial is None or is_stagnant:
+                break
+            point, correction = trial, following
+        else:
+            if correction is not None and self._is_settled(model, point, correction):
+                return self._at_root(model, point, correction)
+        if not (is_stalled or largest(model.relative_residual(point)) <= NEARLY_SOLVED):
+            return None
+        if (verdict := self._with_zeros(model, point, correction)) or not (is_stagnant or is_stalled):
+            return verdict
+        verdict = self._at_noise(model, point, correction, is_stalled)
+        if verdict is None and is_stalled and correction is not None:
+            # The last digit of an exact unknown can flip for ever, and stir up the rounding errors of other equations.
+            is_exact = relative_change(correction, point.x) <= FULL_ACCURACY
+            if is_exact.any() and (trial := model.evaluate(point, np.where(is_exact, 0.0, correction))):
+                return self._at_noise(model, trial, model.correction(trial.residual), is_stalled)
+        return verdict
+
+    def _at_noise(
+        self, model: LocalModel, point: Point, correction: np.ndarray | None, is_stalled: bool
+    ) -> Verdict | None:
+        if not self._is_noise(model, point, correction, is_stalled):
+            return None
+        is_enough = self._passes(point) or not self._tolerance.is_strict
+        return self._at_root(model, point, correction, Status.CONVERGED if is_enough else Status.ROUNDING_FLOOR)
+
+    def _passes(self, point: Point) -> bool:
+        return point.largest <= self._tolerance.residual
+
+    def _is_settled(self, model: LocalModel, point: Point, correction: np.ndarray) -> bool:
+        if not self._passes(point):
+            return False
+        error = max(largest(relative_change(correction, point.x)), self._slow_convergence_error(model))
+        if not error <= self._tolerance.accuracy:
+            return False
+        # The correction is small at a pole too, and so is one from old factors after a leap onto a plateau.
+        return not point.residual.any() or noise.grows_beyond_correction(model.evaluate, point, correction)
+
+    def _improves(
+        self, model: LocalModel, point: Point, correction: np.ndarray, trial: Point, following: np.ndarray | None
+    ) -> bool:
+        before, after = (norm(model.relative_residual(p)) for p in (point, trial))
+        if after <= _STAGNANT * before or (not self._passes(point) and trial.largest <= _STAGNANT * point.largest):
+            return after <= 4 * before
+        # In an ill-conditioned system x still improves after the residual has reached rounding level.
+        sizes = [math.inf if c is None else norm(relative_change(c, model.typical_x)) for c in (correction, following)]
+        return after <= 4 * before and sizes[1] <= sizes[0] / 2
+
+    def _with_zeros(self, model: LocalModel, point: Point, correction: np.ndarray | None) -> Verdict | None:
+        """Test the point with its vanishing unknowns set to zero, since they would never settle beside themselves."""
+        step = -point.x / 2 if correction is None else correction
+        vanishing = tends_to_zero(step, point.x, model.typical_x)
+        if not vanishing.any():
+            return None
+        trial = model.evaluate(point, np.where(vanishing, -point.x, 0.0))
+        if trial is not None:
+            is_root = bool(noise.within_rounding(model.evaluate, trial).all())
+        else:  # F may have only a limit at zero, as x log x has
+            trial = model.evaluate(point, np.where(vanishing, -(1 - 2.0**-40) * point.x, 0.0))
+            is_root = trial is not None and noise.falls_or_is_rounding(model.evaluate, point, trial)
+        if trial is None or not is_root or (self._tolerance.is_strict and not self._passes(trial)):
+            return None
+        rest = None if correction is None else np.where(vanishing, 0.0, correction)
+        return self._at_root(model, trial, rest) if _is_determined(model, trial, rest) else None
+
+    def _is_noise(self, model: LocalModel, point: Point, correction: np.ndarray | None, is_stalled: bool) -> bool:
+        explained = noise.within_rounding(model.evaluate, point)
+        if not explained.all():
+            explained |= noise.within_scatter(model.evaluate, point)
+        if is_stalled and not explained.all():  # the derivatives are then those of this point
+            explained |= noise.within_terms(model.evaluate, point, model.term_sizes(point))
+        if explained.all():
+            return _is_determined(model, point, correction)
+        if correction is None or (_is_crude(model, correction) and not self._passes(point)):
+            return False
+        return bool(np.all(explained | noise.below_resolution(model.evaluate, point, correction)))
+
+    def _at_root(
+        self, model: LocalModel, point: Point, correction: np.ndarray | None, status: Status = Status.CONVERGED
+    ) -> Verdict | None:
+        if noise.is_on_asymptote(model.evaluate, self._start, point, model.typical_x):
+            return None
+        if correction is None or model.is_singular:
+            return Verdict(status, point)
+        error = relative_error(correction, point.x)
+        if np.count_nonzero(point.residual) < _FEW and point.x.any():
+            signs = np.random.default_rng(0).choice([-0.5, 0.5], len(point.residual))
+            moved = model.correction(EPSILON * signs * model.term_sizes(point))
+            error = math.inf if moved is None or model.is_singular else max(error, relative_error(moved, point.x))
+        if point.x.any():
+            error = max(error, self._slow_convergence_error(model, point.x != 0))
+        return Verdict(status, point, error)
+
+    def _slow_convergence_error(self, model: LocalModel, counted: Any = True) -> float:
+        """Sum the steps still to come, if they shrink only geometrically. At a singular root the correction is less."""
+        if len(self._recent) < 3:
+            return 0.0
+        first, second, last = self._recent
+        before, after = (norm(model.relative_residual(point)) for point in (second, last))
+        changes = [largest(counted * relative_change(b.x - a.x, last.x)) for a, b in ((first, second), (second, last))]
+        is_slow = after >= _SLOW * before if after else changes[1] <= CRUDE
+        if not (is_slow and 0.3 * changes[0] < changes[1] < 0.99 * changes[0] and changes[1] < 0.1):
+            return 0.0
+        return changes[1] ** 2 / (changes[0] - changes[1])
+
+
+def _is_crude(model: LocalModel, correction: np.ndarray) -> bool:
+    return largest(relative_change(correction, model.typical_x)) > CRUDE
+
+
+def _is_determined(model: LocalModel, point: Point, correction: np.ndarray | None) -> bool:
+    """Tell whether a residual at rounding level says anything of x.
+
+    An unknown that is itself rounding error can take a large correction that leaves the residual where it is. If the
+    residual grows instead, the equations amplify rounding errors until x is meaningless.
+    """
+    if correction is None or not _is_crude(model, correction):
+        return True
+    trial, level = model.evaluate(point, correction), noise.FAR * largest(model.relative_residual(point))
+    return trial is not None and largest(model.relative_residual(trial)) <= max(level, NEARLY_SOLVED)

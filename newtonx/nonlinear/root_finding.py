@@ -1,0 +1,129 @@
+"""Seek a root: run a method, and apply the test of convergence to its iterates."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from newtonx.arrays import largest, norm
+from newtonx.errors import SingularError
+from newtonx.linear.solver import analyze
+from newtonx.nonlinear.backtracking import NO_STEP
+from newtonx.nonlinear.convergence import NEARLY_SOLVED, ConvergenceTest, Verdict
+from newtonx.nonlinear.history import Status
+from newtonx.nonlinear.loop import Steps
+from newtonx.nonlinear.methods.base import Method, Stall
+from newtonx.nonlinear.model import DampedFactors, Model, SumOfSquares
+from newtonx.nonlinear.problem import Point
+from newtonx.nonlinear.search import Search, Step, reciprocal
+
+_CORRECTION_RTOL = 1e-4  # a correction serves as an estimate of the error, for which a few digits do
+_REGULARISATION = 1e-6  # beside each column, where a singular Jacobian has no Newton correction
+
+
+class NewtonModel:
+    """A `LocalModel` for the test of convergence. It uses the latest factors, even if they are of another point."""
+
+    def __init__(self, search: Search, point: Point, *, is_fresh: bool = False) -> None:
+        self._search, self._point, self._is_fresh = search, point, is_fresh
+        self.evaluate = search.evaluate
+        self.typical_x = search.typical[: len(point.x)]
+        self.iterations, self.is_singular = 0, False
+
+    def correction(self, residual: np.ndarray) -> np.ndarray | None:
+        with contextlib.suppress(*NO_STEP):
+            if not self.is_singular:
+                with contextlib.suppress(SingularError):
+                    solution = self._model.solve_roughly(-residual, _CORRECTION_RTOL)
+                    self.iterations += solution.iterations
+                    return solution.x
+            self.is_singular = True
+            return self._regularised.step(residual).x
+        return None
+
+    def term_sizes(self, point: Point) -> np.ndarray:
+        return self._model.term_sizes(self._search.magnitudes(point))
+
+    def relative_residual(self, point: Point) -> np.ndarray:
+        return point.residual * self._weights
+
+    @cached_property
+    def _model(self) -> Model:
+        latest = None if self._is_fresh else self._search.latest_model
+        return latest or self._search.model(self._point)
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        try:
+            return reciprocal(self._search.equation_sizes(self._model, self._point))
+        except NO_STEP:
+            return reciprocal(np.abs(self._point.residual))
+
+    @cached_property
+    def _regularised(self) -> DampedFactors:
+        merit = SumOfSquares(self._model, self._weights)
+        columns = merit.column_norms
+        return merit.damped(_REGULARISATION * np.where(columns, columns, 1.0))
+
+
+class RootFinding:
+    """The goal of `solve`."""
+
+    def __init__(self, search: Search, method: Method) -> None:
+        self.search, self.method = search, method
+
+    def start(self, x0: np.ndarray) -> Step:
+        return Step(self.search.problem.evaluate(x0, None), "", 0.0, 0.0)
+
+    def steps(self, start: Step) -> Steps:
+        search, best = self.search, start.point
+        search.typical, search.latest_model = search.magnitudes(best), None
+        test = ConvergenceTest(search.tolerance, best)
+        for step in self._iterates(start):
+            if isinstance(step, Step):
+                test.record(step.point)
+            verdict, iterations, is_confirmed = self._examine(test, step)
+            if verdict is None or verdict.point is None:
+                if isinstance(step, Step):
+                    yield step
+                    best = step.point if step.point.norm < best.norm else best
+                continue
+            if step is start:
+                yield replace(start, is_last=verdict.point is start.point)
+            if isinstance(step, Stall) or step is start:
+                if verdict.point is step.point:
+                    return verdict
+                step = Step(verdict.point, "refinement", norm(verdict.point.x - step.point.x))
+            step = replace(step, point=verdict.point, iterations=step.iterations + iterations, is_last=is_confirmed)
+            if not is_confirmed:
+                return (yield from self.steps(step))
+            yield step
+            return verdict
+        return Verdict(Status.STALLED_AT_BOUND if self._is_at_bound(best) else Status.STALLED)
+
+    def _iterates(self, start: Step) -> Iterator[Step | Stall]:
+        yield start
+        # A structurally singular system has no isolated root, so a damped method must not be left to find just any.
+        analyze(self.search.solver, self.search.model(start.point).matrix.layout)
+        yield from self.method._run(self.search, start.point)
+
+    def _examine(self, test: ConvergenceTest, step: Step | Stall) -> tuple[Verdict | None, int, bool]:
+        """Return the verdict, the linear iterations that it took, and whether it holds without warm starts too."""
+        is_stalled, tolerance = isinstance(step, Stall), self.search.tolerance
+        model = NewtonModel(self.search, step.point, is_fresh=is_stalled)
+        verdict = test.examine(model, step.point, is_stalled=is_stalled)
+        if verdict is None or verdict.point is None:
+            return None, 0, False
+        warm, cold = verdict.point, self.search.problem.confirm(verdict.point)
+        if cold is warm:
+            return verdict, model.iterations, True
+        is_same = largest(model.relative_residual(cold) - model.relative_residual(warm)) <= NEARLY_SOLVED
+        is_lost = tolerance.is_strict and warm.largest <= tolerance.residual < cold.largest
+        return replace(verdict, point=cold), model.iterations, is_same and not is_lost
+
+    def _is_at_bound(self, point: Point) -> bool:
+        with contextlib.suppress(*NO_STEP):
+            return self.search.bounds is not None and bool(self.search.blocked(self.search.merit(point)).any())
+        return False

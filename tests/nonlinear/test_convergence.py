@@ -1,0 +1,184 @@
+"""A success is a root, in whatever units, and a root is a success."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import newtonx as nx
+from newtonx.linear import AMG, GMRES, SparseLU
+from newtonx.linear.direct import DirectAnalysis
+from problems import bratu, dynamical_system
+from tests.pace import slow_after
+
+
+def program_of(function, shape=()):
+    p = nx.Program()
+    p.output(function, p.input("x", shape))
+    return p
+
+
+def by_solve(function, x0, **options):
+    solution = nx.solve(function, x0, throw=False, **options)
+    return solution.x if solution.success else np.nan
+
+
+def by_implicit_function(function, x0):
+    with jax.enable_x64(True):
+        return np.asarray(nx.implicit_function(program_of(function, np.shape(x0)), x0)())
+
+
+def by_implicit_stage(function, x0):
+    p = nx.Program()
+    p.output(lambda y: y, p.implicit("y", lambda y, _: function(y), p.input("x"), guess=x0))
+    try:
+        return p.evaluate(0.0).reshape(np.shape(x0))
+    except (nx.StageError, nx.SingularError):
+        return np.nan
+
+
+every_loop = pytest.mark.parametrize("root_of", slow_after(1, [by_solve, by_implicit_function, by_implicit_stage]))
+
+
+def ammonia(x):
+    h, o, a, b = x
+    return jnp.array([h * o - 1e-14, b * o - 1.77e-5 * a, a + b - 1e-3, h + b - o])
+
+
+def diode(x):
+    return jnp.array([x[0] / 1e16 - 1, 1e-12 * jnp.expm1(x[1] / 0.02585) - 1e-3])
+
+
+@pytest.mark.parametrize("root_of", [by_solve, by_implicit_function, by_implicit_stage])
+def test_a_concentration_far_below_the_tolerance(root_of):
+    def charge(h):
+        return h + 1.77e-8 / (1.77e-5 + 1e-14 / h) - 1e-14 / h
+
+    h = root_of(ammonia, np.array([1e-7, 1e-7, 1e-3, 0]))[0]
+    assert_allclose(h, scipy.optimize.brentq(charge, 1e-12, 1e-9, xtol=1e-30), rtol=1e-9)
+
+
+@every_loop
+def test_a_huge_unknown_does_not_settle_a_small_one(root_of):
+    assert_allclose(root_of(diode, [1e16, 0.3]), [1e16, 0.02585 * np.log1p(1e9)], rtol=1e-10)
+
+
+@every_loop
+@pytest.mark.parametrize(
+    ("function", "x0", "root", "error"),
+    [
+        pytest.param(lambda x: 1e12 * (x**2 - 2), 1.0, 2**0.5, 1e-15, id="huge terms"),
+        pytest.param(lambda x: 1e-20 * (x**2 - 2), 1.0, 2**0.5, 1e-10, id="tiny terms"),
+        pytest.param(lambda x: x**2 - 1e-40, 1.0, 1e-20, 1e-30, id="tiny root"),
+        pytest.param(lambda x: 1e20 * jnp.sin(x), 0.5, 0, 0, id="zero"),
+        pytest.param(lambda x: x**2, 1.0, 0, 0, id="double zero"),
+        pytest.param(lambda x: 1e30 * x**3, 1.0, 0, 0, id="triple zero"),
+        pytest.param(lambda x: (x - 5) ** 2, 1.0, 5, 1e-9, id="double"),
+        pytest.param(lambda x: x * x - 2.2 * x + 1.1 * 1.1, 3.0, 1.1, 1e-7, id="double, in noise"),
+        pytest.param(lambda x: jnp.sin(x + np.pi), 0.0, 0, 1e-15, id="zero, in noise"),
+        pytest.param(lambda x: 1e9 * (jnp.exp(x) - 1 - 1e-13), 1.0, 1e-13, 1e-15, id="constants that cancel"),
+    ],
+)
+def test_roots_of_every_size_and_multiplicity(root_of, function, x0, root, error):
+    assert abs(root_of(function, x0) - root) <= error
+
+
+@every_loop
+@pytest.mark.parametrize(
+    ("function", "x0"),
+    [
+        pytest.param(lambda x: 1e-15 * (x**2 + 1), 0.3, id="tiny terms"),
+        pytest.param(lambda x: x**2 + 1e-30, 1.0, id="all but a root"),
+        pytest.param(lambda x: jnp.exp(-(x**2)), 1e-3, id="underflow"),
+        pytest.param(lambda x: 1 - jnp.tanh(x), 0.0, id="asymptote"),
+        pytest.param(lambda x: 1 / x, 1.0, id="root at infinity"),
+        pytest.param(lambda x: 1e-12 * (jnp.cos(x) + 2), np.pi, id="stationary start"),
+        pytest.param(lambda x: 1e-12 * (x - 1 + jnp.where(x > 1, 1, -1e-3)), 3.0, id="jump"),
+        pytest.param(lambda x: 1e-30 * (jnp.tan(x) ** 2 + 1), np.pi / 2, id="pole"),
+    ],
+)
+def test_a_small_residual_is_not_a_root(root_of, function, x0):
+    assert np.isnan(root_of(function, x0))
+
+
+@every_loop
+def test_a_leap_onto_a_plateau_is_not_a_root(root_of):
+    x = root_of(lambda x: x * jnp.exp(-(x**2)), 0.69)
+    assert np.isnan(x) or x == 0
+
+
+@pytest.mark.parametrize(
+    ("function", "x0", "root"),
+    [(lambda x: jnp.maximum(jnp.tanh(x - 1), 0), 2, None), (lambda x: x**2 * (1 + 1 / x), 1, 0)],
+    ids=["zero from some point on", "undefined at the root"],
+)
+def test_roots_at_an_edge(function, x0, root):
+    x = nx.solve(function, x0).x
+    assert x <= 1 if root is None else abs(x) < 1e-12
+
+
+def test_redundant_equations_are_solved_to_rounding():
+    x = nx.solve(lambda x: 1e-14 * (x @ x - 1) * np.array([1, 3]), [2, 1]).x
+    assert_allclose(x @ x, 1, rtol=1e-9)
+
+
+def test_a_given_tolerance_bounds_the_residual_and_a_loose_one_stops_early():
+    assert nx.solve(lambda x: 1e12 * (x**2 - 2), 1, tol=1e-10, throw=False).status == "rounding floor"
+    p = program_of(lambda x: jnp.exp(x) - 2)
+    loose, tight = nx.solve(p, 3, tol=1e-2), nx.solve(p, 3)
+    assert len(loose.history) < len(tight.history)
+    assert 1e-10 < abs(loose.residual[0]) <= 1e-2
+    assert nx.solve(ammonia, [1e-7, 1e-7, 1e-3, 0], tol=1e-3).x[0] == pytest.approx(8.033e-11, rel=2e-3)
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-5, None])
+@pytest.mark.parametrize("power", [1, 2, 4])
+def test_the_error_estimate(power, tol):
+    solution = nx.solve(lambda x: (jnp.log(x) - 1) ** power, 9, tol=tol)
+    error = abs(solution.x / np.e - 1)
+    assert error / 3 - 2e-16 <= solution.error <= 3 * error + 1e-15
+    assert error <= 2 * (tol or 1e-10)
+
+
+def test_the_error_estimate_shows_an_ill_conditioned_root():
+    hilbert = 1 / (np.arange(10) + np.arange(10)[:, None] + 1)
+    solution = nx.solve(lambda x: hilbert @ x - hilbert.sum(axis=1), np.zeros(10))
+    assert np.abs(solution.x - 1).max() / 30 <= solution.error < 0.1
+    assert nx.solve(lambda x: x**2 + 1, 1, throw=False).error == np.inf
+
+
+@pytest.mark.parametrize(
+    ("build", "solver"),
+    [
+        (lambda: bratu.build(m=30), SparseLU()),
+        (lambda: dynamical_system.build(n=30, steps=20), SparseLU()),  # one of its unknowns is zero
+        (lambda: (program_of(lambda x: 3 * x - jnp.roll(x, 1) - 1e-3, 50), np.zeros(50)), None),
+    ],
+)
+def test_the_test_takes_no_factorisation_of_its_own(build, solver, monkeypatch):
+    program, x0 = build()
+    steps, x = 0, x0
+    while np.abs((linearization := program.linearize(x)).residual).max() > 1e-10:
+        steps, x = steps + 1, x + linearization.newton_step().dx
+    calls, factor = [], DirectAnalysis.factor
+    monkeypatch.setattr(DirectAnalysis, "factor", lambda *arguments: calls.append(1) or factor(*arguments))
+    assert nx.solve(program, x0, linear_solver=solver).error < 1e-10
+    assert len(calls) <= steps
+
+
+def test_an_iterative_solver_settles_x_where_the_first_residual_passes():
+    program, x0 = bratu.build(m=30)
+    solution = nx.solve(program, x0, scale=1e12, linear_solver=GMRES(AMG()))
+    assert_allclose(solution.x, nx.solve(program, x0).x, rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:.*differs from JAX's own product")  # those derivatives are rounding error too
+def test_unknowns_that_are_nothing_but_rounding_error():
+    t = np.linspace(0, 1, 20)
+
+    def drift(x):
+        return [x[:1] ** 2 - 2, x[1:] - (jnp.sin(x[0] * t) ** 2 + jnp.cos(x[0] * t) ** 2 - 1)]
+
+    assert_allclose(nx.solve(drift, np.eye(21)[0]).x, 2**0.5 * np.eye(21)[0], atol=1e-15)
