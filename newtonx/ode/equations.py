@@ -65,8 +65,12 @@ class Equations:
     def sizes(self, z: np.ndarray) -> np.ndarray:
         """For each unknown, the largest size of the same state at any time, or the parameter's own size."""
         peaks = np.abs(self.path_of(z).states).max(axis=(0, 1))
-        p = np.abs(z[self._nodes : self._inputs])
-        return np.concatenate([np.resize(peaks, self._nodes), p, np.broadcast_to(peaks, self._shape)], axis=None)
+        return self.by_state(peaks, np.abs(z[self._nodes : self._inputs]))
+
+    def by_state(self, values: np.ndarray, p: np.ndarray | float) -> np.ndarray:
+        """A vector over the unknowns, from one value for each state and those for p."""
+        nodes, steps = (np.broadcast_to(values, shape) for shape in (self._shape[1:], self._shape))
+        return np.concatenate([nodes, np.broadcast_to(p, self._inputs - self._nodes), steps], axis=None)
 
     def name(self, equation: int) -> str:
         return self._system.layout.rows.element(equation)

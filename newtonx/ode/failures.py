@@ -2,7 +2,15 @@
 
 from typing import Self
 
-from newtonx.errors import InputError, MissingExtraError, NewtonxError, PatternError, RankError, TracingError
+from newtonx.errors import (
+    EvaluationError,
+    InputError,
+    MissingExtraError,
+    NewtonxError,
+    PatternError,
+    RankError,
+    TracingError,
+)
 from newtonx.tracing.failures import summarize
 
 # No other mesh can cure these. A warning is raised only if the user has asked for that.
@@ -18,7 +26,8 @@ class Attempt:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
-        if isinstance(error, Exception) and not isinstance(error, _FATAL):
+        # An `EvaluationError` is also of the kind that the user's function raised, whatever that was.
+        if isinstance(error, EvaluationError) or (isinstance(error, Exception) and not isinstance(error, _FATAL)):
             self.error = error
         return self.error is not None
 

@@ -75,13 +75,16 @@ def global_error(programs: Programs, path: Path, local: LocalErrors, tol: float,
     on_mesh = largest(weights * (known + np.abs(remaining) + spread))
     in_steps = largest((np.abs(local.error) + uncertainty) / sizes) + largest(weights * (np.abs(remaining) + spread))
     total = float(np.max([on_mesh, in_steps]))
+    # A state that holds only rounding errors never settles beside its own size.
+    peaks = np.abs(path.states).max(axis=(0, 1))
+    floors = equations.by_state(NEGLIGIBLE * tol * local.is_noise(peaks), 0.0)
     return GlobalError(
         path=result,
         total=total if total < math.inf else math.inf,
         newton=largest(weights * newton),
         uncertainty=largest(weights * spread),
         rounding=largest(weights * rounding),
-        is_near=bool(np.all(np.abs(newton) <= 0.1 * equations.sizes(z))),
+        is_near=bool(np.all(np.abs(newton) <= 0.1 * equations.sizes(z) + floors)),
         unmet=unmet,
         influence=np.abs(influence),
     )

@@ -15,6 +15,7 @@ _PARTS = np.array([(0, 4), (0, 3), (0, 2), (2, 2), (0, 1), (1, 1), (2, 1), (3, 1
 _BOOLE = np.array([7, 32, 12, 32, 7]) / 90
 # The rates are sampled just inside the step's ends, since Radau allows them to be undefined at the first node.
 _SAMPLES = np.array([2.0**-40, 0.25, 0.5, 0.75, 1 - 2.0**-40])
+_NOISE = 1e-3  # a state whose typical step has this relative uncertainty holds nothing but rounding errors
 _LINEAR = 1e-3  # a relative change in a state to which a step responds about linearly
 
 
@@ -28,6 +29,10 @@ class LocalErrors(NamedTuple):
     def roughness(self) -> np.ndarray:
         """The uncertainty where it exceeds the error, so that the integrator has not shown its order; otherwise 0."""
         return np.where(self.uncertainty > np.abs(self.error), self.uncertainty, 0.0)
+
+    def is_noise(self, peaks: np.ndarray) -> np.ndarray:
+        """Whether each state holds only rounding errors, given its largest value."""
+        return (self.uncertainty > _NOISE * peaks).mean(axis=(0, 1)) > 0.5
 
 
 def local_errors(programs: Programs, y: np.ndarray, times: np.ndarray, rest: list[np.ndarray]) -> LocalErrors:

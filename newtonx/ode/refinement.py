@@ -26,7 +26,6 @@ _MOST_REGRADINGS = 2  # with the same number of steps, not counting those that m
 _PROGRESS = 0.3  # of the lowest error so far
 _AIM = 0.3  # of `tol`
 _LEAST_AMPLIFICATION = 1e-3  # errors that cancel or decay more than this on one mesh may not do so on the next
-_NOISE = 1e-3  # a state whose typical step has this relative uncertainty holds nothing but rounding errors
 _EXPLAINED = 10.0  # a Newton step within this multiple of the mesh's own uncertainty is no sign of a missing root
 # Continuity conditions are scaled arbitrarily beside the boundary conditions, which the natural merit ignores.
 _METHOD = Fallback([LineSearch(merit="natural"), *Fallback().methods[:4]])
@@ -177,7 +176,6 @@ class Refinement:
         program = self._programs.shooting(path.times.shape[1], path.steps)
         start = {"y": path.states[0], "p": path.rest[0]} if self._has_unknown else path.states[0]
         options: dict[str, Any] = self._options | {"parameters": mesh_parameters(self._programs, path), "throw": False}
-        options["tol"] = 0.01 * self._tol / path.times[1:].size  # the residuals of the steps add up
         if options["lifted"]:
             options["guess"] = {"steps.trajectory": path.states[1:]}
         outcome = solve(program, start, **options)
@@ -197,5 +195,6 @@ def _error_weights(path: Path, local: LocalErrors) -> np.ndarray:
     largest value, unless it is only noise.
     """
     peaks = np.abs(path.states).max(axis=(0, 1))
-    is_signal = (local.uncertainty < _NOISE * peaks).mean(axis=(0, 1)) > 0.5
-    return 1 / np.minimum(path.step_sizes(), np.where(is_signal & (peaks < 1), 2 * peaks, np.inf))
+    return 1 / np.minimum(
+        path.step_sizes(), np.where(~local.is_noise(peaks) & (peaks > 0) & (peaks < 1), 2 * peaks, np.inf)
+    )
