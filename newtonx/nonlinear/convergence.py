@@ -26,6 +26,7 @@ _TIGHTEST, _LOOSEST = 1e-10, 1e-2  # limits on the relative accuracy in x that `
 _MOST_CORRECTIONS = 4
 _STAGNANT = 0.9  # a correction that leaves this share of the residual has gained nothing
 _SLOW = 0.05  # a Newton step leaves 1/4 of the residual at a double root, and 1/e at most at any multiple root
+_DRIFT = 1e-7  # of the terms at the start; it lets an undetermined x grow a millionfold and more
 _FEW = 8  # so few residuals may all round to zero by chance, and then say nothing of the error
 CRUDE = 1e-3  # noise that moves an unknown by this share of its typical size is too coarse to pass for rounding
 
@@ -217,16 +218,20 @@ class ConvergenceTest:
     ) -> Verdict | None:
         if noise.is_on_asymptote(model.evaluate, self._start, point, model.typical_x):
             return None
-        if correction is None or model.is_singular:
-            return Verdict(status, point)
-        error = relative_error(correction, point.x)
+        error = math.inf if correction is None else relative_error(correction, point.x)
         if np.count_nonzero(point.residual) < _FEW and point.x.any():
             signs = np.random.default_rng(0).choice([-0.5, 0.5], len(point.residual))
             moved = model.correction(EPSILON * signs * model.term_sizes(point))
-            error = math.inf if moved is None or model.is_singular else max(error, relative_error(moved, point.x))
-        if point.x.any():
-            error = max(error, self._slow_convergence_error(model, point.x != 0))
-        return Verdict(status, point, error)
+            error = math.inf if moved is None else max(error, relative_error(moved, point.x))
+        if correction is None or model.is_singular:
+            return None if self._has_run_off(model, point) else Verdict(status, point)
+        return Verdict(status, point, max(error, self._slow_convergence_error(model, point.x != 0)))
+
+    def _has_run_off(self, model: LocalModel, point: Point) -> bool:
+        """Tell whether x has drifted along a null vector of J until rounding errors swamp what was to be solved."""
+        at_start = np.abs(self._start.residual) + model.term_sizes(self._start)
+        uncertainty = np.maximum(np.abs(point.residual), EPSILON * model.term_sizes(point))
+        return bool(np.any((uncertainty > max(_DRIFT, self._tolerance.accuracy) * at_start) & (at_start > 0)))
 
     def _slow_convergence_error(self, model: LocalModel, counted: Any = True) -> float:
         """Sum the steps still to come, if they shrink only geometrically. At a singular root the correction is less."""

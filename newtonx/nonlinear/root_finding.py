@@ -78,9 +78,9 @@ class RootFinding:
         return Step(self.search.problem.evaluate(x0, None), "", 0.0, 0.0)
 
     def steps(self, start: Step) -> Steps:
-        search, best = self.search, start.point
-        search.typical, search.latest_model = search.magnitudes(best), None
-        test = ConvergenceTest(search.tolerance, best)
+        search, self._best = self.search, start.point
+        search.typical, search.latest_model = search.magnitudes(start.point), None
+        test = ConvergenceTest(search.tolerance, start.point)
         for step in self._iterates(start):
             if isinstance(step, Step):
                 test.record(step.point)
@@ -88,7 +88,7 @@ class RootFinding:
             if verdict is None or verdict.point is None:
                 if isinstance(step, Step):
                     yield step
-                    best = step.point if step.point.norm < best.norm else best
+                    self._best = min(self._best, step.point, key=lambda point: point.norm)
                 continue
             if step is start:
                 yield replace(start, is_last=verdict.point is start.point)
@@ -101,13 +101,16 @@ class RootFinding:
                 return (yield from self.steps(step))
             yield step
             return verdict
-        return Verdict(Status.STALLED_AT_BOUND if self._is_at_bound(best) else Status.STALLED)
+        return Verdict(Status.STALLED_AT_BOUND if self._is_at_bound(self._best) else Status.STALLED)
 
     def _iterates(self, start: Step) -> Iterator[Step | Stall]:
         yield start
         # A structurally singular system has no isolated root, so a damped method must not be left to find just any.
         analyze(self.search.solver, self.search.model(start.point).matrix.layout)
-        yield from self.method._run(self.search, start.point)
+        for step in self.method._run(self.search, start.point):
+            yield step
+        if step.point is not self._best:  # equations that are only noise can hide a root from a merit function
+            yield Stall(self._best)
 
     def _examine(self, test: ConvergenceTest, step: Step | Stall) -> tuple[Verdict | None, int, bool]:
         """Return the verdict, the linear iterations that it took, and whether it holds without warm starts too."""

@@ -92,7 +92,9 @@ def test_plans_that_finish_their_factors_during_a_solve(seed, rng):
 def test_each_thread_gets_its_own_shift_of_a_hessian():
     layout = BlockMatrix.from_user(np.eye(3)).layout
     hessian = ExtendedHessian(hessian_layout(layout, [Block(Pattern.identity(3), "H")]), {"H": np.ones((1, 3))})
-    results = on_threads(lambda shift: [hessian.factor(np.full(3, shift), Auto())(np.ones(3)).x for _ in range(200)])
+    results = on_threads(
+        lambda shift: [hessian.factor(np.full(3, float(shift)), Auto())(np.ones(3)).x for _ in range(200)]
+    )
     for shift, steps in enumerate(results):
         assert_allclose(steps, 1 / (1 + shift))
 

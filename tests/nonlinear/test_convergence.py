@@ -124,6 +124,12 @@ def test_redundant_equations_are_solved_to_rounding():
     assert_allclose(x @ x, 1, rtol=1e-9)
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
+def test_inconsistent_equations_are_not_solved_by_drifting_until_rounding_hides_them(unit):
+    for f in (lambda x: x.sum() - np.array([1, 2]), lambda x: jnp.array([x[0] + 1 - x[1], x[0] - x[1]])):
+        assert not nx.solve(lambda x, f=f: unit * f(x), [0.5, 0], throw=False).success
+
+
 def test_a_given_tolerance_bounds_the_residual_and_a_loose_one_stops_early():
     assert nx.solve(lambda x: 1e12 * (x**2 - 2), 1, tol=1e-10, throw=False).status == "rounding floor"
     p = program_of(lambda x: jnp.exp(x) - 2)
