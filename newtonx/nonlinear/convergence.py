@@ -5,6 +5,7 @@ beside that unknown. Rounding errors can keep x from settling, as they do for an
 point is then a root if no correction improves it and each equation's residual is no more than its own noise.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -151,7 +152,8 @@ class ConvergenceTest:
             # The last digit of an exact unknown can flip for ever, and stir up the rounding errors of other equations.
             is_exact = relative_change(correction, point.x) <= FULL_ACCURACY
             if is_exact.any() and (trial := model.evaluate(point, np.where(is_exact, 0.0, correction))):
-                return self._at_noise(model, trial, model.correction(trial.residual), is_stalled)
+                rest = model.correction(trial.residual)
+                return self._at_noise(model, trial, None if rest is None else np.where(is_exact, 0.0, rest), is_stalled)
         return verdict
 
     def _at_noise(
@@ -168,9 +170,12 @@ class ConvergenceTest:
     def _is_settled(self, model: LocalModel, point: Point, correction: np.ndarray) -> bool:
         if not self._passes(point):
             return False
-        error = max(largest(relative_change(correction, point.x)), self._slow_convergence_error(model))
-        if not error <= self._tolerance.accuracy:
+        error = largest(relative_change(correction, point.x))
+        if not (error <= self._tolerance.accuracy and self._slow_convergence_error(model) <= self._tolerance.accuracy):
             return False
+        before, last = self._latest_changes()
+        if error < last / 100 and last <= min(before / 10, CRUDE):  # it converges superlinearly
+            return True
         # The correction is small at a pole too, and so is one from old factors after a leap onto a plateau.
         return not point.residual.any() or noise.grows_beyond_correction(model.evaluate, point, correction)
 
@@ -237,13 +242,19 @@ class ConvergenceTest:
         """Sum the steps still to come, if they shrink only geometrically. At a singular root the correction is less."""
         if len(self._recent) < 3:
             return 0.0
-        first, second, last = self._recent
-        before, after = (norm(model.relative_residual(point)) for point in (second, last))
-        changes = [largest(counted * relative_change(b.x - a.x, last.x)) for a, b in ((first, second), (second, last))]
-        is_slow = after >= _SLOW * before if after else changes[1] <= CRUDE
-        if not (is_slow and 0.3 * changes[0] < changes[1] < 0.99 * changes[0] and changes[1] < 0.1):
+        before, after = (norm(model.relative_residual(point)) for point in self._recent[1:])
+        if 0 < after < _SLOW * before:
             return 0.0
-        return changes[1] ** 2 / (changes[0] - changes[1])
+        earlier, last = self._latest_changes(counted)
+        is_geometric = 0.3 * earlier < last < 0.99 * earlier and last < (0.1 if after else CRUDE)
+        return last**2 / (earlier - last) if is_geometric else 0.0
+
+    def _latest_changes(self, counted: Any = True) -> list[float]:
+        """Return the largest relative change of an unknown in each of the last two steps, or else zeros."""
+        if len(self._recent) < 3:
+            return [0.0, 0.0]
+        weights = counted * relative_change(1.0, self._recent[-1].x)
+        return [largest(weights * (b.x - a.x)) for a, b in itertools.pairwise(self._recent)]
 
 
 def _is_crude(model: LocalModel, correction: np.ndarray) -> bool:

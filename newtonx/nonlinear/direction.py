@@ -10,7 +10,7 @@ from newtonx.linear.krylov.base import KrylovFactorization, KrylovSolver
 from newtonx.linear.solver import LinearSolution
 from newtonx.nonlinear.model import Model
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.search import Search, reciprocal
+from newtonx.nonlinear.search import Search
 
 _LOOSEST = 0.01
 _FORCING = 0.9  # Eisenstat and Walker's gamma, with their exponent 2
@@ -80,8 +80,7 @@ class Directions:
 
     def _final_accuracy(self, model: Model, point: Point) -> float:
         """The relative residual that would end the solve, on which no step need improve."""
-        tolerance, sizes = self._search.tolerance, self._search.equation_sizes(model, point)
-        relative = largest(point.residual * reciprocal(sizes))
+        tolerance, relative = self._search.tolerance, largest(point.residual * self._search.relative_weights(model))
         return 0.1 * min(tolerance.residual / point.norm, tolerance.accuracy / relative) if relative else _LOOSEST
 
     def _iterate(self, model: Model, point: Point, rtol: float, needs_own: bool) -> LinearSolution:

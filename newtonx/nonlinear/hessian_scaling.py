@@ -17,7 +17,7 @@ from newtonx.nonlinear.landscape import Place
 from newtonx.nonlinear.search import reciprocal
 
 _EXACT = 32  # unknowns, up to which the rows are measured and not estimated
-_PROBES = 4
+_PROBES = 6
 _MOST_SWEEPS = 30  # each takes the square root of the imbalance
 _BALANCED = 4.0
 _MEMORY = 0.7  # a scale shrinks no faster than this, so a curvature that passes through zero is not magnified
@@ -89,17 +89,18 @@ class HessianScaling:
 def _equilibrated(hessian: ExtendedHessian, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Improve scales until the rows are balanced. Also return which rows are zero."""
     size = hessian.size
-    signs = None if size <= _EXACT else np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, size))
-    dense = hessian.multiply(np.eye(size)) if signs is None else None
+    if size <= _EXACT:
+        dense = hessian.multiply(np.eye(size))
+    else:  # random signs, a little uneven so that equal entries cannot cancel
+        probes = np.random.default_rng(0).uniform(-0.1, 0.1, (_PROBES, size))
+        probes = (probes + np.copysign(0.95, probes)) / np.sqrt(_PROBES)
     for _ in range(_MOST_SWEEPS):
-        if signs is None:
-            lengths = np.hypot.reduce(np.abs(dense / scales[:, None]), axis=0) / scales
-        else:  # the weights keep equal entries from cancelling
-            weights = signs * np.random.default_rng(1).uniform(0.9, 1.1, signs.shape)
-            lengths = np.abs(hessian.multiply(weights / scales)).max(axis=0) / scales
+        images = np.abs(dense / scales[:, None] if size <= _EXACT else hessian.multiply(probes / scales))
+        peaks = images.max(axis=0)
+        lengths = peaks / scales * np.linalg.norm(images * reciprocal(peaks), axis=0)
         is_zero = lengths == 0
         lengths[is_zero] = 1.0
         scales = (scales * np.sqrt(lengths)).clip(1 / _LIMIT, _LIMIT)
-        if lengths.min() >= 1 / _BALANCED and lengths.max() <= _BALANCED:
+        if lengths.min() >= 1 / _BALANCED**2 and lengths.max() <= _BALANCED:
             break
     return scales, is_zero

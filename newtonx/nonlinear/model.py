@@ -25,6 +25,7 @@ class Model:
 
     def __init__(self, point: Point, matrix: BlockMatrix, solver: LinearSolver, is_lifted: bool) -> None:
         self.point, self.matrix, self.solver = point, matrix, solver
+        self.weights: np.ndarray | None = None  # of the equations, which the solve's context keeps here
         self._is_lifted = is_lifted
         self._jacobian = without_stages(matrix) if is_lifted else matrix
 

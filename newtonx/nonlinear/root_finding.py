@@ -57,7 +57,7 @@ class NewtonModel:
     @cached_property
     def _weights(self) -> np.ndarray:
         try:
-            return reciprocal(self._search.equation_sizes(self._model, self._point))
+            return self._search.relative_weights(self._model)
         except NO_STEP:
             return reciprocal(np.abs(self._point.residual))
 

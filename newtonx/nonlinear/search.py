@@ -13,6 +13,7 @@ from newtonx.nonlinear.model import Model, SumOfSquares
 from newtonx.nonlinear.noise import PROBE, UNDERFLOW
 from newtonx.nonlinear.problem import Bounds, Point, Problem
 
+_FAR_BEYOND = 2.0
 _SWEEPS = 3  # over the Jacobian, each of which gives a size to the unknowns next to those that have one
 
 
@@ -85,22 +86,29 @@ class Search:
         """The magnitude of each input and stage."""
         return np.abs(self.problem.columns(point))
 
-    def equation_sizes(self, model: Model, point: Point, trial: Point | None = None) -> np.ndarray:
-        """The size of each equation's terms, at typical values of the unknowns and those of a trial point."""
-        sizes = self.typical if trial is None else np.maximum(self.typical, self.magnitudes(trial))
-        return model.term_sizes(sizes) + np.abs(point.residual)
+    def relative_weights(self, model: Model, trial: Point | None = None) -> np.ndarray:
+        """The reciprocal of the size of each equation's terms, at the typical sizes of the unknowns.
 
-    def weights(self, model: Model, point: Point, trial: Point | None = None) -> np.ndarray | None:
+        They are found once for each model, and again for a trial point that lies far beyond those sizes.
+        """
+        sizes = self.typical
+        if trial is not None and ((moved := self.magnitudes(trial)) > _FAR_BEYOND * sizes).any():
+            sizes, model.weights = np.maximum(sizes, moved), None
+        if model.weights is None:
+            model.weights = reciprocal(model.term_sizes(sizes) + np.abs(model.point.residual))
+        return model.weights
+
+    def weights(self, model: Model, trial: Point | None = None) -> np.ndarray | None:
         """The weight of each equation in a merit function, or None if the user's `scale` is to hold."""
-        return None if self.problem.is_scaled else reciprocal(self.equation_sizes(model, point, trial))
+        return None if self.problem.is_scaled else self.relative_weights(model, trial)
 
     def merit(self, point: Point) -> SumOfSquares:
         model = self.model(point)
-        return SumOfSquares(model, self.weights(model, point))
+        return SumOfSquares(model, self.weights(model))
 
     def reduction(self, model: Model, point: Point, trial: Point) -> float:
         """The merit of a trial point, over that of the point from which it was reached."""
-        return weighted_ratio(self.weights(model, point, trial), trial, point)
+        return weighted_ratio(self.weights(model, trial), trial, point)
 
     def estimate_sizes(self, start: Point) -> None:
         """Give a better typical size to the unknowns that start at zero, or are small only by chance.
@@ -114,9 +122,11 @@ class Search:
         inputs = self.typical[: len(start.x)]
         for sweep in range(_SWEEPS):
             if not sweep or not inputs.all():
-                sizes = reciprocal(model.column_norms(reciprocal(self.equation_sizes(model, start))))
+                model.weights = None
+                sizes = reciprocal(model.column_norms(self.relative_weights(model)))
                 limit = np.where(inputs, np.nan_to_num(step[: len(inputs)], posinf=0.0), np.inf)
                 np.maximum(inputs, np.minimum(sizes, limit), out=inputs)
+        model.weights = None
 
     def unknown_sizes(self, point: Point, trial: Point | None = None) -> np.ndarray:
         """The unit in which each unknown's steps are measured: `x_scale`, or else its typical size."""
@@ -128,7 +138,7 @@ class Search:
 
 def reciprocal(sizes: np.ndarray) -> np.ndarray:
     """Return 1 / sizes, with 0 where there is no size."""
-    return (sizes > UNDERFLOW) / np.maximum(sizes, UNDERFLOW)
+    return np.divide(1.0, sizes, out=np.zeros(sizes.shape), where=sizes > UNDERFLOW)
 
 
 def weighted_ratio(weights: np.ndarray | None, point: Point, reference: Point) -> float:

@@ -49,6 +49,8 @@ def test_rosenbrocks_valley(solver):
         (lambda x: jnp.logaddexp(x, -x), 30, np.log(2)),  # Newton's step is 1e25 times too long
         (lambda x: jnp.exp(x) - 2 * x, -500, 2 - 2 * np.log(2)),
         (lambda x: 1e12 + rosenbrock(x), [-1.2, 1], 1e12),
+        (lambda x: -jnp.exp(-(x**2)), 30, -1),  # every derivative underflows at the start
+        (lambda x: 1 + jnp.sum(jnp.maximum(x - 1, 0) ** 2), [3, 0, 5], 1),  # a penalty is truly level inside its limits
     ],
 )
 def test_it_ends_at_a_minimum(function, x0, lowest):
@@ -112,6 +114,8 @@ def test_a_nonlinear_implicit_stage_with_several_inputs_and_a_parameter():
         (lambda x: x**3, 1, {}, "unbounded"),
         (lambda x: -jnp.log(x), 1, {}, "unbounded"),  # although the slope vanishes
         (lambda x: x[0] ** 2 + x[1], [1, 0], {}, "unbounded"),
+        (lambda x: jnp.exp(-x), 0, {}, "plateau"),
+        (lambda x: 1 + jnp.exp(-x.sum()) + (x[0] - x[1]) ** 2, [1, 0], {}, "plateau"),
         (lambda x: jnp.abs(x - 0.3), 1, {}, "stalled"),
         (jnp.log, -1, {}, "non-finite start"),
         (jnp.sqrt, 0, {}, "non-finite derivative"),
@@ -125,6 +129,21 @@ def test_failures_are_told_apart(function, x0, options, status):
     with pytest.raises(nx.ConvergenceError, match=status) as caught:
         nx.minimize(function, x0, **options)
     assert (caught.value.solution.status, caught.value.solution.success) == (status, False)
+
+
+@pytest.mark.parametrize(
+    ("function", "x0", "minimiser"),
+    [
+        (lambda x: 1e12 * (x**2 - 2) ** 2, 1, 2**0.5),
+        (lambda x: 1e-20 * rosenbrock(x), [-1.2, 1], [1, 1]),
+        (lambda x: (x[0] - 1e9) ** 2 + 1e-30 * jnp.cosh(1e9 * x[1] - 1), [0, 0], [1e9, 1e-9]),
+        (lambda x: 1e15 + 1e-3 * wells(x), [0], [1]),  # only the gradient shows that the start is a maximum
+    ],
+)
+def test_the_size_of_the_gradient_decides_nothing(function, x0, minimiser):
+    minimum = nx.minimize(function, x0)
+    assert_allclose(np.abs(minimum.x), minimiser, rtol=1e-9)
+    assert minimum.error < 1e-9
 
 
 def test_steps_that_shrink_to_nothing_at_a_kink_are_an_ordinary_failure():

@@ -16,6 +16,7 @@ from newtonx.nonlinear.search import Search, Step, reciprocal, weighted_ratio
 
 _STALLED = 0.999
 _SETTLED = 1e-7
+_CYCLE = 4.0  # iterates that are still within this many steps of where they were are going in a circle
 _LONG_FALL = 8  # after so many steps in a row down from an overshoot, the rest of its way costs no patience
 
 
@@ -78,7 +79,7 @@ class Progress:
 
     def record(self, point: Point) -> None:
         search = self._search
-        weights = search.weights(search.latest_model or search.model(point), self.best)
+        weights = search.weights(search.latest_model or search.model(point))
         ratio = weighted_ratio(weights, point, self.best)
         change = ratio if self._previous is self.best else weighted_ratio(weights, point, self._previous)
         self.best = point if ratio < 1 else self.best
@@ -88,16 +89,20 @@ class Progress:
         else:
             self.lowest.append(self.lowest[-1] * min(ratio, 1.0))
             if len(self.lowest) % self._patience == 0:
-                # The weights change from step to step, so a cycle could pass for progress at each of them.
-                earlier, level = self._checkpoint
-                self.lowest[-1] = max(self.lowest[-1], level * min(weighted_ratio(weights, self.best, earlier), 1.0))
-                self._checkpoint = self.best, self.lowest[-1]
+                self._discount_cycle(point, weights)
         # Steps that shrink and gain next to nothing are closing in on a minimum that is no root.
         move, self._is_settling = point.x - self._previous.x, 0 <= 1 - change < _SETTLED
         if self._is_settling:
             units = reciprocal(search.typical[: len(move)])
             self._is_settling = norm(units * move) < norm(units * self._last_move)
         self._previous, self._last_move = point, move
+
+    def _discount_cycle(self, point: Point, weights: np.ndarray | None) -> None:
+        """The weights change from step to step, so steps that go round in a circle can each pass for progress."""
+        (earlier, level), units = self._checkpoint, reciprocal(self._search.typical[: len(point.x)])
+        if norm(units * (point.x - earlier.x)) < _CYCLE * norm(units * (point.x - self._previous.x)):
+            self.lowest[-1] = max(self.lowest[-1], level * min(weighted_ratio(weights, self.best, earlier), 1.0))
+        self._checkpoint = self.best, self.lowest[-1]
 
     def is_slower_than(self, share: float) -> bool:
         return len(self.lowest) > self._patience and not self.lowest[-1] < share * self.lowest[-1 - self._patience]

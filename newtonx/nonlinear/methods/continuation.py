@@ -62,7 +62,7 @@ class Continuation(Method):
 
     def _steps(self, search: Search, start: Point) -> Iterator[Step]:
         search.estimate_sizes(start)
-        curve = _Curve(start, search.unknown_sizes(start).copy(), search.weights(search.model(start), start))
+        curve = _Curve(start, search.unknown_sizes(start).copy(), search.weights(search.model(start)))
         first = _bearing(search, curve, start, None)
         if not (yield from self._follow(search, curve, first)):
             yield from self._follow(search, curve, replace(first, tangent=-first.tangent, ahead=-first.ahead))

@@ -16,7 +16,7 @@ from newtonx.nonlinear.methods.line_search import LineSearch
 from newtonx.nonlinear.methods.pseudo_transient import PseudoTransient
 from newtonx.nonlinear.methods.watchdog import Watchdog
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.search import Search, Step, reciprocal
+from newtonx.nonlinear.search import Search, Step
 
 _SLOW = 0.5  # a method is set aside if it does not halve the residual within its patience
 _NEARBY = 0.1  # the relative change in x, and in the residual, of a start that is moved off a singular point
@@ -112,7 +112,7 @@ def _perturbed(search: Search, start: Point) -> Point | None:
     """Return a random point near the start. Unknowns that are zero move as far as changes the residual a little."""
     search.typical = search.magnitudes(start)
     draws = np.random.default_rng(0).uniform(0.5, 1.0, len(start.x))
-    weights = reciprocal(search.equation_sizes(search.model(start), start))
+    weights = search.relative_weights(search.model(start))
     low, high = -100.0, 100.0  # powers of ten
     while high - low > 0.5 and not start.x.all():
         middle = (low + high) / 2

@@ -63,7 +63,7 @@ class PseudoTransient(Method):
                     failure, time_step = error, time_step / 16
                     continue
                 trial = search.move(point, step.x)
-                merit = SumOfSquares(model, search.weights(model, point, trial))
+                merit = SumOfSquares(model, search.weights(model, trial))
                 if trial and (rise := norm(merit.weights * trial.residual) / (merit.norm or 1e-300)) < _WORST_RISE:
                     remainder = trial.residual - point.residual - model.multiply(trial.x - point.x)
                     misfit = norm(merit.weights * remainder) / (merit.norm or 1e-300)

@@ -51,7 +51,7 @@ class Watchdog(NewtonMethod):
                     return
                 step = step if point is best else replace(step, notes=("returned to the best point", *step.notes))
             assert directions.model is not None
-            weights = search.weights(directions.model, point, step.point)
+            weights = search.weights(directions.model, step.point)
             best_weights = weights if point is best else best_weights
             idle += not weighted_ratio(weights, step.point, point) < _CONVERGING
             yield step
