@@ -28,6 +28,7 @@ _MOST_CORRECTIONS = 4
 _STAGNANT = 0.9  # a correction that leaves this share of the residual has gained nothing
 _SLOW = 0.05  # a Newton step leaves 1/4 of the residual at a double root, and 1/e at most at any multiple root
 _DRIFT = 1e-7  # of the terms at the start; it lets an undetermined x grow a millionfold and more
+SUPERLINEAR = 1e-4  # a correction this small beside the last step, itself small, needs no further proof
 _FEW = 8  # so few residuals may all round to zero by chance, and then say nothing of the error
 CRUDE = 1e-3  # noise that moves an unknown by this share of its typical size is too coarse to pass for rounding
 
@@ -45,6 +46,11 @@ class Tolerance:
     residual: float
     accuracy: float
     is_strict: bool
+
+    @property
+    def is_loose(self) -> bool:
+        """Whether the user has asked for less than the usual accuracy."""
+        return self.accuracy > _TIGHTEST
 
     @classmethod
     def of(cls, tol: float | None, default: float = ROOT_TOLERANCE) -> "Tolerance":
@@ -110,11 +116,12 @@ class ConvergenceTest:
 
     def __init__(self, tolerance: Tolerance, start: Point) -> None:
         self._tolerance, self._start = tolerance, start
-        self._recent = [start]
+        self._recent, self._closest = [start], start
 
     def record(self, point: Point) -> None:
         """Note an iterate, from which the rate of convergence is judged."""
         self._recent = [*self._recent[-2:], point]
+        self._closest = point if 0 < point.norm < self._closest.norm else self._closest
 
     def examine(self, model: LocalModel, point: Point, *, is_stalled: bool = False) -> Verdict | None:
         """Return a verdict on a point, or None if the method should go on.
@@ -126,7 +133,7 @@ class ConvergenceTest:
             return self._at_root(model, point, np.zeros_like(point.x))
         if not (is_stalled or self._passes(point) or largest(model.relative_residual(point)) <= noise.FLOOR):
             return None
-        correction, is_stagnant = model.correction(point.residual), True
+        first, correction, is_stagnant = point, model.correction(point.residual), True
         for _ in range(_MOST_CORRECTIONS):
             if correction is None:
                 break
@@ -143,6 +150,7 @@ class ConvergenceTest:
         else:
             if correction is not None and self._is_settled(model, point, correction):
                 return self._at_root(model, point, correction)
+        is_stalled = is_stalled and not _is_crude(model, point.x - first.x)  # or else the model is of another place
         if not (is_stalled or largest(model.relative_residual(point)) <= NEARLY_SOLVED):
             return None
         if (verdict := self._with_zeros(model, point, correction)) or not (is_stagnant or is_stalled):
@@ -174,10 +182,15 @@ class ConvergenceTest:
         if not (error <= self._tolerance.accuracy and self._slow_convergence_error(model) <= self._tolerance.accuracy):
             return False
         before, last = self._latest_changes()
-        if error < last / 100 and last <= min(before / 10, CRUDE):  # it converges superlinearly
+        if error < SUPERLINEAR * last and last <= min(before / 10, CRUDE) and not model.is_singular:
             return True
         # The correction is small at a pole too, and so is one from old factors after a leap onto a plateau.
-        return not point.residual.any() or noise.grows_beyond_correction(model.evaluate, point, correction)
+        if self._tolerance.is_loose:
+            return noise.grows_beyond_correction(model.evaluate, point, correction)
+        # A multiple root, or one of many, is not told from a near miss until the residual is at rounding level.
+        return not model.is_singular and noise.is_linear_beyond_correction(
+            model.evaluate, point, correction, model.term_sizes(point)
+        )
 
     def _improves(
         self, model: LocalModel, point: Point, correction: np.ndarray, trial: Point, following: np.ndarray | None
@@ -197,7 +210,7 @@ class ConvergenceTest:
             return None
         trial = model.evaluate(point, np.where(vanishing, -point.x, 0.0))
         if trial is not None:
-            is_root = bool(noise.within_rounding(model.evaluate, trial).all())
+            is_root = bool(_within_rounding(model, trial, False).all())
         else:  # F may have only a limit at zero, as x log x has
             trial = model.evaluate(point, np.where(vanishing, -(1 - 2.0**-40) * point.x, 0.0))
             is_root = trial is not None and noise.falls_or_is_rounding(model.evaluate, point, trial)
@@ -207,11 +220,9 @@ class ConvergenceTest:
         return self._at_root(model, trial, rest) if _is_determined(model, trial, rest) else None
 
     def _is_noise(self, model: LocalModel, point: Point, correction: np.ndarray | None, is_stalled: bool) -> bool:
-        explained = noise.within_rounding(model.evaluate, point)
+        explained = _within_rounding(model, point, is_stalled)
         if not explained.all():
             explained |= noise.within_scatter(model.evaluate, point)
-        if is_stalled and not explained.all():  # the derivatives are then those of this point
-            explained |= noise.within_terms(model.evaluate, point, model.term_sizes(point))
         if explained.all():
             return _is_determined(model, point, correction)
         if correction is None or (_is_crude(model, correction) and not self._passes(point)):
@@ -235,8 +246,11 @@ class ConvergenceTest:
     def _has_run_off(self, model: LocalModel, point: Point) -> bool:
         """Tell whether x has drifted along a null vector of J until rounding errors swamp what was to be solved."""
         at_start = np.abs(self._start.residual) + model.term_sizes(self._start)
-        uncertainty = np.maximum(np.abs(point.residual), EPSILON * model.term_sizes(point))
-        return bool(np.any((uncertainty > max(_DRIFT, self._tolerance.accuracy) * at_start) & (at_start > 0)))
+        here, closest = (
+            largest((np.maximum(np.abs(p.residual), EPSILON * model.term_sizes(p)) / at_start)[at_start > 0])
+            for p in (point, self._closest)
+        )
+        return here > max(_DRIFT, self._tolerance.accuracy) or here > 100 * closest > 0
 
     def _slow_convergence_error(self, model: LocalModel, counted: Any = True) -> float:
         """Sum the steps still to come, if they shrink only geometrically. At a singular root the correction is less."""
@@ -247,7 +261,10 @@ class ConvergenceTest:
             return 0.0
         earlier, last = self._latest_changes(counted)
         is_geometric = 0.3 * earlier < last < 0.99 * earlier and last < (0.1 if after else CRUDE)
-        return last**2 / (earlier - last) if is_geometric else 0.0
+        if is_geometric:
+            return last**2 / (earlier - last)
+        # Slow steps that turn erratic and end on an exact zero have reached the noise around a multiple root.
+        return last if not after and earlier / 10 < last < CRUDE else 0.0
 
     def _latest_changes(self, counted: Any = True) -> list[float]:
         """Return the largest relative change of an unknown in each of the last two steps, or else zeros."""
@@ -255,6 +272,13 @@ class ConvergenceTest:
             return [0.0, 0.0]
         weights = counted * relative_change(1.0, self._recent[-1].x)
         return [largest(weights * (b.x - a.x)) for a, b in itertools.pairwise(self._recent)]
+
+
+def _within_rounding(model: LocalModel, point: Point, is_stalled: bool) -> np.ndarray:
+    """Tell which residuals are rounding error. At a stall, the model is that of this very point."""
+    explained = noise.within_terms(model.evaluate, point, model.term_sizes(point), are_own=is_stalled)
+    # That each equation has a root close by says little if they are dependent, since they may contradict one another.
+    return explained if model.is_singular else noise.within_rounding(model.evaluate, point, explained)
 
 
 def _is_crude(model: LocalModel, correction: np.ndarray) -> bool:

@@ -16,6 +16,7 @@ from newtonx.nonlinear.search import is_negligible
 _DOUBTFUL = 1e-9  # a rise this small may be noise, so the gradient decides
 _MOST_CUTS = 70
 _PLAIN_HALVINGS = 6
+_CREEPING = 1e-2  # of the size of x
 _MOST_BLIND_STEPS = 30  # that the objective cannot confirm; a gradient that is noise would allow them for ever
 _LOOSEST, _TIGHTEST = 1e-2, 1e-8  # relative residuals of an iterative solve
 
@@ -26,12 +27,13 @@ class Downhill:
     Attributes:
         hessian: The scaled Hessian of the latest step, which keeps its factors.
         shift: The shift of that step.
+        creeping_steps: The short steps in a row that negative curvature has shifted, as on the way to a saddle.
     """
 
     def __init__(self, directions: Directions, start: Place) -> None:
         self.directions, self.scaling = directions, HessianScaling(start.x)
         self.hessian: ScaledHessian | None = None
-        self.shift = 0.0
+        self.shift, self.creeping_steps = 0.0, 0
         self._first_gradient, self._damping, self._blind_steps = start.point.residual, 0.0, 0
 
     def direction(self, place: Place, damping: float = 0.0) -> LinearSolution:
@@ -55,6 +57,8 @@ class Downhill:
         if (found := self._search(place, step, self.hessian.scales, excess)) is None:
             return None
         trial, length = found
+        is_creeping = self.shift > self._damping and length * excess < _CREEPING
+        self.creeping_steps = self.creeping_steps + 1 if is_creeping else 0
         # A step that had to be cut short was dominated by its softest part, which damping holds back.
         curvature = -dot(step, place.point.residual) / size / size
         is_shifted = self.shift > 1e-3 * curvature
@@ -99,4 +103,4 @@ def _falls_unseen(place: Place, trial: Place, step: np.ndarray) -> bool:
     before = dot(step, place.point.residual)
     if max(trial.value - place.value, -before) > place.noise or is_negligible(step, place.x) or not trial.is_smooth:
         return False
-    return abs(dot(step, trial.point.residual)) < -0.9 * before
+    return dot(step, trial.point.residual) < -0.9 * before

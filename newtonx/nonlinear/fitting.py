@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from newtonx.arrays import largest, norm
+from newtonx.nonlinear.backtracking import NO_STEP
 from newtonx.nonlinear.convergence import EPSILON, ConvergenceTest, Verdict, relative_change, relative_error
 from newtonx.nonlinear.fit_curvature import negative_curvature
 from newtonx.nonlinear.gauss_newton import GaussNewtonModel
@@ -48,7 +49,11 @@ class Fitting:
             for step, is_slowing in itertools.chain([(first, True)], self._iterates(first.point)):
                 np.maximum(search.typical, search.magnitudes(step.point), out=search.typical)
                 test.record(step.point)
-                end = self._at_root(test, step.point) or (self._at_minimum(step.point) if is_slowing else None)
+                try:
+                    end = self._at_root(test, step.point) or (self._at_minimum(step.point) if is_slowing else None)
+                except NO_STEP:
+                    yield step  # it is the best iterate, even if it has no Jacobian
+                    raise
                 if isinstance(end, Verdict) and end.point and step is not start:
                     step = replace(step, point=end.point)
                 yield replace(step, is_last=isinstance(end, Verdict))
@@ -157,7 +162,7 @@ class Fitting:
         if probe.lower is None and model.factors:
             downwards = negative_curvature(self.search, merit, model.factors)
             if downwards is not None:
-                probe.search(downwards)
+                probe.search(downwards, _NOISY * merit.norm * reciprocal(merit.column_norms))
         if probe.lower is not None:
             return probe.lower
         if (runaway := self._runaway(model)) is not None:

@@ -13,10 +13,11 @@ from newtonx.nonlinear.model import DampedFactors, SumOfSquares
 from newtonx.nonlinear.root_finding import NewtonModel
 from newtonx.nonlinear.search import reciprocal
 
-# The first damping is as good as none, even for equations whose weights differ by 1e40. The others are for a Jacobian
+# The first damping is as good as none, even for equations whose weights differ by 1e90. The others are for a Jacobian
 # of deficient rank.
-_DAMPINGS = (1e-100, 1e-24, 1e-14, 1e-9)
+_DAMPINGS = (1e-200, 1e-24, 1e-14, 1e-9)
 _NULL = 1e-16  # a squared singular value below this, beside columns of unit length, is lost in J^T J
+_FAINT = 1e-130  # the square of a smaller column, as in the damped system, would soon underflow
 _WEAK = 1e-4  # an unknown that moves F by less than this share of |F| may lie on a plateau
 
 
@@ -40,7 +41,8 @@ class GaussNewtonModel(NewtonModel):
     @cached_property
     def is_weak(self) -> np.ndarray:
         """The free unknowns that have next to no effect."""
-        return (self.merit.column_norms * self.typical_x <= _WEAK * self.merit.norm) & ~self.is_held
+        columns = self.merit.column_norms
+        return ((columns * self.typical_x <= _WEAK * self.merit.norm) | (columns < _FAINT)) & ~self.is_held
 
     @cached_property
     def spread(self) -> np.ndarray:

@@ -49,6 +49,11 @@ class Directions:
 
         An eigenvalue that is too near 0 to show is extreme in the inverse.
         """
+        # The first vector of negative curvature spans all such directions, so one step can leave many saddles at once.
+        for steps in (1, _GLANCE):
+            lowest = lowest_eigenpair(hessian.multiply, self._rng.standard_normal(hessian.size), steps)
+            if lowest.value < -0.1 * lowest.scale and hessian.size > steps:
+                return lowest.vector, lowest.scale
         lowest = self._lowest(hessian, _SCRUTINY)
         margin = _LEAST_SHIFT if hessian.size <= _SCRUTINY else 1e-3
         is_clear = lowest.value < 0 or lowest.value > max(10 * lowest.error, margin * lowest.scale)

@@ -9,7 +9,7 @@ import numpy as np
 from newtonx.arrays import largest
 from newtonx.linear.solver import LinearSolver
 from newtonx.nonlinear.backtracking import NO_STEP
-from newtonx.nonlinear.convergence import ConvergenceTest, Tolerance, Verdict
+from newtonx.nonlinear.convergence import FULL_ACCURACY, ConvergenceTest, Tolerance, Verdict
 from newtonx.nonlinear.downhill import Downhill
 from newtonx.nonlinear.hessian_directions import Directions
 from newtonx.nonlinear.history import Status
@@ -24,6 +24,7 @@ GRADIENT_TOLERANCE = 1e-8  # the gradient that a minimisation goes on to if `tol
 _ENDLESS = 1e100  # the squares of larger numbers are near overflow
 _RUNAWAY = 1e20  # a search that fails this far below its start, beside its first fall, was falling without end
 _MOST_BLIND_ESCAPES = 3  # from saddles that only the gradient shows; one that is noise would show them for ever
+_SADDLE_CHECKS = (3, 9, 27, 81)  # shifted steps converge only slowly, so a saddle is looked for before it is reached
 _CORRECTION_RTOL = 1e-4
 
 
@@ -95,7 +96,13 @@ class Minimizer:
             np.maximum(downhill.scaling.typical_x, np.abs(place.x), out=downhill.scaling.typical_x)
             test.record(place.point)
             is_endless = place.value < -_ENDLESS or largest(place.x) > _ENDLESS
-            end = Verdict(Status.UNBOUNDED) if is_endless else self._examine(test, downhill, place, is_stalled=False)
+            try:
+                end = (
+                    Verdict(Status.UNBOUNDED) if is_endless else self._examine(test, downhill, place, is_stalled=False)
+                )
+            except NO_STEP:
+                yield Step(place.point, *move[1:])  # it is the best iterate, even if it has no Hessian
+                raise
             point = end.point if isinstance(end, Verdict) and end.point and place is not first else place.point
             yield Step(point, *move[1:], is_last=isinstance(end, Verdict))
             end = end or downhill.step(place) or self._examine(test, downhill, place, is_stalled=True)
@@ -114,11 +121,16 @@ class Minimizer:
         model = _GradientModel(downhill, place, is_fresh=is_stalled)
         root = test.examine(model, place.point, is_stalled=is_stalled)
         if root is None and not is_stalled:
-            return None
+            if downhill.creeping_steps not in _SADDLE_CHECKS:
+                return None
+            downhill.creeping_steps += 1
+            early = examine_curvature(place, downhill, self._tolerance.accuracy, trusts_slopes=False)
+            return early if isinstance(early, Move) else None
         stationary = model.places[root.point] if root and root.point else place
         del model
         trusts_slopes = self._blind_escapes < _MOST_BLIND_ESCAPES
-        end = examine_curvature(stationary, downhill, self._tolerance.accuracy, trusts_slopes=trusts_slopes)
+        accuracy = min(max(root.error, FULL_ACCURACY) if root else np.inf, self._tolerance.accuracy)
+        end = examine_curvature(stationary, downhill, accuracy, trusts_slopes=trusts_slopes)
         if isinstance(end, Move):
             self._blind_escapes += not end.place.value < stationary.value - stationary.noise
             return end

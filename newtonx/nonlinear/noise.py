@@ -19,23 +19,28 @@ Evaluate = Callable[[Point, np.ndarray], Point | None]
 UNDERFLOW = 1e-290  # smaller numbers have lost digits, or will have after one multiplication
 FLOOR = 2.0**-40  # about 4,000 rounding errors: the largest relative residual that counts as rounding error
 PROBE = 16 * FLOOR  # a relative change in x, beside whose effect on F the residual is judged
+LAST_DIGITS = 2.0**-48  # 16 rounding errors
 PROBES = 3  # the terms of an equation may cancel along one random direction, but hardly along three
 FAR = 1024.0  # a multiple of the correction that stands clear of the noise; its reciprocal is lost in it
 AHEAD = 0.01  # the share of the way from the start by which a test looks beyond the root
 LINEAR_REDUCTION = 1e-10  # a step that leaves this share of the residual met no nonlinearity that matters
+LINEARITY_PROBE = 2.0**-20  # a relative change in x that shows the slope of F to several digits
 
 _GROWTH = 4.0
 _RANDOM_PART = 2.0**-26  # of the probe beyond a correction; it moves the equations that the correction leaves alone
+_BEYOND = 16.0  # times the correction
+_SPACING = 2.0**-46  # of the points that measure scatter: enough to round anew, too little for curvature to show
 _BISECTIONS = 60
 
 
 def is_rounding(residual: Any, one_side: Any, other_side: Any) -> Any:
-    """Tell which residuals are small beside the effect of moving x by `PROBE`, both ways, since F may jump on one.
+    """Tell which residuals change sign when x moves by `PROBE` either way, and are small beside both changes.
 
     Like the next three functions it uses only operators, so JAX can compile it.
     """
     limit = abs(residual) * (PROBE / FLOOR)
-    return (abs(residual) <= UNDERFLOW) | ((limit <= abs(one_side - residual)) & (limit <= abs(other_side - residual)))
+    is_small = (limit <= abs(one_side - residual)) & (limit <= abs(other_side - residual))
+    return (abs(residual) <= UNDERFLOW) | (is_small & ((one_side < 0) != (other_side < 0)))
 
 
 def follows_model(residual: Any, moved: Any, length: float) -> Any:
@@ -48,32 +53,46 @@ def has_vanished(at_start: Any, residual: Any) -> Any:
     return (abs(residual) <= UNDERFLOW) & (abs(at_start) > 1e50 * UNDERFLOW)
 
 
-def solved_as_linear(before: Any, after: Any, ahead: Any, terms: Any) -> Any:
-    """Tell which equations one Newton step has solved to rounding, as it does linear ones.
+def is_last_digits(residual: Any, terms: Any, nearby: Any, growth: float = _GROWTH) -> Any:
+    """Tell which residuals are within the rounding errors of their terms, |J| |x|, and grow at a nearby point.
 
-    `ahead` is the residual a little beyond the step. It grows again there, unless the step leapt onto a plateau.
+    They do not grow near a pole, nor on a plateau whose terms were measured elsewhere.
     """
-    was_solved = abs(before) * AHEAD <= _GROWTH * FLOOR * terms + UNDERFLOW
-    return (abs(after) <= FLOOR * terms + UNDERFLOW) & (was_solved | (abs(ahead) > _GROWTH * abs(after)))
+    return (abs(residual) <= LAST_DIGITS * terms) & (abs(nearby) >= growth * abs(residual))
+
+
+def is_linear_beyond_correction(evaluate: Evaluate, point: Point, correction: np.ndarray, terms: np.ndarray) -> bool:
+    """Tell whether every residual follows Newton's model well beyond the correction, or is too small to show it.
+
+    Then there is a root within reach, even if x has so large an offset that any correction looks small beside it.
+    """
+    is_tiny = np.abs(point.residual) <= LAST_DIGITS * terms
+    if is_tiny.any() and not grows_beyond_correction(evaluate, point, correction):
+        return False
+    for length in () if is_tiny.all() else (_BEYOND, -_BEYOND):
+        if (trial := evaluate(point, length * correction)) is not None:
+            return bool(np.all(is_tiny | follows_model(point.residual, trial.residual, length)))
+    return bool(is_tiny.all())
 
 
 def grows_beyond_correction(evaluate: Evaluate, point: Point, correction: np.ndarray) -> bool:
     """Tell whether every residual is much larger well beyond the correction, as it is around a root."""
-    sizes = np.abs(_random_direction(point.x, 0))
-    step = 16 * correction + _RANDOM_PART * np.where(correction < 0, -sizes, sizes)
+    sizes = np.abs(random_direction(point.x, 0))
+    step = _BEYOND * correction + _RANDOM_PART * np.where(correction < 0, -sizes, sizes)
     trial = evaluate(point, step) or evaluate(point, -step)
     return trial is not None and bool(np.all(_GROWTH * np.abs(point.residual) <= np.abs(trial.residual) + UNDERFLOW))
 
 
-def within_rounding(evaluate: Evaluate, point: Point) -> np.ndarray:
-    """Tell which residuals a change in the last digits of x would outweigh."""
-    explained = np.abs(point.residual) <= UNDERFLOW
+def within_rounding(evaluate: Evaluate, point: Point, explained: np.ndarray | bool = False) -> np.ndarray:
+    """Tell which residuals a change in the last digits of x would outweigh, besides those already `explained`."""
+    explained = explained | (np.abs(point.residual) <= UNDERFLOW)
     for seed in range(PROBES):
         if explained.all():
             break
-        step = PROBE * _random_direction(point.x, seed)
+        step = PROBE * random_direction(point.x, seed)
         if sides := [trial.residual for sign in (1, -1) if (trial := evaluate(point, sign * step))]:
-            explained |= is_rounding(point.residual, sides[0], sides[-1])
+            sides.append(2 * point.residual - sides[0])  # stands in for a side that is outside the domain
+            explained |= is_rounding(point.residual, sides[0], sides[1])
     return explained
 
 
@@ -87,9 +106,9 @@ def within_scatter(evaluate: Evaluate, point: Point) -> np.ndarray:
 
     This finds the rounding errors of terms that |J| |x| does not show, as at a multiple root of a polynomial.
     """
-    direction, scatters = _random_direction(point.x, 0), []
+    direction, scatters = random_direction(point.x, 0), []
     for sign in (1, -1):  # each side on its own, since a jump in F spoils only one
-        trials = [evaluate(point, sign * k * PROBE * direction) for k in range(1, 6)]
+        trials = [evaluate(point, sign * k * _SPACING * direction) for k in range(1, 6)]
         if all(trials):
             scatters.append(np.abs(np.diff([trial.residual for trial in trials if trial], 2, axis=0)).max(axis=0))
     explained = np.abs(point.residual) <= (level := 4 * np.min(scatters, axis=0) if scatters else 0.0)
@@ -100,11 +119,14 @@ def within_scatter(evaluate: Evaluate, point: Point) -> np.ndarray:
     return explained & (trial is not None and np.abs(trial.residual) >= 100 * level)
 
 
-def within_terms(evaluate: Evaluate, point: Point, terms: np.ndarray) -> np.ndarray:
-    """Tell which residuals are within the rounding errors of their terms, |J| |x|, and not because of a pole."""
-    explained = np.abs(point.residual) <= FLOOR / 256 * terms
-    trial = evaluate(point, PROBE * _random_direction(point.x, 0)) if explained.any() else None
-    return explained & (trial is not None and np.abs(trial.residual) >= np.abs(point.residual) / 2)
+def within_terms(evaluate: Evaluate, point: Point, terms: np.ndarray, *, are_own: bool) -> np.ndarray:
+    """Apply `is_last_digits`. If the terms `are_own`, and not those of an earlier point, only a pole can mislead."""
+    explained = np.abs(point.residual) <= UNDERFLOW
+    if np.any(~explained & (np.abs(point.residual) <= LAST_DIGITS * terms)):
+        step = PROBE * random_direction(point.x, 0)
+        if trial := evaluate(point, step) or evaluate(point, -step):
+            explained |= is_last_digits(point.residual, terms, trial.residual, 0.5 if are_own else _GROWTH)
+    return explained
 
 
 def below_resolution(evaluate: Evaluate, point: Point, correction: np.ndarray) -> np.ndarray:
@@ -128,7 +150,7 @@ def is_on_asymptote(evaluate: Evaluate, start: Point, point: Point, typical_x: n
     vanished = has_vanished(start.residual, point.residual)
     if not vanished.any():
         return False
-    ahead = evaluate(point, AHEAD * np.copysign(_random_direction(typical_x, 0), way))
+    ahead = evaluate(point, AHEAD * np.copysign(random_direction(typical_x, 0), way))
     if ahead is None or not (flat := vanished & (np.abs(ahead.residual) <= UNDERFLOW)).any():
         return False
 
@@ -141,10 +163,11 @@ def is_on_asymptote(evaluate: Evaluate, start: Point, point: Point, typical_x: n
     for _ in range(_BISECTIONS):
         middle = (outside + inside) / 2
         outside, inside = (middle, inside) if size_at(middle) > UNDERFLOW else (outside, middle)
-    return size_at(outside * (1 - 1e-6)) < 100 * size_at(outside)
+    behind = max(1e-6 * outside, FLOOR / np.max(np.abs(way) / (np.abs(point.x) + UNDERFLOW)))
+    return size_at(outside - behind) < 100 * size_at(outside)
 
 
-def _random_direction(x: np.ndarray, seed: int) -> np.ndarray:
+def random_direction(x: np.ndarray, seed: int) -> np.ndarray:
     """Return a step that changes each unknown by a half to the whole of its own size, either way."""
     draws = np.random.default_rng(seed).uniform(-0.5, 0.5, len(x))
     return (draws + np.copysign(0.5, draws)) * x

@@ -13,10 +13,11 @@ import numpy as np
 
 from newtonx.arrays import largest
 from newtonx.nonlinear.convergence import relative_change, relative_error
+from newtonx.nonlinear.search import reciprocal
 
 Trial = TypeVar("Trial")
 
-_FIRST = 1e-2  # of the unknowns' typical sizes; only the cost of the search depends on it
+_FIRST = 2.0**-7  # of the unknowns' typical sizes; only the cost of the search depends on it
 _RATIO = 16.0  # between successive lengths
 _SHORTEST, _LONGEST = 1e-30, 1e8
 _BISECTIONS = 12
@@ -53,13 +54,18 @@ class Probe(Generic[Trial]):
     error: float = 0.0
     has_risen: bool = False
 
-    def search(self, direction: np.ndarray) -> np.ndarray | None:
-        """Search both ways along a direction. Return the shortest step along it that raises the objective."""
-        sizes = np.where(self.typical_x, self.typical_x, np.inf if (direction * self.typical_x).any() else 1.0)
+    def search(self, direction: np.ndarray, least_sizes: np.ndarray | float = 0.0) -> np.ndarray | None:
+        """Search both ways along a direction. Return the shortest step along it that raises the objective.
+
+        `least_sizes` stand in for the typical sizes of unknowns that have never moved, as in a symmetric start.
+        """
+        known = np.maximum(self.typical_x, least_sizes)
+        has_size = bool((direction * known).any())
+        sizes = np.where(known, known, np.inf if has_size else 1.0)
         if self.lower is not None or not 0 < (scale := largest(direction / sizes)) < math.inf:
             return None
         unit = direction / scale
-        longest = _LONGEST if (direction * self.typical_x).any() else 1 / _SHORTEST
+        longest = _LONGEST if has_size else 1 / _SHORTEST
         lengths = [math.inf if self.lower is not None else self._rising_length(s * unit, longest) for s in (1, -1)]
         if self.lower is not None or min(lengths) == math.inf:
             self.error = math.inf
@@ -85,18 +91,24 @@ class Probe(Generic[Trial]):
         """Return about the shortest length at which the objective rises, or infinity if it falls or stays level."""
         length = _FIRST
         if self._is_level(rise := self._rise(length * unit)):
+            for shorter in self._shorter_lengths(unit, length):  # the allowance for rounding grows with the step
+                if (self._rise(shorter * unit) or 0.0) < -1:
+                    return math.inf
             while self._is_level(rise) and length < longest:
-                length *= _RATIO
+                length *= 2.0 if 0.1 < length < 2 else _RATIO  # much happens where an unknown passes through zero
                 rise = self._rise(length * unit)
             if rise is None or rise > 1:  # a dip may lie before it
                 length, rise = self._edge(unit, length, rise)
             return length if rise is not None and rise > 1 else math.inf
-        while (rise is None or rise > 1) and length > _SHORTEST:
-            if largest(relative_change(length * unit, self.x)) <= _RATIO**2 * self.accuracy:
-                return length
-            length /= _RATIO
-            rise = self._rise(length * unit)
-        return length * _RATIO if self.lower is None else math.inf
+        for shorter in self._shorter_lengths(unit, length):
+            if self.lower is not None or self._is_level(self._rise(shorter * unit)):
+                break
+            length = shorter
+        return length if self.lower is None else math.inf
+
+    def _shorter_lengths(self, unit: np.ndarray, length: float) -> Iterator[float]:
+        while length > _SHORTEST and largest(relative_change(length * unit, self.x)) > _RATIO**2 * self.accuracy:
+            yield (length := length / _RATIO)
 
     def _edge(self, unit: np.ndarray, length: float, rise: float | None) -> tuple[float, float | None]:
         """Narrow down where the objective stops being level. Return that length, and the rise there."""
@@ -117,7 +129,8 @@ class Probe(Generic[Trial]):
         Around a degenerate minimum the objective rises as a low power, both ways. Where it is truly constant, as a
         penalty is inside its limits, it rises at once from a kink.
         """
-        if length < (_AT_THE_EDGE if is_one_sided else 0.5):
+        relative = largest(length * unit * reciprocal(self.typical_x)) or length
+        if relative < (_AT_THE_EDGE if is_one_sided else 0.5):
             return False
         edge = self._edge(unit, length, None)[0]
         just_beyond, twice_as_far = (self._rise(factor * edge * unit) or math.inf for factor in (1.002, 2.0))

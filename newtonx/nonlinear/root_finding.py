@@ -44,7 +44,10 @@ class NewtonModel:
         return None
 
     def term_sizes(self, point: Point) -> np.ndarray:
-        return self._model.term_sizes(self._search.magnitudes(point))
+        try:
+            return self._model.term_sizes(self._search.magnitudes(point))
+        except NO_STEP:
+            return np.zeros(len(point.residual))
 
     def relative_residual(self, point: Point) -> np.ndarray:
         return point.residual * self._weights

@@ -17,6 +17,7 @@ from newtonx.nonlinear.probing import Change, Probe
 from newtonx.nonlinear.search import reciprocal
 
 _DEGENERATE = 1e-8  # a curvature this small beside the largest says nothing
+_CLEARLY_NEGATIVE = 1e-3
 _STEPS_FROM_ASIDE = 4
 _ASIDE = 1e-2  # of the unknowns' typical sizes
 _ROUNDING = 1e-14
@@ -29,13 +30,17 @@ def examine_curvature(place: Place, downhill: Downhill, accuracy: float, *, trus
     """
     scaling, hessian = downhill.scaling, downhill.scaling.scaled(place, remember=False)
     softest, scale = downhill.directions.softest(hessian)
-    is_flat = dot(softest, hessian.multiply(softest)) <= _DEGENERATE * scale or bool(scaling.is_degenerate.any())
+    curvature = dot(softest, hessian.multiply(softest))
+    is_flat = curvature <= _DEGENERATE * scale or bool(scaling.is_degenerate.any())
     is_level = bool(scaling.is_degenerate.all())
     objective = _Comparison(place, hessian.scales, trusts_slopes and is_flat)
     probe = Probe(objective.change, place.x, scaling.typical_x, accuracy)
     softest = -math.copysign(1.0, dot(softest / hessian.scales, place.point.residual)) * softest / hessian.scales
-    lines = [softest, *probe.lines_in(scaling.is_degenerate)]
-    rising = [step for line in lines if (step := probe.search(line)) is not None]
+    # The length over which its own curvature would change the objective gives every unknown a size.
+    energy = math.sqrt(abs(place.value)) + _ASIDE * largest(hessian.scales * scaling.typical_x)
+    along_softest = probe.search(softest, _ASIDE * energy / hessian.scales * ~scaling.is_degenerate)
+    steps = [along_softest, *map(probe.search, probe.lines_in(scaling.is_degenerate))]
+    rising = [step for step in steps if step is not None]
     lower = probe.lower
     if lower is None and is_flat and rising:
         step = rising[len(rising) > 1]
@@ -50,7 +55,9 @@ def examine_curvature(place: Place, downhill: Downhill, accuracy: float, *, trus
         return Verdict(Status.PLATEAU, place.point, detail=detail, unknown=probe.plateau)
     if is_level and not probe.has_risen:
         return Verdict(Status.PLATEAU, place.point, detail="The objective changes with no unknown.")
-    return Verdict(Status.CONVERGED, place.point, math.inf if probe.error == math.inf else 0.0)
+    if along_softest is None and curvature < -_CLEARLY_NEGATIVE * scale and not scaling.is_degenerate.any():
+        return Verdict(Status.STALLED, place.point, detail="This is a saddle, whose way down is lost in rounding.")
+    return Verdict(Status.CONVERGED, place.point, math.inf if is_flat and probe.error == math.inf else 0.0)
 
 
 class _Comparison:

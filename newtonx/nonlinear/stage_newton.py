@@ -31,6 +31,7 @@ MOST_STEPS = 200  # a root at zero takes about 18 for each order of its multipli
 PATIENCE = 80
 MOST_FULL_STEPS = 60  # after the line search has failed
 
+_LINEAR = 1e-4  # the change in the Jacobian that a linear stage may seem to have, through rounding errors
 _TOLERANCE = Tolerance(np.inf, FULL_ACCURACY, is_strict=False)
 _METHOD = LineSearch(Newton(inexact=False, reuse_preconditioner=False))
 
@@ -131,5 +132,9 @@ def _was_linear(search: Search, before: Point, after: Point) -> bool:
         return False
     if not search.reduction(model, before, after) <= noise.LINEAR_REDUCTION:
         return False
-    ahead = search.evaluate(after, noise.AHEAD * (after.x - before.x))
-    return bool(ahead and noise.solved_as_linear(before.residual, after.residual, ahead.residual, terms).all())
+    # Those terms are from the Jacobian before the step, so it must not have changed.
+    shift = noise.LINEARITY_PROBE * noise.random_direction(np.where(after.x, after.x, after.x - before.x), 0)
+    if (nearby := search.evaluate(after, shift)) is None:
+        return False
+    missed = nearby.residual - after.residual - model.matrix.multiply(nearby.x - after.x, False)
+    return bool(np.all(np.abs(missed) <= _LINEAR * model.term_sizes(np.abs(shift)) + noise.UNDERFLOW))

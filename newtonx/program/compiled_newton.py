@@ -14,7 +14,7 @@ import numpy as np
 
 from newtonx.nonlinear import noise
 from newtonx.nonlinear.backtracking import MOST_HALVINGS, SUFFICIENT_DECREASE
-from newtonx.nonlinear.convergence import CRUDE, NEARLY_SOLVED, Tolerance, relative_change, tends_to_zero
+from newtonx.nonlinear.convergence import CRUDE, NEARLY_SOLVED, SUPERLINEAR, Tolerance, relative_change, tends_to_zero
 from newtonx.nonlinear.noise import UNDERFLOW
 from newtonx.nonlinear.stage_newton import MOST_FULL_STEPS
 
@@ -94,15 +94,19 @@ class CompiledNewton:
         is_settled &= change * jnp.minimum(4 * after, before * jnp.where(after > before / 20, 4, 1)) <= (
             tolerance.accuracy * before
         )
-        is_root = is_settled & self._passes(new)
-
         own_terms = terms(jnp.abs(new.z))
+        is_exact = (jnp.abs(new.residual) <= noise.LAST_DIGITS * own_terms).all()
+        is_root = is_settled & self._passes(new) & (tolerance.is_loose | is_exact | (after <= SUPERLINEAR * before))
+
         may_be_linear = is_full & (after <= noise.LINEAR_REDUCTION * before) & self._passes(new)
         may_be_linear &= (jnp.abs(new.residual) <= noise.FLOOR * own_terms + UNDERFLOW).all()
 
         def was_linear() -> jax.Array:
-            ahead = self.evaluate(x + noise.AHEAD * step).residual
-            return noise.solved_as_linear(point.residual, new.residual, ahead, own_terms).all()
+            # Those terms are from the Jacobian before the step, so they are measured again by a difference.
+            shift = noise.LINEARITY_PROBE * _random_signs(size)[0] * x
+            change = jnp.abs(self.evaluate(x + shift).residual - new.residual)
+            is_solved = (jnp.abs(new.residual) * noise.LINEARITY_PROBE < noise.FLOOR * change) | (own_terms == 0)
+            return (is_solved | (jnp.abs(point.residual) + jnp.abs(new.residual) <= UNDERFLOW)).all()
 
         is_root |= _if(may_be_linear & ~is_root, was_linear, jnp.asarray(False))
 
@@ -119,6 +123,7 @@ class CompiledNewton:
             lambda: self._is_noise(
                 jnp.where(vanishing, 0.0, x),
                 step,
+                terms,
                 start,
                 typical[:size],
                 ~found & is_fine,
@@ -152,7 +157,14 @@ class CompiledNewton:
         return jax.lax.while_loop(goes_on, halve, first)
 
     def _is_noise(
-        self, x: jax.Array, step: jax.Array, start: Iterate, typical_x: jax.Array, is_stalled: Any, is_determined: Any
+        self,
+        x: jax.Array,
+        step: jax.Array,
+        terms: Terms,
+        start: Iterate,
+        typical_x: jax.Array,
+        is_stalled: Any,
+        is_determined: Any,
     ) -> tuple[Iterate, jax.Array]:
         """Evaluate at x, and tell whether every residual there is noise, by the tests of `nonlinear/noise.py`."""
         signs = _random_signs(len(x))
@@ -169,9 +181,10 @@ class CompiledNewton:
         )
         one_side, other_side = jnp.split(points.residual[6:], 2)
         one_side, other_side = (
-            jnp.where(jnp.isnan(a), b, a) for a, b in ((one_side, other_side), (other_side, one_side))
+            jnp.where(jnp.isnan(a), 2 * residual - b, a) for a, b in ((one_side, other_side), (other_side, one_side))
         )
         explained = noise.is_rounding(residual, one_side, other_side).any(axis=0)
+        explained |= noise.is_last_digits(residual, terms(jnp.abs(point.z)), one_side).any(axis=0)
         follows = [noise.follows_model(residual, moved, length) for moved, length in zip(along, lengths, strict=True)]
         is_unresolved = is_stalled & follows[0] & follows[1] & ~follows[2] & ~follows[3]
         explained = (explained | is_unresolved) & (is_determined | is_unresolved.any() | ~residual.any())

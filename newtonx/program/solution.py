@@ -12,7 +12,6 @@ from newtonx.naming import Axis, counted, listed
 from newtonx.nonlinear import Iteration, Status
 from newtonx.nonlinear.convergence import Tolerance
 from newtonx.nonlinear.loop import Outcome
-from newtonx.nonlinear.problem import Point
 from newtonx.program.problems import ReducedProblem
 
 REMEDIES = {
@@ -108,10 +107,10 @@ def solution_of(outcome: Outcome, problem: ReducedProblem, x0: np.ndarray, toler
     )
 
 
-def shortfall(point: Point, tolerance: Tolerance) -> str:
+def shortfall(outcome: Outcome, tolerance: Tolerance) -> str:
     """Say which part of the test a point fails, as the end of a sentence on its residual."""
-    if point.largest <= tolerance.residual:
-        return ", but a small residual proves nothing while x has not settled"
+    if outcome.point is None or outcome.point.largest <= tolerance.residual:
+        return ", but a small residual proves nothing while x has not settled" if outcome.cause is None else ""
     return f", and tol is {tolerance.residual:.3g}" if tolerance.is_strict else ""
 
 
@@ -141,6 +140,6 @@ def _message(outcome: Outcome, problem: ReducedProblem, tolerance: Tolerance) ->
     remedies = _FIT_REMEDIES if problem.is_fit else REMEDIES
     return (
         f"The solve failed after {steps}{tried} ({outcome.status}): the largest residual is {point.largest:.3g}, in "
-        f"{worst}{'' if problem.is_fit else shortfall(point, tolerance)}. "
+        f"{worst}{'' if problem.is_fit else shortfall(outcome, tolerance)}. "
         f"{advice(outcome, remedies, problem.system.unknowns.axis, problem.latest_error)}"
     ).rstrip()

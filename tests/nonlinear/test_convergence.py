@@ -13,6 +13,8 @@ from newtonx.linear.direct import DirectAnalysis
 from problems import bratu, dynamical_system
 from tests.pace import slow_after
 
+EPOCH = 1.7e9
+
 
 def program_of(function, shape=()):
     p = nx.Program()
@@ -60,6 +62,13 @@ def test_a_concentration_far_below_the_tolerance(root_of):
     assert_allclose(h, scipy.optimize.brentq(charge, 1e-12, 1e-9, xtol=1e-30), rtol=1e-9)
 
 
+@pytest.mark.parametrize("root_of", [by_solve, by_implicit_function, by_implicit_stage])
+@pytest.mark.parametrize("product", slow_after(1, [1e-20, 1e-14, 6e-37]))
+def test_a_step_that_shrinks_the_terms_of_an_equation_has_not_solved_it(root_of, product):
+    x = root_of(lambda x: jnp.array([x[0] * x[1] - product, x[1] - x[0] - 0.1]), np.array([0.1, 0.1]))
+    assert_allclose(x, [10 * product, 0.1], rtol=1e-10)
+
+
 @every_loop
 def test_a_huge_unknown_does_not_settle_a_small_one(root_of):
     assert_allclose(root_of(diode, [1e16, 0.3]), [1e16, 0.02585 * np.log1p(1e9)], rtol=1e-10)
@@ -97,6 +106,8 @@ def test_roots_of_every_size_and_multiplicity(root_of, function, x0, root, error
         pytest.param(lambda x: 1e-12 * (jnp.cos(x) + 2), np.pi, id="stationary start"),
         pytest.param(lambda x: 1e-12 * (x - 1 + jnp.where(x > 1, 1, -1e-3)), 3.0, id="jump"),
         pytest.param(lambda x: 1e-30 * (jnp.tan(x) ** 2 + 1), np.pi / 2, id="pole"),
+        pytest.param(lambda t: (t - EPOCH) ** 2 + 1e-3, EPOCH + 5, id="large offset"),
+        pytest.param(lambda t: 1e-12 * (jnp.cos(t - EPOCH) + 1.001), EPOCH + 1, id="large offset, tiny terms"),
     ],
 )
 def test_a_small_residual_is_not_a_root(root_of, function, x0):
@@ -126,7 +137,10 @@ def test_redundant_equations_are_solved_to_rounding():
 
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
 def test_inconsistent_equations_are_not_solved_by_drifting_until_rounding_hides_them(unit):
-    for f in (lambda x: x.sum() - np.array([1, 2]), lambda x: jnp.array([x[0] + 1 - x[1], x[0] - x[1]])):
+    def barely(x):
+        return x[0] - x[1] - np.array([1e-12, 2e-12])
+
+    for f in (lambda x: x.sum() - np.array([1, 2]), lambda x: jnp.array([x[0] + 1 - x[1], x[0] - x[1]]), barely):
         assert not nx.solve(lambda x, f=f: unit * f(x), [0.5, 0], throw=False).success
 
 

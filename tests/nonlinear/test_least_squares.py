@@ -107,6 +107,7 @@ def test_a_saddle_is_left_and_a_degenerate_minimum_is_kept(f, start, sum_of_squa
         (lambda c: [jnp.exp(-c), 1 + jnp.exp(-c)], 1),
         (lambda c: [jnp.exp(-(c**2)), 0.0], 1),
         (lambda c: c[0] * (1 - jnp.exp(-c[1] * T)) - 2 - np.exp(-T), [1, 1]),
+        (lambda c: c[0] * jnp.exp(-c[1] * (T - T[0])) - (T[0] == T), [1, 1]),
     ],
 )
 def test_a_minimum_at_infinity_is_a_failure(f, start):

@@ -14,6 +14,11 @@ def rosenbrock(x):
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
+def lennard_jones(x):
+    squares = jnp.sum((x.reshape(3, 2) - jnp.roll(x.reshape(3, 2), 1, 0)) ** 2, axis=1)
+    return 4 * jnp.sum(squares**-6 - squares**-3)
+
+
 def wells(x):
     return jnp.sum((x**2 - 1) ** 2)
 
@@ -49,6 +54,8 @@ def test_rosenbrocks_valley(solver):
         (lambda x: jnp.logaddexp(x, -x), 30, np.log(2)),  # Newton's step is 1e25 times too long
         (lambda x: jnp.exp(x) - 2 * x, -500, 2 - 2 * np.log(2)),
         (lambda x: 1e12 + rosenbrock(x), [-1.2, 1], 1e12),
+        (lennard_jones, [0, 0, 1.1, 0, 2.2, 0], -3),  # on a line, where every y has been zero from the start
+        (lambda t: -jnp.exp(-(((t - 1.7e9) / 10) ** 2)), 1.7e9 + 3, -1),
         (lambda x: -jnp.exp(-(x**2)), 30, -1),  # every derivative underflows at the start
         (lambda x: 1 + jnp.sum(jnp.maximum(x - 1, 0) ** 2), [3, 0, 5], 1),  # a penalty is truly level inside its limits
     ],
@@ -144,6 +151,10 @@ def test_the_size_of_the_gradient_decides_nothing(function, x0, minimiser):
     minimum = nx.minimize(function, x0)
     assert_allclose(np.abs(minimum.x), minimiser, rtol=1e-9)
     assert minimum.error < 1e-9
+
+
+def test_an_iterate_with_no_hessian_is_kept():
+    assert nx.minimize(lambda x: jnp.abs(x - 1) ** 1.5, 3, throw=False).x == 1
 
 
 def test_steps_that_shrink_to_nothing_at_a_kink_are_an_ordinary_failure():

@@ -120,6 +120,6 @@ def _message(outcome: Outcome, landscape: _Landscape, tolerance: Tolerance) -> s
     steepest = unknowns.element(int(np.argmax(np.abs(point.residual))))
     return (
         f"The minimisation failed after {steps} ({outcome.status}), at {value:.10g}: the largest slope is "
-        f"{point.largest:.3g}, for {steepest}{shortfall(point, tolerance)}. "
+        f"{point.largest:.3g}, for {steepest}{shortfall(outcome, tolerance)}. "
         f"{advice(outcome, _REMEDIES, unknowns, landscape.latest_error)}"
     ).rstrip()
