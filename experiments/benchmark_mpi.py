@@ -39,7 +39,7 @@ def measure(workload, options):
     from petsc4py.PETSc import garbage_cleanup
 
     from newtonx.linear import PETSc
-    from newtonx.linear.solver import factorize
+    from newtonx.linear.solvers.base import factorize
 
     program, x0 = WORKLOADS[workload].build()
     solver, seconds = PETSc(options), []

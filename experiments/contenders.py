@@ -50,7 +50,7 @@ def load(contender):
         name, function = PEERS[contender]
         module = importlib.import_module(f"experiments.{name}")
         return getattr(module, function) if function else lambda work: getattr(module, work.model)(**work.options)
-    importlib.import_module("newtonx.program")
+    importlib.import_module("newtonx.api")
 
     def prepare(workload):
         program, x0 = workload.build()

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from experiments import plain_functions
-from newtonx.memory import require_memory
+from newtonx._support.memory import require_memory
 
 jax.config.update("jax_enable_x64", True)
 

@@ -26,7 +26,16 @@ from newtonx.errors import (
 
 if TYPE_CHECKING:
     from newtonx import linear
+    from newtonx.api.compare import Comparison, compare
+    from newtonx.api.hessian import gradient, hessian, hessian_operator
+    from newtonx.api.implicit_function import implicit_function
+    from newtonx.api.minimize import Minimum, minimize
+    from newtonx.api.solution import Solution
+    from newtonx.api.solve import least_squares, solve
+    from newtonx.api.sparse_jacobian import sparse_jacobian, sparsity
+    from newtonx.api.trace import trace
     from newtonx.compression import Compression, compress
+    from newtonx.linear.trial import Trial
     from newtonx.matrix_files import read_matrix
     from newtonx.nonlinear import (
         Continuation,
@@ -41,27 +50,7 @@ if TYPE_CHECKING:
         Watchdog,
     )
     from newtonx.ode import RK4, DormandPrince, Euler, Radau, ShootingSolution, shoot
-    from newtonx.program import (
-        Comparison,
-        Linearization,
-        Minimum,
-        NewtonStep,
-        Program,
-        Solution,
-        Trial,
-        Variable,
-        compare,
-        gradient,
-        hessian,
-        hessian_operator,
-        implicit_function,
-        least_squares,
-        minimize,
-        solve,
-        sparse_jacobian,
-        sparsity,
-        trace,
-    )
+    from newtonx.program import Linearization, NewtonStep, Program, Variable
 
 __version__ = "0.1.0"
 
@@ -126,7 +115,7 @@ __all__ = [
 ]
 
 # Searched in order and on first use, so that `newtonx --help` and `newtonx.linear` never wait for JAX.
-_PACKAGES = ("compression", "matrix_files", "nonlinear", "program", "ode")
+_PACKAGES = ("compression", "matrix_files", "nonlinear", "program", "api", "ode")
 
 
 def __getattr__(name: str) -> Any:

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx.arrays import entry_rows, one_of, sparsity_pattern
+from newtonx._support.naming import aligned, counted
+from newtonx._support.validation import entry_rows, one_of, sparsity_pattern
 from newtonx.cli.output import print_json
 from newtonx.cli.plots import check_plot_destination, new_figure, save_figure
 from newtonx.compression import METHODS, Compression, compress
 from newtonx.compression.result import SYMMETRIC_METHODS
 from newtonx.errors import AccuracyError, TooLargeError
 from newtonx.matrix_files import read_matrix
-from newtonx.naming import aligned, counted
 
 _HEADER = ("method", "passes", "forward", "reverse", "bound", "optimal", "amplification", "seconds")
 _MOST_DOTS = 300_000

@@ -6,11 +6,11 @@ from typing import Any
 
 from rich.console import Console
 
+from newtonx.api import Comparison, Trial, compare
 from newtonx.cli.model import load_model
 from newtonx.cli.output import print_json
 from newtonx.cli.plots import AS_TYPED, check_plot_destination, new_figure, save_figure
 from newtonx.cli.solvers import parse_linear_solver
-from newtonx.program import Comparison, Trial, compare
 
 
 def run(arguments: argparse.Namespace) -> int:

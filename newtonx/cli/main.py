@@ -10,7 +10,8 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from newtonx import __version__, ranks
+from newtonx import __version__
+from newtonx._support import ranks
 from newtonx.cli.interrupts import Interrupts
 from newtonx.errors import MissingExtraError, NewtonxError, NewtonxWarning, RankError
 

@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from newtonx._support.naming import listed
+from newtonx.api.trace import as_program, with_stages_that_pay
 from newtonx.errors import InputError, NewtonxError
-from newtonx.naming import listed
 from newtonx.program import Program
-from newtonx.program.discovery import as_program, with_stages_that_pay
 from newtonx.tracing import double_precision
 
 _WORDS = {"true": True, "false": False, "none": None}

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from newtonx._support.naming import Axis
 from newtonx.cli.output import check_destination, write_file
 from newtonx.errors import MissingExtraError
-from newtonx.linear.blocks import BlockLayout
-from newtonx.linear.matrix import whole_assembly
-from newtonx.naming import Axis
+from newtonx.linear.storage.blocks import BlockLayout
+from newtonx.linear.storage.matrix import whole_assembly
 
 _CELLS = 500  # a larger matrix is drawn by marking the cells that hold an entry
 _THINNEST = 0.04  # the least share of an axis that a block gets, so that a single row shows beside a million

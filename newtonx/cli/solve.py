@@ -10,8 +10,11 @@ from typing import IO
 
 import numpy as np
 
-from newtonx import nonlinear, ranks
-from newtonx.arrays import largest
+from newtonx import nonlinear
+from newtonx._support import ranks
+from newtonx._support.vectors import largest
+from newtonx.api import Solution, least_squares, minimize, solve
+from newtonx.api.options import checked_method
 from newtonx.cli.main import INTERRUPTED
 from newtonx.cli.model import load_model
 from newtonx.cli.output import check_destination, print_json, write_file
@@ -20,8 +23,7 @@ from newtonx.errors import InputError
 from newtonx.linear import Auto
 from newtonx.nonlinear import Status
 from newtonx.nonlinear.display import Display
-from newtonx.program import Program, Solution, least_squares, minimize, solve
-from newtonx.program.options import checked_method
+from newtonx.program import Program
 
 
 def run(arguments: argparse.Namespace) -> int:

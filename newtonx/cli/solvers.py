@@ -7,7 +7,7 @@ from typing import Any
 
 from newtonx import linear
 from newtonx.errors import InputError
-from newtonx.linear.solver import checked_solver
+from newtonx.linear.solvers.base import checked_solver
 
 
 def parse_linear_solver(text: str) -> linear.LinearSolver:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from newtonx.compiled import compiled
+from newtonx._support.compiled import compiled
 
 _MOST_STEPS = 2.5e8  # about half a second
 _STEPS_PER_ENTRY = 50_000  # a small pattern is settled long before that

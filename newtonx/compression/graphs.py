@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx.arrays import entry_rows
+from newtonx._support.validation import entry_rows
 
 MOST_EDGES = 3e7  # no graph is built beyond this, whatever the effort
 

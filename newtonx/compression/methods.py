@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx.arrays import non_negative_number, one_of, sparsity_pattern, whole_number
-from newtonx.compression.bounds import symmetric_bound, two_sided_bound
-from newtonx.compression.coloring import MOST_PAIRS, color_columns, longest_row
-from newtonx.compression.covers import by_direct_cover, by_stars, symmetric_scheme
+from newtonx._support.validation import non_negative_number, one_of, sparsity_pattern, whole_number
+from newtonx.compression.coloring.bounds import symmetric_bound, two_sided_bound
+from newtonx.compression.coloring.greedy import MOST_PAIRS, color_columns, longest_row
+from newtonx.compression.coloring.orders import ORDERS
 from newtonx.compression.graphs import transposed
-from newtonx.compression.merging import merged
-from newtonx.compression.newsam_ramsdell import by_interpolation
-from newtonx.compression.orders import ORDERS
 from newtonx.compression.recovery import by_gather
 from newtonx.compression.result import SYMMETRIC_METHODS, Compression, Scheme, fewest
+from newtonx.compression.schemes.column_segments import by_segments
+from newtonx.compression.schemes.dense_lines import QUICK_PAIRS, by_splitting
+from newtonx.compression.schemes.direct_cover import by_direct_cover, by_stars, symmetric_scheme
+from newtonx.compression.schemes.merged_groups import merged
+from newtonx.compression.schemes.newsam_ramsdell import by_interpolation
+from newtonx.compression.schemes.triangular_substitution import acyclic_colors, by_bicoloring
 from newtonx.compression.seeds import Seeds
-from newtonx.compression.segments import by_segments
-from newtonx.compression.splits import QUICK_PAIRS, by_splitting
-from newtonx.compression.triangular import acyclic_colors, by_bicoloring
 from newtonx.errors import InputError, NewtonxWarning
 
 _LARGE_AMPLIFICATION = 1e6

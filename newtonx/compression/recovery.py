@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx.arrays import entry_rows, largest
-from newtonx.compiled import compiled
+from newtonx._support.compiled import compiled
+from newtonx._support.validation import entry_rows
+from newtonx._support.vectors import largest
 from newtonx.compression.graphs import mirror_entries
 from newtonx.compression.seeds import Seeds
 

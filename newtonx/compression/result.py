@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx.arrays import largest, positive_number
+from newtonx._support.validation import positive_number
+from newtonx._support.vectors import largest
 from newtonx.compression.graphs import mirror_entries
 from newtonx.compression.recovery import Recovery
 from newtonx.compression.seeds import Seeds

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx.memory import require_memory
+from newtonx._support.memory import require_memory
 
 
 @dataclass(frozen=True, eq=False)

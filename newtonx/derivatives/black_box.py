@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from newtonx._support.naming import capitalized, counted
 from newtonx.errors import InputError, NewtonxError, TracingError
-from newtonx.naming import capitalized, counted
 
 DERIVATIVES = ("forward", "central", "complex-step")
 

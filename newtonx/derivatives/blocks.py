@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from newtonx._support.naming import Segment, capitalized
 from newtonx.compression import Compression, compress
 from newtonx.compression.methods import DIRECTIONS
 from newtonx.compression.recovery import by_gather
@@ -14,8 +15,7 @@ from newtonx.compression.seeds import Seeds
 from newtonx.derivatives.black_box import BlackBox
 from newtonx.derivatives.seeded import SeededBlock
 from newtonx.errors import InputError, NewtonxError, TracingError
-from newtonx.linear.blocks import Pattern
-from newtonx.naming import Segment, capitalized
+from newtonx.linear.storage.blocks import Pattern
 from newtonx.tracing import Modes, TracedFunction, find_dependence, find_modes
 
 

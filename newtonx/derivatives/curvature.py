@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
+from newtonx._support.naming import Axis, Segment, capitalized
 from newtonx.derivatives.blocks import DerivativeBlock, Request, prepare_blocks
 from newtonx.derivatives.jacobian import BlockJacobian, Steps
 from newtonx.derivatives.limits import differenced_entries
 from newtonx.derivatives.pattern_check import MOST_UNCOMPRESSED
 from newtonx.derivatives.step_sizes import EPSILON
 from newtonx.errors import TracingError
-from newtonx.naming import Axis, Segment, capitalized
 from newtonx.tracing import TracedFunction, find_modes, trace_function
 
 _MOST_TWICE_DIFFERENCED = 50  # unknowns, since the calls grow with the square of their number

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from newtonx.arrays import first_non_finite
+from newtonx._support.naming import Segment, capitalized
+from newtonx._support.vectors import first_non_finite
 from newtonx.compression.result import probe
 from newtonx.derivatives.black_box import BlackBox
 from newtonx.derivatives.blocks import DerivativeBlock
-from newtonx.derivatives.confirmation import Finding, Schedule, examine
 from newtonx.derivatives.faults import missing_entry, non_finite_entry, not_symmetric
 from newtonx.derivatives.jacobian import BlockJacobian
+from newtonx.derivatives.product_check import Finding, Schedule, examine
 from newtonx.derivatives.scales import NEARBY, natural_sizes, nearby_point
 from newtonx.derivatives.step_sizes import EPSILON, RELATIVE_STEPS, ColumnDifferences, looks_unsuitable, suitable_sizes
 from newtonx.errors import InputError, NewtonxError, NewtonxWarning, NonFiniteError, PatternError
-from newtonx.naming import Segment, capitalized
 from newtonx.tracing import TracedFunction
 
 _SUSPICIOUS, _DISAGREEMENT = 1e-6, 1e-3  # mismatches, relative to the terms of a row

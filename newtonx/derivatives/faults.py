@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from newtonx._support.naming import Segment, capitalized
 from newtonx.derivatives.blocks import DerivativeBlock
 from newtonx.errors import NonFiniteError, PatternError
-from newtonx.naming import Segment, capitalized
 
 
 def missing_entry(

@@ -11,17 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from newtonx.arrays import first_non_finite
+from newtonx._support.memory import require_memory
+from newtonx._support.naming import Segment, capitalized
+from newtonx._support.vectors import first_non_finite
 from newtonx.compression import compress
 from newtonx.derivatives.blocks import DerivativeBlock
-from newtonx.derivatives.confirmation import CLEAR_MISMATCH, GROSS_MISMATCH, Schedule, traced_mismatch
 from newtonx.derivatives.faults import non_finite_entry
 from newtonx.derivatives.limits import differenced_entries
 from newtonx.derivatives.pattern_check import MOST_UNCOMPRESSED, PatternCheck
+from newtonx.derivatives.product_check import CLEAR_MISMATCH, GROSS_MISMATCH, Schedule, traced_mismatch
 from newtonx.derivatives.seeded import BATCH_ELEMENTS, SeededBlock, of_one_argument
 from newtonx.errors import NewtonxWarning, NonFiniteError
-from newtonx.memory import require_memory
-from newtonx.naming import Segment, capitalized
 from newtonx.tracing import TracedFunction, cached_property, ignores_operands
 
 _MOST_RETRY_WORK = 1e10  # elements that a second, forward-only attempt may pass through

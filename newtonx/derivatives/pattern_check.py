@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from newtonx._support.naming import Segment, capitalized
 from newtonx.derivatives.blocks import DerivativeBlock
-from newtonx.derivatives.confirmation import CLEAR_MISMATCH, GROSS_MISMATCH, INEXACT, Confirmation, Finding
 from newtonx.derivatives.faults import missing_entry, not_symmetric
+from newtonx.derivatives.product_check import CLEAR_MISMATCH, GROSS_MISMATCH, INEXACT, Confirmation, Finding
 from newtonx.derivatives.scales import nearby_point, positive_or_one
 from newtonx.errors import AccuracyError, NewtonxWarning
-from newtonx.naming import Segment, capitalized
 from newtonx.tracing import TracedFunction
 from newtonx.tracing.jaxprs import primitive_names
 

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx.arrays import entry_rows
+from newtonx._support.validation import entry_rows
 
 NEARBY = 0.01  # how far a generic point lies from a given one, relative to the size of each element
 

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from newtonx.arrays import first_non_finite, largest_element
-from newtonx.compiled import compiled
+from newtonx._support.compiled import compiled
+from newtonx._support.memory import require_memory
+from newtonx._support.vectors import first_non_finite, largest_element
+from newtonx._support.workspace import empty, in_halves
 from newtonx.compression import Compression
 from newtonx.compression.seeds import Seeds
-from newtonx.memory import require_memory
 from newtonx.tracing import TracedFunction
-from newtonx.workspace import empty, in_halves
 
 # Seeds and steps are batched until one intermediate array holds this many elements (128 MB).
 BATCH_ELEMENTS = 1 << 24

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx.arrays import entry_rows
+from newtonx._support.validation import entry_rows
 from newtonx.compression import compress
 from newtonx.derivatives.scales import column_maxima, natural_sizes, term_sizes
 

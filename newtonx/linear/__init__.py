@@ -1,9 +1,5 @@
 """Linear solvers, for a `Linearization` or for a plain SciPy matrix."""
 
-from newtonx.linear.auto import Auto
-from newtonx.linear.block_substitution import BlockSubstitution
-from newtonx.linear.cholesky import Cholesky
-from newtonx.linear.dense_lu import DenseLU
 from newtonx.linear.distributed.petsc import PETSc
 from newtonx.linear.krylov.bicgstab import BiCGSTAB
 from newtonx.linear.krylov.cg import CG
@@ -14,8 +10,12 @@ from newtonx.linear.preconditioners.custom import CustomPreconditioner
 from newtonx.linear.preconditioners.ilu import ILU
 from newtonx.linear.preconditioners.ilut import ILUT
 from newtonx.linear.preconditioners.jacobi import Jacobi
-from newtonx.linear.solver import LinearSolution, LinearSolver
-from newtonx.linear.sparse_lu import SparseLU
+from newtonx.linear.solvers.auto import Auto
+from newtonx.linear.solvers.base import LinearSolution, LinearSolver
+from newtonx.linear.solvers.block_substitution import BlockSubstitution
+from newtonx.linear.solvers.cholesky import Cholesky
+from newtonx.linear.solvers.dense_lu import DenseLU
+from newtonx.linear.solvers.sparse_lu import SparseLU
 
 __all__ = [
     "AMG",

@@ -5,12 +5,12 @@ It keeps no factors and explains nothing. At any doubt it returns None, and the 
 
 import numpy as np
 
-from newtonx.compiled import compiled
-from newtonx.linear.blocks import BlockLayout, PackedValues, read_only
-from newtonx.linear.matrix import BlockMatrix, once, whole_assembly
-from newtonx.linear.refinement import REFINE_ABOVE
-from newtonx.linear.solver import LinearSolution
-from newtonx.linear.survey import UNDERFLOW, cancellation_limit
+from newtonx._support.compiled import compiled
+from newtonx.linear.checks.backward_error import UNDERFLOW, cancellation_limit
+from newtonx.linear.checks.refinement import REFINE_ABOVE
+from newtonx.linear.solvers.base import LinearSolution
+from newtonx.linear.storage.blocks import BlockLayout, PackedValues, read_only
+from newtonx.linear.storage.matrix import BlockMatrix, once, whole_assembly
 
 _LARGEST = 128
 

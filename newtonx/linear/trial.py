@@ -16,9 +16,9 @@ from typing import IO, Any
 import numpy as np
 
 from newtonx.errors import NewtonxError
-from newtonx.linear.blocks import Values
-from newtonx.linear.matrix import BlockMatrix
-from newtonx.linear.solver import LinearSolver, analyze, solve_reduced
+from newtonx.linear.solvers.base import LinearSolver, analyze, solve_reduced
+from newtonx.linear.storage.blocks import Values
+from newtonx.linear.storage.matrix import BlockMatrix
 
 _SMALL = 2000  # unknowns that no solver takes long over
 _LOADING = 10.0  # seconds allowed, beyond the time limit, for starting the child and compiling kernels

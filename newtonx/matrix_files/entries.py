@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
+from newtonx._support.memory import require_memory
 from newtonx.errors import TooLargeError
-from newtonx.memory import require_memory
 
 SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
 _MIRRORS: dict[str, np.ufunc] = {"symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conjugate}

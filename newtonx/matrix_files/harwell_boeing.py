@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx.arrays import entry_rows
+from newtonx._support.validation import entry_rows
 from newtonx.matrix_files.entries import AsymmetryError, FormatError, assembled, require_room, require_square
 from newtonx.matrix_files.fortran import Format, Line, split_formats
 from newtonx.matrix_files.matrix_market import refuse_missing_banner

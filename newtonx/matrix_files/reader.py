@@ -12,11 +12,11 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
+from newtonx._support.memory import require_memory
 from newtonx.errors import InputError, NewtonxError, TooLargeError
 from newtonx.matrix_files.entries import FormatError, require_room
 from newtonx.matrix_files.harwell_boeing import parse_harwell_boeing
 from newtonx.matrix_files.matrix_market import is_matrix_market, parse_matrix_market
-from newtonx.memory import require_memory
 
 _COMPRESSED = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = {

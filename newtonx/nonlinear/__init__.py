@@ -1,12 +1,12 @@
 """Newton loops. They see a problem only through its residual and its block Jacobian."""
 
-from newtonx.nonlinear.direction import Newton
 from newtonx.nonlinear.history import Iteration, Status
 from newtonx.nonlinear.methods.continuation import Continuation
 from newtonx.nonlinear.methods.dogleg import Dogleg
 from newtonx.nonlinear.methods.fallback import Fallback
 from newtonx.nonlinear.methods.levenberg_marquardt import LevenbergMarquardt
 from newtonx.nonlinear.methods.line_search import LineSearch
+from newtonx.nonlinear.methods.newton import Newton
 from newtonx.nonlinear.methods.pseudo_transient import PseudoTransient
 from newtonx.nonlinear.methods.watchdog import Watchdog
 

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from newtonx.arrays import largest, norm
+from newtonx._support.vectors import largest, norm
 from newtonx.nonlinear import noise
 from newtonx.nonlinear.history import Status
 from newtonx.nonlinear.problem import Point

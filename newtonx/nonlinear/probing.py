@@ -11,9 +11,9 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from newtonx.arrays import largest
+from newtonx._support.vectors import largest
+from newtonx.nonlinear.context import reciprocal
 from newtonx.nonlinear.convergence import relative_change, relative_error
-from newtonx.nonlinear.search import reciprocal
 
 Trial = TypeVar("Trial")
 

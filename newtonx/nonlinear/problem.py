@@ -6,8 +6,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from newtonx.arrays import largest, norm
-from newtonx.linear.matrix import BlockMatrix
+from newtonx._support.vectors import largest, norm
+from newtonx.linear.storage.matrix import BlockMatrix
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,17 +7,17 @@ from functools import cached_property
 
 import numpy as np
 
-from newtonx.arrays import largest, norm
+from newtonx._support.vectors import largest, norm
 from newtonx.errors import SingularError
-from newtonx.linear.solver import analyze
-from newtonx.nonlinear.backtracking import NO_STEP
+from newtonx.linear.solvers.base import analyze
+from newtonx.nonlinear.context import Search, Step, reciprocal
 from newtonx.nonlinear.convergence import NEARLY_SOLVED, ConvergenceTest, Verdict
+from newtonx.nonlinear.driver import Steps
 from newtonx.nonlinear.history import Status
-from newtonx.nonlinear.loop import Steps
+from newtonx.nonlinear.linear_model import DampedFactors, Model, SumOfSquares
 from newtonx.nonlinear.methods.base import Method, Stall
-from newtonx.nonlinear.model import DampedFactors, Model, SumOfSquares
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.search import Search, Step, reciprocal
+from newtonx.nonlinear.trials import NO_STEP
 
 _CORRECTION_RTOL = 1e-4  # a correction serves as an estimate of the error, for which a few digits do
 _REGULARISATION = 1e-6  # beside each column, where a singular Jacobian has no Newton correction

@@ -8,9 +8,9 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from newtonx.linear.blocks import Block, BlockLayout
-from newtonx.linear.matrix import BlockMatrix, once
-from newtonx.linear.products import BlockProduct
+from newtonx.linear.storage.blocks import Block, BlockLayout
+from newtonx.linear.storage.matrix import BlockMatrix, once
+from newtonx.linear.storage.products import BlockProduct
 from newtonx.nonlinear.noise import UNDERFLOW
 
 

@@ -10,20 +10,20 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from newtonx.arrays import largest
+from newtonx._support.naming import capitalized, counted
+from newtonx._support.vectors import largest
 from newtonx.errors import StageError
-from newtonx.linear.matrix import BlockMatrix
-from newtonx.linear.solver import LinearSolver
-from newtonx.naming import capitalized, counted
+from newtonx.linear.solvers.base import LinearSolver
+from newtonx.linear.storage.matrix import BlockMatrix
 from newtonx.nonlinear import noise
-from newtonx.nonlinear.backtracking import NO_STEP
+from newtonx.nonlinear.context import Search, Step
 from newtonx.nonlinear.convergence import FULL_ACCURACY, NEARLY_SOLVED, ConvergenceTest, Tolerance, relative_change
-from newtonx.nonlinear.direction import Newton
 from newtonx.nonlinear.methods.base import Progress, Stall
 from newtonx.nonlinear.methods.line_search import LineSearch
+from newtonx.nonlinear.methods.newton import Newton
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.root_finding import NewtonModel
-from newtonx.nonlinear.search import Search, Step
+from newtonx.nonlinear.trials import NO_STEP
 
 MOST_STEPS = 200  # a root at zero takes about 18 for each order of its multiplicity
 # The outer solve tries many points at which a stage has no solution, so each must fail soon. This many evaluations

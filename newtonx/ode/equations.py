@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from newtonx.linear import LinearSolver
-from newtonx.linear.matrix import BlockMatrix
-from newtonx.linear.solver import Factorization, factorize
+from newtonx.linear.solvers.base import Factorization, factorize
+from newtonx.linear.storage.matrix import BlockMatrix
 from newtonx.ode.path import Path
 from newtonx.ode.programs import Programs
 

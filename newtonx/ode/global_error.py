@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from newtonx.arrays import largest
+from newtonx._support.vectors import largest
 from newtonx.errors import SingularError
 from newtonx.linear import LinearSolver
 from newtonx.ode.brackets import NEGLIGIBLE

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from newtonx._support.naming import counted
 from newtonx.errors import InputError
-from newtonx.naming import counted
 from newtonx.ode.integrators import Integrator
 from newtonx.program import Program
 from newtonx.tracing import TracedFunction, fingerprint, trace_function

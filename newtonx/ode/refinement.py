@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from newtonx.arrays import largest
-from newtonx.linear.auto import solver_or_default
-from newtonx.naming import counted
+from newtonx._support.naming import counted
+from newtonx._support.vectors import largest
+from newtonx.api import Solution, solve
+from newtonx.linear.solvers.auto import solver_or_default
 from newtonx.nonlinear import Fallback, LineSearch
 from newtonx.ode.brackets import Features, find_features, fitted_times, steps_for, steps_holding, updated_brackets
 from newtonx.ode.equations import mesh_parameters
@@ -17,7 +18,6 @@ from newtonx.ode.global_error import GlobalError, global_error
 from newtonx.ode.local_error import ROUNDING, LocalErrors, local_errors
 from newtonx.ode.path import Path
 from newtonx.ode.programs import Programs
-from newtonx.program import Solution, solve
 
 _FINER = 4  # after Newton's method has failed
 _MOST_FAILURES = 3

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from newtonx.arrays import real_array
+from newtonx._support.validation import real_array
 from newtonx.errors import InputError
 from newtonx.ode.path import Path
 from newtonx.ode.programs import Programs

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from newtonx.arrays import positive_number, real_array, whole_number
+from newtonx._support.validation import positive_number, real_array, whole_number
 from newtonx.errors import ConvergenceError, InputError
 from newtonx.linear import LinearSolver
 from newtonx.ode.failures import Attempt

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from newtonx.arrays import real_array
+from newtonx._support.naming import capitalized
+from newtonx._support.validation import real_array
 from newtonx.errors import InputError
-from newtonx.naming import capitalized
 from newtonx.program.variables import Variable
 
 Function = Callable[..., Any]

@@ -8,13 +8,13 @@ from typing import Any, TypedDict
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx.arrays import non_negative_number, one_of, real_array, sparsity_pattern
+from newtonx._support.naming import Segment, capitalized, counted, listed
+from newtonx._support.validation import non_negative_number, one_of, real_array, sparsity_pattern
 from newtonx.compression import METHODS, Compression
 from newtonx.compression.result import SYMMETRIC_METHODS
 from newtonx.derivatives.black_box import DERIVATIVES
 from newtonx.derivatives.blocks import Request
 from newtonx.errors import InputError
-from newtonx.naming import Segment, capitalized, counted, listed
 
 
 class Options(TypedDict, total=False):

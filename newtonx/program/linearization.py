@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from newtonx.arrays import vector_block
+from newtonx._support.validation import vector_block
 from newtonx.linear import Auto, LinearSolver
-from newtonx.linear.auto import solver_or_default
-from newtonx.linear.matrix import BlockMatrix
-from newtonx.linear.reduced import ReducedJacobian, reduced_jacobian, require_room_for_jacobian
-from newtonx.linear.solver import Factorization, factorize, solve_reduced
+from newtonx.linear.solvers.auto import solver_or_default
+from newtonx.linear.solvers.base import Factorization, factorize, solve_reduced
+from newtonx.linear.storage.matrix import BlockMatrix
+from newtonx.linear.systems.reduced import ReducedJacobian, reduced_jacobian, require_room_for_jacobian
 from newtonx.linear.tiny import tiny_newton_step
 from newtonx.program.system import Evaluation, System
 from newtonx.program.unknowns import shaped_vectors

@@ -7,13 +7,13 @@ from typing import Any, Unpack
 import jax
 import numpy as np
 
-from newtonx.arrays import real_array, whole_number
+from newtonx._support.memory import require_memory
+from newtonx._support.naming import capitalized, counted
+from newtonx._support.validation import real_array, whole_number
 from newtonx.derivatives.black_box import BlackBox
 from newtonx.errors import InputError, NewtonxWarning
 from newtonx.linear import LinearSolver
-from newtonx.linear.auto import solver_or_default
-from newtonx.memory import require_memory
-from newtonx.naming import capitalized, counted
+from newtonx.linear.solvers.auto import solver_or_default
 from newtonx.program.arguments import Function, of_variables, per_step_items
 from newtonx.program.differentiation import Differentiation, Options, pattern_height
 from newtonx.program.linearization import Linearization

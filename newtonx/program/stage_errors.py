@@ -4,8 +4,8 @@ import contextlib
 import re
 from collections.abc import Iterator
 
+from newtonx._support.naming import capitalized
 from newtonx.errors import EvaluationError, NewtonxError, NewtonxWarning
-from newtonx.naming import capitalized
 
 # XLA reports an error in a callback as one of its own, with the whole traceback as its text.
 _EXCEPTION_LINE = re.compile(r"^[\w.]*(?:Error|Exception|Interrupt)\b.*", re.MULTILINE)

@@ -5,11 +5,11 @@ import linecache
 import os
 from collections.abc import Iterator
 
+from newtonx._support.naming import aligned, counted
 from newtonx.derivatives.black_box import BlackBox
 from newtonx.errors import NewtonxError
 from newtonx.linear import Auto
-from newtonx.linear.solver import analyze
-from newtonx.naming import aligned, counted
+from newtonx.linear.solvers.base import analyze
 from newtonx.program.stages.base import Stage
 from newtonx.program.system import System
 

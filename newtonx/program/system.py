@@ -9,18 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from newtonx import ranks
-from newtonx.arrays import real_array
+from newtonx._support import ranks
+from newtonx._support.naming import Axis, counted, listed
+from newtonx._support.validation import real_array
 from newtonx.errors import EvaluationError, InputError
-from newtonx.linear.blocks import BlockLayout, StageSpan
-from newtonx.linear.matrix import BlockMatrix
-from newtonx.naming import Axis, counted, listed
+from newtonx.linear.storage.blocks import BlockLayout, StageSpan
+from newtonx.linear.storage.matrix import BlockMatrix
 from newtonx.program.deferred import DeferredDerivatives
-from newtonx.program.packed import Packed
 from newtonx.program.stage_errors import naming_errors
 from newtonx.program.stages.base import Stage
 from newtonx.program.unknowns import Unknowns
 from newtonx.program.variables import Values, Variable, segment_of
+from newtonx.program.xla.fused import Packed
 from newtonx.tracing import cached_property, double_precision
 
 Result = TypeVar("Result")

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from newtonx.arrays import real_array, vector_block
+from newtonx._support.naming import Axis, listed
+from newtonx._support.validation import real_array, vector_block
 from newtonx.errors import InputError
-from newtonx.naming import Axis, listed
 from newtonx.program.variables import Values, Variable, segment_of
 
 Shaped = np.ndarray | dict[str, np.ndarray]

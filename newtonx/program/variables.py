@@ -6,8 +6,8 @@ from typing import Any, NoReturn
 import jax
 import numpy as np
 
+from newtonx._support.naming import Segment
 from newtonx.errors import InputError
-from newtonx.naming import Segment
 
 # The array that each variable has at one point.
 Values = dict["Variable", np.ndarray]

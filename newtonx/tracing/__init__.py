@@ -1,13 +1,13 @@
 """From a function to its jaxpr, and from the jaxpr to the sparsity pattern of its Jacobian."""
 
 from newtonx.tracing.caching import cached_property
-from newtonx.tracing.dependence import Dependence, Modes, find_dependence, find_modes
 from newtonx.tracing.fingerprint import Tracer, fingerprint
 from newtonx.tracing.function import TracedFunction, trace_function
 from newtonx.tracing.jaxprs import outside_any_trace
 from newtonx.tracing.precision import double_precision
-from newtonx.tracing.sealed import InDoublePrecision
+from newtonx.tracing.sparsity.dependence import Dependence, Modes, find_dependence, find_modes
 from newtonx.tracing.usage import ignores_operands
+from newtonx.tracing.x64_primitive import InDoublePrecision
 
 __all__ = [
     "Dependence",

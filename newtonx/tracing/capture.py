@@ -10,8 +10,8 @@ from jax.extend.core import Literal
 from newtonx.errors import TracingError
 from newtonx.tracing import jaxprs
 from newtonx.tracing.custom_rules import Recording, capture_rules, has_custom_rule, trace_derivative
-from newtonx.tracing.facts import is_subnormal
 from newtonx.tracing.jaxprs import Jaxpr
+from newtonx.tracing.sparsity.abstract_values import is_subnormal
 
 
 def hoist_constants(jaxpr: Jaxpr) -> Jaxpr:

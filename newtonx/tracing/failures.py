@@ -5,8 +5,8 @@ import traceback
 
 import jax
 
+from newtonx._support.naming import counted
 from newtonx.errors import TracingError
-from newtonx.naming import counted
 from newtonx.tracing import jaxprs
 
 _OWN_DIRECTORY = os.path.dirname(os.path.dirname(__file__)) + os.sep

@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse as sp
 
 import newtonx as nx
-from newtonx.compression.orders import ORDERS, Incidence, column_order
+from newtonx.compression.coloring.orders import ORDERS, Incidence, column_order
 from tests.compression.patterns import arrowhead, random_matrix
 
 METHODS = ["columns", "rows", "auto"]

@@ -5,8 +5,8 @@ import pytest
 
 import newtonx as nx
 from experiments.compression_tables import CANNES, PUBLISHED
-from newtonx.arrays import sparsity_pattern
-from newtonx.compression.segments import segment_graph
+from newtonx._support.validation import sparsity_pattern
+from newtonx.compression.schemes.column_segments import segment_graph
 
 EFFORT = 0.2  # less than the default, to keep the suite quick
 

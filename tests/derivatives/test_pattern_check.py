@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 
 import newtonx as nx
 from newtonx.derivatives import blocks, pattern_check
-from newtonx.program import packed
 from newtonx.program.objectives import objective
+from newtonx.program.xla import fused
 
 
 @pytest.fixture
@@ -31,7 +31,7 @@ def faulty_detection(monkeypatch):
 @pytest.fixture(params=["packed", "by stages"])
 def either_path(request, monkeypatch):
     if request.param == "by stages":
-        monkeypatch.setattr(packed, "_MOST_STAGES", 0)
+        monkeypatch.setattr(fused, "_MOST_STAGES", 0)
 
 
 def program_of(f, size, **options):

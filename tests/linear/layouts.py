@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx.linear.blocks import Block, BlockLayout, Pattern, StageSpan
-from newtonx.linear.matrix import BlockMatrix
-from newtonx.naming import Axis, Segment
+from newtonx._support.naming import Axis, Segment
+from newtonx.linear.storage.blocks import Block, BlockLayout, Pattern, StageSpan
+from newtonx.linear.storage.matrix import BlockMatrix
 
 
 def random_mask(rng, height, width):

@@ -12,13 +12,13 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import newtonx as nx
+from newtonx._support.thread_warnings import ignored_warnings
 from newtonx.linear import AMG, CG, GMRES, ILUT, Auto, BiCGSTAB, BlockSubstitution, Cholesky, DenseLU, SparseLU
-from newtonx.linear.blocks import Block, Pattern
-from newtonx.linear.extended_hessian import ExtendedHessian, hessian_layout
 from newtonx.linear.kernels.suitesparse import LU_BACKENDS, is_available
-from newtonx.linear.matrix import BlockMatrix
-from newtonx.linear.quiet import ignored_warnings
-from newtonx.linear.solver import factorize
+from newtonx.linear.solvers.base import factorize
+from newtonx.linear.storage.blocks import Block, Pattern
+from newtonx.linear.storage.matrix import BlockMatrix
+from newtonx.linear.systems.extended_hessian import ExtendedHessian, hessian_layout
 from tests.linear.examples import grid
 from tests.linear.layouts import random_system
 
@@ -109,7 +109,7 @@ def test_large_work_arrays_are_not_shared():
 def test_a_thread_may_outlive_the_main_one():
     script = (
         "import threading\n"
-        "from newtonx.workspace import in_halves\n"
+        "from newtonx._support.workspace import in_halves\n"
         "late = lambda: (threading.main_thread().join(), print(sum(in_halves(lambda a, b: b - a, 10, 1e9))))\n"
         "threading.Thread(target=late).start()"
     )

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import newtonx as nx
 from newtonx.linear import AMG, GMRES, SparseLU
-from newtonx.linear.direct import DirectAnalysis
+from newtonx.linear.solvers.direct import DirectAnalysis
 from problems import bratu, dynamical_system
 from tests.pace import slow_after
 

@@ -119,7 +119,7 @@ def test_too_few_equations_point_to_least_squares():
 
 @pytest.mark.parametrize("is_packed", [False, True])
 def test_an_implicit_stage_with_no_solution_gives_up_soon(is_packed, monkeypatch):
-    monkeypatch.setattr("newtonx.program.packed._MOST_STAGES", 12 * is_packed)
+    monkeypatch.setattr("newtonx.program.xla.fused._MOST_STAGES", 12 * is_packed)
     calls = []
 
     def residual(y, x):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import newtonx as nx
 from newtonx.linear import Auto, BlockSubstitution, DenseLU, SparseLU
-from newtonx.linear.direct import DirectAnalysis
+from newtonx.linear.solvers.direct import DirectAnalysis
 
 every_solver = pytest.mark.parametrize("solver", [Auto(), BlockSubstitution(), DenseLU(), SparseLU()], ids=repr)
 

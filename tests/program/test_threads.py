@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import newtonx as nx
-from newtonx.program import packed
+from newtonx.program.xla import fused
 from newtonx.tracing import cached_property
 
 
@@ -47,7 +47,7 @@ def test_threads_that_fill_a_cache_together_get_one_value():
 @pytest.mark.parametrize("is_packed", [True, False])
 def test_threads_share_a_program_from_its_first_use(is_packed, monkeypatch):
     if not is_packed:
-        monkeypatch.setattr(packed, "_MOST_STAGES", 0)
+        monkeypatch.setattr(fused, "_MOST_STAGES", 0)
     p = nx.Program()
     y = p.implicit("y", lambda y, x: jnp.sinh(y) - x, p.input("x", 4), guess=np.zeros(4))
     p.output(lambda z: (jnp.sinh(z / 8) ** 3).sum(), p.repeat("z", lambda z: 2 * z, y, steps=3))

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import newtonx as nx
 from newtonx.tracing import fingerprint
-from tests.tracing.judge import trace
+from tests.tracing.sparsity.dense_ad import trace
 
 X = np.array([0.5, 1.0, 1.5])
 

@@ -11,7 +11,7 @@ from jax.experimental import sparse
 
 from newtonx.errors import InputError, NewtonxWarning, TracingError
 from newtonx.tracing import double_precision
-from tests.tracing.judge import cases, detect, trace
+from tests.tracing.sparsity.dense_ad import cases, detect, trace
 
 X = np.array([1.0, 2.0, 3.0])
 SINGLE = np.array([0.1, 0.2, 0.3], np.float32)

@@ -8,13 +8,13 @@ from collections.abc import Hashable
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx.linear.assembly import Assembly
-from newtonx.linear.blocks import BlockLayout, Pattern, Selection, Values, some_steps
+from newtonx.linear.checks.singularity import singular_as_a_whole, structurally_singular
 from newtonx.linear.kernels.base import ZeroPivotError
-from newtonx.linear.matching import DeficientPatternError, matched_rows, perfect_matching
-from newtonx.linear.matrix import BlockMatrix, whole_assembly
-from newtonx.linear.singular import singular_as_a_whole, structurally_singular
-from newtonx.linear.weighted_matching import heaviest_matching
+from newtonx.linear.matching.cardinality import DeficientPatternError, matched_rows, perfect_matching
+from newtonx.linear.matching.weighted import heaviest_matching
+from newtonx.linear.storage.assembly import Assembly
+from newtonx.linear.storage.blocks import BlockLayout, Pattern, Selection, Values, some_steps
+from newtonx.linear.storage.matrix import BlockMatrix, whole_assembly
 
 
 class Partition:

@@ -11,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from newtonx import ranks
-from newtonx.arrays import norm, positive_number
+from newtonx._support import ranks
+from newtonx._support.naming import counted, listed
+from newtonx._support.validation import positive_number
+from newtonx._support.vectors import norm
 from newtonx.errors import (
     InputError,
     IterationError,
@@ -21,12 +23,11 @@ from newtonx.errors import (
     PreconditionerError,
     TooLargeError,
 )
-from newtonx.linear.blocks import BlockLayout
 from newtonx.linear.distributed.partition import Partition, evident_diagonal, strongest_diagonal
 from newtonx.linear.krylov.systems import stage_weights
-from newtonx.linear.matrix import BlockMatrix
-from newtonx.linear.solver import LinearSolution, LinearSolver
-from newtonx.naming import counted, listed
+from newtonx.linear.solvers.base import LinearSolution, LinearSolver
+from newtonx.linear.storage.blocks import BlockLayout
+from newtonx.linear.storage.matrix import BlockMatrix
 
 _MOST_ROUNDS = 6
 _OUT_OF_MEMORY = 55  # PETSC_ERR_MEM

@@ -10,12 +10,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from newtonx.compiled import compiled
-from newtonx.linear.blocks import Pattern, read_only
+from newtonx._support.compiled import compiled
+from newtonx._support.memory import require_memory
+from newtonx._support.workspace import empty, in_halves
 from newtonx.linear.kernels.base import ZeroPivotError
 from newtonx.linear.kernels.tridiagonal import factor_tridiagonal, substitute_tridiagonal
-from newtonx.memory import require_memory
-from newtonx.workspace import empty, in_halves
+from newtonx.linear.storage.blocks import Pattern, read_only
 
 _NO_ORDER = np.empty(0, np.uint32)
 # No order makes a longer row part of a narrow band, and SciPy's search is quadratic in it.

@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from newtonx.linear.blocks import Pattern
+from newtonx.linear.storage.blocks import Pattern
 
 
 class ZeroPivotError(Exception):

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from newtonx.linear.blocks import Pattern
 from newtonx.linear.kernels.banded import BandedKernel
 from newtonx.linear.kernels.base import Kernel
 from newtonx.linear.kernels.dense import DenseKernel
 from newtonx.linear.kernels.diagonal import DiagonalKernel
 from newtonx.linear.kernels.superlu import AdaptiveSuperLUKernel, SuperLUKernel
-from newtonx.linear.matching import perfect_matching
+from newtonx.linear.matching.cardinality import perfect_matching
+from newtonx.linear.storage.blocks import Pattern
 
 _BAND_WORK_PER_ROW = 2000  # beyond this many updates a row, SuperLU is faster
 _BAND_STORAGE_PER_ENTRY = 24

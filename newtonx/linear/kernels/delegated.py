@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from newtonx._support.naming import Segment
 from newtonx.errors import IterationError
-from newtonx.linear.blocks import BlockLayout, Pattern, Values
-from newtonx.linear.direct import DirectAnalysis
+from newtonx.linear.checks.singularity import SingularBlockError
+from newtonx.linear.checks.symmetry import Mirror
 from newtonx.linear.kernels.base import Kernel, KernelFactors, ZeroPivotError
 from newtonx.linear.kernels.choice import choose_kernel
-from newtonx.linear.matrix import BlockMatrix
 from newtonx.linear.report import block_report
-from newtonx.linear.singular import SingularBlockError
-from newtonx.linear.solver import Factorization, LinearSolver
-from newtonx.linear.symmetry import Mirror
-from newtonx.naming import Segment
+from newtonx.linear.solvers.base import Factorization, LinearSolver
+from newtonx.linear.solvers.direct import DirectAnalysis
+from newtonx.linear.storage.blocks import BlockLayout, Pattern, Values
+from newtonx.linear.storage.matrix import BlockMatrix
 
 _USEFUL = 0.1  # a block solved this far still serves, since the whole system is refined afterwards
 

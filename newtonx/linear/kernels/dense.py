@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 
-from newtonx.compiled import compiled
-from newtonx.linear.blocks import Pattern
+from newtonx._support.compiled import compiled
 from newtonx.linear.kernels.base import ZeroPivotError
+from newtonx.linear.storage.blocks import Pattern
 
 
 class DenseFactors:

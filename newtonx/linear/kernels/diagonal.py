@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from newtonx.compiled import compiled
-from newtonx.linear.blocks import read_only
+from newtonx._support.compiled import compiled
 from newtonx.linear.kernels.base import ZeroPivotError
+from newtonx.linear.storage.blocks import read_only
 
 
 @dataclass(frozen=True)

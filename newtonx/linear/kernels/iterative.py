@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx.arrays import largest
-from newtonx.compiled import compiled
+from newtonx._support.compiled import compiled
+from newtonx._support.vectors import largest
 from newtonx.errors import PreconditionerError
-from newtonx.linear.blocks import Pattern, read_only
+from newtonx.linear.checks.symmetry import Mirror
 from newtonx.linear.kernels.base import Kernel, KernelFactors, LateZeroPivotError, ZeroPivotError
 from newtonx.linear.krylov.bicgstab import BiCGSTAB
 from newtonx.linear.krylov.cg import CG
@@ -20,7 +20,7 @@ from newtonx.linear.preconditioners.amg import AMG
 from newtonx.linear.preconditioners.base import Builder, Inverse
 from newtonx.linear.preconditioners.ilu import ILU
 from newtonx.linear.report import block_report
-from newtonx.linear.symmetry import Mirror
+from newtonx.linear.storage.blocks import Pattern, read_only
 
 _DOMINANT = 0.9  # the mean of (a row's other entries) / (its diagonal), up to which ILU(0) converges quickly
 _DIFFUSIVE = 0.9  # the share of rows that must look like a Laplacian's for multigrid

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from newtonx.compiled import compiled
+from newtonx._support.compiled import compiled
 from newtonx.linear.kernels.base import ZeroPivotError
 
 _SINGULAR, _NO_ROOM = -1, -2

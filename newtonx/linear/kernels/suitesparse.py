@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from newtonx._support.memory import require_memory
+from newtonx._support.thread_warnings import ignored_warnings
 from newtonx.errors import MissingExtraError, NotDefiniteError, TooLargeError
-from newtonx.linear.blocks import Pattern
 from newtonx.linear.kernels.base import LateZeroPivotError, ZeroPivotError
-from newtonx.linear.quiet import ignored_warnings
-from newtonx.memory import require_memory
+from newtonx.linear.storage.blocks import Pattern
 
 LU_BACKENDS = ("klu", "umfpack")
 _lock = threading.RLock()

@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from newtonx._support.memory import require_memory
 from newtonx.errors import TooLargeError
-from newtonx.linear.blocks import Pattern, read_only
 from newtonx.linear.kernels.base import KernelFactors, ZeroPivotError, reciprocal_row_sums
 from newtonx.linear.kernels.left_looking import factor_left_looking
-from newtonx.memory import require_memory
+from newtonx.linear.storage.blocks import Pattern, read_only
 
 ORDERINGS = {"colamd": "COLAMD", "minimum-degree": "MMD_ATA", "natural": "NATURAL", "column-count": "NATURAL"}
 

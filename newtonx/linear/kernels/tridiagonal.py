@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from newtonx.compiled import compiled_with_fusion
+from newtonx._support.compiled import compiled_with_fusion
 
 
 @compiled_with_fusion

@@ -8,22 +8,22 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx.arrays import non_negative_number, one_of, whole_number
+from newtonx._support.validation import non_negative_number, one_of, whole_number
 from newtonx.errors import InputError, PreconditionerError
-from newtonx.linear.block_substitution import BlockSubstitution
-from newtonx.linear.blocks import BlockLayout
-from newtonx.linear.diagnosis import raise_if_singular, require_symmetry
+from newtonx.linear.checks.diagnosis import raise_if_singular, require_symmetry
+from newtonx.linear.checks.singularity import singular_as_a_whole
 from newtonx.linear.kernels.base import ZeroPivotError
-from newtonx.linear.krylov.judged import Method, solve_each
+from newtonx.linear.krylov.driver import Method, solve_each
 from newtonx.linear.krylov.restarts import Cycle, Operator
 from newtonx.linear.krylov.systems import IteratedSystem
-from newtonx.linear.matching import perfect_matching
-from newtonx.linear.matrix import BlockMatrix, once, whole_assembly
+from newtonx.linear.matching.cardinality import perfect_matching
 from newtonx.linear.preconditioners.base import Inverse, Preconditioner
 from newtonx.linear.preconditioners.custom import FixedOperator, UsersInverse, is_operator
 from newtonx.linear.preconditioners.ilu import ILU
-from newtonx.linear.singular import singular_as_a_whole
-from newtonx.linear.solver import LinearSolution, LinearSolver, analyze
+from newtonx.linear.solvers.base import LinearSolution, LinearSolver, analyze
+from newtonx.linear.solvers.block_substitution import BlockSubstitution
+from newtonx.linear.storage.blocks import BlockLayout
+from newtonx.linear.storage.matrix import BlockMatrix, once, whole_assembly
 
 
 @dataclass(frozen=True, repr=False)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from newtonx.arrays import dot, norm
+from newtonx._support.vectors import dot, norm
 from newtonx.linear.krylov.base import KrylovSolver
 from newtonx.linear.krylov.restarts import Cycle, Operator
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from newtonx.arrays import whole_number
+from newtonx._support.memory import require_memory
+from newtonx._support.validation import whole_number
 from newtonx.linear.krylov.base import KrylovSolver
 from newtonx.linear.krylov.restarts import Cycle, Operator
-from newtonx.memory import require_memory
 
 _SHORTEST, _LONGEST = 30, 1000
 _MOST_ELEMENTS = 20_000_000

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from newtonx.arrays import norm
+from newtonx._support.vectors import norm
 
 Operator = Callable[[np.ndarray], np.ndarray]
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from newtonx.linear.blocks import BlockLayout, as_slice
 from newtonx.linear.krylov.restarts import Operator
-from newtonx.linear.matrix import BlockMatrix
-from newtonx.linear.reduced import reduced_jacobian
+from newtonx.linear.storage.blocks import BlockLayout, as_slice
+from newtonx.linear.storage.matrix import BlockMatrix
+from newtonx.linear.systems.reduced import reduced_jacobian
 
 _UNSEEN = 10.0  # a stage's equation may be this much smaller than a typical output before it is weighted up
 

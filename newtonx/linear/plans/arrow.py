@@ -6,16 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from newtonx.compiled import compiled, compiled_in_any_order
-from newtonx.linear.assembly import Assembly
-from newtonx.linear.blocks import Block, Selection, Values, as_slice
+from newtonx._support.compiled import compiled, compiled_in_any_order
+from newtonx._support.workspace import in_halves
 from newtonx.linear.kernels.base import ZeroPivotError
 from newtonx.linear.kernels.dense import DenseFactors
 from newtonx.linear.kernels.diagonal import DiagonalKernel
 from newtonx.linear.plans.base import Factors, Plan
 from newtonx.linear.plans.border import Bordered
 from newtonx.linear.plans.leaf import Leaf
-from newtonx.workspace import in_halves
+from newtonx.linear.storage.assembly import Assembly
+from newtonx.linear.storage.blocks import Block, Selection, Values, as_slice
 
 _WIDEST = 3  # the passes grow as its square
 

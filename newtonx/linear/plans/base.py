@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from newtonx.linear.blocks import Values
+from newtonx.linear.storage.blocks import Values
 
 
 class Factors(Protocol):

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx.compiled import compiled
-from newtonx.linear.blocks import Block, Pattern, Selection, Values
-from newtonx.linear.equilibration import factor_equilibrated
+from newtonx._support.compiled import compiled
+from newtonx._support.naming import counted
+from newtonx._support.workspace import empty
+from newtonx.linear.checks.singularity import SingularBlockError
 from newtonx.linear.kernels.base import KernelFactors, ZeroPivotError
 from newtonx.linear.kernels.dense import DenseFactors, DenseKernel
+from newtonx.linear.matching.equilibration import factor_equilibrated
 from newtonx.linear.plans.base import Factors, Plan, indented
 from newtonx.linear.plans.leaf import PlacedFactors
-from newtonx.linear.products import BlockProduct
-from newtonx.linear.singular import SingularBlockError
-from newtonx.naming import counted
-from newtonx.workspace import empty
+from newtonx.linear.storage.blocks import Block, Pattern, Selection, Values
+from newtonx.linear.storage.products import BlockProduct
 
 _CHUNK_ELEMENTS = 1 << 21  # bounds the work arrays when many vectors pass through A^-1
 _MOST_RESPONSES = 4

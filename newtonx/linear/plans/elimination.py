@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from newtonx.compiled import compiled
-from newtonx.linear.assembly import Assembly
-from newtonx.linear.blocks import Block, Pattern, Selection, StageSpan, Values, as_slice
+from newtonx._support.compiled import compiled
+from newtonx._support.naming import listed
 from newtonx.linear.plans.base import Factors, Plan, indented
 from newtonx.linear.plans.tiles import Tiles, flattened
-from newtonx.linear.products import BlockProduct
-from newtonx.naming import listed
+from newtonx.linear.storage.assembly import Assembly
+from newtonx.linear.storage.blocks import Block, Pattern, Selection, StageSpan, Values, as_slice
+from newtonx.linear.storage.products import BlockProduct
 
 _WORK_PER_ENTRY = 16  # a product is not even tried if it takes more multiplications than this per entry allowed
 

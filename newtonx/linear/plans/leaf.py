@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from newtonx.linear.assembly import Assembly
-from newtonx.linear.blocks import BlockLayout, Pattern, Selection, Values
-from newtonx.linear.equilibration import factor_equilibrated
+from newtonx._support.naming import counted
+from newtonx.linear.checks.singularity import SingularBlockError
 from newtonx.linear.kernels.base import Kernel, KernelFactors, ZeroPivotError
-from newtonx.linear.matching import perfect_matching
-from newtonx.linear.matrix import whole_assembly
-from newtonx.linear.singular import SingularBlockError
-from newtonx.naming import counted
+from newtonx.linear.matching.cardinality import perfect_matching
+from newtonx.linear.matching.equilibration import factor_equilibrated
+from newtonx.linear.storage.assembly import Assembly
+from newtonx.linear.storage.blocks import BlockLayout, Pattern, Selection, Values
+from newtonx.linear.storage.matrix import whole_assembly
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,10 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from newtonx.linear.assembly import Assembly
-from newtonx.linear.blocks import Block, BlockLayout, Pattern, Selection, StageSpan
+from newtonx._support.naming import listed
 from newtonx.linear.kernels.base import Kernel
 from newtonx.linear.kernels.choice import choose_kernel
-from newtonx.linear.matching import DeficientPatternError
+from newtonx.linear.matching.cardinality import DeficientPatternError
 from newtonx.linear.plans.arrow import as_arrow
 from newtonx.linear.plans.base import Plan
 from newtonx.linear.plans.border import Border, Bordered
@@ -18,7 +17,8 @@ from newtonx.linear.plans.leaf import Identity, Leaf
 from newtonx.linear.plans.sweep import Sweep
 from newtonx.linear.plans.tiles import Tiles, among, cut, flattened, stage_groups, without
 from newtonx.linear.plans.triangular import Triangular, irreducible_parts
-from newtonx.naming import listed
+from newtonx.linear.storage.assembly import Assembly
+from newtonx.linear.storage.blocks import Block, BlockLayout, Pattern, Selection, StageSpan
 
 _TINY = 16  # a part of this size is cheaper to factor whole than to take apart
 _SMALL = 5000  # in a part of this size, eliminating a short stage costs more in calls than it saves

@@ -8,15 +8,15 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx.compiled import compiled
-from newtonx.linear.blocks import Block, Pattern, Values, as_slice, read_only
-from newtonx.linear.equilibration import Equilibration, factor_equilibrated
+from newtonx._support.compiled import compiled
+from newtonx._support.memory import require_memory
+from newtonx.linear.checks.singularity import SingularBlockError
 from newtonx.linear.kernels.banded import BandedFactors, BandedKernel, ZeroPivotAtStepError, solve_step, work_vector
 from newtonx.linear.kernels.base import Kernel, KernelFactors, ZeroPivotError
 from newtonx.linear.kernels.tridiagonal import solve_dominant
-from newtonx.linear.products import IDENTITY, form_of, subtract_product
-from newtonx.linear.singular import SingularBlockError
-from newtonx.memory import require_memory
+from newtonx.linear.matching.equilibration import Equilibration, factor_equilibrated
+from newtonx.linear.storage.blocks import Block, Pattern, Values, as_slice, read_only
+from newtonx.linear.storage.products import IDENTITY, form_of, subtract_product
 
 
 @dataclass(frozen=True)

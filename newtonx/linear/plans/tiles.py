@@ -5,8 +5,8 @@ import itertools
 from collections.abc import Collection, Mapping, Sequence
 from typing import TypeVar
 
-from newtonx.linear.blocks import Block, BlockLayout, StageSpan
-from newtonx.naming import Axis
+from newtonx._support.naming import Axis
+from newtonx.linear.storage.blocks import Block, BlockLayout, StageSpan
 
 # The blocks in each pair of a row group and a column group. Pairs with no entry are left out.
 Tiles = dict[tuple[range, range], list[Block]]

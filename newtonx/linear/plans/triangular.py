@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, maximum_flow
 
-from newtonx.linear.blocks import Block, Values
-from newtonx.linear.matching import DeficientPatternError
+from newtonx.linear.matching.cardinality import DeficientPatternError
 from newtonx.linear.plans.base import Factors, Plan
-from newtonx.linear.products import BlockProduct
+from newtonx.linear.storage.blocks import Block, Values
+from newtonx.linear.storage.products import BlockProduct
 
 
 def irreducible_parts(

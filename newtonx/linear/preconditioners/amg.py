@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx.arrays import one_of
+from newtonx._support.thread_warnings import ignored_warnings
+from newtonx._support.validation import one_of
 from newtonx.errors import PreconditionerError
-from newtonx.linear.blocks import Pattern
 from newtonx.linear.preconditioners.arrangement import Arrangement, Arranger
 from newtonx.linear.preconditioners.base import Builder, Inverse, Preconditioner
-from newtonx.linear.quiet import ignored_warnings
+from newtonx.linear.storage.blocks import Pattern
 
 _COARSEST = 100
 

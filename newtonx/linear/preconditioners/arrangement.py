@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from newtonx.compiled import compiled
-from newtonx.linear.blocks import Pattern, read_only
-from newtonx.linear.symmetry import diagonal_entries
-from newtonx.linear.weighted_matching import heaviest_matching
+from newtonx._support.compiled import compiled
+from newtonx.linear.checks.symmetry import diagonal_entries
+from newtonx.linear.matching.weighted import heaviest_matching
+from newtonx.linear.storage.blocks import Pattern, read_only
 
 _DRIFT = 10.0  # an arrangement is kept until a diagonal entry has lost this factor against the rest of its row
 

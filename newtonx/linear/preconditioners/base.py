@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from newtonx.linear.blocks import Pattern
+from newtonx.linear.checks.singularity import singular_as_a_whole, structurally_singular
 from newtonx.linear.kernels.base import ZeroPivotError
-from newtonx.linear.matching import DeficientPatternError, perfect_matching
-from newtonx.linear.matrix import BlockMatrix, whole_assembly
-from newtonx.linear.singular import singular_as_a_whole, structurally_singular
+from newtonx.linear.matching.cardinality import DeficientPatternError, perfect_matching
+from newtonx.linear.storage.blocks import Pattern
+from newtonx.linear.storage.matrix import BlockMatrix, whole_assembly
 
 
 class Inverse(LinearOperator):

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from newtonx.errors import InputError
-from newtonx.linear.blocks import Pattern
 from newtonx.linear.preconditioners.base import Builder, Inverse, Preconditioner
+from newtonx.linear.storage.blocks import Pattern
 
 
 @dataclass(frozen=True)

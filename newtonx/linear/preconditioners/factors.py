@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx.compiled import compiled
+from newtonx._support.compiled import compiled
 from newtonx.errors import PreconditionerError
-from newtonx.linear.blocks import Pattern
 from newtonx.linear.preconditioners.arrangement import Arrangement
 from newtonx.linear.preconditioners.base import Inverse
+from newtonx.linear.storage.blocks import Pattern
 
 _SMALLEST_PIVOT = 1e-12  # of the scaled matrix, whose largest entry in each row is near 1
 _STAND_IN_PIVOT = 1e-2  # a change of rank one, which costs a Krylov method about one more iteration

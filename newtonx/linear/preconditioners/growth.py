@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from newtonx.compiled import compiled
+from newtonx._support.compiled import compiled
+from newtonx._support.memory import memory_limit
 from newtonx.errors import TooLargeError
-from newtonx.memory import memory_limit
 
 _BYTES_PER_ENTRY = 36  # an index and a value, held three times over while the arrays are doubled
 

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx.arrays import whole_number
-from newtonx.compiled import compiled
-from newtonx.linear.blocks import Pattern
+from newtonx._support.compiled import compiled
+from newtonx._support.validation import whole_number
+from newtonx.linear.checks.symmetry import diagonal_entries
 from newtonx.linear.preconditioners.arrangement import Arranger
 from newtonx.linear.preconditioners.base import Builder, Preconditioner
 from newtonx.linear.preconditioners.factors import IncompleteFactors, reciprocal_pivot, require_finite_factors
 from newtonx.linear.preconditioners.growth import doubled, most_entries, refuse_fill
-from newtonx.linear.symmetry import diagonal_entries
+from newtonx.linear.storage.blocks import Pattern
 
 
 @dataclass(frozen=True)

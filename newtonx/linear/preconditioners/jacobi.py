@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from newtonx.linear.blocks import Pattern
 from newtonx.linear.preconditioners.arrangement import Arrangement, Arranger
 from newtonx.linear.preconditioners.base import Builder, Inverse, Preconditioner
+from newtonx.linear.storage.blocks import Pattern
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from newtonx.arrays import norm
+from newtonx._support.vectors import norm
 from newtonx.errors import InputError
-from newtonx.nonlinear.backtracking import NO_STEP
-from newtonx.nonlinear.direction import Newton
+from newtonx.nonlinear.context import Search, Step, reciprocal, weighted_ratio
+from newtonx.nonlinear.methods.newton import Newton
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.search import Search, Step, reciprocal, weighted_ratio
+from newtonx.nonlinear.trials import NO_STEP
 
 _STALLED = 0.999
 _SETTLED = 1e-7

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from newtonx.arrays import norm
-from newtonx.nonlinear.backtracking import NO_STEP
+from newtonx._support.vectors import norm
+from newtonx.nonlinear.context import Search, Step, is_negligible, weighted_ratio
 from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.search import Search, Step, is_negligible, weighted_ratio
+from newtonx.nonlinear.trials import NO_STEP
 
 _MOST_TRIALS = 12
 _STRAIGHT, _TOO_BENT = 0.95, 0.6  # cosines between successive tangents

@@ -5,13 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from newtonx.arrays import norm, positive_number
+from newtonx._support.validation import positive_number
+from newtonx._support.vectors import norm
 from newtonx.errors import SingularError
-from newtonx.linear.solver import LinearSolution
-from newtonx.nonlinear.direction import Directions
+from newtonx.linear.solvers.base import LinearSolution
+from newtonx.nonlinear.context import Search, Step, is_negligible
 from newtonx.nonlinear.methods.base import NewtonMethod
+from newtonx.nonlinear.methods.newton import Directions
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.search import Search, Step, is_negligible
 
 _ACCEPTED, _POOR, _GOOD = 1e-4, 0.1, 0.5  # shares of the predicted gain
 _MOST_TRIALS = 30

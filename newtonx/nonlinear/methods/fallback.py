@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from newtonx.arrays import largest
+from newtonx._support.vectors import largest
 from newtonx.errors import AccuracyError, InputError, NewtonxError, SingularError, TooLargeError
-from newtonx.nonlinear.backtracking import NO_STEP
+from newtonx.nonlinear.context import Search, Step
 from newtonx.nonlinear.methods.base import Method, Progress, Stall
 from newtonx.nonlinear.methods.continuation import Continuation
 from newtonx.nonlinear.methods.dogleg import Dogleg
@@ -16,7 +16,7 @@ from newtonx.nonlinear.methods.line_search import LineSearch
 from newtonx.nonlinear.methods.pseudo_transient import PseudoTransient
 from newtonx.nonlinear.methods.watchdog import Watchdog
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.search import Search, Step
+from newtonx.nonlinear.trials import NO_STEP
 
 _SLOW = 0.5  # a method is set aside if it does not halve the residual within its patience
 _NEARBY = 0.1  # the relative change in x, and in the residual, of a start that is moved off a singular point

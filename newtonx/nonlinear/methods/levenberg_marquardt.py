@@ -8,15 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from newtonx.arrays import norm, positive_number
+from newtonx._support.validation import positive_number
+from newtonx._support.vectors import norm
 from newtonx.errors import SingularError
-from newtonx.linear.solver import LinearSolution
+from newtonx.linear.solvers.base import LinearSolution
+from newtonx.nonlinear.context import Search, Step
 from newtonx.nonlinear.convergence import EPSILON, relative_change
+from newtonx.nonlinear.linear_model import DampedFactors, SumOfSquares
 from newtonx.nonlinear.methods.base import Method
-from newtonx.nonlinear.model import DampedFactors, SumOfSquares
 from newtonx.nonlinear.noise import UNDERFLOW
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.search import Search, Step
 
 _LEAST, _MOST = 1e-30, 1e20  # damping
 _NOISE = 1e-13  # a gain this small cannot be measured

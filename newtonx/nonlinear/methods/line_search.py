@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from newtonx.arrays import norm, one_of
-from newtonx.nonlinear.backtracking import MOST_HALVINGS, SUFFICIENT_DECREASE
-from newtonx.nonlinear.direction import Directions
+from newtonx._support.validation import one_of
+from newtonx._support.vectors import norm
+from newtonx.nonlinear.context import Search, Step, is_negligible, reciprocal
 from newtonx.nonlinear.methods.base import NewtonMethod
+from newtonx.nonlinear.methods.newton import Directions
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.search import Search, Step, is_negligible, reciprocal
+from newtonx.nonlinear.trials import MOST_HALVINGS, SUFFICIENT_DECREASE
 
 _CLEAR_PROGRESS = 0.1  # which either merit accepts
 _INEXACT_HALVINGS = 3  # before a loose or stale direction is solved again

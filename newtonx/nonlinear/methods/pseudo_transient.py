@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from newtonx.arrays import largest, norm, positive_number
+from newtonx._support.validation import positive_number
+from newtonx._support.vectors import largest, norm
 from newtonx.errors import AccuracyError, InputError, SingularError
+from newtonx.nonlinear.context import Search, Step
+from newtonx.nonlinear.linear_model import SumOfSquares
 from newtonx.nonlinear.methods.base import Method
-from newtonx.nonlinear.model import SumOfSquares
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.search import Search, Step
 
 _MOST_TRIALS = 20
 _WORST_RISE = 10.0

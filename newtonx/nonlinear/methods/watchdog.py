@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
-from newtonx.arrays import norm, whole_number
-from newtonx.nonlinear.backtracking import MOST_HALVINGS, NO_STEP
-from newtonx.nonlinear.direction import Directions
+from newtonx._support.validation import whole_number
+from newtonx._support.vectors import norm
+from newtonx.nonlinear.context import Search, Step, is_negligible, weighted_ratio
 from newtonx.nonlinear.methods.base import NewtonMethod
 from newtonx.nonlinear.methods.line_search import searched_step
+from newtonx.nonlinear.methods.newton import Directions
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.search import Search, Step, is_negligible, weighted_ratio
+from newtonx.nonlinear.trials import MOST_HALVINGS, NO_STEP
 
 _CONVERGING = 0.7  # a step that leaves this share of the residual is on its way down from an overshoot
 

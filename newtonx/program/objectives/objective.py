@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from newtonx._support.naming import counted
 from newtonx.compression import Compression, compress
 from newtonx.errors import InputError, TracingError
-from newtonx.linear.augmented import AdjointLayout
-from newtonx.linear.blocks import Block
-from newtonx.linear.extended_hessian import ExtendedHessian, hessian_layout
-from newtonx.linear.products import BlockProduct
-from newtonx.linear.reduced import reduced_jacobian
-from newtonx.naming import counted
+from newtonx.linear.storage.blocks import Block
+from newtonx.linear.storage.products import BlockProduct
+from newtonx.linear.systems.augmented import AdjointLayout
+from newtonx.linear.systems.extended_hessian import ExtendedHessian, hessian_layout
+from newtonx.linear.systems.reduced import reduced_jacobian
 from newtonx.program.objectives.curvature import StageCurvature, curvature_values
 from newtonx.program.objectives.pattern import hessian_pattern
 from newtonx.program.objectives.sweeps import StageSweep, Sweeps

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from newtonx.arrays import first_non_finite
+from newtonx._support.naming import Axis
+from newtonx._support.vectors import first_non_finite
 from newtonx.errors import NonFiniteError
 from newtonx.linear import Auto
-from newtonx.linear.blocks import Block, BlockLayout, StageSpan, as_slice
-from newtonx.linear.matrix import BlockMatrix
-from newtonx.linear.products import BlockProduct
-from newtonx.linear.solver import Factorization, factorize
-from newtonx.naming import Axis
+from newtonx.linear.solvers.base import Factorization, factorize
+from newtonx.linear.storage.blocks import Block, BlockLayout, StageSpan, as_slice
+from newtonx.linear.storage.matrix import BlockMatrix
+from newtonx.linear.storage.products import BlockProduct
 from newtonx.program.stages.base import Columns, Stage
 from newtonx.program.stages.repeated import ExplicitRepeat, scan_of
 from newtonx.program.variables import Values, segment_of

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from newtonx.arrays import first_non_finite
+from newtonx._support.naming import Segment, capitalized
+from newtonx._support.vectors import first_non_finite
 from newtonx.derivatives.black_box import BlackBox
 from newtonx.derivatives.blocks import DerivativeBlock, prepare_blocks
 from newtonx.derivatives.differences import Jacobian
 from newtonx.derivatives.jacobian import Steps
 from newtonx.errors import NonFiniteError
-from newtonx.linear.blocks import Block
-from newtonx.naming import Segment, capitalized
+from newtonx.linear.storage.blocks import Block
 from newtonx.program.differentiation import Differentiation
 from newtonx.program.variables import Values, Variable
 from newtonx.tracing import TracedFunction, cached_property, double_precision

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from newtonx._support.naming import OutputSegment, Segment
 from newtonx.derivatives.differences import Jacobian, jacobian_of
-from newtonx.linear.blocks import Block, Pattern
-from newtonx.naming import OutputSegment, Segment
+from newtonx.linear.storage.blocks import Block, Pattern
 from newtonx.program.stages.base import Columns, Stage
 from newtonx.program.variables import Values, Variable, segment_of
 from newtonx.tracing import TracedFunction, cached_property

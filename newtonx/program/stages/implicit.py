@@ -7,23 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from newtonx._support.naming import Segment, capitalized, counted
 from newtonx.derivatives.blocks import DerivativeBlock
 from newtonx.derivatives.differences import Jacobian, jacobian_of
 from newtonx.derivatives.jacobian import BlockJacobian
 from newtonx.errors import AccuracyError, InputError, SingularError, StageError
 from newtonx.linear import Auto
-from newtonx.linear.blocks import BlockLayout
-from newtonx.linear.matrix import BlockMatrix
-from newtonx.linear.solver import LinearSolver, analyze
-from newtonx.naming import Segment, capitalized, counted
-from newtonx.nonlinear.backtracking import OUTSIDE_DOMAIN
+from newtonx.linear.solvers.base import LinearSolver, analyze
+from newtonx.linear.storage.blocks import BlockLayout
+from newtonx.linear.storage.matrix import BlockMatrix
 from newtonx.nonlinear.stage_newton import solve_stage
-from newtonx.program.callbacks import HostSolver
+from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
 from newtonx.program.stage_errors import naming_errors
 from newtonx.program.stages.base import Stage
-from newtonx.program.stages.native_kernels import native_kernel
-from newtonx.program.stages.traced_newton import TracedSolver
 from newtonx.program.variables import Values, Variable
+from newtonx.program.xla.callbacks import HostSolver
+from newtonx.program.xla.native_kernels import native_kernel
+from newtonx.program.xla.stage_solver import TracedSolver
 from newtonx.tracing import TracedFunction, cached_property
 
 

@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from newtonx._support.memory import require_memory
+from newtonx._support.naming import Segment, capitalized
 from newtonx.derivatives.jacobian import BlockJacobian, Steps
 from newtonx.errors import InputError
-from newtonx.linear.blocks import Block, Pattern
-from newtonx.linear.solver import LinearSolver
-from newtonx.memory import require_memory
-from newtonx.naming import Segment, capitalized
+from newtonx.linear.solvers.base import LinearSolver
+from newtonx.linear.storage.blocks import Block, Pattern
 from newtonx.program.stages.base import Columns, Reading, Stage
 from newtonx.program.stages.implicit import RootFinder, residual_names
-from newtonx.program.stages.traced_newton import TracedSolver
 from newtonx.program.variables import Values, Variable, segment_of
+from newtonx.program.xla.stage_solver import TracedSolver
 from newtonx.tracing import TracedFunction, cached_property
 
 

@@ -9,10 +9,10 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from newtonx.errors import TooLargeError
-from newtonx.tracing import boolean
-from newtonx.tracing.facts import Fact
-from newtonx.tracing.interpreter import Analysis, Operation
-from newtonx.tracing.rows import Rows, section
+from newtonx.tracing.sparsity import boolean
+from newtonx.tracing.sparsity.abstract_values import Fact
+from newtonx.tracing.sparsity.index_sets import Rows, section
+from newtonx.tracing.sparsity.interpreter import Analysis, Operation
 from newtonx.tracing.splitting.graph import Node, Value, constant
 
 Facts = dict[Value, Fact]

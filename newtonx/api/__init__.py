@@ -1,0 +1,29 @@
+"""The entry points, one in each file. They join programs to the nonlinear and linear solvers."""
+
+from newtonx.api.compare import Comparison, compare
+from newtonx.api.hessian import gradient, hessian, hessian_operator
+from newtonx.api.implicit_function import implicit_function
+from newtonx.api.minimize import Minimum, minimize
+from newtonx.api.solution import Solution
+from newtonx.api.solve import least_squares, solve
+from newtonx.api.sparse_jacobian import sparse_jacobian, sparsity
+from newtonx.api.trace import trace
+from newtonx.linear.trial import Trial
+
+__all__ = [
+    "Comparison",
+    "Minimum",
+    "Solution",
+    "Trial",
+    "compare",
+    "gradient",
+    "hessian",
+    "hessian_operator",
+    "implicit_function",
+    "least_squares",
+    "minimize",
+    "solve",
+    "sparse_jacobian",
+    "sparsity",
+    "trace",
+]

@@ -1,0 +1,138 @@
+"""Try every applicable solver on one Newton step."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+from newtonx._support.naming import aligned
+from newtonx._support.validation import positive_number
+from newtonx._support.vectors import norm
+from newtonx.api.trace import as_program
+from newtonx.errors import InputError
+from newtonx.linear import (
+    AMG,
+    CG,
+    CGS,
+    GMRES,
+    ILU,
+    ILUT,
+    Auto,
+    BiCGSTAB,
+    BlockSubstitution,
+    Cholesky,
+    DenseLU,
+    SparseLU,
+)
+from newtonx.linear.checks.diagnosis import is_symmetric
+from newtonx.linear.kernels.suitesparse import LU_BACKENDS, is_available
+from newtonx.linear.kernels.superlu import ORDERINGS
+from newtonx.linear.solvers.base import LinearSolver, checked_solver
+from newtonx.linear.storage.matrix import BlockMatrix
+from newtonx.linear.trial import Trial, Trials
+from newtonx.program.program import Program
+
+_HEADER = ("solver", "set-up ms", "solve ms", "nonzeros", "iterations", "residual", "distance")
+
+
+class Comparison(tuple[Trial, ...]):
+    """A `Trial` for each solver. It prints as a table."""
+
+    @property
+    def fastest(self) -> Trial | None:
+        """The successful trial with the least time at each new point."""
+        return min((t for t in self if not t.failure), key=lambda trial: trial.solve_seconds or 0.0, default=None)
+
+    def __str__(self) -> str:
+        rows: list[tuple[str, ...]] = []
+        remarks: list[str] = []
+        for trial in self:
+            name = repr(trial.solver)
+            if remark := trial.failure or "; ".join(trial.notes):
+                remarks.append(f"[{len(remarks) + 1}] {remark}")
+                name += f" [{len(remarks)}]"
+            rows.append((name, *_cells(trial)))
+        fastest = [f"Fastest at each new point: {self.fastest.solver!r}"] if self.fastest else []
+        return "\n".join([*aligned([_HEADER, *rows], right=range(1, len(_HEADER))), "", *remarks, *fastest])
+
+
+def compare(
+    program: Program | Callable[[Any], Any],
+    x0: Any,
+    solvers: Sequence[LinearSolver] | None = None,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    rtol: float = 1e-8,
+    time_limit: float = 10.0,
+    callback: Callable[[Trial], object] | None = None,
+) -> Comparison:
+    """Time linear solvers on the Newton step at `x0`. One that fails or would not fit is a row with its reason.
+
+    Args:
+        program: A `Program`, or a JAX function of one array.
+        x0: The point.
+        solvers: The default is every solver that applies.
+        parameters: Replacements for the declared values of parameters.
+        rtol: The tolerance of the default iterative solvers.
+        time_limit: About how many seconds each solver gets. It does not bind one that holds a function of yours.
+        callback: Called with each trial as it ends, before its distance is known.
+
+    Reference: Hossain, On the Computation of Sparse Jacobian Matrices and Newton Steps, 1998, section 4.2.
+
+    >>> import newtonx as nx
+    >>> from newtonx.linear import CGS, SparseLU
+    >>> [trial.iterations for trial in nx.compare(lambda x: x**3 - 8, [1, 3], [SparseLU(), CGS()])]
+    [0, 1]
+    """
+    time_limit = positive_number(time_limit, "time_limit")
+    if solvers is not None and not isinstance(solvers, list | tuple):
+        raise InputError(f"solvers must be a list of solvers from newtonx.linear, not {solvers!r}.")
+    lin = as_program(program, x0).linearize(x0, parameters)
+    lin._system.require_square()
+    chosen = _applicable(lin._matrix, rtol) if solvers is None else solvers
+    trials = []
+    with Trials(time_limit) as runner:
+        for solver in [checked_solver(solver, "Each of solvers") for solver in chosen]:
+            trials.append(runner.run(solver, lin._matrix, -lin.residual))
+            if callback:
+                callback(trials[-1])
+        direct = next((trial.dx for trial in trials if not trial.failure and trial.iterations == 0), None)
+        if direct is None and solvers is not None:
+            direct = runner.run(BlockSubstitution(), lin._matrix, -lin.residual).dx
+    return Comparison(
+        trial
+        if direct is None or trial.dx is None
+        else dataclasses.replace(trial, distance=norm(trial.dx - direct) / (norm(direct) or 1.0))
+        for trial in trials
+    )
+
+
+def _applicable(matrix: BlockMatrix, rtol: float) -> Iterator[LinearSolver]:
+    is_staged = bool(matrix.layout.stages)
+    suits_cg = not is_staged and is_symmetric(matrix)
+    yield from (Auto(), BlockSubstitution(), *map(SparseLU, ORDERINGS))
+    yield from (SparseLU(backend=backend) for backend in LU_BACKENDS if is_available(backend))
+    yield DenseLU()
+    if suits_cg and is_available("cholmod"):
+        yield Cholesky()
+    for preconditioner in (ILU(0), ILU(1), ILUT(1e-3)):
+        yield from (method(preconditioner, rtol) for method in (BiCGSTAB, CGS, GMRES))
+    if suits_cg:
+        yield from (CG("auto", rtol), CG(ILU(0), rtol), CG(AMG(), rtol))
+    if is_staged:
+        yield from (method(None, rtol, system="reduced") for method in (BiCGSTAB, GMRES))
+        yield BlockSubstitution(BiCGSTAB(ILU(0), rtol))
+    else:
+        yield from (GMRES(AMG(), rtol), GMRES(None, rtol))
+
+
+def _cells(trial: Trial) -> tuple[str, ...]:
+    if trial.setup_seconds is None or trial.solve_seconds is None:
+        return ("failed", "", "", "", "", "")
+    return (
+        f"{1e3 * trial.setup_seconds:,.1f}",
+        f"{1e3 * trial.solve_seconds:,.1f}",
+        f"{trial.nonzeros:,}",
+        f"{trial.iterations:,}",
+        f"{trial.relative_residual:.1e}",
+        "" if trial.distance is None else f"{trial.distance:.1e}",
+    )

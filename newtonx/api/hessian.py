@@ -1,0 +1,163 @@
+"""The gradient and the Hessian of a scalar output."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from newtonx._support.memory import require_memory
+from newtonx._support.validation import one_of, vector_block
+from newtonx.api.trace import trace
+from newtonx.compression.result import probe
+from newtonx.derivatives.product_check import GROSS_MISMATCH, INEXACT
+from newtonx.derivatives.scales import positive_or_one
+from newtonx.derivatives.step_sizes import RELATIVE_STEPS, ColumnDifferences, suitable_sizes
+from newtonx.program.objectives.objective import Objective, Product, objective_of
+from newtonx.program.program import Program
+from newtonx.program.system import Evaluation
+from newtonx.program.variables import Values
+
+Scalar = Program | Callable[[Any], Any]
+
+_CHUNK_ELEMENTS = 1 << 21
+
+
+def gradient(program: Scalar, x: Any, parameters: Mapping[str, Any] | None = None) -> Any:
+    """The gradient of a scalar output, shaped like the inputs. Only one stage's tape, or one step's, is held at a time.
+
+    A plain function is traced first, at every call. In a loop, pass `trace(f, x)` instead.
+
+    Reference: Embaye, The Determination of Structured Hessian Matrices via Automatic Differentiation, 2014, figure 4.2.
+
+    >>> import newtonx as nx
+    >>> nx.gradient(lambda x: (x**2).sum(), [1, 2])
+    array([2., 4.])
+    """
+    objective = prepared(program, x, "gradient")
+    return objective.system.unknowns.shaped(objective.gradient(_evaluated(objective, x, parameters)[0]))
+
+
+def hessian(
+    program: Scalar, x: Any, method: str = "explicit", *, parameters: Mapping[str, Any] | None = None
+) -> np.ndarray:
+    """The dense n x n Hessian of a scalar output, over the flattened inputs.
+
+    Args:
+        program: A `Program`, or a JAX function, which is traced first.
+        x: The point.
+        method: "explicit" multiplies the sparse Jacobians and Hessians of the stages. "implicit" replaces those
+            Jacobians by AD products, which suits stages that are dense. "differences" differences the gradient, and
+            gives about seven digits.
+        parameters: Replacements for the declared values of parameters.
+
+    Reference: Embaye, The Determination of Structured Hessian Matrices via Automatic Differentiation, 2014, chapter 5.
+
+    >>> import newtonx as nx
+    >>> nx.hessian(lambda x: x[0] * x[1] ** 2, [1, 2])
+    array([[0., 4.],
+           [4., 2.]])
+    """
+    one_of(method, "method", ("explicit", "implicit", "differences"))
+    objective = prepared(program, x, "hessian")
+    objective.system.require_traceable("hessian")
+    size = objective.system.unknowns.size
+    require_memory(
+        16.0 * size * size, f"The dense {size:,} x {size:,} Hessian", "Use `hessian_operator`, which gives H v."
+    )
+    evaluation, data = _evaluated(objective, x, parameters)
+    if method != "differences":
+        return _assembled(objective, _product(objective, evaluation, method), np.abs(evaluation.x), INEXACT)
+    x, at_x = evaluation.x, objective.gradient(evaluation)
+
+    def gradient_at(point: np.ndarray) -> np.ndarray:
+        return objective.gradient(objective.system.evaluate(point, data, evaluation))
+
+    steps = (x + RELATIVE_STEPS["forward"] * _sizes(objective, gradient_at, x, at_x)) - x
+
+    def product(seeds: np.ndarray) -> np.ndarray:
+        """With D H D, for the diagonal D of the steps."""
+        return np.array([steps * (gradient_at(x + steps * seed) - at_x) for seed in seeds])
+
+    result = _assembled(objective, product, np.ones(size), GROSS_MISMATCH)
+    result /= steps
+    result /= steps[:, None]
+    return np.tril(result) + np.tril(result, -1).T
+
+
+def hessian_operator(
+    program: Scalar, x: Any, method: str = "explicit", *, parameters: Mapping[str, Any] | None = None
+) -> LinearOperator:
+    """The Hessian as a SciPy operator on flat vectors, with the arguments of `hessian` and its two exact methods.
+
+    >>> import newtonx as nx
+    >>> nx.hessian_operator(lambda x: x[0] * x[1] ** 2, [1, 2]) @ [1, 0]
+    array([0., 4.])
+    """
+    one_of(method, "method", ("explicit", "implicit"))
+    objective = prepared(program, x, "hessian_operator")
+    objective.system.require_traceable("hessian_operator")
+    size, product = objective.system.unknowns.size, _product(objective, _evaluated(objective, x, parameters)[0], method)
+
+    def apply(vectors: np.ndarray) -> np.ndarray:
+        if np.iscomplexobj(vectors):
+            return apply(vectors.real) + 1j * apply(vectors.imag)
+        return _in_chunks(objective, product, vector_block(vectors, "v", size)[0]).T
+
+    return LinearOperator((size, size), apply, apply, apply, np.float64, apply)
+
+
+def prepared(program: Scalar, x: Any, caller: str) -> Objective:
+    return objective_of((program if isinstance(program, Program) else trace(program, x))._system, caller)
+
+
+def _evaluated(objective: Objective, x: Any, parameters: Mapping[str, Any] | None) -> tuple[Evaluation, Values]:
+    system = objective.system
+    return system.evaluate(system.unknowns.flatten(x), data := system.data(parameters)), data
+
+
+def _product(objective: Objective, evaluation: Evaluation, method: str) -> Product:
+    return objective.implicit(evaluation) if method == "implicit" else objective.explicit(evaluation)[1]().multiply
+
+
+def _sizes(objective: Objective, gradient_at: Product, x: np.ndarray, at_x: np.ndarray) -> np.ndarray:
+    """The size of each unknown, for differences of the gradient. The Hessian's diagonal suffices to find them."""
+    compression, size = objective.compression, len(x)
+    # No two neighbours share a colour of a star colouring, so its passes give the diagonal directly.
+    colors = np.arange(size) if compression is None else compression._forward.groups
+    diagonal, first = sp.eye_array(size, dtype=bool, format="csr"), np.maximum(np.abs(x), 1.0)
+
+    def sizes(colors: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        return suitable_sizes(ColumnDifferences(gradient_at, diagonal, colors), x, at_x, first, "forward", wanted)
+
+    # Moving all the unknowns at once shows cheaply which of them need a closer look.
+    return sizes(colors, (x == 0) | (sizes(np.zeros(size, int), np.ones(size, bool)) != first))
+
+
+def _assembled(objective: Objective, product: Product, sizes: np.ndarray, tolerance: float) -> np.ndarray:
+    """From as few products as the Hessian's own pattern allows, if one more product confirms the result."""
+    if (compression := objective.compression) is not None:
+        vector = probe(len(sizes)) * positive_or_one(sizes)
+        products = _in_chunks(objective, product, np.ascontiguousarray(np.vstack([compression.forward_seed.T, vector])))
+        matrix = compression.recover(products[:-1].T)
+        if np.all(np.abs(matrix @ vector - products[-1]) <= tolerance * (abs(matrix) @ np.abs(vector))):
+            return matrix.toarray()
+    rows = np.eye(objective.system.unknowns.size)
+    _in_chunks(objective, product, rows, rows)
+    rows += rows.T
+    rows /= 2
+    return rows
+
+
+def _in_chunks(
+    objective: Objective, product: Product, vectors: np.ndarray, out: np.ndarray | None = None
+) -> np.ndarray:
+    """The chunks are all of one size, since a kernel is compiled for each."""
+    result = np.empty_like(vectors) if out is None else out
+    chunks = max(1, -(-len(vectors) * objective.width // _CHUNK_ELEMENTS))
+    size = max(1, -(-len(vectors) // chunks))
+    for start in range(0, len(vectors), size):
+        part = vectors[start : start + size]
+        result[start : start + size] = product(np.pad(part, ((0, size - len(part)), (0, 0))))[: len(part)]
+    return result

@@ -1,0 +1,126 @@
+"""Minimise a scalar output."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from newtonx._support.naming import counted
+from newtonx._support.validation import whole_number
+from newtonx._support.vectors import largest
+from newtonx.api.hessian import Scalar, prepared
+from newtonx.api.options import checked_tolerance
+from newtonx.api.solution import REMEDIES, Solution, advice, concluded, shortfall
+from newtonx.api.solve import Callback, reporter
+from newtonx.errors import EvaluationError
+from newtonx.linear import LinearSolver
+from newtonx.linear.solvers.auto import solver_or_default
+from newtonx.linear.systems.extended_hessian import ExtendedHessian
+from newtonx.nonlinear import Status
+from newtonx.nonlinear.convergence import Tolerance
+from newtonx.nonlinear.driver import Outcome, run
+from newtonx.nonlinear.minimize.minimizer import GRADIENT_TOLERANCE, Minimizer
+from newtonx.nonlinear.problem import Point
+from newtonx.program.objectives.objective import Objective
+from newtonx.program.variables import Values
+
+_REMEDIES = REMEDIES | {
+    Status.STALLED: "No step lowers the objective, which may have a kink here.",
+    Status.ROUNDING_FLOOR: "x is as exact as float64 allows. Leave `tol` out, or raise it.",
+    Status.UNBOUNDED: "The objective falls without end. Check its sign, or add a term that bounds it.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Minimum(Solution):
+    """A `Solution` whose `residual` is the flat gradient, and whose `x` after a failure is the lowest point.
+
+    Attributes:
+        value: The objective at `x`.
+    """
+
+    value: float
+
+
+def minimize(
+    program: Scalar,
+    x0: Any,
+    *,
+    tol: float | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    linear_solver: LinearSolver | None = None,
+    max_steps: int = 1000,
+    callback: Callback | None = None,
+    progress: bool = False,
+    throw: bool = True,
+) -> Minimum:
+    """Find a local minimum by Newton's method on the sparse extended Hessian, with a line search.
+
+    An indefinite Hessian is shifted. It succeeds where the gradient has a root by the test of `solve`, with 1e-8 in
+    place of 1e-10 if `tol` is left out, and no lower point is found nearby. From a saddle or a maximum it moves on, and
+    a plateau is a failure. The other arguments are those of `solve`.
+
+    Reference: Embaye, The Determination of Structured Hessian Matrices via Automatic Differentiation, 2014, (4.18).
+
+    >>> import newtonx as nx
+    >>> print(abs(nx.minimize(lambda x: (x**2 - 4) ** 2, 0).x).round(6))
+    2.0
+    """
+    objective = prepared(program, x0, "minimize")
+    system = objective.system
+    system.require_traceable("minimize")
+    tolerance, max_steps = checked_tolerance(tol, GRADIENT_TOLERANCE), whole_number(max_steps, "max_steps", 0)
+    landscape = _Landscape(objective, system.data(parameters))
+    goal = Minimizer(landscape, solver_or_default(linear_solver, "linear_solver"), tolerance)
+    start, report = system.unknowns.flatten(x0), reporter(system, callback, progress)
+
+    def describe(outcome: Outcome) -> Minimum:
+        point = outcome.point
+        return Minimum(
+            x=system.unknowns.shaped((point.x if point else start).copy()),
+            success=outcome.status is Status.CONVERGED,
+            status=outcome.status,
+            message=_message(outcome, landscape, tolerance),
+            residual=point.residual.copy() if point else np.full(len(start), np.nan),
+            values=system.named_values(point.state) if point else {},
+            history=outcome.history,
+            value=float(point.state.residual[0]) if point else np.nan,
+            error=outcome.verdict.error,
+        )
+
+    return concluded(lambda outcome: run(goal, start, max_steps, report, outcome), describe, throw)
+
+
+@dataclass
+class _Landscape:
+    objective: Objective
+    data: Values
+    latest_error: EvaluationError | None = None  # that the user's function raised at a trial point
+
+    def evaluate(self, x: np.ndarray, near: Point | None) -> tuple[float, Any]:
+        try:
+            evaluation = self.objective.system.evaluate(x, self.data, near.state if near else None)
+        except EvaluationError as error:
+            self.latest_error = error
+            raise
+        return float(evaluation.residual[0]), evaluation
+
+    def differentiate(self, state: Any) -> tuple[np.ndarray, Callable[[], ExtendedHessian]]:
+        return self.objective.explicit(state)
+
+
+def _message(outcome: Outcome, landscape: _Landscape, tolerance: Tolerance) -> str:
+    point = outcome.point
+    if point is None:
+        return f"The minimisation could not start ({outcome.status}). {outcome.cause or ''}".rstrip()
+    steps, value = counted(max(len(outcome.history) - 1, 0), "step"), point.state.residual[0]
+    if outcome.status is Status.CONVERGED:
+        return f"Converged in {steps} to a minimum of {value:.10g}; the largest slope is {largest(point.residual):.3g}."
+    unknowns = landscape.objective.system.unknowns.axis
+    steepest = unknowns.element(int(np.argmax(np.abs(point.residual))))
+    return (
+        f"The minimisation failed after {steps} ({outcome.status}), at {value:.10g}: the largest slope is "
+        f"{point.largest:.3g}, for {steepest}{shortfall(outcome, tolerance)}. "
+        f"{advice(outcome, _REMEDIES, unknowns, landscape.latest_error)}"
+    ).rstrip()

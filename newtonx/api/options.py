@@ -1,0 +1,88 @@
+"""Check the options of a solve, and bring them into flat vectors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from newtonx import nonlinear
+from newtonx._support.naming import listed
+from newtonx._support.validation import non_negative_number, real_array
+from newtonx.errors import InputError
+from newtonx.nonlinear.convergence import ROOT_TOLERANCE, Tolerance
+from newtonx.nonlinear.methods.base import Method
+from newtonx.nonlinear.problem import Bounds
+from newtonx.program.system import System
+from newtonx.program.unknowns import Unknowns
+
+
+def checked_method(method: Any) -> Method:
+    """An object, or the name of its class in any spelling."""
+    if isinstance(method, Method):
+        return method
+    exported = (getattr(nonlinear, name) for name in nonlinear.__all__)
+    classes = {cls.__name__.lower(): cls for cls in exported if issubclass(cls, Method)}
+    key = "".join(filter(str.isalpha, method)).lower() if isinstance(method, str) else None
+    if key not in classes:
+        choices = listed([f"{cls.__name__}()" for cls in classes.values()], total=0)
+        raise InputError(f"method must be one of {choices}, not {method!r}.")
+    return classes[key]()
+
+
+def checked_tolerance(tol: Any, default: float = ROOT_TOLERANCE) -> Tolerance:
+    return Tolerance.of(None if tol is None else non_negative_number(tol, "tol"), default)
+
+
+def checked_bounds(bounds: Any, unknowns: Unknowns, x0: np.ndarray) -> Bounds | None:
+    if bounds is None:
+        return None
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's
+        bounds = bounds.lb, bounds.ub
+    if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
+        raise InputError(f"bounds must be a pair (lower, upper), not {bounds!r:.60}.")
+    lower = _per_unknown(bounds[0], "the lower bound", unknowns, -np.inf)
+    upper = _per_unknown(bounds[1], "the upper bound", unknowns, np.inf)
+    for i in np.flatnonzero(lower > upper)[:1]:
+        raise InputError(
+            f"The lower bound of {unknowns.axis.element(i)}, {lower[i]:g}, is above its upper, {upper[i]:g}."
+        )
+    for i in np.flatnonzero((x0 < lower) | (x0 > upper))[:1]:
+        raise InputError(
+            f"The start {unknowns.axis.element(i)} = {x0[i]:g} is outside its bounds [{lower[i]:g}, {upper[i]:g}]."
+        )
+    return Bounds(lower, upper)
+
+
+def checked_x_scale(x_scale: Any, unknowns: Unknowns) -> np.ndarray | None:
+    return None if x_scale is None else _positive(_per_unknown(x_scale, "x_scale", unknowns, 1.0), "x_scale")
+
+
+def checked_scale(scale: Any, system: System) -> np.ndarray | None:
+    if scale is None:
+        return None
+    array = real_array(scale, "scale", copy=False)
+    if len(system.outputs) == 1 and array.shape == system.outputs[0].variable.shape:
+        array = array.reshape(-1)
+    return _positive(real_array(array, "scale", (system.equation_count,)), "scale")
+
+
+def _per_unknown(value: Any, name: str, unknowns: Unknowns, default: float) -> np.ndarray:
+    """One number for all, an array like the input, or a dict by input, in which some may be left out."""
+    names = [variable.name for variable in unknowns.inputs]
+    by_name = value if isinstance(value, Mapping) else dict.fromkeys(names, value)
+    if unknown := [repr(key) for key in by_name if key not in names]:
+        raise InputError(f"{name} names {listed(unknown)}, but the inputs are {listed([repr(key) for key in names])}.")
+    parts = []
+    for variable in unknowns.inputs:
+        given = by_name.get(variable.name)
+        label = f"{name} of {variable.name}"
+        parts.append(real_array(default if given is None else given, label, variable.shape, finite=False).reshape(-1))
+        if np.isnan(parts[-1]).any():
+            raise InputError(f"{label} must not be NaN.")
+    return np.concatenate(parts)
+
+
+def _positive(array: np.ndarray, name: str) -> np.ndarray:
+    if not np.all((array > 0) & (array < np.inf)):
+        raise InputError(f"{name} must be positive and finite: it holds typical sizes.")
+    return array

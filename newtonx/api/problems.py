@@ -1,0 +1,121 @@
+"""A program as the Newton loops see it: in its inputs alone, or lifted, with the stages as unknowns too."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from newtonx._support.naming import Axis, listed
+from newtonx._support.validation import real_array
+from newtonx._support.vectors import first_non_finite
+from newtonx.errors import EvaluationError, InputError, NonFiniteError
+from newtonx.linear.storage.matrix import BlockMatrix
+from newtonx.linear.systems.augmented import with_scaled_outputs
+from newtonx.nonlinear.problem import Point
+from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
+from newtonx.program.stage_errors import naming_errors
+from newtonx.program.stages.implicit import ImplicitStage
+from newtonx.program.system import System
+from newtonx.program.variables import Values
+from newtonx.tracing import double_precision
+
+
+class ReducedProblem:
+    """The state of each point is an `Evaluation`."""
+
+    is_lifted = False
+
+    def __init__(self, system: System, data: Values, scale: np.ndarray | None, *, is_fit: bool = False) -> None:
+        self.system, self._data, self._scale = system, data, scale
+        self.is_fit = is_fit
+        self.is_scaled = is_fit or scale is not None  # a fit's weights define its minimum
+        self.latest_error: EvaluationError | None = None  # that the user's function raised at a trial point
+        self._starts_warm = any(isinstance(stage, ImplicitStage) for stage in system.stages)
+
+    @property
+    def equation_names(self) -> Axis:
+        return self.system.equation_names
+
+    def evaluate(self, x: np.ndarray, near: Point | None) -> Point:
+        try:
+            return self._evaluate(x, near)
+        except EvaluationError as error:
+            self.latest_error = error
+            raise
+
+    def columns(self, point: Point) -> np.ndarray:
+        return point.x if self.is_lifted else self.system.columns(point.state)
+
+    def _evaluate(self, x: np.ndarray, near: Point | None) -> Point:
+        evaluation = self.system.evaluate(x, self._data, near.state if near and self._starts_warm else None)
+        return Point(x, self._scaled(evaluation.residual), evaluation)
+
+    def confirm(self, point: Point) -> Point:
+        """Warm starts may have followed another root of an implicit stage than the one that its guess leads to."""
+        if not self._starts_warm:
+            return point
+        try:
+            cold = self.evaluate(point.x, None)
+        except OUTSIDE_DOMAIN:
+            return point  # the guess leads nowhere from here, so the root that was followed is the only candidate
+        self._starts_warm = False
+        return cold
+
+    def differentiate(self, point: Point) -> BlockMatrix:
+        matrix = self.system.differentiate(point.state)
+        return matrix if self._scale is None else with_scaled_outputs(matrix, 1 / self._scale)
+
+    def _scaled(self, residual: np.ndarray) -> np.ndarray:
+        if self._scale is None:
+            return residual
+        with np.errstate(over="ignore"):
+            scaled = residual / self._scale
+        if (row := first_non_finite(scaled)) is not None:
+            raise NonFiniteError(f"{self.system.equation_names.element(row)} overflows when it is divided by `scale`.")
+        return scaled
+
+
+class LiftedProblem(ReducedProblem):
+    """Unknowns and equations are the columns and rows of the extended Jacobian."""
+
+    is_lifted = True
+
+    @property
+    def equation_names(self) -> Axis:
+        return self.system.layout.rows
+
+    def start(self, x: np.ndarray, guess: Any) -> np.ndarray:
+        """A stage with no guess of its own starts from its declaration."""
+        values, guesses = self._data | self.system.unknowns.split(x), checked_guesses(self.system, guess)
+        with double_precision():
+            for stage in self.system.stages:
+                with naming_errors(stage.traced.label):
+                    stage.assign(values, guesses[stage.unknowns] if stage.unknowns in guesses else stage.guess(values))
+        return np.concatenate([x, *(values[stage.unknowns].reshape(-1) for stage in self.system.stages)])
+
+    def _evaluate(self, x: np.ndarray, near: Point | None) -> Point:
+        evaluation, defects = self.system.evaluate_lifted(x, self._data)
+        return Point(x, np.concatenate([defects, self._scaled(evaluation.residual)]), evaluation)
+
+    def confirm(self, point: Point) -> Point:
+        return point
+
+
+def checked_guesses(system: System, guess: Any) -> Values:
+    """The `values` of an earlier solution will do: its inputs and parameters are passed over."""
+    if guess is not None and not isinstance(guess, Mapping):
+        raise InputError(f"guess must be a dict from the names of stages to arrays, not {type(guess).__name__}.")
+    guess = guess or {}
+    known = {variable.name for stage in system.stages for variable in (stage.variable, stage.unknowns)}
+    others = {*system.parameters, *(variable.name for variable in system.unknowns.inputs)}
+    if unknown := [repr(name) for name in guess if name not in known and name not in others]:
+        names = listed([repr(stage.variable.name) for stage in system.stages]) or "none"
+        raise InputError(f"guess names {listed(unknown)}, but the stages of this program are {names}.")
+    guesses = {}
+    for stage in system.stages:
+        if name := next((v.name for v in (stage.unknowns, stage.variable) if v.name in guess), None):
+            array = real_array(guess[name], f"the guess for {name!r}", copy=False)
+            if array.shape == stage.variable.shape:  # one state stands for every step
+                array = np.broadcast_to(array, stage.unknowns.shape)
+            guesses[stage.unknowns] = real_array(array, f"the guess for {name!r}", stage.unknowns.shape)
+    return guesses

@@ -1,0 +1,145 @@
+"""The end of a solve, in the user's own shapes and words."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+
+from newtonx._support.naming import Axis, counted, listed
+from newtonx.api.problems import ReducedProblem
+from newtonx.errors import ConvergenceError, EvaluationError, NonFiniteError, SingularError
+from newtonx.nonlinear import Iteration, Status
+from newtonx.nonlinear.convergence import Tolerance
+from newtonx.nonlinear.driver import Outcome
+
+REMEDIES = {
+    Status.STEP_LIMIT: "Raise `max_steps`, or start closer to a solution.",
+    Status.STALLED: "There may be no root near here, so try another start.",
+    Status.STALLED_AT_BOUND: "The residual would fall beyond the bounds. Widen them, or try another start.",
+    Status.ROUNDING_FLOOR: "x is as exact as float64 allows, and what is left is rounding error. Leave `tol` out "
+    "or raise it, or set `scale` to the typical size of each equation's terms.",
+    Status.PLATEAU: "So this point cannot be told from a minimum at infinity. Start elsewhere, or set `bounds`.",
+    Status.STOPPED: "The callback asked for that.",
+    Status.INTERRUPTED: "",
+}
+_FIT_REMEDIES = REMEDIES | {
+    Status.STALLED: "No step lowers the sum of squares, although its slope is not zero. The function may have a kink "
+    "here, or a derivative rule that is wrong."
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The end of a solve.
+
+    Attributes:
+        x: The solution or, after a failure, the iterate with the smallest residual. It is shaped like the inputs.
+        success: Whether the test of convergence passed at `x`.
+        status: Why the solve ended.
+        message: The same in words, with a remedy after a failure.
+        residual: F(x), not scaled. It is NaN if the start could not be evaluated.
+        values: Every input, parameter and stage at `x`, by name.
+        history: The start, then one row for each step.
+        error: An estimate of the largest relative error of an unknown, leaving out those that are zero to within
+            their error. It is infinite if there is none, as after most failures.
+    """
+
+    x: Any
+    success: bool
+    status: Status
+    message: str
+    residual: np.ndarray = field(repr=False)
+    values: dict[str, np.ndarray] = field(repr=False)
+    history: list[Iteration] = field(repr=False)
+    error: float = field(default=math.inf, kw_only=True)
+
+
+class SingularConvergenceError(ConvergenceError, SingularError):
+    """A failed solve can be caught by its cause too."""
+
+
+class NonFiniteConvergenceError(ConvergenceError, NonFiniteError):
+    pass
+
+
+class EvaluationConvergenceError(ConvergenceError, EvaluationError):
+    pass
+
+
+Result = TypeVar("Result", bound=Solution)
+
+_ERROR_BY_CAUSE: dict[type, type[ConvergenceError]] = {
+    SingularError: SingularConvergenceError,
+    NonFiniteError: NonFiniteConvergenceError,
+    EvaluationError: EvaluationConvergenceError,
+}
+
+
+def concluded(pursue: Callable[[Outcome], None], describe: Callable[[Outcome], Result], throw: bool) -> Result:
+    """Run a solve and return its result, or raise its failure. Whatever else ends it carries the best iterate too."""
+    outcome = Outcome()
+    try:
+        pursue(outcome)
+    except (Exception, KeyboardInterrupt) as error:
+        if outcome.point is not None or isinstance(error, KeyboardInterrupt):
+            vars(error).setdefault("solution", describe(outcome))
+        raise
+    result = describe(outcome)
+    if throw and not result.success:
+        kinds = (error for cause, error in _ERROR_BY_CAUSE.items() if isinstance(outcome.cause, cause))
+        raise next(kinds, ConvergenceError)(result.message, result) from outcome.cause
+    return result
+
+
+def solution_of(outcome: Outcome, problem: ReducedProblem, x0: np.ndarray, tolerance: Tolerance) -> Solution:
+    system, state = problem.system, outcome.point.state if outcome.point else None
+    return Solution(
+        x=system.unknowns.shaped((state.x if state else x0).copy()),
+        success=outcome.status is Status.CONVERGED,
+        status=outcome.status,
+        message=_message(outcome, problem, tolerance),
+        residual=state.residual.copy() if state else np.full(system.equation_count, np.nan),
+        values=system.named_values(state) if state else {},
+        history=outcome.history,
+        error=outcome.verdict.error,
+    )
+
+
+def shortfall(outcome: Outcome, tolerance: Tolerance) -> str:
+    """Say which part of the test a point fails, as the end of a sentence on its residual."""
+    if outcome.point is None or outcome.point.largest <= tolerance.residual:
+        return ", but a small residual proves nothing while x has not settled" if outcome.cause is None else ""
+    return f", and tol is {tolerance.residual:.3g}" if tolerance.is_strict else ""
+
+
+def advice(outcome: Outcome, remedies: dict[Status, str], unknowns: Axis, latest_error: Exception | None) -> str:
+    """Say why a solve failed, and what to try."""
+    verdict = outcome.verdict
+    detail = verdict.detail.format(unknown=unknowns.element(verdict.unknown or 0))
+    parts = [detail, str(outcome.cause or remedies[outcome.status])]
+    if latest_error is not None and outcome.cause is None:
+        parts.append(f"Some trial points were rejected. At the last of them: {latest_error}")
+    return " ".join(filter(None, parts))
+
+
+def _message(outcome: Outcome, problem: ReducedProblem, tolerance: Tolerance) -> str:
+    point = outcome.point
+    if point is None:
+        return f"The solve could not start ({outcome.status}). {outcome.cause or ''}".rstrip()
+    steps, tol = counted(max(len(outcome.history) - 1, 0), "step"), tolerance.residual
+    if outcome.status is Status.CONVERGED:
+        if problem.is_fit and point.largest > tol:
+            return f"Converged in {steps} to a minimum, where the norm of the residual is {point.norm:.6g}."
+        rounding = ", which is rounding error" if point.largest > tol else ""
+        return f"Converged in {steps}; the largest residual is {point.largest:.3g}{rounding}."
+    methods = list(dict.fromkeys(row.method for row in outcome.history[1:]))
+    tried = f" of {listed(methods, total=0)}" if len(methods) > 1 else ""
+    worst = problem.equation_names.element(int(np.argmax(np.abs(point.residual))))
+    remedies = _FIT_REMEDIES if problem.is_fit else REMEDIES
+    return (
+        f"The solve failed after {steps}{tried} ({outcome.status}): the largest residual is {point.largest:.3g}, in "
+        f"{worst}{'' if problem.is_fit else shortfall(outcome, tolerance)}. "
+        f"{advice(outcome, remedies, problem.system.unknowns.axis, problem.latest_error)}"
+    ).rstrip()

@@ -1,0 +1,119 @@
+"""Sparsity and sparse Jacobians of plain JAX functions."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse as sp
+
+from newtonx._support.naming import Segment
+from newtonx._support.validation import real_array
+from newtonx.compression import Compression
+from newtonx.derivatives.black_box import BlackBox
+from newtonx.derivatives.blocks import prepare_blocks
+from newtonx.derivatives.differences import DifferenceJacobian, jacobian_of
+from newtonx.errors import InputError
+from newtonx.program.differentiation import Differentiation, pattern_height
+from newtonx.tracing import TracedFunction, double_precision, find_dependence, trace_function
+
+
+def sparsity(f: Callable[[Any], Any], x: Any) -> sp.csr_array:
+    """The entries of f's Jacobian that can be nonzero at any point. Only the shape of `x` matters.
+
+    Rows and columns follow the flattened result and the flattened `x`.
+
+    >>> import newtonx as nx
+    >>> nx.sparsity(lambda x: x[1:] * x[:-1], [0, 0, 0]).toarray().astype(int)
+    array([[1, 1, 0],
+           [0, 1, 1]])
+    """
+    label = function_label(f)
+    signature = jax.ShapeDtypeStruct(real_array(x, "x", copy=False).shape, np.float64)
+    with double_precision():
+        return find_dependence(trace_function(f, [signature], label), [0]).patterns[0]
+
+
+class SparseJacobian:
+    """A prepared function from x to the sparse Jacobian at x.
+
+    Attributes:
+        compression: Its seeds and their recovery.
+        passes: The AD passes or differences that determine it.
+    """
+
+    def __init__(self, f: Callable[[Any], Any], x: Any, options: Differentiation) -> None:
+        point = real_array(x, "x", copy=False)
+        self._argument, signature = Segment("x", point.shape), [jax.ShapeDtypeStruct(point.shape, np.float64)]
+        traced: TracedFunction | BlackBox
+        if options.is_black_box:
+            requests = options.requests({0: self._argument}, None)
+            shape, steps = (pattern_height(requests),), options.steps(point.shape)
+            traced = BlackBox(f, signature, shape, options.label, options.derivative, steps)
+        else:
+            traced = trace_function(f, signature, options.label)
+            requests = options.requests({0: self._argument}, math.prod(traced.shape))
+        with double_precision():
+            (block,) = prepare_blocks(traced, requests)
+        self._traced, self._pattern, self.compression = traced, block.pattern, block.seeded.compression
+        self.passes = self.compression.passes
+        self._jacobian = jacobian_of(traced, Segment("f", traced.shape), [block])
+        if isinstance(self._jacobian, DifferenceJacobian):
+            with double_precision():
+                self._jacobian.confirm([point])
+
+    @property
+    def pattern(self) -> sp.csr_array:
+        """The entries that every result stores."""
+        return self._pattern.matrix().copy()
+
+    def __call__(self, x: Any, value: Any = None) -> sp.csr_array:
+        """The Jacobian at `x`. If you have f(x), pass it as `value`: that spares forward differences a call."""
+        point = real_array(x, "x", self._argument.shape)
+        with double_precision():
+            if isinstance(self._traced, BlackBox) and isinstance(self._jacobian, DifferenceJacobian):
+                known = None if value is None else self._traced.checked(value, source="The call that gave `value`")
+                data = self._jacobian(point, value=known, recheck=False)
+            else:
+                data = self._jacobian(point)
+        return self._pattern.matrix(data[0][0] if data else np.empty(0)).copy()
+
+
+def sparse_jacobian(
+    f: Callable[[Any], Any],
+    x: Any,
+    pattern: Any = None,
+    method: str | Compression = "auto",
+    derivative: str = "ad",
+    *,
+    effort: float | None = None,
+    step: Any = None,
+) -> SparseJacobian:
+    """Prepare a function that returns f's Jacobian, as a sparse array, in few AD passes or differences.
+
+    Args:
+        f: A function of one array, written in JAX unless `derivative` says otherwise.
+        x: An array of the right shape. A black box is called near it, to confirm the pattern.
+        pattern: The sparsity pattern, if it is not to be detected. With AD, every call checks it with one more pass.
+        method: As for `compress`, or what `compress` returned.
+        derivative: "ad", or for a black box that JAX cannot trace "forward", "central" or "complex-step".
+        effort: As for `compress`.
+        step: The absolute step of the differences, for all elements or for each. By default it is found from f.
+
+    Reference: Curtis, Powell and Reid, On the estimation of sparse Jacobian matrices, 1974.
+
+    >>> import newtonx as nx
+    >>> jacobian = nx.sparse_jacobian(lambda x: x**2, [0, 0])
+    >>> jacobian([1, 3]).toarray()
+    array([[2., 0.],
+           [0., 6.]])
+    """
+    return SparseJacobian(f, x, Differentiation(function_label(f), method, pattern, effort, derivative, step))
+
+
+def function_label(f: Any) -> str:
+    if not callable(f):
+        raise InputError(f"f must be a function of one array, not {type(f).__name__}.")
+    name = getattr(f, "__name__", "")
+    return f"the function {name!r}" if name.isidentifier() else "the function"

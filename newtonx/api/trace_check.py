@@ -1,0 +1,112 @@
+"""Check the stages found for a function's solves against JAX's own derivative of it.
+
+Equations stand for a solve only if it converges, to their one solution. A singular operator under `cg`, or a solver
+that reads only a triangle of its matrix, breaks that.
+"""
+
+import contextlib
+import math
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from newtonx.derivatives.product_check import GROSS_MISMATCH, jitter
+from newtonx.derivatives.scales import positive_or_one
+from newtonx.errors import AccuracyError, NewtonxError, NewtonxWarning, NonFiniteError, PatternError, SingularError
+from newtonx.program.program import Program
+from newtonx.tracing import double_precision
+from newtonx.tracing.jaxprs import solves_iteratively
+from newtonx.tracing.splitting import calls_a_solver
+
+_MOST_LEFT_DENSE = 2500
+_PROBES = 4  # so many that no row is small in all of them by chance
+_JITTER = 1e-9  # a change of a probe that renews the rounding errors, and little else
+_NOISE_MARGIN = 100
+# A custom_vjp has no forward mode, x0 may lie outside the function's domain, and a Jacobian may not fit.
+_CANNOT_TELL = (NewtonxError, TypeError, NotImplementedError)
+
+Trial = tuple[np.ndarray, np.ndarray]  # probes in columns, of which the last two repeat the first, and JAX's products
+
+
+def confirmed(staged: Program, whole: Program, x0: Any) -> Program:
+    """The staged program, unless only the whole one agrees with JAX."""
+    if staged is whole or not calls_a_solver(whole._outputs[0].traced.jaxpr):
+        return staged
+    if not (trials := _trials(staged, whole, x0)):
+        return staged
+    if (mismatch := _mismatch(staged, x0, trials)) <= GROSS_MISMATCH:
+        return staged
+    # Whole, it may get reverse mode, in which JAX's own derivative of a singular solve is wrong.
+    if whole._system.unknowns.size <= _MOST_LEFT_DENSE and _mismatch(whole, x0, trials) <= GROSS_MISMATCH:
+        return whole
+    warnings.warn(
+        f"The equations of the solves in {whole._outputs[0].traced.label} give a derivative that differs from JAX's by "
+        f"{mismatch:.1g} of its size, so it cannot be trusted. A solve is singular or unconverged: remove its null "
+        "space, or tighten its tolerance.",
+        NewtonxWarning,
+        stacklevel=3,
+    )
+    return staged
+
+
+def _trials(staged: Program, whole: Program, x0: Any) -> list[Trial]:
+    """The probes for each way to weight them, with JAX's products. There are none if JAX cannot tell."""
+    traced, unknowns = whole._outputs[0].traced, whole._system.unknowns
+
+    def product(constants: Any, x: jax.Array, v: jax.Array) -> jax.Array:
+        return jax.jvp(lambda x: traced(constants, *unknowns.split(x).values()).ravel(), (x,), (v,))[1]
+
+    x, random, trials = unknowns.flatten(x0), np.random.default_rng(0), []
+    try:
+        with double_precision():
+            compiled = jax.jit(product)
+            is_iterative = solves_iteratively(compiled.trace(traced.constants, x, x).jaxpr)
+            for weights in _weights(staged, x0, is_iterative):
+                probes = positive_or_one(weights)[:, None] * random.normal(size=(len(x), _PROBES))
+                probes = np.hstack([probes, jitter(probes[:, :2], _JITTER, 0)])
+                trials.append((probes, np.column_stack([compiled(traced.constants, x, v) for v in probes.T])))
+    except _CANNOT_TELL:
+        return []
+    return [(probes, expected) for probes, expected in trials if np.isfinite(expected).all() and expected.any()]
+
+
+def _weights(program: Program, x0: Any, is_iterative: bool) -> list[np.ndarray]:
+    """The sizes of the unknowns, which make the check independent of units.
+
+    An iterative solve resolves only the large elements of its result. So it also gets weights that may balance it.
+    """
+    random, sizes = np.random.default_rng(1), np.abs(program._system.unknowns.flatten(x0))
+    balancing = [np.ones(len(sizes))] if is_iterative else []
+    if is_iterative or not sizes.all():
+        with contextlib.suppress(*_CANNOT_TELL), np.errstate(all="ignore"):
+            lin = program.linearize(x0)
+            terms = _row_sizes(lin.jvp(sizes[:, None] * random.normal(size=(len(sizes), _PROBES))))
+            rows = random.normal(size=(len(terms), _PROBES))
+            # A zero takes the change that would alter some equation by its own terms.
+            natural = 1 / _row_sizes(lin.vjp(rows / positive_or_one(terms + np.abs(lin.residual))[:, None]).T)
+            sizes = np.where(sizes > 0, sizes, natural)
+            balancing += [1 / _row_sizes(lin.vjp(rows).T)] if is_iterative else []
+    return [sizes, *balancing]
+
+
+def _mismatch(program: Program, x0: Any, trials: list[Trial]) -> float:
+    """The largest difference in any equation, relative to its own products, in the trial that suits it best."""
+    try:
+        lin = program.linearize(x0)
+        results = [(lin.jvp(probes), expected) for probes, expected in trials]
+    except (SingularError, AccuracyError, NonFiniteError, PatternError):
+        return math.inf
+    except _CANNOT_TELL:
+        return 0.0
+    mismatches = []
+    for products, expected in results:
+        # Only JAX's own rounding is an excuse. A singular stage makes large errors that look just as random.
+        excess = _row_sizes(products - expected) - _NOISE_MARGIN * _row_sizes(expected[:, :2] - expected[:, _PROBES:])
+        mismatches.append(excess / positive_or_one(np.maximum(_row_sizes(expected), _row_sizes(products))))
+    return float(np.min(mismatches, axis=0).max())
+
+
+def _row_sizes(block: np.ndarray) -> np.ndarray:
+    return np.abs(block).max(axis=1)

@@ -1,0 +1,1 @@
+"""Graph colouring: greedy orders, DSATUR, recolouring and lower bounds."""

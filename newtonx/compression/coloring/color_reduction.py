@@ -1,0 +1,84 @@
+"""Take colours out of a graph's colouring one at a time, until it is proved optimal or the work is spent."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from newtonx._support.compiled import compiled
+from newtonx.compression.coloring.dsatur import FOUND, IMPOSSIBLE, color_within
+from newtonx.compression.coloring.orders import smallest_last
+from newtonx.compression.coloring.recoloring import extended, recolored, repaired
+from newtonx.compression.graphs import canonical
+from newtonx.compression.seeds import color_count, renumbered
+
+_LARGEST_TABLE = 3e7  # vertices times colours
+
+
+class Coloring(NamedTuple):
+    colors: np.ndarray
+    lower_bound: int
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return color_count(self.colors)
+
+
+def improved(graph: sp.csr_array, start: Coloring, work: int) -> Coloring:
+    """Every vertex of `start` must have a colour."""
+    order, degrees = smallest_last(graph)
+    clique = _large_clique(graph.indptr, graph.indices, order, work // 20)
+    lower_bound = max(start.lower_bound, len(clique))
+    colors = recolored(graph, start.colors, lower_bound, work // 20)
+    while (limit := color_count(colors) - 1) >= lower_bound and work > 0:
+        # A vertex with fewer neighbours than colours can wait. Those that cannot are the start of the order.
+        size = int(np.flatnonzero(degrees >= limit).max(initial=-1)) + 1
+        if size * limit > _LARGEST_TABLE:
+            break
+        inner = order[:size]
+        core = canonical(graph[inner][:, inner])
+        verdict, found, spent = color_within(core, limit, np.flatnonzero(np.isin(inner, clique)), work // 5)
+        work -= spent + 10 * graph.nnz
+        if verdict == IMPOSSIBLE:
+            return Coloring(colors, limit + 1)
+        if verdict != FOUND:
+            mended, spent = repaired(core, colors[inner], limit, work)
+            if mended is None:
+                break
+            found, work = mended, work - spent
+        colors = np.full_like(colors, -1)
+        colors[inner] = found
+        colors = renumbered(extended(graph, colors, order[size:]))
+    return Coloring(colors, lower_bound)
+
+
+@compiled
+def _large_clique(starts: np.ndarray, neighbours: np.ndarray, order: np.ndarray, work: int) -> np.ndarray:
+    """From each vertex in turn, keep adding the candidate that has the most neighbours among the candidates."""
+    best, members = order[:0].copy(), np.empty(len(order), np.int64)
+    level = np.zeros(len(order), np.int64)  # how many of the members each vertex is joined to, while it is to all
+    for vertex in order:
+        if work < 0:
+            break
+        around = neighbours[starts[vertex] : starts[vertex + 1]]
+        size, chosen, most = 0, vertex, len(around)
+        while chosen >= 0 and size + 1 + most > len(best):
+            members[size] = chosen
+            for other in neighbours[starts[chosen] : starts[chosen + 1]]:
+                level[other] += level[other] == size
+            size, chosen, most = size + 1, -1, -1
+            for candidate in around:
+                if level[candidate] == size:
+                    joined = 0
+                    for other in neighbours[starts[candidate] : starts[candidate + 1]]:
+                        joined += level[other] == size
+                    work -= starts[candidate + 1] - starts[candidate]
+                    if joined > most:
+                        chosen, most = candidate, joined
+            if work < 0:
+                break
+        if size > len(best):
+            best = members[:size].copy()
+        for other in around:
+            level[other] = 0
+    return best

@@ -1,0 +1,1 @@
+"""The compression schemes of the literature, one in each file."""

@@ -1,0 +1,70 @@
+"""Read a few dense rows or columns from one direction and the rest from the other, in close to linear time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from newtonx._support.validation import entry_rows
+from newtonx.compression.coloring.greedy import color_columns, longest_row
+from newtonx.compression.graphs import part_of, transposed
+from newtonx.compression.recovery import by_gather
+from newtonx.compression.result import Scheme, fewest
+from newtonx.compression.seeds import Seeds
+
+QUICK_PAIRS = 1e7
+
+
+@dataclass(frozen=True)
+class _Split:
+    """A division of the entries between the two directions."""
+
+    lower_bound: int
+    by_reverse: Callable[[], Any]  # one flag per entry, or one for all; made only if the split is tried
+
+
+def by_splitting(pattern: sp.csr_array, effort: float, order: str | None, most_pairs: float = QUICK_PAIRS) -> Scheme:
+    def colored(split: _Split) -> Scheme:
+        by_reverse = split.by_reverse()
+        parts = part_of(pattern, np.logical_not(by_reverse)), transposed(part_of(pattern, by_reverse))
+        forward, reverse = (Seeds(color_columns(part, effort, order, most_pairs).colors) for part in parts)
+        return Scheme(forward, reverse, lambda: by_gather(pattern, forward, reverse, by_reverse))
+
+    return fewest((split.lower_bound, partial(colored, split)) for split in _promising_splits(pattern))
+
+
+def _promising_splits(pattern: sp.csr_array) -> list[_Split]:
+    """The splits worth colouring, most promising first. On a tie forward mode leads, since it keeps no tape."""
+    rows, columns = entry_rows(pattern.indptr), pattern.indices
+    splits = [
+        _Split(longest_row(pattern), lambda: False),
+        _Split(int(np.bincount(columns).max(initial=0)), lambda: True),
+    ]
+    one_sided = min(split.lower_bound for split in splits)
+    if row_cut := _best_cut(rows, columns, one_sided):
+        splits.append(_Split(row_cut[0], lambda: row_cut[1][rows]))
+    if column_cut := _best_cut(columns, rows, one_sided):
+        splits.append(_Split(column_cut[0], lambda: ~column_cut[1][columns]))
+    return sorted(splits, key=lambda split: split.lower_bound)
+
+
+def _best_cut(lines: np.ndarray, crossings: np.ndarray, to_beat: int) -> tuple[int, np.ndarray] | None:
+    """Mark the dense lines to read whole from the other direction, and bound the passes. None if no cut pays."""
+    lengths = np.bincount(lines)
+    best = None
+    threshold = int(lengths.max(initial=0))
+    while threshold > 1:
+        threshold = min(threshold * 3 // 4, to_beat - 2)
+        dense = lengths > threshold
+        if dense.all():
+            break
+        threshold = int(lengths[~dense].max())
+        dense_passes = int(np.bincount(crossings[dense[lines]]).max())
+        if threshold + dense_passes < to_beat:
+            to_beat, best = threshold + dense_passes, dense
+        if dense_passes >= to_beat:  # taking more lines cannot need fewer passes
+            break
+    return None if best is None else (to_beat, best)

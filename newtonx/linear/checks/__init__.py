@@ -1,0 +1,1 @@
+"""Checks of a matrix or a solution: backward error, refinement, singularity and symmetry."""

@@ -1,0 +1,58 @@
+"""Find out whether the matrix is to blame when a solver with special needs fails."""
+
+import contextlib
+
+import numpy as np
+
+from newtonx.errors import AccuracyError, NotDefiniteError, SingularError, TooLargeError
+from newtonx.linear.checks.symmetry import Mirror
+from newtonx.linear.solvers.base import factorize
+from newtonx.linear.solvers.sparse_lu import SparseLU
+from newtonx.linear.storage.blocks import BlockLayout
+from newtonx.linear.storage.matrix import BlockMatrix, once, whole_assembly
+
+_SMALL = 6000  # unknowns whose sparse LU takes seconds at worst
+
+
+def is_small(matrix: BlockMatrix) -> bool:
+    return matrix.layout.shape[0] <= _SMALL
+
+
+def raise_if_singular(matrix: BlockMatrix) -> None:
+    """A large matrix is left alone, since its factors are what the user chose to avoid."""
+    if not is_small(matrix):
+        return
+    rhs = np.random.default_rng(0).uniform(1, 2, (1, matrix.layout.shape[0]))
+    try:
+        with contextlib.suppress(AccuracyError, TooLargeError):
+            factorize(SparseLU(), matrix).solve(rhs)
+    except SingularError as error:
+        raise error from None
+
+
+def is_symmetric(matrix: BlockMatrix) -> bool:
+    return _mirror(matrix.layout).asymmetric_entry(whole_assembly(matrix.layout).data(matrix.values)) is None
+
+
+def _mirror(layout: BlockLayout) -> Mirror:
+    return once(layout, "mirror", lambda _: Mirror(whole_assembly(layout).pattern))
+
+
+def require_symmetry(matrix: BlockMatrix, solver: str) -> None:
+    layout, assembly = matrix.layout, whole_assembly(matrix.layout)
+    mirror, data = _mirror(layout), assembly.data(matrix.values)
+    if (entry := mirror.asymmetric_entry(data)) is None:
+        return
+    image = data[mirror.images[entry]] if mirror.images[entry] >= 0 else 0.0
+    row, column = int(assembly.pattern.rows[entry]), int(assembly.pattern.columns[entry])
+    remedy = (
+        "With stages it is solved in extended form, which seldom is. Use "
+        f"BlockSubstitution(block_solver={solver}()), which applies it to the symmetric blocks, or give it to an "
+        "implicit stage as `solver=`."
+        if layout.stages
+        else "Use SparseLU(), BiCGSTAB() or GMRES()."
+    )
+    raise NotDefiniteError(
+        f"{layout.title} is not symmetric, as {solver} needs: the entry of {layout.rows.element(row)} for "
+        f"{layout.columns.element(column)} is {data[entry]:.6g}, and its mirror image is {image:.6g}. {remedy}"
+    )

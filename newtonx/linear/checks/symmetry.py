@@ -1,0 +1,59 @@
+"""Whether the numbers on a pattern are symmetric, in one pass."""
+
+import numpy as np
+
+from newtonx._support.compiled import compiled
+from newtonx.linear.storage.blocks import Pattern, read_only
+
+_TOLERANCE = 1e-12  # the two halves of a Jacobian are rounded differently
+
+
+class Mirror:
+    """Pairs each entry of a square pattern with its image, or with -1."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self._pattern = pattern
+        self.images = _images(pattern.starts, pattern.columns)
+        self.diagonal = diagonal_entries(pattern)
+
+    def asymmetric_entry(self, data: np.ndarray) -> int | None:
+        pattern = self._pattern
+        entry = _first_asymmetry(pattern.starts, pattern.columns, self.images, self.diagonal, read_only(data))
+        return None if entry < 0 else entry
+
+
+def diagonal_entries(pattern: Pattern) -> np.ndarray:
+    """The position of each row's diagonal entry, or -1."""
+    rows = pattern.rows
+    found = np.flatnonzero(rows == pattern.columns)
+    entries = np.full(pattern.shape[0], -1, np.int32)
+    entries[rows[found]] = found
+    return entries
+
+
+@compiled
+def _images(starts: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    images = np.full(len(columns), -1, np.int32)
+    cursor = starts[:-1].copy()  # rows are visited in order, so each one's cursor only moves on
+    for row in range(len(cursor)):
+        for entry in range(starts[row], starts[row + 1]):
+            other = columns[entry]
+            while cursor[other] < starts[other + 1] and columns[cursor[other]] < row:
+                cursor[other] += 1
+            if cursor[other] < starts[other + 1] and columns[cursor[other]] == row:
+                images[entry] = cursor[other]
+    return images
+
+
+@compiled
+def _first_asymmetry(
+    starts: np.ndarray, columns: np.ndarray, images: np.ndarray, diagonal: np.ndarray, data: np.ndarray
+) -> int:
+    for row in range(len(diagonal)):
+        for entry in range(starts[row], starts[row + 1]):
+            gap = abs(data[entry] - (data[images[entry]] if images[entry] >= 0 else 0.0))
+            if gap > _TOLERANCE * abs(data[entry]):
+                here, there = diagonal[row], diagonal[columns[entry]]
+                if min(here, there) < 0 or gap > _TOLERANCE * np.sqrt(abs(data[here])) * np.sqrt(abs(data[there])):
+                    return entry
+    return -1

@@ -1,0 +1,110 @@
+"""Turn the end of an iteration into a solution that passed, or into an error that says what to blame."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from newtonx._support.memory import reports_exhaustion
+from newtonx._support.naming import counted
+from newtonx._support.vectors import norm
+from newtonx.errors import BreakdownError, IterationError, NewtonxError, NotDefiniteError
+from newtonx.linear.checks.diagnosis import is_small, raise_if_singular
+from newtonx.linear.checks.singularity import nearly_null
+from newtonx.linear.krylov.restarts import Cycle, Ending, Iterate, Operator, iterate
+from newtonx.linear.krylov.systems import IteratedSystem
+from newtonx.linear.solvers.base import LinearSolution
+
+_EPSILON = float(np.finfo(float).eps)
+_MEANINGLESS = 0.02  # the rounding errors of A x, as a share of b, from which a small residual is only luck
+_NULL = 1e-13  # |A x| beside |A| |x|
+_FLOOR = 10.0  # a residual within this factor of the rounding errors of A x cannot be told from them
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    run: Callable[[Cycle, Operator, Operator], None]
+    rtol: float
+    max_iterations: int
+    advice: str  # for a failure on a matrix that is not singular
+    diagnoses: bool = True  # false for a block, whose caller knows the whole matrix and its names
+
+
+@reports_exhaustion("A linear solve")
+@np.errstate(all="ignore")
+def solve_each(method: Method, system: IteratedSystem, rhs: np.ndarray) -> LinearSolution:
+    """Solve for each row of `rhs`, which spans the extended system. A reduced solve leaves the stages at zero."""
+    weights = system.stage_weights()
+    read, written = system.corner if system.is_reduced else (slice(None), slice(None))
+    x, iterations, worst, notes = np.zeros(rhs.shape), 0, 0.0, []
+    for vector, solution in zip(rhs[:, read], x, strict=True):
+        result, relative = _attempt(method, system, vector, weights)
+        solution[written] = result.x
+        noise = 0.0 if system.is_reduced else _EPSILON * norm(system.term_sizes(result.x)) / (norm(vector) or 1.0)
+        if result.ending is not Ending.CONVERGED and relative <= _FLOOR * noise and _can_reduce(system, vector):
+            iterations += result.iterations
+            given, wanted = system.corner
+            result, relative = _attempt(method, system.reduced(), vector[given], None, result.x[wanted])
+            solution[wanted] = result.x
+            notes.append("finished on the reduced system, because rounding errors in the stages exceed `rtol`")
+        iterations, worst = iterations + result.iterations, max(worst, relative)
+        if result.ending is not Ending.CONVERGED or noise > _MEANINGLESS:
+            raise _failure(method, system, result, LinearSolution(x, iterations, worst), noise)
+        if result.breakdowns:
+            notes.append(f"restarted after {counted(result.breakdowns, 'breakdown')}")
+    return LinearSolution(x, iterations, worst, tuple(dict.fromkeys(notes)))
+
+
+def _attempt(
+    method: Method, system: IteratedSystem, rhs: np.ndarray, weights: np.ndarray | None, start: np.ndarray | None = None
+) -> tuple[Iterate, float]:
+    """The end of the iteration, and its relative residual without the weights."""
+    multiply, precondition, weighted = system.multiply, system.precondition, rhs
+    if weights is not None:
+        multiply, precondition = (lambda v: weights * system.multiply(v)), (lambda v: system.precondition(v / weights))
+        weighted = weights * rhs
+    result = iterate(
+        lambda cycle: method.run(cycle, multiply, precondition),
+        multiply,
+        weighted,
+        start,
+        method.rtol,
+        method.max_iterations,
+    )
+    size = result.size if weights is None else norm(rhs - system.multiply(result.x))
+    return result, size / (norm(rhs) or 1.0)
+
+
+def _can_reduce(system: IteratedSystem, rhs: np.ndarray) -> bool:
+    """The stages' steps are not returned, so they may be taken as exact. J dx = b is then the whole residual."""
+    return bool(system.matrix.layout.stages) and np.count_nonzero(rhs) == np.count_nonzero(rhs[system.corner[0]])
+
+
+def _failure(
+    method: Method, system: IteratedSystem, result: Iterate, best: LinearSolution, noise: float
+) -> NewtonxError:
+    if method.diagnoses:
+        raise_if_singular(system.matrix)
+        is_whole = len(result.x) == system.matrix.layout.shape[0]
+        for candidate in (result.x, result.latest) if is_whole and not is_small(system.matrix) else ():
+            if candidate is not None and norm(system.multiply(candidate)) < _NULL * norm(system.term_sizes(candidate)):
+                return nearly_null(system.matrix.layout, candidate, system.transpose)
+    if result.ending is Ending.INDEFINITE:
+        return NotDefiniteError(
+            f"{method.name} {result.ending.value}, so the matrix or its preconditioner is not definite. Use GMRES(), "
+            "BiCGSTAB() or a direct solver."
+        )
+    if best.relative_residual <= _FLOOR * noise:
+        advice = "That is the level of rounding errors in this system, so raise `rtol`."
+    elif method.diagnoses and is_small(system.matrix):
+        advice = f"The matrix is not singular. {method.advice}"
+    else:
+        advice = f"{method.advice} A singular matrix has the same effect, and a direct solver would tell."
+    ending = Ending.STALLED if result.ending is Ending.CONVERGED else result.ending
+    again = " again after each restart with a new shadow vector," if ending is Ending.BREAKDOWN else ""
+    return (BreakdownError if ending is Ending.BREAKDOWN else IterationError)(
+        f"{method.name} {ending.value}{again} after {counted(result.iterations, 'iteration')}, with a relative "
+        f"residual of {best.relative_residual:.1e}. {advice}",
+        best,
+    )

@@ -1,0 +1,1 @@
+"""The public direct solvers, one in each file, and what they share."""

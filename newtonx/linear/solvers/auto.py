@@ -1,0 +1,70 @@
+"""The default solver."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from newtonx.linear.kernels.banded import BandedKernel
+from newtonx.linear.kernels.base import Kernel
+from newtonx.linear.kernels.choice import choose_kernel
+from newtonx.linear.kernels.iterative import IterativeKernel
+from newtonx.linear.kernels.superlu import AdaptiveSuperLUKernel, SuperLUKernel
+from newtonx.linear.plans.base import Plan
+from newtonx.linear.plans.leaf import Leaf, whole_leaf
+from newtonx.linear.plans.planner import Planner
+from newtonx.linear.solvers.base import LinearSolver, checked_solver
+from newtonx.linear.solvers.block_substitution import BlockSubstitution
+from newtonx.linear.solvers.direct import DirectAnalysis
+from newtonx.linear.solvers.sparse_lu import SparseLU
+from newtonx.linear.storage.blocks import BlockLayout, Pattern
+from newtonx.linear.storage.matrix import whole_assembly
+
+_TINY = 80  # unknowns, for which any LU of the whole matrix takes less time than the calls of a plan
+_SMALL = 30_000  # entries
+_WORK_OF_A_CALL = 60_000  # updates of a banded LU that take as long as one step of a plan does to call
+_SMALLEST_TO_ITERATE = 1500
+
+
+@dataclass(frozen=True)
+class Auto(LinearSolver):
+    """Choose from the structure and the numbers. `Program.summary()` shows the choice and its reason.
+
+    It follows the plan of `BlockSubstitution`, or factors a small system whole. A large block that fits no narrow
+    band is solved by iteration, to the accuracy of a factorisation, and is factored if that turns out to be slow.
+
+    >>> from newtonx.linear import Auto
+    >>> Auto().solve([[2.0, 1.0], [1.0, 3.0]], [3.0, 4.0]).x
+    array([1., 1.])
+    """
+
+    def _analyze(self, layout: BlockLayout) -> DirectAnalysis:
+        iterated: list[Kernel] = []
+
+        def choose(pattern: Pattern, repeated: bool) -> Kernel:
+            kernel = choose_kernel(pattern, repeated)
+            fills = isinstance(kernel, SuperLUKernel | AdaptiveSuperLUKernel)
+            if repeated or not fills or pattern.shape[0] < _SMALLEST_TO_ITERATE:
+                return kernel
+            iterated.append(IterativeKernel(pattern, kernel))
+            return iterated[-1]
+
+        plan: Plan = Planner(layout, choose).plan()
+        if isinstance(plan, Leaf):
+            title = "Auto() solves the system whole, by the kernel that suits its pattern"
+        elif not iterated and _is_quicker_whole(layout, plan):
+            title = "Auto() factors the system whole, because it is small"
+            return DirectAnalysis(title, whole_leaf(layout, choose_kernel), BlockSubstitution(), is_shortcut=True)
+        else:
+            title = "Auto() chose BlockSubstitution(), because the blocks can be solved in smaller parts"
+        return DirectAnalysis(title, plan, fallback=SparseLU(), iterates=bool(iterated))
+
+
+def _is_quicker_whole(layout: BlockLayout, plan: Plan) -> bool:
+    size = layout.shape[0]
+    if size <= _TINY or sum(block.nnz for block in layout.blocks) > _SMALL:
+        return size <= _TINY
+    kernel = choose_kernel(whole_assembly(layout).pattern)
+    return isinstance(kernel, BandedKernel) and size * kernel.work_per_row <= _WORK_OF_A_CALL * len(plan.describe())
+
+
+def solver_or_default(solver: Any, name: str) -> LinearSolver:
+    return Auto() if solver is None else checked_solver(solver, name)

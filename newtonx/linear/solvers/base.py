@@ -1,0 +1,124 @@
+"""What every linear solver is: options, then an analysis per structure, then a factorisation per point."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+
+from newtonx._support.memory import reports_exhaustion
+from newtonx._support.validation import vector_block
+from newtonx._support.workspace import copy_into, empty
+from newtonx.errors import InputError, IterationError
+from newtonx.linear.checks.singularity import structurally_singular
+from newtonx.linear.matching.cardinality import DeficientPatternError
+from newtonx.linear.storage.blocks import BlockLayout
+from newtonx.linear.storage.matrix import BlockMatrix, once
+
+
+@dataclass(frozen=True, eq=False)
+class LinearSolution:
+    """The solution of a linear system.
+
+    Attributes:
+        x: The solution, shaped like the right-hand side.
+        iterations: Iterations of an iterative solver. A direct solver takes 0.
+        relative_residual: |b - A x| / |b| in the 2-norm, recomputed from A. The largest, for several right-hand sides.
+        notes: What was needed beyond a plain solve, such as iterative refinement or a fall-back.
+    """
+
+    x: np.ndarray
+    iterations: int
+    relative_residual: float
+    notes: tuple[str, ...] = ()
+
+
+class Factorization(Protocol):
+    @property
+    def nonzeros(self) -> int: ...
+
+    def solve(self, rhs: np.ndarray, transpose: bool = False) -> LinearSolution:
+        """Solve the whole block system for each row of `rhs`, which is left unchanged."""
+
+
+class Analysis(Protocol):
+    def describe(self) -> list[str]: ...
+
+    def factor(self, matrix: BlockMatrix) -> Factorization: ...
+
+
+class LinearSolver(ABC):
+    """The base of the solvers in `newtonx.linear`. They are immutable, and equal when their options are."""
+
+    _needs_symmetry: ClassVar[bool] = False
+
+    def solve(self, A: Any, b: Any, *, transpose: bool = False) -> LinearSolution:
+        """Solve A x = b, or A^T x = b, for a SciPy sparse or dense matrix. `b` is a vector or a block of columns."""
+        matrix = BlockMatrix.from_user(A)
+        rhs, is_block = vector_block(b, "b", matrix.layout.shape[0])
+        return reshaped(
+            lambda: factorize(self, matrix).solve(rhs, bool(transpose)), lambda x: x.T if is_block else x[0]
+        )
+
+    @abstractmethod
+    def _analyze(self, layout: BlockLayout) -> Analysis:
+        """Do all the work that depends on the structure alone."""
+
+    def _analyze_block(self, layout: BlockLayout) -> Analysis:
+        """The same, for one block of a larger system, whose solver checks the result and explains failures."""
+        return self._analyze(layout)
+
+
+def reshaped(solve: Callable[[], LinearSolution], shape: Callable[[np.ndarray], Any]) -> LinearSolution:
+    """Change the form of a solution's `x`, and of the best iterate after a failure."""
+    try:
+        solution = solve()
+    except IterationError as error:
+        error.solution = replace(error.solution, x=shape(error.solution.x))
+        raise
+    return LinearSolution(shape(solution.x), solution.iterations, solution.relative_residual, solution.notes)
+
+
+def solve_reduced(
+    layout: BlockLayout,
+    solve: Callable[[np.ndarray], LinearSolution],
+    vectors: np.ndarray,
+    transpose: bool,
+    negate: bool = False,
+    shape: Callable[[np.ndarray], Any] = np.asarray,
+) -> LinearSolution:
+    """Solve with J for each row of `vectors` or its negative, given a way to solve with the extended Jacobian."""
+    size, stage_size = vectors.shape[1], layout.stage_size
+    inputs, outputs = slice(size), slice(stage_size, None)
+    rhs = empty((len(vectors), size + stage_size))
+    if stage_size:
+        rhs[:, slice(size, None) if transpose else slice(stage_size)] = 0.0
+    copy_into(rhs[:, inputs if transpose else outputs], vectors, negate=negate)
+
+    def part(x: np.ndarray) -> Any:
+        x = x[:, outputs if transpose else inputs]
+        return shape(x.copy() if stage_size > size else x)  # a view would keep the stages' steps alive with dx
+
+    return reshaped(lambda: solve(rhs), part)
+
+
+@reports_exhaustion("The analysis of a linear system")
+def analyze(solver: LinearSolver, layout: BlockLayout) -> Analysis:
+    try:
+        return once(layout, solver, solver._analyze)
+    except DeficientPatternError:
+        raise structurally_singular(layout) from None
+
+
+@reports_exhaustion("The factorisation of a linear system")
+def factorize(solver: LinearSolver, matrix: BlockMatrix) -> Factorization:
+    return analyze(solver, matrix.layout).factor(matrix)
+
+
+def checked_solver(solver: Any, name: str) -> LinearSolver:
+    if isinstance(solver, type) and issubclass(solver, LinearSolver):
+        raise InputError(f"{name} must be a solver, not a class: write {solver.__name__}().")
+    if not isinstance(solver, LinearSolver):
+        raise InputError(f"{name} must be a solver from newtonx.linear, such as SparseLU(), not {solver!r}.")
+    return solver

@@ -1,0 +1,28 @@
+"""Form the dense Jacobian and factor it."""
+
+from dataclasses import dataclass
+
+from newtonx.linear.matching.cardinality import perfect_matching
+from newtonx.linear.plans.planner import Planner
+from newtonx.linear.solvers.base import LinearSolver
+from newtonx.linear.solvers.direct import DirectAnalysis
+from newtonx.linear.storage.blocks import BlockLayout
+from newtonx.linear.storage.matrix import whole_assembly
+from newtonx.linear.systems.reduced import require_room_for_jacobian
+
+
+@dataclass(frozen=True)
+class DenseLU(LinearSolver):
+    """Form J = C - E L^-1 B and factor it with LAPACK. It is the baseline that the extended system improves on.
+
+    Reference: Hossain, On the Computation of Sparse Jacobian Matrices and Newton Steps, 1998, equation 4.6.
+
+    >>> from newtonx.linear import DenseLU
+    >>> DenseLU().solve([[0.0, 2.0], [4.0, 0.0]], [2.0, 2.0]).x
+    array([0.5, 1. ])
+    """
+
+    def _analyze(self, layout: BlockLayout) -> DirectAnalysis:
+        require_room_for_jacobian(layout, copies=3)
+        perfect_matching(whole_assembly(layout).pattern)
+        return DirectAnalysis(repr(self), Planner(layout).plan_through_dense_jacobian())

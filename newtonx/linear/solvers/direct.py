@@ -1,0 +1,108 @@
+"""Run a plan as a direct solver: factor, solve with checks, and fall back to pivoted LU where that is allowed."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from newtonx._support.memory import reports_exhaustion
+from newtonx.errors import AccuracyError, SingularError
+from newtonx.linear.checks.refinement import RefinedFactors, SolutionOverflowError
+from newtonx.linear.checks.singularity import SingularBlockError, singular_as_a_whole
+from newtonx.linear.kernels.base import LateZeroPivotError
+from newtonx.linear.plans.base import Plan, indented
+from newtonx.linear.plans.leaf import Leaf
+from newtonx.linear.report import BlockReport, collecting
+from newtonx.linear.solvers.base import Factorization, LinearSolution, LinearSolver, factorize
+from newtonx.linear.storage.matrix import BlockMatrix
+
+
+@dataclass(frozen=True)
+class DirectAnalysis:
+    title: str
+    plan: Plan
+    fallback: LinearSolver | None = None
+    iterates: bool = False  # whether some block may be solved by iteration
+    is_shortcut: bool = False  # whether the fall-back follows the blocks, and so names a singular one more sharply
+    equilibrates: bool = True  # false where that would spoil the symmetry that a kernel needs
+
+    def describe(self) -> list[str]:
+        return [self.title, *indented(self.plan.describe())]
+
+    def factor(self, matrix: BlockMatrix) -> "DirectFactorization":
+        return DirectFactorization(self, matrix)
+
+
+class DirectFactorization:
+    # Overflow inside an elimination is expected at times. The residual check finds it, so NumPy need not warn.
+    @np.errstate(all="ignore")
+    def __init__(self, analysis: DirectAnalysis, matrix: BlockMatrix) -> None:
+        self._analysis = analysis
+        self._matrix = matrix
+        self._replacement: Factorization | None = None
+        self._note = ""
+        try:
+            self._refined = RefinedFactors(matrix, analysis.plan, analysis.iterates, analysis.equilibrates)
+        except (SingularBlockError, LateZeroPivotError) as error:
+            self._after_zero_pivot(error)
+
+    @property
+    def nonzeros(self) -> int:
+        return (self._replacement or self._refined).nonzeros
+
+    @reports_exhaustion("A linear solve")
+    @np.errstate(all="ignore")
+    def solve(self, rhs: np.ndarray, transpose: bool = False, *, suffices: float = 0.0) -> LinearSolution:
+        if self._replacement is None:
+            try:
+                if not self._analysis.iterates:
+                    return self._refined.solve(rhs, transpose, suffices)
+                with collecting(BlockReport()) as report:
+                    solution = self._refined.solve(rhs, transpose, suffices)
+                return replace(
+                    solution, iterations=report.iterations, notes=(*dict.fromkeys(report.notes), *solution.notes)
+                )
+            except (SingularBlockError, LateZeroPivotError) as error:
+                self._after_zero_pivot(error)
+            except SingularError:
+                if not self._may_be_falsely_singular:
+                    raise
+                self._fall_back("a block that it inverts is nearly singular")
+            except AccuracyError as error:
+                if self._analysis.fallback is None:
+                    raise self._explained(error) from None
+                self._fall_back(str(error))
+        assert self._replacement is not None
+        solution = self._replacement.solve(rhs, transpose)
+        return replace(solution, notes=(self._note, *solution.notes))
+
+    def _explained(self, error: AccuracyError) -> AccuracyError:
+        title, layout = self._analysis.title, self._matrix.layout
+        remedy = "Try another point, or a damped step."
+        if layout.stages and not isinstance(self._analysis.plan, Leaf):
+            remedy = "Use a solver that pivots across all stages, such as SparseLU()."
+        if isinstance(error, SolutionOverflowError):
+            return AccuracyError(f"{title} overflowed: the equations amplify beyond the range of float64. {remedy}")
+        return AccuracyError(f"{title} lost accuracy: {error}. {remedy}")
+
+    @property
+    def _may_be_falsely_singular(self) -> bool:
+        return self._analysis.fallback is not None and (
+            self._analysis.plan.guesses_pivots or self._analysis.is_shortcut
+        )
+
+    def _after_zero_pivot(self, error: Exception) -> None:
+        if isinstance(error, SingularBlockError) and not self._may_be_falsely_singular:
+            raise error.named(self._matrix.layout) from None
+        if self._analysis.fallback is None:
+            raise singular_as_a_whole(self._matrix) from None
+        self._fall_back("a block that it inverts is singular")
+
+    def _fall_back(self, reason: str) -> None:
+        assert self._analysis.fallback is not None
+        self._note = f"block elimination fell back to pivoted LU on the whole matrix, because {reason}"
+        if self._analysis.is_shortcut:
+            self._note = "LU of the whole matrix failed, so it fell back to block elimination"
+        try:
+            self._replacement = factorize(self._analysis.fallback, self._matrix)
+        except SingularError as error:
+            raise error from None

@@ -1,0 +1,82 @@
+"""Run a plan whose blocks are solved by iteration: repeat it on the true residual until that meets the tolerance."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from newtonx.errors import AccuracyError, IterationError, NewtonxError
+from newtonx.linear.checks.diagnosis import raise_if_singular
+from newtonx.linear.checks.singularity import SingularBlockError
+from newtonx.linear.krylov.driver import Method, solve_each
+from newtonx.linear.krylov.restarts import Cycle, Operator
+from newtonx.linear.krylov.systems import IteratedSystem
+from newtonx.linear.plans.base import Plan, indented
+from newtonx.linear.report import BlockReport, collecting
+from newtonx.linear.solvers.base import LinearSolution, LinearSolver
+from newtonx.linear.storage.matrix import BlockMatrix
+
+_MOST_PASSES = 20
+
+
+@dataclass(frozen=True)
+class InexactAnalysis:
+    solver: LinearSolver
+    plan: Plan
+    rtol: float
+
+    def describe(self) -> list[str]:
+        return [repr(self.solver), *indented(self.plan.describe())]
+
+    def factor(self, matrix: BlockMatrix) -> "InexactFactorization":
+        return InexactFactorization(self, matrix)
+
+
+class InexactFactorization:
+    @np.errstate(all="ignore")
+    def __init__(self, analysis: InexactAnalysis, matrix: BlockMatrix) -> None:
+        self._analysis, self._matrix = analysis, matrix
+        try:
+            self._factors = analysis.plan.factor(matrix.values)
+        except SingularBlockError as error:
+            raise self._zero_pivot(error) from None
+        except AccuracyError as error:
+            raise self._block_failure(error) from error
+        self.nonzeros = self._factors.nonzeros
+
+    def solve(self, rhs: np.ndarray, transpose: bool = False) -> LinearSolution:
+        def multiply(vector: np.ndarray) -> np.ndarray:
+            return self._matrix.multiply(vector, transpose)
+
+        def substitute(vector: np.ndarray) -> np.ndarray:
+            x = np.empty((1, len(vector)))
+            try:
+                self._factors.solve(vector[None].copy(), x, transpose)
+            except SingularBlockError as error:  # from a plan that put off its factorisation
+                raise self._zero_pivot(error) from None
+            except AccuracyError as error:
+                raise self._block_failure(error) from error
+            return x[0]
+
+        advice = "Lower the block solver's `rtol`, strengthen its preconditioner, or use a direct solver."
+        method = Method(repr(self._analysis.solver), _one_pass, self._analysis.rtol, _MOST_PASSES, advice)
+        with collecting(BlockReport()) as report:
+            solution = solve_each(method, IteratedSystem(multiply, substitute, self._matrix, transpose), rhs)
+        return replace(solution, iterations=report.iterations)
+
+    def _zero_pivot(self, error: SingularBlockError) -> NewtonxError:
+        if self._analysis.plan.guesses_pivots:
+            return self._block_failure("it is singular.")
+        return error.named(self._matrix.layout)
+
+    def _block_failure(self, cause: object) -> AccuracyError:
+        raise_if_singular(self._matrix)
+        message = f"BlockSubstitution could not solve a block: {cause}"
+        if not isinstance(cause, IterationError):
+            return (type(cause) if isinstance(cause, AccuracyError) else AccuracyError)(message)
+        start = LinearSolution(np.zeros((1, self._matrix.layout.shape[1])), cause.solution.iterations, 1.0)
+        return type(cause)(message, start)
+
+
+def _one_pass(cycle: Cycle, multiply: Operator, substitute: Operator) -> None:
+    cycle.has_room()
+    cycle.best = cycle.latest = substitute(cycle.residual)

@@ -1,0 +1,1 @@
+"""How a block-sparse matrix is stored, assembled and multiplied."""

@@ -1,0 +1,76 @@
+"""A block layout with the numbers of one point."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from newtonx._support.naming import Segment
+from newtonx._support.validation import sparse_matrix
+from newtonx._support.vectors import first_non_finite
+from newtonx.errors import InputError, NonFiniteError
+from newtonx.linear.storage.assembly import Assembly
+from newtonx.linear.storage.blocks import Block, BlockLayout, PackedValues, Pattern, Selection, Values
+from newtonx.linear.storage.products import BlockProduct
+
+Analysis = TypeVar("Analysis")
+
+
+def once(layout: BlockLayout, key: Hashable, analyse: Callable[[BlockLayout], Analysis]) -> Analysis:
+    """Do symbolic work the first time that a layout needs it."""
+    analysis = layout.analyses.get(key)
+    if analysis is None:
+        analysis = layout.analyses.setdefault(key, analyse(layout))  # threads that race all get the first one
+    return analysis
+
+
+def whole_assembly(layout: BlockLayout) -> Assembly:
+    return once(layout, "assembly", lambda _: Assembly(layout.blocks, *(Selection([range(n)]) for n in layout.shape)))
+
+
+@dataclass(frozen=True, eq=False)
+class BlockMatrix:
+    layout: BlockLayout
+    values: Values
+    derived: dict[str, Any] = field(default_factory=dict, repr=False)  # what is computed from these numbers
+
+    @classmethod
+    def from_user(cls, matrix: Any) -> "BlockMatrix":
+        """Check and copy a square SciPy or NumPy matrix."""
+        copy = sparse_matrix(matrix, "A")
+        if copy.shape[0] != copy.shape[1] or not copy.shape[0]:
+            raise InputError(f"A must be square and not empty, but it has shape {copy.shape}.")
+        pattern = Pattern(copy)
+        if (entry := first_non_finite(copy.data)) is not None:
+            position = f"A[{pattern.rows[entry]}, {pattern.columns[entry]}]"
+            raise NonFiniteError(f"{position} is {copy.data[entry]}; every value must be finite.")
+        layout = BlockLayout.single("The matrix", pattern, Segment("A", copy.shape[:1]), Segment("x", copy.shape[1:]))
+        return cls(layout, {0: copy.data[None]})
+
+    @cached_property
+    def product(self) -> BlockProduct:
+        if not isinstance(self.values, PackedValues) or len(self.layout.blocks) == 1:
+            return BlockProduct(self.layout.blocks, self.values)
+        # On a small matrix, one call for all the blocks is worth assembling them.
+        assembly = whole_assembly(self.layout)
+        whole = once(self.layout, "whole block", lambda _: [Block(assembly.pattern, 0)])
+        return BlockProduct(whole, {0: assembly.data(self.values)[None]})
+
+    def assembled(self) -> sp.csr_array:
+        """A SciPy copy. Entries of the pattern that are zero at this point are stored."""
+        assembly = whole_assembly(self.layout)
+        return assembly.pattern.matrix(assembly.data(self.values)).copy()
+
+    def multiply(self, x: np.ndarray, transpose: bool) -> np.ndarray:
+        negated = np.zeros((1, len(x)))
+        self.product.subtract(x[None], negated, transpose)
+        return -negated[0]
+
+    def term_sizes(self, x: np.ndarray, transpose: bool) -> np.ndarray:
+        """|A| |x|, for one vector."""
+        sizes = np.zeros((1, len(x)))
+        self.product.subtract(np.array(x[None]), np.zeros_like(sizes), transpose, sizes)
+        return sizes[0]

@@ -1,0 +1,126 @@
+"""The Jacobian J = C - E L^-1 B of a block matrix, as products. Only the diagonal blocks of L are factored."""
+
+import dataclasses
+
+import numpy as np
+
+from newtonx._support.memory import require_memory
+from newtonx._support.naming import Axis, listed
+from newtonx._support.vectors import first_non_finite
+from newtonx.errors import NonFiniteError
+from newtonx.linear.checks.singularity import structurally_singular
+from newtonx.linear.matching.cardinality import DeficientPatternError
+from newtonx.linear.plans.border import Border, SchurComplement
+from newtonx.linear.plans.planner import Planner
+from newtonx.linear.solvers.direct import DirectAnalysis
+from newtonx.linear.solvers.sparse_lu import SparseLU
+from newtonx.linear.storage.blocks import BlockLayout, Selection
+from newtonx.linear.storage.matrix import BlockMatrix, once
+
+
+class ReducedJacobian:
+    def __init__(self, matrix: BlockMatrix) -> None:
+        self._schur = SchurComplement(once(matrix.layout, "border", _border), _StageSolve(matrix), matrix.values)
+
+    @np.errstate(all="ignore")
+    def apply(self, vectors: np.ndarray, transpose: bool) -> np.ndarray:
+        """J v, or J^T v, for each row v."""
+        return _finite(self._schur.apply(vectors, transpose))
+
+    @np.errstate(all="ignore")
+    def gradient(self) -> tuple[np.ndarray, np.ndarray]:
+        """The only row of J, and the multiplier of each row of the extended Jacobian that gives it."""
+        row, multipliers = self._schur.respond(np.ones((1, 1)), True)
+        return _finite(row)[0], multipliers[0]
+
+    @np.errstate(all="ignore")
+    def dense(self) -> np.ndarray:
+        return _finite(self._schur.dense())
+
+
+def reduced_jacobian(matrix: BlockMatrix) -> ReducedJacobian:
+    """The factors of the stages are made once for each matrix."""
+    if "reduced" not in matrix.derived:
+        matrix.derived["reduced"] = ReducedJacobian(matrix)
+    return matrix.derived["reduced"]
+
+
+def require_room_for_jacobian(layout: BlockLayout, copies: int) -> None:
+    height, width = len(layout.outputs), len(layout.inputs)
+    inputs = listed(
+        [repr(s.name) for s in layout.columns.segments[: len(layout.columns.segments) - len(layout.stages)]]
+    )
+    require_memory(
+        8.0 * copies * height * width,
+        f"The dense {height:,} x {width:,} Jacobian of the output with respect to {inputs}",
+        "The default solver, `jvp`, `vjp`, `operator` and `extended_jacobian` all do without it.",
+    )
+
+
+class _StageSolve:
+    """Solves with L, in the rows and columns that it has in the whole matrix."""
+
+    def __init__(self, matrix: BlockMatrix) -> None:
+        layout = matrix.layout
+        self._places = slice(layout.stage_size), slice(len(layout.inputs), None)
+        stages = once(layout, "stages", _stage_layout)
+        analysis = once(stages, "plan", _stage_analysis)
+        # Explicit stages are only substituted, which leaves nothing to check.
+        is_explicit = all(stage.explicit for stage in layout.stages)
+        self._plain = analysis.plan.factor(matrix.values) if is_explicit else None
+        self._checked = None if is_explicit else analysis.factor(BlockMatrix(stages, matrix.values))
+
+    @property
+    def nonzeros(self) -> int:
+        return self._checked.nonzeros if self._checked else 0
+
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+        read, written = self._places[::-1] if transpose else self._places
+        own = np.ascontiguousarray(rhs[:, read])
+        if self._checked:
+            x[:, written] = self._checked.solve(_finite(own), transpose).x
+        elif self._plain:
+            solution = np.empty_like(own)
+            self._plain.solve(own, solution, transpose)
+            x[:, written] = solution
+
+
+def _stage_analysis(stages: BlockLayout) -> DirectAnalysis:
+    try:
+        return DirectAnalysis("The solve with the stages", Planner(stages).plan(), fallback=SparseLU())
+    except DeficientPatternError:
+        raise structurally_singular(stages) from None
+
+
+def _border(layout: BlockLayout) -> Border:
+    stage_rows, stage_columns = range(layout.stage_size), range(len(layout.inputs), layout.shape[1])
+    return Border(
+        layout.shape,
+        Selection([layout.outputs]),
+        Selection([layout.inputs]),
+        beside=layout.within(stage_rows, layout.inputs),
+        below=layout.within(layout.outputs, stage_columns),
+        corner=layout.within(layout.outputs, layout.inputs),
+    )
+
+
+def _stage_layout(layout: BlockLayout) -> BlockLayout:
+    """L on its own."""
+    shift, count = len(layout.inputs), len(layout.stages)
+    blocks = layout.within(range(layout.stage_size), range(shift, layout.shape[1]))
+    return BlockLayout(
+        "The Jacobian of the stages with respect to their own variables",
+        Axis(layout.rows.segments[:count]),
+        Axis(layout.columns.segments[len(layout.columns.segments) - count :]),
+        tuple(dataclasses.replace(block, column=block.column - shift) for block in blocks),
+        tuple(dataclasses.replace(stage, columns=stage.rows) for stage in layout.stages),
+    )
+
+
+def _finite(products: np.ndarray) -> np.ndarray:
+    if first_non_finite(products) is not None:
+        raise NonFiniteError(
+            "A product with the Jacobian overflowed, although each stage's derivatives are finite: together the "
+            "stages amplify too much. SparseLU() works on the extended Jacobian and needs no such product."
+        )
+    return products

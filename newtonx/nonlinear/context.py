@@ -1,0 +1,152 @@
+"""What every method shares: trial points inside the bounds, their linear models, and the scales to measure them in."""
+
+import contextlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from newtonx._support.vectors import first_non_finite, largest, norm
+from newtonx.linear.solvers.base import LinearSolver
+from newtonx.nonlinear.convergence import Tolerance, relative_change
+from newtonx.nonlinear.linear_model import Model, SumOfSquares
+from newtonx.nonlinear.noise import PROBE, UNDERFLOW
+from newtonx.nonlinear.problem import Bounds, Point, Problem
+from newtonx.nonlinear.trials import NO_STEP, OUTSIDE_DOMAIN
+
+_FAR_BEYOND = 2.0
+_SWEEPS = 3  # over the Jacobian, each of which gives a size to the unknowns next to those that have one
+
+
+@dataclass(frozen=True)
+class Step:
+    """A point that a method has moved to."""
+
+    point: Point
+    method: str
+    norm: float  # of the step before any shortening
+    length: float = 1.0
+    iterations: int = 0
+    notes: tuple[str, ...] = ()
+    is_last: bool = False  # whether the solve has reached its verdict here
+
+
+class Search:
+    """The context of one solve.
+
+    Attributes:
+        typical: The largest magnitude that each input and stage has had in the current method's run.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        solver: LinearSolver,
+        tolerance: Tolerance,
+        bounds: Bounds | None = None,
+        x_scale: np.ndarray | None = None,
+    ) -> None:
+        self.problem, self.solver, self.tolerance = problem, solver, tolerance
+        self.bounds, self.x_scale = bounds, x_scale
+        self.typical = np.empty(0)
+        self.latest_model: Model | None = None
+
+    def evaluate(self, point: Point, step: np.ndarray) -> Point | None:
+        """The point after a step, cut off at the bounds. None if it is the same, or if it is outside the domain."""
+        x = point.x + step if self.bounds is None else np.clip(point.x + step, self.bounds.lower, self.bounds.upper)
+        if first_non_finite(x) is not None or np.array_equal(x, point.x):
+            return None
+        try:
+            return self.problem.evaluate(x, point)
+        except OUTSIDE_DOMAIN:
+            return None
+
+    def move(self, point: Point, step: np.ndarray) -> Point | None:
+        """The same, for a point from which the method must be able to go on."""
+        trial = self.evaluate(point, step)
+        if trial and self.bounds and trial.residual.any() and not np.array_equal(trial.x, point.x + step):
+            try:  # a bound is often where a derivative is infinite, as that of sqrt is at 0
+                self.model(trial)
+            except NO_STEP:
+                return None
+        return trial
+
+    def model(self, point: Point) -> Model:
+        if self.latest_model is None or self.latest_model.point is not point:
+            self.latest_model = None  # frees its factors first
+            self.latest_model = Model(point, self.problem.differentiate(point), self.solver, self.problem.is_lifted)
+        return self.latest_model
+
+    def blocked(self, merit: SumOfSquares) -> np.ndarray:
+        """The unknowns that lie on a bound, with the merit function falling beyond it."""
+        if self.bounds is None:
+            return np.zeros(len(merit.point.x), bool)
+        return self.bounds.blocked(merit.point.x, -merit.gradient)
+
+    def magnitudes(self, point: Point) -> np.ndarray:
+        """The magnitude of each input and stage."""
+        return np.abs(self.problem.columns(point))
+
+    def relative_weights(self, model: Model, trial: Point | None = None) -> np.ndarray:
+        """The reciprocal of the size of each equation's terms, at the typical sizes of the unknowns.
+
+        They are found once for each model, and again for a trial point that lies far beyond those sizes.
+        """
+        sizes = self.typical
+        if trial is not None and ((moved := self.magnitudes(trial)) > _FAR_BEYOND * sizes).any():
+            sizes, model.weights = np.maximum(sizes, moved), None
+        if model.weights is None:
+            model.weights = reciprocal(model.term_sizes(sizes) + np.abs(model.point.residual))
+        return model.weights
+
+    def weights(self, model: Model, trial: Point | None = None) -> np.ndarray | None:
+        """The weight of each equation in a merit function, or None if the user's `scale` is to hold."""
+        return None if self.problem.is_scaled else self.relative_weights(model, trial)
+
+    def merit(self, point: Point) -> SumOfSquares:
+        model = self.model(point)
+        return SumOfSquares(model, self.weights(model))
+
+    def reduction(self, model: Model, point: Point, trial: Point) -> float:
+        """The merit of a trial point, over that of the point from which it was reached."""
+        return weighted_ratio(self.weights(model, trial), trial, point)
+
+    def estimate_sizes(self, start: Point) -> None:
+        """Give a better typical size to the unknowns that start at zero, or are small only by chance.
+
+        That is the size of their Newton step, or if it is less, the size at which they would matter in their equations.
+        """
+        model, step = self.model(start), np.full(len(self.typical), np.inf)
+        with contextlib.suppress(*NO_STEP):
+            step = np.abs(model.extended_step())
+            self.typical[:] = np.where(self.typical, self.typical, step)
+        inputs = self.typical[: len(start.x)]
+        for sweep in range(_SWEEPS):
+            if not sweep or not inputs.all():
+                model.weights = None
+                sizes = reciprocal(model.column_norms(self.relative_weights(model)))
+                limit = np.where(inputs, np.nan_to_num(step[: len(inputs)], posinf=0.0), np.inf)
+                np.maximum(inputs, np.minimum(sizes, limit), out=inputs)
+        model.weights = None
+
+    def unknown_sizes(self, point: Point, trial: Point | None = None) -> np.ndarray:
+        """The unit in which each unknown's steps are measured: `x_scale`, or else its typical size."""
+        if self.x_scale is not None:
+            return self.x_scale
+        sizes = np.maximum(self.typical[: len(point.x)], np.abs((trial or point).x))
+        return np.where(sizes, sizes, 1.0)  # nothing is known of an unknown that is zero and has no effect
+
+
+def reciprocal(sizes: np.ndarray) -> np.ndarray:
+    """Return 1 / sizes, with 0 where there is no size."""
+    return np.divide(1.0, sizes, out=np.zeros(sizes.shape), where=sizes > UNDERFLOW)
+
+
+def weighted_ratio(weights: np.ndarray | None, point: Point, reference: Point) -> float:
+    """Return the norm of a point's weighted residual, over that of a reference point."""
+    after, before = (p.norm if weights is None else norm(weights * p.residual) for p in (point, reference))
+    return after / before if before else np.inf
+
+
+def is_negligible(step: np.ndarray, x: np.ndarray) -> bool:
+    """Tell whether a step changes every unknown only in its last digits."""
+    return largest(relative_change(step, x)) <= PROBE

@@ -1,0 +1,105 @@
+"""Run a solve: record its steps, keep its best iterate, and end it at a limit or a failure."""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from newtonx.errors import AccuracyError, EvaluationError, NewtonxError, NonFiniteError, SingularError
+from newtonx.nonlinear.context import Step
+from newtonx.nonlinear.convergence import Verdict
+from newtonx.nonlinear.history import Iteration, Status
+from newtonx.nonlinear.problem import Point
+from newtonx.nonlinear.trials import NO_STEP, OUTSIDE_DOMAIN
+
+# Shown each row with its point. It returns whether to stop.
+Report = Callable[[Iteration, Point], bool]
+Steps = Generator[Step, None, Verdict]
+
+_AT_THE_START = {NonFiniteError: Status.NON_FINITE_START, EvaluationError: Status.EVALUATION_FAILED}
+_LATER = {
+    SingularError: Status.SINGULAR,
+    NonFiniteError: Status.NON_FINITE_DERIVATIVE,
+    AccuracyError: Status.LINEAR_SOLVER_FAILED,
+    EvaluationError: Status.EVALUATION_FAILED,
+}
+
+
+class Goal(Protocol):
+    """What is sought: a root, a fit or a minimum."""
+
+    def start(self, x0: np.ndarray) -> Step:
+        """Evaluate the start. Raises one of `OUTSIDE_DOMAIN` if it is not defined."""
+
+    def steps(self, start: Step) -> Steps:
+        """Yield the start and then each iterate, every one after it has been tested, and return the verdict."""
+
+
+@dataclass
+class Outcome:
+    """The end of a solve. It is filled in as the solve goes, so that it is whole after any error, and after Ctrl-C."""
+
+    verdict: Verdict = field(default_factory=lambda: Verdict(Status.INTERRUPTED))
+    best: Point | None = None  # None if not even the start could be evaluated
+    history: list[Iteration] = field(default_factory=list)
+    cause: NewtonxError | None = None
+
+    @property
+    def status(self) -> Status:
+        return self.verdict.status
+
+    @property
+    def point(self) -> Point | None:
+        return self.verdict.point or self.best
+
+    def record(self, step: Step) -> Iteration:
+        """Add a row to the history."""
+        point, best = step.point, self.best
+        if best is None or point.value is not None or point.norm < best.norm:  # a minimisation only descends
+            self.best = point
+        row = Iteration(
+            step=len(self.history),
+            max_residual=point.largest,
+            residual_norm=point.norm,
+            step_norm=step.norm,
+            step_length=step.length,
+            linear_iterations=step.iterations,
+            method=step.method,
+            notes=step.notes,
+            value=point.value,
+        )
+        self.history.append(row)
+        return row
+
+    def fail_to_start(self, error: NewtonxError) -> None:
+        status = next((status for kind, status in _AT_THE_START.items() if isinstance(error, kind)), None)
+        self.verdict, self.cause = Verdict(status or Status.STAGE_FAILED), error
+
+    def fail(self, error: NewtonxError) -> None:
+        self.verdict, self.cause = Verdict(next(s for kind, s in _LATER.items() if isinstance(error, kind))), error
+
+
+def run(goal: Goal, x0: np.ndarray, max_steps: int, report: Report, outcome: Outcome) -> None:
+    """Pursue a goal from x0, and fill in the outcome."""
+    try:
+        start = goal.start(x0)
+    except OUTSIDE_DOMAIN as error:
+        outcome.fail_to_start(error)
+        return
+    outcome.best, steps = start.point, goal.steps(start)
+    while True:
+        try:
+            with np.errstate(all="ignore"):  # wild trial points overflow, and are then rejected
+                step = next(steps)
+        except StopIteration as end:
+            outcome.verdict = end.value
+            return
+        except NO_STEP as error:
+            outcome.fail(error)
+            return
+        row = outcome.record(step)
+        wants_to_stop = report(row, step.point)
+        if not step.is_last and (wants_to_stop or row.step >= max_steps):
+            outcome.verdict = Verdict(Status.STOPPED if wants_to_stop else Status.STEP_LIMIT)
+            return

@@ -1,0 +1,1 @@
+"""Nonlinear least squares: the test for a minimum, around the Levenberg-Marquardt method."""

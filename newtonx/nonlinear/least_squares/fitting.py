@@ -1,0 +1,205 @@
+"""Seek a least-squares fit: run Levenberg-Marquardt, and decide whether it has reached a minimum.
+
+As for a root, each unknown is judged by its own correction, which here is the Gauss-Newton step.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from newtonx._support.vectors import largest, norm
+from newtonx.nonlinear.context import Search, Step, reciprocal
+from newtonx.nonlinear.convergence import EPSILON, ConvergenceTest, Verdict, relative_change, relative_error
+from newtonx.nonlinear.driver import Steps
+from newtonx.nonlinear.history import Status
+from newtonx.nonlinear.least_squares.gauss_newton import GaussNewtonModel
+from newtonx.nonlinear.least_squares.negative_curvature import negative_curvature
+from newtonx.nonlinear.linear_model import Model
+from newtonx.nonlinear.methods.base import Method
+from newtonx.nonlinear.noise import FLOOR, UNDERFLOW
+from newtonx.nonlinear.probing import Change, Probe
+from newtonx.nonlinear.problem import Point
+from newtonx.nonlinear.trials import NO_STEP
+
+_MOST_UNMEASURABLE = 20  # steps in a row whose gain is within rounding errors
+_STATIONARY = 1e-6  # the cosine between F and a column of J at a stall; the square of less is lost in |F|^2
+_RUNAWAY = 1e4  # an unknown that has grown this much is checked for a valley that leads to infinity
+_MOST_REFINEMENTS = 4
+_NOISY = 1e-3  # the largest relative correction that the function's own noise may leave
+
+
+class Fitting:
+    """The goal of `least_squares`."""
+
+    def __init__(self, search: Search, method: Method, gtol: float) -> None:
+        self.search, self._method, self._gtol = search, method, gtol
+
+    def start(self, x0: np.ndarray) -> Step:
+        return Step(self.search.problem.evaluate(x0, None), "", 0.0, 0.0)
+
+    def steps(self, start: Step) -> Steps:
+        search, first = self.search, start
+        search.typical, self._start = search.magnitudes(start.point), start.point
+        test = ConvergenceTest(replace(search.tolerance, is_strict=False), start.point)
+        while True:
+            end: Verdict | Point | None = None
+            for step, is_slowing in itertools.chain([(first, True)], self._iterates(first.point)):
+                np.maximum(search.typical, search.magnitudes(step.point), out=search.typical)
+                test.record(step.point)
+                try:
+                    end = self._at_root(test, step.point) or (self._at_minimum(step.point) if is_slowing else None)
+                except NO_STEP:
+                    yield step  # it is the best iterate, even if it has no Jacobian
+                    raise
+                if isinstance(end, Verdict) and end.point and step is not start:
+                    step = replace(step, point=end.point)
+                yield replace(step, is_last=isinstance(end, Verdict))
+                if end:
+                    break
+            else:
+                end = self._at_stall(test, step.point)
+                if end is None and _has_gained(search, first.point, step.point):
+                    first = replace(step, notes=("restarted with fresh scales",))  # old ones may hold unknowns back
+                    continue
+            if not isinstance(end, Point):
+                return end or Verdict(Status.STALLED)
+            first = Step(end, "least curvature", norm(end.x - step.point.x))
+
+    def _iterates(self, start: Point) -> Iterator[tuple[Step, bool]]:
+        """Yield each step, and whether it was short enough for the test of a minimum to be worth its factorisation."""
+        previous, unmeasurable = start, 0
+        accuracy = max(self._gtol, self.search.tolerance.accuracy)
+        for step in self._method._steps(self.search, start):
+            unmeasurable = 0 if _has_gained(self.search, previous, step.point) else unmeasurable + 1
+            change = largest(relative_change(step.point.x - previous.x, self.search.typical[: len(start.x)]))
+            yield step, bool(unmeasurable) or change <= np.sqrt(accuracy)
+            if unmeasurable == _MOST_UNMEASURABLE:
+                return
+            previous = step.point
+
+    def _at_root(self, test: ConvergenceTest, point: Point, *, is_stalled: bool = False) -> Verdict | None:
+        return test.examine(GaussNewtonModel(self.search, point, is_fresh=is_stalled), point, is_stalled=is_stalled)
+
+    def _at_minimum(self, point: Point) -> Verdict | Point | None:
+        """Test a point by its Gauss-Newton step. Return a lower point if it passes but is no minimum."""
+        model = GaussNewtonModel(self.search, point, is_fresh=True)
+        if not point.norm or (step := model.correction(point.residual)) is None:
+            return None
+        is_within_tol = point.largest <= self.search.tolerance.residual
+        accuracy = max(self._gtol, self.search.tolerance.accuracy if is_within_tol else 0.0)
+        is_settled = np.all(np.abs(step) <= accuracy * np.maximum(np.abs(point.x), model.spread))
+        is_settled &= is_within_tol or norm(model.merit.multiply(step)) <= self._gtol * point.norm
+        if is_settled or largest(relative_change(step, point.x)) <= 16 * EPSILON:
+            return self._second_order(model, relative_error(step, point.x))
+        return None
+
+    def _at_stall(self, test: ConvergenceTest, point: Point) -> Verdict | Point | None:
+        """Test a point that no step improves. It may be a minimum within noise, or one where J loses rank."""
+        if not point.norm:  # and yet no root, so F has only decayed to zero
+            return Verdict(Status.PLATEAU, detail="The residual decays towards zero, but x does not settle.")
+        model = GaussNewtonModel(self.search, point, is_fresh=True)
+        step = model.correction(point.residual)
+        if step is not None and self._is_lost_in_noise(model, step):
+            return self._second_order(*self._refined(model, step))
+        merit = model.merit
+        alone = np.abs(merit.gradient) * reciprocal(merit.column_norms) ** 2 * merit.norm  # each unknown's own step
+        is_stationary = alone <= _STATIONARY * model.spread + FLOOR * np.abs(point.x)
+        if verdict := self._at_root(test, point, is_stalled=True):
+            return verdict
+        if step is None or not np.all(is_stationary | model.is_weak | model.is_held):
+            return None
+        end = self._second_order(model, EPSILON, step)
+        # Where J has full rank, a large Gauss-Newton step shows a valley too narrow to follow, and not a minimum.
+        is_claimed = isinstance(end, Verdict) and end.status is Status.CONVERGED
+        return None if is_claimed and not model.is_nearly_null(step, _NOISY) else end
+
+    def _refined(self, model: GaussNewtonModel, step: np.ndarray) -> tuple[GaussNewtonModel, float]:
+        """Take Gauss-Newton steps while they shrink fast, which |F| is too noisy to confirm. Also return the error."""
+        weights = reciprocal(model.typical_x)
+        for _ in range(_MOST_REFINEMENTS):
+            if (trial := self.search.evaluate(model.merit.point, step)) is None or not trial.norm:
+                break
+            there = GaussNewtonModel(self.search, trial, is_fresh=True)
+            following = there.correction(trial.residual)
+            if following is None or not norm(weights * following) <= norm(weights * step) / 10:
+                break
+            model, step = there, following
+        return model, relative_error(step, model.merit.point.x)
+
+    def _is_lost_in_noise(self, model: GaussNewtonModel, step: np.ndarray) -> bool:
+        """Tell whether a step is tiny beside the distance over which F is linear. Then only noise can defeat it."""
+        point = model.merit.point
+        if not np.all(np.abs(step) <= _NOISY * np.maximum(model.typical_x, model.spread * ~model.is_weak)):
+            return False
+
+        def is_linear(length: float) -> bool:
+            trial = self.search.evaluate(point, length * step)
+            if trial is None:
+                return False
+            predicted = model.merit.multiply(trial.x - point.x)
+            return norm(trial.residual - point.residual - predicted) <= norm(predicted) / 4
+
+        return any(is_linear(length) and is_linear(-length) for length in (1e2, 1e4, 1e6))
+
+    def _second_order(self, model: GaussNewtonModel, error: float, flat: np.ndarray | None = None) -> Verdict | Point:
+        """Return a lower point if a stationary one is a saddle. `flat` is a direction that J hardly sees."""
+        merit, point = model.merit, model.merit.point
+
+        def change(step: np.ndarray) -> Change[Point] | None:
+            trial = self.search.evaluate(point, step)
+            if trial is None:
+                return None
+            return Change(trial, -merit.gain(trial) / (_gain_noise(self.search, merit.model, point, trial) + UNDERFLOW))
+
+        probe = Probe(change, point.x, model.typical_x, max(self._gtol, error, FLOOR))
+        for line in probe.lines_in(model.is_weak):
+            probe.search(line)
+        if flat is not None:
+            probe.search(flat)
+        if probe.lower is None and model.factors:
+            downwards = negative_curvature(self.search, merit, model.factors)
+            if downwards is not None:
+                probe.search(downwards, _NOISY * merit.norm * reciprocal(merit.column_norms))
+        if probe.lower is not None:
+            return probe.lower
+        if (runaway := self._runaway(model)) is not None:
+            detail = "The fit has run off to where the data no longer determine {unknown}."
+            return Verdict(Status.PLATEAU, point, detail=detail, unknown=runaway)
+        if probe.plateau is not None:
+            detail = "The sum of squares no longer changes with {unknown}."
+            return Verdict(Status.PLATEAU, point, detail=detail, unknown=probe.plateau)
+        if model.is_weak.all() and not probe.has_risen:
+            return Verdict(Status.PLATEAU, point, detail="The sum of squares changes with no unknown.")
+        return Verdict(
+            Status.CONVERGED, point, math.inf if model.is_singular else error if flat is None else probe.error
+        )
+
+    def _runaway(self, model: GaussNewtonModel) -> int | None:
+        """Return an unknown that has grown vastly along a valley which has become level, if there is one."""
+        start, x = self._start, model.merit.point.x
+        has_grown = (np.abs(x) > _RUNAWAY * np.abs(start.x)) & (start.x != 0)
+        if not has_grown.any() or not (has_grown := has_grown & model.undetermined).any():
+            return None
+        has_grown &= ~GaussNewtonModel(self.search, start, is_fresh=True).undetermined
+        return int(np.argmax(has_grown)) if has_grown.any() else None
+
+
+def _has_gained(search: Search, before: Point, after: Point) -> bool:
+    """Tell whether |F|^2 has fallen by more than its rounding errors."""
+    if after.norm < (1 - _STATIONARY) * before.norm:
+        return True
+    model = search.latest_model or search.model(before)
+    change = (after.residual - before.residual) / (before.norm or 1.0)
+    gain = -float(np.sum(change * (2 * before.residual / (before.norm or 1.0) + change)))
+    return gain > _gain_noise(search, model, before, after)
+
+
+def _gain_noise(search: Search, model: Model, before: Point, after: Point) -> float:
+    """Return the share of |F|^2 that rounding errors could change, in those equations that a step has changed."""
+    sizes = np.maximum(search.magnitudes(before), search.magnitudes(after))
+    residual, scale = np.abs(before.residual), before.norm + UNDERFLOW
+    errors = 16 * EPSILON * (model.term_sizes(sizes) + residual) * (after.residual != before.residual) / scale
+    return float(np.sum(errors * (2 * residual / scale + errors)))

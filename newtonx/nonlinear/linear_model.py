@@ -1,0 +1,165 @@
+"""The linear model of the residual at one point, and the steps that it suggests."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from newtonx._support.vectors import norm
+from newtonx.errors import IterationError
+from newtonx.linear.krylov.base import KrylovFactorization
+from newtonx.linear.solvers.base import Factorization, LinearSolution, LinearSolver, factorize, reshaped, solve_reduced
+from newtonx.linear.storage.matrix import BlockMatrix
+from newtonx.linear.systems.augmented import DampedSystem, shifted, with_scaled_outputs, without_stages
+from newtonx.linear.systems.reduced import reduced_jacobian
+from newtonx.nonlinear.problem import Point
+from newtonx.nonlinear.scaling import TermSizes, with_scaled_rows
+
+_USABLE = 0.5  # an iterative solve that stopped at this relative residual still gives a direction of descent
+_PROBES = 8
+
+
+class Model:
+    """Vectors are flat, and so is the `x` of each solution."""
+
+    def __init__(self, point: Point, matrix: BlockMatrix, solver: LinearSolver, is_lifted: bool) -> None:
+        self.point, self.matrix, self.solver = point, matrix, solver
+        self.weights: np.ndarray | None = None  # of the equations, which the solve's context keeps here
+        self._is_lifted = is_lifted
+        self._jacobian = without_stages(matrix) if is_lifted else matrix
+
+    @cached_property
+    def factorization(self) -> Factorization:
+        """It may be set, to use the preconditioner of an earlier point."""
+        return factorize(self.solver, self.matrix)
+
+    @cached_property
+    def term_sizes(self) -> TermSizes:
+        return TermSizes(self.matrix, self._is_lifted)
+
+    def solve(self, rhs: np.ndarray, using: Callable[[np.ndarray], LinearSolution] | None = None) -> LinearSolution:
+        """J^-1 rhs. `using` solves with the extended Jacobian in place of `factorization`."""
+        solve = using or self.factorization.solve
+        if self._is_lifted:
+            return _best_effort(lambda: solve(rhs[None]), len(rhs))
+        return _best_effort(lambda: solve_reduced(self.matrix.layout, solve, rhs[None], False), len(rhs))
+
+    def solve_roughly(self, rhs: np.ndarray, rtol: float) -> LinearSolution:
+        """J^-1 rhs, with no more iterations than this relative residual needs."""
+        factorization = self.factorization
+        if isinstance(factorization, KrylovFactorization):
+            return self.solve(rhs, partial(factorization.solve, rtol=rtol))
+        return self.solve(rhs)
+
+    def extended_step(self) -> np.ndarray:
+        """Newton's step in the inputs and the stages."""
+        rhs = np.zeros((1, self.matrix.layout.shape[0]))
+        rhs[0, rhs.shape[1] - len(self.point.residual) :] = -self.point.residual
+        return _best_effort(lambda: self.factorization.solve(rhs), rhs.shape[1]).x
+
+    def shifted_step(self, shift: float) -> LinearSolution:
+        """The solution of (J + shift I) dx = -F. Lifted stages are not shifted."""
+        return self.solve(-self.point.residual, factorize(self.solver, shifted(self.matrix, shift)).solve)
+
+    def multiply(self, vector: np.ndarray) -> np.ndarray:
+        return reduced_jacobian(self._jacobian).apply(vector[None], False)[0]
+
+    def multiply_transposed(self, vectors: np.ndarray) -> np.ndarray:
+        """J^T w for each row w."""
+        return reduced_jacobian(self._jacobian).apply(vectors, True)
+
+    def column_norms(self, weights: np.ndarray | float = 1.0) -> np.ndarray:
+        """Those of J with weighted rows. They are exact for a small J, and otherwise within a factor of about two."""
+        height, width = len(self.point.residual), len(self.point.x)
+        if min(height, width) <= 4 * _PROBES:
+            return np.hypot.reduce(np.abs(self._dense * np.reshape(weights, (-1, 1))), axis=0)
+        probes = weights * np.random.default_rng(0).standard_normal((_PROBES, height))
+        return np.hypot.reduce(self.multiply_transposed(probes), axis=0) / np.sqrt(_PROBES)
+
+    def trace(self) -> float:
+        """An estimate of the trace of J."""
+        size = len(self.matrix.layout.inputs)
+        probes = np.eye(size) if size <= _PROBES else np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, size))
+        return float(np.sum(probes * reduced_jacobian(self.matrix).apply(probes, False)))
+
+    def with_weights(self, weights: np.ndarray | None) -> BlockMatrix:
+        """The extended form of J with each row multiplied by its weight."""
+        if weights is None:
+            return self._jacobian
+        return (with_scaled_rows if self._is_lifted else with_scaled_outputs)(self._jacobian, weights)
+
+    @cached_property
+    def _dense(self) -> np.ndarray:
+        return reduced_jacobian(self._jacobian).dense()
+
+
+class SumOfSquares:
+    """The merit function |W F|^2 and its Gauss-Newton model at one point, for a diagonal W of weights."""
+
+    def __init__(self, model: Model, weights: np.ndarray | None) -> None:
+        self.model, self.point, self._weights = model, model.point, weights
+        self.weights = 1.0 if weights is None else weights
+        self.residual = self.weights * model.point.residual
+        self.norm = norm(self.residual)
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        """The gradient of |W F|, which cannot overflow where J and F do not."""
+        return self.model.multiply_transposed(self.weights * self.residual[None] / (self.norm or 1.0))[0]
+
+    @cached_property
+    def column_norms(self) -> np.ndarray:
+        return self.model.column_norms(self.weights)
+
+    def multiply(self, vector: np.ndarray) -> np.ndarray:
+        return self.weights * self.model.multiply(vector)
+
+    def gain(self, trial: Point) -> float:
+        """The share of |W F|^2 that the step to a trial point removed."""
+        return self._gain_of(self.weights * (trial.residual - self.point.residual))
+
+    def predicted_gain(self, step: np.ndarray) -> float:
+        """The share that the model expects a step to remove."""
+        return self._gain_of(self.multiply(step))
+
+    def damped(self, damping: np.ndarray) -> "DampedFactors":
+        """Factor the system that minimises |W (J dx + F)|^2 + sum(damping^2 dx^2)."""
+        matrix = self._damped.matrix(np.clip(damping, 1e-145, 1e145) ** 2)
+        return DampedFactors(self._damped, factorize(self.model.solver, matrix), self.weights, len(damping))
+
+    def _gain_of(self, change: np.ndarray) -> float:
+        # Summed by equation, so that a small one's progress is not lost in the rounding of a large one's square.
+        change = np.clip(change / (self.norm or 1.0), -1e100, 1e100)
+        return -float(np.sum(change * (2 * self.residual / (self.norm or 1.0) + change)))
+
+    @cached_property
+    def _damped(self) -> DampedSystem:
+        return DampedSystem(self.model.with_weights(self._weights))
+
+
+class DampedFactors:
+    """The factors of a damped Gauss-Newton system."""
+
+    def __init__(self, system: DampedSystem, factors: Factorization, weights: np.ndarray | float, size: int) -> None:
+        self._system, self._factors, self._weights, self._size = system, factors, weights, size
+
+    def step(self, residual: np.ndarray) -> LinearSolution:
+        """The damped step for this residual."""
+        return _best_effort(lambda: self._factors.solve(self._system.rhs(-self._weights * residual)), self._size)
+
+    def solve_normal(self, vector: np.ndarray) -> np.ndarray:
+        """Solve (J^T W^2 J + damping^2) x = vector."""
+        rhs = self._system.rhs(np.zeros(1))
+        rhs[0, -self._size :] = -vector
+        return _best_effort(lambda: self._factors.solve(rhs), self._size).x
+
+
+def _best_effort(solve: Callable[[], LinearSolution], size: int) -> LinearSolution:
+    try:
+        return reshaped(solve, lambda x: x[0, :size])
+    except IterationError as error:
+        best = error.solution
+        if not best.relative_residual < _USABLE:
+            raise
+        return replace(best, notes=(f"the linear solver stopped at a residual of {best.relative_residual:.1e}",))

@@ -1,0 +1,101 @@
+"""Newton's direction: how exactly it is solved for, and how long its Jacobian and preconditioner are kept."""
+
+import contextlib
+import math
+from dataclasses import dataclass, replace
+
+from newtonx._support.vectors import largest
+from newtonx.errors import AccuracyError, InputError
+from newtonx.linear.krylov.base import KrylovFactorization, KrylovSolver
+from newtonx.linear.solvers.base import LinearSolution
+from newtonx.nonlinear.context import Search
+from newtonx.nonlinear.linear_model import Model
+from newtonx.nonlinear.problem import Point
+
+_LOOSEST = 0.01
+_FORCING = 0.9  # Eisenstat and Walker's gamma, with their exponent 2
+_KEEP_JACOBIAN = 0.2  # while each step leaves at most this share of the residual
+_KEEP_PRECONDITIONER = 1.5  # while a digit takes at most this many times the iterations that it took when new
+
+
+@dataclass(frozen=True, kw_only=True)
+class Newton:
+    """The direction of `LineSearch`, `Watchdog` and `Dogleg`.
+
+    Whatever is loosened or reused, a step that fails is solved again exactly, with everything fresh.
+
+    Args:
+        inexact: With a Krylov solver, solve only as accurately as the last step's progress deserves. The solver's own
+            `rtol` is the tightest that is asked.
+        reuse_preconditioner: With a Krylov solver, keep the preconditioner while its iterations stay low.
+        reuse_jacobian: Keep the Jacobian and its factors while each step cuts the residual fivefold. This takes more
+            steps, but cheaper ones.
+
+    Reference: Eisenstat and Walker, Choosing the forcing terms in an inexact Newton method, 1996, choice 2.
+
+    >>> import newtonx as nx
+    >>> nx.solve(lambda x: x**2 - 2, 1.5, method=nx.LineSearch(nx.Newton(reuse_jacobian=True))).history[-1].notes
+    ('reused the Jacobian',)
+    """
+
+    inexact: bool = True
+    reuse_preconditioner: bool = True
+    reuse_jacobian: bool = False
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not isinstance(value, bool):
+                raise InputError(f"{name} must be True or False, not {value!r}.")
+
+
+class Directions:
+    """The state of `Newton` during one run of a method."""
+
+    def __init__(self, options: Newton, search: Search) -> None:
+        self._options, self._search = options, search
+        self.is_exact = True  # whether the last direction was
+        self.model: Model | None = None  # the one that gave it
+        self._previous: Point | None = None
+        self._kept: KrylovFactorization | None = None
+        self._cost = 0.0  # iterations for a digit, with `_kept` when it was new
+
+    def at(self, point: Point, *, exact: bool = False) -> LinearSolution:
+        solver, rtol, progress = self._search.solver, None, math.nan
+        if self.model and self._previous and (self._options.reuse_jacobian or isinstance(solver, KrylovSolver)):
+            progress = self._search.reduction(self.model, self._previous, point)
+        self._previous = point
+        is_stale = self._options.reuse_jacobian and not exact and progress <= _KEEP_JACOBIAN
+        if self.model is None or not is_stale:
+            self.model = None
+            self.model = self._search.model(point)
+        if not isinstance(solver, KrylovSolver):
+            solution = self.model.solve(-point.residual)
+        else:
+            if self._options.inexact and not exact:
+                forcing = _LOOSEST if not progress < 1 else _FORCING * progress**2
+                rtol = max(min(max(forcing, self._final_accuracy(self.model, point)), _LOOSEST), solver.rtol)
+            solution = self._iterate(self.model, point, rtol or solver.rtol, exact or is_stale)
+        self.is_exact = not is_stale and rtol in (None, getattr(solver, "rtol", None))
+        return replace(solution, notes=("reused the Jacobian", *solution.notes)) if is_stale else solution
+
+    def _final_accuracy(self, model: Model, point: Point) -> float:
+        """The relative residual that would end the solve, on which no step need improve."""
+        tolerance, relative = self._search.tolerance, largest(point.residual * self._search.relative_weights(model))
+        return 0.1 * min(tolerance.residual / point.norm, tolerance.accuracy / relative) if relative else _LOOSEST
+
+    def _iterate(self, model: Model, point: Point, rtol: float, needs_own: bool) -> LinearSolution:
+        digits = -math.log10(rtol)
+        if self._kept is not None and self._options.reuse_preconditioner and not needs_own:
+            old, budget = self._kept, math.ceil(_KEEP_PRECONDITIONER * self._cost * digits)
+            with contextlib.suppress(AccuracyError):
+                old = old.for_matrix(model.matrix)
+                solution = model.solve(-point.residual, lambda rhs: old.solve(rhs, rtol=rtol, budget=budget))
+                if solution.relative_residual <= rtol:
+                    model.factorization = old  # the test of convergence then needs no new preconditioner either
+                    return replace(solution, notes=("reused the preconditioner", *solution.notes))
+        own = model.factorization
+        assert isinstance(own, KrylovFactorization)
+        solution = model.solve(-point.residual, lambda rhs: own.solve(rhs, rtol=rtol))
+        self._kept = own if own.nonzeros else None
+        self._cost = max(solution.iterations, 1) / digits
+        return solution

@@ -1,0 +1,1 @@
+"""Unconstrained minimisation by a modified Newton method."""

@@ -1,0 +1,91 @@
+"""An objective, as a minimisation sees it: places with a value, and with derivatives when they are asked for."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from newtonx._support.vectors import first_non_finite
+from newtonx.linear.systems.extended_hessian import ExtendedHessian
+from newtonx.nonlinear.problem import Point
+from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
+
+_NOISE = 1e-13  # in the objective, relative to its size
+_MOST_DOUBLINGS = 60
+
+
+class Landscape(Protocol):
+    def evaluate(self, x: np.ndarray, near: Point | None) -> tuple[float, Any]:
+        """The objective and a state. Raises one of `OUTSIDE_DOMAIN` where it is not defined."""
+
+    def differentiate(self, state: Any) -> tuple[np.ndarray, Callable[[], ExtendedHessian]]: ...
+
+
+@dataclass(eq=False)
+class Place:
+    landscape: Landscape
+    x: np.ndarray
+    value: float
+    state: Any
+
+    @cached_property
+    def _derivatives(self) -> tuple[Point, Callable[[], ExtendedHessian]]:
+        gradient, hessian = self.landscape.differentiate(self.state)
+        return Point(self.x, gradient, self.state, self.value), hessian
+
+    @property
+    def point(self) -> Point:
+        """Its residual is the gradient."""
+        return self._derivatives[0]
+
+    def hessian(self) -> ExtendedHessian:
+        return self._derivatives[1]()
+
+    @property
+    def noise(self) -> float:
+        return _NOISE * abs(self.value) + 1e-300
+
+    @property
+    def is_smooth(self) -> bool:
+        with contextlib.suppress(*OUTSIDE_DOMAIN):
+            return self.point is not None
+        return False
+
+    def gradient_terms(self, sizes: np.ndarray, hessian: ExtendedHessian | None = None) -> np.ndarray:
+        """Estimate |H| sizes from random products, with this Hessian or another from nearby."""
+        probes = sizes * np.random.default_rng(0).standard_normal((3, len(sizes)))
+        return np.abs((hessian or self.hessian()).multiply(probes)).max(axis=0)
+
+    def moved(self, step: np.ndarray) -> "Place | None":
+        return self.moved_from(self.point, step)
+
+    def moved_from(self, point: Point, step: np.ndarray) -> "Place | None":
+        x = point.x + step
+        with contextlib.suppress(*OUTSIDE_DOMAIN):
+            if first_non_finite(x) is None and not np.array_equal(x, point.x):
+                return Place(self.landscape, x, *self.landscape.evaluate(x, point))
+        return None
+
+    def extended(self, trial: "Place", step: np.ndarray) -> tuple["Place", float]:
+        """Double the step that led to `trial` while the objective keeps falling. Also returns its multiple."""
+        length = 1.0
+        for _ in range(_MOST_DOUBLINGS):
+            longer = self.moved(2 * length * step)
+            if longer is None or not longer.value < trial.value - trial.noise:
+                break
+            trial, length = longer, 2 * length
+        return trial, length
+
+
+class Move(NamedTuple):
+    """A place that a minimisation has moved to, with the other fields of its `Step`."""
+
+    place: Place
+    method: str
+    norm: float
+    length: float = 1.0
+    iterations: int = 0
+    notes: tuple[str, ...] = ()

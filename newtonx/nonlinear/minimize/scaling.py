@@ -1,0 +1,106 @@
+"""Scale the unknowns of a minimisation so that every row of the Hessian has about unit length.
+
+Shifts, curvatures and lengths of steps then have no units.
+
+Reference: Bradley and Murray, Matrix-free approximate equilibration, 2011.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from newtonx._support.vectors import norm
+from newtonx.linear.solvers.base import LinearSolution, LinearSolver
+from newtonx.linear.systems.extended_hessian import ExtendedHessian
+from newtonx.nonlinear.context import reciprocal
+from newtonx.nonlinear.minimize.objective import Place
+
+_EXACT = 32  # unknowns, up to which the rows are measured and not estimated
+_PROBES = 6
+_MOST_SWEEPS = 30  # each takes the square root of the imbalance
+_BALANCED = 4.0
+_MEMORY = 0.7  # a scale shrinks no faster than this, so a curvature that passes through zero is not magnified
+_COLLAPSED = 1e-2  # a scale that has shrunk this much marks an unknown whose curvature vanishes
+_LIMIT = 1e140
+
+
+@dataclass(eq=False)
+class ScaledHessian:
+    """D^-1 H D^-1, for a diagonal D of scales."""
+
+    hessian: ExtendedHessian
+    scales: np.ndarray
+    _factored: tuple[tuple[LinearSolver, float], Callable[[np.ndarray], LinearSolution]] | None = field(default=None)
+
+    @property
+    def size(self) -> int:
+        return self.hessian.size
+
+    @property
+    def entries(self) -> int:
+        return self.hessian.entries
+
+    def multiply(self, vector: np.ndarray) -> np.ndarray:
+        return self.hessian.multiply(vector[None] / self.scales)[0] / self.scales
+
+    def solve(self, rhs: np.ndarray, shift: float, solver: LinearSolver) -> LinearSolution:
+        """Solve with the matrix plus shift I. The latest factors are kept."""
+        if self._factored is None or self._factored[0] != (solver, shift):
+            self._factored = None  # frees the old ones first
+            self._factored = (solver, shift), self.hessian.factor(shift * self.scales**2, solver)
+        solution = self._factored[1](rhs * self.scales)
+        solution.x[:] *= self.scales
+        return solution
+
+
+class HessianScaling:
+    """Follows the scales from one iterate to the next.
+
+    Attributes:
+        typical_x: The largest magnitude that each unknown has had.
+        is_degenerate: The unknowns whose row of the latest Hessian is zero, or has all but vanished.
+    """
+
+    def __init__(self, x0: np.ndarray) -> None:
+        self.typical_x, self.is_degenerate = np.abs(x0), np.zeros(len(x0), bool)
+        self._balanced = 1 / np.where(x0, np.abs(x0), 1.0).clip(1 / _LIMIT, _LIMIT)
+        self._remembered, self._largest = np.zeros(len(x0)), np.zeros(len(x0))
+
+    def scaled(self, place: Place, *, remember: bool = True) -> ScaledHessian:
+        """Return the scaled Hessian at a point. Unless it is to `remember`, earlier scales have no say."""
+        hessian, slopes = place.hessian(), np.abs(place.point.residual)
+        self._balanced, is_zero = _equilibrated(hessian, self._balanced)
+        scales = np.where(is_zero, 0.0, self._balanced)
+        self._largest = np.maximum(self._largest, scales)
+        self.is_degenerate = scales <= _COLLAPSED * self._largest
+        if remember:
+            scales = self._remembered = np.maximum(scales, _MEMORY * self._remembered)
+        # With a shift of 1, no unknown then moves by much more than its own size.
+        scales = np.maximum(scales, np.sqrt(slopes * reciprocal(self.typical_x)))
+        scales = np.where(scales, scales, np.sqrt(slopes) + (slopes == 0) * self._balanced)
+        return ScaledHessian(hessian, scales.clip(1 / _LIMIT, _LIMIT))
+
+    def reach(self, hessian: ScaledHessian, gradient: np.ndarray) -> float:
+        """Return the scaled length to go where there is no curvature at all."""
+        return max(norm(hessian.scales * self.typical_x), norm(gradient / hessian.scales))
+
+
+def _equilibrated(hessian: ExtendedHessian, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Improve scales until the rows are balanced. Also return which rows are zero."""
+    size = hessian.size
+    if size <= _EXACT:
+        dense = hessian.multiply(np.eye(size))
+    else:  # random signs, a little uneven so that equal entries cannot cancel
+        probes = np.random.default_rng(0).uniform(-0.1, 0.1, (_PROBES, size))
+        probes = (probes + np.copysign(0.95, probes)) / np.sqrt(_PROBES)
+    for _ in range(_MOST_SWEEPS):
+        images = np.abs(dense / scales[:, None] if size <= _EXACT else hessian.multiply(probes / scales))
+        peaks = images.max(axis=0)
+        lengths = peaks / scales * np.linalg.norm(images * reciprocal(peaks), axis=0)
+        is_zero = lengths == 0
+        lengths[is_zero] = 1.0
+        scales = (scales * np.sqrt(lengths)).clip(1 / _LIMIT, _LIMIT)
+        if lengths.min() >= 1 / _BALANCED**2 and lengths.max() <= _BALANCED:
+            break
+    return scales, is_zero

@@ -1,0 +1,155 @@
+"""A small program as single kernels on one flat vector, since there each call costs more than its arithmetic.
+
+Nothing here explains a failure. Whenever a result is not finite, the caller repeats the work stage by stage.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from newtonx._support import ranks
+from newtonx._support.vectors import largest_element
+from newtonx.derivatives.jacobian import BlockJacobian
+from newtonx.derivatives.product_check import Schedule
+from newtonx.linear.storage.blocks import PackedValues, Packing
+from newtonx.program.variables import Values
+from newtonx.tracing import cached_property, double_precision
+
+if TYPE_CHECKING:
+    from newtonx.program.system import System
+
+_MOST_STAGES = 12  # each is compiled anew into the kernels, even if others have the same function
+_MOST_ELEMENTS = 50_000
+_MOST_ENTRIES = 200_000
+
+
+class Packed:
+    """A state is the inputs, the stages and then the parameters, flattened."""
+
+    def __init__(self, system: "System", constants: Values) -> None:
+        self._system, self._constants = system, constants
+        self._stages = (*system.stages, *system.outputs)
+        self.columns = system.unknowns.size + sum(stage.unknowns.size for stage in system.stages)
+        self.size = self.columns + sum(variable.size for variable in system.parameters.values())
+        self._blank = np.full(self.columns - system.unknowns.size, np.nan)
+        self._evaluate, self._defects = jax.jit(self._traced_evaluate), jax.jit(self._traced_defects)
+        self._entries = jax.jit(lambda state: _joined(self._traced_entries(state)))
+        self._linearize = jax.jit(self._traced_linearize)
+        self._schedule = Schedule()
+
+    @cached_property
+    def is_small(self) -> bool:
+        held: list[Any] = [
+            *self._constants.values(),
+            *(array for stage in self._stages for array in stage.traced.constants),
+        ]
+        sizes = [self.size, sum(array.size for array in held), *(stage.traced.widest for stage in self._stages)]
+        can_trace = not any(stage.is_black_box for stage in self._stages)
+        return can_trace and len(self._stages) <= _MOST_STAGES and max(sizes) <= _MOST_ELEMENTS
+
+    @cached_property
+    def can_evaluate(self) -> bool:
+        with double_precision():
+            return self.is_small and all(stage.stays_in_xla for stage in self._stages)
+
+    @cached_property
+    def can_differentiate(self) -> bool:
+        return (
+            self.is_small
+            and ranks.place()[1] == 1
+            and sum(block.nnz for block in self._system.layout.blocks) <= _MOST_ENTRIES
+            and bool(self._packing.size)
+            and not any(block.mixes_solves for stage in self._stages for block in stage.derivative_blocks)
+        )
+
+    def state(self, x: np.ndarray, data: Values, near: np.ndarray | None = None) -> np.ndarray:
+        """`x` may span the stages too. If not, they are those of `near`, or NaN, which asks for the declared guess."""
+        stages = (
+            self._blank[:0] if len(x) == self.columns else self._blank if near is None else near[len(x) : self.columns]
+        )
+        parameters = [data[variable] for variable in self._system.parameters.values()]
+        return np.concatenate([x, stages, *parameters], axis=None) if parameters or len(stages) else x
+
+    def evaluate(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """The state with its stages computed, and the residual."""
+        result = _call(self._evaluate, state)
+        return None if result is None else (result[: self.size], result[self.size :])
+
+    def defects(self, state: np.ndarray) -> np.ndarray | None:
+        """The residuals of the stages, then the outputs."""
+        return _call(self._defects, state)
+
+    def differentiate(self, state: np.ndarray) -> PackedValues | None:
+        entries = _call(self._entries, state)
+        return None if entries is None else self._confirmed(state, entries)
+
+    def linearize(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray, PackedValues] | None:
+        """`evaluate` and `differentiate` in one call."""
+        if (result := _call(self._linearize, state)) is None:
+            return None
+        state, end = result[: self.size], self.size + self._system.equation_count
+        entries = self._confirmed(state, result[end:])
+        return None if entries is None else (state, result[self.size : end], entries)
+
+    def values(self, state: Any) -> Values:
+        data, start = dict(self._constants), self.columns
+        for variable in self._system.parameters.values():
+            data[variable] = state[start : start + variable.size].reshape(variable.shape)
+            start += variable.size
+        return self._system.lifted_values(state, data)
+
+    @cached_property
+    def _packing(self) -> Packing:
+        kernels = [(stage, kernel) for stage in self._stages for kernel in stage.jacobians]
+        return Packing({block: (stage.steps, block.pattern.nnz) for stage, k in kernels for block in k.blocks})
+
+    def _confirmed(self, state: np.ndarray, entries: np.ndarray) -> PackedValues | None:
+        packed = PackedValues(self._packing, entries)
+        if self._schedule.count_call():
+            values, call = self.values(state), self._schedule.calls
+            with double_precision():
+                for stage in self._stages:
+                    for kernel in stage.jacobians:
+                        assert isinstance(kernel, BlockJacobian)
+                        if not kernel.confirm(stage.operands(values), [packed[block] for block in kernel.blocks], call):
+                            self.can_differentiate = False  # the stage has changed its passes
+                            return None
+            self._schedule.passed()
+        return packed
+
+    def _traced_evaluate(self, state: jax.Array) -> jax.Array:
+        system, values, near = self._system, self.values(state), self.values(state)
+        for stage in system.stages:
+            stage.assign(values, stage.express(values, near))
+        stages = [values[stage.unknowns] for stage in system.stages]
+        outputs = [output.express(values) for output in system.outputs]
+        return _joined([state[: system.unknowns.size], *stages, state[self.columns :], *outputs])
+
+    def _traced_defects(self, state: jax.Array) -> jax.Array:
+        return self._system.traced_defects(self.values(state))
+
+    def _traced_entries(self, state: jax.Array) -> list[jax.Array]:
+        return self._system.traced_entries(self.values(state))
+
+    def _traced_linearize(self, state: jax.Array) -> jax.Array:
+        # Without the barrier XLA would compute the stages again inside each derivative.
+        evaluated = jax.lax.optimization_barrier(self._traced_evaluate(state))
+        return _joined([evaluated, *self._traced_entries(evaluated[: self.size])])
+
+
+def _joined(arrays: Sequence[Any]) -> jax.Array:
+    return jnp.concatenate([jnp.ravel(array) for array in arrays])
+
+
+def _call(kernel: Any, state: np.ndarray) -> np.ndarray | None:
+    with double_precision():
+        array = kernel(state)
+    try:
+        result = np.frombuffer(array)  # half the time of `asarray`
+    except BufferError:  # it is on another device
+        result = np.asarray(array)
+    return result if largest_element(result) < math.inf else None

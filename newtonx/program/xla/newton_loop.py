@@ -1,0 +1,222 @@
+"""Newton's method with a line search, as a loop that JAX can compile. Implicit stages and `implicit_function` use it.
+
+It applies the test of `nonlinear/convergence.py`, but takes the latest step in place of a further correction. Each
+place that evaluates the residual adds a copy of it to the compiled code, so there are few.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from newtonx.nonlinear import noise
+from newtonx.nonlinear.convergence import CRUDE, NEARLY_SOLVED, SUPERLINEAR, Tolerance, relative_change, tends_to_zero
+from newtonx.nonlinear.noise import UNDERFLOW
+from newtonx.nonlinear.stage_newton import MOST_FULL_STEPS
+from newtonx.nonlinear.trials import MOST_HALVINGS, SUFFICIENT_DECREASE
+
+Terms = Callable[[jax.Array], jax.Array]  # |J| s, for sizes s of the inputs and stages
+
+_CONTRACTED = 1e-3  # a residual that has fallen this much is not that of a pole
+
+
+class Iterate(NamedTuple):
+    z: jax.Array  # the unknowns, and then any stages
+    residual: jax.Array  # NaN if anything is not finite
+
+
+class _State(NamedTuple):
+    point: Iterate
+    typical: jax.Array  # the largest magnitude of each element of z so far
+    last_change: jax.Array  # the size of the latest step, beside `typical`
+    steps: jax.Array
+    level: jax.Array  # the share of the residual that is left since it was last halved
+    evaluations: jax.Array  # since then
+    full_steps: jax.Array  # 0 while the line search lasts; then 1 more than the full steps taken
+    is_open: jax.Array
+    is_root: jax.Array
+
+
+@dataclass(frozen=True)
+class CompiledNewton:
+    """Solves the system whose residual `evaluate` gives, and whose Newton step and terms `linearize` gives.
+
+    Attributes:
+        scale: The user's size of each equation, for the tolerance and the merit function.
+    """
+
+    evaluate: Callable[[jax.Array], Iterate]
+    linearize: Callable[[Iterate], tuple[jax.Array, Terms]]
+    tolerance: Tolerance
+    scale: np.ndarray | None = None
+
+    def root(
+        self, x0: jax.Array, is_wanted: Any, *, most_steps: int, patience: int, must_contract: bool
+    ) -> tuple[Iterate, jax.Array]:
+        """Return the last iterate, and whether it is a root.
+
+        The line search is given up after `patience` evaluations that do not halve the residual. Full steps from x0
+        follow. If they `must_contract`, each has to be shorter than the last, so that they find no distant root.
+        """
+        start = self.evaluate(x0)
+
+        def advance(state: _State) -> _State:
+            following, has_failed = self._advance(state, start, len(x0))
+            is_searching = state.full_steps == 0
+            has_failed |= is_searching & (following.evaluations >= patience)
+            has_failed |= ~is_searching & must_contract & ~(following.last_change < state.last_change)
+            has_failed |= following.full_steps > MOST_FULL_STEPS
+            again = first._replace(steps=following.steps, full_steps=jnp.ones((), int))
+            following = following._replace(is_open=~following.is_root & ~has_failed)
+            return _select(has_failed & is_searching & ~following.is_root, again, following)
+
+        is_root, zero = ~start.residual.any(), jnp.zeros((), int)
+        is_open = is_wanted & ~is_root & jnp.isfinite(start.residual).all()
+        first = _State(start, jnp.abs(start.z), jnp.asarray(np.inf), zero, jnp.ones(()), zero, zero, is_open, is_root)
+        end = jax.lax.while_loop(lambda state: state.is_open & (state.steps < most_steps), advance, first)
+        return end.point, end.is_root & is_wanted
+
+    def _advance(self, state: _State, start: Iterate, size: int) -> tuple[_State, jax.Array]:
+        """Take one step and test its end. Also return whether the line search failed."""
+        point, tolerance = state.point, self.tolerance
+        step, terms = self.linearize(point)
+        trial, halvings, found, sizes = self._line_search(state, step, terms)
+        new, is_full = _select(found, trial, point), found & (halvings == 1)
+        x, typical = new.z[:size], jnp.maximum(state.typical, jnp.abs(new.z))
+        before, after, first = (_largest(p.residual / sizes) for p in (point, new, start))
+
+        # A step this small, from a fresh Jacobian, leaves an error of its own size times the residual's contraction.
+        change = _largest(relative_change(step, x))
+        is_settled = is_full & (change <= np.sqrt(tolerance.accuracy)) & (after <= _CONTRACTED * first)
+        is_settled &= change * jnp.minimum(4 * after, before * jnp.where(after > before / 20, 4, 1)) <= (
+            tolerance.accuracy * before
+        )
+        own_terms = terms(jnp.abs(new.z))
+        is_exact = (jnp.abs(new.residual) <= noise.LAST_DIGITS * own_terms).all()
+        is_root = is_settled & self._passes(new) & (tolerance.is_loose | is_exact | (after <= SUPERLINEAR * before))
+
+        may_be_linear = is_full & (after <= noise.LINEAR_REDUCTION * before) & self._passes(new)
+        may_be_linear &= (jnp.abs(new.residual) <= noise.FLOOR * own_terms + UNDERFLOW).all()
+
+        def was_linear() -> jax.Array:
+            # Those terms are from the Jacobian before the step, so they are measured again by a difference.
+            shift = noise.LINEARITY_PROBE * _random_signs(size)[0] * x
+            change = jnp.abs(self.evaluate(x + shift).residual - new.residual)
+            is_solved = (jnp.abs(new.residual) * noise.LINEARITY_PROBE < noise.FLOOR * change) | (own_terms == 0)
+            return (is_solved | (jnp.abs(point.residual) + jnp.abs(new.residual) <= UNDERFLOW)).all()
+
+        is_root |= _if(may_be_linear & ~is_root, was_linear, jnp.asarray(False))
+
+        scaled_change = _largest(relative_change(step, typical[:size]))
+        is_stagnant = (after <= NEARLY_SOLVED) & (scaled_change > 0.9 * state.last_change)
+        is_stagnant |= ~found | ~new.residual.any() | ((after <= noise.FLOOR) & (scaled_change <= noise.FLOOR))
+        vanishing = tends_to_zero(step, point.z[:size], typical[:size]) & (jnp.abs(x) <= jnp.abs(point.z[:size]))
+        vanishing &= (after <= NEARLY_SOLVED) & found & (jnp.abs(x) <= jnp.abs(step) * 100)
+        # Zeros and noise take turns, in case an unknown that seems to vanish is only very small.
+        vanishing &= ~is_stagnant | (state.steps % 2 == 0)
+        is_fine = self._passes(new) | (scaled_change <= CRUDE)
+        candidate, is_noise = _if(
+            (is_stagnant | vanishing.any()) & ~is_root,
+            lambda: self._is_noise(
+                jnp.where(vanishing, 0.0, x),
+                step,
+                terms,
+                start,
+                typical[:size],
+                ~found & is_fine,
+                is_full | (scaled_change <= CRUDE),
+            ),
+            (new, jnp.asarray(False)),
+        )
+        new, is_root = _select(is_noise, candidate, new), is_root | is_noise
+        level = state.level * _norm(new.residual / sizes) / _norm(point.residual / sizes)
+        level, evaluations = _select(level <= 0.5, (1.0, 0), (level, state.evaluations + halvings))
+        counts = state.steps + 1, level, evaluations, state.full_steps + (state.full_steps > 0)
+        return _State(new, typical, scaled_change, *counts, state.is_open, is_root), ~found
+
+    def _line_search(self, state: _State, step: jax.Array, terms: Terms) -> tuple[Iterate, Any, Any, jax.Array]:
+        """Return the last trial, the number of trials, whether it is accepted, and the sizes of the equations."""
+        point, x = state.point, state.point.z[: len(step)]
+
+        def halve(search: Any) -> Any:
+            length = 0.5 ** search[1]
+            trial = self.evaluate(x + length * step)
+            sizes = terms(jnp.fmax(state.typical, jnp.abs(trial.z))) + jnp.abs(point.residual) + UNDERFLOW
+            before, after = (_norm(p.residual / (sizes if self.scale is None else self.scale)) for p in (point, trial))
+            is_better = after <= (1 - SUFFICIENT_DECREASE * length) * before
+            is_better |= (state.full_steps > 0) | (_largest(trial.residual / sizes) <= noise.FLOOR)
+            return trial, search[1] + 1, is_better & jnp.isfinite(trial.residual).all(), sizes
+
+        def goes_on(search: Any) -> jax.Array:
+            return ~search[2] & (search[1] < MOST_HALVINGS) & jnp.isfinite(step).all()
+
+        first = point, jnp.zeros((), int), jnp.asarray(False), jnp.abs(point.residual) + UNDERFLOW
+        return jax.lax.while_loop(goes_on, halve, first)
+
+    def _is_noise(
+        self,
+        x: jax.Array,
+        step: jax.Array,
+        terms: Terms,
+        start: Iterate,
+        typical_x: jax.Array,
+        is_stalled: Any,
+        is_determined: Any,
+    ) -> tuple[Iterate, jax.Array]:
+        """Evaluate at x, and tell whether every residual there is noise, by the tests of `nonlinear/noise.py`."""
+        signs = _random_signs(len(x))
+        shifts = noise.PROBE * signs * x
+        lengths = (noise.FAR, -noise.FAR, 1 / noise.FAR, -1 / noise.FAR)
+        way = noise.AHEAD * jnp.copysign(signs[0] * typical_x, x - start.z[: len(x)])
+        step = jnp.where(jnp.isfinite(step), step, 0.0)
+        offsets = jnp.concatenate([jnp.stack([0 * x, way, *(length * step for length in lengths)]), shifts, -shifts])
+        points = jax.lax.map(lambda offset: self.evaluate(x + offset), offsets)
+        point, (residual, ahead), along = (
+            Iterate(points.z[0], points.residual[0]),
+            points.residual[:2],
+            points.residual[2:6],
+        )
+        one_side, other_side = jnp.split(points.residual[6:], 2)
+        one_side, other_side = (
+            jnp.where(jnp.isnan(a), 2 * residual - b, a) for a, b in ((one_side, other_side), (other_side, one_side))
+        )
+        explained = noise.is_rounding(residual, one_side, other_side).any(axis=0)
+        explained |= noise.is_last_digits(residual, terms(jnp.abs(point.z)), one_side).any(axis=0)
+        follows = [noise.follows_model(residual, moved, length) for moved, length in zip(along, lengths, strict=True)]
+        is_unresolved = is_stalled & follows[0] & follows[1] & ~follows[2] & ~follows[3]
+        explained = (explained | is_unresolved) & (is_determined | is_unresolved.any() | ~residual.any())
+        has_decayed = noise.has_vanished(start.residual, residual) & (jnp.abs(ahead) <= UNDERFLOW)
+        is_enough = self._passes(point) | (not self.tolerance.is_strict)
+        return point, (explained & ~has_decayed).all() & is_enough
+
+    def _passes(self, point: Iterate) -> jax.Array:
+        limit = self.tolerance.residual * (1.0 if self.scale is None else self.scale)
+        return (jnp.abs(point.residual) <= limit).all()
+
+
+def _if(condition: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """Compute only if a condition holds. Unlike `cond`, a loop is skipped under `vmap` too, if no lane needs it."""
+    return jax.lax.while_loop(lambda s: s[0], lambda _: (jnp.asarray(False), compute()), (condition, otherwise))[1]
+
+
+def _select(condition: jax.Array, one: Any, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
+
+
+def _largest(vector: jax.Array) -> jax.Array:
+    """The largest absolute value, or infinity for NaN, which a maximum in XLA may skip."""
+    return jnp.where(jnp.isnan(vector), jnp.inf, jnp.abs(vector)).max()
+
+
+def _norm(vector: jax.Array) -> jax.Array:
+    peak = _largest(vector)
+    return peak * jnp.linalg.norm(vector / (peak + UNDERFLOW))
+
+
+def _random_signs(size: int) -> jax.Array:
+    """Rows of scattered numbers of magnitude 1/2 to 1. They are computed, so that no large constant is compiled in."""
+    draws = jnp.sin(jnp.arange(1.0, noise.PROBES * size + 1) ** 1.5).reshape(noise.PROBES, size) / 2
+    return draws + jnp.where(draws < 0, -0.5, 0.5)

@@ -1,5 +1,0 @@
-"""The rule for each primitive, one file for each family. Importing a file registers its rules."""
-
-from newtonx.tracing.rules import arithmetic, calls, elementwise, indexing, layout, loops, products, reductions, solves
-
-__all__ = ["arithmetic", "calls", "elementwise", "indexing", "layout", "loops", "products", "reductions", "solves"]

@@ -1,0 +1,1 @@
+"""Find the sparsity pattern of a Jacobian by abstract interpretation of a jaxpr."""

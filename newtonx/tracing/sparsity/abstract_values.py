@@ -1,0 +1,144 @@
+"""What the analysis knows about one variable of a jaxpr, whatever the function's arguments are."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from newtonx.tracing import jaxprs
+from newtonx.tracing.sparsity.index_sets import NO_ROWS, Rows, union
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """The least and the greatest value of each element. They are one array for a constant.
+
+    They hold however compiled code rounds. `may_be_nan` says that an element may be NaN instead, as is a known zero
+    times an infinite factor.
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    may_be_nan: bool = False
+
+    @staticmethod
+    def exactly(value: Any, may_be_nan: bool = False) -> "Bounds":
+        array = np.asarray(value)
+        return Bounds(array, array, may_be_nan and array.dtype.kind in "fc")
+
+    @staticmethod
+    def between(low: Any, high: Any, may_be_nan: bool = False) -> "Bounds":
+        low, high = np.asarray(low), np.asarray(high)
+        if low is high or np.array_equal(low, high):
+            return Bounds.exactly(low, may_be_nan)
+        return Bounds(low, high, may_be_nan and low.dtype.kind in "fc")
+
+    @staticmethod
+    def anything(shape: Sequence[int], dtype: np.dtype) -> "Bounds":
+        low, high = extremes(dtype)
+        return Bounds(np.broadcast_to(low, shape), np.broadcast_to(high, shape))
+
+    def only(self, valid: np.ndarray) -> "Bounds":
+        """These bounds where `valid`, and none elsewhere."""
+        if np.all(valid):
+            return self
+        low, high = extremes(self.low.dtype)
+        return Bounds(np.where(valid, self.low, low), np.where(valid, self.high, high), self.may_be_nan)
+
+    @property
+    def magnitude(self) -> np.ndarray:
+        return np.abs(self.low) if self.low is self.high else np.maximum(np.abs(self.low), np.abs(self.high))
+
+    def is_bounded(self) -> np.ndarray:
+        """Where an element is known or has a finite range. Any other float may be NaN."""
+        return (self.low == self.high) | (np.isfinite(self.low) & np.isfinite(self.high))
+
+
+@dataclass(frozen=True, eq=False)
+class Fact:
+    """Bounds on a variable's values, if any are known, and the seeds that each element depends on."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype | None  # None if the values are not numbers
+    bounds: Bounds | None = None
+    rows: Rows = NO_ROWS
+
+    @staticmethod
+    def about(variable: Any, bounds: Bounds | None = None, rows: Rows = NO_ROWS) -> "Fact":
+        return Fact(getattr(variable.aval, "shape", ()), jaxprs.numeric_dtype(variable), bounds, rows)
+
+    @staticmethod
+    def of_constant(variable: Any, value: Any) -> "Fact":
+        dtype = jaxprs.numeric_dtype(variable)
+        if dtype is None:
+            return Fact.about(variable)
+        array = np.asarray(value, dtype)
+        return Fact.about(variable, Bounds.exactly(array).only(~is_subnormal(array)))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_constant(self) -> bool:
+        return self.bounds is not None and self.bounds.low is self.bounds.high
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.dtype is not None and self.dtype.kind in "biu"
+
+    @property
+    def may_be_nan(self) -> bool:
+        return self.bounds is not None and self.bounds.may_be_nan
+
+    @property
+    def range(self) -> Bounds:
+        """The bounds, or those of the type if there are none."""
+        return self.bounds or Bounds.anything(self.shape, self.dtype or np.dtype(float))
+
+    def support(self) -> np.ndarray | None:
+        """Which elements may be nonzero, or None if all may."""
+        if self.bounds is None:
+            return None
+        mask = self.bounds.low != 0 if self.is_constant else (self.bounds.low != 0) | (self.bounds.high != 0)
+        return None if np.all(mask) else np.asarray(mask)
+
+    def with_rows(self, rows: Rows) -> "Fact":
+        return replace(self, rows=rows)
+
+
+def extremes(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    if dtype.kind == "b":
+        return np.asarray(False), np.asarray(True)
+    low, high = (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "iu" else (-np.inf, np.inf)
+    return np.asarray(low, dtype), np.asarray(high, dtype)
+
+
+def is_subnormal(array: np.ndarray) -> np.ndarray:
+    """Where compiled code reads a nonzero number as zero, although NumPy and XLA's folding of constants do not."""
+    if array.dtype.kind not in "fc":
+        return np.asarray(False)
+    return np.asarray((np.abs(array) < np.finfo(array.dtype).tiny) & (array != 0))
+
+
+def zero_outside(support: np.ndarray, dtype: np.dtype) -> Bounds:
+    """Bounds that only say which elements are zero. Those may be NaN, since 0 times infinity is not 0."""
+    return Bounds.exactly(np.zeros(support.shape, dtype), may_be_nan=True).only(~support)
+
+
+def join(alternatives: Sequence[Fact]) -> Fact:
+    """What holds for a variable that may be any of the alternatives."""
+    if len(alternatives) == 1:
+        return alternatives[0]
+    known = [fact.bounds for fact in alternatives if fact.bounds is not None]
+    bounds = None
+    if len(known) == len(alternatives):
+        bounds = Bounds.between(
+            reduce(np.minimum, (each.low for each in known)),
+            reduce(np.maximum, (each.high for each in known)),
+            any(each.may_be_nan for each in known),
+        )
+    return replace(alternatives[0], bounds=bounds, rows=union(fact.rows for fact in alternatives))

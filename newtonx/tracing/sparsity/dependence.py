@@ -1,0 +1,174 @@
+"""Find which elements of a function's result depend on which elements of its arguments.
+
+The jaxpr that is analysed is that of the derivative, not of the function. Custom rules and `stop_gradient` are then
+followed exactly as JAX follows them, and the seeds only ever pass through linear primitives.
+"""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import sparse
+
+import newtonx.tracing.rules  # noqa: F401  (fills the tables of rules)
+from newtonx.errors import NewtonxWarning, TooLargeError
+from newtonx.tracing import jaxprs
+from newtonx.tracing.failures import differentiation_failure
+from newtonx.tracing.function import TracedFunction
+from newtonx.tracing.jaxprs import Jaxpr
+from newtonx.tracing.precision import double_precision
+from newtonx.tracing.sparsity import boolean
+from newtonx.tracing.sparsity.abstract_values import Fact
+from newtonx.tracing.sparsity.index_sets import Rows, concatenate, split
+from newtonx.tracing.sparsity.interpreter import Analysis, everything
+
+# JAX traces these as stand-ins for the tangent of a `custom_vjp`, but can only transpose them.
+_REVERSE_ONLY = {"custom_lin", "call_hi_primitive_linearized"}
+# Data that passes through a mutable reference does not follow the variables of the jaxpr.
+_MUTATING = {"swap", "addupdate"}
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """The AD modes that JAX has for a function."""
+
+    forward: bool
+    _try_reverse: Callable[[], bool] = field(repr=False)
+    is_iterative: bool = field(default=False, kw_only=True)  # whether a product runs an iterative linear solve
+
+    @cached_property
+    def reverse(self) -> bool:
+        """Whether reverse mode works. The first use may cost a trace."""
+        return self._try_reverse()
+
+
+@dataclass(frozen=True, eq=False)
+class Dependence(Modes):
+    """The pattern of each block of a function's Jacobian, valid at every point, and the AD modes that can fill it."""
+
+    patterns: tuple[sparse.csr_array, ...]
+
+
+def find_modes(traced: TracedFunction, wrt: Sequence[int]) -> Modes:
+    """The modes alone, for a function whose pattern is known and may be too dense to detect."""
+    varied = sorted(wrt)
+    with double_precision():
+        derivative, forward = _trace_derivative(traced, varied)
+    return Modes(
+        forward,
+        lambda: not forward or _has_reverse_mode(traced, varied),
+        is_iterative=jaxprs.solves_iteratively(derivative),
+    )
+
+
+def find_dependence(traced: TracedFunction, wrt: Sequence[int], *, warn: bool = True) -> Dependence:
+    """Detect the Jacobian's pattern with respect to the arguments numbered `wrt`. The others may have any value."""
+    wrt = tuple(wrt)
+    varied = sorted({place for place in wrt if np.issubdtype(traced.arguments[place].dtype, np.floating)})
+    height = math.prod(traced.shape)
+    widths = [math.prod(traced.arguments[place].shape) for place in varied]
+    analysis = Analysis()
+    with double_precision(), np.errstate(all="ignore"):
+        derivative, forward = _trace_derivative(traced, varied)
+        try:
+            if forward:
+                whole = _seeded_pattern(analysis, derivative, widths, [height])
+            else:
+                whole = _seeded_pattern(analysis, derivative, [height], widths).T.tocsr()
+            if warn:
+                _warn_of_strays(traced, analysis)
+        except TooLargeError as error:
+            raise TooLargeError(f"In {traced.label}, {error}") from None
+    if warn and analysis.unknown_primitives:
+        warnings.warn(
+            f"{traced.label} uses {', '.join(map(repr, sorted(analysis.unknown_primitives)))}, for which newtonx has "
+            "no sparsity rule, so all of its results are taken to depend on all of its inputs. The Jacobian is right "
+            "but may be needlessly dense; a stage of its own confines that to one block.",
+            NewtonxWarning,
+            stacklevel=2,
+        )
+
+    whole.sum_duplicates()
+    blocks = {place: boolean.empty(height, math.prod(traced.arguments[place].shape)) for place in wrt}
+    for place, width, end in zip(varied, widths, np.cumsum(widths, dtype=np.intp), strict=True):
+        blocks[place] = whole if len(varied) == 1 else whole[:, end - width : end]
+    patterns = tuple(blocks[place] for place in wrt)
+    return Dependence(
+        forward,
+        lambda: not forward or _has_reverse_mode(traced, varied),
+        patterns,
+        is_iterative=jaxprs.solves_iteratively(derivative),
+    )
+
+
+def _trace_derivative(traced: TracedFunction, varied: list[int]) -> tuple[Jaxpr, bool]:
+    """The jaxpr of the JVP or, failing that, of the VJP, and whether it is the former."""
+    forward_error = None
+    try:
+        jaxpr = _trace_jvp(traced, varied)
+        if not _REVERSE_ONLY & jaxprs.primitive_names(jaxpr):
+            return jaxpr, True
+    except Exception as error:
+        forward_error = error
+    try:
+        return _trace_vjp(traced, varied), False
+    except Exception as error:
+        raise differentiation_failure(traced.label, forward_error, error) from (forward_error or error)
+
+
+def _has_reverse_mode(traced: TracedFunction, varied: list[int]) -> bool:
+    try:
+        with double_precision():
+            _trace_vjp(traced, varied)
+    except Exception:
+        return False
+    return True
+
+
+def _restricted(traced: TracedFunction, varied: list[int], arguments: Sequence[Any]) -> Callable[..., jax.Array]:
+    return jaxprs.restricted(partial(traced, traced.constants), varied, arguments)
+
+
+def _trace_jvp(traced: TracedFunction, varied: list[int]) -> Jaxpr:
+    def jvp(arguments: Sequence[Any], tangents: list[Any]) -> Any:
+        return jax.jvp(_restricted(traced, varied, arguments), [arguments[place] for place in varied], tangents)
+
+    return jax.make_jaxpr(jvp)(traced.arguments, [traced.arguments[place] for place in varied])
+
+
+def _trace_vjp(traced: TracedFunction, varied: list[int]) -> Jaxpr:
+    def vjp(arguments: Sequence[Any], cotangent: Any) -> Any:
+        result, pull_back = jax.vjp(_restricted(traced, varied, arguments), *(arguments[place] for place in varied))
+        return result, pull_back(cotangent)
+
+    return jax.make_jaxpr(vjp)(traced.arguments, jax.ShapeDtypeStruct(traced.shape, np.float64))
+
+
+def _seeded_pattern(analysis: Analysis, jaxpr: Jaxpr, seeded: list[int], read: list[int]) -> sparse.csr_array:
+    """How a jaxpr's last outputs, of sizes `read`, depend on its last inputs, of sizes `seeded`."""
+    inputs = _unknown_inputs(jaxpr)
+    for place, rows in enumerate(split(Rows.of(boolean.identity(sum(seeded))), seeded), len(inputs) - len(seeded)):
+        inputs[place] = inputs[place].with_rows(rows)
+    if mutating := _MUTATING & jaxprs.primitive_names(jaxpr):
+        analysis.unknown_primitives.update(mutating)
+        return everything(inputs, sum(read)).matrix(sum(read), sum(seeded))
+    # The function's own result is analysed too, since an index out of range may lie only on its path.
+    derivatives = analysis.run(jaxpr, inputs)[1:]
+    return concatenate([fact.rows for fact in derivatives], read).matrix(sum(read), sum(seeded))
+
+
+def _unknown_inputs(jaxpr: Jaxpr) -> list[Fact]:
+    return [Fact.about(variable) for variable in jaxprs.split_constants(jaxpr)[0].invars]
+
+
+def _warn_of_strays(traced: TracedFunction, analysis: Analysis) -> None:
+    """Warn of each index out of range whose effect reaches the result, rather than being masked out on the way."""
+    for site in analysis.strays:
+        tracking = Analysis(stray_site=site, stray_seed=Rows.of(boolean.identity(1)))
+        if tracking.run(traced.jaxpr, _unknown_inputs(traced.jaxpr))[0].rows:
+            warnings.warn(f"{traced.label} {tracking.strays[site]}\n  at {site}", NewtonxWarning, stacklevel=3)

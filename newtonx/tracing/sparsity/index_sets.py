@@ -1,0 +1,210 @@
+"""For each element of an array, the set of seeds that it depends on.
+
+The sets are rows of boolean matrices, reached through an index. Moving elements about then only moves the index, and
+a long row that many elements share, like the mean in `x - x.mean()`, is stored once.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from newtonx.tracing.sparsity import boolean
+from newtonx.tracing.sparsity.boolean import Matrix
+
+_MOST_TERMS = 6
+_SHARING_WORTH_KEEPING = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """Element `i`, in C order, depends on row `index[i]` of `table`, or on nothing if that is -1."""
+
+    table: Matrix
+    index: np.ndarray
+
+    @cached_property
+    def entries(self) -> int:
+        return int(boolean.row_lengths(self.table, self.index).sum())
+
+    @property
+    def is_shared(self) -> bool:
+        return self.entries > _SHARING_WORTH_KEEPING * (len(self.index) + self.table.nnz)
+
+    def compact(self) -> "Term":
+        """The same term, without a table that is mostly unused."""
+        if self.table.shape[0] <= 2 * len(self.index):
+            return self
+        used, index = np.unique(self.index, return_inverse=True)
+        return Term(boolean.select_rows(self.table, used), np.where(self.index < 0, -1, index))
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The union of some terms. It is false if there are none."""
+
+    terms: tuple[Term, ...] = ()
+
+    @staticmethod
+    def of(matrix: Matrix) -> "Rows":
+        return Rows((_term_of(matrix),)) if matrix.nnz else NO_ROWS
+
+    def __bool__(self) -> bool:
+        return bool(self.terms)
+
+    @property
+    def least_entries(self) -> int:
+        """A lower bound on the entries of `matrix`, found without forming it."""
+        return max((term.entries for term in self.terms), default=0)
+
+    def matrix(self, height: int, width: int) -> Matrix:
+        boolean.require_entries(self.least_entries)
+        parts = (boolean.select_rows(term.table, term.index) for term in self.terms)
+        return reduce(boolean.either, parts) if self else boolean.empty(height, width)
+
+    def occupied(self, size: int) -> np.ndarray:
+        """Which elements depend on anything."""
+        found = np.zeros(size, bool)
+        for term in self.terms:
+            found |= boolean.row_lengths(term.table, term.index) > 0
+        return found
+
+    def move(self, rearrange: Callable[[np.ndarray], np.ndarray]) -> "Rows":
+        """Apply a function that only copies the elements of a flat array, or replaces them by -1."""
+        moved = (Term(term.table, np.ravel(rearrange(term.index))) for term in self.terms)
+        return Rows(tuple(term for term in moved if term.index.max(initial=-1) >= 0))
+
+    def take(self, sources: np.ndarray) -> "Rows":
+        """Element `i` of the result is element `sources[i]`, or empty if that is -1."""
+        return self.move(lambda index: np.where(sources < 0, -1, index[sources]))
+
+    def keep(self, mask: np.ndarray | None) -> "Rows":
+        """Empty the elements outside a mask. None keeps all."""
+        return self if mask is None else self.move(lambda index: np.where(np.ravel(mask), index, -1))
+
+    def broadcast(self, shape: Sequence[int], target: Sequence[int]) -> "Rows":
+        if tuple(shape) == tuple(target):
+            return self
+        return self.move(lambda index: np.broadcast_to(index.reshape(shape), target))
+
+    def link(self, targets: np.ndarray, sources: np.ndarray, size: int) -> "Rows":
+        """An array of `size` elements, in which `targets[k]` takes in element `sources[k]`, for every `k`."""
+        return union(_link(term, np.ravel(targets), np.ravel(sources), size) for term in self.terms)
+
+    def reduce(self, shape: Sequence[int], axes: Sequence[int]) -> "Rows":
+        """The union along some axes."""
+        if not self:
+            return self
+        kept = [1 if axis in axes else length for axis, length in enumerate(shape)]
+        lanes = positions(kept)
+        return self.link(np.broadcast_to(lanes, shape), positions(shape), lanes.size)
+
+    def mix(self, shape: Sequence[int], axes: Sequence[int], target: Sequence[int]) -> "Rows":
+        """An array of shape `target` in which each element takes in its whole lane along `axes`."""
+        kept = [1 if axis in axes else length for axis, length in enumerate(shape)]
+        return self.reduce(shape, axes).broadcast(kept, target)
+
+    def spread(self, size: int) -> "Rows":
+        """An array of `size` elements that each take in everything."""
+        return self.mix([len(self.terms[0].index)], [0], [size]) if self else self
+
+
+NO_ROWS = Rows()
+
+
+def positions(shape: Sequence[int]) -> np.ndarray:
+    """The position in C order of each element of an array."""
+    return np.arange(np.prod(shape, dtype=np.intp)).reshape(shape)
+
+
+def union(parts: Iterable[Rows]) -> Rows:
+    """The elementwise union of arrays of one size."""
+    terms: list[Term] = []
+    for term in (term for part in parts for term in part.terms):
+        for place, earlier in enumerate(terms):
+            if (overlaid := _overlay(earlier, term)) is not None:
+                terms[place] = overlaid
+                break
+        else:
+            terms.append(term)
+    if len(terms) <= 1:
+        return Rows(tuple(terms))
+
+    shared = sorted((term for term in terms if term.is_shared), key=lambda term: -term.table.shape[0])
+    while len(shared) >= _MOST_TERMS:
+        shared.append(_merge_shared(shared.pop(), shared.pop()))
+    plain = [term for term in terms if not term.is_shared]
+    if len(plain) > 1:
+        plain = [_term_of(reduce(boolean.either, (boolean.select_rows(term.table, term.index) for term in plain)))]
+    return Rows((*plain, *shared))
+
+
+def concatenate(parts: Sequence[Rows], sizes: Sequence[int]) -> Rows:
+    """The elements of several arrays, one array after another."""
+    if len(parts) == 1:
+        return parts[0]
+    starts = np.concatenate([[0], np.cumsum(sizes, dtype=np.intp)])
+    joined = []
+    for layer in range(max((len(part.terms) for part in parts), default=0)):
+        terms = {place: part.terms[layer] for place, part in enumerate(parts) if layer < len(part.terms)}
+        if len({id(term.table) for term in terms.values()}) > 1:
+            terms = {place: term.compact() for place, term in terms.items()}
+        index = np.full(starts[-1], -1)
+        tables, offsets, height = [], {}, 0
+        for place, term in terms.items():
+            if id(term.table) not in offsets:
+                offsets[id(term.table)] = height
+                tables.append(term.table)
+                height += term.table.shape[0]
+            offset = offsets[id(term.table)]
+            shifted = np.where(term.index < 0, -1, term.index + offset) if offset else term.index
+            index[starts[place] : starts[place + 1]] = shifted
+        joined.append(Term(boolean.stack(tables), index))
+    return Rows(tuple(joined))
+
+
+def split(rows: Rows, sizes: Sequence[int]) -> list[Rows]:
+    """The inverse of `concatenate`."""
+    ends = np.cumsum(sizes, dtype=np.intp)
+    return [section(rows, end - size, end) for size, end in zip(sizes, ends, strict=True)]
+
+
+def section(rows: Rows, start: int, stop: int) -> Rows:
+    return rows.move(lambda index: index[start:stop])
+
+
+def _term_of(matrix: Matrix) -> Term:
+    return Term(matrix, np.where(matrix.indptr[1:] > matrix.indptr[:-1], np.arange(matrix.shape[0]), -1))
+
+
+def _overlay(first: Term, second: Term) -> Term | None:
+    """The union of two terms, if it needs no new row."""
+    if first.table is not second.table:
+        return None
+    if first.index is second.index:
+        return first
+    if np.all((first.index == second.index) | (first.index < 0) | (second.index < 0)):
+        return Term(first.table, np.maximum(first.index, second.index))
+    return None
+
+
+def _merge_shared(first: Term, second: Term) -> Term:
+    base = second.table.shape[0] + 1
+    combinations, index = np.unique((first.index + 1) * base + second.index + 1, return_inverse=True)
+    left, right = np.divmod(combinations, base)
+    table = boolean.either(boolean.select_rows(first.table, left - 1), boolean.select_rows(second.table, right - 1))
+    return Term(table, index)
+
+
+def _link(term: Term, targets: np.ndarray, sources: np.ndarray, size: int) -> Rows:
+    picked = term.index[sources]
+    if picked.min(initial=0) < 0:
+        targets, picked = targets[picked >= 0], picked[picked >= 0]
+    if not len(picked):
+        return NO_ROWS
+    index = np.full(size, -1)
+    index[targets] = picked
+    if np.array_equal(index[targets], picked):
+        return Rows((Term(term.table, index),))
+    return Rows.of(boolean.product(boolean.from_pairs(targets, picked, (size, term.table.shape[0])), term.table))

@@ -1,0 +1,195 @@
+"""Run a jaxpr on facts instead of numbers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from newtonx.tracing import jaxprs
+from newtonx.tracing.jaxprs import Equation, Jaxpr
+from newtonx.tracing.sparsity.abstract_values import Bounds, Fact
+from newtonx.tracing.sparsity.index_sets import NO_ROWS, Rows, union
+
+
+@dataclass(frozen=True)
+class Operation:
+    """One equation, with what is known about its operands. This is all that a rule sees."""
+
+    equation: Equation
+    inputs: Sequence[Fact]
+    wanted: tuple[bool, ...]  # which outputs are read later
+    analysis: "Analysis"
+
+    @property
+    def name(self) -> str:
+        return self.equation.primitive.name
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return self.equation.params
+
+    @property
+    def has_constant_inputs(self) -> bool:
+        return all(fact.is_constant for fact in self.inputs)
+
+    @property
+    def outputs(self) -> list[Fact]:
+        """The shapes and types of the outputs."""
+        return [Fact.about(variable) for variable in self.equation.outvars]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.equation.outvars[0].aval.shape  # type: ignore[attr-defined]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
+
+
+Rule = Callable[[Operation], Any]
+
+# By primitive name. A rule returns one result, or a list with one for each output.
+ROW_RULES: dict[str, Rule] = {}  # Rows; called if an operand has any
+BOUND_RULES: dict[str, Rule] = {}  # Bounds or None; called if the values can matter
+FACT_RULES: dict[str, Rule] = {}  # whole facts, for primitives that hold jaxprs or whose two rules share their work
+
+# Constant operands do not make the results of these constant.
+_UNREPEATABLE = ("callback", "ffi_call", "rng_", "random_", "empty", "platform_index", "axis_index")
+# These only compare, move or relabel floats, or give whole numbers.
+_WITHOUT_ARITHMETIC = {"argmax", "argmin", "cummax", "cummin", "reduce_max", "reduce_min", "sort", "top_k"}
+_WITHOUT_ARITHMETIC |= {"complex", "conj", "imag", "real", "reduce_window_max", "reduce_window_min", "round"}
+
+
+def register(rules: dict[str, Rule], *names: str) -> Callable[[Rule], Rule]:
+    def add(rule: Rule) -> Rule:
+        rules.update(dict.fromkeys(names, rule))
+        return rule
+
+    return add
+
+
+@dataclass(frozen=True)
+class _Step:
+    equation: Equation
+    wanted: tuple[bool, ...]
+    operands: list[Any]  # variables, and facts in place of literals
+    last_read: list[Any]
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The state of one run over a jaxpr.
+
+    Normally the seeds are tangents. To learn whether an index out of range matters, the only seed is `stray_seed`,
+    which enters at the elements that the line `stray_site` reads or writes by such an index.
+    """
+
+    unknown_primitives: set[str] = field(default_factory=set)
+    strays: dict[str, str] = field(default_factory=dict)  # source line -> what happens there
+    stray_site: str | None = None
+    stray_seed: Rows = NO_ROWS
+    _memo: dict[Any, tuple[Any, Any]] = field(default_factory=dict)
+
+    def remember(self, owner: Any, key: Any, make: Callable[[], Any]) -> Any:
+        """Call `make` once for each jaxpr or equation `owner` and each `key`."""
+        if (id(owner), key) not in self._memo:
+            self._memo[id(owner), key] = (owner, make())  # holding the owner keeps its id its own
+        return self._memo[id(owner), key][1]
+
+    def run(self, jaxpr: Jaxpr, inputs: Sequence[Fact], wanted: Sequence[bool] | None = None) -> list[Fact]:
+        """The facts about a jaxpr's outputs. Those not `wanted` come back blank, and must not be read."""
+        body, constants = jaxprs.split_constants(jaxpr)
+        used = (True,) * len(body.outvars) if wanted is None else tuple(wanted)
+        facts = dict(zip(body.invars, inputs, strict=True))
+        for variable, value in zip(body.constvars, constants, strict=True):
+            facts[variable] = Fact.of_constant(variable, value)
+        for step in self.remember(jaxpr, used, lambda: _schedule(body, used)):
+            operands = [atom if isinstance(atom, Fact) else facts[atom] for atom in step.operands]
+            results = self.apply(Operation(step.equation, operands, step.wanted, self))
+            for variable, result, is_read in zip(step.equation.outvars, results, step.wanted, strict=True):
+                if is_read:
+                    facts[variable] = result
+            for variable in step.last_read:
+                del facts[variable]
+        return [
+            Fact.of_constant(atom, atom.val) if isinstance(atom, Literal) else facts[atom] if use else Fact.about(atom)
+            for atom, use in zip(body.outvars, used, strict=True)
+        ]
+
+    def apply(self, operation: Operation) -> list[Fact]:
+        if operation.name in FACT_RULES:
+            return _listed(FACT_RULES[operation.name](operation))
+        outputs = operation.equation.outvars
+        seeded = any(fact.rows for fact in operation.inputs)
+        rows = [NO_ROWS] * len(outputs)
+        if seeded and any(map(self._can_have_rows, outputs)):
+            rows = _listed(ROW_RULES.get(operation.name, assume_dense)(operation))
+        bounds: list[Bounds | None] = [None] * len(outputs)
+        if self.needs_bounds(operation):
+            bounds = _listed(BOUND_RULES.get(operation.name, fold)(operation))
+        return [Fact.about(*parts) for parts in zip(outputs, bounds, rows, strict=True)]
+
+    def needs_bounds(self, operation: Operation) -> bool:
+        """Whether to bound the results. The values of tangents decide nothing."""
+        if self.stray_site is None and any(fact.rows for fact in operation.inputs):
+            return False
+        return all(jaxprs.numeric_dtype(variable) is not None for variable in operation.equation.outvars)
+
+    def _can_have_rows(self, variable: Any) -> bool:
+        dtype = jaxprs.numeric_dtype(variable)
+        return dtype is None or dtype.kind in ("fc" if self.stray_site is None else "fciu")
+
+
+def assume_dense(operation: Operation) -> list[Rows]:
+    """The rule for a primitive that has none: every output element depends on every operand element."""
+    operation.analysis.unknown_primitives.add(operation.name)
+    return [everything(operation.inputs, output.size) for output in operation.outputs]
+
+
+def everything(facts: Sequence[Fact], size: int) -> Rows:
+    """An array of `size` elements that each depend on all that any of the facts does."""
+    return union(fact.rows.spread(1) for fact in facts).broadcast([1], [size])
+
+
+def fold(operation: Operation) -> list[Bounds | None]:
+    """Run the real primitive, if its operands are constants and it rounds nothing."""
+    outputs = operation.outputs
+    is_exact = operation.name in _WITHOUT_ARITHMETIC or all(fact.is_discrete for fact in (*operation.inputs, *outputs))
+    if (
+        not is_exact
+        or not operation.has_constant_inputs
+        or any(fact.may_be_nan for fact in operation.inputs)
+        or operation.equation.effects
+        or any(word in operation.name for word in _UNREPEATABLE)
+        or any(jaxprs.inner_jaxprs(operation.equation))
+    ):
+        return [None] * len(outputs)
+    return list(map(Bounds.exactly, run_primitive(operation, [fact.range.low for fact in operation.inputs])))
+
+
+def run_primitive(operation: Operation, values: Sequence[np.ndarray]) -> list[np.ndarray]:
+    with jax.ensure_compile_time_eval():
+        return list(map(np.asarray, jaxprs.bind(operation.equation, values)))
+
+
+def _listed(result: Any) -> list[Any]:
+    return result if isinstance(result, list) else [result]
+
+
+def _schedule(body: Jaxpr, used: tuple[bool, ...]) -> list[_Step]:
+    """The equations that the used outputs need, each with the variables that can be freed after it."""
+    live = {atom for atom, use in zip(body.outvars, used, strict=True) if use and not isinstance(atom, Literal)}
+    steps = []
+    for equation in reversed(body.eqns):
+        wanted = tuple(variable in live for variable in equation.outvars)
+        if any(wanted):
+            last_read = {atom for atom in equation.invars if not isinstance(atom, Literal)} - live
+            live |= last_read
+            operands = [
+                Fact.of_constant(atom, atom.val) if isinstance(atom, Literal) else atom for atom in equation.invars
+            ]
+            steps.append(_Step(equation, wanted, operands, list(last_read)))
+    return steps[::-1]

@@ -1,0 +1,52 @@
+"""Calls and branches."""
+
+from newtonx.tracing import jaxprs
+from newtonx.tracing.sparsity.abstract_values import Fact, join
+from newtonx.tracing.sparsity.interpreter import FACT_RULES, Operation, assume_dense, register
+from newtonx.tracing.sparsity.rules.elementwise import possible_cases
+
+_SPARSE_PRIMITIVES = """
+    bcoo_dot_general bcoo_dot_general_sampled bcoo_extract bcoo_fromdense bcoo_sort_indices bcoo_spdot_general
+    bcoo_sum_duplicates bcoo_todense bcoo_transpose bcsr_dot_general bcsr_extract bcsr_fromdense bcsr_todense
+    coo_fromdense coo_matmat coo_matvec coo_todense csr_fromdense csr_matmat csr_matvec csr_todense
+""".split()  # noqa: SIM905
+
+
+# A custom rule has been applied by now, so a call that still carries one is only run for its value.
+@register(FACT_RULES, "custom_jvp_call", "custom_vjp_call")
+@register(FACT_RULES, "call", "checkpoint", "closed_call", "composite", "eval_jaxpr", "jit", "remat2")
+def _call(operation: Operation) -> list[Fact]:
+    return operation.analysis.run(jaxprs.called_jaxpr(operation.equation), operation.inputs, operation.wanted)
+
+
+@register(FACT_RULES, "custom_vmap_call")
+def _call_unbatched(operation: Operation) -> list[Fact]:
+    return operation.analysis.run(operation.params["call"], operation.inputs, operation.wanted)
+
+
+@register(FACT_RULES, "linear_call")
+def _call_linear(operation: Operation) -> list[Fact]:
+    return operation.analysis.run(operation.params["callee"], operation.inputs, operation.wanted)
+
+
+@register(FACT_RULES, *_SPARSE_PRIMITIVES)
+def _call_sparse(operation: Operation) -> list[Fact]:
+    equation, analysis = operation.equation, operation.analysis
+    jaxpr = analysis.remember(equation, "implementation", lambda: jaxprs.sparse_implementation(equation))
+    if jaxpr is not None:
+        return analysis.run(jaxpr, operation.inputs, operation.wanted)
+    if not any(fact.rows for fact in operation.inputs):
+        return operation.outputs
+    return [output.with_rows(rows) for output, rows in zip(operation.outputs, assume_dense(operation), strict=True)]
+
+
+@register(FACT_RULES, "cond")
+def _branch(operation: Operation) -> list[Fact]:
+    which, *operands = operation.inputs
+    branches = operation.params["branches"]
+    results = [
+        operation.analysis.run(branch, operands, operation.wanted)
+        for branch, possible in zip(branches, possible_cases(which, len(branches)), strict=True)
+        if possible
+    ]
+    return [join(alternatives) for alternatives in zip(*results, strict=True)]

@@ -1,0 +1,60 @@
+"""Dependence through primitives that work element by element."""
+
+import numpy as np
+
+from newtonx.tracing.sparsity.abstract_values import Fact
+from newtonx.tracing.sparsity.index_sets import Rows, union
+from newtonx.tracing.sparsity.interpreter import ROW_RULES, Operation, register
+
+ELEMENTWISE = """
+    abs acos acosh acospi add add_any and asin asinh asinpi atan atan2 atan2pi atanh atanpi bessel_i0e bessel_i1e cbrt
+    ceil clamp complex conj convert_element_type cos cosh cospi digamma erf erf_inv erfc exp exp2 exp2m1 expm1 floor
+    igamma igamma_grad_a igammac imag integer_pow lgamma log log1p log2 log2p1 logistic max min neg nextafter not
+    one_minus_square or polygamma polynomial pow real reduce_precision regularized_incomplete_beta rem round rsqrt sign
+    sin sinh sinpi sqrt square sub tan tanh tanpi xor zeta
+""".split()  # noqa: SIM905
+
+
+def _broadcast(fact: Fact, operation: Operation) -> Rows:
+    return fact.rows.broadcast(fact.shape, operation.shape)
+
+
+def _scaled(fact: Fact, factor: Fact, operation: Operation) -> Rows:
+    support = factor.support() if fact.rows else None
+    return _broadcast(fact, operation).keep(None if support is None else np.broadcast_to(support, operation.shape))
+
+
+@register(ROW_RULES, *ELEMENTWISE)
+def _elementwise(operation: Operation) -> Rows:
+    return union(_broadcast(fact, operation) for fact in operation.inputs)
+
+
+@register(ROW_RULES, "mul", "fma", "fmuladd")
+def _multiply(operation: Operation) -> Rows:
+    left, right, *addends = operation.inputs
+    products = [_scaled(left, right, operation), _scaled(right, left, operation)]
+    return union(products + [_broadcast(addend, operation) for addend in addends])
+
+
+@register(ROW_RULES, "div")
+def _divide(operation: Operation) -> Rows:
+    numerator, denominator = operation.inputs
+    return union([_broadcast(numerator, operation), _scaled(denominator, numerator, operation)])
+
+
+def possible_cases(which: Fact, count: int) -> list[np.ndarray]:
+    """For each of `count` cases, where the selector `which` may choose it."""
+    low, high = which.range.low, which.range.high
+    # A selector out of range takes the nearest case.
+    return [((low <= case) | (case == count - 1)) & ((high >= case) | (case == 0)) for case in range(count)]
+
+
+@register(ROW_RULES, "select_n")
+def _select(operation: Operation) -> Rows:
+    which, *cases = operation.inputs
+    if which.bounds is None:
+        return union(case.rows for case in cases)
+    masks = possible_cases(which, len(cases))
+    return union(
+        case.rows.keep(np.broadcast_to(mask, operation.shape)) for case, mask in zip(cases, masks, strict=True)
+    )

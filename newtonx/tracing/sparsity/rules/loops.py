@@ -1,0 +1,294 @@
+"""Scans and while loops.
+
+A loop is followed step by step only while that can tell more than a summary of all its remaining steps, as when a
+counter is used as an index. The summary is tried after 0, 1, 3, 15, ... steps, and is always safe to use.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from newtonx.errors import TooLargeError
+from newtonx.tracing import jaxprs
+from newtonx.tracing.sparsity import boolean, recurrence
+from newtonx.tracing.sparsity.abstract_values import Bounds, Fact, join
+from newtonx.tracing.sparsity.index_sets import NO_ROWS, Rows, concatenate, positions, section, union
+from newtonx.tracing.sparsity.interpreter import FACT_RULES, Operation, register
+from newtonx.tracing.sparsity.rules.steps import Body, Step, covers, width_of
+
+_MOST_WHILE_STEPS = 20_000  # a condition that stays true this long may never turn false
+_MOST_FOLDED_STEPS = 1000  # for a loop with no seeds, followed only to learn indices or masks
+_MOST_MAPPED_ELEMENTS = 2 * 10**7  # in one array of a loop that is analysed as a batch
+_THIN = 4  # totals, up to which a long loop's summary is taken as it is
+
+
+def _is_checkpoint(done: int) -> bool:
+    return (done == 1) or ((done + 1).bit_count() == 1 and (done + 1).bit_length() % 2 == 1)
+
+
+@register(FACT_RULES, "while")
+def _while(operation: Operation) -> list[Fact]:
+    params, analysis = operation.params, operation.analysis
+    first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    carry = list(operation.inputs[second:])
+    body = Body(analysis, params["body_jaxpr"], operation.inputs[first:second], (True,) * len(carry))
+    seeded = any(fact.rows for fact in operation.inputs) or bool(analysis.stray_seed)
+    for done in range(_MOST_WHILE_STEPS if seeded else _MOST_FOLDED_STEPS):
+        tested = [fact.with_rows(NO_ROWS) for fact in (*operation.inputs[:first], *carry)]
+        condition = analysis.run(params["cond_jaxpr"], tested)[0].range
+        if not np.any(condition.high):
+            return carry
+        if not np.all(condition.low):
+            break
+        if done and seeded and _is_checkpoint(done) and _adds_nothing(summary := _any_steps(body, carry), carry):
+            return summary
+        carry = body.run(carry)
+    return _any_steps(body, carry)
+
+
+def _any_steps(body: Body, carry: Sequence[Fact]) -> list[Fact]:
+    step = Step.summarize(body, carry, ())
+    reached = recurrence.closure(step.transition(), step.state(carry), step.state_size)
+    return [fact.with_rows(rows) for fact, rows in zip(step.carry, step.carry_of(reached), strict=True)]
+
+
+def _adds_nothing(later: Sequence[Fact], now: Sequence[Fact]) -> bool:
+    width = width_of(*(fact.rows for fact in later))
+    return all(covers(old.rows, new.rows, old.size, width) for new, old in zip(later, now, strict=True))
+
+
+@register(FACT_RULES, "scan")
+def _scan(operation: Operation) -> list[Fact]:
+    constants, carried = jaxprs.scan_counts(operation.equation)
+    length, reverse = operation.params["length"], operation.params["reverse"]
+    carry = list(operation.inputs[constants : constants + carried])
+    if length == 0:
+        return carry + operation.outputs[carried:]
+    if not carried and (batched := _batched_body(operation, constants)) is not None:
+        return operation.analysis.run(batched, operation.inputs, operation.wanted)
+    wanted = (True,) * carried + operation.wanted[carried:]
+    body = Body(operation.analysis, operation.params["jaxpr"], operation.inputs[:constants], wanted)
+    sequences = [_flipped(fact) if reverse else fact for fact in operation.inputs[constants + carried :]]
+
+    pieces: list[list[Fact]] = []
+    # A summary does not see an index that is out of range in only some of the steps.
+    seeks_stray = operation.analysis.stray_site is not None and length <= _MOST_FOLDED_STEPS
+    for done in range(length):
+        if _is_checkpoint(done) and length - done > 1 and not seeks_stray:
+            remaining = [_steps_of(fact, done, length) for fact in sequences]
+            if (outputs := _finish(body, carry, remaining, length - done, done)) is not None:
+                carry = outputs[:carried]
+                pieces.append(outputs[carried:])
+                break
+        outputs = body.run(carry, [_slice_of(fact, done) for fact in sequences])
+        carry = outputs[:carried]
+        pieces.append([_repeated(fact, 1) for fact in outputs[carried:]])
+    results = [_joined(parts) for parts in zip(*pieces, strict=True)]
+    return carry + [_flipped(fact) if reverse else fact for fact in results]
+
+
+def _batched_body(operation: Operation, constants: int) -> jaxprs.Jaxpr | None:
+    """A scan that carries nothing is a map, and so can be analysed for all of its steps at once."""
+    body = operation.params["jaxpr"]
+    if len(operation.inputs) == constants or operation.equation.effects:
+        return None
+    if {"cond", "while"} & jaxprs.primitive_names(body):  # batching would run every branch for every step
+        return None
+    axes = [None] * constants + [0] * (len(operation.inputs) - constants)
+
+    def trace() -> jaxprs.Jaxpr | None:
+        try:
+            batched = jax.make_jaxpr(jax.vmap(jaxprs.as_function(body), tuple(axes)))(
+                *map(jaxprs.abstract, operation.equation.invars)
+            )
+        except NotImplementedError:  # a primitive with no batching rule
+            return None
+        made = (v for inner in jaxprs.nested_jaxprs(batched) for equation in inner.eqns for v in equation.outvars)
+        return batched if all(Fact.about(variable).size <= _MOST_MAPPED_ELEMENTS for variable in made) else None
+
+    return operation.analysis.remember(operation.equation, "batched", trace)
+
+
+def _finish(body: Body, carry: list[Fact], sequences: list[Fact], count: int, done: int) -> list[Fact] | None:
+    """The outputs of the remaining `count` steps, unless following them one by one would tell more."""
+    counters = _counters(body, carry, count)
+    ranged = [
+        join([fact, _counted(fact, counters[place] * (count - 1))]) if place in counters else fact
+        for place, fact in enumerate(carry)
+    ]
+    try:
+        summary = Step.summarize(body, ranged, [_any_slice(fact) for fact in sequences], list(counters))
+        first = [_slice_of(fact, 0) for fact in sequences]
+        first = [fact.with_rows(whole.rows) for fact, whole in zip(first, sequences, strict=True)]
+        now = Step.analyse(body, carry, summary.active, first)
+    except TooLargeError:
+        if done == 0:
+            return None
+        raise
+    learns_indices = any(
+        place not in counters and exact.is_discrete and exact.is_constant and not vague.is_constant
+        for place, (exact, vague) in enumerate(zip(now.outputs, summary.outputs, strict=True))
+    )
+    if learns_indices and count <= _MOST_FOLDED_STEPS:
+        return None
+    is_cheap = count > _MOST_FOLDED_STEPS and _is_thin(summary)
+    if not is_cheap and not summary.same_pattern(now) and not (done and _has_settled(summary, carry)):
+        return None
+
+    rows = _repeat(summary, summary.state(carry), sequences, count)
+    final = [
+        _counted(carry[place], counters[place] * count) if place in counters else fact
+        for place, fact in enumerate(summary.outputs[: len(carry)])
+    ]
+    results = [_repeated(fact.with_rows(NO_ROWS), count) for fact in summary.outputs[len(carry) :]]
+    return [fact.with_rows(part) for fact, part in zip(final + results, rows, strict=True)]
+
+
+def _is_thin(summary: Step) -> bool:
+    """Whether all that a loop yields is a few totals, whose rows may as well be full."""
+    results = summary.outputs[len(summary.carry) :]
+    return sum(summary.carry_sizes) <= _THIN and not any(fact.rows for fact in results)
+
+
+def _has_settled(summary: Step, carry: list[Fact]) -> bool:
+    """Whether no later step can add to the carry, and no result needs following."""
+    if summary.slice_size or any(fact.rows for fact in summary.outputs[len(carry) :]):
+        return False
+    state, transition, size = summary.state(carry), summary.transition(), summary.state_size
+    width = width_of(state)
+    following = union(recurrence.apply(term.table, state).take(term.index) for term in transition.terms if state)
+    return covers(state, following, size, width)
+
+
+def _repeat(step: Step, state: Rows, sequences: list[Fact], count: int) -> list[Rows]:
+    """The rows of the final carry and of the stacked results, after `count` steps that all have one pattern."""
+    size, results = step.state_size, step.outputs[len(step.carry) :]
+    result_sizes = [fact.size for fact in results]
+    height, seeds = sum(result_sizes), size + step.slice_size
+    transition = step.transition().matrix(size, seeds)
+    readout = concatenate([fact.rows for fact in results], result_sizes).matrix(height, seeds)
+    carrying, reading = transition[:, :size], readout[:, :size]
+
+    final, stacked = [], []
+    if state:
+        start = state.matrix(size, width_of(state))
+        final.append(Rows.of(recurrence.advance(carrying, start, count)))
+        if reading.nnz:
+            stacked.append(_read_orbit(reading, carrying, start, count))
+    if step.slice_size:
+        active = [fact for fact in sequences if fact.rows]
+        fed = concatenate([fact.rows for fact in active], [fact.size for fact in active])
+        fed = fed.take(np.hstack(_by_step([fact.size // count for fact in active], count, step_major=False)))
+        feeding, responses = transition[:, size:], readout[:, size:]
+        if feeding.nnz:
+            # Row (k, j) of the echoes is the state that element j of a slice reaches after k more steps.
+            echoes = recurrence.orbit(feeding.T.tocsr(), carrying.T.tocsr(), count)
+            latest_first = fed.take(positions([count, step.slice_size])[::-1])
+            final.append(recurrence.apply(echoes.T.tocsr(), latest_first))
+        if feeding.nnz and reading.nnz:
+            delayed = recurrence.side_by_side(boolean.product(echoes, reading.T.tocsr()), count).T.tocsr()
+            responses = boolean.stack([responses, delayed[: (count - 1) * height]])
+        else:
+            responses = boolean.stack([responses, boolean.empty((count - 1) * height, step.slice_size)])
+        stacked.append(recurrence.apply(recurrence.toeplitz(responses, count), fed))
+    by_step = union(stacked)
+    return step.carry_of(union(final)) + [by_step.take(places) for places in _by_step(result_sizes, count, True)]
+
+
+def _read_orbit(reading: boolean.Matrix, carrying: boolean.Matrix, start: boolean.Matrix, count: int) -> Rows:
+    """reading @ carrying^k @ start for each k below `count`, multiplied from the narrower end."""
+    height, width = reading.shape[0], start.shape[1]
+    used = np.unique(start.indices)
+    if height <= len(used):
+        return Rows.of(boolean.product(recurrence.orbit(reading, carrying, count), start))
+    states = recurrence.orbit(start[:, used].T.tocsr(), carrying.T.tocsr(), count)
+    rows, elements = boolean.pairs(boolean.product(states, reading.T.tocsr()))
+    steps, seeds = np.divmod(rows, len(used))
+    return Rows.of(boolean.from_pairs(steps * height + elements, used[seeds], (count * height, width)))
+
+
+def _by_step(sizes: list[int], count: int, step_major: bool) -> list[np.ndarray]:
+    """The positions, by (step, element), of several sequences stored step by step or one after another."""
+    ends = np.cumsum(sizes, dtype=np.intp)
+    if step_major:
+        return [
+            np.arange(count)[:, None] * sum(sizes) + np.arange(end - size, end)
+            for size, end in zip(sizes, ends, strict=True)
+        ]
+    return [positions([count, size]) + (end - size) * count for size, end in zip(sizes, ends, strict=True)]
+
+
+def _counters(body: Body, carry: Sequence[Fact], count: int) -> dict[int, int]:
+    """The known integers in the carry to which each step adds a literal, with that literal."""
+    jaxpr = jaxprs.split_constants(body.jaxpr)[0]
+    sums = {equation.outvars[0]: equation.invars for equation in jaxpr.eqns if equation.primitive.name == "add"}
+    counters = {}
+    for place, fact in enumerate(carry):
+        before, after = jaxpr.invars[len(body.constants) + place], jaxpr.outvars[place]
+        if fact.shape or not fact.is_constant or not fact.is_discrete or isinstance(after, Literal):
+            continue
+        terms = sums.get(after, ())
+        increments = [int(term.val) for term in terms if isinstance(term, Literal)]
+        if increments and any(term is before for term in terms):
+            limits = np.iinfo(fact.range.low.dtype)
+            if limits.min <= int(fact.range.low) + increments[0] * count <= limits.max:
+                counters[place] = increments[0]
+    return counters
+
+
+def _counted(counter: Fact, increase: int) -> Fact:
+    return replace(counter, bounds=Bounds.exactly(np.asarray(int(counter.range.low) + increase, counter.dtype)))
+
+
+def _rearranged(fact: Fact, shape: tuple[int, ...], move: Callable[[np.ndarray], np.ndarray], rows: Rows) -> Fact:
+    bounds = fact.bounds
+    if bounds is not None:
+        low = np.asarray(move(bounds.low))
+        bounds = Bounds.between(low, low if fact.is_constant else move(bounds.high), bounds.may_be_nan)
+    return Fact(shape, fact.dtype, bounds, rows)
+
+
+def _flipped(fact: Fact) -> Fact:
+    rows = fact.rows.move(lambda index: index.reshape(fact.shape)[::-1])
+    return _rearranged(fact, fact.shape, lambda array: array[::-1], rows)
+
+
+def _steps_of(fact: Fact, start: int, stop: int) -> Fact:
+    size = fact.size // fact.shape[0]
+    rows = section(fact.rows, start * size, stop * size)
+    return _rearranged(fact, (stop - start, *fact.shape[1:]), lambda array: array[start:stop], rows)
+
+
+def _slice_of(fact: Fact, step: int) -> Fact:
+    size = fact.size // fact.shape[0]
+    rows = section(fact.rows, step * size, (step + 1) * size)
+    return _rearranged(fact, fact.shape[1:], lambda array: array[step], rows)
+
+
+def _any_slice(fact: Fact) -> Fact:
+    """Bounds for every slice of a sequence. Its rows only say whether it has any."""
+    bounds = fact.bounds and Bounds.between(fact.bounds.low.min(0), fact.bounds.high.max(0), fact.bounds.may_be_nan)
+    return Fact(fact.shape[1:], fact.dtype, bounds, fact.rows)
+
+
+def _repeated(fact: Fact, count: int) -> Fact:
+    shape = (count, *fact.shape)
+    rows = fact.rows.broadcast((1, *fact.shape), shape)
+    return _rearranged(fact, shape, lambda array: np.broadcast_to(array, shape), rows)
+
+
+def _joined(parts: Sequence[Fact]) -> Fact:
+    if len(parts) == 1:
+        return parts[0]
+    bounds = None
+    if any(part.bounds is not None for part in parts):
+        bounds = Bounds.between(
+            np.concatenate([part.range.low for part in parts]),
+            np.concatenate([part.range.high for part in parts]),
+            any(part.may_be_nan for part in parts),
+        )
+    rows = concatenate([part.rows for part in parts], [part.size for part in parts])
+    return Fact((sum(part.shape[0] for part in parts), *parts[0].shape[1:]), parts[0].dtype, bounds, rows)

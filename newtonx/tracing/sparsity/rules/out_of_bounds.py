@@ -1,0 +1,59 @@
+"""Tell a user's index that is out of range by mistake from one that is so by design."""
+
+import linecache
+import re
+
+from newtonx.tracing import jaxprs
+from newtonx.tracing.sparsity.index_sets import NO_ROWS, Rows
+from newtonx.tracing.sparsity.interpreter import Operation
+from newtonx.tracing.sparsity.rules.windows import Windows
+
+# The JAX functions that take the user's indices as they are. Others, like `bincount`, overrun on purpose.
+_INDEXING_CALL = re.compile(r"getitem|_IndexUpdateRef|\.op$|^op$|^(dynamic_|gather|scatter|segment_|take)")
+_EXPLICIT_MODE = re.compile(r"\bmode\s*=|['\"]clip['\"]")
+_LONGEST_STATEMENT = 10
+
+
+def stray_seed(operation: Operation, windows: Windows, effect: str) -> Rows:
+    """Record an index out of range, and return the seed to follow if this is the line under investigation."""
+    analysis = operation.analysis
+    if windows.overrun is None:
+        return NO_ROWS
+    site = analysis.remember(operation.equation, "site", lambda: _site(operation.equation))
+    if site is None:
+        return NO_ROWS
+    index, length = windows.overrun
+    where = f"index {index}" if index >= 0 else "an index before the start"
+    analysis.strays.setdefault(
+        site,
+        f"uses {where} on an axis of length {length}. That is out of range, and JAX silently {effect}. Correct the "
+        "index or, if it is meant, say so with a mode, as in x.at[i].get(mode='clip') or x.at[i].add(v, mode='drop').",
+    )
+    return analysis.stray_seed if site == analysis.stray_site else NO_ROWS
+
+
+def _site(equation: jaxprs.Equation) -> str | None:
+    """The user's line that indexes, or None if JAX chose the indices or the line names a mode."""
+    called = None
+    for frame in jaxprs.call_stack(equation):
+        if jaxprs.is_jax_file(frame.file_name):
+            called = frame.function_name
+            continue
+        statement = _statement(frame.file_name, frame.line_num)
+        # A scatter drops and a mapped index clips whether or not they were asked to, so only the source can tell.
+        has_mode = equation.primitive.name.startswith("scatter") or str(equation.params.get("mode")).endswith("CLIP")
+        asked = has_mode and _EXPLICIT_MODE.search(statement)
+        if called is None or not _INDEXING_CALL.search(called) or asked:
+            return None
+        return f"{frame.file_name}:{frame.line_num}" + (f": {statement}" if statement else "")
+    return None
+
+
+def _statement(path: str, first_line: int) -> str:
+    """The source from a line to the one that closes its brackets."""
+    text = ""
+    for number in range(first_line, first_line + _LONGEST_STATEMENT):
+        text += linecache.getline(path, number).strip()
+        if sum(map(text.count, "([")) <= sum(map(text.count, ")]")):
+            break
+    return text

@@ -1,0 +1,146 @@
+"""Matrix products and convolutions. A known zero in one factor cuts the dependence on the other."""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+
+import numpy as np
+
+from newtonx.tracing.sparsity import boolean
+from newtonx.tracing.sparsity.abstract_values import Bounds, zero_outside
+from newtonx.tracing.sparsity.index_sets import NO_ROWS, Rows, concatenate, positions, union
+from newtonx.tracing.sparsity.interpreter import BOUND_RULES, ROW_RULES, Operation, fold, register, run_primitive
+from newtonx.tracing.sparsity.rules.indexing import mask_rows
+from newtonx.tracing.sparsity.rules.reductions import window_taps
+from newtonx.tracing.sparsity.rules.rounding import widened
+
+_PAIRS_AT_ONCE = 10**7
+
+
+def _through_dot(operation: Operation, side: int, rows: Rows) -> Rows:
+    """The product's dependence through the factor on one side."""
+    contracted, batched = operation.params["dimension_numbers"]
+
+    def grouped(array: np.ndarray, which: int) -> np.ndarray:
+        """The array with the axes (batch, free, contracted)."""
+        free = [axis for axis in range(array.ndim) if axis not in (*batched[which], *contracted[which])]
+        groups = (batched[which], free, contracted[which])
+        lengths = [math.prod(array.shape[axis] for axis in group) for group in groups]
+        return array.transpose([axis for group in groups for axis in group]).reshape(lengths)
+
+    own = grouped(positions(operation.inputs[side].shape), side)
+    other = operation.inputs[1 - side]
+    batches, own_free, _ = own.shape
+    if (support := other.support()) is None:
+        lanes = rows.take(own).reduce(own.shape, [2])
+        other_free = math.prod(operation.shape) // (batches * own_free)
+        if side == 0:
+            return lanes.broadcast((batches, own_free, 1), (batches, own_free, other_free))
+        return lanes.broadcast((batches, 1, own_free), (batches, other_free, own_free))
+
+    support = grouped(support, 1 - side)
+    other_free = support.shape[1]
+    batch, free, inner = np.nonzero(support)
+    pieces, sizes = [], []
+    step = max(1, _PAIRS_AT_ONCE // max(1, len(batch)))
+    for start in range(0, own_free, step):
+        sources = own[:, start : start + step].transpose(1, 0, 2)[:, batch, inner]
+        targets = (np.arange(len(sources))[:, None] * batches + batch) * other_free + free
+        sizes.append(len(sources) * batches * other_free)
+        pieces.append(rows.link(targets, sources, sizes[-1]))
+        boolean.require_entries(sum(term.table.nnz for piece in pieces for term in piece.terms))
+    order = (1, 0, 2) if side == 0 else (1, 2, 0)
+    return concatenate(pieces, sizes).move(lambda index: index.reshape(own_free, batches, other_free).transpose(order))
+
+
+def _through_convolution(operation: Operation, side: int, rows: Rows) -> Rows:
+    """The convolution's dependence through the image (side 0) or the kernel (side 1)."""
+    params = operation.params
+    image_axes, kernel_axes, result_axes = params["dimension_numbers"]
+    shapes = (operation.shape, operation.inputs[0].shape, operation.inputs[1].shape)
+    result_shape, image_shape, kernel_shape = shapes
+
+    def offsets(array: int, axis: int, coordinates: np.ndarray) -> np.ndarray:
+        return np.ravel(coordinates) * math.prod(shapes[array][axis + 1 :])
+
+    # Each multiplication joins one element each of result, image and kernel. Their positions are sums over the axes.
+    batches, features, depth = result_shape[result_axes[0]], result_shape[result_axes[1]], kernel_shape[kernel_axes[1]]
+    batch, feature, channel = np.indices((batches, features, depth))
+    image_batch = feature // (features // params["batch_group_count"]) * batches + batch
+    image_channel = feature // (features // params["feature_group_count"]) * depth + channel
+    factors = [
+        (
+            offsets(0, result_axes[0], batch) + offsets(0, result_axes[1], feature),
+            offsets(1, image_axes[0], image_batch) + offsets(1, image_axes[1], image_channel),
+            offsets(2, kernel_axes[0], feature) + offsets(2, kernel_axes[1], channel),
+        )
+    ]
+    for place, axes in enumerate(zip(result_axes[2:], image_axes[2:], kernel_axes[2:], strict=True)):
+        windows, elements, taps = window_taps(
+            image_shape[axes[1]],
+            result_shape[axes[0]],
+            kernel_shape[axes[2]],
+            stride=params["window_strides"][place],
+            before=params["padding"][place][0],
+            base_dilation=params["lhs_dilation"][place],
+            window_dilation=params["rhs_dilation"][place],
+        )
+        factors.append((offsets(0, axes[0], windows), offsets(1, axes[1], elements), offsets(2, axes[2], taps)))
+    boolean.require_entries(math.prod(len(factor[0]) for factor in factors))
+
+    def joined(array: int) -> np.ndarray:
+        return reduce(np.add.outer, (factor[array] for factor in factors)).ravel()
+
+    support = operation.inputs[1 - side].support()
+    kept = slice(None) if support is None else support.ravel()[joined(2 - side)]
+    return rows.link(joined(0)[kept], joined(1 + side)[kept], math.prod(result_shape))
+
+
+_THROUGH: dict[str, Callable[[Operation, int, Rows], Rows]] = {
+    "dot_general": _through_dot,
+    "conv_general_dilated": _through_convolution,
+}
+
+
+def _through(operation: Operation, side: int, rows: Rows) -> Rows:
+    return _THROUGH[operation.name](operation, side, rows) if rows and math.prod(operation.shape) else NO_ROWS
+
+
+@register(ROW_RULES, *_THROUGH)
+def _product_rows(operation: Operation) -> Rows:
+    return union(_through(operation, side, fact.rows) for side, fact in enumerate(operation.inputs))
+
+
+def _product_of_intervals(operation: Operation) -> Bounds:
+    """By midpoints and radii: the radius is |A| rad(B) + rad(A) |B|, and the rounding errors of a sum of products."""
+
+    def product(*factors: np.ndarray) -> np.ndarray:
+        return run_primitive(operation, factors)[0]
+
+    left, right = ranges = [fact.range for fact in operation.inputs]
+    sizes, may_be_nan = [each.magnitude for each in ranges], left.may_be_nan or right.may_be_nan
+    middle, size = product(*(each.low + (each.high - each.low) / 2 for each in ranges)), product(*sizes)
+    is_whole = operation.has_constant_inputs and all(np.all(each == np.rint(each)) for each in sizes)
+    if is_whole and np.all(size < 2.0**53):
+        return Bounds.exactly(middle, may_be_nan)
+    radius = product(sizes[0], (right.high - right.low) / 2) + product((left.high - left.low) / 2, sizes[1])
+    terms = product(*((each != 0).astype(float) for each in sizes))
+    return widened(middle - radius, middle + radius, 4 * (terms + 1) * size, terms == 0, may_be_nan)
+
+
+@register(BOUND_RULES, *_THROUGH)
+def _product_bounds(operation: Operation) -> Bounds | None:
+    if operation.has_constant_inputs and operation.dtype.kind in "biu":
+        return fold(operation)[0]
+    is_real = all(fact.bounds is not None and fact.dtype == np.float64 for fact in operation.inputs)
+    if (
+        is_real
+        and operation.dtype == np.float64
+        and all(np.isfinite(f.range.magnitude).all() for f in operation.inputs)
+    ):
+        return _product_of_intervals(operation)
+    for side, fact in enumerate(operation.inputs):
+        if (support := fact.support()) is not None:
+            reached = _through(operation, side, mask_rows(support)).occupied(math.prod(operation.shape))
+            return None if reached.all() else zero_outside(reached.reshape(operation.shape), operation.dtype)
+    return None

@@ -1,0 +1,136 @@
+"""Linear solves and factorisations.
+
+An inverse is a polynomial in its matrix, so unknown i depends on right-hand side j only if the matrix's graph has a
+path from i to j. The derivatives of factorisations are written in products and solves, and need no rules of their own.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from newtonx.tracing import jaxprs
+from newtonx.tracing.sparsity import boolean
+from newtonx.tracing.sparsity.abstract_values import Bounds, Fact, zero_outside
+from newtonx.tracing.sparsity.index_sets import NO_ROWS, Rows, concatenate, positions, split, union
+from newtonx.tracing.sparsity.interpreter import BOUND_RULES, FACT_RULES, ROW_RULES, Operation, everything, register
+from newtonx.tracing.sparsity.recurrence import closure
+from newtonx.tracing.sparsity.rules.indexing import mask_rows
+from newtonx.tracing.sparsity.rules.reductions import accumulate
+
+
+def _per_matrix(fact: Fact, trailing: int, operation: Operation) -> Rows:
+    """The result's dependence on all of a batched operand's last `trailing` axes."""
+    batch = fact.shape[: len(fact.shape) - trailing]
+    reduced = fact.rows.reduce(fact.shape, range(len(batch), len(fact.shape)))
+    return reduced.broadcast((*batch, 1, 1), operation.shape)
+
+
+def _solve_lanes(rows: Rows, lanes: np.ndarray, couplings: tuple[np.ndarray, ...]) -> Rows:
+    """`lanes` has the positions by (matrix, unknown, right-hand side), and `couplings` the (matrix, row, column)s."""
+    matrix, row, column = couplings
+    boolean.require_entries(len(matrix) * lanes.shape[2])
+    step = boolean.from_pairs(lanes[matrix, row].ravel(), lanes[matrix, column].ravel(), (lanes.size, lanes.size))
+    return closure(Rows.of(step), rows, lanes.size)
+
+
+def _substitute(operation: Operation, rows: Rows) -> Rows:
+    """The dependence of a triangular solve through its right-hand side."""
+    params, shape, matrix = operation.params, operation.shape, operation.inputs[0]
+    axis = len(shape) - (2 if params["left_side"] else 1)
+    transposed = params["transpose_a"] == params["left_side"]
+    if rows and (support := matrix.support()) is not None:
+        order = shape[axis]
+        triangle = np.tri(order, k=-1, dtype=bool) if params["lower"] else ~np.tri(order, dtype=bool)
+        support = support.reshape(-1, order, order) & triangle
+        if np.count_nonzero(support) < len(support) * np.count_nonzero(triangle):
+            lanes = np.moveaxis(positions(shape), axis, -2).reshape(len(support), order, -1)
+            return _solve_lanes(rows, lanes, np.nonzero(support.swapaxes(1, 2) if transposed else support))
+    return accumulate(rows, shape, axis, reverse=params["lower"] == transposed)
+
+
+@register(ROW_RULES, "triangular_solve")
+def _triangular_rows(operation: Operation) -> Rows:
+    matrix, right = operation.inputs
+    return union([_substitute(operation, right.rows), _per_matrix(matrix, 2, operation)])
+
+
+@register(BOUND_RULES, "triangular_solve")
+def _triangular_bounds(operation: Operation) -> Bounds | None:
+    right = operation.inputs[1]
+    if (support := right.support()) is None:
+        return None
+    reached = _substitute(operation, mask_rows(support)).occupied(right.size)
+    return zero_outside(reached.reshape(right.shape), operation.dtype)
+
+
+@register(ROW_RULES, "tridiagonal_solve")
+def _tridiagonal_rows(operation: Operation) -> Rows:
+    lower, _, upper, right = operation.inputs
+    if right.size == 0:
+        return NO_ROWS
+    order = right.shape[-2]
+    couplings = []
+    for diagonal, offset in ((lower, -1), (upper, 1)):
+        support = diagonal.support()
+        matrix, row = np.nonzero((np.ones(diagonal.shape, bool) if support is None else support).reshape(-1, order))
+        inside = (row + offset >= 0) & (row + offset < order)
+        couplings.append(np.stack([matrix, row, row + offset])[:, inside])
+    lanes = positions(right.shape).reshape(-1, *right.shape[-2:])
+    solved = _solve_lanes(right.rows, lanes, tuple(np.concatenate(couplings, axis=1)))
+    return union([solved, *(_per_matrix(diagonal, 1, operation) for diagonal in operation.inputs[:3])])
+
+
+@register(ROW_RULES, "spsolve")
+def _sparse_solve_rows(operation: Operation) -> Rows:
+    _, columns, starts, right = operation.inputs
+    if not (columns.is_constant and starts.is_constant):
+        return everything(operation.inputs, right.size)
+    lengths = np.diff(starts.range.low)
+    step = boolean.from_lengths(lengths, columns.range.low[: lengths.sum()], right.size)
+    return union([closure(Rows.of(step), right.rows, right.size), everything(operation.inputs[:3], right.size)])
+
+
+@register(FACT_RULES, "custom_linear_solve")
+def _linear_solve(operation: Operation) -> list[Fact]:
+    """Follow the operator, not the solver: pivots and inner products couple more than the solution does."""
+    outputs = operation.outputs
+    if not any(fact.rows for fact in operation.inputs):
+        return outputs
+    lengths = operation.params["const_lengths"]
+    coefficients, right = operation.inputs[: sum(lengths)], operation.inputs[sum(lengths) :]
+    sizes = [fact.size for fact in right]
+    seeds = split(Rows.of(boolean.identity(sum(sizes))), sizes)
+    images = replace(operation.analysis, stray_seed=NO_ROWS).run(
+        operation.params["jaxprs"].matvec,
+        [fact.with_rows(NO_ROWS) for fact in coefficients[: lengths.matvec]]
+        + [Fact(fact.shape, fact.dtype, rows=seed) for fact, seed in zip(right, seeds, strict=True)],
+    )
+    step = concatenate([image.rows for image in images[: len(right)]], sizes)
+    functions = operation.params["jaxprs"]
+    if functions.matvec is functions.vecmat and "triangular_solve" in jaxprs.primitive_names(functions.solve):
+        # Told that the matrix is symmetric, a factorisation reads one triangle and mirrors it.
+        matrix = step.matrix(sum(sizes), sum(sizes))
+        step = Rows.of(boolean.either(matrix, matrix.T.tocsr()))
+    solved = split(closure(step, concatenate([fact.rows for fact in right], sizes), sum(sizes)), sizes)
+    solved += [everything(right, extra.size) for extra in outputs[len(right) :]]
+    return [
+        output.with_rows(union([rows, everything(coefficients, output.size)]))
+        for output, rows in zip(outputs, solved, strict=True)
+    ]
+
+
+@register(BOUND_RULES, "cholesky")
+def _cholesky_bounds(operation: Operation) -> Bounds | None:
+    """The factor lies within the envelope of the matrix: in each row, from the first entry to the diagonal."""
+    if (support := operation.inputs[0].support()) is None:
+        return None
+    return zero_outside(np.tril(np.logical_or.accumulate(support, axis=-1)), operation.dtype)
+
+
+@register(ROW_RULES, "cholesky", "eig", "eigh", "lu", "qr", "svd")
+def _factorization_rows(operation: Operation) -> list[Rows]:
+    matrix = operation.inputs[0]
+    batches = math.prod(matrix.shape[:-2])
+    reduced = matrix.rows.reduce(matrix.shape, [len(matrix.shape) - 2, len(matrix.shape) - 1])
+    return [reduced.broadcast((batches, 1), (batches, output.size // max(1, batches))) for output in operation.outputs]
