@@ -48,12 +48,12 @@ def petsc() -> Any:
     return PETSc
 
 
-def place() -> tuple[int, int]:
+def rank_and_size() -> tuple[int, int]:
     """This rank and the number of ranks. Before MPI has started, the launcher's variables tell."""
     return (_jobs[0].rank, _jobs[0].size) if _jobs else _launched()
 
 
-def is_spokesman() -> bool:
+def is_reporting_rank() -> bool:
     """Processes that share no solver are on their own, so each of them speaks."""
     return not _jobs or _jobs[0].rank == 0
 

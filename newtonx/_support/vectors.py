@@ -11,7 +11,7 @@ WORTH_SHARING = 800_000  # elements, between two threads
 
 
 def first_non_finite(array: np.ndarray) -> int | None:
-    return None if largest(array) < math.inf else int(np.argmin(np.isfinite(array)))
+    return None if max_norm(array) < math.inf else int(np.argmin(np.isfinite(array)))
 
 
 def norm(vector: np.ndarray) -> float:
@@ -20,20 +20,20 @@ def norm(vector: np.ndarray) -> float:
     plain = math.sqrt(dot(flat, flat))
     if 1e-140 < plain < 1e140:
         return plain
-    peak = largest(flat)
+    peak = max_norm(flat)
     return peak * norm(flat / peak) if 0 < peak < math.inf else peak
 
 
-def largest(array: np.ndarray) -> float:
+def max_norm(array: np.ndarray) -> float:
     """The largest absolute value. NaN stays NaN."""
     flat = read_only_flat(array)
     if len(flat) < WORTH_SHARING:
-        return largest_element(flat)
-    return float(np.max(in_halves(lambda start, stop: largest_element(flat[start:stop]), len(flat), len(flat))))
+        return max_abs(flat)
+    return float(np.max(in_halves(lambda start, stop: max_abs(flat[start:stop]), len(flat), len(flat))))
 
 
 @compiled
-def largest_element(vector: np.ndarray) -> float:
+def max_abs(vector: np.ndarray) -> float:
     """Without their sign, floats are ordered as their bits are, and a maximum of integers vectorises."""
     bits, running = vector.view(np.int64), 0
     for i in range(len(bits)):

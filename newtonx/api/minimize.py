@@ -8,7 +8,6 @@ import numpy as np
 
 from newtonx._support.naming import counted
 from newtonx._support.validation import whole_number
-from newtonx._support.vectors import largest
 from newtonx.api.hessian import Scalar, prepared
 from newtonx.api.options import checked_tolerance
 from newtonx.api.solution import REMEDIES, Solution, advice, concluded, shortfall
@@ -19,7 +18,7 @@ from newtonx.linear.solvers.auto import solver_or_default
 from newtonx.linear.systems.extended_hessian import ExtendedHessian
 from newtonx.nonlinear import Status
 from newtonx.nonlinear.convergence import Tolerance
-from newtonx.nonlinear.driver import Outcome, run
+from newtonx.nonlinear.driver import Outcome, drive
 from newtonx.nonlinear.minimize.minimizer import GRADIENT_TOLERANCE, Minimizer
 from newtonx.nonlinear.problem import Point
 from newtonx.program.objectives.objective import Objective
@@ -89,7 +88,7 @@ def minimize(
             error=outcome.verdict.error,
         )
 
-    return concluded(lambda outcome: run(goal, start, max_steps, report, outcome), describe, throw)
+    return concluded(lambda outcome: drive(goal, start, max_steps, report, outcome), describe, throw)
 
 
 @dataclass
@@ -116,11 +115,11 @@ def _message(outcome: Outcome, landscape: _Landscape, tolerance: Tolerance) -> s
         return f"The minimisation could not start ({outcome.status}). {outcome.cause or ''}".rstrip()
     steps, value = counted(max(len(outcome.history) - 1, 0), "step"), point.state.residual[0]
     if outcome.status is Status.CONVERGED:
-        return f"Converged in {steps} to a minimum of {value:.10g}; the largest slope is {largest(point.residual):.3g}."
+        return f"Converged in {steps} to a minimum of {value:.10g}; the largest slope is {point.max_norm:.3g}."
     unknowns = landscape.objective.system.unknowns.axis
     steepest = unknowns.element(int(np.argmax(np.abs(point.residual))))
     return (
         f"The minimisation failed after {steps} ({outcome.status}), at {value:.10g}: the largest slope is "
-        f"{point.largest:.3g}, for {steepest}{shortfall(outcome, tolerance)}. "
+        f"{point.max_norm:.3g}, for {steepest}{shortfall(outcome, tolerance)}. "
         f"{advice(outcome, _REMEDIES, unknowns, landscape.latest_error)}"
     ).rstrip()

@@ -109,7 +109,7 @@ def solution_of(outcome: Outcome, problem: ReducedProblem, x0: np.ndarray, toler
 
 def shortfall(outcome: Outcome, tolerance: Tolerance) -> str:
     """Say which part of the test a point fails, as the end of a sentence on its residual."""
-    if outcome.point is None or outcome.point.largest <= tolerance.residual:
+    if outcome.point is None or outcome.point.max_norm <= tolerance.residual:
         return ", but a small residual proves nothing while x has not settled" if outcome.cause is None else ""
     return f", and tol is {tolerance.residual:.3g}" if tolerance.is_strict else ""
 
@@ -130,16 +130,16 @@ def _message(outcome: Outcome, problem: ReducedProblem, tolerance: Tolerance) ->
         return f"The solve could not start ({outcome.status}). {outcome.cause or ''}".rstrip()
     steps, tol = counted(max(len(outcome.history) - 1, 0), "step"), tolerance.residual
     if outcome.status is Status.CONVERGED:
-        if problem.is_fit and point.largest > tol:
+        if problem.is_fit and point.max_norm > tol:
             return f"Converged in {steps} to a minimum, where the norm of the residual is {point.norm:.6g}."
-        rounding = ", which is rounding error" if point.largest > tol else ""
-        return f"Converged in {steps}; the largest residual is {point.largest:.3g}{rounding}."
+        rounding = ", which is rounding error" if point.max_norm > tol else ""
+        return f"Converged in {steps}; the largest residual is {point.max_norm:.3g}{rounding}."
     methods = list(dict.fromkeys(row.method for row in outcome.history[1:]))
     tried = f" of {listed(methods, total=0)}" if len(methods) > 1 else ""
     worst = problem.equation_names.element(int(np.argmax(np.abs(point.residual))))
     remedies = _FIT_REMEDIES if problem.is_fit else REMEDIES
     return (
-        f"The solve failed after {steps}{tried} ({outcome.status}): the largest residual is {point.largest:.3g}, in "
+        f"The solve failed after {steps}{tried} ({outcome.status}): the largest residual is {point.max_norm:.3g}, in "
         f"{worst}{'' if problem.is_fit else shortfall(outcome, tolerance)}. "
         f"{advice(outcome, remedies, problem.system.unknowns.axis, problem.latest_error)}"
     ).rstrip()

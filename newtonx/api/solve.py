@@ -12,15 +12,15 @@ from newtonx._support.validation import non_negative_number, whole_number
 from newtonx.api.options import checked_bounds, checked_method, checked_scale, checked_tolerance, checked_x_scale
 from newtonx.api.problems import LiftedProblem, ReducedProblem
 from newtonx.api.solution import Solution, concluded, solution_of
-from newtonx.api.trace import as_program, with_stages_that_pay
+from newtonx.api.trace import as_program, with_worthwhile_stages
 from newtonx.errors import InputError
 from newtonx.linear import Auto, LinearSolver
 from newtonx.linear.solvers.auto import solver_or_default
 from newtonx.nonlinear import Fallback, Iteration, LevenbergMarquardt
-from newtonx.nonlinear.context import Search
+from newtonx.nonlinear.context import SolveContext
 from newtonx.nonlinear.convergence import Tolerance
 from newtonx.nonlinear.display import Display
-from newtonx.nonlinear.driver import Outcome, Report, run
+from newtonx.nonlinear.driver import Outcome, Report, drive
 from newtonx.nonlinear.least_squares.fitting import Fitting
 from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.problem import Bounds, Point
@@ -132,19 +132,19 @@ def least_squares(
     system = system_of(program, x0, solver_or_default(linear_solver, "linear_solver"))
     problem = ReducedProblem(system, system.data(parameters), checked_scale(scale, system), is_fit=True)
     start = system.unknowns.flatten(x0)
-    search = _search(problem, start, linear_solver, checked_tolerance(tol), bounds, x_scale)
-    goal = Fitting(search, chosen, non_negative_number(gtol, "gtol"))
+    context = _search(problem, start, linear_solver, checked_tolerance(tol), bounds, x_scale)
+    goal = Fitting(context, chosen, non_negative_number(gtol, "gtol"))
     return _finish(goal, problem, start, None, max_steps, reporter(system, callback, progress), throw)
 
 
 def system_of(program: Any, x0: Any, solver: LinearSolver | None) -> System:
     """Only the default solver gets stages that the user did not declare. Another was chosen for the Jacobian itself."""
-    return (with_stages_that_pay if solver == Auto() else as_program)(program, x0)._system
+    return (with_worthwhile_stages if solver == Auto() else as_program)(program, x0)._system
 
 
 def _search(
     problem: ReducedProblem, x0: np.ndarray, solver: Any, tolerance: Tolerance, bounds: Any, x_scale: Any
-) -> Search:
+) -> SolveContext:
     unknowns = problem.system.unknowns
     limits, sizes = checked_bounds(bounds, unknowns, x0), checked_x_scale(x_scale, unknowns)
     if problem.is_lifted:
@@ -152,13 +152,13 @@ def _search(
         limits = limits and Bounds(np.append(limits.lower, -free), np.append(limits.upper, free))
         sizes = None if sizes is None else np.append(sizes, np.ones(len(free)))
     solver = solver_or_default(solver, "linear_solver")
-    return Search(problem, solver, tolerance, limits, sizes)
+    return SolveContext(problem, solver, tolerance, limits, sizes)
 
 
 def reporter(system: System, callback: Any, progress: bool) -> Report:
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one Iteration, not {callback!r}.")
-    display = Display(sys.stderr) if progress and ranks.is_spokesman() else None
+    display = Display(sys.stderr) if progress and ranks.is_reporting_rank() else None
 
     def report(row: Iteration, point: Point) -> bool:
         if display:
@@ -191,6 +191,6 @@ def _finish(
         except OUTSIDE_DOMAIN as error:
             outcome.fail_to_start(error)
         else:
-            run(goal, start, max_steps, report, outcome)
+            drive(goal, start, max_steps, report, outcome)
 
-    return concluded(pursue, lambda outcome: solution_of(outcome, problem, x0, goal.search.tolerance), throw)
+    return concluded(pursue, lambda outcome: solution_of(outcome, problem, x0, goal.context.tolerance), throw)

@@ -75,7 +75,7 @@ def _of_values(f: Callable[[Any], Any], names: list[str]) -> Callable[..., Any]:
     return of_values
 
 
-def with_stages_that_pay(program: Any, x0: Any) -> Program:
+def with_worthwhile_stages(program: Any, x0: Any) -> Program:
     whole = as_program(program, x0)
     if whole is program or whole._system.unknowns.size < _FEWEST_UNKNOWNS:
         return whole

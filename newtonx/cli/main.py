@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             interrupts.acknowledge()
             if not (interrupts.was_pressed or isinstance(error, KeyboardInterrupt)):
                 raise
-        if ranks.is_spokesman():
+        if ranks.is_reporting_rank():
             print("interrupted", file=sys.stderr)
         return INTERRUPTED
 
@@ -42,7 +42,7 @@ def _start(words: list[str], interrupts: Interrupts) -> int:
         if is_shared:
             with contextlib.suppress(MissingExtraError):  # the solver will say so
                 ranks.petsc()
-        if is_shared and ranks.place()[0]:
+        if is_shared and ranks.rank_and_size()[0]:
             silence = stack.enter_context(open(os.devnull, "w"))
             stack.enter_context(contextlib.redirect_stdout(silence))
             stack.enter_context(contextlib.redirect_stderr(silence))

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from newtonx._support.naming import listed
-from newtonx.api.trace import as_program, with_stages_that_pay
+from newtonx.api.trace import as_program, with_worthwhile_stages
 from newtonx.errors import InputError, NewtonxError
 from newtonx.program import Program
 from newtonx.tracing import double_precision
@@ -33,7 +33,7 @@ def load_model(path: Path, settings: Sequence[str], *, finds_stages: bool = True
             raise InputError(f"build() in {path} must return (program, x0), not {type(model).__name__}.")
         program = as_program(*model)
         if program is not model[0] and (finds_stages or program._system.is_objective):
-            program = with_stages_that_pay(*model)
+            program = with_worthwhile_stages(*model)
         return program, model[1]
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from newtonx import nonlinear
 from newtonx._support import ranks
-from newtonx._support.vectors import largest
+from newtonx._support.vectors import max_norm
 from newtonx.api import Solution, least_squares, minimize, solve
 from newtonx.api.options import checked_method
 from newtonx.cli.main import INTERRUPTED
@@ -28,7 +28,7 @@ from newtonx.program import Program
 
 def run(arguments: argparse.Namespace) -> int:
     solver = parse_linear_solver(arguments.solver)
-    if arguments.output and ranks.is_spokesman():
+    if arguments.output and ranks.is_reporting_rank():
         check_destination(arguments.output, "--output", (".npy", ".npz"))
     method = arguments.method and checked_method(parse_object(arguments.method, nonlinear, "--method"))
     program, x0 = load_model(arguments.model, arguments.set, finds_stages=solver == Auto() and not arguments.lifted)
@@ -55,7 +55,7 @@ def run(arguments: argparse.Namespace) -> int:
         solution = interrupt.solution
         arguments.output = arguments.output or _unused_path(program)
     seconds = time.perf_counter() - started
-    saved = _save(program, solution, arguments.output) if arguments.output and ranks.is_spokesman() else None
+    saved = _save(program, solution, arguments.output) if arguments.output and ranks.is_reporting_rank() else None
     if arguments.json:
         print_json(
             {
@@ -65,7 +65,7 @@ def run(arguments: argparse.Namespace) -> int:
                 "error": solution.error,
                 "unknowns": program._system.unknowns.size,
                 "steps": max(len(solution.history) - 1, 0),
-                "max_residual": largest(solution.residual),
+                "max_residual": max_norm(solution.residual),
                 "value": getattr(solution, "value", None),
                 "seconds": seconds,
                 "output": saved and str(saved),

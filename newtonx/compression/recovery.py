@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from newtonx._support.compiled import compiled
 from newtonx._support.validation import entry_rows
-from newtonx._support.vectors import largest
+from newtonx._support.vectors import max_norm
 from newtonx.compression.graphs import mirror_entries
 from newtonx.compression.seeds import Seeds
 
@@ -77,7 +77,7 @@ def by_substitution(pattern: sp.csr_array, forward: Seeds, reverse: Seeds, *, sy
         return recovery
     errors = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(places)))
     _sweep(errors, equations[steps], read_from[unknowns[steps]], recovery.weights)
-    return Recovery(recovery.places, *sweep, amplification=largest(errors))
+    return Recovery(recovery.places, *sweep, amplification=max_norm(errors))
 
 
 @compiled

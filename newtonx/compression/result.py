@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from newtonx._support.validation import positive_number
-from newtonx._support.vectors import largest
+from newtonx._support.vectors import max_norm
 from newtonx.compression.graphs import mirror_entries
 from newtonx.compression.recovery import Recovery
 from newtonx.compression.seeds import Seeds
@@ -102,7 +102,7 @@ class Compression:
 
     def _verify(self, matrix: sp.sparray, product: np.ndarray, line: str, rtol: float) -> None:
         vector = probe(matrix.shape[1])
-        noise = 0.0 if self._recovery.is_direct else _ROUNDING * self.amplification * largest(matrix.data)
+        noise = 0.0 if self._recovery.is_direct else _ROUNDING * self.amplification * max_norm(matrix.data)
         allowed = rtol * (abs(matrix) @ np.abs(vector)) + noise * (matrix.astype(bool) @ np.abs(vector))
         for index in np.flatnonzero(~(np.abs(matrix @ vector - product) <= allowed))[:1]:
             other = ", or the matrix is not symmetric" if self.method in SYMMETRIC_METHODS else ""

@@ -9,7 +9,7 @@ import numpy as np
 
 from newtonx._support.compiled import compiled
 from newtonx._support.memory import require_memory
-from newtonx._support.vectors import first_non_finite, largest_element
+from newtonx._support.vectors import first_non_finite, max_abs
 from newtonx._support.workspace import empty, in_halves
 from newtonx.compression import Compression
 from newtonx.compression.seeds import Seeds
@@ -169,5 +169,5 @@ def _pick(products: np.ndarray, places: np.ndarray, entries: np.ndarray) -> bool
         source, target = products[step], entries[step]
         for i in range(len(places)):
             target[i] = source[places[i]]
-        is_finite &= largest_element(target) < np.inf
+        is_finite &= max_abs(target) < np.inf
     return is_finite

@@ -10,7 +10,7 @@ from newtonx.linear.checks.backward_error import UNDERFLOW, cancellation_limit
 from newtonx.linear.checks.refinement import REFINE_ABOVE
 from newtonx.linear.solvers.base import LinearSolution
 from newtonx.linear.storage.blocks import BlockLayout, PackedValues, read_only
-from newtonx.linear.storage.matrix import BlockMatrix, once, whole_assembly
+from newtonx.linear.storage.matrix import BlockMatrix, cached_analysis, whole_assembly
 
 _LARGEST = 128
 
@@ -20,7 +20,7 @@ def tiny_newton_step(matrix: BlockMatrix, residual: np.ndarray) -> LinearSolutio
     layout, values = matrix.layout, matrix.values
     if layout.rows.size > _LARGEST or not isinstance(values, PackedValues):
         return None
-    assembly, starts, columns = once(layout, "tiny", _structure)
+    assembly, starts, columns = cached_analysis(layout, "tiny", _structure)
     x = np.empty(layout.rows.size)
     relative = _solve(starts, columns, assembly.data(values), read_only(residual), cancellation_limit(len(x)), x)
     return LinearSolution(x[: len(residual)], 0, relative) if relative >= 0 else None

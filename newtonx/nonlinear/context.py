@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from newtonx._support.vectors import first_non_finite, largest, norm
+from newtonx._support.vectors import first_non_finite, max_norm, norm
 from newtonx.linear.solvers.base import LinearSolver
 from newtonx.nonlinear.convergence import Tolerance, relative_change
-from newtonx.nonlinear.linear_model import Model, SumOfSquares
+from newtonx.nonlinear.linear_model import LinearModel, SumOfSquares
 from newtonx.nonlinear.noise import PROBE, UNDERFLOW
 from newtonx.nonlinear.problem import Bounds, Point, Problem
 from newtonx.nonlinear.trials import NO_STEP, OUTSIDE_DOMAIN
@@ -30,7 +30,7 @@ class Step:
     is_last: bool = False  # whether the solve has reached its verdict here
 
 
-class Search:
+class SolveContext:
     """The context of one solve.
 
     Attributes:
@@ -48,7 +48,7 @@ class Search:
         self.problem, self.solver, self.tolerance = problem, solver, tolerance
         self.bounds, self.x_scale = bounds, x_scale
         self.typical = np.empty(0)
-        self.latest_model: Model | None = None
+        self.latest_model: LinearModel | None = None
 
     def evaluate(self, point: Point, step: np.ndarray) -> Point | None:
         """The point after a step, cut off at the bounds. None if it is the same, or if it is outside the domain."""
@@ -70,10 +70,12 @@ class Search:
                 return None
         return trial
 
-    def model(self, point: Point) -> Model:
+    def model(self, point: Point) -> LinearModel:
         if self.latest_model is None or self.latest_model.point is not point:
             self.latest_model = None  # frees its factors first
-            self.latest_model = Model(point, self.problem.differentiate(point), self.solver, self.problem.is_lifted)
+            self.latest_model = LinearModel(
+                point, self.problem.differentiate(point), self.solver, self.problem.is_lifted
+            )
         return self.latest_model
 
     def blocked(self, merit: SumOfSquares) -> np.ndarray:
@@ -86,7 +88,7 @@ class Search:
         """The magnitude of each input and stage."""
         return np.abs(self.problem.columns(point))
 
-    def relative_weights(self, model: Model, trial: Point | None = None) -> np.ndarray:
+    def relative_weights(self, model: LinearModel, trial: Point | None = None) -> np.ndarray:
         """The reciprocal of the size of each equation's terms, at the typical sizes of the unknowns.
 
         They are found once for each model, and again for a trial point that lies far beyond those sizes.
@@ -98,7 +100,7 @@ class Search:
             model.weights = reciprocal(model.term_sizes(sizes) + np.abs(model.point.residual))
         return model.weights
 
-    def weights(self, model: Model, trial: Point | None = None) -> np.ndarray | None:
+    def weights(self, model: LinearModel, trial: Point | None = None) -> np.ndarray | None:
         """The weight of each equation in a merit function, or None if the user's `scale` is to hold."""
         return None if self.problem.is_scaled else self.relative_weights(model, trial)
 
@@ -106,7 +108,7 @@ class Search:
         model = self.model(point)
         return SumOfSquares(model, self.weights(model))
 
-    def reduction(self, model: Model, point: Point, trial: Point) -> float:
+    def reduction(self, model: LinearModel, point: Point, trial: Point) -> float:
         """The merit of a trial point, over that of the point from which it was reached."""
         return weighted_ratio(self.weights(model, trial), trial, point)
 
@@ -149,4 +151,4 @@ def weighted_ratio(weights: np.ndarray | None, point: Point, reference: Point) -
 
 def is_negligible(step: np.ndarray, x: np.ndarray) -> bool:
     """Tell whether a step changes every unknown only in its last digits."""
-    return largest(relative_change(step, x)) <= PROBE
+    return max_norm(relative_change(step, x)) <= PROBE

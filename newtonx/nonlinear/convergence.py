@@ -12,7 +12,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from newtonx._support.vectors import largest, norm
+from newtonx._support.vectors import max_norm, norm
 from newtonx.nonlinear import noise
 from newtonx.nonlinear.history import Status
 from newtonx.nonlinear.problem import Point
@@ -108,7 +108,7 @@ def tends_to_zero(step: Any, x: Any, typical_x: Any) -> Any:
 def relative_error(correction: np.ndarray, x: np.ndarray) -> float:
     """Return the largest relative correction. An unknown that is zero to within its correction has none."""
     changes = relative_change(correction, x)
-    return max(largest(changes[changes < 0.1]), EPSILON / 2)
+    return max(max_norm(changes[changes < 0.1]), EPSILON / 2)
 
 
 class ConvergenceTest:
@@ -131,7 +131,7 @@ class ConvergenceTest:
         """
         if not point.residual.any():
             return self._at_root(model, point, np.zeros_like(point.x))
-        if not (is_stalled or self._passes(point) or largest(model.relative_residual(point)) <= noise.FLOOR):
+        if not (is_stalled or self._passes(point) or max_norm(model.relative_residual(point)) <= noise.FLOOR):
             return None
         first, correction, is_stagnant = point, model.correction(point.residual), True
         for _ in range(_MOST_CORRECTIONS):
@@ -139,7 +139,7 @@ class ConvergenceTest:
                 break
             if self._is_settled(model, point, correction):
                 return self._at_root(model, point, correction)
-            if largest(model.relative_residual(point)) > NEARLY_SOLVED and (model.is_singular or not is_stalled):
+            if max_norm(model.relative_residual(point)) > NEARLY_SOLVED and (model.is_singular or not is_stalled):
                 break
             trial = model.evaluate(point, correction)
             following = model.correction(trial.residual) if trial else None
@@ -151,7 +151,7 @@ class ConvergenceTest:
             if correction is not None and self._is_settled(model, point, correction):
                 return self._at_root(model, point, correction)
         is_stalled = is_stalled and not _is_crude(model, point.x - first.x)  # or else the model is of another place
-        if not (is_stalled or largest(model.relative_residual(point)) <= NEARLY_SOLVED):
+        if not (is_stalled or max_norm(model.relative_residual(point)) <= NEARLY_SOLVED):
             return None
         if (verdict := self._with_zeros(model, point, correction)) or not (is_stagnant or is_stalled):
             return verdict
@@ -173,12 +173,12 @@ class ConvergenceTest:
         return self._at_root(model, point, correction, Status.CONVERGED if is_enough else Status.ROUNDING_FLOOR)
 
     def _passes(self, point: Point) -> bool:
-        return point.largest <= self._tolerance.residual
+        return point.max_norm <= self._tolerance.residual
 
     def _is_settled(self, model: LocalModel, point: Point, correction: np.ndarray) -> bool:
         if not self._passes(point):
             return False
-        error = largest(relative_change(correction, point.x))
+        error = max_norm(relative_change(correction, point.x))
         if not (error <= self._tolerance.accuracy and self._slow_convergence_error(model) <= self._tolerance.accuracy):
             return False
         before, last = self._latest_changes()
@@ -196,7 +196,7 @@ class ConvergenceTest:
         self, model: LocalModel, point: Point, correction: np.ndarray, trial: Point, following: np.ndarray | None
     ) -> bool:
         before, after = (norm(model.relative_residual(p)) for p in (point, trial))
-        if after <= _STAGNANT * before or (not self._passes(point) and trial.largest <= _STAGNANT * point.largest):
+        if after <= _STAGNANT * before or (not self._passes(point) and trial.max_norm <= _STAGNANT * point.max_norm):
             return after <= 4 * before
         # In an ill-conditioned system x still improves after the residual has reached rounding level.
         sizes = [math.inf if c is None else norm(relative_change(c, model.typical_x)) for c in (correction, following)]
@@ -247,7 +247,7 @@ class ConvergenceTest:
         """Tell whether x has drifted along a null vector of J until rounding errors swamp what was to be solved."""
         at_start = np.abs(self._start.residual) + model.term_sizes(self._start)
         here, closest = (
-            largest((np.maximum(np.abs(p.residual), EPSILON * model.term_sizes(p)) / at_start)[at_start > 0])
+            max_norm((np.maximum(np.abs(p.residual), EPSILON * model.term_sizes(p)) / at_start)[at_start > 0])
             for p in (point, self._closest)
         )
         return here > max(_DRIFT, self._tolerance.accuracy) or here > 100 * closest > 0
@@ -271,7 +271,7 @@ class ConvergenceTest:
         if len(self._recent) < 3:
             return [0.0, 0.0]
         weights = counted * relative_change(1.0, self._recent[-1].x)
-        return [largest(weights * (b.x - a.x)) for a, b in itertools.pairwise(self._recent)]
+        return [max_norm(weights * (b.x - a.x)) for a, b in itertools.pairwise(self._recent)]
 
 
 def _within_rounding(model: LocalModel, point: Point, is_stalled: bool) -> np.ndarray:
@@ -282,7 +282,7 @@ def _within_rounding(model: LocalModel, point: Point, is_stalled: bool) -> np.nd
 
 
 def _is_crude(model: LocalModel, correction: np.ndarray) -> bool:
-    return largest(relative_change(correction, model.typical_x)) > CRUDE
+    return max_norm(relative_change(correction, model.typical_x)) > CRUDE
 
 
 def _is_determined(model: LocalModel, point: Point, correction: np.ndarray | None) -> bool:
@@ -293,5 +293,5 @@ def _is_determined(model: LocalModel, point: Point, correction: np.ndarray | Non
     """
     if correction is None or not _is_crude(model, correction):
         return True
-    trial, level = model.evaluate(point, correction), noise.FAR * largest(model.relative_residual(point))
-    return trial is not None and largest(model.relative_residual(trial)) <= max(level, NEARLY_SOLVED)
+    trial, level = model.evaluate(point, correction), noise.FAR * max_norm(model.relative_residual(point))
+    return trial is not None and max_norm(model.relative_residual(trial)) <= max(level, NEARLY_SOLVED)

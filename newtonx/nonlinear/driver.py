@@ -60,7 +60,7 @@ class Outcome:
             self.best = point
         row = Iteration(
             step=len(self.history),
-            max_residual=point.largest,
+            max_residual=point.max_norm,
             residual_norm=point.norm,
             step_norm=step.norm,
             step_length=step.length,
@@ -80,7 +80,7 @@ class Outcome:
         self.verdict, self.cause = Verdict(next(s for kind, s in _LATER.items() if isinstance(error, kind))), error
 
 
-def run(goal: Goal, x0: np.ndarray, max_steps: int, report: Report, outcome: Outcome) -> None:
+def drive(goal: Goal, x0: np.ndarray, max_steps: int, report: Report, outcome: Outcome) -> None:
     """Pursue a goal from x0, and fill in the outcome."""
     try:
         start = goal.start(x0)

@@ -20,7 +20,7 @@ _USABLE = 0.5  # an iterative solve that stopped at this relative residual still
 _PROBES = 8
 
 
-class Model:
+class LinearModel:
     """Vectors are flat, and so is the `x` of each solution."""
 
     def __init__(self, point: Point, matrix: BlockMatrix, solver: LinearSolver, is_lifted: bool) -> None:
@@ -97,7 +97,7 @@ class Model:
 class SumOfSquares:
     """The merit function |W F|^2 and its Gauss-Newton model at one point, for a diagonal W of weights."""
 
-    def __init__(self, model: Model, weights: np.ndarray | None) -> None:
+    def __init__(self, model: LinearModel, weights: np.ndarray | None) -> None:
         self.model, self.point, self._weights = model, model.point, weights
         self.weights = 1.0 if weights is None else weights
         self.residual = self.weights * model.point.residual

@@ -11,7 +11,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from newtonx._support.vectors import largest
+from newtonx._support.vectors import max_norm
 from newtonx.nonlinear.context import reciprocal
 from newtonx.nonlinear.convergence import relative_change, relative_error
 
@@ -62,7 +62,7 @@ class Probe(Generic[Trial]):
         known = np.maximum(self.typical_x, least_sizes)
         has_size = bool((direction * known).any())
         sizes = np.where(known, known, np.inf if has_size else 1.0)
-        if self.lower is not None or not 0 < (scale := largest(direction / sizes)) < math.inf:
+        if self.lower is not None or not 0 < (scale := max_norm(direction / sizes)) < math.inf:
             return None
         unit = direction / scale
         longest = _LONGEST if has_size else 1 / _SHORTEST
@@ -107,7 +107,7 @@ class Probe(Generic[Trial]):
         return length if self.lower is None else math.inf
 
     def _shorter_lengths(self, unit: np.ndarray, length: float) -> Iterator[float]:
-        while length > _SHORTEST and largest(relative_change(length * unit, self.x)) > _RATIO**2 * self.accuracy:
+        while length > _SHORTEST and max_norm(relative_change(length * unit, self.x)) > _RATIO**2 * self.accuracy:
             yield (length := length / _RATIO)
 
     def _edge(self, unit: np.ndarray, length: float, rise: float | None) -> tuple[float, float | None]:
@@ -129,7 +129,7 @@ class Probe(Generic[Trial]):
         Around a degenerate minimum the objective rises as a low power, both ways. Where it is truly constant, as a
         penalty is inside its limits, it rises at once from a kink.
         """
-        relative = largest(length * unit * reciprocal(self.typical_x)) or length
+        relative = max_norm(length * unit * reciprocal(self.typical_x)) or length
         if relative < (_AT_THE_EDGE if is_one_sided else 0.5):
             return False
         edge = self._edge(unit, length, None)[0]

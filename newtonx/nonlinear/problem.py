@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from newtonx._support.vectors import largest, norm
+from newtonx._support.vectors import max_norm, norm
 from newtonx.linear.storage.matrix import BlockMatrix
 
 
@@ -22,8 +22,8 @@ class Point:
         return norm(self.residual)
 
     @cached_property
-    def largest(self) -> float:
-        return largest(self.residual)
+    def max_norm(self) -> float:
+        return max_norm(self.residual)
 
 
 class Problem(Protocol):

@@ -7,14 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from newtonx._support.vectors import largest, norm
+from newtonx._support.vectors import max_norm, norm
 from newtonx.errors import SingularError
 from newtonx.linear.solvers.base import analyze
-from newtonx.nonlinear.context import Search, Step, reciprocal
+from newtonx.nonlinear.context import SolveContext, Step, reciprocal
 from newtonx.nonlinear.convergence import NEARLY_SOLVED, ConvergenceTest, Verdict
 from newtonx.nonlinear.driver import Steps
 from newtonx.nonlinear.history import Status
-from newtonx.nonlinear.linear_model import DampedFactors, Model, SumOfSquares
+from newtonx.nonlinear.linear_model import DampedFactors, LinearModel, SumOfSquares
 from newtonx.nonlinear.methods.base import Method, Stall
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import NO_STEP
@@ -26,10 +26,10 @@ _REGULARISATION = 1e-6  # beside each column, where a singular Jacobian has no N
 class NewtonModel:
     """A `LocalModel` for the test of convergence. It uses the latest factors, even if they are of another point."""
 
-    def __init__(self, search: Search, point: Point, *, is_fresh: bool = False) -> None:
-        self._search, self._point, self._is_fresh = search, point, is_fresh
-        self.evaluate = search.evaluate
-        self.typical_x = search.typical[: len(point.x)]
+    def __init__(self, context: SolveContext, point: Point, *, is_fresh: bool = False) -> None:
+        self._context, self._point, self._is_fresh = context, point, is_fresh
+        self.evaluate = context.evaluate
+        self.typical_x = context.typical[: len(point.x)]
         self.iterations, self.is_singular = 0, False
 
     def correction(self, residual: np.ndarray) -> np.ndarray | None:
@@ -45,7 +45,7 @@ class NewtonModel:
 
     def term_sizes(self, point: Point) -> np.ndarray:
         try:
-            return self._model.term_sizes(self._search.magnitudes(point))
+            return self._model.term_sizes(self._context.magnitudes(point))
         except NO_STEP:
             return np.zeros(len(point.residual))
 
@@ -53,14 +53,14 @@ class NewtonModel:
         return point.residual * self._weights
 
     @cached_property
-    def _model(self) -> Model:
-        latest = None if self._is_fresh else self._search.latest_model
-        return latest or self._search.model(self._point)
+    def _model(self) -> LinearModel:
+        latest = None if self._is_fresh else self._context.latest_model
+        return latest or self._context.model(self._point)
 
     @cached_property
     def _weights(self) -> np.ndarray:
         try:
-            return self._search.relative_weights(self._model)
+            return self._context.relative_weights(self._model)
         except NO_STEP:
             return reciprocal(np.abs(self._point.residual))
 
@@ -74,16 +74,16 @@ class NewtonModel:
 class RootFinding:
     """The goal of `solve`."""
 
-    def __init__(self, search: Search, method: Method) -> None:
-        self.search, self.method = search, method
+    def __init__(self, context: SolveContext, method: Method) -> None:
+        self.context, self.method = context, method
 
     def start(self, x0: np.ndarray) -> Step:
-        return Step(self.search.problem.evaluate(x0, None), "", 0.0, 0.0)
+        return Step(self.context.problem.evaluate(x0, None), "", 0.0, 0.0)
 
     def steps(self, start: Step) -> Steps:
-        search, self._best = self.search, start.point
-        search.typical, search.latest_model = search.magnitudes(start.point), None
-        test = ConvergenceTest(search.tolerance, start.point)
+        context, self._best = self.context, start.point
+        context.typical, context.latest_model = context.magnitudes(start.point), None
+        test = ConvergenceTest(context.tolerance, start.point)
         for step in self._iterates(start):
             if isinstance(step, Step):
                 test.record(step.point)
@@ -109,27 +109,27 @@ class RootFinding:
     def _iterates(self, start: Step) -> Iterator[Step | Stall]:
         yield start
         # A structurally singular system has no isolated root, so a damped method must not be left to find just any.
-        analyze(self.search.solver, self.search.model(start.point).matrix.layout)
-        for step in self.method._run(self.search, start.point):
+        analyze(self.context.solver, self.context.model(start.point).matrix.layout)
+        for step in self.method._run(self.context, start.point):
             yield step
         if step.point is not self._best:  # equations that are only noise can hide a root from a merit function
             yield Stall(self._best)
 
     def _examine(self, test: ConvergenceTest, step: Step | Stall) -> tuple[Verdict | None, int, bool]:
         """Return the verdict, the linear iterations that it took, and whether it holds without warm starts too."""
-        is_stalled, tolerance = isinstance(step, Stall), self.search.tolerance
-        model = NewtonModel(self.search, step.point, is_fresh=is_stalled)
+        is_stalled, tolerance = isinstance(step, Stall), self.context.tolerance
+        model = NewtonModel(self.context, step.point, is_fresh=is_stalled)
         verdict = test.examine(model, step.point, is_stalled=is_stalled)
         if verdict is None or verdict.point is None:
             return None, 0, False
-        warm, cold = verdict.point, self.search.problem.confirm(verdict.point)
+        warm, cold = verdict.point, self.context.problem.confirm(verdict.point)
         if cold is warm:
             return verdict, model.iterations, True
-        is_same = largest(model.relative_residual(cold) - model.relative_residual(warm)) <= NEARLY_SOLVED
-        is_lost = tolerance.is_strict and warm.largest <= tolerance.residual < cold.largest
+        is_same = max_norm(model.relative_residual(cold) - model.relative_residual(warm)) <= NEARLY_SOLVED
+        is_lost = tolerance.is_strict and warm.max_norm <= tolerance.residual < cold.max_norm
         return replace(verdict, point=cold), model.iterations, is_same and not is_lost
 
     def _is_at_bound(self, point: Point) -> bool:
         with contextlib.suppress(*NO_STEP):
-            return self.search.bounds is not None and bool(self.search.blocked(self.search.merit(point)).any())
+            return self.context.bounds is not None and bool(self.context.blocked(self.context.merit(point)).any())
         return False

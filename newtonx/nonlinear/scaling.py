@@ -9,7 +9,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from newtonx.linear.storage.blocks import Block, BlockLayout
-from newtonx.linear.storage.matrix import BlockMatrix, once
+from newtonx.linear.storage.matrix import BlockMatrix, cached_analysis
 from newtonx.linear.storage.products import BlockProduct
 from newtonx.nonlinear.noise import UNDERFLOW
 
@@ -47,7 +47,7 @@ def _blocks_in(layout: BlockLayout, spans: list[range]) -> list[Block]:
     def find(layout: BlockLayout) -> list[Block]:
         return [block for block in layout.blocks if any(block.row in rows for rows in spans)]
 
-    return once(layout, ("blocks in", *spans), find)
+    return cached_analysis(layout, ("blocks in", *spans), find)
 
 
 def with_scaled_rows(matrix: BlockMatrix, factors: np.ndarray) -> BlockMatrix:
@@ -61,4 +61,4 @@ def with_scaled_rows(matrix: BlockMatrix, factors: np.ndarray) -> BlockMatrix:
     for source, block in enumerate(matrix.layout.blocks):
         rows = block.row + block.row_stride * np.arange(block.count)[:, None] + block.pattern.rows
         values[source] = factors[rows] if block.source is None else factors[rows] * block.data(matrix.values)
-    return BlockMatrix(once(matrix.layout, "scaled rows", with_own_sources), values)
+    return BlockMatrix(cached_analysis(matrix.layout, "scaled rows", with_own_sources), values)

@@ -11,12 +11,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from newtonx._support.naming import capitalized, counted
-from newtonx._support.vectors import largest
+from newtonx._support.vectors import max_norm
 from newtonx.errors import StageError
 from newtonx.linear.solvers.base import LinearSolver
 from newtonx.linear.storage.matrix import BlockMatrix
 from newtonx.nonlinear import noise
-from newtonx.nonlinear.context import Search, Step
+from newtonx.nonlinear.context import SolveContext, Step
 from newtonx.nonlinear.convergence import FULL_ACCURACY, NEARLY_SOLVED, ConvergenceTest, Tolerance, relative_change
 from newtonx.nonlinear.methods.base import Progress, Stall
 from newtonx.nonlinear.methods.line_search import LineSearch
@@ -69,28 +69,28 @@ def solve_stage(
 ) -> np.ndarray:
     """Return a root. All vectors are flat, and `residual` raises one of `OUTSIDE_DOMAIN` where it is not defined."""
     problem = _StageProblem(residual, jacobian)
-    search, point = Search(problem, solver, _TOLERANCE), problem.evaluate(guess, None)
+    context, point = SolveContext(problem, solver, _TOLERANCE), problem.evaluate(guess, None)
     if not point.residual.any():
         return guess
     start, steps = point, 0
     for iterates in (_searched_steps, _full_steps):
         test = ConvergenceTest(_TOLERANCE, start)
         previous = start
-        for step in iterates(search, problem, start):
+        for step in iterates(context, problem, start):
             is_stalled = isinstance(step, Stall)
             if isinstance(step, Step):
-                if step.length == 1 and _was_linear(search, previous, step.point):
+                if step.length == 1 and _was_linear(context, previous, step.point):
                     return step.point.x
                 test.record(step.point)
                 steps += 1
             previous = step.point
-            model = NewtonModel(search, step.point, is_fresh=is_stalled)
-            is_near = is_stalled or largest(model.relative_residual(step.point)) <= NEARLY_SOLVED
+            model = NewtonModel(context, step.point, is_fresh=is_stalled)
+            is_near = is_stalled or max_norm(model.relative_residual(step.point)) <= NEARLY_SOLVED
             if is_near and (verdict := test.examine(model, step.point, is_stalled=is_stalled)) and verdict.point:
                 return verdict.point.x
         point = previous if iterates is _searched_steps else point
-    worst = int(np.argmax(np.abs(NewtonModel(search, point).relative_residual(point))))
-    equation = (search.latest_model or search.model(point)).matrix.layout.rows.element(worst)
+    worst = int(np.argmax(np.abs(NewtonModel(context, point).relative_residual(point))))
+    equation = (context.latest_model or context.model(point)).matrix.layout.rows.element(worst)
     raise StageError(
         f"{capitalized(label)} could not be solved at this point: Newton's method gave up after "
         f"{counted(steps, 'step')}, with a residual of {point.residual[worst]:.3g} in {equation}. Check that a "
@@ -98,10 +98,10 @@ def solve_stage(
     )
 
 
-def _searched_steps(search: Search, problem: _StageProblem, start: Point) -> Iterator[Step | Stall]:
+def _searched_steps(context: SolveContext, problem: _StageProblem, start: Point) -> Iterator[Step | Stall]:
     """Yield the steps of a line search, while they are worth their evaluations."""
-    progress, level, deadline = Progress(search, start, MOST_STEPS), 1.0, PATIENCE
-    for step in itertools.islice(_METHOD._run(search, start, progress), MOST_STEPS):
+    progress, level, deadline = Progress(context, start, MOST_STEPS), 1.0, PATIENCE
+    for step in itertools.islice(_METHOD._run(context, start, progress), MOST_STEPS):
         yield step
         if progress.lowest[-1] <= level / 2:
             level, deadline = progress.lowest[-1], problem.evaluations + PATIENCE
@@ -109,32 +109,32 @@ def _searched_steps(search: Search, problem: _StageProblem, start: Point) -> Ite
             return
 
 
-def _full_steps(search: Search, problem: _StageProblem, start: Point) -> Iterator[Step | Stall]:
+def _full_steps(context: SolveContext, problem: _StageProblem, start: Point) -> Iterator[Step | Stall]:
     """Yield full Newton steps while each is shorter than the last. They cross valleys that a line search follows."""
-    point, last_change, search.typical = start, np.inf, np.abs(start.x)
+    point, last_change, context.typical = start, np.inf, np.abs(start.x)
     with contextlib.suppress(*NO_STEP):
         for _ in range(MOST_FULL_STEPS):
-            step = search.model(point).solve(-point.residual).x
-            if (trial := search.evaluate(point, step)) is None:
+            step = context.model(point).solve(-point.residual).x
+            if (trial := context.evaluate(point, step)) is None:
                 return
-            search.typical = np.maximum(search.typical, np.abs(trial.x))
-            if not (change := largest(relative_change(step, search.typical))) < last_change:
+            context.typical = np.maximum(context.typical, np.abs(trial.x))
+            if not (change := max_norm(relative_change(step, context.typical))) < last_change:
                 return
             yield Step(trial, "", 0.0)
             point, last_change = trial, change
 
 
-def _was_linear(search: Search, before: Point, after: Point) -> bool:
+def _was_linear(context: SolveContext, before: Point, after: Point) -> bool:
     """Tell whether one step has solved the stage to rounding, which spares a linear stage any further solve."""
-    model = search.model(before)
+    model = context.model(before)
     terms = model.term_sizes(np.abs(after.x))
     if not np.all(np.abs(after.residual) <= noise.FLOOR * terms + noise.UNDERFLOW):
         return False
-    if not search.reduction(model, before, after) <= noise.LINEAR_REDUCTION:
+    if not context.reduction(model, before, after) <= noise.LINEAR_REDUCTION:
         return False
     # Those terms are from the Jacobian before the step, so it must not have changed.
     shift = noise.LINEARITY_PROBE * noise.random_direction(np.where(after.x, after.x, after.x - before.x), 0)
-    if (nearby := search.evaluate(after, shift)) is None:
+    if (nearby := context.evaluate(after, shift)) is None:
         return False
     missed = nearby.residual - after.residual - model.matrix.multiply(nearby.x - after.x, False)
     return bool(np.all(np.abs(missed) <= _LINEAR * model.term_sizes(np.abs(shift)) + noise.UNDERFLOW))

@@ -79,7 +79,7 @@ class Equations:
         return self._matrix.multiply(z, False)
 
     def term_sizes(self, z: np.ndarray) -> np.ndarray:
-        return self._matrix.term_sizes(z, False)
+        return self._matrix.abs_matvec(z, False)
 
     def solve(self, right_sides: list[np.ndarray]) -> np.ndarray:
         """J^-1 times each vector."""

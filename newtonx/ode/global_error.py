@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from newtonx._support.vectors import largest
+from newtonx._support.vectors import max_norm
 from newtonx.errors import SingularError
 from newtonx.linear import LinearSolver
 from newtonx.ode.brackets import NEGLIGIBLE
@@ -61,7 +61,7 @@ def global_error(programs: Programs, path: Path, local: LocalErrors, tol: float,
     result, weights, sizes = equations.path_of(corrected), equations.weights(corrected, tol), path.step_sizes()
 
     uncertainty = local.uncertainty
-    if len(path.brackets) or largest(local.roughness / sizes) > NEGLIGIBLE * tol:
+    if len(path.brackets) or max_norm(local.roughness / sizes) > NEGLIGIBLE * tol:
         # The correction may have moved a jump that depends on the state into another step.
         moved = local_errors(programs, result.states[:-1], path.times, result.rest)
         uncertainty = np.maximum(uncertainty, moved.uncertainty + np.abs(moved.error - local.error))
@@ -72,8 +72,8 @@ def global_error(programs: Programs, path: Path, local: LocalErrors, tol: float,
     influence = equations.influence_on(int(np.argmax(weights * (known + spread))), weights)
     spread = np.maximum(spread, np.abs(equations.solve([equations.from_steps(np.copysign(uncertainty, influence))])[0]))
 
-    on_mesh = largest(weights * (known + np.abs(remaining) + spread))
-    in_steps = largest((np.abs(local.error) + uncertainty) / sizes) + largest(weights * (np.abs(remaining) + spread))
+    on_mesh = max_norm(weights * (known + np.abs(remaining) + spread))
+    in_steps = max_norm((np.abs(local.error) + uncertainty) / sizes) + max_norm(weights * (np.abs(remaining) + spread))
     total = float(np.max([on_mesh, in_steps]))
     # A state that holds only rounding errors never settles beside its own size.
     peaks = np.abs(path.states).max(axis=(0, 1))
@@ -81,9 +81,9 @@ def global_error(programs: Programs, path: Path, local: LocalErrors, tol: float,
     return GlobalError(
         path=result,
         total=total if total < math.inf else math.inf,
-        newton=largest(weights * newton),
-        uncertainty=largest(weights * spread),
-        rounding=largest(weights * rounding),
+        newton=max_norm(weights * newton),
+        uncertainty=max_norm(weights * spread),
+        rounding=max_norm(weights * rounding),
         is_near=bool(np.all(np.abs(newton) <= 0.1 * equations.sizes(z) + floors)),
         unmet=unmet,
         influence=np.abs(influence),
@@ -108,7 +108,7 @@ def _corrected(
         if not is_met.all():
             is_met |= np.abs(residual - predicted) <= _NEARLY_LINEAR * equations.term_sizes(step)
         step = equations.solve([-residual])[0]
-        if is_met.all() and largest(step * equations.weights(z, tol)) <= NEGLIGIBLE * tol:
+        if is_met.all() and max_norm(step * equations.weights(z, tol)) <= NEGLIGIBLE * tol:
             break
     return z, step, "" if is_met.all() else equations.name(int(np.flatnonzero(~is_met)[-1]))
 

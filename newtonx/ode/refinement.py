@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from newtonx._support.naming import counted
-from newtonx._support.vectors import largest
+from newtonx._support.vectors import max_norm
 from newtonx.api import Solution, solve
 from newtonx.linear.solvers.auto import solver_or_default
 from newtonx.nonlinear import Fallback, LineSearch
@@ -79,7 +79,7 @@ class Refinement:
         self._iterate = path
         with Attempt() as attempt:
             local = local_errors(self._programs, path.states[:-1], path.times, path.rest)
-            is_far = largest(local.error / path.step_sizes()) > max(self._tol, ROUNDING) and self.error == math.inf
+            is_far = max_norm(local.error / path.step_sizes()) > max(self._tol, ROUNDING) and self.error == math.inf
             if outcome.success and is_far and 2 * path.steps <= self._max_steps:
                 return _Solved(path, local, None)
             estimate = global_error(self._programs, path, local, self._tol, self._solver)

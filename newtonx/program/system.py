@@ -20,7 +20,7 @@ from newtonx.program.stage_errors import naming_errors
 from newtonx.program.stages.base import Stage
 from newtonx.program.unknowns import Unknowns
 from newtonx.program.variables import Values, Variable, segment_of
-from newtonx.program.xla.fused import Packed
+from newtonx.program.xla.fused import FusedKernels
 from newtonx.tracing import cached_property, double_precision
 
 Result = TypeVar("Result")
@@ -29,13 +29,15 @@ Result = TypeVar("Result")
 class Evaluation:
     """Every value at one point, by variable or as a packed `state`. The arrays are shared and must not be changed."""
 
-    def __init__(self, x: np.ndarray, residual: np.ndarray, values: Values | Packed, state: np.ndarray | None = None):
+    def __init__(
+        self, x: np.ndarray, residual: np.ndarray, values: Values | FusedKernels, state: np.ndarray | None = None
+    ):
         self.x, self.residual, self.state = x, residual, state
         self._values = values
 
     @property
     def values(self) -> Values:
-        if isinstance(self._values, Packed):
+        if isinstance(self._values, FusedKernels):
             self._values = self._values.values(self.state)
         return self._values
 
@@ -60,7 +62,7 @@ class System:
         self.equation_count = self.equation_names.size
         self._data = parameters | constants
         self.prepared: dict[str, Any] = {}  # by the entry points that need more than the system holds
-        self._packed = Packed(self, constants)
+        self._packed = FusedKernels(self, constants)
 
     def data(self, parameters: Mapping[str, Any] | None) -> Values:
         """The values of all parameters and constants, with the user's replacements checked and copied."""
@@ -149,7 +151,7 @@ class System:
         if packed.can_differentiate and (entries := _fused(packed.differentiate, self._state_of(evaluation))):
             return BlockMatrix(self.layout, entries)
         stages = (*self.stages, *self.outputs)
-        if ranks.place()[1] > 1:
+        if ranks.rank_and_size()[1] > 1:
             return BlockMatrix(self.layout, DeferredDerivatives(stages, evaluation.values))
         blocks: dict[Any, np.ndarray] = {}
         with double_precision():

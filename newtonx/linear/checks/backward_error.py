@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from newtonx._support.compiled import compiled, compiled_in_any_order
-from newtonx._support.vectors import largest_element
+from newtonx._support.vectors import max_abs
 from newtonx._support.workspace import in_halves
 from newtonx.linear.storage.blocks import BlockLayout
-from newtonx.linear.storage.matrix import BlockMatrix, once
+from newtonx.linear.storage.matrix import BlockMatrix, cached_analysis
 from newtonx.linear.storage.products import subtract_steps
 
 UNDERFLOW = 1e-290  # terms below this have rounding errors near the smallest float, and so lose relative accuracy
@@ -47,7 +47,7 @@ def survey(matrix: BlockMatrix, x: np.ndarray, rhs: np.ndarray, transpose: bool,
         lambda start, stop: _totals(padded, len(terms), x, rhs, start, stop, limits),
         size,
         rhs.size,
-        lambda: once(matrix.layout, "middle row", _middle_row),
+        lambda: cached_analysis(matrix.layout, "middle row", _middle_row),
     )
     return Survey(*_judge(halves[0], halves[1] if len(halves) > 1 else halves[0][:0]))
 
@@ -104,7 +104,7 @@ def _add_to_totals(
         own = totals[vector]
         own[0], own[1] = own[0] + inaccurate, own[1] + cancelling
         own[2], own[3] = own[2] + r_squares, own[3] + b_squares
-        own[4] = max(own[4], largest_element(b))
+        own[4] = max(own[4], max_abs(b))
 
 
 @compiled

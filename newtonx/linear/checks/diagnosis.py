@@ -5,11 +5,11 @@ import contextlib
 import numpy as np
 
 from newtonx.errors import AccuracyError, NotDefiniteError, SingularError, TooLargeError
-from newtonx.linear.checks.symmetry import Mirror
+from newtonx.linear.checks.symmetry import SymmetryCheck
 from newtonx.linear.solvers.base import factorize
 from newtonx.linear.solvers.sparse_lu import SparseLU
 from newtonx.linear.storage.blocks import BlockLayout
-from newtonx.linear.storage.matrix import BlockMatrix, once, whole_assembly
+from newtonx.linear.storage.matrix import BlockMatrix, cached_analysis, whole_assembly
 
 _SMALL = 6000  # unknowns whose sparse LU takes seconds at worst
 
@@ -34,8 +34,8 @@ def is_symmetric(matrix: BlockMatrix) -> bool:
     return _mirror(matrix.layout).asymmetric_entry(whole_assembly(matrix.layout).data(matrix.values)) is None
 
 
-def _mirror(layout: BlockLayout) -> Mirror:
-    return once(layout, "mirror", lambda _: Mirror(whole_assembly(layout).pattern))
+def _mirror(layout: BlockLayout) -> SymmetryCheck:
+    return cached_analysis(layout, "mirror", lambda _: SymmetryCheck(whole_assembly(layout).pattern))
 
 
 def require_symmetry(matrix: BlockMatrix, solver: str) -> None:

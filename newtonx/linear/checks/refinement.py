@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from newtonx._support.naming import counted
-from newtonx._support.vectors import largest, norm
+from newtonx._support.vectors import max_norm, norm
 from newtonx._support.workspace import copied, empty
 from newtonx.errors import AccuracyError, SingularError
 from newtonx.linear.checks.backward_error import UNDERFLOW, survey
@@ -17,7 +17,7 @@ from newtonx.linear.kernels.base import LateZeroPivotError
 from newtonx.linear.plans.base import Factors, Plan
 from newtonx.linear.report import BlockReport, collecting
 from newtonx.linear.solvers.base import LinearSolution
-from newtonx.linear.storage.matrix import BlockMatrix, once
+from newtonx.linear.storage.matrix import BlockMatrix, cached_analysis
 
 _EPSILON = float(np.finfo(float).eps)
 _MOST_REFINEMENTS = 24  # at 13 digits a step, enough to reach an unknown at the bottom of the range of floats
@@ -46,7 +46,7 @@ class Residual:
     def of(cls, matrix: BlockMatrix, x: np.ndarray, rhs: np.ndarray, transpose: bool) -> "Residual":
         vectors, scale = rhs.copy(), np.abs(rhs) + UNDERFLOW
         matrix.product.subtract(x, vectors, transpose, scale)
-        error = largest(vectors / scale)
+        error = max_norm(vectors / scale)
         return cls(vectors, scale, error if error < np.inf else np.inf)
 
 
@@ -144,10 +144,12 @@ class _CheckedSolve:
         eps times the condition number in the best units (Bauer, 1963).
         """
         matrix, transpose = self._matrix, self._transpose
-        rounding = once(matrix.layout, "rounding errors", lambda layout: _rounding_errors(1, layout.shape[0], seed=0))
+        rounding = cached_analysis(
+            matrix.layout, "rounding errors", lambda layout: _rounding_errors(1, layout.shape[0], seed=0)
+        )
 
         def terms_of(vectors: np.ndarray) -> np.ndarray:
-            return matrix.term_sizes(vectors[0] if len(vectors) == 1 else np.abs(vectors).max(axis=0), transpose)
+            return matrix.abs_matvec(vectors[0] if len(vectors) == 1 else np.abs(vectors).max(axis=0), transpose)
 
         terms = terms_of(x)
         with collecting(BlockReport(is_rough=is_rough)):
@@ -161,10 +163,10 @@ class _CheckedSolve:
                 is_meaningless &= (moved >= _MEANINGLESS_ERROR * (terms + UNDERFLOW)) & (moved < np.inf)
                 if not is_meaningless.any():
                     return
-                terms = moved / max(largest(moved), 1.0)  # which keeps the next step from overflowing
+                terms = moved / max(max_norm(moved), 1.0)  # which keeps the next step from overflowing
             # Both solves are dominated by null vectors.
             own = changes[0]
-            own_terms = matrix.term_sizes(is_meaningless / (terms + UNDERFLOW), not transpose)
+            own_terms = matrix.abs_matvec(is_meaningless / (terms + UNDERFLOW), not transpose)
             other = self._substitute(rounding * own_terms, not transpose)[0]
         raise from_null_vectors(matrix, *((own, other) if transpose else (other, own)))
 

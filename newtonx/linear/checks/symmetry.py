@@ -8,7 +8,7 @@ from newtonx.linear.storage.blocks import Pattern, read_only
 _TOLERANCE = 1e-12  # the two halves of a Jacobian are rounded differently
 
 
-class Mirror:
+class SymmetryCheck:
     """Pairs each entry of a square pattern with its image, or with -1."""
 
     def __init__(self, pattern: Pattern) -> None:

@@ -74,16 +74,16 @@ class _Analysis:
         self.solver, self.prefix = solver, f"newtonx{next(_numbers)}_"
         with ranks.own_work(layout.shape[0]):
             diagonal = evident_diagonal(layout)
-            self.partition = None if diagonal is None else Partition(layout, diagonal, *ranks.place())
+            self.partition = None if diagonal is None else Partition(layout, diagonal, *ranks.rank_and_size())
 
     def describe(self) -> list[str]:
-        return [f"{self.solver!r} on {counted(ranks.place()[1], 'rank')}"]
+        return [f"{self.solver!r} on {counted(ranks.rank_and_size()[1], 'rank')}"]
 
     def factor(self, matrix: BlockMatrix) -> "_Factorization":
         if self.partition is not None and not (first := _Factorization(self, self.partition, matrix)).has_failed:
             return first
         with ranks.own_work():
-            self.partition = Partition(matrix.layout, strongest_diagonal(matrix), *ranks.place())
+            self.partition = Partition(matrix.layout, strongest_diagonal(matrix), *ranks.rank_and_size())
         return _Factorization(self, self.partition, matrix)
 
 
@@ -201,7 +201,7 @@ def _options(prefix: str, text: str) -> Iterator[None]:
     finally:
         for name in given:
             table.delValue(name)
-    if unused and ranks.is_spokesman():
+    if unused and ranks.is_reporting_rank():
         warnings.warn(f"PETSc made no use of {listed(unused)}. Check the spelling.", NewtonxWarning, stacklevel=2)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from newtonx._support.naming import Segment
 from newtonx.errors import IterationError
 from newtonx.linear.checks.singularity import SingularBlockError
-from newtonx.linear.checks.symmetry import Mirror
+from newtonx.linear.checks.symmetry import SymmetryCheck
 from newtonx.linear.kernels.base import Kernel, KernelFactors, ZeroPivotError
 from newtonx.linear.kernels.choice import choose_kernel
 from newtonx.linear.report import block_report
@@ -27,7 +27,7 @@ class DelegatedKernel:
         names = Segment("row", pattern.shape[:1]), Segment("column", pattern.shape[1:])
         self._layout = BlockLayout.single("A block", pattern, *names)
         self._analysis: Any = solver._analyze_block(self._layout)
-        self._mirror = Mirror(pattern) if solver._needs_symmetry else None
+        self._mirror = SymmetryCheck(pattern) if solver._needs_symmetry else None
         self.description = f"{solver!r}{' while it is symmetric' if self._mirror else ''}"
 
     def factor(self, data: np.ndarray) -> KernelFactors:

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from newtonx._support.compiled import compiled
-from newtonx._support.vectors import largest
+from newtonx._support.vectors import max_norm
 from newtonx.errors import PreconditionerError
-from newtonx.linear.checks.symmetry import Mirror
+from newtonx.linear.checks.symmetry import SymmetryCheck
 from newtonx.linear.kernels.base import Kernel, KernelFactors, LateZeroPivotError, ZeroPivotError
 from newtonx.linear.krylov.bicgstab import BiCGSTAB
 from newtonx.linear.krylov.cg import CG
@@ -50,8 +50,8 @@ class IterativeKernel:
         return AMG()._analyze(self.pattern)
 
     @cached_property
-    def mirror(self) -> Mirror:
-        return Mirror(self.pattern)
+    def mirror(self) -> SymmetryCheck:
+        return SymmetryCheck(self.pattern)
 
     def factor(self, data: np.ndarray) -> KernelFactors:
         sums = np.empty(self.pattern.shape[0])
@@ -106,7 +106,7 @@ class _Iterations:
         return self._factors
 
     def _iterate(self, b: np.ndarray, x: np.ndarray, transpose: bool) -> bool:
-        kernel, size = self._kernel, largest(b)
+        kernel, size = self._kernel, max_norm(b)
         if not 0 < size < math.inf:
             x[:] = b
             return True
@@ -153,7 +153,7 @@ class _Attempt(Cycle):
 
     def is_over(self, x: np.ndarray, residual: np.ndarray) -> bool:
         super().is_over(x, residual)
-        error, peak = _worst_ratio(residual, self._row_sums), largest(x)
+        error, peak = _worst_ratio(residual, self._row_sums), max_norm(x)
         if not (self.size < math.inf and peak < math.inf):
             return True
         if self.is_rough and error <= _ROUGH * self._first:

@@ -23,7 +23,7 @@ from newtonx.linear.preconditioners.ilu import ILU
 from newtonx.linear.solvers.base import LinearSolution, LinearSolver, analyze
 from newtonx.linear.solvers.block_substitution import BlockSubstitution
 from newtonx.linear.storage.blocks import BlockLayout
-from newtonx.linear.storage.matrix import BlockMatrix, once, whole_assembly
+from newtonx.linear.storage.matrix import BlockMatrix, cached_analysis, whole_assembly
 
 
 @dataclass(frozen=True, repr=False)
@@ -97,7 +97,7 @@ class KrylovAnalysis:
             perfect_matching(whole_assembly(layout).pattern)
         self._build = None
         if solver.preconditioner is not None and not isinstance(solver.preconditioner, FixedOperator):
-            self._build = once(
+            self._build = cached_analysis(
                 layout, solver.preconditioner, lambda _: solver.preconditioner._analyze(whole_assembly(layout).pattern)
             )
 

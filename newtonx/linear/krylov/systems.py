@@ -45,13 +45,13 @@ class IteratedSystem:
 
     def term_sizes(self, x: np.ndarray) -> np.ndarray:
         """|A| |x|, for the extended system."""
-        return self.matrix.term_sizes(x, self.transpose)
+        return self.matrix.abs_matvec(x, self.transpose)
 
     def stage_weights(self) -> np.ndarray | None:
         layout = self.matrix.layout
         if self.is_reduced or not layout.stages:
             return None
-        return stage_weights(self.term_sizes(np.ones(layout.shape[0])), layout, self.transpose)
+        return stage_weights(self.abs_matvec(np.ones(layout.shape[0])), layout, self.transpose)
 
 
 def stage_weights(sizes: np.ndarray, layout: BlockLayout, transpose: bool = False) -> np.ndarray | None:

@@ -14,7 +14,7 @@ from newtonx.errors import InputError, IterationError
 from newtonx.linear.checks.singularity import structurally_singular
 from newtonx.linear.matching.cardinality import DeficientPatternError
 from newtonx.linear.storage.blocks import BlockLayout
-from newtonx.linear.storage.matrix import BlockMatrix, once
+from newtonx.linear.storage.matrix import BlockMatrix, cached_analysis
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +106,7 @@ def solve_reduced(
 @reports_exhaustion("The analysis of a linear system")
 def analyze(solver: LinearSolver, layout: BlockLayout) -> Analysis:
     try:
-        return once(layout, solver, solver._analyze)
+        return cached_analysis(layout, solver, solver._analyze)
     except DeficientPatternError:
         raise structurally_singular(layout) from None
 

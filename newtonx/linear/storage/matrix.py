@@ -19,7 +19,7 @@ from newtonx.linear.storage.products import BlockProduct
 Analysis = TypeVar("Analysis")
 
 
-def once(layout: BlockLayout, key: Hashable, analyse: Callable[[BlockLayout], Analysis]) -> Analysis:
+def cached_analysis(layout: BlockLayout, key: Hashable, analyse: Callable[[BlockLayout], Analysis]) -> Analysis:
     """Do symbolic work the first time that a layout needs it."""
     analysis = layout.analyses.get(key)
     if analysis is None:
@@ -28,7 +28,9 @@ def once(layout: BlockLayout, key: Hashable, analyse: Callable[[BlockLayout], An
 
 
 def whole_assembly(layout: BlockLayout) -> Assembly:
-    return once(layout, "assembly", lambda _: Assembly(layout.blocks, *(Selection([range(n)]) for n in layout.shape)))
+    return cached_analysis(
+        layout, "assembly", lambda _: Assembly(layout.blocks, *(Selection([range(n)]) for n in layout.shape))
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +58,7 @@ class BlockMatrix:
             return BlockProduct(self.layout.blocks, self.values)
         # On a small matrix, one call for all the blocks is worth assembling them.
         assembly = whole_assembly(self.layout)
-        whole = once(self.layout, "whole block", lambda _: [Block(assembly.pattern, 0)])
+        whole = cached_analysis(self.layout, "whole block", lambda _: [Block(assembly.pattern, 0)])
         return BlockProduct(whole, {0: assembly.data(self.values)[None]})
 
     def assembled(self) -> sp.csr_array:
@@ -69,7 +71,7 @@ class BlockMatrix:
         self.product.subtract(x[None], negated, transpose)
         return -negated[0]
 
-    def term_sizes(self, x: np.ndarray, transpose: bool) -> np.ndarray:
+    def abs_matvec(self, x: np.ndarray, transpose: bool) -> np.ndarray:
         """|A| |x|, for one vector."""
         sizes = np.zeros((1, len(x)))
         self.product.subtract(np.array(x[None]), np.zeros_like(sizes), transpose, sizes)

@@ -7,7 +7,7 @@ import numpy as np
 
 from newtonx._support.naming import Axis, Segment
 from newtonx.linear.storage.blocks import Block, BlockLayout, Pattern, StageSpan, Values, amended
-from newtonx.linear.storage.matrix import BlockMatrix, once
+from newtonx.linear.storage.matrix import BlockMatrix, cached_analysis
 
 ADDED_DIAGONAL = "added diagonal"
 
@@ -23,7 +23,9 @@ def with_scaled_outputs(matrix: BlockMatrix, factors: np.ndarray) -> BlockMatrix
 
 def without_stages(matrix: BlockMatrix) -> BlockMatrix:
     """The same matrix, with every column an input and every row an output."""
-    layout = once(matrix.layout, "unstaged", lambda layout: dataclasses.replace(layout, stages=(), analyses={}))
+    layout = cached_analysis(
+        matrix.layout, "unstaged", lambda layout: dataclasses.replace(layout, stages=(), analyses={})
+    )
     return BlockMatrix(layout, matrix.values)
 
 
@@ -36,7 +38,7 @@ def shifted(matrix: BlockMatrix, shift: float) -> BlockMatrix:
         return dataclasses.replace(layout, blocks=(*layout.blocks, corner), analyses={})
 
     values = amended(matrix.values, {ADDED_DIAGONAL: np.full((1, size), shift)})
-    return BlockMatrix(once(matrix.layout, "shifted", shifted_layout), values)
+    return BlockMatrix(cached_analysis(matrix.layout, "shifted", shifted_layout), values)
 
 
 class DampedSystem:
@@ -49,7 +51,9 @@ class DampedSystem:
 
     def __init__(self, matrix: BlockMatrix) -> None:
         self._original = matrix.layout
-        adjoint = once(matrix.layout, "damped", lambda layout: AdjointLayout(layout, "The damped Newton system"))
+        adjoint = cached_analysis(
+            matrix.layout, "damped", lambda layout: AdjointLayout(layout, "The damped Newton system")
+        )
         self._layout, self._values = adjoint.layout, adjoint.with_transposes(matrix.values)
 
     def matrix(self, damping: np.ndarray) -> BlockMatrix:

@@ -15,12 +15,14 @@ from newtonx.linear.plans.planner import Planner
 from newtonx.linear.solvers.direct import DirectAnalysis
 from newtonx.linear.solvers.sparse_lu import SparseLU
 from newtonx.linear.storage.blocks import BlockLayout, Selection
-from newtonx.linear.storage.matrix import BlockMatrix, once
+from newtonx.linear.storage.matrix import BlockMatrix, cached_analysis
 
 
 class ReducedJacobian:
     def __init__(self, matrix: BlockMatrix) -> None:
-        self._schur = SchurComplement(once(matrix.layout, "border", _border), _StageSolve(matrix), matrix.values)
+        self._schur = SchurComplement(
+            cached_analysis(matrix.layout, "border", _border), _StageSolve(matrix), matrix.values
+        )
 
     @np.errstate(all="ignore")
     def apply(self, vectors: np.ndarray, transpose: bool) -> np.ndarray:
@@ -63,8 +65,8 @@ class _StageSolve:
     def __init__(self, matrix: BlockMatrix) -> None:
         layout = matrix.layout
         self._places = slice(layout.stage_size), slice(len(layout.inputs), None)
-        stages = once(layout, "stages", _stage_layout)
-        analysis = once(stages, "plan", _stage_analysis)
+        stages = cached_analysis(layout, "stages", _stage_layout)
+        analysis = cached_analysis(stages, "plan", _stage_analysis)
         # Explicit stages are only substituted, which leaves nothing to check.
         is_explicit = all(stage.explicit for stage in layout.stages)
         self._plain = analysis.plan.factor(matrix.values) if is_explicit else None

@@ -10,14 +10,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from newtonx._support.vectors import largest, norm
-from newtonx.nonlinear.context import Search, Step, reciprocal
+from newtonx._support.vectors import max_norm, norm
+from newtonx.nonlinear.context import SolveContext, Step, reciprocal
 from newtonx.nonlinear.convergence import EPSILON, ConvergenceTest, Verdict, relative_change, relative_error
 from newtonx.nonlinear.driver import Steps
 from newtonx.nonlinear.history import Status
 from newtonx.nonlinear.least_squares.gauss_newton import GaussNewtonModel
 from newtonx.nonlinear.least_squares.negative_curvature import negative_curvature
-from newtonx.nonlinear.linear_model import Model
+from newtonx.nonlinear.linear_model import LinearModel
 from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.noise import FLOOR, UNDERFLOW
 from newtonx.nonlinear.probing import Change, Probe
@@ -34,20 +34,20 @@ _NOISY = 1e-3  # the largest relative correction that the function's own noise m
 class Fitting:
     """The goal of `least_squares`."""
 
-    def __init__(self, search: Search, method: Method, gtol: float) -> None:
-        self.search, self._method, self._gtol = search, method, gtol
+    def __init__(self, context: SolveContext, method: Method, gtol: float) -> None:
+        self.context, self._method, self._gtol = context, method, gtol
 
     def start(self, x0: np.ndarray) -> Step:
-        return Step(self.search.problem.evaluate(x0, None), "", 0.0, 0.0)
+        return Step(self.context.problem.evaluate(x0, None), "", 0.0, 0.0)
 
     def steps(self, start: Step) -> Steps:
-        search, first = self.search, start
-        search.typical, self._start = search.magnitudes(start.point), start.point
-        test = ConvergenceTest(replace(search.tolerance, is_strict=False), start.point)
+        context, first = self.context, start
+        context.typical, self._start = context.magnitudes(start.point), start.point
+        test = ConvergenceTest(replace(context.tolerance, is_strict=False), start.point)
         while True:
             end: Verdict | Point | None = None
             for step, is_slowing in itertools.chain([(first, True)], self._iterates(first.point)):
-                np.maximum(search.typical, search.magnitudes(step.point), out=search.typical)
+                np.maximum(context.typical, context.magnitudes(step.point), out=context.typical)
                 test.record(step.point)
                 try:
                     end = self._at_root(test, step.point) or (self._at_minimum(step.point) if is_slowing else None)
@@ -61,7 +61,7 @@ class Fitting:
                     break
             else:
                 end = self._at_stall(test, step.point)
-                if end is None and _has_gained(search, first.point, step.point):
+                if end is None and _has_gained(context, first.point, step.point):
                     first = replace(step, notes=("restarted with fresh scales",))  # old ones may hold unknowns back
                     continue
             if not isinstance(end, Point):
@@ -71,28 +71,28 @@ class Fitting:
     def _iterates(self, start: Point) -> Iterator[tuple[Step, bool]]:
         """Yield each step, and whether it was short enough for the test of a minimum to be worth its factorisation."""
         previous, unmeasurable = start, 0
-        accuracy = max(self._gtol, self.search.tolerance.accuracy)
-        for step in self._method._steps(self.search, start):
-            unmeasurable = 0 if _has_gained(self.search, previous, step.point) else unmeasurable + 1
-            change = largest(relative_change(step.point.x - previous.x, self.search.typical[: len(start.x)]))
+        accuracy = max(self._gtol, self.context.tolerance.accuracy)
+        for step in self._method._steps(self.context, start):
+            unmeasurable = 0 if _has_gained(self.context, previous, step.point) else unmeasurable + 1
+            change = max_norm(relative_change(step.point.x - previous.x, self.context.typical[: len(start.x)]))
             yield step, bool(unmeasurable) or change <= np.sqrt(accuracy)
             if unmeasurable == _MOST_UNMEASURABLE:
                 return
             previous = step.point
 
     def _at_root(self, test: ConvergenceTest, point: Point, *, is_stalled: bool = False) -> Verdict | None:
-        return test.examine(GaussNewtonModel(self.search, point, is_fresh=is_stalled), point, is_stalled=is_stalled)
+        return test.examine(GaussNewtonModel(self.context, point, is_fresh=is_stalled), point, is_stalled=is_stalled)
 
     def _at_minimum(self, point: Point) -> Verdict | Point | None:
         """Test a point by its Gauss-Newton step. Return a lower point if it passes but is no minimum."""
-        model = GaussNewtonModel(self.search, point, is_fresh=True)
+        model = GaussNewtonModel(self.context, point, is_fresh=True)
         if not point.norm or (step := model.correction(point.residual)) is None:
             return None
-        is_within_tol = point.largest <= self.search.tolerance.residual
-        accuracy = max(self._gtol, self.search.tolerance.accuracy if is_within_tol else 0.0)
+        is_within_tol = point.max_norm <= self.context.tolerance.residual
+        accuracy = max(self._gtol, self.context.tolerance.accuracy if is_within_tol else 0.0)
         is_settled = np.all(np.abs(step) <= accuracy * np.maximum(np.abs(point.x), model.spread))
         is_settled &= is_within_tol or norm(model.merit.multiply(step)) <= self._gtol * point.norm
-        if is_settled or largest(relative_change(step, point.x)) <= 16 * EPSILON:
+        if is_settled or max_norm(relative_change(step, point.x)) <= 16 * EPSILON:
             return self._second_order(model, relative_error(step, point.x))
         return None
 
@@ -100,7 +100,7 @@ class Fitting:
         """Test a point that no step improves. It may be a minimum within noise, or one where J loses rank."""
         if not point.norm:  # and yet no root, so F has only decayed to zero
             return Verdict(Status.PLATEAU, detail="The residual decays towards zero, but x does not settle.")
-        model = GaussNewtonModel(self.search, point, is_fresh=True)
+        model = GaussNewtonModel(self.context, point, is_fresh=True)
         step = model.correction(point.residual)
         if step is not None and self._is_lost_in_noise(model, step):
             return self._second_order(*self._refined(model, step))
@@ -120,9 +120,9 @@ class Fitting:
         """Take Gauss-Newton steps while they shrink fast, which |F| is too noisy to confirm. Also return the error."""
         weights = reciprocal(model.typical_x)
         for _ in range(_MOST_REFINEMENTS):
-            if (trial := self.search.evaluate(model.merit.point, step)) is None or not trial.norm:
+            if (trial := self.context.evaluate(model.merit.point, step)) is None or not trial.norm:
                 break
-            there = GaussNewtonModel(self.search, trial, is_fresh=True)
+            there = GaussNewtonModel(self.context, trial, is_fresh=True)
             following = there.correction(trial.residual)
             if following is None or not norm(weights * following) <= norm(weights * step) / 10:
                 break
@@ -136,7 +136,7 @@ class Fitting:
             return False
 
         def is_linear(length: float) -> bool:
-            trial = self.search.evaluate(point, length * step)
+            trial = self.context.evaluate(point, length * step)
             if trial is None:
                 return False
             predicted = model.merit.multiply(trial.x - point.x)
@@ -149,10 +149,12 @@ class Fitting:
         merit, point = model.merit, model.merit.point
 
         def change(step: np.ndarray) -> Change[Point] | None:
-            trial = self.search.evaluate(point, step)
+            trial = self.context.evaluate(point, step)
             if trial is None:
                 return None
-            return Change(trial, -merit.gain(trial) / (_gain_noise(self.search, merit.model, point, trial) + UNDERFLOW))
+            return Change(
+                trial, -merit.gain(trial) / (_gain_noise(self.context, merit.model, point, trial) + UNDERFLOW)
+            )
 
         probe = Probe(change, point.x, model.typical_x, max(self._gtol, error, FLOOR))
         for line in probe.lines_in(model.is_weak):
@@ -160,7 +162,7 @@ class Fitting:
         if flat is not None:
             probe.search(flat)
         if probe.lower is None and model.factors:
-            downwards = negative_curvature(self.search, merit, model.factors)
+            downwards = negative_curvature(self.context, merit, model.factors)
             if downwards is not None:
                 probe.search(downwards, _NOISY * merit.norm * reciprocal(merit.column_norms))
         if probe.lower is not None:
@@ -183,23 +185,23 @@ class Fitting:
         has_grown = (np.abs(x) > _RUNAWAY * np.abs(start.x)) & (start.x != 0)
         if not has_grown.any() or not (has_grown := has_grown & model.undetermined).any():
             return None
-        has_grown &= ~GaussNewtonModel(self.search, start, is_fresh=True).undetermined
+        has_grown &= ~GaussNewtonModel(self.context, start, is_fresh=True).undetermined
         return int(np.argmax(has_grown)) if has_grown.any() else None
 
 
-def _has_gained(search: Search, before: Point, after: Point) -> bool:
+def _has_gained(context: SolveContext, before: Point, after: Point) -> bool:
     """Tell whether |F|^2 has fallen by more than its rounding errors."""
     if after.norm < (1 - _STATIONARY) * before.norm:
         return True
-    model = search.latest_model or search.model(before)
+    model = context.latest_model or context.model(before)
     change = (after.residual - before.residual) / (before.norm or 1.0)
     gain = -float(np.sum(change * (2 * before.residual / (before.norm or 1.0) + change)))
-    return gain > _gain_noise(search, model, before, after)
+    return gain > _gain_noise(context, model, before, after)
 
 
-def _gain_noise(search: Search, model: Model, before: Point, after: Point) -> float:
+def _gain_noise(context: SolveContext, model: LinearModel, before: Point, after: Point) -> float:
     """Return the share of |F|^2 that rounding errors could change, in those equations that a step has changed."""
-    sizes = np.maximum(search.magnitudes(before), search.magnitudes(after))
+    sizes = np.maximum(context.magnitudes(before), context.magnitudes(after))
     residual, scale = np.abs(before.residual), before.norm + UNDERFLOW
     errors = 16 * EPSILON * (model.term_sizes(sizes) + residual) * (after.residual != before.residual) / scale
     return float(np.sum(errors * (2 * residual / scale + errors)))

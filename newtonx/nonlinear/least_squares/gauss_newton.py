@@ -36,7 +36,7 @@ class GaussNewtonModel(NewtonModel):
     @cached_property
     def is_held(self) -> np.ndarray:
         """The unknowns that a bound holds."""
-        return self._search.blocked(self.merit)
+        return self._context.blocked(self.merit)
 
     @cached_property
     def is_weak(self) -> np.ndarray:
@@ -77,7 +77,7 @@ class GaussNewtonModel(NewtonModel):
     def _least_damped(self, merit: SumOfSquares) -> tuple[DampedFactors | None, float]:
         for damping in _DAMPINGS:
             with contextlib.suppress(SingularError, AccuracyError):
-                factors = damped_factors(self._search, merit, merit.column_norms, damping)
+                factors = damped_factors(self._context, merit, merit.column_norms, damping)
                 factors.step(merit.point.residual)  # some solvers find a matrix singular only when they solve
                 return factors, damping
         return None, np.inf

@@ -8,9 +8,9 @@ import contextlib
 
 import numpy as np
 
-from newtonx._support.vectors import largest, norm
-from newtonx.nonlinear.context import Search, reciprocal
-from newtonx.nonlinear.linear_model import DampedFactors, Model, SumOfSquares
+from newtonx._support.vectors import max_norm, norm
+from newtonx.nonlinear.context import SolveContext, reciprocal
+from newtonx.nonlinear.linear_model import DampedFactors, LinearModel, SumOfSquares
 from newtonx.nonlinear.trials import NO_STEP
 
 _MOST_PRODUCTS = 8
@@ -19,9 +19,9 @@ _LEAST_DIFFERENCE = 1e-10
 _UNSEEN = 1e-2  # the sequence ends when a random start would have had to be this poor to hide such an eigenvalue
 
 
-def negative_curvature(search: Search, merit: SumOfSquares, factors: DampedFactors) -> np.ndarray | None:
+def negative_curvature(context: SolveContext, merit: SumOfSquares, factors: DampedFactors) -> np.ndarray | None:
     """Return a direction in which |F|^2 curves downwards, or None. `factors` are those of J^T J."""
-    scales = reciprocal(merit.column_norms) * ~search.blocked(merit)
+    scales = reciprocal(merit.column_norms) * ~context.blocked(merit)
     vector = np.random.default_rng(0).standard_normal(len(scales)) * (scales > 0)
     basis: list[np.ndarray] = []  # orthonormal, in unknowns that give J columns of unit length
     images: list[np.ndarray] = []
@@ -29,7 +29,7 @@ def negative_curvature(search: Search, merit: SumOfSquares, factors: DampedFacto
     with contextlib.suppress(*NO_STEP):
         while len(basis) < min(_MOST_PRODUCTS, int(np.count_nonzero(scales))) and growth > _UNSEEN:
             vector = vector / norm(vector)
-            if (image := _second_order_product(search, merit, scales * vector)) is None:
+            if (image := _second_order_product(context, merit, scales * vector)) is None:
                 break
             basis.append(vector)
             images.append(scales * image)
@@ -48,17 +48,17 @@ def negative_curvature(search: Search, merit: SumOfSquares, factors: DampedFacto
     return scales * (vectors[:, 0] @ np.array(basis)) if values[0] < 0 else None
 
 
-def _second_order_product(search: Search, merit: SumOfSquares, direction: np.ndarray) -> np.ndarray | None:
+def _second_order_product(context: SolveContext, merit: SumOfSquares, direction: np.ndarray) -> np.ndarray | None:
     """Return S times a direction that J maps to about a unit vector, by a difference of J^T F with F held fixed."""
     point = merit.point
-    relative = largest(direction * reciprocal(search.typical[: len(point.x)]))
+    relative = max_norm(direction * reciprocal(context.typical[: len(point.x)]))
     length = _DIFFERENCE * merit.norm
     if relative:
         length = min(max(length, _LEAST_DIFFERENCE / relative), _DIFFERENCE / relative)
     for signed in (length, -length):
-        trial = search.evaluate(point, signed * direction)
+        trial = context.evaluate(point, signed * direction)
         if trial is not None:
-            moved = Model(trial, search.problem.differentiate(trial), search.solver, False)
+            moved = LinearModel(trial, context.problem.differentiate(trial), context.solver, False)
             gradient = moved.multiply_transposed(merit.residual[None] / merit.norm)[0]
             return (gradient - merit.gradient) * (merit.norm / signed)
     return None

@@ -9,7 +9,7 @@ import numpy as np
 
 from newtonx._support.vectors import norm
 from newtonx.errors import InputError
-from newtonx.nonlinear.context import Search, Step, reciprocal, weighted_ratio
+from newtonx.nonlinear.context import SolveContext, Step, reciprocal, weighted_ratio
 from newtonx.nonlinear.methods.newton import Newton
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import NO_STEP
@@ -33,15 +33,15 @@ class Method(ABC):
     name: ClassVar[str]
 
     @abstractmethod
-    def _steps(self, search: Search, start: Point) -> Iterator[Step]:
+    def _steps(self, context: SolveContext, start: Point) -> Iterator[Step]:
         """Yield each new point, and return when there is no way on. The caller tests for convergence."""
 
-    def _run(self, search: Search, start: Point, progress: "Progress | None" = None) -> Iterator[Step | Stall]:
+    def _run(self, context: SolveContext, start: Point, progress: "Progress | None" = None) -> Iterator[Step | Stall]:
         """Yield the steps until they stall, and then a `Stall`."""
-        progress, steps = progress or Progress(search, start, self._patience()), self._steps(search, start)
-        typical = search.magnitudes(start)
+        progress, steps = progress or Progress(context, start, self._patience()), self._steps(context, start)
+        typical = context.magnitudes(start)
         while not progress.has_stalled():
-            search.typical = typical  # another method may have run in between
+            context.typical = typical  # another method may have run in between
             try:
                 step = next(steps, None)
             except NO_STEP:
@@ -49,7 +49,7 @@ class Method(ABC):
                 raise
             if step is None:
                 break
-            np.maximum(typical, search.magnitudes(step.point), out=typical)
+            np.maximum(typical, context.magnitudes(step.point), out=typical)
             progress.record(step.point)
             yield step
         yield Stall(progress.best)
@@ -71,15 +71,15 @@ class NewtonMethod(Method):
 class Progress:
     """Follows the merit of one run's best point, as a share of the merit of its start."""
 
-    def __init__(self, search: Search, start: Point, patience: int) -> None:
+    def __init__(self, context: SolveContext, start: Point, patience: int) -> None:
         self.best, self.lowest = start, [1.0]
-        self._search, self._patience, self._spare_steps = search, patience, patience
+        self._context, self._patience, self._spare_steps = context, patience, patience
         self._previous, self._last_move, self._is_settling = start, np.zeros(1), False
         self._checkpoint, self._falls = (start, 1.0), 0
 
     def record(self, point: Point) -> None:
-        search = self._search
-        weights = search.weights(search.latest_model or search.model(point))
+        context = self._context
+        weights = context.weights(context.latest_model or context.model(point))
         ratio = weighted_ratio(weights, point, self.best)
         change = ratio if self._previous is self.best else weighted_ratio(weights, point, self._previous)
         self.best = point if ratio < 1 else self.best
@@ -93,13 +93,13 @@ class Progress:
         # Steps that shrink and gain next to nothing are closing in on a minimum that is no root.
         move, self._is_settling = point.x - self._previous.x, 0 <= 1 - change < _SETTLED
         if self._is_settling:
-            units = reciprocal(search.typical[: len(move)])
+            units = reciprocal(context.typical[: len(move)])
             self._is_settling = norm(units * move) < norm(units * self._last_move)
         self._previous, self._last_move = point, move
 
     def _discount_cycle(self, point: Point, weights: np.ndarray | None) -> None:
         """The weights change from step to step, so steps that go round in a circle can each pass for progress."""
-        (earlier, level), units = self._checkpoint, reciprocal(self._search.typical[: len(point.x)])
+        (earlier, level), units = self._checkpoint, reciprocal(self._context.typical[: len(point.x)])
         if norm(units * (point.x - earlier.x)) < _CYCLE * norm(units * (point.x - self._previous.x)):
             self.lowest[-1] = max(self.lowest[-1], level * min(weighted_ratio(weights, self.best, earlier), 1.0))
         self._checkpoint = self.best, self.lowest[-1]

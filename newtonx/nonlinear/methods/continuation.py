@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from newtonx._support.vectors import norm
-from newtonx.nonlinear.context import Search, Step, is_negligible, weighted_ratio
+from newtonx.nonlinear.context import SolveContext, Step, is_negligible, weighted_ratio
 from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import NO_STEP
@@ -60,14 +60,14 @@ class Continuation(Method):
     def _patience(self) -> int:
         return 2 * _ONE_WAY
 
-    def _steps(self, search: Search, start: Point) -> Iterator[Step]:
-        search.estimate_sizes(start)
-        curve = _Curve(start, search.unknown_sizes(start).copy(), search.weights(search.model(start)))
-        first = _bearing(search, curve, start, None)
-        if not (yield from self._follow(search, curve, first)):
-            yield from self._follow(search, curve, replace(first, tangent=-first.tangent, ahead=-first.ahead))
+    def _steps(self, context: SolveContext, start: Point) -> Iterator[Step]:
+        context.estimate_sizes(start)
+        curve = _Curve(start, context.unknown_sizes(start).copy(), context.weights(context.model(start)))
+        first = _bearing(context, curve, start, None)
+        if not (yield from self._follow(context, curve, first)):
+            yield from self._follow(context, curve, replace(first, tangent=-first.tangent, ahead=-first.ahead))
 
-    def _follow(self, search: Search, curve: _Curve, here: _Bearing) -> Generator[Step, None, bool]:
+    def _follow(self, context: SolveContext, curve: _Curve, here: _Bearing) -> Generator[Step, None, bool]:
         """Follow the curve one way. Return whether it ended at a point that Newton's method cannot improve."""
         start, scales, weights = curve.start, curve.scales, curve.weights
         reach = max(norm(start.x / scales), 1.0)
@@ -77,13 +77,13 @@ class Continuation(Method):
                 length = min(stride, here.ahead) if here.ahead > 0 else stride
                 is_newton = length == here.ahead
                 step = (here.onto + length * here.tangent) * scales
-                trial = search.move(here.point, step)
+                trial = context.move(here.point, step)
                 reduction = weighted_ratio(weights, trial, here.point) if trial else np.inf
                 if trial and not reduction:  # an exact root may have no Jacobian to take a bearing by
                     yield Step(trial, self.name, norm(step), 1.0, here.iterations)
                 if is_newton and is_negligible(step, here.point.x) and not reduction < 1:
                     return True
-                if trial and (there := _near_the_curve(search, curve, trial, here, length)):
+                if trial and (there := _near_the_curve(context, curve, trial, here, length)):
                     break
                 stride = length / 3
             else:
@@ -99,9 +99,11 @@ class Continuation(Method):
         return False
 
 
-def _near_the_curve(search: Search, curve: _Curve, trial: Point, here: _Bearing, length: float) -> _Bearing | None:
+def _near_the_curve(
+    context: SolveContext, curve: _Curve, trial: Point, here: _Bearing, length: float
+) -> _Bearing | None:
     try:
-        there = _bearing(search, curve, trial, here.tangent)
+        there = _bearing(context, curve, trial, here.tangent)
     except NO_STEP:
         return None
     if length == here.ahead and weighted_ratio(curve.weights, trial, here.point) < 0.5:
@@ -110,8 +112,8 @@ def _near_the_curve(search: Search, curve: _Curve, trial: Point, here: _Bearing,
     return there if is_near and _dot(there.tangent, here.tangent) > _TOO_BENT else None
 
 
-def _bearing(search: Search, curve: _Curve, point: Point, heading: np.ndarray | None) -> _Bearing:
-    model, scales = search.model(point), curve.scales
+def _bearing(context: SolveContext, curve: _Curve, point: Point, heading: np.ndarray | None) -> _Bearing:
+    model, scales = context.model(point), curve.scales
     along, newton = model.solve(-curve.start.residual), model.solve(-point.residual)
     tangent = along.x / scales / norm(along.x / scales)
     if heading is not None and _dot(tangent, heading) < 0:  # J^-1 changes sign at a fold, and the curve does not

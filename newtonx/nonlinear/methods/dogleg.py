@@ -9,7 +9,7 @@ from newtonx._support.validation import positive_number
 from newtonx._support.vectors import norm
 from newtonx.errors import SingularError
 from newtonx.linear.solvers.base import LinearSolution
-from newtonx.nonlinear.context import Search, Step, is_negligible
+from newtonx.nonlinear.context import SolveContext, Step, is_negligible
 from newtonx.nonlinear.methods.base import NewtonMethod
 from newtonx.nonlinear.methods.newton import Directions
 from newtonx.nonlinear.problem import Point
@@ -44,20 +44,20 @@ class Dogleg(NewtonMethod):
         if self.radius is not None:
             positive_number(self.radius, "radius")
 
-    def _steps(self, search: Search, start: Point) -> Iterator[Step]:
-        directions, point = Directions(self.direction, search), start
-        search.estimate_sizes(start)
-        radius = self.radius or max(norm(start.x / search.unknown_sizes(start)), 1.0)
+    def _steps(self, context: SolveContext, start: Point) -> Iterator[Step]:
+        directions, point = Directions(self.direction, context), start
+        context.estimate_sizes(start)
+        radius = self.radius or max(norm(start.x / context.unknown_sizes(start)), 1.0)
         while True:
-            newton, merit = _far_end(search, directions, point), search.merit(point)
-            scales = search.unknown_sizes(point)
-            descent = np.where(search.blocked(merit), 0.0, -merit.gradient * scales)
+            newton, merit = _far_end(context, directions, point), context.merit(point)
+            scales = context.unknown_sizes(point)
+            descent = np.where(context.blocked(merit), 0.0, -merit.gradient * scales)
             if slope := norm(descent):
                 response = norm(merit.multiply(descent / slope * scales))
                 descent = descent / slope * (merit.norm / response * slope / response if response else radius)
             for _ in range(_MOST_TRIALS):
                 scaled = _on_the_path(descent, newton.x / scales, radius)
-                trial = search.move(point, scaled * scales)
+                trial = context.move(point, scaled * scales)
                 expected = merit.predicted_gain(trial.x - point.x) if trial else 0.0
                 quality = merit.gain(trial) / expected if trial and expected > 0 else 0.0
                 if quality < _POOR:
@@ -75,11 +75,11 @@ class Dogleg(NewtonMethod):
             point = trial
 
 
-def _far_end(search: Search, directions: Directions, point: Point) -> LinearSolution:
+def _far_end(context: SolveContext, directions: Directions, point: Point) -> LinearSolution:
     try:
         return directions.at(point)
     except SingularError:
-        merit, scales = search.merit(point), search.unknown_sizes(point)
+        merit, scales = context.merit(point), context.unknown_sizes(point)
         if not merit.gradient.any():
             raise
         directions.is_exact = False

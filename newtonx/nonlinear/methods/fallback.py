@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from newtonx._support.vectors import largest
+from newtonx._support.vectors import max_norm
 from newtonx.errors import AccuracyError, InputError, NewtonxError, SingularError, TooLargeError
-from newtonx.nonlinear.context import Search, Step
+from newtonx.nonlinear.context import SolveContext, Step
 from newtonx.nonlinear.methods.base import Method, Progress, Stall
 from newtonx.nonlinear.methods.continuation import Continuation
 from newtonx.nonlinear.methods.dogleg import Dogleg
@@ -48,21 +48,21 @@ class Fallback(Method):
             raise InputError(f"methods must be a list of methods, such as [LineSearch(), Dogleg()], not {methods!r}.")
         object.__setattr__(self, "methods", tuple(methods))
 
-    def _steps(self, search: Search, start: Point) -> Iterator[Step]:
-        return (step for step in self._run(search, start) if isinstance(step, Step))
+    def _steps(self, context: SolveContext, start: Point) -> Iterator[Step]:
+        return (step for step in self._run(context, start) if isinstance(step, Step))
 
-    def _run(self, search: Search, start: Point, progress: Progress | None = None) -> Iterator[Step | Stall]:
-        first = yield from self._in_turn(search, start, "x0", [])
-        if isinstance(first.failure, SingularError) and first.has_not_moved and (nearby := _perturbed(search, start)):
-            first = yield from self._in_turn(search, nearby, "near x0", ["every method failed from a singular start"])
+    def _run(self, context: SolveContext, start: Point, progress: Progress | None = None) -> Iterator[Step | Stall]:
+        first = yield from self._in_turn(context, start, "x0", [])
+        if isinstance(first.failure, SingularError) and first.has_not_moved and (nearby := _perturbed(context, start)):
+            first = yield from self._in_turn(context, nearby, "near x0", ["every method failed from a singular start"])
         if first.failure is not None and (first.has_not_moved or isinstance(first.failure, AccuracyError)):
             raise first.failure
 
     def _in_turn(
-        self, search: Search, start: Point, start_name: str, news: list[str]
+        self, context: SolveContext, start: Point, start_name: str, news: list[str]
     ) -> Generator[Step | Stall, None, "_Run"]:
         """Run every method from one start, each watched on its own. Return the first one's run."""
-        waiting = [_Run(method, search, start) for method in self._flattened()]
+        waiting = [_Run(method, context, start) for method in self._flattened()]
         first = waiting[0]
         slow: list[_Run] = []
         while waiting or slow:
@@ -88,11 +88,11 @@ class Fallback(Method):
 
 
 class _Run:
-    def __init__(self, method: Method, search: Search, start: Point) -> None:
-        self.method, self.progress = method, Progress(search, start, method._patience())
+    def __init__(self, method: Method, context: SolveContext, start: Point) -> None:
+        self.method, self.progress = method, Progress(context, start, method._patience())
         self.failure: NewtonxError | None = None
         self.ending = "stalled"
-        self._steps = method._run(search, start, self.progress)
+        self._steps = method._run(context, start, self.progress)
 
     @property
     def has_not_moved(self) -> bool:
@@ -108,16 +108,16 @@ class _Run:
             self.ending = "met a singular Jacobian" if isinstance(error, SingularError) else "failed"
 
 
-def _perturbed(search: Search, start: Point) -> Point | None:
+def _perturbed(context: SolveContext, start: Point) -> Point | None:
     """Return a random point near the start. Unknowns that are zero move as far as changes the residual a little."""
-    search.typical = search.magnitudes(start)
+    context.typical = context.magnitudes(start)
     draws = np.random.default_rng(0).uniform(0.5, 1.0, len(start.x))
-    weights = search.relative_weights(search.model(start))
+    weights = context.relative_weights(context.model(start))
     low, high = -100.0, 100.0  # powers of ten
     while high - low > 0.5 and not start.x.all():
         middle = (low + high) / 2
-        trial = search.evaluate(start, 10**middle * draws * (start.x == 0))
-        is_near = trial is not None and largest(weights * (trial.residual - start.residual)) <= _NEARBY
+        trial = context.evaluate(start, 10**middle * draws * (start.x == 0))
+        is_near = trial is not None and max_norm(weights * (trial.residual - start.residual)) <= _NEARBY
         low, high = (middle, high) if is_near else (low, middle)
     step = draws * np.where(start.x, _NEARBY * start.x, 10**low)
-    return search.move(start, step) or search.move(start, -step)
+    return context.move(start, step) or context.move(start, -step)

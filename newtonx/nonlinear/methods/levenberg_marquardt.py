@@ -12,7 +12,7 @@ from newtonx._support.validation import positive_number
 from newtonx._support.vectors import norm
 from newtonx.errors import SingularError
 from newtonx.linear.solvers.base import LinearSolution
-from newtonx.nonlinear.context import Search, Step
+from newtonx.nonlinear.context import SolveContext, Step
 from newtonx.nonlinear.convergence import EPSILON, relative_change
 from newtonx.nonlinear.linear_model import DampedFactors, SumOfSquares
 from newtonx.nonlinear.methods.base import Method
@@ -53,20 +53,20 @@ class LevenbergMarquardt(Method):
     def __post_init__(self) -> None:
         positive_number(self.damping, "damping")
 
-    def _steps(self, search: Search, start: Point) -> Iterator[Step]:
+    def _steps(self, context: SolveContext, start: Point) -> Iterator[Step]:
         point, damping, weights = start, self.damping, np.zeros(len(start.x))
-        if not search.problem.is_scaled:
-            search.estimate_sizes(start)
+        if not context.problem.is_scaled:
+            context.estimate_sizes(start)
         is_relative, mark = False, start
         for count in itertools.count(1):
-            merit, growth = search.merit(point), 2.0
+            merit, growth = context.merit(point), 2.0
             if count % _SPELL == 0:  # each way of scaling has problems on which it crawls
                 is_slow = merit.norm > norm(merit.weights * mark.residual) / 2
-                is_relative, mark = is_relative != (is_slow and search.x_scale is None), point
-            weights = np.maximum(column_weights(search, merit), weights)
-            scales = _relative_weights(search, point, weights) if is_relative else weights
+                is_relative, mark = is_relative != (is_slow and context.x_scale is None), point
+            weights = np.maximum(column_weights(context, merit), weights)
+            scales = _relative_weights(context, point, weights) if is_relative else weights
             while True:
-                if (found := _trial(search, merit, scales, damping)) and found[2] > 0:
+                if (found := _trial(context, merit, scales, damping)) and found[2] > 0:
                     step, trial, expected = found
                     actual = merit.gain(trial)
                     if actual > 1e-4 * expected:
@@ -83,37 +83,37 @@ class LevenbergMarquardt(Method):
             point, damping = trial, max(damping * min(math.sqrt(max(1 - actual, 0.0)) * 10, 1.0), _LEAST)
 
 
-def column_weights(search: Search, merit: SumOfSquares) -> np.ndarray:
+def column_weights(context: SolveContext, merit: SumOfSquares) -> np.ndarray:
     """Return the diagonal D that damping multiplies. It is zero for an unknown that has no effect."""
     norms = merit.column_norms
-    return norms if search.x_scale is None else (norms * search.x_scale).max() / search.x_scale
+    return norms if context.x_scale is None else (norms * context.x_scale).max() / context.x_scale
 
 
-def _relative_weights(search: Search, point: Point, weights: np.ndarray) -> np.ndarray:
+def _relative_weights(context: SolveContext, point: Point, weights: np.ndarray) -> np.ndarray:
     """Return a D that damps the relative change of every unknown alike, and as much on average as `weights` does."""
-    sizes = np.where(point.x, np.abs(point.x), search.unknown_sizes(point))
+    sizes = np.where(point.x, np.abs(point.x), context.unknown_sizes(point))
     effects = (weights * sizes)[weights > 0]
     return np.exp(np.log(effects).mean()) / sizes if effects.size else weights
 
 
-def damped_factors(search: Search, merit: SumOfSquares, weights: np.ndarray, damping: float) -> DampedFactors:
+def damped_factors(context: SolveContext, merit: SumOfSquares, weights: np.ndarray, damping: float) -> DampedFactors:
     """Factor the damped system, in which the unknowns that a bound holds or that have no effect cannot move."""
-    is_held = search.blocked(merit) | (weights <= UNDERFLOW)
+    is_held = context.blocked(merit) | (weights <= UNDERFLOW)
     return merit.damped(np.where(is_held, np.inf, math.sqrt(damping) * weights))
 
 
 def _trial(
-    search: Search, merit: SumOfSquares, weights: np.ndarray, damping: float
+    context: SolveContext, merit: SumOfSquares, weights: np.ndarray, damping: float
 ) -> tuple[LinearSolution, Point, float] | None:
     """Return the damped step, the point that it leads to and its predicted gain, or None if it needs more damping."""
     point = merit.point
     with contextlib.suppress(SingularError):
-        factors = damped_factors(search, merit, weights, damping)
+        factors = damped_factors(context, merit, weights, damping)
         step = factors.step(point.residual)
         # An unknown that is exact stays put, so that the rounding errors of its equations hide no other's progress.
-        is_held = search.blocked(merit) | (relative_change(step.x, point.x) <= 2 * EPSILON)
+        is_held = context.blocked(merit) | (relative_change(step.x, point.x) <= 2 * EPSILON)
         step.x[is_held] = 0.0
-        if (trial := search.move(point, step.x)) is None:
+        if (trial := context.move(point, step.x)) is None:
             return None
         straight = trial.x - point.x
         expected = merit.predicted_gain(straight)
@@ -125,7 +125,7 @@ def _trial(
             bend = np.where(is_held, 0.0, factors.step(missed).x)
             if not count and norm(weights * bend) > _SHARPEST_BEND * norm(weights * straight):
                 return None
-            bent = search.move(point, straight + bend)
+            bent = context.move(point, straight + bend)
             if bent is None or merit.gain(bent) <= merit.gain(trial):
                 break
             trial = bent

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from newtonx._support.validation import one_of
 from newtonx._support.vectors import norm
-from newtonx.nonlinear.context import Search, Step, is_negligible, reciprocal
+from newtonx.nonlinear.context import SolveContext, Step, is_negligible, reciprocal
 from newtonx.nonlinear.methods.base import NewtonMethod
 from newtonx.nonlinear.methods.newton import Directions
 from newtonx.nonlinear.problem import Point
@@ -39,15 +39,15 @@ class LineSearch(NewtonMethod):
         super().__post_init__()
         one_of(self.merit, "merit", ("residual", "natural"))
 
-    def _steps(self, search: Search, start: Point) -> Iterator[Step]:
-        directions, point = Directions(self.direction, search), start
+    def _steps(self, context: SolveContext, start: Point) -> Iterator[Step]:
+        directions, point = Directions(self.direction, context), start
         name = self.name if self.merit == "residual" else "natural line search"
-        while step := searched_step(search, directions, point, name, self.merit == "natural"):
+        while step := searched_step(context, directions, point, name, self.merit == "natural"):
             yield step
             point = step.point
 
 
-def searched_step(search: Search, directions: Directions, point: Point, name: str, natural: bool) -> Step | None:
+def searched_step(context: SolveContext, directions: Directions, point: Point, name: str, natural: bool) -> Step | None:
     """Halve Newton's step from a point until the merit function falls enough. Return None if it never does."""
     for exact in (False, True):
         newton = directions.at(point, exact=exact)
@@ -55,14 +55,14 @@ def searched_step(search: Search, directions: Directions, point: Point, name: st
         assert model is not None
         halvings = 0 if negligible else MOST_HALVINGS if directions.is_exact else _INEXACT_HALVINGS
         for length in (0.5**k for k in range(halvings + 1)):
-            trial = search.move(point, length * newton.x)
+            trial = context.move(point, length * newton.x)
             if trial is None:
                 continue
-            reduction = search.reduction(model, point, trial)
+            reduction = context.reduction(model, point, trial)
             if reduction <= _CLEAR_PROGRESS:
                 is_better = True
             elif natural and not negligible:
-                weights = reciprocal(search.unknown_sizes(point, trial))
+                weights = reciprocal(context.unknown_sizes(point, trial))
                 before, after = (norm(weights * step) for step in (newton.x, model.solve(trial.residual).x))
                 is_better = after <= (1 - length / 4) * before
             else:

@@ -4,12 +4,12 @@ import contextlib
 import math
 from dataclasses import dataclass, replace
 
-from newtonx._support.vectors import largest
+from newtonx._support.vectors import max_norm
 from newtonx.errors import AccuracyError, InputError
 from newtonx.linear.krylov.base import KrylovFactorization, KrylovSolver
 from newtonx.linear.solvers.base import LinearSolution
-from newtonx.nonlinear.context import Search
-from newtonx.nonlinear.linear_model import Model
+from newtonx.nonlinear.context import SolveContext
+from newtonx.nonlinear.linear_model import LinearModel
 from newtonx.nonlinear.problem import Point
 
 _LOOSEST = 0.01
@@ -51,23 +51,23 @@ class Newton:
 class Directions:
     """The state of `Newton` during one run of a method."""
 
-    def __init__(self, options: Newton, search: Search) -> None:
-        self._options, self._search = options, search
+    def __init__(self, options: Newton, context: SolveContext) -> None:
+        self._options, self._context = options, context
         self.is_exact = True  # whether the last direction was
-        self.model: Model | None = None  # the one that gave it
+        self.model: LinearModel | None = None  # the one that gave it
         self._previous: Point | None = None
         self._kept: KrylovFactorization | None = None
         self._cost = 0.0  # iterations for a digit, with `_kept` when it was new
 
     def at(self, point: Point, *, exact: bool = False) -> LinearSolution:
-        solver, rtol, progress = self._search.solver, None, math.nan
+        solver, rtol, progress = self._context.solver, None, math.nan
         if self.model and self._previous and (self._options.reuse_jacobian or isinstance(solver, KrylovSolver)):
-            progress = self._search.reduction(self.model, self._previous, point)
+            progress = self._context.reduction(self.model, self._previous, point)
         self._previous = point
         is_stale = self._options.reuse_jacobian and not exact and progress <= _KEEP_JACOBIAN
         if self.model is None or not is_stale:
             self.model = None
-            self.model = self._search.model(point)
+            self.model = self._context.model(point)
         if not isinstance(solver, KrylovSolver):
             solution = self.model.solve(-point.residual)
         else:
@@ -78,12 +78,12 @@ class Directions:
         self.is_exact = not is_stale and rtol in (None, getattr(solver, "rtol", None))
         return replace(solution, notes=("reused the Jacobian", *solution.notes)) if is_stale else solution
 
-    def _final_accuracy(self, model: Model, point: Point) -> float:
+    def _final_accuracy(self, model: LinearModel, point: Point) -> float:
         """The relative residual that would end the solve, on which no step need improve."""
-        tolerance, relative = self._search.tolerance, largest(point.residual * self._search.relative_weights(model))
+        tolerance, relative = self._context.tolerance, max_norm(point.residual * self._context.relative_weights(model))
         return 0.1 * min(tolerance.residual / point.norm, tolerance.accuracy / relative) if relative else _LOOSEST
 
-    def _iterate(self, model: Model, point: Point, rtol: float, needs_own: bool) -> LinearSolution:
+    def _iterate(self, model: LinearModel, point: Point, rtol: float, needs_own: bool) -> LinearSolution:
         digits = -math.log10(rtol)
         if self._kept is not None and self._options.reuse_preconditioner and not needs_own:
             old, budget = self._kept, math.ceil(_KEEP_PRECONDITIONER * self._cost * digits)

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from newtonx._support.validation import positive_number
-from newtonx._support.vectors import largest, norm
+from newtonx._support.vectors import max_norm, norm
 from newtonx.errors import AccuracyError, InputError, SingularError
-from newtonx.nonlinear.context import Search, Step
+from newtonx.nonlinear.context import SolveContext, Step
 from newtonx.nonlinear.linear_model import SumOfSquares
 from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.problem import Point
@@ -47,14 +47,14 @@ class PseudoTransient(Method):
     def _patience(self) -> int:
         return 20
 
-    def _steps(self, search: Search, start: Point) -> Iterator[Step]:
-        sign = self.sign or (1 if search.model(start).trace() < 0 else -1)
-        search.estimate_sizes(start)
-        size = len(search.model(start).matrix.layout.inputs)  # lifted stages have no rate
-        rates = start.residual[-size:] / search.unknown_sizes(start)[:size]
-        point, time_step = start, self.time_step or 0.1 / max(largest(rates), 1e-200)
+    def _steps(self, context: SolveContext, start: Point) -> Iterator[Step]:
+        sign = self.sign or (1 if context.model(start).trace() < 0 else -1)
+        context.estimate_sizes(start)
+        size = len(context.model(start).matrix.layout.inputs)  # lifted stages have no rate
+        rates = start.residual[-size:] / context.unknown_sizes(start)[:size]
+        point, time_step = start, self.time_step or 0.1 / max(max_norm(rates), 1e-200)
         while True:
-            model, failure = search.model(point), None
+            model, failure = context.model(point), None
             for _ in range(_MOST_TRIALS):
                 try:
                     step = model.shifted_step(-sign / time_step)
@@ -63,8 +63,8 @@ class PseudoTransient(Method):
                         raise
                     failure, time_step = error, time_step / 16
                     continue
-                trial = search.move(point, step.x)
-                merit = SumOfSquares(model, search.weights(model, trial))
+                trial = context.move(point, step.x)
+                merit = SumOfSquares(model, context.weights(model, trial))
                 if trial and (rise := norm(merit.weights * trial.residual) / (merit.norm or 1e-300)) < _WORST_RISE:
                     remainder = trial.residual - point.residual - model.multiply(trial.x - point.x)
                     misfit = norm(merit.weights * remainder) / (merit.norm or 1e-300)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from newtonx._support.validation import whole_number
 from newtonx._support.vectors import norm
-from newtonx.nonlinear.context import Search, Step, is_negligible, weighted_ratio
+from newtonx.nonlinear.context import SolveContext, Step, is_negligible, weighted_ratio
 from newtonx.nonlinear.methods.base import NewtonMethod
 from newtonx.nonlinear.methods.line_search import searched_step
 from newtonx.nonlinear.methods.newton import Directions
@@ -42,17 +42,17 @@ class Watchdog(NewtonMethod):
     def _patience(self) -> int:
         return 2 * self.patience + 10
 
-    def _steps(self, search: Search, start: Point) -> Iterator[Step]:
-        directions, point, best, idle = Directions(self.direction, search), start, start, 0
+    def _steps(self, context: SolveContext, start: Point) -> Iterator[Step]:
+        directions, point, best, idle = Directions(self.direction, context), start, start, 0
         best_weights = None
         while True:
-            step = self._full_step(search, directions, point) if idle < self.patience else None
+            step = self._full_step(context, directions, point) if idle < self.patience else None
             if step is None:
-                if (step := searched_step(search, directions, best, self.name, False)) is None:
+                if (step := searched_step(context, directions, best, self.name, False)) is None:
                     return
                 step = step if point is best else replace(step, notes=("returned to the best point", *step.notes))
             assert directions.model is not None
-            weights = search.weights(directions.model, step.point)
+            weights = context.weights(directions.model, step.point)
             best_weights = weights if point is best else best_weights
             idle += not weighted_ratio(weights, step.point, point) < _CONVERGING
             yield step
@@ -60,7 +60,7 @@ class Watchdog(NewtonMethod):
             if weighted_ratio(best_weights, point, best) < 1:
                 best, idle = point, 0
 
-    def _full_step(self, search: Search, directions: Directions, point: Point) -> Step | None:
+    def _full_step(self, context: SolveContext, directions: Directions, point: Point) -> Step | None:
         try:
             newton = directions.at(point)
         except NO_STEP:
@@ -68,6 +68,6 @@ class Watchdog(NewtonMethod):
         if is_negligible(newton.x, point.x):
             return None
         for length in (0.5**k for k in range(MOST_HALVINGS)):  # shortened only to stay inside the domain
-            if trial := search.move(point, length * newton.x):
+            if trial := context.move(point, length * newton.x):
                 return Step(trial, self.name, norm(newton.x), length, newton.iterations, newton.notes)
         return None

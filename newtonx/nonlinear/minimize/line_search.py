@@ -9,7 +9,7 @@ from newtonx.linear.solvers.base import LinearSolution
 from newtonx.nonlinear.context import is_negligible
 from newtonx.nonlinear.convergence import EPSILON
 from newtonx.nonlinear.minimize.modified_newton import Directions
-from newtonx.nonlinear.minimize.objective import Move, Place
+from newtonx.nonlinear.minimize.objective import Iterate, Move
 from newtonx.nonlinear.minimize.scaling import HessianScaling, ScaledHessian
 from newtonx.nonlinear.trials import SUFFICIENT_DECREASE
 
@@ -30,13 +30,13 @@ class Downhill:
         creeping_steps: The short steps in a row that negative curvature has shifted, as on the way to a saddle.
     """
 
-    def __init__(self, directions: Directions, start: Place) -> None:
+    def __init__(self, directions: Directions, start: Iterate) -> None:
         self.directions, self.scaling = directions, HessianScaling(start.x)
         self.hessian: ScaledHessian | None = None
         self.shift, self.creeping_steps = 0.0, 0
         self._first_gradient, self._damping, self._blind_steps = start.point.residual, 0.0, 0
 
-    def direction(self, place: Place, damping: float = 0.0) -> LinearSolution:
+    def direction(self, place: Iterate, damping: float = 0.0) -> LinearSolution:
         """Return Newton's direction in scaled unknowns, shifted by at least the damping, and more if it must be."""
         self.hessian = None  # frees its factors first
         self.hessian = hessian = self.scaling.scaled(place)
@@ -46,7 +46,7 @@ class Downhill:
         step, self.shift = self.directions.newton(hessian, gradient, damping, reach, rtol)
         return step
 
-    def step(self, place: Place) -> Move | None:
+    def step(self, place: Iterate) -> Move | None:
         """Return the next point, or None if there is no lower one along Newton's direction."""
         if not place.point.residual.any():
             return None
@@ -66,7 +66,9 @@ class Downhill:
         notes = (f"shifted by {self.shift:.2g}",) * bool(self.shift) + scaled.notes
         return Move(trial, "Newton", norm(step), length, scaled.iterations, notes)
 
-    def _search(self, place: Place, step: np.ndarray, scales: np.ndarray, excess: float) -> tuple[Place, float] | None:
+    def _search(
+        self, place: Iterate, step: np.ndarray, scales: np.ndarray, excess: float
+    ) -> tuple[Iterate, float] | None:
         """Shorten or lengthen a step, which is `excess` times as long as x, until the objective falls enough."""
         slope, length, may_be_short = dot(step, place.point.residual), 1.0, False
         for cuts in range(1 if is_negligible(step, place.x) else _MOST_CUTS):
@@ -90,7 +92,7 @@ class Downhill:
         return None
 
 
-def _is_nearer(trial: Place, place: Place, scales: np.ndarray) -> bool:
+def _is_nearer(trial: Iterate, place: Iterate, scales: np.ndarray) -> bool:
     """Near a minimum the objective changes by less than its rounding errors, and only the gradient shows progress."""
     rounding = 64 * EPSILON * norm(scales * place.x) ** 2  # of terms that cancel in the objective
     if not (trial.value - place.value <= max(_DOUBTFUL * abs(place.value), rounding) and trial.is_smooth):
@@ -98,7 +100,7 @@ def _is_nearer(trial: Place, place: Place, scales: np.ndarray) -> bool:
     return norm(trial.point.residual / scales) < 0.9 * norm(place.point.residual / scales)
 
 
-def _falls_unseen(place: Place, trial: Place, step: np.ndarray) -> bool:
+def _falls_unseen(place: Iterate, trial: Iterate, step: np.ndarray) -> bool:
     """A large constant hides a fall, which the slopes at both ends still show."""
     before = dot(step, place.point.residual)
     if max(trial.value - place.value, -before) > place.noise or is_negligible(step, place.x) or not trial.is_smooth:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from newtonx._support.vectors import largest
+from newtonx._support.vectors import max_norm
 from newtonx.linear.solvers.base import LinearSolver
 from newtonx.nonlinear.context import Step, reciprocal
 from newtonx.nonlinear.convergence import FULL_ACCURACY, ConvergenceTest, Tolerance, Verdict
@@ -15,7 +15,7 @@ from newtonx.nonlinear.history import Status
 from newtonx.nonlinear.minimize.line_search import Downhill
 from newtonx.nonlinear.minimize.modified_newton import Directions
 from newtonx.nonlinear.minimize.negative_curvature import examine_curvature
-from newtonx.nonlinear.minimize.objective import Landscape, Move, Place
+from newtonx.nonlinear.minimize.objective import Iterate, Move, ObjectiveFunction
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import NO_STEP
 
@@ -33,7 +33,7 @@ class _GradientModel:
 
     is_singular = False  # the probes along the direction of least curvature tell that
 
-    def __init__(self, downhill: Downhill, place: Place, *, is_fresh: bool) -> None:
+    def __init__(self, downhill: Downhill, place: Iterate, *, is_fresh: bool) -> None:
         self._downhill, self._place, self._is_fresh = downhill, place, is_fresh or downhill.hessian is None
         self.typical_x = downhill.scaling.typical_x
         self.places = {place.point: place}
@@ -78,7 +78,7 @@ class _GradientModel:
 class Minimizer:
     """The goal of `minimize`."""
 
-    def __init__(self, landscape: Landscape, solver: LinearSolver, tolerance: Tolerance) -> None:
+    def __init__(self, landscape: ObjectiveFunction, solver: LinearSolver, tolerance: Tolerance) -> None:
         self._landscape, self._directions, self._tolerance = landscape, Directions(solver), tolerance
         self._blind_escapes = 0
 
@@ -88,14 +88,14 @@ class Minimizer:
 
     def steps(self, start: Step) -> Steps:
         assert start.point.value is not None
-        place = first = Place(self._landscape, start.point.x, start.point.value, start.point.state)
+        place = first = Iterate(self._landscape, start.point.x, start.point.value, start.point.state)
         downhill, test = Downhill(self._directions, place), ConvergenceTest(self._tolerance, place.point)
         move, first_fall = Move(place, "", 0.0, 0.0), 0.0
         while True:
             place, first_fall = move.place, first_fall or first.value - move.place.value
             np.maximum(downhill.scaling.typical_x, np.abs(place.x), out=downhill.scaling.typical_x)
             test.record(place.point)
-            is_endless = place.value < -_ENDLESS or largest(place.x) > _ENDLESS
+            is_endless = place.value < -_ENDLESS or max_norm(place.x) > _ENDLESS
             try:
                 end = (
                     Verdict(Status.UNBOUNDED) if is_endless else self._examine(test, downhill, place, is_stalled=False)
@@ -115,7 +115,7 @@ class Minimizer:
                 return end
 
     def _examine(
-        self, test: ConvergenceTest, downhill: Downhill, place: Place, *, is_stalled: bool
+        self, test: ConvergenceTest, downhill: Downhill, place: Iterate, *, is_stalled: bool
     ) -> Move | Verdict | None:
         """Return a verdict, or a move away from a saddle or a plateau, or None if the gradient has no root here."""
         model = _GradientModel(downhill, place, is_fresh=is_stalled)

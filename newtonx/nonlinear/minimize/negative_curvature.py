@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from newtonx._support.vectors import dot, largest, norm
+from newtonx._support.vectors import dot, max_norm, norm
 from newtonx.nonlinear.context import reciprocal
 from newtonx.nonlinear.convergence import Verdict
 from newtonx.nonlinear.history import Status
 from newtonx.nonlinear.minimize.line_search import Downhill
-from newtonx.nonlinear.minimize.objective import Move, Place
+from newtonx.nonlinear.minimize.objective import Iterate, Move
 from newtonx.nonlinear.noise import UNDERFLOW
 from newtonx.nonlinear.probing import Change, Probe
 from newtonx.nonlinear.trials import NO_STEP
@@ -23,7 +23,7 @@ _ASIDE = 1e-2  # of the unknowns' typical sizes
 _ROUNDING = 1e-14
 
 
-def examine_curvature(place: Place, downhill: Downhill, accuracy: float, *, trusts_slopes: bool) -> Move | Verdict:
+def examine_curvature(place: Iterate, downhill: Downhill, accuracy: float, *, trusts_slopes: bool) -> Move | Verdict:
     """Return a move to a lower point, or else the verdict, which is a success only at a minimum.
 
     If it `trusts_slopes`, the gradient may show a fall that is too small for the objective's values to show.
@@ -37,14 +37,14 @@ def examine_curvature(place: Place, downhill: Downhill, accuracy: float, *, trus
     probe = Probe(objective.change, place.x, scaling.typical_x, accuracy)
     softest = -math.copysign(1.0, dot(softest / hessian.scales, place.point.residual)) * softest / hessian.scales
     # The length over which its own curvature would change the objective gives every unknown a size.
-    energy = math.sqrt(abs(place.value)) + _ASIDE * largest(hessian.scales * scaling.typical_x)
+    energy = math.sqrt(abs(place.value)) + _ASIDE * max_norm(hessian.scales * scaling.typical_x)
     along_softest = probe.search(softest, _ASIDE * energy / hessian.scales * ~scaling.is_degenerate)
     steps = [along_softest, *map(probe.search, probe.lines_in(scaling.is_degenerate))]
     rising = [step for step in steps if step is not None]
     lower = probe.lower
     if lower is None and is_flat and rising:
         step = rising[len(rising) > 1]
-        far = _ASIDE / (largest(step * reciprocal(scaling.typical_x)) or largest(step))
+        far = _ASIDE / (max_norm(step * reciprocal(scaling.typical_x)) or max_norm(step))
         lower = _from_aside(objective, downhill, far * step) or _from_aside(objective, downhill, 16 * step)
     if lower is not None:
         step = lower.x - place.x
@@ -63,17 +63,17 @@ def examine_curvature(place: Place, downhill: Downhill, accuracy: float, *, trus
 class _Comparison:
     """Compares the objective at trial points with its value at one place, allowing for rounding errors."""
 
-    def __init__(self, place: Place, scales: np.ndarray, trusts_slopes: bool) -> None:
+    def __init__(self, place: Iterate, scales: np.ndarray, trusts_slopes: bool) -> None:
         self.place, self._scales, self._trusts_slopes = place, scales, trusts_slopes
 
-    def change(self, step: np.ndarray) -> Change[Place] | None:
+    def change(self, step: np.ndarray) -> Change[Iterate] | None:
         trial = self.place.moved(step)
         if trial is None:
             return None
         rise = self.rise(trial)
         return Change(trial, rise) if rise >= -1 or trial.is_smooth else None
 
-    def rise(self, trial: Place) -> float:
+    def rise(self, trial: Iterate) -> float:
         place, step = self.place, trial.x - self.place.x
         # Along a level valley, terms of about |x|^T |H| |x| cancel, and their rounding errors can pass for a fall.
         sizes = self._scales * (np.abs(place.x) + np.abs(trial.x)) * (step != 0)
@@ -88,7 +88,7 @@ class _Comparison:
         return self.place.gradient_terms(np.abs(self.place.x))
 
 
-def _from_aside(objective: _Comparison, downhill: Downhill, step: np.ndarray) -> Place | None:
+def _from_aside(objective: _Comparison, downhill: Downhill, step: np.ndarray) -> Iterate | None:
     """With no curvature, the way down may bend or lie in another flat direction. Newton's method finds it."""
     trial = objective.place.moved(step)
     if trial is None or not trial.is_smooth:

@@ -17,7 +17,7 @@ _NOISE = 1e-13  # in the objective, relative to its size
 _MOST_DOUBLINGS = 60
 
 
-class Landscape(Protocol):
+class ObjectiveFunction(Protocol):
     def evaluate(self, x: np.ndarray, near: Point | None) -> tuple[float, Any]:
         """The objective and a state. Raises one of `OUTSIDE_DOMAIN` where it is not defined."""
 
@@ -25,8 +25,8 @@ class Landscape(Protocol):
 
 
 @dataclass(eq=False)
-class Place:
-    landscape: Landscape
+class Iterate:
+    landscape: ObjectiveFunction
     x: np.ndarray
     value: float
     state: Any
@@ -59,17 +59,17 @@ class Place:
         probes = sizes * np.random.default_rng(0).standard_normal((3, len(sizes)))
         return np.abs((hessian or self.hessian()).multiply(probes)).max(axis=0)
 
-    def moved(self, step: np.ndarray) -> "Place | None":
+    def moved(self, step: np.ndarray) -> "Iterate | None":
         return self.moved_from(self.point, step)
 
-    def moved_from(self, point: Point, step: np.ndarray) -> "Place | None":
+    def moved_from(self, point: Point, step: np.ndarray) -> "Iterate | None":
         x = point.x + step
         with contextlib.suppress(*OUTSIDE_DOMAIN):
             if first_non_finite(x) is None and not np.array_equal(x, point.x):
-                return Place(self.landscape, x, *self.landscape.evaluate(x, point))
+                return Iterate(self.landscape, x, *self.landscape.evaluate(x, point))
         return None
 
-    def extended(self, trial: "Place", step: np.ndarray) -> tuple["Place", float]:
+    def extended(self, trial: "Iterate", step: np.ndarray) -> tuple["Iterate", float]:
         """Double the step that led to `trial` while the objective keeps falling. Also returns its multiple."""
         length = 1.0
         for _ in range(_MOST_DOUBLINGS):
@@ -83,7 +83,7 @@ class Place:
 class Move(NamedTuple):
     """A place that a minimisation has moved to, with the other fields of its `Step`."""
 
-    place: Place
+    place: Iterate
     method: str
     norm: float
     length: float = 1.0

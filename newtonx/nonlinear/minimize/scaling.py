@@ -14,7 +14,7 @@ from newtonx._support.vectors import norm
 from newtonx.linear.solvers.base import LinearSolution, LinearSolver
 from newtonx.linear.systems.extended_hessian import ExtendedHessian
 from newtonx.nonlinear.context import reciprocal
-from newtonx.nonlinear.minimize.objective import Place
+from newtonx.nonlinear.minimize.objective import Iterate
 
 _EXACT = 32  # unknowns, up to which the rows are measured and not estimated
 _PROBES = 6
@@ -67,7 +67,7 @@ class HessianScaling:
         self._balanced = 1 / np.where(x0, np.abs(x0), 1.0).clip(1 / _LIMIT, _LIMIT)
         self._remembered, self._largest = np.zeros(len(x0)), np.zeros(len(x0))
 
-    def scaled(self, place: Place, *, remember: bool = True) -> ScaledHessian:
+    def scaled(self, place: Iterate, *, remember: bool = True) -> ScaledHessian:
         """Return the scaled Hessian at a point. Unless it is to `remember`, earlier scales have no say."""
         hessian, slopes = place.hessian(), np.abs(place.point.residual)
         self._balanced, is_zero = _equilibrated(hessian, self._balanced)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from newtonx._support import ranks
-from newtonx._support.vectors import largest_element
+from newtonx._support.vectors import max_abs
 from newtonx.derivatives.jacobian import BlockJacobian
 from newtonx.derivatives.product_check import Schedule
 from newtonx.linear.storage.blocks import PackedValues, Packing
@@ -27,7 +27,7 @@ _MOST_ELEMENTS = 50_000
 _MOST_ENTRIES = 200_000
 
 
-class Packed:
+class FusedKernels:
     """A state is the inputs, the stages and then the parameters, flattened."""
 
     def __init__(self, system: "System", constants: Values) -> None:
@@ -60,7 +60,7 @@ class Packed:
     def can_differentiate(self) -> bool:
         return (
             self.is_small
-            and ranks.place()[1] == 1
+            and ranks.rank_and_size()[1] == 1
             and sum(block.nnz for block in self._system.layout.blocks) <= _MOST_ENTRIES
             and bool(self._packing.size)
             and not any(block.mixes_solves for stage in self._stages for block in stage.derivative_blocks)
@@ -152,4 +152,4 @@ def _call(kernel: Any, state: np.ndarray) -> np.ndarray | None:
         result = np.frombuffer(array)  # half the time of `asarray`
     except BufferError:  # it is on another device
         result = np.asarray(array)
-    return result if largest_element(result) < math.inf else None
+    return result if max_abs(result) < math.inf else None

@@ -13,7 +13,7 @@ from newtonx.nonlinear.convergence import Tolerance
 from newtonx.program.system import System
 from newtonx.program.variables import Values
 from newtonx.program.xla.callbacks import HostSolver
-from newtonx.program.xla.newton_loop import CompiledNewton, Iterate, Terms
+from newtonx.program.xla.newton_loop import CompiledNewton, Terms, TracedPoint
 
 _PATIENCE = 600  # evaluations: about the 15 steps, each of the most halvings, that `solve` allows its line search
 
@@ -31,7 +31,7 @@ class TracedSystem:
         """The inputs and stages at the root, or NaN."""
         size = len(x0)
 
-        def linearize(point: Iterate) -> tuple[jax.Array, Terms]:
+        def linearize(point: TracedPoint) -> tuple[jax.Array, Terms]:
             entries = self._entries(point.z, data)
             rhs = jnp.concatenate([jnp.zeros(len(point.z) - size), -point.residual])
             return self._solve(entries, rhs, False)[:size], partial(self._terms, entries)
@@ -82,7 +82,7 @@ class TracedSystem:
 
         return root(z, list(varied))
 
-    def _evaluate(self, x: jax.Array, data: Values) -> Iterate:
+    def _evaluate(self, x: jax.Array, data: Values) -> TracedPoint:
         system, flat = self._system, [x]
         values: Any = data | system.unknowns.split(x)
         for stage in system.stages:
@@ -90,7 +90,7 @@ class TracedSystem:
             flat.append(values[stage.unknowns].reshape(-1))
         z = jnp.concatenate(flat)
         residual = jnp.concatenate([output.express(values).reshape(-1) for output in system.outputs])
-        return Iterate(z, jnp.where(jnp.isfinite(z).all(), residual, jnp.nan))
+        return TracedPoint(z, jnp.where(jnp.isfinite(z).all(), residual, jnp.nan))
 
     def _defects(self, z: jax.Array, data: Values) -> jax.Array:
         return self._system.traced_defects(self._system.lifted_values(z, data))

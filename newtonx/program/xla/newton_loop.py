@@ -23,13 +23,13 @@ Terms = Callable[[jax.Array], jax.Array]  # |J| s, for sizes s of the inputs and
 _CONTRACTED = 1e-3  # a residual that has fallen this much is not that of a pole
 
 
-class Iterate(NamedTuple):
+class TracedPoint(NamedTuple):
     z: jax.Array  # the unknowns, and then any stages
     residual: jax.Array  # NaN if anything is not finite
 
 
 class _State(NamedTuple):
-    point: Iterate
+    point: TracedPoint
     typical: jax.Array  # the largest magnitude of each element of z so far
     last_change: jax.Array  # the size of the latest step, beside `typical`
     steps: jax.Array
@@ -48,14 +48,14 @@ class CompiledNewton:
         scale: The user's size of each equation, for the tolerance and the merit function.
     """
 
-    evaluate: Callable[[jax.Array], Iterate]
-    linearize: Callable[[Iterate], tuple[jax.Array, Terms]]
+    evaluate: Callable[[jax.Array], TracedPoint]
+    linearize: Callable[[TracedPoint], tuple[jax.Array, Terms]]
     tolerance: Tolerance
     scale: np.ndarray | None = None
 
     def root(
         self, x0: jax.Array, is_wanted: Any, *, most_steps: int, patience: int, must_contract: bool
-    ) -> tuple[Iterate, jax.Array]:
+    ) -> tuple[TracedPoint, jax.Array]:
         """Return the last iterate, and whether it is a root.
 
         The line search is given up after `patience` evaluations that do not halve the residual. Full steps from x0
@@ -79,7 +79,7 @@ class CompiledNewton:
         end = jax.lax.while_loop(lambda state: state.is_open & (state.steps < most_steps), advance, first)
         return end.point, end.is_root & is_wanted
 
-    def _advance(self, state: _State, start: Iterate, size: int) -> tuple[_State, jax.Array]:
+    def _advance(self, state: _State, start: TracedPoint, size: int) -> tuple[_State, jax.Array]:
         """Take one step and test its end. Also return whether the line search failed."""
         point, tolerance = state.point, self.tolerance
         step, terms = self.linearize(point)
@@ -137,7 +137,7 @@ class CompiledNewton:
         counts = state.steps + 1, level, evaluations, state.full_steps + (state.full_steps > 0)
         return _State(new, typical, scaled_change, *counts, state.is_open, is_root), ~found
 
-    def _line_search(self, state: _State, step: jax.Array, terms: Terms) -> tuple[Iterate, Any, Any, jax.Array]:
+    def _line_search(self, state: _State, step: jax.Array, terms: Terms) -> tuple[TracedPoint, Any, Any, jax.Array]:
         """Return the last trial, the number of trials, whether it is accepted, and the sizes of the equations."""
         point, x = state.point, state.point.z[: len(step)]
 
@@ -161,11 +161,11 @@ class CompiledNewton:
         x: jax.Array,
         step: jax.Array,
         terms: Terms,
-        start: Iterate,
+        start: TracedPoint,
         typical_x: jax.Array,
         is_stalled: Any,
         is_determined: Any,
-    ) -> tuple[Iterate, jax.Array]:
+    ) -> tuple[TracedPoint, jax.Array]:
         """Evaluate at x, and tell whether every residual there is noise, by the tests of `nonlinear/noise.py`."""
         signs = _random_signs(len(x))
         shifts = noise.PROBE * signs * x
@@ -175,7 +175,7 @@ class CompiledNewton:
         offsets = jnp.concatenate([jnp.stack([0 * x, way, *(length * step for length in lengths)]), shifts, -shifts])
         points = jax.lax.map(lambda offset: self.evaluate(x + offset), offsets)
         point, (residual, ahead), along = (
-            Iterate(points.z[0], points.residual[0]),
+            TracedPoint(points.z[0], points.residual[0]),
             points.residual[:2],
             points.residual[2:6],
         )
@@ -192,7 +192,7 @@ class CompiledNewton:
         is_enough = self._passes(point) | (not self.tolerance.is_strict)
         return point, (explained & ~has_decayed).all() & is_enough
 
-    def _passes(self, point: Iterate) -> jax.Array:
+    def _passes(self, point: TracedPoint) -> jax.Array:
         limit = self.tolerance.residual * (1.0 if self.scale is None else self.scale)
         return (jnp.abs(point.residual) <= limit).all()
 

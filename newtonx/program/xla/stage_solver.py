@@ -11,7 +11,7 @@ from newtonx.derivatives.jacobian import BlockJacobian
 from newtonx.nonlinear.convergence import FULL_ACCURACY, Tolerance
 from newtonx.nonlinear.stage_newton import MOST_STEPS, PATIENCE
 from newtonx.program.xla.native_kernels import Solve
-from newtonx.program.xla.newton_loop import CompiledNewton, Iterate, Terms
+from newtonx.program.xla.newton_loop import CompiledNewton, Terms, TracedPoint
 from newtonx.tracing import TracedFunction
 
 
@@ -30,10 +30,10 @@ class TracedSolver:
         constants, seeds, maps, rows, columns = fixed
         shape = guess.shape
 
-        def evaluate(y: jax.Array) -> Iterate:
-            return Iterate(y, self._traced(constants, y.reshape(shape), *others).reshape(-1))
+        def evaluate(y: jax.Array) -> TracedPoint:
+            return TracedPoint(y, self._traced(constants, y.reshape(shape), *others).reshape(-1))
 
-        def linearize(point: Iterate) -> tuple[jax.Array, Terms]:
+        def linearize(point: TracedPoint) -> tuple[jax.Array, Terms]:
             arguments = (point.z.reshape(shape), *others)
             entries = self._jacobian.at_one_point(self._jacobian.blocks[0], constants, seeds, arguments)
 

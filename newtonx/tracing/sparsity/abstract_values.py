@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from newtonx.tracing import jaxprs
-from newtonx.tracing.sparsity.index_sets import NO_ROWS, Rows, union
+from newtonx.tracing.sparsity.index_sets import NO_ROWS, IndexSets, union
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,25 +58,25 @@ class Bounds:
 
 
 @dataclass(frozen=True, eq=False)
-class Fact:
+class AbstractValue:
     """Bounds on a variable's values, if any are known, and the seeds that each element depends on."""
 
     shape: tuple[int, ...]
     dtype: np.dtype | None  # None if the values are not numbers
     bounds: Bounds | None = None
-    rows: Rows = NO_ROWS
+    rows: IndexSets = NO_ROWS
 
     @staticmethod
-    def about(variable: Any, bounds: Bounds | None = None, rows: Rows = NO_ROWS) -> "Fact":
-        return Fact(getattr(variable.aval, "shape", ()), jaxprs.numeric_dtype(variable), bounds, rows)
+    def about(variable: Any, bounds: Bounds | None = None, rows: IndexSets = NO_ROWS) -> "AbstractValue":
+        return AbstractValue(getattr(variable.aval, "shape", ()), jaxprs.numeric_dtype(variable), bounds, rows)
 
     @staticmethod
-    def of_constant(variable: Any, value: Any) -> "Fact":
+    def of_constant(variable: Any, value: Any) -> "AbstractValue":
         dtype = jaxprs.numeric_dtype(variable)
         if dtype is None:
-            return Fact.about(variable)
+            return AbstractValue.about(variable)
         array = np.asarray(value, dtype)
-        return Fact.about(variable, Bounds.exactly(array).only(~is_subnormal(array)))
+        return AbstractValue.about(variable, Bounds.exactly(array).only(~is_subnormal(array)))
 
     @property
     def size(self) -> int:
@@ -106,7 +106,7 @@ class Fact:
         mask = self.bounds.low != 0 if self.is_constant else (self.bounds.low != 0) | (self.bounds.high != 0)
         return None if np.all(mask) else np.asarray(mask)
 
-    def with_rows(self, rows: Rows) -> "Fact":
+    def with_rows(self, rows: IndexSets) -> "AbstractValue":
         return replace(self, rows=rows)
 
 
@@ -129,7 +129,7 @@ def zero_outside(support: np.ndarray, dtype: np.dtype) -> Bounds:
     return Bounds.exactly(np.zeros(support.shape, dtype), may_be_nan=True).only(~support)
 
 
-def join(alternatives: Sequence[Fact]) -> Fact:
+def join(alternatives: Sequence[AbstractValue]) -> AbstractValue:
     """What holds for a variable that may be any of the alternatives."""
     if len(alternatives) == 1:
         return alternatives[0]

@@ -23,8 +23,8 @@ from newtonx.tracing.function import TracedFunction
 from newtonx.tracing.jaxprs import Jaxpr
 from newtonx.tracing.precision import double_precision
 from newtonx.tracing.sparsity import boolean
-from newtonx.tracing.sparsity.abstract_values import Fact
-from newtonx.tracing.sparsity.index_sets import Rows, concatenate, split
+from newtonx.tracing.sparsity.abstract_values import AbstractValue
+from newtonx.tracing.sparsity.index_sets import IndexSets, concatenate, split
 from newtonx.tracing.sparsity.interpreter import Analysis, everything
 
 # JAX traces these as stand-ins for the tangent of a `custom_vjp`, but can only transpose them.
@@ -152,7 +152,7 @@ def _trace_vjp(traced: TracedFunction, varied: list[int]) -> Jaxpr:
 def _seeded_pattern(analysis: Analysis, jaxpr: Jaxpr, seeded: list[int], read: list[int]) -> sparse.csr_array:
     """How a jaxpr's last outputs, of sizes `read`, depend on its last inputs, of sizes `seeded`."""
     inputs = _unknown_inputs(jaxpr)
-    for place, rows in enumerate(split(Rows.of(boolean.identity(sum(seeded))), seeded), len(inputs) - len(seeded)):
+    for place, rows in enumerate(split(IndexSets.of(boolean.identity(sum(seeded))), seeded), len(inputs) - len(seeded)):
         inputs[place] = inputs[place].with_rows(rows)
     if mutating := _MUTATING & jaxprs.primitive_names(jaxpr):
         analysis.unknown_primitives.update(mutating)
@@ -162,13 +162,13 @@ def _seeded_pattern(analysis: Analysis, jaxpr: Jaxpr, seeded: list[int], read: l
     return concatenate([fact.rows for fact in derivatives], read).matrix(sum(read), sum(seeded))
 
 
-def _unknown_inputs(jaxpr: Jaxpr) -> list[Fact]:
-    return [Fact.about(variable) for variable in jaxprs.split_constants(jaxpr)[0].invars]
+def _unknown_inputs(jaxpr: Jaxpr) -> list[AbstractValue]:
+    return [AbstractValue.about(variable) for variable in jaxprs.split_constants(jaxpr)[0].invars]
 
 
 def _warn_of_strays(traced: TracedFunction, analysis: Analysis) -> None:
     """Warn of each index out of range whose effect reaches the result, rather than being masked out on the way."""
     for site in analysis.strays:
-        tracking = Analysis(stray_site=site, stray_seed=Rows.of(boolean.identity(1)))
+        tracking = Analysis(stray_site=site, stray_seed=IndexSets.of(boolean.identity(1)))
         if tracking.run(traced.jaxpr, _unknown_inputs(traced.jaxpr))[0].rows:
             warnings.warn(f"{traced.label} {tracking.strays[site]}\n  at {site}", NewtonxWarning, stacklevel=3)

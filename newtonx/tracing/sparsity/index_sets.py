@@ -41,14 +41,14 @@ class Term:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class IndexSets:
     """The union of some terms. It is false if there are none."""
 
     terms: tuple[Term, ...] = ()
 
     @staticmethod
-    def of(matrix: Matrix) -> "Rows":
-        return Rows((_term_of(matrix),)) if matrix.nnz else NO_ROWS
+    def of(matrix: Matrix) -> "IndexSets":
+        return IndexSets((_term_of(matrix),)) if matrix.nnz else NO_ROWS
 
     def __bool__(self) -> bool:
         return bool(self.terms)
@@ -70,29 +70,29 @@ class Rows:
             found |= boolean.row_lengths(term.table, term.index) > 0
         return found
 
-    def move(self, rearrange: Callable[[np.ndarray], np.ndarray]) -> "Rows":
+    def move(self, rearrange: Callable[[np.ndarray], np.ndarray]) -> "IndexSets":
         """Apply a function that only copies the elements of a flat array, or replaces them by -1."""
         moved = (Term(term.table, np.ravel(rearrange(term.index))) for term in self.terms)
-        return Rows(tuple(term for term in moved if term.index.max(initial=-1) >= 0))
+        return IndexSets(tuple(term for term in moved if term.index.max(initial=-1) >= 0))
 
-    def take(self, sources: np.ndarray) -> "Rows":
+    def take(self, sources: np.ndarray) -> "IndexSets":
         """Element `i` of the result is element `sources[i]`, or empty if that is -1."""
         return self.move(lambda index: np.where(sources < 0, -1, index[sources]))
 
-    def keep(self, mask: np.ndarray | None) -> "Rows":
+    def keep(self, mask: np.ndarray | None) -> "IndexSets":
         """Empty the elements outside a mask. None keeps all."""
         return self if mask is None else self.move(lambda index: np.where(np.ravel(mask), index, -1))
 
-    def broadcast(self, shape: Sequence[int], target: Sequence[int]) -> "Rows":
+    def broadcast(self, shape: Sequence[int], target: Sequence[int]) -> "IndexSets":
         if tuple(shape) == tuple(target):
             return self
         return self.move(lambda index: np.broadcast_to(index.reshape(shape), target))
 
-    def link(self, targets: np.ndarray, sources: np.ndarray, size: int) -> "Rows":
+    def link(self, targets: np.ndarray, sources: np.ndarray, size: int) -> "IndexSets":
         """An array of `size` elements, in which `targets[k]` takes in element `sources[k]`, for every `k`."""
         return union(_link(term, np.ravel(targets), np.ravel(sources), size) for term in self.terms)
 
-    def reduce(self, shape: Sequence[int], axes: Sequence[int]) -> "Rows":
+    def reduce(self, shape: Sequence[int], axes: Sequence[int]) -> "IndexSets":
         """The union along some axes."""
         if not self:
             return self
@@ -100,17 +100,17 @@ class Rows:
         lanes = positions(kept)
         return self.link(np.broadcast_to(lanes, shape), positions(shape), lanes.size)
 
-    def mix(self, shape: Sequence[int], axes: Sequence[int], target: Sequence[int]) -> "Rows":
+    def mix(self, shape: Sequence[int], axes: Sequence[int], target: Sequence[int]) -> "IndexSets":
         """An array of shape `target` in which each element takes in its whole lane along `axes`."""
         kept = [1 if axis in axes else length for axis, length in enumerate(shape)]
         return self.reduce(shape, axes).broadcast(kept, target)
 
-    def spread(self, size: int) -> "Rows":
+    def spread(self, size: int) -> "IndexSets":
         """An array of `size` elements that each take in everything."""
         return self.mix([len(self.terms[0].index)], [0], [size]) if self else self
 
 
-NO_ROWS = Rows()
+NO_ROWS = IndexSets()
 
 
 def positions(shape: Sequence[int]) -> np.ndarray:
@@ -118,7 +118,7 @@ def positions(shape: Sequence[int]) -> np.ndarray:
     return np.arange(np.prod(shape, dtype=np.intp)).reshape(shape)
 
 
-def union(parts: Iterable[Rows]) -> Rows:
+def union(parts: Iterable[IndexSets]) -> IndexSets:
     """The elementwise union of arrays of one size."""
     terms: list[Term] = []
     for term in (term for part in parts for term in part.terms):
@@ -129,7 +129,7 @@ def union(parts: Iterable[Rows]) -> Rows:
         else:
             terms.append(term)
     if len(terms) <= 1:
-        return Rows(tuple(terms))
+        return IndexSets(tuple(terms))
 
     shared = sorted((term for term in terms if term.is_shared), key=lambda term: -term.table.shape[0])
     while len(shared) >= _MOST_TERMS:
@@ -137,10 +137,10 @@ def union(parts: Iterable[Rows]) -> Rows:
     plain = [term for term in terms if not term.is_shared]
     if len(plain) > 1:
         plain = [_term_of(reduce(boolean.either, (boolean.select_rows(term.table, term.index) for term in plain)))]
-    return Rows((*plain, *shared))
+    return IndexSets((*plain, *shared))
 
 
-def concatenate(parts: Sequence[Rows], sizes: Sequence[int]) -> Rows:
+def concatenate(parts: Sequence[IndexSets], sizes: Sequence[int]) -> IndexSets:
     """The elements of several arrays, one array after another."""
     if len(parts) == 1:
         return parts[0]
@@ -161,16 +161,16 @@ def concatenate(parts: Sequence[Rows], sizes: Sequence[int]) -> Rows:
             shifted = np.where(term.index < 0, -1, term.index + offset) if offset else term.index
             index[starts[place] : starts[place + 1]] = shifted
         joined.append(Term(boolean.stack(tables), index))
-    return Rows(tuple(joined))
+    return IndexSets(tuple(joined))
 
 
-def split(rows: Rows, sizes: Sequence[int]) -> list[Rows]:
+def split(rows: IndexSets, sizes: Sequence[int]) -> list[IndexSets]:
     """The inverse of `concatenate`."""
     ends = np.cumsum(sizes, dtype=np.intp)
     return [section(rows, end - size, end) for size, end in zip(sizes, ends, strict=True)]
 
 
-def section(rows: Rows, start: int, stop: int) -> Rows:
+def section(rows: IndexSets, start: int, stop: int) -> IndexSets:
     return rows.move(lambda index: index[start:stop])
 
 
@@ -197,7 +197,7 @@ def _merge_shared(first: Term, second: Term) -> Term:
     return Term(table, index)
 
 
-def _link(term: Term, targets: np.ndarray, sources: np.ndarray, size: int) -> Rows:
+def _link(term: Term, targets: np.ndarray, sources: np.ndarray, size: int) -> IndexSets:
     picked = term.index[sources]
     if picked.min(initial=0) < 0:
         targets, picked = targets[picked >= 0], picked[picked >= 0]
@@ -206,5 +206,5 @@ def _link(term: Term, targets: np.ndarray, sources: np.ndarray, size: int) -> Ro
     index = np.full(size, -1)
     index[targets] = picked
     if np.array_equal(index[targets], picked):
-        return Rows((Term(term.table, index),))
-    return Rows.of(boolean.product(boolean.from_pairs(targets, picked, (size, term.table.shape[0])), term.table))
+        return IndexSets((Term(term.table, index),))
+    return IndexSets.of(boolean.product(boolean.from_pairs(targets, picked, (size, term.table.shape[0])), term.table))

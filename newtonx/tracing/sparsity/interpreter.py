@@ -10,8 +10,8 @@ from jax.extend.core import Literal
 
 from newtonx.tracing import jaxprs
 from newtonx.tracing.jaxprs import Equation, Jaxpr
-from newtonx.tracing.sparsity.abstract_values import Bounds, Fact
-from newtonx.tracing.sparsity.index_sets import NO_ROWS, Rows, union
+from newtonx.tracing.sparsity.abstract_values import AbstractValue, Bounds
+from newtonx.tracing.sparsity.index_sets import NO_ROWS, IndexSets, union
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Operation:
     """One equation, with what is known about its operands. This is all that a rule sees."""
 
     equation: Equation
-    inputs: Sequence[Fact]
+    inputs: Sequence[AbstractValue]
     wanted: tuple[bool, ...]  # which outputs are read later
     analysis: "Analysis"
 
@@ -36,9 +36,9 @@ class Operation:
         return all(fact.is_constant for fact in self.inputs)
 
     @property
-    def outputs(self) -> list[Fact]:
+    def outputs(self) -> list[AbstractValue]:
         """The shapes and types of the outputs."""
-        return [Fact.about(variable) for variable in self.equation.outvars]
+        return [AbstractValue.about(variable) for variable in self.equation.outvars]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -90,7 +90,7 @@ class Analysis:
     unknown_primitives: set[str] = field(default_factory=set)
     strays: dict[str, str] = field(default_factory=dict)  # source line -> what happens there
     stray_site: str | None = None
-    stray_seed: Rows = NO_ROWS
+    stray_seed: IndexSets = NO_ROWS
     _memo: dict[Any, tuple[Any, Any]] = field(default_factory=dict)
 
     def remember(self, owner: Any, key: Any, make: Callable[[], Any]) -> Any:
@@ -99,15 +99,17 @@ class Analysis:
             self._memo[id(owner), key] = (owner, make())  # holding the owner keeps its id its own
         return self._memo[id(owner), key][1]
 
-    def run(self, jaxpr: Jaxpr, inputs: Sequence[Fact], wanted: Sequence[bool] | None = None) -> list[Fact]:
+    def run(
+        self, jaxpr: Jaxpr, inputs: Sequence[AbstractValue], wanted: Sequence[bool] | None = None
+    ) -> list[AbstractValue]:
         """The facts about a jaxpr's outputs. Those not `wanted` come back blank, and must not be read."""
         body, constants = jaxprs.split_constants(jaxpr)
         used = (True,) * len(body.outvars) if wanted is None else tuple(wanted)
         facts = dict(zip(body.invars, inputs, strict=True))
         for variable, value in zip(body.constvars, constants, strict=True):
-            facts[variable] = Fact.of_constant(variable, value)
+            facts[variable] = AbstractValue.of_constant(variable, value)
         for step in self.remember(jaxpr, used, lambda: _schedule(body, used)):
-            operands = [atom if isinstance(atom, Fact) else facts[atom] for atom in step.operands]
+            operands = [atom if isinstance(atom, AbstractValue) else facts[atom] for atom in step.operands]
             results = self.apply(Operation(step.equation, operands, step.wanted, self))
             for variable, result, is_read in zip(step.equation.outvars, results, step.wanted, strict=True):
                 if is_read:
@@ -115,11 +117,15 @@ class Analysis:
             for variable in step.last_read:
                 del facts[variable]
         return [
-            Fact.of_constant(atom, atom.val) if isinstance(atom, Literal) else facts[atom] if use else Fact.about(atom)
+            AbstractValue.of_constant(atom, atom.val)
+            if isinstance(atom, Literal)
+            else facts[atom]
+            if use
+            else AbstractValue.about(atom)
             for atom, use in zip(body.outvars, used, strict=True)
         ]
 
-    def apply(self, operation: Operation) -> list[Fact]:
+    def apply(self, operation: Operation) -> list[AbstractValue]:
         if operation.name in FACT_RULES:
             return _listed(FACT_RULES[operation.name](operation))
         outputs = operation.equation.outvars
@@ -130,7 +136,7 @@ class Analysis:
         bounds: list[Bounds | None] = [None] * len(outputs)
         if self.needs_bounds(operation):
             bounds = _listed(BOUND_RULES.get(operation.name, fold)(operation))
-        return [Fact.about(*parts) for parts in zip(outputs, bounds, rows, strict=True)]
+        return [AbstractValue.about(*parts) for parts in zip(outputs, bounds, rows, strict=True)]
 
     def needs_bounds(self, operation: Operation) -> bool:
         """Whether to bound the results. The values of tangents decide nothing."""
@@ -143,13 +149,13 @@ class Analysis:
         return dtype is None or dtype.kind in ("fc" if self.stray_site is None else "fciu")
 
 
-def assume_dense(operation: Operation) -> list[Rows]:
+def assume_dense(operation: Operation) -> list[IndexSets]:
     """The rule for a primitive that has none: every output element depends on every operand element."""
     operation.analysis.unknown_primitives.add(operation.name)
     return [everything(operation.inputs, output.size) for output in operation.outputs]
 
 
-def everything(facts: Sequence[Fact], size: int) -> Rows:
+def everything(facts: Sequence[AbstractValue], size: int) -> IndexSets:
     """An array of `size` elements that each depend on all that any of the facts does."""
     return union(fact.rows.spread(1) for fact in facts).broadcast([1], [size])
 
@@ -189,7 +195,8 @@ def _schedule(body: Jaxpr, used: tuple[bool, ...]) -> list[_Step]:
             last_read = {atom for atom in equation.invars if not isinstance(atom, Literal)} - live
             live |= last_read
             operands = [
-                Fact.of_constant(atom, atom.val) if isinstance(atom, Literal) else atom for atom in equation.invars
+                AbstractValue.of_constant(atom, atom.val) if isinstance(atom, Literal) else atom
+                for atom in equation.invars
             ]
             steps.append(_Step(equation, wanted, operands, list(last_read)))
     return steps[::-1]

@@ -5,14 +5,14 @@ from scipy.sparse import csgraph
 
 from newtonx.tracing.sparsity import boolean
 from newtonx.tracing.sparsity.boolean import Matrix
-from newtonx.tracing.sparsity.index_sets import Rows, union
+from newtonx.tracing.sparsity.index_sets import IndexSets, union
 
 _CALL_COST = 20_000  # the overhead of one sparse product, in multiplications
 _SAMPLED_ROWS = 16
 _DEEP = 32  # the length of path at which a closure's final size is estimated
 
 
-def closure(step: Rows, start: Rows, size: int) -> Rows:
+def closure(step: IndexSets, start: IndexSets, size: int) -> IndexSets:
     """What each of `size` elements depends on after any number of steps, none included.
 
     The seeds of `step` are the elements themselves, and `start` is what they depend on at first.
@@ -49,7 +49,7 @@ def closure(step: Rows, start: Rows, size: int) -> Rows:
     return reached.take(component[:size])
 
 
-def _require_closure_fits(edges: Matrix, reached: Rows) -> None:
+def _require_closure_fits(edges: Matrix, reached: IndexSets) -> None:
     """Refuse a closure early if a sample of its rows shows that it is far too large."""
     count = edges.shape[0]
     if boolean.fits(count * reached.terms[0].table.shape[1]):
@@ -61,10 +61,10 @@ def _require_closure_fits(edges: Matrix, reached: Rows) -> None:
     boolean.require_entries(np.median(entries) * count / 2)  # a mean would be swayed by one dense row
 
 
-def apply(matrix: Matrix, rows: Rows) -> Rows:
+def apply(matrix: Matrix, rows: IndexSets) -> IndexSets:
     """The boolean product of a matrix and some rows."""
     if len(rows.terms) == 1 and not rows.terms[0].is_shared:
-        return Rows.of(boolean.product(matrix, boolean.select_rows(rows.terms[0].table, rows.terms[0].index)))
+        return IndexSets.of(boolean.product(matrix, boolean.select_rows(rows.terms[0].table, rows.terms[0].index)))
     return rows.link(*boolean.pairs(matrix), matrix.shape[0])
 
 

@@ -10,12 +10,12 @@ from scipy.sparse.csgraph import connected_components
 
 from newtonx.errors import TooLargeError
 from newtonx.tracing.sparsity import boolean
-from newtonx.tracing.sparsity.abstract_values import Fact
-from newtonx.tracing.sparsity.index_sets import Rows, section
+from newtonx.tracing.sparsity.abstract_values import AbstractValue
+from newtonx.tracing.sparsity.index_sets import IndexSets, section
 from newtonx.tracing.sparsity.interpreter import Analysis, Operation
 from newtonx.tracing.splitting.graph import Node, Value, constant
 
-Facts = dict[Value, Fact]
+Facts = dict[Value, AbstractValue]
 
 _LOOPS = ("scan", "while")
 
@@ -26,11 +26,13 @@ class Fill:
     def __init__(self, width: int) -> None:
         self._width, self._next, self._analysis = width, 0, Analysis()
 
-    def seeded(self, value: Value) -> Fact:
+    def seeded(self, value: Value) -> AbstractValue:
         """The value as a variable of its own."""
         columns = (self._next + np.arange(value.size)) % self._width
         self._next = (self._next + value.size) % self._width
-        return Fact.about(value, None, Rows.of(boolean.from_lengths(np.ones(value.size, int), columns, self._width)))
+        return AbstractValue.about(
+            value, None, IndexSets.of(boolean.from_lengths(np.ones(value.size, int), columns, self._width))
+        )
 
     def of_outputs(self, node: Node, facts: Facts) -> Facts:
         """An operand that has no fact yet is a variable."""
@@ -44,7 +46,9 @@ class Fill:
         if is_closed(node):
             return {}
         operands = [
-            facts.get(value, Fact.about(value)) if value.varies else Fact.of_constant(value, constant(value))
+            facts.get(value, AbstractValue.about(value))
+            if value.varies
+            else AbstractValue.of_constant(value, constant(value))
             for value in node.inputs
         ]
         operation = Operation(node.equation, operands, (True,) * len(node.outputs), self._analysis)
@@ -60,15 +64,15 @@ def is_closed(node: Node) -> bool:
     return node.relation is not None or node.name in _LOOPS
 
 
-def entries(facts: Iterable[Fact]) -> int:
+def entries(facts: Iterable[AbstractValue]) -> int:
     return sum(term.entries for fact in facts for term in fact.rows.terms)
 
 
 def largest_cluster(function: Any, avals: Sequence[Any]) -> float:
     """The most elements of the first argument that the result, of the same size, couples with one another."""
     jaxpr, size = jax.make_jaxpr(function)(*avals), int(np.prod(avals[0].shape))
-    facts = [Fact(aval.shape, aval.dtype) for aval in avals]
-    facts[0] = facts[0].with_rows(Rows.of(boolean.identity(size)))
+    facts = [AbstractValue(aval.shape, aval.dtype) for aval in avals]
+    facts[0] = facts[0].with_rows(IndexSets.of(boolean.identity(size)))
     try:
         with np.errstate(all="ignore"):
             rows = section(Analysis().run(jaxpr, facts)[0].rows, 0, size)

@@ -18,7 +18,7 @@ from problems import dynamical_system, periodic_orbit, rank_one
 )
 def test_the_ranks_together_hold_the_matrix_with_a_full_diagonal(build, monkeypatch):
     program, x0 = build()
-    monkeypatch.setattr(ranks, "place", lambda: (0, 3))
+    monkeypatch.setattr(ranks, "rank_and_size", lambda: (0, 3))
     lin = program.linearize(x0)
     layout, size = lin._matrix.layout, lin._matrix.layout.shape[0]
     diagonal = strongest_diagonal(lin._matrix) if build is periodic_orbit.build else evident_diagonal(layout)

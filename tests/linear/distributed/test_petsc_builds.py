@@ -59,4 +59,4 @@ def test_a_build_for_other_numbers_is_refused(api, scalar):
 
 def test_the_ranks_are_those_of_petscs_communicator(api):
     PETSc()
-    assert ranks.place() == (0, 1)
+    assert ranks.rank_and_size() == (0, 1)

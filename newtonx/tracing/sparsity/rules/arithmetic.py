@@ -7,7 +7,7 @@ from functools import reduce
 
 import numpy as np
 
-from newtonx.tracing.sparsity.abstract_values import Bounds, Fact, extremes, is_subnormal, zero_outside
+from newtonx.tracing.sparsity.abstract_values import AbstractValue, Bounds, extremes, is_subnormal, zero_outside
 from newtonx.tracing.sparsity.interpreter import BOUND_RULES, Operation, fold, register
 from newtonx.tracing.sparsity.rules.elementwise import ELEMENTWISE, possible_cases
 from newtonx.tracing.sparsity.rules.rounding import elementwise_bounds, widened
@@ -86,7 +86,7 @@ def _in_type(low: np.ndarray, high: np.ndarray, dtype: np.dtype) -> Bounds:
     return Bounds.between(low, high).only(valid)
 
 
-def _with_zeros(bounds: Bounds | None, factors: list[Fact], operation: Operation) -> Bounds | None:
+def _with_zeros(bounds: Bounds | None, factors: list[AbstractValue], operation: Operation) -> Bounds | None:
     """Add that a product is zero where a factor is."""
     supports = [support for fact in factors if (support := fact.support()) is not None]
     if not supports:

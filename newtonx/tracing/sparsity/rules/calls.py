@@ -1,7 +1,7 @@
 """Calls and branches."""
 
 from newtonx.tracing import jaxprs
-from newtonx.tracing.sparsity.abstract_values import Fact, join
+from newtonx.tracing.sparsity.abstract_values import AbstractValue, join
 from newtonx.tracing.sparsity.interpreter import FACT_RULES, Operation, assume_dense, register
 from newtonx.tracing.sparsity.rules.elementwise import possible_cases
 
@@ -15,22 +15,22 @@ _SPARSE_PRIMITIVES = """
 # A custom rule has been applied by now, so a call that still carries one is only run for its value.
 @register(FACT_RULES, "custom_jvp_call", "custom_vjp_call")
 @register(FACT_RULES, "call", "checkpoint", "closed_call", "composite", "eval_jaxpr", "jit", "remat2")
-def _call(operation: Operation) -> list[Fact]:
+def _call(operation: Operation) -> list[AbstractValue]:
     return operation.analysis.run(jaxprs.called_jaxpr(operation.equation), operation.inputs, operation.wanted)
 
 
 @register(FACT_RULES, "custom_vmap_call")
-def _call_unbatched(operation: Operation) -> list[Fact]:
+def _call_unbatched(operation: Operation) -> list[AbstractValue]:
     return operation.analysis.run(operation.params["call"], operation.inputs, operation.wanted)
 
 
 @register(FACT_RULES, "linear_call")
-def _call_linear(operation: Operation) -> list[Fact]:
+def _call_linear(operation: Operation) -> list[AbstractValue]:
     return operation.analysis.run(operation.params["callee"], operation.inputs, operation.wanted)
 
 
 @register(FACT_RULES, *_SPARSE_PRIMITIVES)
-def _call_sparse(operation: Operation) -> list[Fact]:
+def _call_sparse(operation: Operation) -> list[AbstractValue]:
     equation, analysis = operation.equation, operation.analysis
     jaxpr = analysis.remember(equation, "implementation", lambda: jaxprs.sparse_implementation(equation))
     if jaxpr is not None:
@@ -41,7 +41,7 @@ def _call_sparse(operation: Operation) -> list[Fact]:
 
 
 @register(FACT_RULES, "cond")
-def _branch(operation: Operation) -> list[Fact]:
+def _branch(operation: Operation) -> list[AbstractValue]:
     which, *operands = operation.inputs
     branches = operation.params["branches"]
     results = [

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from newtonx.tracing.sparsity.abstract_values import Fact
-from newtonx.tracing.sparsity.index_sets import Rows, union
+from newtonx.tracing.sparsity.abstract_values import AbstractValue
+from newtonx.tracing.sparsity.index_sets import IndexSets, union
 from newtonx.tracing.sparsity.interpreter import ROW_RULES, Operation, register
 
 ELEMENTWISE = """
@@ -15,34 +15,34 @@ ELEMENTWISE = """
 """.split()  # noqa: SIM905
 
 
-def _broadcast(fact: Fact, operation: Operation) -> Rows:
+def _broadcast(fact: AbstractValue, operation: Operation) -> IndexSets:
     return fact.rows.broadcast(fact.shape, operation.shape)
 
 
-def _scaled(fact: Fact, factor: Fact, operation: Operation) -> Rows:
+def _scaled(fact: AbstractValue, factor: AbstractValue, operation: Operation) -> IndexSets:
     support = factor.support() if fact.rows else None
     return _broadcast(fact, operation).keep(None if support is None else np.broadcast_to(support, operation.shape))
 
 
 @register(ROW_RULES, *ELEMENTWISE)
-def _elementwise(operation: Operation) -> Rows:
+def _elementwise(operation: Operation) -> IndexSets:
     return union(_broadcast(fact, operation) for fact in operation.inputs)
 
 
 @register(ROW_RULES, "mul", "fma", "fmuladd")
-def _multiply(operation: Operation) -> Rows:
+def _multiply(operation: Operation) -> IndexSets:
     left, right, *addends = operation.inputs
     products = [_scaled(left, right, operation), _scaled(right, left, operation)]
     return union(products + [_broadcast(addend, operation) for addend in addends])
 
 
 @register(ROW_RULES, "div")
-def _divide(operation: Operation) -> Rows:
+def _divide(operation: Operation) -> IndexSets:
     numerator, denominator = operation.inputs
     return union([_broadcast(numerator, operation), _scaled(denominator, numerator, operation)])
 
 
-def possible_cases(which: Fact, count: int) -> list[np.ndarray]:
+def possible_cases(which: AbstractValue, count: int) -> list[np.ndarray]:
     """For each of `count` cases, where the selector `which` may choose it."""
     low, high = which.range.low, which.range.high
     # A selector out of range takes the nearest case.
@@ -50,7 +50,7 @@ def possible_cases(which: Fact, count: int) -> list[np.ndarray]:
 
 
 @register(ROW_RULES, "select_n")
-def _select(operation: Operation) -> Rows:
+def _select(operation: Operation) -> IndexSets:
     which, *cases = operation.inputs
     if which.bounds is None:
         return union(case.rows for case in cases)

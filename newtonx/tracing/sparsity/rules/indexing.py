@@ -3,8 +3,8 @@
 import numpy as np
 
 from newtonx.tracing.sparsity import boolean
-from newtonx.tracing.sparsity.abstract_values import Bounds, Fact, extremes
-from newtonx.tracing.sparsity.index_sets import Rows, concatenate, union
+from newtonx.tracing.sparsity.abstract_values import AbstractValue, Bounds, extremes
+from newtonx.tracing.sparsity.index_sets import IndexSets, concatenate, union
 from newtonx.tracing.sparsity.interpreter import FACT_RULES, Operation, everything, register
 from newtonx.tracing.sparsity.rules.out_of_bounds import stray_seed
 from newtonx.tracing.sparsity.rules.rounding import adds_exactly
@@ -20,7 +20,7 @@ _COMBINERS: dict[str, np.ufunc] = {
 
 
 @register(FACT_RULES, "gather", "dynamic_slice")
-def _read(operation: Operation) -> Fact:
+def _read(operation: Operation) -> AbstractValue:
     operand, *indices = operation.inputs
     (output,) = operation.outputs
     if operation.name == "gather":
@@ -35,10 +35,10 @@ def _read(operation: Operation) -> Fact:
     if mode_of(operation) in ("PROMISE_IN_BOUNDS", "CLIP"):
         parts.append(_at_strays(stray_seed(operation, windows, "reads the nearest element"), windows))
     bounds = _read_bounds(operation, windows) if operation.analysis.needs_bounds(operation) else None
-    return Fact(output.shape, output.dtype, bounds, union(parts))
+    return AbstractValue(output.shape, output.dtype, bounds, union(parts))
 
 
-def _at_strays(seed: Rows, windows: Windows) -> Rows:
+def _at_strays(seed: IndexSets, windows: Windows) -> IndexSets:
     return seed.take(np.where(windows.flat(windows.never_inside), 0, -1)) if seed else seed
 
 
@@ -67,13 +67,13 @@ def _read_bounds(operation: Operation, windows: Windows) -> Bounds | None:
     return Bounds.between(low, high, source.may_be_nan)
 
 
-def mask_rows(mask: np.ndarray | None, size: int = 0) -> Rows:
+def mask_rows(mask: np.ndarray | None, size: int = 0) -> IndexSets:
     """Rows with one seed on the elements of a mask, or on all `size`, so that a rule can show where they go."""
-    return Rows.of(boolean.identity(1)).take(np.zeros(size, np.intp) if mask is None else np.where(mask, 0, -1))
+    return IndexSets.of(boolean.identity(1)).take(np.zeros(size, np.intp) if mask is None else np.where(mask, 0, -1))
 
 
 @register(FACT_RULES, "dynamic_update_slice")
-def _update_slice(operation: Operation) -> Fact:
+def _update_slice(operation: Operation) -> AbstractValue:
     operand, update, *starts = operation.inputs
     windows = slice_windows(operand, starts, update.shape)
     stray = _at_strays(stray_seed(operation, windows, "moves the update back inside"), windows)
@@ -82,7 +82,7 @@ def _update_slice(operation: Operation) -> Fact:
 
 
 @register(FACT_RULES, "scatter", *_COMBINERS)
-def _scatter(operation: Operation) -> Fact:
+def _scatter(operation: Operation) -> AbstractValue:
     operand, indices, updates = operation.inputs
     mode = mode_of(operation)
     windows = scatter_windows(operation, drops=mode != "CLIP")
@@ -103,7 +103,7 @@ def _drops_only_zeros(operation: Operation, windows: Windows) -> bool:
     return adds and support is not None and not np.any(support & windows.never_inside)
 
 
-def _written(operation: Operation, windows: Windows, updates: Fact, replaces: bool) -> Fact:
+def _written(operation: Operation, windows: Windows, updates: AbstractValue, replaces: bool) -> AbstractValue:
     """The operand after the updates. Where several replace one element, XLA may keep any, so all count."""
     operand = operation.inputs[0]
     if replaces and updates.size == 1 and windows.is_certain and windows.targets[0] >= 0:
@@ -117,7 +117,7 @@ def _written(operation: Operation, windows: Windows, updates: Fact, replaces: bo
     bounds = None
     if operation.analysis.needs_bounds(operation) and (operand.bounds or (replaces and updates.bounds)):
         bounds = (_replaced_bounds if replaces else _combined_bounds)(operation, windows, updates)
-    return Fact(operand.shape, operand.dtype, bounds, rows)
+    return AbstractValue(operand.shape, operand.dtype, bounds, rows)
 
 
 def _with_last_moved(index: np.ndarray, target: int) -> np.ndarray:
@@ -126,7 +126,7 @@ def _with_last_moved(index: np.ndarray, target: int) -> np.ndarray:
     return moved
 
 
-def _replaced_bounds(operation: Operation, windows: Windows, updates: Fact) -> Bounds:
+def _replaced_bounds(operation: Operation, windows: Windows, updates: AbstractValue) -> Bounds:
     before, new = operation.inputs[0].range, updates.range
     low, high = before.low.flatten(), before.high.flatten()
     written = windows.surely_written()
@@ -143,7 +143,7 @@ def _replaced_bounds(operation: Operation, windows: Windows, updates: Fact) -> B
     )
 
 
-def _combined_bounds(operation: Operation, windows: Windows, updates: Fact) -> Bounds:
+def _combined_bounds(operation: Operation, windows: Windows, updates: AbstractValue) -> Bounds:
     operand = operation.inputs[0]
     if operation.name in _COMBINERS and operand.is_constant and updates.is_constant and windows.is_certain:
         values, kept = operand.range.low.flatten(), windows.targets >= 0

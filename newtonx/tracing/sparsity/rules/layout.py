@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from newtonx.tracing.sparsity.abstract_values import Bounds, Fact
-from newtonx.tracing.sparsity.index_sets import Rows, Term, concatenate
+from newtonx.tracing.sparsity.abstract_values import AbstractValue, Bounds
+from newtonx.tracing.sparsity.index_sets import IndexSets, Term, concatenate
 from newtonx.tracing.sparsity.interpreter import BOUND_RULES, FACT_RULES, ROW_RULES, Operation, register
 
 
@@ -72,7 +72,7 @@ def _move(operation: Operation, arrays: list[np.ndarray]) -> list[np.ndarray]:
 
 
 @register(ROW_RULES, *_MOVES)
-def _move_rows(operation: Operation) -> list[Rows]:
+def _move_rows(operation: Operation) -> list[IndexSets]:
     sizes = [fact.size for fact in operation.inputs]
     ends = np.cumsum(sizes)
     results: list[list[Term]] = [[] for _ in operation.wanted]
@@ -84,7 +84,7 @@ def _move_rows(operation: Operation) -> list[Rows]:
         for terms, index in zip(results, _move(operation, indices), strict=True):
             if index.max(initial=-1) >= 0:
                 terms.append(Term(term.table, index.ravel()))
-    return [Rows(tuple(terms)) for terms in results]
+    return [IndexSets(tuple(terms)) for terms in results]
 
 
 @register(BOUND_RULES, *_MOVES)
@@ -110,5 +110,5 @@ def _iota(operation: Operation) -> Bounds:
 # `stop_gradient` has done its work by now: it made the tangent zero when the derivative was traced.
 @register(FACT_RULES, "copy", "device_put", "name", "optimization_barrier", "stage", "stop_gradient")
 @register(FACT_RULES, "layout_constraint", "pvary", "reshard", "sharding_constraint")
-def _identity(operation: Operation) -> list[Fact]:
+def _identity(operation: Operation) -> list[AbstractValue]:
     return list(operation.inputs)

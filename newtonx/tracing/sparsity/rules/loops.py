@@ -14,8 +14,8 @@ from jax.extend.core import Literal
 from newtonx.errors import TooLargeError
 from newtonx.tracing import jaxprs
 from newtonx.tracing.sparsity import boolean, recurrence
-from newtonx.tracing.sparsity.abstract_values import Bounds, Fact, join
-from newtonx.tracing.sparsity.index_sets import NO_ROWS, Rows, concatenate, positions, section, union
+from newtonx.tracing.sparsity.abstract_values import AbstractValue, Bounds, join
+from newtonx.tracing.sparsity.index_sets import NO_ROWS, IndexSets, concatenate, positions, section, union
 from newtonx.tracing.sparsity.interpreter import FACT_RULES, Operation, register
 from newtonx.tracing.sparsity.rules.steps import Body, Step, covers, width_of
 
@@ -30,7 +30,7 @@ def _is_checkpoint(done: int) -> bool:
 
 
 @register(FACT_RULES, "while")
-def _while(operation: Operation) -> list[Fact]:
+def _while(operation: Operation) -> list[AbstractValue]:
     params, analysis = operation.params, operation.analysis
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     carry = list(operation.inputs[second:])
@@ -49,19 +49,19 @@ def _while(operation: Operation) -> list[Fact]:
     return _any_steps(body, carry)
 
 
-def _any_steps(body: Body, carry: Sequence[Fact]) -> list[Fact]:
+def _any_steps(body: Body, carry: Sequence[AbstractValue]) -> list[AbstractValue]:
     step = Step.summarize(body, carry, ())
     reached = recurrence.closure(step.transition(), step.state(carry), step.state_size)
     return [fact.with_rows(rows) for fact, rows in zip(step.carry, step.carry_of(reached), strict=True)]
 
 
-def _adds_nothing(later: Sequence[Fact], now: Sequence[Fact]) -> bool:
+def _adds_nothing(later: Sequence[AbstractValue], now: Sequence[AbstractValue]) -> bool:
     width = width_of(*(fact.rows for fact in later))
     return all(covers(old.rows, new.rows, old.size, width) for new, old in zip(later, now, strict=True))
 
 
 @register(FACT_RULES, "scan")
-def _scan(operation: Operation) -> list[Fact]:
+def _scan(operation: Operation) -> list[AbstractValue]:
     constants, carried = jaxprs.scan_counts(operation.equation)
     length, reverse = operation.params["length"], operation.params["reverse"]
     carry = list(operation.inputs[constants : constants + carried])
@@ -73,7 +73,7 @@ def _scan(operation: Operation) -> list[Fact]:
     body = Body(operation.analysis, operation.params["jaxpr"], operation.inputs[:constants], wanted)
     sequences = [_flipped(fact) if reverse else fact for fact in operation.inputs[constants + carried :]]
 
-    pieces: list[list[Fact]] = []
+    pieces: list[list[AbstractValue]] = []
     # A summary does not see an index that is out of range in only some of the steps.
     seeks_stray = operation.analysis.stray_site is not None and length <= _MOST_FOLDED_STEPS
     for done in range(length):
@@ -107,12 +107,16 @@ def _batched_body(operation: Operation, constants: int) -> jaxprs.Jaxpr | None:
         except NotImplementedError:  # a primitive with no batching rule
             return None
         made = (v for inner in jaxprs.nested_jaxprs(batched) for equation in inner.eqns for v in equation.outvars)
-        return batched if all(Fact.about(variable).size <= _MOST_MAPPED_ELEMENTS for variable in made) else None
+        return (
+            batched if all(AbstractValue.about(variable).size <= _MOST_MAPPED_ELEMENTS for variable in made) else None
+        )
 
     return operation.analysis.remember(operation.equation, "batched", trace)
 
 
-def _finish(body: Body, carry: list[Fact], sequences: list[Fact], count: int, done: int) -> list[Fact] | None:
+def _finish(
+    body: Body, carry: list[AbstractValue], sequences: list[AbstractValue], count: int, done: int
+) -> list[AbstractValue] | None:
     """The outputs of the remaining `count` steps, unless following them one by one would tell more."""
     counters = _counters(body, carry, count)
     ranged = [
@@ -153,7 +157,7 @@ def _is_thin(summary: Step) -> bool:
     return sum(summary.carry_sizes) <= _THIN and not any(fact.rows for fact in results)
 
 
-def _has_settled(summary: Step, carry: list[Fact]) -> bool:
+def _has_settled(summary: Step, carry: list[AbstractValue]) -> bool:
     """Whether no later step can add to the carry, and no result needs following."""
     if summary.slice_size or any(fact.rows for fact in summary.outputs[len(carry) :]):
         return False
@@ -163,7 +167,7 @@ def _has_settled(summary: Step, carry: list[Fact]) -> bool:
     return covers(state, following, size, width)
 
 
-def _repeat(step: Step, state: Rows, sequences: list[Fact], count: int) -> list[Rows]:
+def _repeat(step: Step, state: IndexSets, sequences: list[AbstractValue], count: int) -> list[IndexSets]:
     """The rows of the final carry and of the stacked results, after `count` steps that all have one pattern."""
     size, results = step.state_size, step.outputs[len(step.carry) :]
     result_sizes = [fact.size for fact in results]
@@ -175,7 +179,7 @@ def _repeat(step: Step, state: Rows, sequences: list[Fact], count: int) -> list[
     final, stacked = [], []
     if state:
         start = state.matrix(size, width_of(state))
-        final.append(Rows.of(recurrence.advance(carrying, start, count)))
+        final.append(IndexSets.of(recurrence.advance(carrying, start, count)))
         if reading.nnz:
             stacked.append(_read_orbit(reading, carrying, start, count))
     if step.slice_size:
@@ -198,16 +202,16 @@ def _repeat(step: Step, state: Rows, sequences: list[Fact], count: int) -> list[
     return step.carry_of(union(final)) + [by_step.take(places) for places in _by_step(result_sizes, count, True)]
 
 
-def _read_orbit(reading: boolean.Matrix, carrying: boolean.Matrix, start: boolean.Matrix, count: int) -> Rows:
+def _read_orbit(reading: boolean.Matrix, carrying: boolean.Matrix, start: boolean.Matrix, count: int) -> IndexSets:
     """reading @ carrying^k @ start for each k below `count`, multiplied from the narrower end."""
     height, width = reading.shape[0], start.shape[1]
     used = np.unique(start.indices)
     if height <= len(used):
-        return Rows.of(boolean.product(recurrence.orbit(reading, carrying, count), start))
+        return IndexSets.of(boolean.product(recurrence.orbit(reading, carrying, count), start))
     states = recurrence.orbit(start[:, used].T.tocsr(), carrying.T.tocsr(), count)
     rows, elements = boolean.pairs(boolean.product(states, reading.T.tocsr()))
     steps, seeds = np.divmod(rows, len(used))
-    return Rows.of(boolean.from_pairs(steps * height + elements, used[seeds], (count * height, width)))
+    return IndexSets.of(boolean.from_pairs(steps * height + elements, used[seeds], (count * height, width)))
 
 
 def _by_step(sizes: list[int], count: int, step_major: bool) -> list[np.ndarray]:
@@ -221,7 +225,7 @@ def _by_step(sizes: list[int], count: int, step_major: bool) -> list[np.ndarray]
     return [positions([count, size]) + (end - size) * count for size, end in zip(sizes, ends, strict=True)]
 
 
-def _counters(body: Body, carry: Sequence[Fact], count: int) -> dict[int, int]:
+def _counters(body: Body, carry: Sequence[AbstractValue], count: int) -> dict[int, int]:
     """The known integers in the carry to which each step adds a literal, with that literal."""
     jaxpr = jaxprs.split_constants(body.jaxpr)[0]
     sums = {equation.outvars[0]: equation.invars for equation in jaxpr.eqns if equation.primitive.name == "add"}
@@ -239,48 +243,50 @@ def _counters(body: Body, carry: Sequence[Fact], count: int) -> dict[int, int]:
     return counters
 
 
-def _counted(counter: Fact, increase: int) -> Fact:
+def _counted(counter: AbstractValue, increase: int) -> AbstractValue:
     return replace(counter, bounds=Bounds.exactly(np.asarray(int(counter.range.low) + increase, counter.dtype)))
 
 
-def _rearranged(fact: Fact, shape: tuple[int, ...], move: Callable[[np.ndarray], np.ndarray], rows: Rows) -> Fact:
+def _rearranged(
+    fact: AbstractValue, shape: tuple[int, ...], move: Callable[[np.ndarray], np.ndarray], rows: IndexSets
+) -> AbstractValue:
     bounds = fact.bounds
     if bounds is not None:
         low = np.asarray(move(bounds.low))
         bounds = Bounds.between(low, low if fact.is_constant else move(bounds.high), bounds.may_be_nan)
-    return Fact(shape, fact.dtype, bounds, rows)
+    return AbstractValue(shape, fact.dtype, bounds, rows)
 
 
-def _flipped(fact: Fact) -> Fact:
+def _flipped(fact: AbstractValue) -> AbstractValue:
     rows = fact.rows.move(lambda index: index.reshape(fact.shape)[::-1])
     return _rearranged(fact, fact.shape, lambda array: array[::-1], rows)
 
 
-def _steps_of(fact: Fact, start: int, stop: int) -> Fact:
+def _steps_of(fact: AbstractValue, start: int, stop: int) -> AbstractValue:
     size = fact.size // fact.shape[0]
     rows = section(fact.rows, start * size, stop * size)
     return _rearranged(fact, (stop - start, *fact.shape[1:]), lambda array: array[start:stop], rows)
 
 
-def _slice_of(fact: Fact, step: int) -> Fact:
+def _slice_of(fact: AbstractValue, step: int) -> AbstractValue:
     size = fact.size // fact.shape[0]
     rows = section(fact.rows, step * size, (step + 1) * size)
     return _rearranged(fact, fact.shape[1:], lambda array: array[step], rows)
 
 
-def _any_slice(fact: Fact) -> Fact:
+def _any_slice(fact: AbstractValue) -> AbstractValue:
     """Bounds for every slice of a sequence. Its rows only say whether it has any."""
     bounds = fact.bounds and Bounds.between(fact.bounds.low.min(0), fact.bounds.high.max(0), fact.bounds.may_be_nan)
-    return Fact(fact.shape[1:], fact.dtype, bounds, fact.rows)
+    return AbstractValue(fact.shape[1:], fact.dtype, bounds, fact.rows)
 
 
-def _repeated(fact: Fact, count: int) -> Fact:
+def _repeated(fact: AbstractValue, count: int) -> AbstractValue:
     shape = (count, *fact.shape)
     rows = fact.rows.broadcast((1, *fact.shape), shape)
     return _rearranged(fact, shape, lambda array: np.broadcast_to(array, shape), rows)
 
 
-def _joined(parts: Sequence[Fact]) -> Fact:
+def _joined(parts: Sequence[AbstractValue]) -> AbstractValue:
     if len(parts) == 1:
         return parts[0]
     bounds = None
@@ -291,4 +297,4 @@ def _joined(parts: Sequence[Fact]) -> Fact:
             any(part.may_be_nan for part in parts),
         )
     rows = concatenate([part.rows for part in parts], [part.size for part in parts])
-    return Fact((sum(part.shape[0] for part in parts), *parts[0].shape[1:]), parts[0].dtype, bounds, rows)
+    return AbstractValue((sum(part.shape[0] for part in parts), *parts[0].shape[1:]), parts[0].dtype, bounds, rows)

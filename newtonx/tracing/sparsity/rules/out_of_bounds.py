@@ -4,7 +4,7 @@ import linecache
 import re
 
 from newtonx.tracing import jaxprs
-from newtonx.tracing.sparsity.index_sets import NO_ROWS, Rows
+from newtonx.tracing.sparsity.index_sets import NO_ROWS, IndexSets
 from newtonx.tracing.sparsity.interpreter import Operation
 from newtonx.tracing.sparsity.rules.windows import Windows
 
@@ -14,7 +14,7 @@ _EXPLICIT_MODE = re.compile(r"\bmode\s*=|['\"]clip['\"]")
 _LONGEST_STATEMENT = 10
 
 
-def stray_seed(operation: Operation, windows: Windows, effect: str) -> Rows:
+def stray_seed(operation: Operation, windows: Windows, effect: str) -> IndexSets:
     """Record an index out of range, and return the seed to follow if this is the line under investigation."""
     analysis = operation.analysis
     if windows.overrun is None:

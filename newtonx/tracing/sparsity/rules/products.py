@@ -8,7 +8,7 @@ import numpy as np
 
 from newtonx.tracing.sparsity import boolean
 from newtonx.tracing.sparsity.abstract_values import Bounds, zero_outside
-from newtonx.tracing.sparsity.index_sets import NO_ROWS, Rows, concatenate, positions, union
+from newtonx.tracing.sparsity.index_sets import NO_ROWS, IndexSets, concatenate, positions, union
 from newtonx.tracing.sparsity.interpreter import BOUND_RULES, ROW_RULES, Operation, fold, register, run_primitive
 from newtonx.tracing.sparsity.rules.indexing import mask_rows
 from newtonx.tracing.sparsity.rules.reductions import window_taps
@@ -17,7 +17,7 @@ from newtonx.tracing.sparsity.rules.rounding import widened
 _PAIRS_AT_ONCE = 10**7
 
 
-def _through_dot(operation: Operation, side: int, rows: Rows) -> Rows:
+def _through_dot(operation: Operation, side: int, rows: IndexSets) -> IndexSets:
     """The product's dependence through the factor on one side."""
     contracted, batched = operation.params["dimension_numbers"]
 
@@ -53,7 +53,7 @@ def _through_dot(operation: Operation, side: int, rows: Rows) -> Rows:
     return concatenate(pieces, sizes).move(lambda index: index.reshape(own_free, batches, other_free).transpose(order))
 
 
-def _through_convolution(operation: Operation, side: int, rows: Rows) -> Rows:
+def _through_convolution(operation: Operation, side: int, rows: IndexSets) -> IndexSets:
     """The convolution's dependence through the image (side 0) or the kernel (side 1)."""
     params = operation.params
     image_axes, kernel_axes, result_axes = params["dimension_numbers"]
@@ -96,18 +96,18 @@ def _through_convolution(operation: Operation, side: int, rows: Rows) -> Rows:
     return rows.link(joined(0)[kept], joined(1 + side)[kept], math.prod(result_shape))
 
 
-_THROUGH: dict[str, Callable[[Operation, int, Rows], Rows]] = {
+_THROUGH: dict[str, Callable[[Operation, int, IndexSets], IndexSets]] = {
     "dot_general": _through_dot,
     "conv_general_dilated": _through_convolution,
 }
 
 
-def _through(operation: Operation, side: int, rows: Rows) -> Rows:
+def _through(operation: Operation, side: int, rows: IndexSets) -> IndexSets:
     return _THROUGH[operation.name](operation, side, rows) if rows and math.prod(operation.shape) else NO_ROWS
 
 
 @register(ROW_RULES, *_THROUGH)
-def _product_rows(operation: Operation) -> Rows:
+def _product_rows(operation: Operation) -> IndexSets:
     return union(_through(operation, side, fact.rows) for side, fact in enumerate(operation.inputs))
 
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from newtonx.tracing.sparsity import boolean
-from newtonx.tracing.sparsity.abstract_values import Bounds, Fact, zero_outside
-from newtonx.tracing.sparsity.index_sets import Rows, Term, positions, union
+from newtonx.tracing.sparsity.abstract_values import AbstractValue, Bounds, zero_outside
+from newtonx.tracing.sparsity.index_sets import IndexSets, Term, positions, union
 from newtonx.tracing.sparsity.interpreter import BOUND_RULES, ROW_RULES, Operation, everything, fold, register
 from newtonx.tracing.sparsity.rules.rounding import adds_exactly, widened
 
@@ -15,13 +15,13 @@ _ORDER_REDUCTIONS = {"reduce_max": np.max, "reduce_min": np.min, "reduce_or": np
 
 
 @register(ROW_RULES, "reduce_sum", "reduce_prod", "reduce_xor", "argmax", "argmin", *_ORDER_REDUCTIONS)
-def _reduce(operation: Operation) -> Rows:
+def _reduce(operation: Operation) -> IndexSets:
     (operand,) = operation.inputs
     return operand.rows.reduce(operand.shape, operation.params["axes"])
 
 
 @register(ROW_RULES, "reduce")
-def _reduce_together(operation: Operation) -> list[Rows]:
+def _reduce_together(operation: Operation) -> list[IndexSets]:
     count, size = len(operation.wanted), math.prod(operation.shape)
     operands = union(fact.rows for fact in operation.inputs[:count])
     reduced = operands.reduce(operation.inputs[0].shape, operation.params["dimensions"])
@@ -68,7 +68,7 @@ def _sum_bounds(operation: Operation) -> Bounds | None:
     return None if support is None else zero_outside(add_up(support), operation.dtype)
 
 
-def _positions_up_to(length: int, output: Fact) -> Bounds:
+def _positions_up_to(length: int, output: AbstractValue) -> Bounds:
     return Bounds.between(np.zeros(output.shape, output.dtype), np.full(output.shape, length - 1, output.dtype))
 
 
@@ -97,7 +97,7 @@ def _sort_bounds(operation: Operation) -> list[Bounds | None]:
 
 
 @register(ROW_RULES, "sort", "top_k", "fft")
-def _mix_lanes(operation: Operation) -> list[Rows]:
+def _mix_lanes(operation: Operation) -> list[IndexSets]:
     shape = operation.inputs[0].shape
     if operation.name == "fft":
         axes = list(range(len(shape) - len(operation.params["fft_lengths"]), len(shape)))
@@ -108,11 +108,11 @@ def _mix_lanes(operation: Operation) -> list[Rows]:
 
 
 @register(ROW_RULES, "cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp")
-def _cumulative(operation: Operation) -> Rows:
+def _cumulative(operation: Operation) -> IndexSets:
     return accumulate(operation.inputs[0].rows, operation.shape, operation.params["axis"], operation.params["reverse"])
 
 
-def accumulate(rows: Rows, shape: Sequence[int], axis: int, reverse: bool) -> Rows:
+def accumulate(rows: IndexSets, shape: Sequence[int], axis: int, reverse: bool) -> IndexSets:
     """Each element takes in those before it along an axis."""
     if not rows:
         return rows
@@ -122,7 +122,7 @@ def accumulate(rows: Rows, shape: Sequence[int], axis: int, reverse: bool) -> Ro
     return union(_accumulate_lanes(term, shape[axis]) for term in rows.take(order).terms).take(restore)
 
 
-def _accumulate_lanes(term: Term, length: int) -> Rows:
+def _accumulate_lanes(term: Term, length: int) -> IndexSets:
     size, width = len(term.index), term.table.shape[1]
     repeated = np.concatenate([[False], term.index[1:] == term.index[:-1]]) & (np.arange(size) % length > 0)
     elements, seeds = boolean.pairs(boolean.select_rows(term.table, np.where(repeated, -1, term.index)))
@@ -135,7 +135,7 @@ def _accumulate_lanes(term: Term, length: int) -> Rows:
     boolean.require_entries(lengths.ravel()[changes].sum())
     columns = seeds[first][boolean.ranges(starts, lengths.ravel()[changes])]
     index = np.where(lengths.ravel() > 0, np.cumsum(gains.ravel() > 0) - 1, -1)
-    return Rows((Term(boolean.from_lengths(lengths.ravel()[changes], columns, width), index),))
+    return IndexSets((Term(boolean.from_lengths(lengths.ravel()[changes], columns, width), index),))
 
 
 def window_taps(
@@ -148,7 +148,9 @@ def window_taps(
     return windows, places[windows, taps] // base_dilation, taps
 
 
-def _through_windows(operation: Operation, rows: Rows, fine: Sequence[int], coarse: Sequence[int], pool: bool) -> Rows:
+def _through_windows(
+    operation: Operation, rows: IndexSets, fine: Sequence[int], coarse: Sequence[int], pool: bool
+) -> IndexSets:
     """Pool an array of shape `fine` into windows of shape `coarse`, or spread the windows back."""
     params, ones = operation.params, [1] * len(fine)
     shape = list(fine if pool else coarse)
@@ -171,13 +173,13 @@ def _through_windows(operation: Operation, rows: Rows, fine: Sequence[int], coar
 
 
 @register(ROW_RULES, "reduce_window_sum", "reduce_window_max", "reduce_window_min", "select_and_gather_add")
-def _pool(operation: Operation) -> Rows:
+def _pool(operation: Operation) -> IndexSets:
     operand = operation.inputs[0]
     return _through_windows(operation, operand.rows, operand.shape, operation.shape, pool=True)
 
 
 @register(ROW_RULES, "reduce_window")
-def _pool_together(operation: Operation) -> list[Rows]:
+def _pool_together(operation: Operation) -> list[IndexSets]:
     count = len(operation.wanted)
     operands = union(fact.rows for fact in operation.inputs[:count])
     pooled = _through_windows(operation, operands, operation.inputs[0].shape, operation.shape, pool=True)
@@ -185,6 +187,6 @@ def _pool_together(operation: Operation) -> list[Rows]:
 
 
 @register(ROW_RULES, "select_and_scatter_add")
-def _unpool(operation: Operation) -> Rows:
+def _unpool(operation: Operation) -> IndexSets:
     source = operation.inputs[0]
     return _through_windows(operation, source.rows, operation.shape, source.shape, pool=False)

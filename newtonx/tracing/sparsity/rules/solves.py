@@ -11,30 +11,30 @@ import numpy as np
 
 from newtonx.tracing import jaxprs
 from newtonx.tracing.sparsity import boolean
-from newtonx.tracing.sparsity.abstract_values import Bounds, Fact, zero_outside
-from newtonx.tracing.sparsity.index_sets import NO_ROWS, Rows, concatenate, positions, split, union
+from newtonx.tracing.sparsity.abstract_values import AbstractValue, Bounds, zero_outside
+from newtonx.tracing.sparsity.index_sets import NO_ROWS, IndexSets, concatenate, positions, split, union
 from newtonx.tracing.sparsity.interpreter import BOUND_RULES, FACT_RULES, ROW_RULES, Operation, everything, register
 from newtonx.tracing.sparsity.recurrence import closure
 from newtonx.tracing.sparsity.rules.indexing import mask_rows
 from newtonx.tracing.sparsity.rules.reductions import accumulate
 
 
-def _per_matrix(fact: Fact, trailing: int, operation: Operation) -> Rows:
+def _per_matrix(fact: AbstractValue, trailing: int, operation: Operation) -> IndexSets:
     """The result's dependence on all of a batched operand's last `trailing` axes."""
     batch = fact.shape[: len(fact.shape) - trailing]
     reduced = fact.rows.reduce(fact.shape, range(len(batch), len(fact.shape)))
     return reduced.broadcast((*batch, 1, 1), operation.shape)
 
 
-def _solve_lanes(rows: Rows, lanes: np.ndarray, couplings: tuple[np.ndarray, ...]) -> Rows:
+def _solve_lanes(rows: IndexSets, lanes: np.ndarray, couplings: tuple[np.ndarray, ...]) -> IndexSets:
     """`lanes` has the positions by (matrix, unknown, right-hand side), and `couplings` the (matrix, row, column)s."""
     matrix, row, column = couplings
     boolean.require_entries(len(matrix) * lanes.shape[2])
     step = boolean.from_pairs(lanes[matrix, row].ravel(), lanes[matrix, column].ravel(), (lanes.size, lanes.size))
-    return closure(Rows.of(step), rows, lanes.size)
+    return closure(IndexSets.of(step), rows, lanes.size)
 
 
-def _substitute(operation: Operation, rows: Rows) -> Rows:
+def _substitute(operation: Operation, rows: IndexSets) -> IndexSets:
     """The dependence of a triangular solve through its right-hand side."""
     params, shape, matrix = operation.params, operation.shape, operation.inputs[0]
     axis = len(shape) - (2 if params["left_side"] else 1)
@@ -50,7 +50,7 @@ def _substitute(operation: Operation, rows: Rows) -> Rows:
 
 
 @register(ROW_RULES, "triangular_solve")
-def _triangular_rows(operation: Operation) -> Rows:
+def _triangular_rows(operation: Operation) -> IndexSets:
     matrix, right = operation.inputs
     return union([_substitute(operation, right.rows), _per_matrix(matrix, 2, operation)])
 
@@ -65,7 +65,7 @@ def _triangular_bounds(operation: Operation) -> Bounds | None:
 
 
 @register(ROW_RULES, "tridiagonal_solve")
-def _tridiagonal_rows(operation: Operation) -> Rows:
+def _tridiagonal_rows(operation: Operation) -> IndexSets:
     lower, _, upper, right = operation.inputs
     if right.size == 0:
         return NO_ROWS
@@ -82,17 +82,17 @@ def _tridiagonal_rows(operation: Operation) -> Rows:
 
 
 @register(ROW_RULES, "spsolve")
-def _sparse_solve_rows(operation: Operation) -> Rows:
+def _sparse_solve_rows(operation: Operation) -> IndexSets:
     _, columns, starts, right = operation.inputs
     if not (columns.is_constant and starts.is_constant):
         return everything(operation.inputs, right.size)
     lengths = np.diff(starts.range.low)
     step = boolean.from_lengths(lengths, columns.range.low[: lengths.sum()], right.size)
-    return union([closure(Rows.of(step), right.rows, right.size), everything(operation.inputs[:3], right.size)])
+    return union([closure(IndexSets.of(step), right.rows, right.size), everything(operation.inputs[:3], right.size)])
 
 
 @register(FACT_RULES, "custom_linear_solve")
-def _linear_solve(operation: Operation) -> list[Fact]:
+def _linear_solve(operation: Operation) -> list[AbstractValue]:
     """Follow the operator, not the solver: pivots and inner products couple more than the solution does."""
     outputs = operation.outputs
     if not any(fact.rows for fact in operation.inputs):
@@ -100,18 +100,18 @@ def _linear_solve(operation: Operation) -> list[Fact]:
     lengths = operation.params["const_lengths"]
     coefficients, right = operation.inputs[: sum(lengths)], operation.inputs[sum(lengths) :]
     sizes = [fact.size for fact in right]
-    seeds = split(Rows.of(boolean.identity(sum(sizes))), sizes)
+    seeds = split(IndexSets.of(boolean.identity(sum(sizes))), sizes)
     images = replace(operation.analysis, stray_seed=NO_ROWS).run(
         operation.params["jaxprs"].matvec,
         [fact.with_rows(NO_ROWS) for fact in coefficients[: lengths.matvec]]
-        + [Fact(fact.shape, fact.dtype, rows=seed) for fact, seed in zip(right, seeds, strict=True)],
+        + [AbstractValue(fact.shape, fact.dtype, rows=seed) for fact, seed in zip(right, seeds, strict=True)],
     )
     step = concatenate([image.rows for image in images[: len(right)]], sizes)
     functions = operation.params["jaxprs"]
     if functions.matvec is functions.vecmat and "triangular_solve" in jaxprs.primitive_names(functions.solve):
         # Told that the matrix is symmetric, a factorisation reads one triangle and mirrors it.
         matrix = step.matrix(sum(sizes), sum(sizes))
-        step = Rows.of(boolean.either(matrix, matrix.T.tocsr()))
+        step = IndexSets.of(boolean.either(matrix, matrix.T.tocsr()))
     solved = split(closure(step, concatenate([fact.rows for fact in right], sizes), sum(sizes)), sizes)
     solved += [everything(right, extra.size) for extra in outputs[len(right) :]]
     return [
@@ -129,7 +129,7 @@ def _cholesky_bounds(operation: Operation) -> Bounds | None:
 
 
 @register(ROW_RULES, "cholesky", "eig", "eigh", "lu", "qr", "svd")
-def _factorization_rows(operation: Operation) -> list[Rows]:
+def _factorization_rows(operation: Operation) -> list[IndexSets]:
     matrix = operation.inputs[0]
     batches = math.prod(matrix.shape[:-2])
     reduced = matrix.rows.reduce(matrix.shape, [len(matrix.shape) - 2, len(matrix.shape) - 1])

@@ -7,8 +7,8 @@ import numpy as np
 
 from newtonx.tracing.jaxprs import Jaxpr
 from newtonx.tracing.sparsity import boolean
-from newtonx.tracing.sparsity.abstract_values import Bounds, Fact, extremes
-from newtonx.tracing.sparsity.index_sets import NO_ROWS, Rows, concatenate, split
+from newtonx.tracing.sparsity.abstract_values import AbstractValue, Bounds, extremes
+from newtonx.tracing.sparsity.index_sets import NO_ROWS, IndexSets, concatenate, split
 from newtonx.tracing.sparsity.interpreter import Analysis
 
 _PATIENT_ROUNDS = 3  # after these, bounds that still move are given up for the whole array, not by element
@@ -20,10 +20,10 @@ class Body:
 
     analysis: Analysis
     jaxpr: Jaxpr
-    constants: Sequence[Fact]
+    constants: Sequence[AbstractValue]
     wanted: tuple[bool, ...]
 
-    def run(self, carry: Sequence[Fact], slices: Sequence[Fact] = ()) -> list[Fact]:
+    def run(self, carry: Sequence[AbstractValue], slices: Sequence[AbstractValue] = ()) -> list[AbstractValue]:
         return self.analysis.run(self.jaxpr, [*self.constants, *carry, *slices], self.wanted)
 
 
@@ -36,18 +36,20 @@ class Step:
     """
 
     body: Body
-    carry: Sequence[Fact]  # the bounds that were assumed
+    carry: Sequence[AbstractValue]  # the bounds that were assumed
     active: Sequence[bool]  # which of the carry can have rows
     slice_size: int
-    outputs: list[Fact]
+    outputs: list[AbstractValue]
 
     @staticmethod
-    def analyse(body: Body, carry: Sequence[Fact], active: Sequence[bool], slices: Sequence[Fact]) -> "Step":
-        stray = Fact((), None, rows=body.analysis.stray_seed)
+    def analyse(
+        body: Body, carry: Sequence[AbstractValue], active: Sequence[bool], slices: Sequence[AbstractValue]
+    ) -> "Step":
+        stray = AbstractValue((), None, rows=body.analysis.stray_seed)
         inputs = [*carry, *body.constants, stray, *slices]
         seeded = [*active, *(bool(fact.rows) for fact in inputs[len(carry) :])]
         sizes = [fact.size * is_seeded for fact, is_seeded in zip(inputs, seeded, strict=True)]
-        seeds = split(Rows.of(boolean.identity(sum(sizes))), sizes)
+        seeds = split(IndexSets.of(boolean.identity(sum(sizes))), sizes)
         inputs = [fact.with_rows(seed) for fact, seed in zip(inputs, seeds, strict=True)]
         end = len(carry) + len(body.constants)
         analysis = replace(body.analysis, stray_seed=inputs[end].rows)
@@ -55,7 +57,9 @@ class Step:
         return Step(body, carry, active, sum(sizes[end + 1 :]), inner.run(inputs[: len(carry)], inputs[end + 1 :]))
 
     @staticmethod
-    def summarize(body: Body, carry: Sequence[Fact], slices: Sequence[Fact], settled: Sequence[int] = ()) -> "Step":
+    def summarize(
+        body: Body, carry: Sequence[AbstractValue], slices: Sequence[AbstractValue], settled: Sequence[int] = ()
+    ) -> "Step":
         """A step that covers every later one. The bounds of the carries numbered `settled` already do."""
         carry, active, rounds = list(carry), [bool(fact.rows) for fact in carry], 0
         while True:
@@ -79,23 +83,23 @@ class Step:
         return sum(self.carry_sizes) + sum(fact.size for fact in self._fixed)
 
     @property
-    def _fixed(self) -> list[Fact]:
-        stray = Fact((), None, rows=self.body.analysis.stray_seed)
+    def _fixed(self) -> list[AbstractValue]:
+        stray = AbstractValue((), None, rows=self.body.analysis.stray_seed)
         return [fact for fact in (*self.body.constants, stray) if fact.rows]
 
-    def state(self, carry: Sequence[Fact]) -> Rows:
+    def state(self, carry: Sequence[AbstractValue]) -> IndexSets:
         """The rows of the state that starts from `carry`."""
         parts = [fact.rows for fact in (*carry, *self._fixed)]
         return concatenate(parts, self.carry_sizes + [fact.size for fact in self._fixed])
 
-    def transition(self) -> Rows:
+    def transition(self) -> IndexSets:
         """The next state, in terms of the seeds."""
         moving, size = sum(self.carry_sizes), self.state_size
-        fixed = Rows.of(boolean.identity(size + self.slice_size)).take(np.arange(moving, size))
+        fixed = IndexSets.of(boolean.identity(size + self.slice_size)).take(np.arange(moving, size))
         parts = [fact.rows for fact in self.outputs[: len(self.carry)]]
         return concatenate([*parts, fixed], [*self.carry_sizes, size - moving])
 
-    def carry_of(self, state: Rows) -> list[Rows]:
+    def carry_of(self, state: IndexSets) -> list[IndexSets]:
         return split(state, self.carry_sizes)
 
     def same_pattern(self, other: "Step") -> bool:
@@ -107,12 +111,12 @@ class Step:
         )
 
 
-def width_of(*parts: Rows) -> int:
+def width_of(*parts: IndexSets) -> int:
     """The number of seeds."""
     return max((term.table.shape[1] for part in parts for term in part.terms), default=0)
 
 
-def covers(outer: Rows, inner: Rows, size: int, width: int) -> bool:
+def covers(outer: IndexSets, inner: IndexSets, size: int, width: int) -> bool:
     """Whether `outer` has every entry of `inner`. False if they are too large to compare."""
     if not inner:
         return True
@@ -130,7 +134,7 @@ def covers(outer: Rows, inner: Rows, size: int, width: int) -> bool:
     return (matrix + inner.matrix(size, width)).nnz == matrix.nnz
 
 
-def _widen(before: Fact, after: Fact, by_element: bool) -> Fact:
+def _widen(before: AbstractValue, after: AbstractValue, by_element: bool) -> AbstractValue:
     """`before` itself if its bounds hold `after`; otherwise without the bounds that failed."""
     if before.bounds is None:
         return before

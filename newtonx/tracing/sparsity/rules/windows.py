@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from newtonx.tracing.sparsity import boolean
-from newtonx.tracing.sparsity.abstract_values import Fact
-from newtonx.tracing.sparsity.index_sets import Rows, positions
+from newtonx.tracing.sparsity.abstract_values import AbstractValue
+from newtonx.tracing.sparsity.index_sets import IndexSets, positions
 from newtonx.tracing.sparsity.interpreter import Operation
 
 _FAR = 2**62  # beyond any array, yet safe from overflow
@@ -46,7 +46,7 @@ class Windows:
     def flat(self, array: np.ndarray) -> np.ndarray:
         return (array if array.shape == self.batch_shape else np.broadcast_to(array, self.batch_shape)).ravel()
 
-    def read(self, operand: Rows) -> Rows:
+    def read(self, operand: IndexSets) -> IndexSets:
         """What each element of the batch may take from the operand."""
         if not operand or not self._uncertain_axes:
             return operand.take(self.targets)
@@ -56,7 +56,7 @@ class Windows:
         reached = np.flatnonzero(operand_lanes >= 0)
         return operand.link(operand_lanes[reached], reached, len(operand_lanes)).take(batch_lanes)
 
-    def write(self, batch: Rows) -> Rows:
+    def write(self, batch: IndexSets) -> IndexSets:
         """What each element of the operand may take from the batch."""
         size = math.prod(self.operand_shape)
         if not batch:
@@ -121,7 +121,7 @@ def mode_of(operation: Operation) -> str:
     return "PROMISE_IN_BOUNDS" if mode is None else mode.name
 
 
-def slice_windows(operand: Fact, starts: Sequence[Fact], sizes: tuple[int, ...]) -> Windows:
+def slice_windows(operand: AbstractValue, starts: Sequence[AbstractValue], sizes: tuple[int, ...]) -> Windows:
     """The window of a dynamic slice or update."""
     ranges = {axis: _index_range(start) for axis, start in enumerate(starts)}
     return _windows(operand.shape, sizes, ranges, dict(enumerate(range(len(sizes)))), sizes, drops=False)
@@ -179,7 +179,7 @@ def _indexed_windows(
     return _windows(operand.shape, batch_shape, ranges, follows, sizes, drops)
 
 
-def _index_range(index: Fact) -> tuple[np.ndarray, np.ndarray]:
+def _index_range(index: AbstractValue) -> tuple[np.ndarray, np.ndarray]:
     def signed(values: np.ndarray) -> np.ndarray:
         return np.asarray(np.minimum(values, _FAR) if values.dtype == np.uint64 else values, np.intp)
 
