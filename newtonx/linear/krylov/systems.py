@@ -51,7 +51,7 @@ class IteratedSystem:
         layout = self.matrix.layout
         if self.is_reduced or not layout.stages:
             return None
-        return stage_weights(self.abs_matvec(np.ones(layout.shape[0])), layout, self.transpose)
+        return stage_weights(self.term_sizes(np.ones(layout.shape[0])), layout, self.transpose)
 
 
 def stage_weights(sizes: np.ndarray, layout: BlockLayout, transpose: bool = False) -> np.ndarray | None:
