@@ -9,12 +9,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from newtonx._support.validation import vector_block
-from newtonx.linear import Auto, LinearSolver
+from newtonx.linear import LinearSolver
 from newtonx.linear.solvers.auto import solver_or_default
 from newtonx.linear.solvers.base import Factorization, factorize, solve_reduced
 from newtonx.linear.storage.matrix import BlockMatrix
 from newtonx.linear.systems.reduced import ReducedJacobian, reduced_jacobian, require_room_for_jacobian
-from newtonx.linear.tiny import tiny_newton_step
 from newtonx.program.system import Evaluation, System
 from newtonx.program.unknowns import shaped_vectors
 
@@ -107,9 +106,6 @@ class Linearization:
         """
         solver = solver_or_default(solver, "solver")
         self._system.require_square()
-        is_usual = rhs is None and not transpose and type(solver) is Auto
-        if is_usual and (tiny := tiny_newton_step(self._matrix, self._evaluation.residual)):
-            return NewtonStep(self._system.unknowns.shaped(tiny.x), 0, tiny.relative_residual)
         transpose = bool(transpose)
         if rhs is None:
             vectors, is_block = self._evaluation.residual[None], False

@@ -15,7 +15,6 @@ from newtonx.linear.storage.blocks import Block, PackedValues, Packing, Pattern
 from newtonx.linear.storage.matrix import BlockMatrix
 from newtonx.linear.systems.augmented import DampedSystem, with_scaled_outputs
 from newtonx.linear.systems.extended_hessian import ExtendedHessian, hessian_layout
-from newtonx.linear.tiny import tiny_newton_step
 from tests.linear.examples import band, grid, laplacian, shuffled
 from tests.linear.layouts import Builder, random_system
 from tests.pace import slow_after
@@ -121,18 +120,14 @@ def test_a_diagonal_with_a_border(seed):
     assert_same(columns * factorize(BlockSubstitution(), other).solve((rows * b)[None]).x[0], np.linalg.solve(dense, b))
 
 
-def test_the_tiny_step_is_right_or_declines():
-    accepted = 0
+def test_the_default_solver_on_a_tiny_packed_matrix():
     for seed in range(200):
         rng = np.random.default_rng(seed)
         dense, b = rng.normal(size=(4, 4)), rng.normal(size=4)
         rows, columns = units(rng, (2, 4))
         matrix = BlockMatrix.from_user(scaled(dense, rows, columns))
         packed = BlockMatrix(matrix.layout, PackedValues(Packing({0: (1, 16)}), matrix.values[0][0]))
-        if step := tiny_newton_step(packed, -rows * b):
-            accepted += 1
-            assert_same(columns * step.x, np.linalg.solve(dense, b))
-    assert accepted > 150
+        assert_same(columns * factorize(Auto(), packed).solve((rows * b)[None]).x[0], np.linalg.solve(dense, b))
 
 
 @pytest.mark.parametrize("seed", slow_after(12, range(60)))
