@@ -12,7 +12,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 from experiments.thesis import cases, figures
 from newtonx.cli.plots import save_figure
-from newtonx.linear.trial import Trials
+from newtonx.linear.trial import TrialRunner
 
 
 def main():
@@ -30,7 +30,7 @@ def main():
     if arguments.matrices and (absent := [n for n in sizes.patterns if not (arguments.matrices / f"{n}.mtx").exists()]):
         parser.error(f"{arguments.matrices} has no {absent[0]}.mtx")
     arguments.output.mkdir(parents=True, exist_ok=True)
-    with Trials(time_limit=10) as runner:
+    with TrialRunner(time_limit=10) as runner:
         study = figures.Study(sizes, arguments.matrices, runner)
         for make in track(figures.EVERYTHING, "Reproducing", console=Console(stderr=True)):
             result = make(study)

@@ -7,7 +7,7 @@ import numpy as np
 from experiments.thesis import cases
 from newtonx.cli.plots import draw_layout, new_figure
 from newtonx.linear import ILU, ILUT, BlockSubstitution
-from newtonx.linear.trial import Trials
+from newtonx.linear.trial import TrialRunner
 from problems import dynamical_system, implicit_function
 
 QUANTITIES = {"solve_seconds": "seconds", "nonzeros": "nonzeros in the factors", "iterations": "iterations"}
@@ -15,7 +15,7 @@ MARKERS = "osx^+"
 
 
 class Study:
-    def __init__(self, sizes, matrices, runner: Trials):
+    def __init__(self, sizes, matrices, runner: TrialRunner):
         self.sizes, self.matrices, self._runner = sizes, matrices, runner
 
     def run(self, lin, solvers):

@@ -21,12 +21,12 @@ def compiled(function: Function, **options: Any) -> Function:
     return cast(Function, dispatcher)
 
 
-def compiled_in_any_order(function: Function) -> Function:
+def compiled_with_reassociation(function: Function) -> Function:
     """Let sums be reordered, and so vectorised. NaN and infinity keep their meaning."""
     return compiled(function, fastmath={"reassoc"})
 
 
-def compiled_with_fusion(function: Function) -> Function:
+def compiled_with_fma(function: Function) -> Function:
     """Let a product and a sum be one instruction, which shortens a recurrence."""
     return compiled(function, fastmath={"contract"})
 

@@ -32,7 +32,7 @@ def require_memory(size: float, what: str, remedy: str) -> None:
         )
 
 
-def reports_exhaustion(what: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+def translates_memory_errors(what: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
     """Make a function raise `TooLargeError` where NumPy, SciPy or Numba raise a `MemoryError`."""
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

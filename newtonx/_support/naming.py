@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_MOST_LISTED = 6
+_MAX_LISTED = 6
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Axis:
 
     def elements(self, positions: Sequence[int] | np.ndarray) -> str:
         """Name the first few positions, and count the rest."""
-        return listed([self.element(int(position)) for position in positions[:_MOST_LISTED]], len(positions))
+        return listed([self.element(int(position)) for position in positions[:_MAX_LISTED]], len(positions))
 
     def _index_at(self, position: int) -> int:
         return bisect.bisect_right(self.offsets, position) - 1
@@ -72,9 +72,9 @@ class Axis:
 
 def listed(words: Sequence[str], total: int | None = None) -> str:
     """Join the first few of `total` words as a sentence does: `a, b and c`, or `a, b and 9 more`."""
-    hidden = (len(words) if total is None else total) - _MOST_LISTED
+    hidden = (len(words) if total is None else total) - _MAX_LISTED
     if hidden > 0:
-        words = [*words[:_MOST_LISTED], f"{hidden:,} more"]
+        words = [*words[:_MAX_LISTED], f"{hidden:,} more"]
     return "".join(words) if len(words) < 2 else f"{', '.join(words[:-1])} and {words[-1]}"
 
 

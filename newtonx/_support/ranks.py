@@ -17,19 +17,19 @@ from typing import Any
 from newtonx.errors import InputError, MissingExtraError, NewtonxError, RankError
 
 _LAUNCHERS = (("PMI_RANK", "PMI_SIZE"), ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"))
-_PATIENCE = 10.0  # seconds for the other ranks to meet the same error inside collective work
-_SAME = 1e-6
+_ABORT_TIMEOUT = 10.0  # seconds for the other ranks to meet the same error inside collective work
+_SIGNATURE_RTOL = 1e-6
 
 
-class _Job:
+class _MPIJob:
     def __init__(self, mpi: Any, communicator: Any) -> None:
-        self.meetings, self.alarms = communicator.Dup(), communicator.Dup()
-        self.rank, self.size = self.meetings.rank, self.meetings.size
+        self.status_comm, self.error_comm = communicator.Dup(), communicator.Dup()
+        self.rank, self.size = self.status_comm.rank, self.status_comm.size
         self.is_over = self.size == 1  # whether there is nobody left to meet
         atexit.register(lambda: None if mpi.Is_finalized() else leave(getattr(sys, "last_value", None)))
 
 
-_jobs: list[_Job] = []  # empty until `petsc` is first called
+_jobs: list[_MPIJob] = []  # empty until `petsc` is first called
 
 
 @functools.cache
@@ -44,13 +44,13 @@ def petsc() -> Any:
             f"provides, run: pip install mpi4py petsc petsc4py ({str(error).splitlines()[0]})"
         ) from error
     # After petsc4py.init(comm=...), PETSc's world is only some of MPI's ranks, and the others never come to a meeting.
-    _jobs.append(_Job(MPI, PETSc.COMM_WORLD.tompi4py()))
+    _jobs.append(_MPIJob(MPI, PETSc.COMM_WORLD.tompi4py()))
     return PETSc
 
 
 def rank_and_size() -> tuple[int, int]:
     """This rank and the number of ranks. Before MPI has started, the launcher's variables tell."""
-    return (_jobs[0].rank, _jobs[0].size) if _jobs else _launched()
+    return (_jobs[0].rank, _jobs[0].size) if _jobs else _launcher_rank_and_size()
 
 
 def is_reporting_rank() -> bool:
@@ -59,14 +59,14 @@ def is_reporting_rank() -> bool:
 
 
 @contextlib.contextmanager
-def own_work(signature: float = 0.0) -> Iterator[None]:
+def local_work(signature: float = 0.0) -> Iterator[None]:
     """Work with no communication, then a meeting. What one rank raises, all raise. `signature` must agree on all."""
     try:
         yield
     except NewtonxError as error:
-        _meet(("error", error))
+        _synchronize(("error", error))
         raise
-    _meet(("signature", signature))
+    _synchronize(("signature", signature))
 
 
 @contextlib.contextmanager
@@ -76,11 +76,11 @@ def collective_work() -> Iterator[None]:
         yield
     except BaseException as error:
         if _jobs and not _jobs[0].is_over:
-            request, deadline = _jobs[0].alarms.Ibarrier(), time.monotonic() + _PATIENCE
+            request, deadline = _jobs[0].error_comm.Ibarrier(), time.monotonic() + _ABORT_TIMEOUT
             while not request.Test():
                 if time.monotonic() > deadline:
                     print(f"error: rank {_jobs[0].rank} failed: {_described(error)}", file=sys.__stderr__, flush=True)
-                    _jobs[0].alarms.Abort(2)
+                    _jobs[0].error_comm.Abort(2)
                 time.sleep(0.01)
         raise
 
@@ -90,34 +90,34 @@ def leave(error: BaseException | None = None) -> str | None:
     if not _jobs or _jobs[0].is_over:
         return None
     _jobs[0].is_over = True
-    return _failure(_jobs[0].meetings.allgather(("left", error and _described(error))))
+    return _failure(_jobs[0].status_comm.allgather(("left", error and _described(error))))
 
 
-def _meet(news: tuple[str, Any]) -> None:
+def _synchronize(status: tuple[str, Any]) -> None:
     if not _jobs or _jobs[0].size == 1:
         return
     if _jobs[0].is_over:
         raise RankError("Another rank has ended, so no more work can be shared.")
-    everyones = _jobs[0].meetings.allgather(news)
-    if gone := [rank for rank, (kind, _) in enumerate(everyones) if kind == "left"]:
+    statuses = _jobs[0].status_comm.allgather(status)
+    if gone := [rank for rank, (kind, _) in enumerate(statuses) if kind == "left"]:
         _jobs[0].is_over = True
-        raise RankError(_failure(everyones) or f"Rank {gone[0]} ended while the others still had work to share.")
-    for kind, content in everyones:
+        raise RankError(_failure(statuses) or f"Rank {gone[0]} ended while the others still had work to share.")
+    for kind, content in statuses:
         if kind == "error":
             raise content
-    if not all(math.isclose(content, everyones[0][1], rel_tol=_SAME) for _, content in everyones):
+    if not all(math.isclose(content, statuses[0][1], rel_tol=_SIGNATURE_RTOL) for _, content in statuses):
         raise InputError(
             "The ranks are not solving the same problem. Each must build the same model at the same point, so seed any "
             "random numbers."
         )
 
 
-def _failure(everyones: list[tuple[str, Any]]) -> str | None:
-    failed = {rank: text for rank, (kind, text) in enumerate(everyones) if kind == "left" and text}
+def _failure(statuses: list[tuple[str, Any]]) -> str | None:
+    failed = {rank: text for rank, (kind, text) in enumerate(statuses) if kind == "left" and text}
     if not failed:
         return None
     rank, text = next(iter(failed.items()))
-    return text if list(failed.values()).count(text) == len(everyones) else f"On rank {rank}: {text}"
+    return text if list(failed.values()).count(text) == len(statuses) else f"On rank {rank}: {text}"
 
 
 def _described(error: BaseException) -> str:
@@ -125,7 +125,7 @@ def _described(error: BaseException) -> str:
 
 
 @functools.cache
-def _launched() -> tuple[int, int]:
+def _launcher_rank_and_size() -> tuple[int, int]:
     for names in _LAUNCHERS:
         rank, size = (os.environ.get(name, "") for name in names)
         if rank.isdigit() and size.isdigit():

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from newtonx._support.naming import Segment
-from newtonx._support.vectors import WORTH_SHARING, copy_finite, first_non_finite, read_only_flat
+from newtonx._support.vectors import MIN_THREADED_SCAN, copy_finite, first_non_finite, read_only_flat
 from newtonx._support.workspace import copy_into, empty, in_halves
 from newtonx.errors import InputError, NonFiniteError, TooLargeError
 
@@ -32,7 +32,7 @@ def real_array(
         raise InputError(f"{name} must have shape {shape}, but it has shape {array.shape}.")
     if copy or array.shape != shape or array.dtype != np.float64:
         source, array = array, empty(shape)
-        if source.size >= WORTH_SHARING and source.dtype == np.float64 and source.flags.c_contiguous:
+        if source.size >= MIN_THREADED_SCAN and source.dtype == np.float64 and source.flags.c_contiguous:
             old, new = read_only_flat(source), array.reshape(-1)
             finite &= not all(in_halves(lambda a, b: copy_finite(old[a:b], new[a:b]), len(new), len(new)))
         else:

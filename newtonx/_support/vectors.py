@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from newtonx._support.compiled import compiled, compiled_in_any_order
+from newtonx._support.compiled import compiled, compiled_with_reassociation
 from newtonx._support.workspace import in_halves
 
-WORTH_SHARING = 800_000  # elements, between two threads
+MIN_THREADED_SCAN = 800_000  # elements, between two threads
 
 
 def first_non_finite(array: np.ndarray) -> int | None:
@@ -27,7 +27,7 @@ def norm(vector: np.ndarray) -> float:
 def max_norm(array: np.ndarray) -> float:
     """The largest absolute value. NaN stays NaN."""
     flat = read_only_flat(array)
-    if len(flat) < WORTH_SHARING:
+    if len(flat) < MIN_THREADED_SCAN:
         return max_abs(flat)
     return float(np.max(in_halves(lambda start, stop: max_abs(flat[start:stop]), len(flat), len(flat))))
 
@@ -51,7 +51,7 @@ def copy_finite(source: np.ndarray, target: np.ndarray) -> bool:
     return others == 0
 
 
-@compiled_in_any_order
+@compiled_with_reassociation
 def dot(left: np.ndarray, right: np.ndarray) -> float:
     """NumPy's dot would wake BLAS threads, which then spin against JAX's."""
     total = 0.0

@@ -12,12 +12,12 @@ from typing import TypeVar
 import numpy as np
 
 _ALIGNMENT = 64  # JAX shares a buffer with NumPy, instead of copying it, only when it is aligned like this
-_WORTH_ALIGNING = 2000
-_WORTH_KEEPING = 1 << 16  # elements from which the first touch of fresh pages costs more than the arithmetic
-_MOST_KEPT = 1 << 26  # 512 MB in all
-_WORTH_A_THREAD = 200_000  # elements
+_MIN_ALIGNED = 2000
+_MIN_POOLED = 1 << 16  # elements from which the first touch of fresh pages costs more than the arithmetic
+_POOL_CAPACITY = 1 << 26  # 512 MB in all
+_MIN_THREADED = 200_000  # elements
 
-_kept: list[np.ndarray] = []
+_pool: list[np.ndarray] = []
 _lock = threading.Lock()
 
 Result = TypeVar("Result")
@@ -26,10 +26,10 @@ Result = TypeVar("Result")
 def empty(shape: tuple[int, ...]) -> np.ndarray:
     """As `numpy.empty`. A large array takes over the memory of an earlier one that nothing refers to any more."""
     size = math.prod(shape)
-    if size < _WORTH_ALIGNING:
+    if size < _MIN_ALIGNED:
         return np.empty(shape)
     length = size + _ALIGNMENT // 8
-    buffer = _recycled(length) if _WORTH_KEEPING <= length <= _MOST_KEPT // 4 else np.empty(length)
+    buffer = _pooled_buffer(length) if _MIN_POOLED <= length <= _POOL_CAPACITY // 4 else np.empty(length)
     start = -buffer.ctypes.data % _ALIGNMENT // 8
     return buffer[start : start + size].reshape(shape)
 
@@ -42,7 +42,7 @@ def copied(array: np.ndarray) -> np.ndarray:
 
 def copy_into(target: np.ndarray, source: np.ndarray, *, negate: bool = False) -> None:
     """A large copy is bound by the latency of memory, so a second thread helps."""
-    if target.size < _WORTH_A_THREAD or source.shape != target.shape:
+    if target.size < _MIN_THREADED or source.shape != target.shape:
         target[...] = -source if negate else source
         return
     axis = int(np.argmax(target.shape))
@@ -51,20 +51,20 @@ def copy_into(target: np.ndarray, source: np.ndarray, *, negate: bool = False) -
     in_halves(lambda start, stop: move(source[start:stop], target[start:stop]), len(target), target.size)
 
 
-def _recycled(length: int) -> np.ndarray:
+def _pooled_buffer(length: int) -> np.ndarray:
     with _lock:
         # Every view holds a reference to its buffer. A new buffer shows what the count is without any.
-        _kept.append(np.empty(0))
-        unused = sys.getrefcount(_kept[-1])
-        _kept.pop()
-        for place in range(len(_kept) - 1, -1, -1):
-            if len(_kept[place]) == length and sys.getrefcount(_kept[place]) == unused:
-                _kept.append(_kept.pop(place))
-                return _kept[-1]
-        _kept.append(np.empty(length))
-        while sum(map(len, _kept)) > _MOST_KEPT:
-            del _kept[0]
-        return _kept[-1]
+        _pool.append(np.empty(0))
+        unused = sys.getrefcount(_pool[-1])
+        _pool.pop()
+        for place in range(len(_pool) - 1, -1, -1):
+            if len(_pool[place]) == length and sys.getrefcount(_pool[place]) == unused:
+                _pool.append(_pool.pop(place))
+                return _pool[-1]
+        _pool.append(np.empty(length))
+        while sum(map(len, _pool)) > _POOL_CAPACITY:
+            del _pool[0]
+        return _pool[-1]
 
 
 def in_halves(
@@ -74,11 +74,11 @@ def in_halves(
 
     `middle` says where to divide a range whose work is uneven.
     """
-    if elements < _WORTH_A_THREAD or count < 2 or (helper := _helper(os.getpid())) is None:
+    if elements < _MIN_THREADED or count < 2 or (executor := _executor(os.getpid())) is None:
         return [work(0, count)]
     split = middle() if middle else count // 2
     try:
-        second = helper.submit(work, split, count)
+        second = executor.submit(work, split, count)
     except RuntimeError:  # the main thread has ended, after which an executor takes no work
         return [work(0, count)]
     try:
@@ -90,7 +90,7 @@ def in_halves(
 
 
 @functools.cache
-def _helper(process: int) -> ThreadPoolExecutor | None:
+def _executor(process: int) -> ThreadPoolExecutor | None:
     """One for each process, since a fork does not inherit threads."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return ThreadPoolExecutor(1, "newtonx") if cores > 1 and os.environ.get("OMP_NUM_THREADS") != "1" else None

@@ -28,7 +28,7 @@ from newtonx.linear.kernels.suitesparse import LU_BACKENDS, is_available
 from newtonx.linear.kernels.superlu import ORDERINGS
 from newtonx.linear.solvers.base import LinearSolver, checked_solver
 from newtonx.linear.storage.matrix import BlockMatrix
-from newtonx.linear.trial import Trial, Trials
+from newtonx.linear.trial import Trial, TrialRunner
 from newtonx.program.program import Program
 
 _HEADER = ("solver", "set-up ms", "solve ms", "nonzeros", "iterations", "residual", "distance")
@@ -90,7 +90,7 @@ def compare(
     lin._system.require_square()
     chosen = _applicable(lin._matrix, rtol) if solvers is None else solvers
     trials = []
-    with Trials(time_limit) as runner:
+    with TrialRunner(time_limit) as runner:
         for solver in [checked_solver(solver, "Each of solvers") for solver in chosen]:
             trials.append(runner.run(solver, lin._matrix, -lin.residual))
             if callback:

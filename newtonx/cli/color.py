@@ -17,7 +17,7 @@ from newtonx.errors import AccuracyError, TooLargeError
 from newtonx.matrix_files import read_matrix
 
 _HEADER = ("method", "passes", "forward", "reverse", "bound", "optimal", "amplification", "seconds")
-_MOST_DOTS = 300_000
+_MAX_MARKERS = 300_000
 _PANELS_ACROSS = 4
 
 
@@ -69,7 +69,7 @@ def _figure(pattern: sp.csr_array, found: list[Compression]) -> Any:
     (height, width), across = pattern.shape, min(len(found), _PANELS_ACROSS)
     down, side = -(-len(found) // across), 7 if len(found) == 1 else 4
     figure = new_figure(side * across, side * down)
-    shown = slice(None, None, 1 + pattern.nnz // _MOST_DOTS)
+    shown = slice(None, None, 1 + pattern.nnz // _MAX_MARKERS)
     rows, columns = entry_rows(pattern.indptr)[shown], pattern.indices[shown]
     area = max(45 * side / max(height, width, 1), 1.2) ** 2
     for number, c in enumerate(found, 1):

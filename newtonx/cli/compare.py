@@ -9,7 +9,7 @@ from rich.console import Console
 from newtonx.api import Comparison, Trial, compare
 from newtonx.cli.model import load_model
 from newtonx.cli.output import print_json
-from newtonx.cli.plots import AS_TYPED, check_plot_destination, new_figure, save_figure
+from newtonx.cli.plots import LITERAL_TEXT, check_plot_destination, new_figure, save_figure
 from newtonx.cli.solvers import parse_linear_solver
 
 
@@ -56,7 +56,7 @@ def _draw(figure: Any, comparison: Comparison) -> None:
         times.barh(row, 1e3 * trial.solve_seconds, color=color, log=True)
         if trial.nonzeros:
             sizes.barh(row, trial.nonzeros, color=color, log=True)
-    times.set_yticks(range(len(comparison)), [repr(trial.solver) for trial in comparison], fontsize=8, **AS_TYPED)
+    times.set_yticks(range(len(comparison)), [repr(trial.solver) for trial in comparison], fontsize=8, **LITERAL_TEXT)
     times.set(xlabel="ms at each new point", ylim=(len(comparison) - 0.5, -0.5))
     sizes.set(xlabel="nonzeros in the factors")
     figure.suptitle("Direct (blue) and iterative (orange) Newton steps")

@@ -24,7 +24,7 @@ def load_model(path: Path, settings: Sequence[str], *, finds_stages: bool = True
     """Run the file in double precision, so that the JAX arrays that it makes keep their digits."""
     if not path.is_file():
         raise InputError(f"There is no model file {path}.")
-    with double_precision(), _users_code(path):
+    with double_precision(), _model_errors(path):
         build = getattr(_import(path), "build", None)
         if not callable(build):
             raise InputError(f"{path} must define build(**options), returning (program, x0).")
@@ -47,7 +47,7 @@ def _import(path: Path) -> Any:
 
 
 @contextlib.contextmanager
-def _users_code(path: Path) -> Iterator[None]:
+def _model_errors(path: Path) -> Iterator[None]:
     """Report any failure as one line, with its place in the model and what the model printed kept off stdout."""
     try:
         with contextlib.redirect_stdout(sys.stderr):

@@ -13,9 +13,9 @@ from newtonx.linear.storage.blocks import BlockLayout
 from newtonx.linear.storage.matrix import whole_assembly
 
 _CELLS = 500  # a larger matrix is drawn by marking the cells that hold an entry
-_THINNEST = 0.04  # the least share of an axis that a block gets, so that a single row shows beside a million
-_MOST_LABELS = 25
-AS_TYPED = {"parse_math": False, "usetex": False}  # for a user's text, in which $ must not start a formula
+_MIN_BLOCK_SHARE = 0.04  # the least share of an axis that a block gets, so that a single row shows beside a million
+_MAX_LABELS = 25
+LITERAL_TEXT = {"parse_math": False, "usetex": False}  # for a user's text, in which $ must not start a formula
 
 
 def check_plot_destination(path: Path) -> None:
@@ -47,9 +47,9 @@ def draw_layout(axes: Any, layout: BlockLayout) -> None:
         (axes.xaxis, layout.columns, column_edges, axes.axvline),
         (axes.yaxis, layout.rows, row_edges, axes.axhline),
     ):
-        shown = slice(None, None, -(-len(names.segments) // _MOST_LABELS))
+        shown = slice(None, None, -(-len(names.segments) // _MAX_LABELS))
         labels = [f"{segment.label}\n({segment.size:,})" for segment in names.segments]
-        axis.set_ticks(((edges[:-1] + edges[1:]) / 2)[shown], labels[shown], **AS_TYPED)
+        axis.set_ticks(((edges[:-1] + edges[1:]) / 2)[shown], labels[shown], **LITERAL_TEXT)
         for edge in edges[1:-1][shown]:
             line(edge, color="0.6", linewidth=0.6)
     axes.tick_params(length=0, labelsize=9)
@@ -58,7 +58,7 @@ def draw_layout(axes: Any, layout: BlockLayout) -> None:
 
 
 def _edges(axis: Axis) -> np.ndarray:
-    shares = np.maximum(np.diff(axis.offsets) / axis.size, _THINNEST)
+    shares = np.maximum(np.diff(axis.offsets) / axis.size, _MIN_BLOCK_SHARE)
     return np.concatenate([[0], np.cumsum(shares)]) / shares.sum()
 
 

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from newtonx._support.validation import entry_rows
 
-MOST_EDGES = 3e7  # no graph is built beyond this, whatever the effort
+MAX_EDGES = 3e7  # no graph is built beyond this, whatever the effort
 
 
 def graph_of(matrix: sp.sparray) -> sp.csr_array:
@@ -45,7 +45,7 @@ def transposed(pattern: sp.csr_array) -> sp.csr_array:
     return canonical(pattern.T)
 
 
-def mirror_entries(pattern: sp.csr_array) -> np.ndarray:
+def transpose_permutation(pattern: sp.csr_array) -> np.ndarray:
     """For each entry of the transpose, its number in the pattern."""
     numbered = sp.csr_array((np.arange(pattern.nnz), pattern.indices, pattern.indptr), shape=pattern.shape)
     return numbered.tocsc().data

@@ -12,17 +12,17 @@ import scipy.sparse as sp
 
 from newtonx._support.validation import non_negative_number, one_of, sparsity_pattern, whole_number
 from newtonx.compression.coloring.bounds import symmetric_bound, two_sided_bound
-from newtonx.compression.coloring.greedy import MOST_PAIRS, color_columns, longest_row
+from newtonx.compression.coloring.greedy import MAX_PAIRS, color_columns, longest_row
 from newtonx.compression.coloring.orders import ORDERS
 from newtonx.compression.graphs import transposed
-from newtonx.compression.recovery import by_gather
-from newtonx.compression.result import SYMMETRIC_METHODS, Compression, Scheme, fewest
-from newtonx.compression.schemes.column_segments import by_segments
-from newtonx.compression.schemes.dense_lines import QUICK_PAIRS, by_splitting
-from newtonx.compression.schemes.direct_cover import by_direct_cover, by_stars, symmetric_scheme
-from newtonx.compression.schemes.merged_groups import merged
-from newtonx.compression.schemes.newsam_ramsdell import by_interpolation
-from newtonx.compression.schemes.triangular_substitution import acyclic_colors, by_bicoloring
+from newtonx.compression.recovery import direct_recovery
+from newtonx.compression.result import SYMMETRIC_METHODS, Compression, Scheme, fewest_passes
+from newtonx.compression.schemes.column_segments import segment_scheme
+from newtonx.compression.schemes.dense_lines import QUICK_PAIRS, dense_line_scheme
+from newtonx.compression.schemes.direct_cover import direct_cover_scheme, star_coloring, symmetric_scheme
+from newtonx.compression.schemes.merged_groups import merge_groups
+from newtonx.compression.schemes.newsam_ramsdell import newsam_ramsdell_scheme
+from newtonx.compression.schemes.triangular_substitution import acyclic_colors, substitution_bicoloring
 from newtonx.compression.seeds import Seeds
 from newtonx.errors import InputError, NewtonxWarning
 
@@ -91,7 +91,7 @@ def compress(
     pattern = sparsity_pattern(pattern, "pattern")
     if method in SYMMETRIC_METHODS:
         _require_symmetry(pattern, method)
-    search = _Search(method, effort, order, row_blocks)
+    search = _SchemeSearch(method, effort, order, row_blocks)
     if direction == "any":
         scheme = search.in_any_direction(pattern)
     else:
@@ -108,7 +108,7 @@ def compress(
 
 
 @dataclass(frozen=True)
-class _Search:
+class _SchemeSearch:
     method: str
     effort: float
     order: str | None
@@ -117,48 +117,51 @@ class _Search:
     def forward(self, pattern: sp.csr_array) -> Scheme:
         method, effort, order = self.method, self.effort, self.order
         if method == "segments":
-            return by_segments(pattern, _block_labels(self.row_blocks, pattern.shape[0]), effort, order)
+            return segment_scheme(pattern, _block_labels(self.row_blocks, pattern.shape[0]), effort, order)
         if method in SYMMETRIC_METHODS:
             return self._symmetric(pattern)
         scheme = self._columns(pattern)
         if method == "newsam-ramsdell":
-            return by_interpolation(pattern, scheme.forward.groups, effort)
+            return newsam_ramsdell_scheme(pattern, scheme.forward.groups, effort)
         if method == "substitution":
-            return replace(merged(pattern, scheme, effort), lower_bound=longest_row(pattern))
+            return replace(merge_groups(pattern, scheme, effort), lower_bound=longest_row(pattern))
         return scheme
 
     def in_any_direction(self, pattern: sp.csr_array) -> Scheme:
         effort, order = self.effort, self.order
         bound = two_sided_bound(pattern, is_quick=self.method == "auto")
         if self.method == "auto":
-            return replace(by_splitting(pattern, effort, order), lower_bound=bound)
-        cover = by_direct_cover(pattern, by_splitting(pattern, 0.0, order, MOST_PAIRS), bound, effort)
+            return replace(dense_line_scheme(pattern, effort, order), lower_bound=bound)
+        cover = direct_cover_scheme(pattern, dense_line_scheme(pattern, 0.0, order, MAX_PAIRS), bound, effort)
         one_side = self.forward if self.method == "substitution" else self._columns
         candidates: list[tuple[int, Callable[[], Scheme]]] = [(bound, lambda: cover)]
         if self.method == "substitution":
-            candidates.append((bound, partial(merged, pattern, cover, effort / 2)))
+            candidates.append((bound, partial(merge_groups, pattern, cover, effort / 2)))
         elif self.method == "bidirectional-substitution":
-            candidates.append((bound, partial(by_bicoloring, pattern, effort, order)))
+            candidates.append((bound, partial(substitution_bicoloring, pattern, effort, order)))
         candidates.append((longest_row(pattern), partial(one_side, pattern)))
         candidates.append((longest_row(transposed(pattern)), partial(_in_reverse, one_side, pattern)))
-        return replace(fewest(candidates), lower_bound=bound)
+        return replace(fewest_passes(candidates), lower_bound=bound)
 
     def _columns(self, pattern: sp.csr_array) -> Scheme:
-        coloring = color_columns(pattern, self.effort, self.order, QUICK_PAIRS if self.method == "auto" else MOST_PAIRS)
+        coloring = color_columns(pattern, self.effort, self.order, QUICK_PAIRS if self.method == "auto" else MAX_PAIRS)
         forward, reverse = Seeds(coloring.colors), Seeds.none(pattern.shape[0])
-        return Scheme(forward, reverse, lambda: by_gather(pattern, forward, reverse, False), coloring.lower_bound)
+        return Scheme(forward, reverse, lambda: direct_recovery(pattern, forward, reverse, False), coloring.lower_bound)
 
     def _symmetric(self, pattern: sp.csr_array) -> Scheme:
         bound, effort, order = symmetric_bound(pattern), self.effort, self.order
         candidates: list[tuple[int, Callable[[], Scheme]]] = [
-            (bound, lambda: by_stars(pattern, color_columns(pattern, 0.0, order, QUICK_PAIRS).colors, bound, effort)),
+            (
+                bound,
+                lambda: star_coloring(pattern, color_columns(pattern, 0.0, order, QUICK_PAIRS).colors, bound, effort),
+            ),
             (longest_row(pattern), lambda: replace(self._columns(pattern), lower_bound=bound)),
         ]
         if self.method == "acyclic":
             candidates.insert(
                 1, (bound, lambda: symmetric_scheme(pattern, acyclic_colors(pattern, effort, order), bound))
             )
-        return fewest(candidates)
+        return fewest_passes(candidates)
 
 
 def _in_reverse(forward: Callable[[sp.csr_array], Scheme], pattern: sp.csr_array) -> Scheme:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from newtonx._support.compiled import compiled
 from newtonx._support.validation import entry_rows
 from newtonx._support.vectors import max_norm
-from newtonx.compression.graphs import mirror_entries
+from newtonx.compression.graphs import transpose_permutation
 from newtonx.compression.seeds import Seeds
 
 _PROBES = 4
@@ -41,27 +41,31 @@ class Recovery:
         return work[:, self.places]
 
 
-def by_gather(pattern: sp.csr_array, forward: Seeds, reverse: Seeds, by_reverse: np.ndarray | bool) -> Recovery:
+def direct_recovery(pattern: sp.csr_array, forward: Seeds, reverse: Seeds, by_reverse: np.ndarray | bool) -> Recovery:
     """For colourings in which each entry is alone in the product of its column or, if `by_reverse`, of its row."""
     (height, width), rows, columns = pattern.shape, entry_rows(pattern.indptr), pattern.indices
     places = forward.groups[columns] * np.int64(height) + rows
     if np.any(by_reverse):
-        behind = forward.passes * height + reverse.groups[rows] * np.int64(width) + columns
-        places = np.where(by_reverse, behind, places)
+        in_reverse = forward.passes * height + reverse.groups[rows] * np.int64(width) + columns
+        places = np.where(by_reverse, in_reverse, places)
     return Recovery(places)
 
 
-def by_substitution(pattern: sp.csr_array, forward: Seeds, reverse: Seeds, *, symmetric: bool = False) -> Recovery:
+def substitution_recovery(
+    pattern: sp.csr_array, forward: Seeds, reverse: Seeds, *, symmetric: bool = False
+) -> Recovery:
     """For any seeds of zeros and ones: read an entry that is alone in a product, subtract it elsewhere, and repeat."""
     (height, width), rows, columns = pattern.shape, entry_rows(pattern.indptr), pattern.indices
-    unknown_of = np.minimum(np.arange(pattern.nnz), mirror_entries(pattern)) if symmetric else np.arange(pattern.nnz)
-    ahead, behind = sp.coo_array(forward.sparse()[columns]), sp.coo_array(reverse.sparse()[rows])
-    unknowns = unknown_of[np.concatenate([ahead.row, behind.row])]
+    unknown_of = (
+        np.minimum(np.arange(pattern.nnz), transpose_permutation(pattern)) if symmetric else np.arange(pattern.nnz)
+    )
+    in_forward, in_reverse = sp.coo_array(forward.sparse()[columns]), sp.coo_array(reverse.sparse()[rows])
+    unknowns = unknown_of[np.concatenate([in_forward.row, in_reverse.row])]
     places, equations = np.unique(
         np.concatenate(
             [
-                ahead.col * np.int64(height) + rows[ahead.row],
-                forward.passes * height + behind.col * np.int64(width) + columns[behind.row],
+                in_forward.col * np.int64(height) + rows[in_forward.row],
+                forward.passes * height + in_reverse.col * np.int64(width) + columns[in_reverse.row],
             ]
         ),
         return_inverse=True,

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from newtonx._support.validation import positive_number
 from newtonx._support.vectors import max_norm
-from newtonx.compression.graphs import mirror_entries
+from newtonx.compression.graphs import transpose_permutation
 from newtonx.compression.recovery import Recovery
 from newtonx.compression.seeds import Seeds
 from newtonx.errors import InputError, PatternError
@@ -35,12 +35,12 @@ class Scheme:
 
         def recovery() -> Recovery:
             own = self.recovery()
-            return replace(own, places=own.places[mirror_entries(pattern)])
+            return replace(own, places=own.places[transpose_permutation(pattern)])
 
         return Scheme(self.reverse, self.forward, recovery, self.lower_bound)
 
 
-def fewest(candidates: Iterable[tuple[int, Callable[[], Scheme]]]) -> Scheme:
+def fewest_passes(candidates: Iterable[tuple[int, Callable[[], Scheme]]]) -> Scheme:
     """Each candidate comes with the least that it can need, and is worked out only if that would win."""
     best = None
     for least, make in candidates:

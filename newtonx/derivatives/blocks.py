@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from newtonx._support.naming import Segment, capitalized
 from newtonx.compression import Compression, compress
 from newtonx.compression.methods import DIRECTIONS
-from newtonx.compression.recovery import by_gather
+from newtonx.compression.recovery import direct_recovery
 from newtonx.compression.result import SYMMETRIC_METHODS, Scheme
 from newtonx.compression.seeds import Seeds
 from newtonx.derivatives.black_box import BlackBox
@@ -68,7 +68,7 @@ class DerivativeBlock:
         pattern, forward = self.pattern.matrix(), self.has_forward_mode
         each, none = Seeds(np.arange(pattern.shape[forward], dtype=np.int32)), Seeds.none(pattern.shape[not forward])
         seeds = (each, none) if forward else (none, each)
-        scheme = Scheme(*seeds, lambda: by_gather(pattern, *seeds, not forward))
+        scheme = Scheme(*seeds, lambda: direct_recovery(pattern, *seeds, not forward))
         compression = Compression(pattern, "columns" if forward else "rows", scheme)
         return replace(self, seeded=SeededBlock(compression, widest), assumes_symmetry=False)
 

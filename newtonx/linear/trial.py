@@ -20,8 +20,8 @@ from newtonx.linear.solvers.base import LinearSolver, analyze, solve_reduced
 from newtonx.linear.storage.blocks import Values
 from newtonx.linear.storage.matrix import BlockMatrix
 
-_SMALL = 2000  # unknowns that no solver takes long over
-_LOADING = 10.0  # seconds allowed, beyond the time limit, for starting the child and compiling kernels
+_MAX_IN_PROCESS = 2000  # unknowns that no solver takes long over
+_STARTUP_SECONDS = 10.0  # seconds allowed, beyond the time limit, for starting the child and compiling kernels
 _RUNS = 4
 _SERVE = "import sys; sys.path[:] = sys.argv[1:]; from newtonx.linear.trial import serve; serve()"
 
@@ -84,30 +84,30 @@ def measure(solver: LinearSolver, matrix: BlockMatrix, rhs: np.ndarray, time_lim
     )
 
 
-class Trials:
+class TrialRunner:
     """A context that runs trials, and gives up on each after about `time_limit` seconds."""
 
     def __init__(self, time_limit: float) -> None:
         self._time_limit = time_limit
         self._child: subprocess.Popen[bytes] | None = None
 
-    def __enter__(self) -> "Trials":
+    def __enter__(self) -> "TrialRunner":
         return self
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         self._stop()
 
     def run(self, solver: LinearSolver, matrix: BlockMatrix, rhs: np.ndarray) -> Trial:
-        if matrix.layout.shape[0] <= _SMALL or not _is_portable(solver):
+        if matrix.layout.shape[0] <= _MAX_IN_PROCESS or not _is_portable(solver):
             return measure(solver, matrix, rhs, self._time_limit)
         if self._child is None:
             command = [sys.executable, "-c", _SERVE, *sys.path]
             self._child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         replies: queue.SimpleQueue[Trial | None] = queue.SimpleQueue()
         request = (solver, _without_jax(matrix), rhs, self._time_limit)
-        threading.Thread(target=_ask, args=(self._child, request, replies), daemon=True).start()
+        threading.Thread(target=_exchange, args=(self._child, request, replies), daemon=True).start()
         try:
-            if trial := replies.get(timeout=self._time_limit + min(_LOADING, 5 * self._time_limit)):
+            if trial := replies.get(timeout=self._time_limit + min(_STARTUP_SECONDS, 5 * self._time_limit)):
                 return dataclasses.replace(trial, solver=solver)
             failure = "Its process ended, most likely for lack of memory."
         except queue.Empty:
@@ -130,7 +130,7 @@ def serve() -> None:
             _send(measure(*pickle.load(sys.stdin.buffer)), replies)
 
 
-def _ask(child: Any, request: Any, replies: "queue.SimpleQueue[Trial | None]") -> None:
+def _exchange(child: Any, request: Any, replies: "queue.SimpleQueue[Trial | None]") -> None:
     try:
         _send(request, child.stdin)
         replies.put(pickle.load(child.stdout))

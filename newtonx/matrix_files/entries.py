@@ -10,7 +10,7 @@ from newtonx.errors import TooLargeError
 
 SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
 _MIRRORS: dict[str, np.ufunc] = {"symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conjugate}
-_ROUNDING = 1e-12  # by which an entry and its image may differ, if they were computed apart
+_SYMMETRY_RTOL = 1e-12  # by which an entry and its image may differ, if they were computed apart
 _LARGEST_INDEX = np.iinfo(np.int32).max
 
 
@@ -55,7 +55,7 @@ def assembled(
                 allowed = "real numbers" if symmetry == "hermitian" else "zeros"
                 raise FormatError(f"a {symmetry} matrix has only {allowed} on its diagonal", line_of(int(entry)))
         if (rows < columns).any():
-            kept = ~_repeated_images(rows, columns, values, symmetry, line_of)
+            kept = ~_mirrored_duplicates(rows, columns, values, symmetry, line_of)
             rows, columns, data = rows[kept], columns[kept], data[kept]
         is_off = rows != columns
         data = np.concatenate([data, mirror(data[is_off])])
@@ -66,7 +66,7 @@ def assembled(
     return matrix
 
 
-def _repeated_images(
+def _mirrored_duplicates(
     rows: np.ndarray, columns: np.ndarray, values: np.ndarray | None, symmetry: str, line_of: Callable[[int], int]
 ) -> np.ndarray:
     """Mark the entries above the diagonal that are listed below it too, and check that the two agree.
@@ -102,4 +102,4 @@ def _repeated_images(
 
 def _agree(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
-        return np.isclose(first, second, rtol=_ROUNDING, atol=0.0, equal_nan=True)
+        return np.isclose(first, second, rtol=_SYMMETRY_RTOL, atol=0.0, equal_nan=True)

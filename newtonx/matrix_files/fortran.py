@@ -12,7 +12,7 @@ _ITEM = re.compile(
     r"|(?P<count>\d{0,4})(?:(?P<group>\()|(?P<kind>I|E[SN]?|[DFG])(?P<width>\d{1,3})(?:\.(?P<decimals>\d{1,3}))?(?:E\d)?)",
     re.ASCII,
 )
-_MOST_ITEMS = 100_000  # in one line of a format, with its repeats written out
+_MAX_ITEMS = 100_000  # in one line of a format, with its repeats written out
 _INTEGER = re.compile(r"[+-]?[0-9]{1,18}")
 # Fortran drops the letter from an exponent of three digits, and writes a blank for its plus sign at times.
 _REAL = re.compile(r"([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:[EDQ]([+-]?[0-9]{1,4})|([+-][0-9]{1,4}))?")
@@ -133,7 +133,7 @@ def _expanded(text: str) -> tuple[list[re.Match[str]], int]:
         if item["group"]:
             group = split_formats(text[position - 1 :])[0]
             own, restart, position = _expanded(group[1:-1])[0], len(items), position - 1 + len(group)
-        if not count or len(items) + count * len(own) > _MOST_ITEMS:
+        if not count or len(items) + count * len(own) > _MAX_ITEMS:
             raise ValueError
         items += own * count
     return items, restart

@@ -34,7 +34,7 @@ def parse_harwell_boeing(text: str) -> sp.csr_array:
     height, width, count = map(int, found[4].split()[:3])
     require_square((height, width), symmetry, header_line)
     numbers = {"P": 0, "Q": 0, "C": 2}.get(field, 1)
-    blocks = _Blocks(every_line, lines, place, 3 if numbers else 2)
+    blocks = _SectionReader(every_line, lines, place, 3 if numbers else 2)
     starts, start_line = blocks.read(width + 1, "column pointers")
     is_sound = np.concatenate([starts[:1] == 1, np.diff(starts) >= 0]) & (starts <= count + 1)
     is_sound[-1] &= starts[-1] == count + 1
@@ -55,7 +55,7 @@ def parse_harwell_boeing(text: str) -> sp.csr_array:
         return assembled(*entries, "general", row_line)
 
 
-class _Blocks:
+class _SectionReader:
     """Reads the pointers, the indices and the values in turn. The header's counts of lines are often wrong."""
 
     def __init__(self, every_line: list[Line], lines: list[Line], type_place: int, count: int) -> None:

@@ -19,14 +19,14 @@ from newtonx.matrix_files.harwell_boeing import parse_harwell_boeing
 from newtonx.matrix_files.matrix_market import is_matrix_market, parse_matrix_market
 
 _COMPRESSED = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_PIECE = 1 << 24
+_CHUNK_BYTES = 1 << 24
 _COPIES = 6  # of a file's text that parsing holds at once
 
 
@@ -69,7 +69,7 @@ def _content(path: Path) -> bytes:
             start = raw.peek(8)
             opener = next((opener for magic, opener in _COMPRESSED.items() if start.startswith(magic)), None)
             stream, content = opener(raw) if opener else raw, bytearray()  # type: ignore[operator]
-            while piece := stream.read(_PIECE):
+            while piece := stream.read(_CHUNK_BYTES):
                 content += piece
                 require_memory(_COPIES * len(content), "Reading it", "Convert it to .npz on a larger machine.")
             return bytes(content)
@@ -81,7 +81,7 @@ def _content(path: Path) -> bytes:
 
 def _text(content: bytes) -> str:
     """Only comments and titles hold anything but ASCII, so a wrong guess at a code page changes no number."""
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and content[:2].count(0) == 1:
         encoding = "utf-16-le" if content[0] else "utf-16-be"
     text = content.decode(encoding, "replace").lstrip("\ufeff").rstrip("\x1a")

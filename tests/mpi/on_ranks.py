@@ -10,6 +10,7 @@ from mpi4py import MPI
 from numpy.testing import assert_allclose
 
 import newtonx as nx
+from newtonx._support import ranks
 from newtonx.derivatives.jacobian import BlockJacobian
 from newtonx.linear import PETSc
 from newtonx.linear.distributed import petsc
@@ -93,8 +94,8 @@ def one_rank_raises():
 
 def one_rank_fails_inside_petsc():
     if RANK == 1:
-        nx.ranks._PATIENCE = 0.5
-        petsc._Factorization._solve = lambda *_: bytearray(2**62)
+        ranks._ABORT_TIMEOUT = 0.5
+        petsc._PETScFactorization._solve = lambda *_: bytearray(2**62)
     SOLVER.solve(np.eye(4), np.ones(4))
 
 

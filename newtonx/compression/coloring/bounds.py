@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from newtonx.compression.coloring.orders import smallest_last
 from newtonx.compression.graphs import bipartite_graph, graph_of
 
-_MOST_PARTS = 200
+_MAX_SUBMATRICES = 200
 
 
 def two_sided_bound(pattern: sp.csr_array, *, is_quick: bool = False) -> int:
@@ -22,7 +22,7 @@ def two_sided_bound(pattern: sp.csr_array, *, is_quick: bool = False) -> int:
         order, earlier = smallest_last(bipartite_graph(pattern))
         is_row = order >= pattern.shape[1]
         cores = np.cumsum([is_row, ~is_row, earlier], axis=1).T
-        parts += list(cores[np.unique(np.geomspace(1, len(cores), _MOST_PARTS).astype(int)) - 1])
+        parts += list(cores[np.unique(np.geomspace(1, len(cores), _MAX_SUBMATRICES).astype(int)) - 1])
     rows, columns, entries = np.array(parts, dtype=np.int64).T
     # Beyond the shorter of the two, one direction alone would be allowed.
     p = np.arange(min(longest_row, longest_column) + 1)

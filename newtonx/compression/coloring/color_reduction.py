@@ -8,11 +8,11 @@ import scipy.sparse as sp
 from newtonx._support.compiled import compiled
 from newtonx.compression.coloring.dsatur import FOUND, IMPOSSIBLE, color_within
 from newtonx.compression.coloring.orders import smallest_last
-from newtonx.compression.coloring.recoloring import extended, recolored, repaired
+from newtonx.compression.coloring.recoloring import extend_coloring, iterated_greedy, repair_coloring
 from newtonx.compression.graphs import canonical
 from newtonx.compression.seeds import color_count, renumbered
 
-_LARGEST_TABLE = 3e7  # vertices times colours
+_MAX_TABLE_SIZE = 3e7  # vertices times colours
 
 
 class Coloring(NamedTuple):
@@ -24,31 +24,31 @@ class Coloring(NamedTuple):
         return color_count(self.colors)
 
 
-def improved(graph: sp.csr_array, start: Coloring, work: int) -> Coloring:
+def reduce_colors(graph: sp.csr_array, start: Coloring, work: int) -> Coloring:
     """Every vertex of `start` must have a colour."""
     order, degrees = smallest_last(graph)
     clique = _large_clique(graph.indptr, graph.indices, order, work // 20)
     lower_bound = max(start.lower_bound, len(clique))
-    colors = recolored(graph, start.colors, lower_bound, work // 20)
+    colors = iterated_greedy(graph, start.colors, lower_bound, work // 20)
     while (limit := color_count(colors) - 1) >= lower_bound and work > 0:
         # A vertex with fewer neighbours than colours can wait. Those that cannot are the start of the order.
         size = int(np.flatnonzero(degrees >= limit).max(initial=-1)) + 1
-        if size * limit > _LARGEST_TABLE:
+        if size * limit > _MAX_TABLE_SIZE:
             break
         inner = order[:size]
         core = canonical(graph[inner][:, inner])
-        verdict, found, spent = color_within(core, limit, np.flatnonzero(np.isin(inner, clique)), work // 5)
+        outcome, found, spent = color_within(core, limit, np.flatnonzero(np.isin(inner, clique)), work // 5)
         work -= spent + 10 * graph.nnz
-        if verdict == IMPOSSIBLE:
+        if outcome == IMPOSSIBLE:
             return Coloring(colors, limit + 1)
-        if verdict != FOUND:
-            mended, spent = repaired(core, colors[inner], limit, work)
-            if mended is None:
+        if outcome != FOUND:
+            repaired, spent = repair_coloring(core, colors[inner], limit, work)
+            if repaired is None:
                 break
-            found, work = mended, work - spent
+            found, work = repaired, work - spent
         colors = np.full_like(colors, -1)
         colors[inner] = found
-        colors = renumbered(extended(graph, colors, order[size:]))
+        colors = renumbered(extend_coloring(graph, colors, order[size:]))
     return Coloring(colors, lower_bound)
 
 

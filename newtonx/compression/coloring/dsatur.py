@@ -27,7 +27,7 @@ def _backtrack(
     # A tournament: leaf `size + v` holds the key of vertex v, or -1 once it is coloured, and node 1 the largest.
     keys, tree = priorities.copy(), np.full(2 * size + 2, -1)
     for vertex in range(size):
-        _enter(tree, size + vertex, keys[vertex])
+        _set_key(tree, size + vertex, keys[vertex])
     path, used = np.empty(size + 1, np.int64), np.zeros(size + 1, np.int64)
     depth, spent, is_new = 0, 0, True
     while 0 <= depth < size:
@@ -38,7 +38,7 @@ def _backtrack(
             while node < size:
                 node = 2 * node + (tree[2 * node] != tree[node])
             path[depth] = node - size
-            _enter(tree, node, np.int64(-1))
+            _set_key(tree, node, np.int64(-1))
         vertex = path[depth]
         old = colors[vertex]
         new, stop = old + 1, min(limit, used[depth] + 1)  # colours that nothing has yet are all alike
@@ -58,19 +58,19 @@ def _backtrack(
                 seen[other, new] += 1
             if change:
                 keys[other] += change * (size + 1)
-                _enter(tree, size + other, keys[other])
+                _set_key(tree, size + other, keys[other])
                 spent += 6
         spent += 20 + starts[vertex + 1] - starts[vertex]
         if is_new:
             used[depth + 1] = max(used[depth], new + 1)
         else:
-            _enter(tree, size + vertex, keys[vertex])
+            _set_key(tree, size + vertex, keys[vertex])
         depth += 1 if is_new else -1
     return (IMPOSSIBLE if depth < 0 else FOUND), colors, spent
 
 
 @compiled
-def _enter(tree: np.ndarray, node: int | np.int64, key: int | np.int64) -> None:
+def _set_key(tree: np.ndarray, node: int | np.int64, key: int | np.int64) -> None:
     while node and tree[node] != key:
         tree[node] = key
         key = max(key, tree[node ^ 1])

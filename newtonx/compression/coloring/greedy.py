@@ -7,18 +7,18 @@ import scipy.sparse as sp
 
 from newtonx._support.compiled import compiled
 from newtonx._support.memory import require_memory
-from newtonx.compression.coloring.color_reduction import Coloring, improved
+from newtonx.compression.coloring.color_reduction import Coloring, reduce_colors
 from newtonx.compression.coloring.dsatur import color_within
 from newtonx.compression.coloring.orders import ORDERS, Incidence, column_order
-from newtonx.compression.effort import work_for
-from newtonx.compression.graphs import MOST_EDGES, graph_of, pair_count
+from newtonx.compression.effort import work_budget
+from newtonx.compression.graphs import MAX_EDGES, graph_of, pair_count
 from newtonx.compression.seeds import color_count
 
-MOST_PAIRS = 2e8  # visits to neighbours that each of the costlier orders may make
+MAX_PAIRS = 2e8  # visits to neighbours that each of the costlier orders may make
 
 
 def color_columns(
-    pattern: sp.csr_array, effort: float = 0.0, order: str | None = None, most_pairs: float = MOST_PAIRS
+    pattern: sp.csr_array, effort: float = 0.0, order: str | None = None, max_pairs: float = MAX_PAIRS
 ) -> Coloring:
     """An empty column gets -1. With no `order` the best is kept, and `effort` bounds the search for a better one."""
     used = np.bincount(pattern.indices, minlength=pattern.shape[1]) > 0
@@ -28,11 +28,11 @@ def color_columns(
     if order == "dsatur":
         colors = np.where(used, _dsatur(pattern), -1)
     else:
-        colors = _best_greedy(pattern, used, [order] if order else list(ORDERS if pairs <= most_pairs else ORDERS[:1]))
-    work = work_for(pattern.nnz, effort)
-    if color_count(colors) > lower_bound and pairs <= min(MOST_EDGES, work / 10):
+        colors = _best_greedy(pattern, used, [order] if order else list(ORDERS if pairs <= max_pairs else ORDERS[:1]))
+    work = work_budget(pattern.nnz, effort)
+    if color_count(colors) > lower_bound and pairs <= min(MAX_EDGES, work / 10):
         kept = pattern[:, used]
-        colors[used], lower_bound = improved(graph_of(kept.T @ kept), Coloring(colors[used], lower_bound), work)
+        colors[used], lower_bound = reduce_colors(graph_of(kept.T @ kept), Coloring(colors[used], lower_bound), work)
     return Coloring(colors, lower_bound)
 
 

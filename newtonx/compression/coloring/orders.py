@@ -42,14 +42,14 @@ def column_order(incidence: Incidence, order: str) -> np.ndarray:
     return _remove_by_lowest_key(*incidence, np.full(size, degrees.max()), by_degree[::-1].copy())
 
 
-def smallest_last(graph: sp.csr_array, handicaps: np.ndarray | int = 0) -> tuple[np.ndarray, np.ndarray]:
+def smallest_last(graph: sp.csr_array, degree_offsets: np.ndarray | int = 0) -> tuple[np.ndarray, np.ndarray]:
     """The same order for a graph, and each vertex's count of earlier neighbours. A handicap adds to a degree."""
     size, degrees = graph.shape[0], np.diff(graph.indptr).astype(np.int64)
     own = np.arange(size + 1, dtype=np.int32)
-    keys = degrees + handicaps
+    keys = degrees + degree_offsets
     order = _remove_by_lowest_key(graph.indptr, graph.indices, own, own[:-1], keys, np.argsort(-keys, kind="stable"))
     order = order[::-1].copy()
-    return order, (keys - handicaps)[order]
+    return order, (keys - degree_offsets)[order]
 
 
 @compiled

@@ -4,35 +4,35 @@ import numpy as np
 import scipy.sparse as sp
 
 from newtonx._support.compiled import compiled
-from newtonx.compression.effort import below, following
-from newtonx.compression.graphs import mirror_entries
+from newtonx.compression.effort import next_random, random_below
+from newtonx.compression.graphs import transpose_permutation
 from newtonx.compression.seeds import color_count, renumbered
 
-_MOST_ROUNDS = 40
+_MAX_ROUNDS = 40
 
 
-def recolored(graph: sp.csr_array, colors: np.ndarray, lower_bound: int, work: int) -> np.ndarray:
+def iterated_greedy(graph: sp.csr_array, colors: np.ndarray, lower_bound: int, work: int) -> np.ndarray:
     """Colour greedily again, class by class in a new order, which never needs more colours (Culberson)."""
     rng = np.random.default_rng(0)
-    for turn in range(min(_MOST_ROUNDS, work // (graph.nnz + 30 * len(colors)))):
+    for turn in range(min(_MAX_ROUNDS, work // (graph.nnz + 30 * len(colors)))):
         count = color_count(colors)
         if count <= lower_bound:
             break
         ranks = rng.permutation(count) if turn % 2 else np.arange(count)[::-1]
-        colors = extended(graph, np.full_like(colors, -1), np.argsort(ranks[colors], kind="stable"))
+        colors = extend_coloring(graph, np.full_like(colors, -1), np.argsort(ranks[colors], kind="stable"))
     return colors
 
 
-def extended(graph: sp.csr_array, colors: np.ndarray, visits: np.ndarray) -> np.ndarray:
+def extend_coloring(graph: sp.csr_array, colors: np.ndarray, visits: np.ndarray) -> np.ndarray:
     """Give each vertex of `visits` in turn the lowest colour that its neighbours leave."""
     return _extend(graph.indptr, graph.indices, colors.astype(np.int32), visits.astype(np.int64))
 
 
-def repaired(graph: sp.csr_array, colors: np.ndarray, limit: int, work: int) -> tuple[np.ndarray | None, int]:
+def repair_coloring(graph: sp.csr_array, colors: np.ndarray, limit: int, work: int) -> tuple[np.ndarray | None, int]:
     """Force the vertices into `limit` colours and repair the conflicts. Returns the colours or None, and the work."""
     by_size = np.argsort(np.argsort(-np.bincount(colors), kind="stable"))
     trial = renumbered(by_size[colors]) % limit
-    is_valid, spent = _repair(graph.indptr, graph.indices, mirror_entries(graph), trial, limit, work)
+    is_valid, spent = _repair(graph.indptr, graph.indices, transpose_permutation(graph), trial, limit, work)
     return (trial if is_valid else None), spent
 
 
@@ -64,8 +64,8 @@ def _repair(
                 count += 1
     state, spent = 1, len(neighbours)
     while count and spent < work:
-        state = following(state)
-        place = below(state, count)
+        state = next_random(state)
+        place = random_below(state, count)
         edge = conflicts[place]
         ends = neighbours[edge], neighbours[mirror[edge]]
         old = colors[ends[0]]
@@ -77,7 +77,7 @@ def _repair(
         best, moved, new = 1 << 20, -1, -1
         for vertex in ends:
             for color in range(limit):
-                state = following(state)
+                state = next_random(state)
                 change = ((penalty[vertex, color] - penalty[vertex, old]) << 20) + (state >> 28)
                 if color != old and change < best:
                     best, moved, new = change, vertex, color

@@ -4,30 +4,30 @@ import numpy as np
 import scipy.sparse as sp
 
 from newtonx._support.compiled import compiled
-from newtonx.compression.effort import below, following
-from newtonx.compression.graphs import mirror_entries
+from newtonx.compression.effort import next_random, random_below
+from newtonx.compression.graphs import transpose_permutation
 from newtonx.compression.seeds import color_count
 
-_LARGEST_TABLE = 2e7  # vertices times colours
+_MAX_TABLE_SIZE = 2e7  # vertices times colours
 # Changes to the colours of the two sides. The last ones leave a balance that has stopped paying.
 _CHANGES = ((-1, 0), (0, -1), (1, -2), (-2, 1))
 _FIRST_SHARE = 1 / 64  # of the work, for each attempt; it doubles when all the changes have failed
 
 
-def with_fewer_colors(
+def reduce_cover_colors(
     graph: sp.csr_array, sides: np.ndarray, colors: np.ndarray, lower_bound: int, work: int
 ) -> np.ndarray:
     """`sides` holds 0 or 1 for each vertex, and the colour -1 leaves a vertex out of every pass."""
     counts = np.array([color_count(colors[sides == side]) for side in (0, 1)])
-    if len(colors) * counts.max() > _LARGEST_TABLE:
+    if len(colors) * counts.max() > _MAX_TABLE_SIZE:
         return colors
-    mirror, share, state = mirror_entries(graph), _FIRST_SHARE * work, 0
+    mirror, share, state = transpose_permutation(graph), _FIRST_SHARE * work, 0
     while counts.sum() > lower_bound and work > 20 * graph.nnz:
         for change in sorted(_CHANGES, key=lambda change: (max(change), counts @ change)):
             limits, state = counts + change, state + 1
             if limits.min() < 0 or (limits[1] and not sides.any()) or work <= 0:
                 continue
-            trial = _squeezed(colors, sides, limits)
+            trial = _drop_smallest_classes(colors, sides, limits)
             is_cover, spent = _repair(
                 graph.indptr, graph.indices, mirror, trial, limits[sides], int(min(share, work)), state
             )
@@ -40,7 +40,7 @@ def with_fewer_colors(
     return colors
 
 
-def _squeezed(colors: np.ndarray, sides: np.ndarray, limits: np.ndarray) -> np.ndarray:
+def _drop_smallest_classes(colors: np.ndarray, sides: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """The smallest classes of each side lose their colour."""
     result = np.full(len(colors), -1, np.int32)
     for side, limit in enumerate(limits):
@@ -67,11 +67,11 @@ def _repair(
     open_entries, is_listed, count = np.arange(size), np.ones(size, np.bool_), np.full(1, size)
     arrays = (starts, columns, mirror, table, alone, open_entries, is_listed, count)
     for vertex in range(len(colors)):
-        _paint(arrays, np.int64(vertex), colors[vertex], np.int64(1))
+        _update_counts(arrays, np.int64(vertex), colors[vertex], np.int64(1))
     weights, costs, spent = np.ones(size, np.int64), np.empty(most + 1, np.int64), 10 * size
     while count[0] and spent < work:
-        state = following(state)
-        place = below(state, count[0])
+        state = next_random(state)
+        place = random_below(state, count[0])
         entry = open_entries[place]
         spent += 5
         if alone[entry] or alone[mirror[entry]]:
@@ -88,24 +88,24 @@ def _repair(
                     continue
                 vertex = columns[table[row, colors[vertex], 1] - own]
             limit = limits[vertex]
-            _price(arrays, weights, np.int64(vertex), colors[vertex], costs[: limit + 1])
+            _move_costs(arrays, weights, np.int64(vertex), colors[vertex], costs[: limit + 1])
             spent += (starts[vertex + 1] - starts[vertex] + 1) * (limit + 2)
             for color in range(-1, limit):
-                state = following(state)
+                state = next_random(state)
                 change = (costs[color + 1] << 20) + (state >> 28)
                 if color != colors[vertex] and change < best:
                     best, moved, new = change, vertex, color
         if best >= 0:
             weights[entry] = weights[mirror[entry]] = weights[entry] + 1
         if moved >= 0:
-            _paint(arrays, np.int64(moved), colors[moved], np.int64(-1))
+            _update_counts(arrays, np.int64(moved), colors[moved], np.int64(-1))
             colors[moved] = new
-            _paint(arrays, np.int64(moved), colors[moved], np.int64(1))
+            _update_counts(arrays, np.int64(moved), colors[moved], np.int64(1))
     return count[0] == 0, spent
 
 
 @compiled
-def _paint(arrays: tuple, vertex: np.int64, color: int, sign: np.int64) -> None:
+def _update_counts(arrays: tuple, vertex: np.int64, color: int, sign: np.int64) -> None:
     """Add a vertex to a colour or take it out, and list the entries that may have lost their cover."""
     starts, columns, mirror, table, alone, open_entries, is_listed, count = arrays
     if color < 0:
@@ -125,7 +125,7 @@ def _paint(arrays: tuple, vertex: np.int64, color: int, sign: np.int64) -> None:
 
 
 @compiled
-def _price(arrays: tuple, weights: np.ndarray, vertex: np.int64, old: int, costs: np.ndarray) -> None:
+def _move_costs(arrays: tuple, weights: np.ndarray, vertex: np.int64, old: int, costs: np.ndarray) -> None:
     """How the uncovered weight changes if the vertex takes no colour, or each colour in turn."""
     starts, columns, mirror, table, alone = arrays[:5]
     costs[:] = 0

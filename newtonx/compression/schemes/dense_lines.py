@@ -11,8 +11,8 @@ import scipy.sparse as sp
 from newtonx._support.validation import entry_rows
 from newtonx.compression.coloring.greedy import color_columns, longest_row
 from newtonx.compression.graphs import part_of, transposed
-from newtonx.compression.recovery import by_gather
-from newtonx.compression.result import Scheme, fewest
+from newtonx.compression.recovery import direct_recovery
+from newtonx.compression.result import Scheme, fewest_passes
 from newtonx.compression.seeds import Seeds
 
 QUICK_PAIRS = 1e7
@@ -26,14 +26,16 @@ class _Split:
     by_reverse: Callable[[], Any]  # one flag per entry, or one for all; made only if the split is tried
 
 
-def by_splitting(pattern: sp.csr_array, effort: float, order: str | None, most_pairs: float = QUICK_PAIRS) -> Scheme:
+def dense_line_scheme(
+    pattern: sp.csr_array, effort: float, order: str | None, max_pairs: float = QUICK_PAIRS
+) -> Scheme:
     def colored(split: _Split) -> Scheme:
         by_reverse = split.by_reverse()
         parts = part_of(pattern, np.logical_not(by_reverse)), transposed(part_of(pattern, by_reverse))
-        forward, reverse = (Seeds(color_columns(part, effort, order, most_pairs).colors) for part in parts)
-        return Scheme(forward, reverse, lambda: by_gather(pattern, forward, reverse, by_reverse))
+        forward, reverse = (Seeds(color_columns(part, effort, order, max_pairs).colors) for part in parts)
+        return Scheme(forward, reverse, lambda: direct_recovery(pattern, forward, reverse, by_reverse))
 
-    return fewest((split.lower_bound, partial(colored, split)) for split in _promising_splits(pattern))
+    return fewest_passes((split.lower_bound, partial(colored, split)) for split in _promising_splits(pattern))
 
 
 def _promising_splits(pattern: sp.csr_array) -> list[_Split]:

@@ -9,39 +9,41 @@ import scipy.sparse as sp
 
 from newtonx._support.compiled import compiled
 from newtonx._support.validation import entry_rows
-from newtonx.compression.effort import work_for
+from newtonx.compression.effort import work_budget
 from newtonx.compression.graphs import bipartite_graph
-from newtonx.compression.recovery import by_substitution
+from newtonx.compression.recovery import substitution_recovery
 from newtonx.compression.result import Scheme
-from newtonx.compression.schemes.cover_search import with_fewer_colors
+from newtonx.compression.schemes.cover_search import reduce_cover_colors
 from newtonx.compression.seeds import Seeds, color_count, renumbered
 
-_SHARE = 0.7  # of the effort; the rest is for the colourings that a cover is compared with
+_EFFORT_SHARE = 0.7  # of the effort; the rest is for the colourings that a cover is compared with
 
 
-def by_direct_cover(pattern: sp.csr_array, other: Scheme, lower_bound: int, effort: float) -> Scheme:
+def direct_cover_scheme(pattern: sp.csr_array, other: Scheme, lower_bound: int, effort: float) -> Scheme:
     """The search starts from the greedy cover, or from `other` if that is better."""
     width, graph = pattern.shape[1], bipartite_graph(pattern)
     sides = (np.arange(graph.shape[0]) >= width).astype(np.int64)
     starts = [_greedy_cover(graph, sides, other.passes), np.concatenate([other.forward.groups, other.reverse.groups])]
-    colors = _best_cover(graph, sides, starts, lower_bound, work_for(pattern.nnz, _SHARE * effort))
+    colors = _best_cover(graph, sides, starts, lower_bound, work_budget(pattern.nnz, _EFFORT_SHARE * effort))
     forward, reverse = Seeds(colors[:width]), Seeds(colors[width:])
-    return Scheme(forward, reverse, lambda: by_substitution(pattern, forward, reverse), lower_bound)
+    return Scheme(forward, reverse, lambda: substitution_recovery(pattern, forward, reverse), lower_bound)
 
 
-def by_stars(pattern: sp.csr_array, column_colors: np.ndarray, lower_bound: int, effort: float) -> Scheme:
+def star_coloring(pattern: sp.csr_array, column_colors: np.ndarray, lower_bound: int, effort: float) -> Scheme:
     sides = np.zeros(pattern.shape[0], np.int64)
     starts = [column_colors, _greedy_cover(pattern, sides, color_count(column_colors))]
-    colors = _best_cover(pattern, sides, starts, lower_bound, work_for(pattern.nnz, _SHARE * effort))
+    colors = _best_cover(pattern, sides, starts, lower_bound, work_budget(pattern.nnz, _EFFORT_SHARE * effort))
     return symmetric_scheme(pattern, colors, lower_bound)
 
 
 def symmetric_scheme(pattern: sp.csr_array, colors: np.ndarray, lower_bound: int) -> Scheme:
     forward, reverse = Seeds(colors), Seeds.none(len(colors))
-    return Scheme(forward, reverse, lambda: by_substitution(pattern, forward, reverse, symmetric=True), lower_bound)
+    return Scheme(
+        forward, reverse, lambda: substitution_recovery(pattern, forward, reverse, symmetric=True), lower_bound
+    )
 
 
-def alone_in_their_rows(pattern: sp.csr_array, colors: np.ndarray) -> np.ndarray:
+def directly_determined(pattern: sp.csr_array, colors: np.ndarray) -> np.ndarray:
     """Which entries the forward passes of these colours give directly."""
     own = colors[pattern.indices]
     places = own * np.int64(pattern.shape[0]) + entry_rows(pattern.indptr)
@@ -57,7 +59,7 @@ def _best_cover(
 
     colors = min((start for start in starts if start is not None), key=passes)
     if passes(colors) > lower_bound:
-        colors = with_fewer_colors(graph, sides, colors, lower_bound, work)
+        colors = reduce_cover_colors(graph, sides, colors, lower_bound, work)
     colors = colors.astype(np.int32)
     for side in (0, 1):
         colors[sides == side] = renumbered(colors[sides == side])

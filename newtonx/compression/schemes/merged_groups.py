@@ -8,22 +8,22 @@ import scipy.sparse as sp
 
 from newtonx._support.compiled import compiled
 from newtonx.compression.coloring.greedy import longest_row
-from newtonx.compression.effort import below, following, work_for
-from newtonx.compression.graphs import distinct_rows, grouped, mirror_entries, part_of, transposed
-from newtonx.compression.recovery import by_substitution
+from newtonx.compression.effort import next_random, random_below, work_budget
+from newtonx.compression.graphs import distinct_rows, grouped, part_of, transpose_permutation, transposed
+from newtonx.compression.recovery import substitution_recovery
 from newtonx.compression.result import Scheme
-from newtonx.compression.schemes.direct_cover import alone_in_their_rows
+from newtonx.compression.schemes.direct_cover import directly_determined
 from newtonx.compression.seeds import Seeds, require_room_for_seeds
 
-_WORSENING = 30  # one trial in this many may add one to the shortfall, to leave a local minimum
+_UPHILL_ODDS = 30  # one trial in this many may add one to the shortfall, to leave a local minimum
 
 
-def merged(pattern: sp.csr_array, direct: Scheme, effort: float) -> Scheme:
+def merge_groups(pattern: sp.csr_array, direct: Scheme, effort: float) -> Scheme:
     """Merge the groups of whichever side of a direct scheme saves more. The other side stays direct."""
     other = transposed(pattern)
     by_forward, by_reverse = np.zeros((2, pattern.nnz), dtype=bool)
-    by_forward[:] = alone_in_their_rows(pattern, direct.forward.groups)
-    by_reverse[mirror_entries(pattern)] = alone_in_their_rows(other, direct.reverse.groups)
+    by_forward[:] = directly_determined(pattern, direct.forward.groups)
+    by_reverse[transpose_permutation(pattern)] = directly_determined(other, direct.reverse.groups)
     options = [
         (_merged_side(part_of(pattern, ~by_reverse), direct.forward, effort), direct.reverse),
         (direct.forward, _merged_side(transposed(part_of(pattern, ~by_forward)), direct.reverse, effort)),
@@ -31,7 +31,7 @@ def merged(pattern: sp.csr_array, direct: Scheme, effort: float) -> Scheme:
     forward, reverse = min(options, key=lambda sides: sides[0].passes + sides[1].passes)
     if forward.passes + reverse.passes == direct.passes:
         return direct
-    return Scheme(forward, reverse, lambda: by_substitution(pattern, forward, reverse))
+    return Scheme(forward, reverse, lambda: substitution_recovery(pattern, forward, reverse))
 
 
 def _merged_side(pattern: sp.csr_array, seeds: Seeds, effort: float) -> Seeds:
@@ -39,7 +39,7 @@ def _merged_side(pattern: sp.csr_array, seeds: Seeds, effort: float) -> Seeds:
     if most == 0 or not pattern.nnz:
         return seeds
     compressed = grouped(pattern, seeds.groups, count)
-    rows, work = compressed[distinct_rows(compressed)[0]], work_for(pattern.nnz, effort) // 4
+    rows, work = compressed[distinct_rows(compressed)[0]], work_budget(pattern.nnz, effort) // 4
     places = np.arange(count, dtype=np.int32)
     saved = _shortest_run(compressed)
     while saved < most and work > 0:
@@ -74,8 +74,8 @@ def _reorder(starts: np.ndarray, groups: np.ndarray, places: np.ndarray, run: in
     trial, marks = places.copy(), np.zeros(count, np.int64)
     shortfall = 1 << 60
     while shortfall and spent < work:
-        state = following(state)
-        allowed, total = shortfall + (below(state, _WORSENING) == 0), 0
+        state = next_random(state)
+        allowed, total = shortfall + (random_below(state, _UPHILL_ODDS) == 0), 0
         for row in range(len(starts) - 1):
             spent += 2 * count
             for group in groups[starts[row] : starts[row + 1]]:
@@ -91,10 +91,13 @@ def _reorder(starts: np.ndarray, groups: np.ndarray, places: np.ndarray, run: in
             shortfall = total
             for group in range(count):
                 places[group] = trial[group]
-        one, two = following(state), following(following(state))
-        state, spent = following(two), spent + 20
-        low, high = min(below(one, count), below(two, count)), max(below(one, count), below(two, count))
-        is_swap = below(state, 2) == 0
+        one, two = next_random(state), next_random(next_random(state))
+        state, spent = next_random(two), spent + 20
+        low, high = (
+            min(random_below(one, count), random_below(two, count)),
+            max(random_below(one, count), random_below(two, count)),
+        )
+        is_swap = random_below(state, 2) == 0
         for group in range(count):
             place = places[group]
             moves = place in (low, high) if is_swap else low <= place <= high

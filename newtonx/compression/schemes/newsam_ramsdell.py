@@ -10,33 +10,33 @@ import scipy.sparse as sp
 from newtonx._support.memory import require_memory
 from newtonx._support.validation import entry_rows
 from newtonx.compression.coloring.greedy import longest_row
-from newtonx.compression.effort import work_for
+from newtonx.compression.effort import work_budget
 from newtonx.compression.graphs import distinct_rows, grouped
-from newtonx.compression.recovery import Recovery, by_gather
+from newtonx.compression.recovery import Recovery, direct_recovery
 from newtonx.compression.result import Scheme
 from newtonx.compression.seeds import Seeds, color_count, require_room_for_seeds
 from newtonx.errors import AccuracyError
 
-_MOST_SWAPS = 200  # at an effort of one
-_GOOD_ENOUGH = 20.0  # an amplification that is not worth a search
+_MAX_SWAPS = 200  # at an effort of one
+_ACCEPTABLE_AMPLIFICATION = 20.0  # an amplification that is not worth a search
 
 
-def by_interpolation(pattern: sp.csr_array, colors: np.ndarray, effort: float) -> Scheme:
+def newsam_ramsdell_scheme(pattern: sp.csr_array, colors: np.ndarray, effort: float) -> Scheme:
     passes, count, reverse = longest_row(pattern), color_count(colors), Seeds.none(pattern.shape[0])
     if passes == count:  # every colour is Cartesian
-        return Scheme(Seeds(colors), reverse, lambda: by_gather(pattern, Seeds(colors), reverse, False), passes)
+        return Scheme(Seeds(colors), reverse, lambda: direct_recovery(pattern, Seeds(colors), reverse, False), passes)
     require_room_for_seeds(count, count)
     compressed = grouped(pattern, colors, count)
     first, kinds = distinct_rows(compressed)
     size = 40.0 * pattern.shape[0] * passes * min(passes, count - passes)
     require_memory(size, "The interpolation of every row", 'Try method "substitution".')
-    rows, seed = compressed[first].toarray(), _Seed(count, passes)
-    order = _refined(rows, _spread_out(rows, passes), seed, work_for(pattern.nnz, effort), effort)
+    rows, seed = compressed[first].toarray(), _LagrangeSeed(count, passes)
+    order = _refine_order(rows, _initial_order(rows, passes), seed, work_budget(pattern.nnz, effort), effort)
     forward = Seeds(np.append(np.argsort(order), -1).astype(np.int32)[colors], seed.matrix)
     return Scheme(forward, reverse, lambda: _recovery(pattern, forward.groups, seed, rows[:, order], kinds), passes)
 
 
-class _Seed:
+class _LagrangeSeed:
     """Row j of `matrix` holds the Lagrange polynomials at the j-th abscissa from the left."""
 
     def __init__(self, count: int, passes: int) -> None:
@@ -72,7 +72,7 @@ class _Seed:
         return batches, amplification
 
 
-def _spread_out(rows: np.ndarray, passes: int) -> np.ndarray:
+def _initial_order(rows: np.ndarray, passes: int) -> np.ndarray:
     """The colours from left to right: a covering set at each end, and between them a path of rarely shared rows."""
     needs = 2 - (passes - rows.sum(axis=1))  # a longest row should reach both ends, and one that is shorter by 1 either
     waiting, ends = list(range(rows.shape[1])), ([], [])  # type: tuple[list[int], tuple[list[int], list[int]]]
@@ -86,12 +86,12 @@ def _spread_out(rows: np.ndarray, passes: int) -> np.ndarray:
     return np.array(path + ends[1][::-1])
 
 
-def _refined(rows: np.ndarray, order: np.ndarray, seed: _Seed, work: int, effort: float) -> np.ndarray:
+def _refine_order(rows: np.ndarray, order: np.ndarray, seed: _LagrangeSeed, work: int, effort: float) -> np.ndarray:
     """Swap a colour of the worst row with one that it lacks, while that lowers the amplification itself."""
     rng, errors = np.random.default_rng(0), seed.inverses(rows[:, order])[1]
     cost = len(rows) * (5 * seed.matrix.shape[1] * len(seed.others) + 2000)
-    for _ in range(min(int(_MOST_SWAPS * effort), work // cost)):
-        if errors.max() < _GOOD_ENOUGH:
+    for _ in range(min(int(_MAX_SWAPS * effort), work // cost)):
+        if errors.max() < _ACCEPTABLE_AMPLIFICATION:
             break
         worst = rows[np.argmax(errors), order]
         pair, trial = [rng.choice(np.flatnonzero(worst)), rng.choice(np.flatnonzero(~worst))], order.copy()
@@ -103,7 +103,9 @@ def _refined(rows: np.ndarray, order: np.ndarray, seed: _Seed, work: int, effort
     return order
 
 
-def _recovery(pattern: sp.csr_array, colors: np.ndarray, seed: _Seed, rows: np.ndarray, kinds: np.ndarray) -> Recovery:
+def _recovery(
+    pattern: sp.csr_array, colors: np.ndarray, seed: _LagrangeSeed, rows: np.ndarray, kinds: np.ndarray
+) -> Recovery:
     """A row's other colours are summed in scratch places, then subtracted from the passes of its Cartesian ones."""
     height, (count, passes) = pattern.shape[0], seed.matrix.shape
     batches, amplification = seed.inverses(rows)

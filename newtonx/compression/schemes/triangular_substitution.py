@@ -11,13 +11,13 @@ from newtonx._support.validation import entry_rows
 from newtonx.compression.coloring.greedy import color_columns, longest_row
 from newtonx.compression.coloring.orders import smallest_last
 from newtonx.compression.graphs import bipartite_graph, graph_of, part_of, transposed
-from newtonx.compression.recovery import by_substitution
+from newtonx.compression.recovery import substitution_recovery
 from newtonx.compression.result import Scheme
 from newtonx.compression.schemes.dense_lines import QUICK_PAIRS
 from newtonx.compression.seeds import Seeds, color_count
 
-_MOST_BALANCES = 21
-_ENTRIES_IN_ALL = 5e6  # over all the balances that are tried
+_MAX_ORDERINGS = 21
+_ENTRY_BUDGET = 5e6  # over all the balances that are tried
 _FINALISTS = 3
 
 
@@ -32,19 +32,19 @@ def acyclic_colors(pattern: sp.csr_array, effort: float, order: str | None) -> n
     return best
 
 
-def by_bicoloring(pattern: sp.csr_array, effort: float, order: str | None) -> Scheme:
+def substitution_bicoloring(pattern: sp.csr_array, effort: float, order: str | None) -> Scheme:
     """Orders that favour rows or columns by different margins strike different balances between the directions."""
     (height, width), graph = pattern.shape, bipartite_graph(pattern)
     rows, is_row = entry_rows(pattern.indptr), np.arange(width + height) >= width
     reach = int(smallest_last(graph)[1].max(initial=0))
-    count = int(np.clip(_ENTRIES_IN_ALL // (pattern.nnz + 1), 3, _MOST_BALANCES))
+    count = int(np.clip(_ENTRY_BUDGET // (pattern.nnz + 1), 3, _MAX_ORDERINGS))
 
     def colored(margin: int, effort: float) -> Scheme:
         ranks = np.argsort(smallest_last(graph, abs(margin) * (is_row == (margin > 0)))[0])
         by_forward = ranks[width + rows] > ranks[pattern.indices]
         parts = part_of(pattern, by_forward), transposed(part_of(pattern, ~by_forward))
         forward, reverse = (Seeds(color_columns(part, effort, order, QUICK_PAIRS).colors) for part in parts)
-        return Scheme(forward, reverse, lambda: by_substitution(pattern, forward, reverse))
+        return Scheme(forward, reverse, lambda: substitution_recovery(pattern, forward, reverse))
 
     margins = sorted(set(np.linspace(-reach, reach, count).round().astype(int).tolist()), key=abs)
     finalists = sorted(margins, key=lambda margin: colored(margin, 0.0).passes)[:_FINALISTS]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from newtonx._support.compiled import compiled, compiled_in_any_order
+from newtonx._support.compiled import compiled, compiled_with_reassociation
 from newtonx._support.vectors import max_abs
 from newtonx._support.workspace import in_halves
 from newtonx.linear.storage.blocks import BlockLayout
@@ -82,7 +82,7 @@ def _totals(
     return totals
 
 
-@compiled_in_any_order
+@compiled_with_reassociation
 def _add_to_totals(
     residuals: np.ndarray, scale: np.ndarray, rhs: np.ndarray, start: int, limits: tuple, totals: np.ndarray
 ) -> None:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from newtonx.linear.checks.singularity import singular_as_a_whole, structurally_singular
 from newtonx.linear.kernels.base import ZeroPivotError
 from newtonx.linear.matching.cardinality import DeficientPatternError, matched_rows, perfect_matching
-from newtonx.linear.matching.weighted import heaviest_matching
+from newtonx.linear.matching.weighted import max_product_matching
 from newtonx.linear.storage.assembly import Assembly
 from newtonx.linear.storage.blocks import BlockLayout, Pattern, Selection, Values, some_steps
 from newtonx.linear.storage.matrix import BlockMatrix, whole_assembly
@@ -67,7 +67,7 @@ def _shares(layout: BlockLayout, size: int) -> list[list[range]]:
     return shares
 
 
-def evident_diagonal(layout: BlockLayout) -> np.ndarray | None:
+def structural_diagonal(layout: BlockLayout) -> np.ndarray | None:
     """A column for each row, since PETSc's preconditioners do not pivot. It is found with nothing assembled.
 
     Stages pair with their own unknowns and outputs with inputs, if that leaves no gap. Or else rows and columns keep
@@ -89,12 +89,12 @@ def evident_diagonal(layout: BlockLayout) -> np.ndarray | None:
     return None if (row_of < 0).any() else np.argsort(row_of)
 
 
-def strongest_diagonal(matrix: BlockMatrix) -> np.ndarray:
+def max_product_diagonal(matrix: BlockMatrix) -> np.ndarray:
     """The last resort, because it takes the whole matrix on every rank."""
     assembly = whole_assembly(matrix.layout)
     try:
         perfect_matching(assembly.pattern)
-        return np.argsort(heaviest_matching(assembly.pattern, assembly.data(matrix.values)).rows)
+        return np.argsort(max_product_matching(assembly.pattern, assembly.data(matrix.values)).rows)
     except DeficientPatternError:
         raise structurally_singular(matrix.layout) from None
     except ZeroPivotError:

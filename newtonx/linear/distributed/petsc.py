@@ -23,15 +23,15 @@ from newtonx.errors import (
     PreconditionerError,
     TooLargeError,
 )
-from newtonx.linear.distributed.partition import Partition, evident_diagonal, strongest_diagonal
+from newtonx.linear.distributed.partition import Partition, max_product_diagonal, structural_diagonal
 from newtonx.linear.krylov.systems import stage_weights
 from newtonx.linear.solvers.base import LinearSolution, LinearSolver
 from newtonx.linear.storage.blocks import BlockLayout
 from newtonx.linear.storage.matrix import BlockMatrix
 
-_MOST_ROUNDS = 6
+_MAX_REFINEMENTS = 6
 _OUT_OF_MEMORY = 55  # PETSC_ERR_MEM
-_numbers = itertools.count()
+_prefix_counter = itertools.count()
 _lock = threading.RLock()  # PETSc is not thread-safe
 
 
@@ -55,8 +55,8 @@ class PETSc(LinearSolver):
             raise InputError(f"rtol must lie between 0 and 1, not {self.rtol!r}.")
         _require_real_doubles(ranks.petsc())
 
-    def _analyze(self, layout: BlockLayout) -> "_Analysis":
-        return _Analysis(self, layout)
+    def _analyze(self, layout: BlockLayout) -> "_PETScAnalysis":
+        return _PETScAnalysis(self, layout)
 
 
 def _require_real_doubles(api: Any) -> None:
@@ -68,35 +68,35 @@ def _require_real_doubles(api: Any) -> None:
         )
 
 
-class _Analysis:
+class _PETScAnalysis:
     def __init__(self, solver: PETSc, layout: BlockLayout) -> None:
         ranks.petsc()
-        self.solver, self.prefix = solver, f"newtonx{next(_numbers)}_"
-        with ranks.own_work(layout.shape[0]):
-            diagonal = evident_diagonal(layout)
+        self.solver, self.prefix = solver, f"newtonx{next(_prefix_counter)}_"
+        with ranks.local_work(layout.shape[0]):
+            diagonal = structural_diagonal(layout)
             self.partition = None if diagonal is None else Partition(layout, diagonal, *ranks.rank_and_size())
 
     def describe(self) -> list[str]:
         return [f"{self.solver!r} on {counted(ranks.rank_and_size()[1], 'rank')}"]
 
-    def factor(self, matrix: BlockMatrix) -> "_Factorization":
-        if self.partition is not None and not (first := _Factorization(self, self.partition, matrix)).has_failed:
+    def factor(self, matrix: BlockMatrix) -> "_PETScFactorization":
+        if self.partition is not None and not (first := _PETScFactorization(self, self.partition, matrix)).has_failed:
             return first
-        with ranks.own_work():
-            self.partition = Partition(matrix.layout, strongest_diagonal(matrix), *ranks.rank_and_size())
-        return _Factorization(self, self.partition, matrix)
+        with ranks.local_work():
+            self.partition = Partition(matrix.layout, max_product_diagonal(matrix), *ranks.rank_and_size())
+        return _PETScFactorization(self, self.partition, matrix)
 
 
-class _Factorization:
-    def __init__(self, analysis: _Analysis, partition: Partition, matrix: BlockMatrix) -> None:
+class _PETScFactorization:
+    def __init__(self, analysis: _PETScAnalysis, partition: Partition, matrix: BlockMatrix) -> None:
         api, self._solver, self._partition = ranks.petsc(), analysis.solver, partition
-        with ranks.own_work():
+        with ranks.local_work():
             starts, columns, data = partition.own_rows(matrix.values)
         self.nonzeros, size = len(data), matrix.layout.shape[0]
-        with self._calling(), _options(analysis.prefix, self._solver.options):
+        with self._petsc_call(), _options(analysis.prefix, self._solver.options):
             api.garbage_cleanup()  # frees the objects of earlier points, which takes all ranks
             sizes = np.add.reduceat(np.abs(np.append(data, 0.0)), starts[:-1])
-            weights = stage_weights(self._whole(sizes, self._partition.rows), matrix.layout)
+            weights = stage_weights(self._allgather(sizes, self._partition.rows), matrix.layout)
             self._weights = 1.0 if weights is None else weights
             if weights is not None:
                 data *= np.repeat(weights[self._partition.rows[self._partition.own]], np.diff(starts))
@@ -115,10 +115,10 @@ class _Factorization:
             self.has_failed = any(api.COMM_WORLD.tompi4py().allgather(ksp.getPC().getFailedReason() != 0))
 
     def solve(self, rhs: np.ndarray, transpose: bool = False) -> LinearSolution:
-        with ranks.own_work(norm(rhs)):
+        with ranks.local_work(norm(rhs)):
             x, iterations, worst = np.empty(rhs.shape), 0, 0.0
         for b, solution in zip(rhs, x, strict=True):
-            with self._calling():
+            with self._petsc_call():
                 solution[:], count, relative = self._solve(b, transpose)
                 reason = self._ksp.getConvergedReason()
             iterations, worst = iterations + count, max(worst, relative)
@@ -135,7 +135,7 @@ class _Factorization:
         b.array[:] = weighted[read[partition.own]] / size
         b.copy(residual)
         left, relative, iterations = b.norm(), float(rhs.any()), 0
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MAX_REFINEMENTS):
             if left <= self._rtol:
                 break
             ksp.setTolerances(rtol=max(self._rtol / left / 10, 1e-15))
@@ -150,10 +150,10 @@ class _Factorization:
             x, change, relative = change, x, left
             if ksp.getConvergedReason() == ksp.ConvergedReason.DIVERGED_MAX_IT:
                 break
-        whole = self._whole(x.array_r, written) * size
+        whole = self._allgather(x.array_r, written) * size
         return (whole * self._weights if transpose else whole), iterations, relative
 
-    def _whole(self, part: np.ndarray, order: np.ndarray) -> np.ndarray:
+    def _allgather(self, part: np.ndarray, order: np.ndarray) -> np.ndarray:
         gathered, whole = np.empty(len(order)), np.empty(len(order))
         ranks.petsc().COMM_WORLD.tompi4py().Allgatherv(np.ascontiguousarray(part), [gathered, self._partition.counts])
         whole[order] = gathered
@@ -179,7 +179,7 @@ class _Factorization:
         )
 
     @contextlib.contextmanager
-    def _calling(self) -> Iterator[None]:
+    def _petsc_call(self) -> Iterator[None]:
         with _lock, ranks.collective_work():
             try:
                 yield

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from newtonx._support.compiled import compiled_with_fusion
+from newtonx._support.compiled import compiled_with_fma
 
 
-@compiled_with_fusion
+@compiled_with_fma
 def factor_tridiagonal(data: np.ndarray, band: np.ndarray, swaps: np.ndarray) -> bool:
     """Factor from the CSR entries of a pattern that has all three diagonals whole. False at a zero pivot."""
     size = len(swaps)
@@ -29,7 +29,7 @@ def factor_tridiagonal(data: np.ndarray, band: np.ndarray, swaps: np.ndarray) ->
     return True
 
 
-@compiled_with_fusion
+@compiled_with_fma
 def substitute_tridiagonal(band: np.ndarray, swaps: np.ndarray, rhs: np.ndarray, x: np.ndarray) -> None:
     """`rhs` and `x` may be one array."""
     size = len(swaps)
@@ -49,7 +49,7 @@ def substitute_tridiagonal(band: np.ndarray, swaps: np.ndarray, rhs: np.ndarray,
         x[i] = first
 
 
-@compiled_with_fusion
+@compiled_with_fma
 def solve_dominant(data: np.ndarray, rhs: np.ndarray, x: np.ndarray, work: np.ndarray) -> bool:
     """Solve with no stored factors and no pivoting. False, with `x` spoilt, unless every row is diagonally dominant.
 

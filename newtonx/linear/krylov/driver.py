@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from newtonx._support.memory import reports_exhaustion
+from newtonx._support.memory import translates_memory_errors
 from newtonx._support.naming import counted
 from newtonx._support.vectors import norm
 from newtonx.errors import BreakdownError, IterationError, NewtonxError, NotDefiniteError
@@ -31,7 +31,7 @@ class Method:
     diagnoses: bool = True  # false for a block, whose caller knows the whole matrix and its names
 
 
-@reports_exhaustion("A linear solve")
+@translates_memory_errors("A linear solve")
 @np.errstate(all="ignore")
 def solve_each(method: Method, system: IteratedSystem, rhs: np.ndarray) -> LinearSolution:
     """Solve for each row of `rhs`, which spans the extended system. A reduced solve leaves the stages at zero."""

@@ -14,7 +14,7 @@ from newtonx.linear.storage.blocks import Pattern
 
 # An entry of the given diagonal counts as this many times its size, since the given order usually means something.
 DIAGONAL_PREFERENCE = 100.0
-_WIDEST_SCALING = 200.0  # in natural logarithms
+_MAX_LOG_SCALE_RANGE = 200.0  # in natural logarithms
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Matching:
     column_scale: np.ndarray
 
 
-def heaviest_matching(pattern: Pattern, data: np.ndarray) -> Matching:
+def max_product_matching(pattern: Pattern, data: np.ndarray) -> Matching:
     """The matching of largest product. Raises `ZeroPivotError` if every matching has a zero."""
     rows, size = pattern.rows, pattern.shape[0]
     with np.errstate(divide="ignore"):
@@ -33,8 +33,8 @@ def heaviest_matching(pattern: Pattern, data: np.ndarray) -> Matching:
     is_preferred = np.count_nonzero(data[on_diagonal]) == size
     costs = plain_costs - np.log(DIAGONAL_PREFERENCE) * on_diagonal if is_preferred else plain_costs
     row_of, row_duals, column_duals = optimal_assignment(pattern, costs)
-    if np.ptp(column_duals) > _WIDEST_SCALING:  # along a chain the scaling can grow without bound
-        row_duals, column_duals = _equilibrate(pattern.starts, pattern.columns, plain_costs)
+    if np.ptp(column_duals) > _MAX_LOG_SCALE_RANGE:  # along a chain the scaling can grow without bound
+        row_duals, column_duals = _initial_duals(pattern.starts, pattern.columns, plain_costs)
     else:  # take the preference out again, so that each row's largest entry is 1
         row_duals = np.minimum.reduceat(plain_costs - column_duals[pattern.columns], pattern.starts[:-1])
     return Matching(row_of, np.exp(np.minimum(row_duals, 700)), np.exp(np.minimum(column_duals, 700)))
@@ -46,7 +46,7 @@ def optimal_assignment(pattern: Pattern, costs: np.ndarray) -> tuple[np.ndarray,
     Raises `ZeroPivotError` if every matching has an infinite cost.
     """
     size = pattern.shape[0]
-    row_duals, column_duals = _equilibrate(pattern.starts, pattern.columns, costs)
+    row_duals, column_duals = _initial_duals(pattern.starts, pattern.columns, costs)
     if not (np.isfinite(row_duals).all() and np.isfinite(column_duals).all()):
         raise ZeroPivotError
     diagonal = costs[pattern.rows == pattern.columns]
@@ -59,7 +59,7 @@ def optimal_assignment(pattern: Pattern, costs: np.ndarray) -> tuple[np.ndarray,
 
 
 @compiled
-def _equilibrate(starts: np.ndarray, columns: np.ndarray, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _initial_duals(starts: np.ndarray, columns: np.ndarray, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     row_duals, column_duals = np.full(len(starts) - 1, np.inf), np.full(len(starts) - 1, np.inf)
     for row in range(len(row_duals)):
         for entry in range(starts[row], starts[row + 1]):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from newtonx._support.compiled import compiled, compiled_in_any_order
+from newtonx._support.compiled import compiled, compiled_with_reassociation
 from newtonx._support.workspace import in_halves
 from newtonx.linear.kernels.base import ZeroPivotError
 from newtonx.linear.kernels.dense import DenseFactors
@@ -56,7 +56,7 @@ class Arrow:
     beside: Sequence[Block]
     below: Sequence[Block]
     corner: Assembly
-    guesses_pivots = True
+    uses_static_pivots = True
 
     def describe(self) -> list[str]:
         return self.general.describe()
@@ -130,7 +130,7 @@ def _substitute(
     in_halves(part, len(x), len(x) if len(into) == 1 else 0)
 
 
-@compiled_in_any_order
+@compiled_with_reassociation
 def _quotient_sums(
     left: np.ndarray, diagonal: np.ndarray, first: np.ndarray, second: np.ndarray
 ) -> tuple[float, float]:

@@ -21,7 +21,7 @@ class Factors(Protocol):
 
 class Plan(Protocol):
     @property
-    def guesses_pivots(self) -> bool:
+    def uses_static_pivots(self) -> bool:
         """Whether a block is inverted that may be singular although the matrix is not."""
 
     def describe(self) -> list[str]: ...

@@ -121,7 +121,7 @@ class Bordered:
     border: Border
     inner: Plan
     inner_columns: Selection
-    guesses_pivots = True
+    uses_static_pivots = True
 
     def describe(self) -> list[str]:
         size = counted(self.border.rows.size, "unknown")

@@ -94,8 +94,8 @@ class Eliminated:
     rest: Plan
 
     @property
-    def guesses_pivots(self) -> bool:
-        return self.rest.guesses_pivots
+    def uses_static_pivots(self) -> bool:
+        return self.rest.uses_static_pivots
 
     def describe(self) -> list[str]:
         names = listed([elimination.stage.name for elimination in self.eliminations])

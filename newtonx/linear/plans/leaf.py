@@ -45,7 +45,7 @@ class Leaf:
     columns: Selection
     assembly: Assembly
     kernel: Kernel
-    guesses_pivots = False
+    uses_static_pivots = False
 
     def describe(self) -> list[str]:
         return [f"{self.unknowns}: {self.kernel.description}, {counted(self.rows.size, 'unknown')}"]
@@ -73,7 +73,7 @@ class Identity:
     unknowns: str
     rows: Selection
     columns: Selection
-    guesses_pivots = False
+    uses_static_pivots = False
     nonzeros = 0
 
     def describe(self) -> list[str]:

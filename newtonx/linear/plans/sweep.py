@@ -27,7 +27,7 @@ class Sweep:
     pivot: Block  # on the diagonal, once a step
     link: Block | None  # between neighbouring steps
     kernel: Kernel | None  # None when the pivot is an identity
-    guesses_pivots = False
+    uses_static_pivots = False
 
     @property
     def backward(self) -> bool:

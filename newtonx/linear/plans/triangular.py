@@ -74,8 +74,8 @@ class Triangular:
     parts: list[tuple[list[Block], Plan]]  # each with the blocks by which its rows read earlier parts
 
     @property
-    def guesses_pivots(self) -> bool:
-        return any(plan.guesses_pivots for _, plan in self.parts)
+    def uses_static_pivots(self) -> bool:
+        return any(plan.uses_static_pivots for _, plan in self.parts)
 
     def describe(self) -> list[str]:
         return [line for _, plan in self.parts for line in plan.describe()]

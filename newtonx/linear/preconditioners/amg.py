@@ -13,7 +13,7 @@ from newtonx.linear.preconditioners.arrangement import Arrangement, Arranger
 from newtonx.linear.preconditioners.base import Builder, Inverse, Preconditioner
 from newtonx.linear.storage.blocks import Pattern
 
-_COARSEST = 100
+_MAX_COARSE_SIZE = 100
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class _Cycle(Inverse):
         import pyamg  # it takes a while, and most programs never need it
 
         matrix = sp.csr_array(sp.diags_array(self._signs) @ matrix)
-        shared = {"max_coarse": _COARSEST, "coarse_solver": "splu"}
+        shared = {"max_coarse": _MAX_COARSE_SIZE, "coarse_solver": "splu"}
         try:
             with ignored_warnings():
                 if self._options.coarsening == "ruge-stuben":

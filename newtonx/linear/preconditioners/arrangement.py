@@ -6,10 +6,10 @@ import numpy as np
 
 from newtonx._support.compiled import compiled
 from newtonx.linear.checks.symmetry import diagonal_entries
-from newtonx.linear.matching.weighted import heaviest_matching
+from newtonx.linear.matching.weighted import max_product_matching
 from newtonx.linear.storage.blocks import Pattern, read_only
 
-_DRIFT = 10.0  # an arrangement is kept until a diagonal entry has lost this factor against the rest of its row
+_MAX_DRIFT = 10.0  # an arrangement is kept until a diagonal entry has lost this factor against the rest of its row
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +47,12 @@ class Arranger:
                 return last, scaled
         fresh = self._match(data)
         scaled, _ = fresh.scaled(data)
-        self._last = fresh = replace(fresh, weakest=np.abs(scaled[fresh.diagonal]) / _DRIFT)
+        self._last = fresh = replace(fresh, weakest=np.abs(scaled[fresh.diagonal]) / _MAX_DRIFT)
         return fresh, scaled
 
     def _match(self, data: np.ndarray) -> Arrangement:
         pattern, size = self._pattern, self._pattern.shape[0]
-        matching = heaviest_matching(pattern, data)
+        matching = max_product_matching(pattern, data)
         # A dense line goes last. Anywhere else, every later row would be combined with all of it.
         lengths = np.maximum(np.diff(pattern.starts)[matching.rows], np.bincount(pattern.columns, minlength=size))
         columns = np.argsort(lengths > max(10 * np.sqrt(size), 4 * pattern.nnz / size), kind="stable").astype(np.uint32)
@@ -84,5 +84,5 @@ def _scale(
         for entry in range(starts[row], starts[row + 1]):
             scaled[entry] = data[sources[entry]] * factor * column_scale[columns[entry]]
             peak = max(peak, abs(scaled[entry]))
-        is_strong &= (1 / _DRIFT < peak < _DRIFT) & (abs(scaled[diagonal[row]]) >= weakest[row] * peak)
+        is_strong &= (1 / _MAX_DRIFT < peak < _MAX_DRIFT) & (abs(scaled[diagonal[row]]) >= weakest[row] * peak)
     return is_strong

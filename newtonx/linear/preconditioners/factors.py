@@ -10,7 +10,7 @@ from newtonx.linear.preconditioners.base import Inverse
 from newtonx.linear.storage.blocks import Pattern
 
 _SMALLEST_PIVOT = 1e-12  # of the scaled matrix, whose largest entry in each row is near 1
-_STAND_IN_PIVOT = 1e-2  # a change of rank one, which costs a Krylov method about one more iteration
+_REPLACEMENT_PIVOT = 1e-2  # a change of rank one, which costs a Krylov method about one more iteration
 
 
 class IncompleteFactors(Inverse):
@@ -55,7 +55,7 @@ def require_finite_factors(is_finite: bool, name: str) -> None:
 
 @compiled
 def reciprocal_pivot(pivot: float) -> float:
-    return 1.0 / (_STAND_IN_PIVOT if abs(pivot) < _SMALLEST_PIVOT else pivot)
+    return 1.0 / (_REPLACEMENT_PIVOT if abs(pivot) < _SMALLEST_PIVOT else pivot)
 
 
 @compiled

@@ -9,15 +9,15 @@ from newtonx.errors import TooLargeError
 _BYTES_PER_ENTRY = 36  # an index and a value, held three times over while the arrays are doubled
 
 
-def most_entries() -> int:
+def max_factor_entries() -> int:
     return int(min(memory_limit() / _BYTES_PER_ENTRY, np.iinfo(np.int32).max))
 
 
-def refuse_fill(preconditioner: object, done: int, size: int, remedy: str) -> None:
+def require_all_rows(preconditioner: object, done: int, size: int, remedy: str) -> None:
     if done < size:
         raise TooLargeError(
-            f"The factors of {preconditioner!r} reached {most_entries():,} entries after {done:,} of {size:,} rows, "
-            f"and the limit is {memory_limit() / 1e9:.3g} GB. {remedy}"
+            f"The factors of {preconditioner!r} reached {max_factor_entries():,} entries after {done:,} of "
+            f"{size:,} rows, and the limit is {memory_limit() / 1e9:.3g} GB. {remedy}"
         )
 
 

@@ -13,7 +13,7 @@ from newtonx.linear.checks.symmetry import diagonal_entries
 from newtonx.linear.preconditioners.arrangement import Arranger
 from newtonx.linear.preconditioners.base import Builder, Preconditioner
 from newtonx.linear.preconditioners.factors import IncompleteFactors, reciprocal_pivot, require_finite_factors
-from newtonx.linear.preconditioners.growth import doubled, most_entries, refuse_fill
+from newtonx.linear.preconditioners.growth import doubled, max_factor_entries, require_all_rows
 from newtonx.linear.storage.blocks import Pattern
 
 
@@ -61,8 +61,8 @@ class ILU(Preconditioner):
         if self.level == 0:
             return pattern, diagonal_entries(pattern), None
         level = min(int(self.level), pattern.shape[0])
-        starts, columns, levels, done = _fill(pattern.starts, pattern.columns, level, most_entries())
-        refuse_fill(self, done, pattern.shape[0], "Use a lower level.")
+        starts, columns, levels, done = _fill(pattern.starts, pattern.columns, level, max_factor_entries())
+        require_all_rows(self, done, pattern.shape[0], "Use a lower level.")
         filled = Pattern(sp.csr_array((levels, columns, starts), shape=pattern.shape))
         return filled, diagonal_entries(filled), np.flatnonzero(levels == 0)
 

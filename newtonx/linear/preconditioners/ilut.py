@@ -13,7 +13,7 @@ from newtonx.errors import InputError
 from newtonx.linear.preconditioners.arrangement import Arranger
 from newtonx.linear.preconditioners.base import Builder, Preconditioner
 from newtonx.linear.preconditioners.factors import IncompleteFactors, reciprocal_pivot, require_finite_factors
-from newtonx.linear.preconditioners.growth import doubled, most_entries, refuse_fill
+from newtonx.linear.preconditioners.growth import doubled, max_factor_entries, require_all_rows
 from newtonx.linear.storage.blocks import Pattern
 
 
@@ -53,8 +53,8 @@ class ILUT(Preconditioner):
             starts, columns = arrangement.pattern.starts, arrangement.pattern.columns
             thresholds = self.drop_tolerance * np.sqrt(np.bincount(columns, scaled * scaled, size))
             quotas = np.minimum((self.fill_limit or size) * np.diff(starts).astype(float), size).astype(np.int64)
-            *factors, diagonal, done = _factor(starts, columns, scaled, thresholds, quotas, most_entries())
-            refuse_fill(self, done, size, "Raise `drop_tolerance`, or set `fill_limit`.")
+            *factors, diagonal, done = _factor(starts, columns, scaled, thresholds, quotas, max_factor_entries())
+            require_all_rows(self, done, size, "Raise `drop_tolerance`, or set `fill_limit`.")
             require_finite_factors(first_non_finite(factors[0]) is None, repr(self))
             filled = Pattern(sp.csr_array(tuple(factors), shape=pattern.shape))
             return IncompleteFactors(arrangement, filled, diagonal, factors[0])

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from newtonx._support.memory import reports_exhaustion
+from newtonx._support.memory import translates_memory_errors
 from newtonx._support.validation import vector_block
 from newtonx._support.workspace import copy_into, empty
 from newtonx.errors import InputError, IterationError
@@ -103,7 +103,7 @@ def solve_reduced(
     return reshaped(lambda: solve(rhs), part)
 
 
-@reports_exhaustion("The analysis of a linear system")
+@translates_memory_errors("The analysis of a linear system")
 def analyze(solver: LinearSolver, layout: BlockLayout) -> Analysis:
     try:
         return cached_analysis(layout, solver, solver._analyze)
@@ -111,7 +111,7 @@ def analyze(solver: LinearSolver, layout: BlockLayout) -> Analysis:
         raise structurally_singular(layout) from None
 
 
-@reports_exhaustion("The factorisation of a linear system")
+@translates_memory_errors("The factorisation of a linear system")
 def factorize(solver: LinearSolver, matrix: BlockMatrix) -> Factorization:
     return analyze(solver, matrix.layout).factor(matrix)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from newtonx._support.memory import reports_exhaustion
+from newtonx._support.memory import translates_memory_errors
 from newtonx.errors import AccuracyError, SingularError
 from newtonx.linear.checks.refinement import RefinedFactors, SolutionOverflowError
 from newtonx.linear.checks.singularity import SingularBlockError, singular_as_a_whole
@@ -49,7 +49,7 @@ class DirectFactorization:
     def nonzeros(self) -> int:
         return (self._replacement or self._refined).nonzeros
 
-    @reports_exhaustion("A linear solve")
+    @translates_memory_errors("A linear solve")
     @np.errstate(all="ignore")
     def solve(self, rhs: np.ndarray, transpose: bool = False, *, suffices: float = 0.0) -> LinearSolution:
         if self._replacement is None:
@@ -87,7 +87,7 @@ class DirectFactorization:
     @property
     def _may_be_falsely_singular(self) -> bool:
         return self._analysis.fallback is not None and (
-            self._analysis.plan.guesses_pivots or self._analysis.is_shortcut
+            self._analysis.plan.uses_static_pivots or self._analysis.is_shortcut
         )
 
     def _after_zero_pivot(self, error: Exception) -> None:

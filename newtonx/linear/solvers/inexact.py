@@ -64,7 +64,7 @@ class InexactFactorization:
         return replace(solution, iterations=report.iterations)
 
     def _zero_pivot(self, error: SingularBlockError) -> NewtonxError:
-        if self._analysis.plan.guesses_pivots:
+        if self._analysis.plan.uses_static_pivots:
             return self._block_failure("it is singular.")
         return error.named(self._matrix.layout)
 

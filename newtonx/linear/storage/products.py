@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from newtonx._support.compiled import compiled, compiled_in_any_order
+from newtonx._support.compiled import compiled, compiled_with_reassociation
 from newtonx.linear.storage.blocks import Block, Values
 
 # Patterns that need no index arrays get loops that the compiler can vectorise.
@@ -148,7 +148,7 @@ def _accumulate(target: np.ndarray, scale: np.ndarray, i: int | np.int64, total:
         scale[i] += size
 
 
-@compiled_in_any_order
+@compiled_with_reassociation
 def _dot(left: np.ndarray, right: np.ndarray) -> tuple[float, float]:
     total, size = 0.0, 0.0
     for i in range(len(left)):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import newtonx as nx
 from newtonx._support import ranks
 from newtonx.linear import PETSc
-from newtonx.linear.distributed.partition import Partition, evident_diagonal, strongest_diagonal
+from newtonx.linear.distributed.partition import Partition, max_product_diagonal, structural_diagonal
 from problems import dynamical_system, periodic_orbit, rank_one
 
 
@@ -21,7 +21,7 @@ def test_the_ranks_together_hold_the_matrix_with_a_full_diagonal(build, monkeypa
     monkeypatch.setattr(ranks, "rank_and_size", lambda: (0, 3))
     lin = program.linearize(x0)
     layout, size = lin._matrix.layout, lin._matrix.layout.shape[0]
-    diagonal = strongest_diagonal(lin._matrix) if build is periodic_orbit.build else evident_diagonal(layout)
+    diagonal = max_product_diagonal(lin._matrix) if build is periodic_orbit.build else structural_diagonal(layout)
     for count in (3, 11):
         partitions = [Partition(layout, diagonal, rank, count) for rank in range(count)]
         parts = [

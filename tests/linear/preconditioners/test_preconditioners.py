@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator, spilu
 
 import newtonx as nx
 from newtonx.linear import AMG, CG, GMRES, ILU, ILUT, BiCGSTAB, CustomPreconditioner, Jacobi
-from newtonx.linear.matching.weighted import heaviest_matching
+from newtonx.linear.matching.weighted import max_product_matching
 from newtonx.linear.storage.blocks import Pattern
 from tests.linear.examples import grid, shuffled
 
@@ -84,7 +84,7 @@ def test_fill_beyond_the_memory_limit_is_refused(preconditioner, monkeypatch):
 def test_the_matching_has_the_largest_product(seed):
     matrix = scattered(seed)
     matrix.data = 10.0 ** np.random.default_rng(seed).uniform(-5, 5, matrix.nnz)
-    matching = heaviest_matching(Pattern(matrix), matrix.data)
+    matching = max_product_matching(Pattern(matrix), matrix.data)
     dense = matrix.toarray()
     with np.errstate(divide="ignore"):
         best = np.log(dense[linear_sum_assignment(np.log(dense), maximize=True)]).sum()
