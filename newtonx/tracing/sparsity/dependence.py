@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from scipy import sparse
 
-import newtonx.tracing.rules  # noqa: F401  (fills the tables of rules)
+import newtonx.tracing.sparsity.rules  # noqa: F401  (fills the tables of rules)
 from newtonx.errors import NewtonxWarning, TooLargeError
 from newtonx.tracing import jaxprs
 from newtonx.tracing.failures import differentiation_failure
