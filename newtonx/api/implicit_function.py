@@ -59,7 +59,7 @@ def implicit_function(
     system.require_traceable("implicit_function")
     unknowns, default_start, sizes = system.unknowns, system.unknowns.flatten(x0), checked_scale(scale, system)
     with outside_any_trace(), double_precision():
-        traced = TracedSystem(system, solver)
+        traced = TracedSystem(system.graph, solver)
         with contextlib.suppress(*OUTSIDE_DOMAIN):
             program.linearize(x0)  # confirms the patterns, which compiled code cannot do
     compiled: dict[tuple[tuple[Variable, ...], bool], Callable[..., jax.Array]] = {}

@@ -36,8 +36,10 @@ def objective_of(system: System, caller: str) -> "Objective":
 class Objective:
     def __init__(self, system: System) -> None:
         self.system = system
-        self.width = system.unknowns.size + sum(stage.unknowns.size for stage in system.stages)
-        *self._stages, self._output = (StageSweep(s, system.first_columns) for s in (*system.stages, *system.outputs))
+        self.width = system.graph.column_count
+        *self._stages, self._output = (
+            StageSweep(s, system.graph.first_columns) for s in (*system.stages, *system.outputs)
+        )
 
     def gradient(self, evaluation: Evaluation) -> np.ndarray:
         with double_precision():
@@ -93,7 +95,7 @@ class Objective:
 
     @cached_property
     def _blocks(self) -> list[Block]:
-        return [block for own in self._curvatures if own for block in own.blocks(self.system.first_columns)]
+        return [block for own in self._curvatures if own for block in own.blocks(self.system.graph.first_columns)]
 
     @cached_property
     def _layout(self) -> AdjointLayout:

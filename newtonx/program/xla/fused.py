@@ -4,8 +4,8 @@ Nothing here explains a failure. Whenever a result is not finite, the caller rep
 """
 
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +16,9 @@ from newtonx._support.vectors import max_abs
 from newtonx.derivatives.jacobian import BlockJacobian
 from newtonx.derivatives.product_check import Schedule
 from newtonx.linear.storage.blocks import PackedValues, Packing
-from newtonx.program.variables import Values
+from newtonx.program.graph import StageGraph, flat_concatenate
+from newtonx.program.variables import Values, Variable
 from newtonx.tracing import cached_property, double_precision
-
-if TYPE_CHECKING:
-    from newtonx.program.system import System
 
 _MOST_STAGES = 12  # each is compiled anew into the kernels, even if others have the same function
 _MOST_ELEMENTS = 50_000
@@ -30,15 +28,15 @@ _MOST_ENTRIES = 200_000
 class FusedKernels:
     """A state is the inputs, the stages and then the parameters, flattened."""
 
-    def __init__(self, system: "System", constants: Values) -> None:
-        self._system, self._constants = system, constants
-        self._stages = (*system.stages, *system.outputs)
-        self.columns = system.unknowns.size + sum(stage.unknowns.size for stage in system.stages)
-        self.size = self.columns + sum(variable.size for variable in system.parameters.values())
-        self._blank = np.full(self.columns - system.unknowns.size, np.nan)
-        self._evaluate, self._defects = jax.jit(self._traced_evaluate), jax.jit(self._traced_defects)
-        self._entries = jax.jit(lambda state: _joined(self._traced_entries(state)))
-        self._linearize = jax.jit(self._traced_linearize)
+    def __init__(self, graph: StageGraph, parameters: Sequence[Variable], constants: Values) -> None:
+        self._graph, self._parameters, self._constants = graph, parameters, constants
+        self._stages, self._columns = (*graph.stages, *graph.outputs), graph.column_count
+        self.size = self._columns + sum(variable.size for variable in parameters)
+        self._residual_end = self.size + sum(output.variable.size for output in graph.outputs)
+        self._blank = np.full(self._columns - graph.unknowns.size, np.nan)
+        self._evaluate, self._linearize = jax.jit(self._traced_state_and_residual), jax.jit(self._traced_linearize)
+        self._defects = jax.jit(lambda state: graph.traced_defects(state, self._data(state)))
+        self._entries = jax.jit(lambda state: flat_concatenate(graph.traced_entries(state, self._data(state))))
         self._schedule = Schedule()
 
     @cached_property
@@ -61,7 +59,7 @@ class FusedKernels:
         return (
             self.is_small
             and ranks.rank_and_size()[1] == 1
-            and sum(block.nnz for block in self._system.layout.blocks) <= _MOST_ENTRIES
+            and sum(block.nnz for block in self._graph.layout.blocks) <= _MOST_ENTRIES
             and bool(self._packing.size)
             and not any(block.mixes_solves for stage in self._stages for block in stage.derivative_blocks)
         )
@@ -69,38 +67,45 @@ class FusedKernels:
     def state(self, x: np.ndarray, data: Values, near: np.ndarray | None = None) -> np.ndarray:
         """`x` may span the stages too. If not, they are those of `near`, or NaN, which asks for the declared guess."""
         stages = (
-            self._blank[:0] if len(x) == self.columns else self._blank if near is None else near[len(x) : self.columns]
+            self._blank[:0]
+            if len(x) == self._columns
+            else self._blank
+            if near is None
+            else near[len(x) : self._columns]
         )
-        parameters = [data[variable] for variable in self._system.parameters.values()]
+        parameters = [data[variable] for variable in self._parameters]
         return np.concatenate([x, stages, *parameters], axis=None) if parameters or len(stages) else x
 
     def evaluate(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """The state with its stages computed, and the residual."""
-        result = _call(self._evaluate, state)
+        result = _finite_result(self._evaluate, state)
         return None if result is None else (result[: self.size], result[self.size :])
 
     def defects(self, state: np.ndarray) -> np.ndarray | None:
         """The residuals of the stages, then the outputs."""
-        return _call(self._defects, state)
+        return _finite_result(self._defects, state)
 
     def differentiate(self, state: np.ndarray) -> PackedValues | None:
-        entries = _call(self._entries, state)
+        entries = _finite_result(self._entries, state)
         return None if entries is None else self._confirmed(state, entries)
 
     def linearize(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray, PackedValues] | None:
         """`evaluate` and `differentiate` in one call."""
-        if (result := _call(self._linearize, state)) is None:
+        if (result := _finite_result(self._linearize, state)) is None:
             return None
-        state, end = result[: self.size], self.size + self._system.equation_count
+        state, end = result[: self.size], self._residual_end
         entries = self._confirmed(state, result[end:])
         return None if entries is None else (state, result[self.size : end], entries)
 
     def values(self, state: Any) -> Values:
-        data, start = dict(self._constants), self.columns
-        for variable in self._system.parameters.values():
+        return self._graph.lifted_values(state, self._data(state))
+
+    def _data(self, state: Any) -> Values:
+        data, start = dict(self._constants), self._columns
+        for variable in self._parameters:
             data[variable] = state[start : start + variable.size].reshape(variable.shape)
             start += variable.size
-        return self._system.lifted_values(state, data)
+        return data
 
     @cached_property
     def _packing(self) -> Packing:
@@ -121,31 +126,18 @@ class FusedKernels:
             self._schedule.passed()
         return packed
 
-    def _traced_evaluate(self, state: jax.Array) -> jax.Array:
-        system, values, near = self._system, self.values(state), self.values(state)
-        for stage in system.stages:
-            stage.assign(values, stage.express(values, near))
-        stages = [values[stage.unknowns] for stage in system.stages]
-        outputs = [output.express(values) for output in system.outputs]
-        return _joined([state[: system.unknowns.size], *stages, state[self.columns :], *outputs])
-
-    def _traced_defects(self, state: jax.Array) -> jax.Array:
-        return self._system.traced_defects(self.values(state))
-
-    def _traced_entries(self, state: jax.Array) -> list[jax.Array]:
-        return self._system.traced_entries(self.values(state))
+    def _traced_state_and_residual(self, state: jax.Array) -> jax.Array:
+        graph = self._graph
+        z, residual = graph.traced_evaluate(state[: graph.unknowns.size], self._data(state), self.values(state))
+        return jnp.concatenate([z, state[self._columns :], residual])
 
     def _traced_linearize(self, state: jax.Array) -> jax.Array:
         # Without the barrier XLA would compute the stages again inside each derivative.
-        evaluated = jax.lax.optimization_barrier(self._traced_evaluate(state))
-        return _joined([evaluated, *self._traced_entries(evaluated[: self.size])])
+        evaluated = jax.lax.optimization_barrier(self._traced_state_and_residual(state))
+        return flat_concatenate([evaluated, *self._graph.traced_entries(evaluated, self._data(evaluated))])
 
 
-def _joined(arrays: Sequence[Any]) -> jax.Array:
-    return jnp.concatenate([jnp.ravel(array) for array in arrays])
-
-
-def _call(kernel: Any, state: np.ndarray) -> np.ndarray | None:
+def _finite_result(kernel: Callable[[np.ndarray], Any], state: np.ndarray) -> np.ndarray | None:
     with double_precision():
         array = kernel(state)
     try:

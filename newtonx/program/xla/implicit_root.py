@@ -10,7 +10,7 @@ import numpy as np
 
 from newtonx.linear.solvers.base import LinearSolver
 from newtonx.nonlinear.convergence import Tolerance
-from newtonx.program.system import System
+from newtonx.program.graph import StageGraph
 from newtonx.program.variables import Values
 from newtonx.program.xla.callbacks import HostSolver
 from newtonx.program.xla.newton_loop import CompiledNewton, Terms, TracedPoint
@@ -19,11 +19,11 @@ _PATIENCE = 600  # evaluations: about the 15 steps, each of the most halvings, t
 
 
 class TracedSystem:
-    def __init__(self, system: System, solver: LinearSolver) -> None:
-        self._system = system
-        kernels = [kernel for stage in (*system.stages, *system.outputs) for kernel in stage.jacobians]
+    def __init__(self, graph: StageGraph, solver: LinearSolver) -> None:
+        self._graph = graph
+        kernels = [kernel for stage in (*graph.stages, *graph.outputs) for kernel in stage.jacobians]
         self._sources = [block for kernel in kernels for block in kernel.blocks]
-        self._solve = HostSolver(solver, system.layout, self._sources)
+        self._solve = HostSolver(solver, graph.layout, self._sources)
 
     def root(
         self, x0: jax.Array, data: Values, tolerance: Tolerance, scale: np.ndarray | None, max_steps: int
@@ -31,18 +31,22 @@ class TracedSystem:
         """The inputs and stages at the root, or NaN."""
         size = len(x0)
 
+        def evaluate(x: jax.Array) -> TracedPoint:
+            z, residual = self._graph.traced_evaluate(x, data)
+            return TracedPoint(z, jnp.where(jnp.isfinite(z).all(), residual, jnp.nan))
+
         def linearize(point: TracedPoint) -> tuple[jax.Array, Terms]:
-            entries = self._entries(point.z, data)
+            entries = self._graph.traced_entries(point.z, data)
             rhs = jnp.concatenate([jnp.zeros(len(point.z) - size), -point.residual])
             return self._solve(entries, rhs, False)[:size], partial(self._terms, entries)
 
-        newton = CompiledNewton(lambda x: self._evaluate(x, data), linearize, tolerance, scale)
+        newton = CompiledNewton(evaluate, linearize, tolerance, scale)
         end, is_root = newton.root(x0, True, most_steps=max_steps, patience=_PATIENCE, must_contract=False)
         return jnp.where(is_root, end.z, jnp.nan)
 
     def _terms(self, entries: Sequence[jax.Array], sizes: jax.Array) -> jax.Array:
         """The size of each output's terms, as `TermSizes` measures it."""
-        layout, by_source = self._system.layout, dict(zip(self._sources, entries, strict=True))
+        layout, by_source = self._graph.layout, dict(zip(self._sources, entries, strict=True))
 
         def abs_product(rows: range, sizes: jax.Array) -> jax.Array:
             total = jnp.zeros(len(rows))
@@ -69,31 +73,15 @@ class TracedSystem:
         def root_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
             z, varied = root(*primals), primals[1]
             fixed = jax.lax.stop_gradient(z)
-            entries = self._entries(fixed, data(jax.lax.stop_gradient(varied)))
+            entries = self._graph.traced_entries(fixed, data(jax.lax.stop_gradient(varied)))
             # A linear program's derivatives do not read z, and must not look sound after a failure.
             poison = jnp.where(jnp.isfinite(fixed).all(), 1.0, jnp.nan)
-            forcing = jax.jvp(lambda varied: self._defects(z, data(varied)), (varied,), (tangents[1],))[1]
+            forcing = jax.jvp(lambda varied: self._graph.traced_defects(z, data(varied)), (varied,), (tangents[1],))[1]
             return z, poison * jax.lax.custom_linear_solve(
-                lambda dz: jax.jvp(lambda z: self._defects(z, data(varied)), (z,), (dz,))[1],
+                lambda dz: jax.jvp(lambda z: self._graph.traced_defects(z, data(varied)), (z,), (dz,))[1],
                 -poison * forcing,
                 lambda _, rhs: self._solve(entries, rhs, False),
                 lambda _, rhs: self._solve(entries, rhs, True),
             )
 
         return root(z, list(varied))
-
-    def _evaluate(self, x: jax.Array, data: Values) -> TracedPoint:
-        system, flat = self._system, [x]
-        values: Any = data | system.unknowns.split(x)
-        for stage in system.stages:
-            stage.assign(values, stage.express(values))
-            flat.append(values[stage.unknowns].reshape(-1))
-        z = jnp.concatenate(flat)
-        residual = jnp.concatenate([output.express(values).reshape(-1) for output in system.outputs])
-        return TracedPoint(z, jnp.where(jnp.isfinite(z).all(), residual, jnp.nan))
-
-    def _defects(self, z: jax.Array, data: Values) -> jax.Array:
-        return self._system.traced_defects(self._system.lifted_values(z, data))
-
-    def _entries(self, z: jax.Array, data: Values) -> list[jax.Array]:
-        return self._system.traced_entries(self._system.lifted_values(z, data))
