@@ -3,9 +3,10 @@
 from newtonx.api.compare import Comparison, compare
 from newtonx.api.hessian import gradient, hessian, hessian_operator
 from newtonx.api.implicit_function import implicit_function
+from newtonx.api.least_squares import least_squares
 from newtonx.api.minimize import Minimum, minimize
 from newtonx.api.solution import Solution
-from newtonx.api.solve import least_squares, solve
+from newtonx.api.solve import solve
 from newtonx.api.sparse_jacobian import sparse_jacobian, sparsity
 from newtonx.api.trace import trace
 from newtonx.linear.trial import Trial

@@ -10,8 +10,8 @@ from newtonx._support.naming import counted
 from newtonx._support.validation import whole_number
 from newtonx.api.hessian import Scalar, prepared
 from newtonx.api.options import checked_tolerance
+from newtonx.api.run import Callback, reporter
 from newtonx.api.solution import REMEDIES, Solution, advice, concluded, shortfall
-from newtonx.api.solve import Callback, reporter
 from newtonx.errors import EvaluationError
 from newtonx.linear import LinearSolver
 from newtonx.linear.solvers.auto import solver_or_default

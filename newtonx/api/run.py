@@ -1,0 +1,89 @@
+"""What the iterative entry points share: set up a solve, report its steps, and run the driver."""
+
+import dataclasses
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from newtonx._support import ranks
+from newtonx._support.validation import whole_number
+from newtonx.api.options import checked_bounds, checked_x_scale
+from newtonx.api.problems import LiftedProblem, ReducedProblem
+from newtonx.api.solution import Solution, concluded, solution_of
+from newtonx.api.trace import as_program, with_worthwhile_stages
+from newtonx.errors import InputError
+from newtonx.linear import Auto, LinearSolver
+from newtonx.linear.solvers.auto import solver_or_default
+from newtonx.nonlinear import Iteration
+from newtonx.nonlinear.context import SolveContext
+from newtonx.nonlinear.convergence import Tolerance
+from newtonx.nonlinear.display import Display
+from newtonx.nonlinear.driver import Outcome, Report, drive
+from newtonx.nonlinear.least_squares.fitting import Fitting
+from newtonx.nonlinear.problem import Bounds, Point
+from newtonx.nonlinear.root_finding import RootFinding
+from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
+from newtonx.program.system import System
+
+Callback = Callable[[Iteration], object]
+
+
+def system_of(program: Any, x0: Any, solver: LinearSolver | None) -> System:
+    """Only the default solver gets stages that the user did not declare. Another was chosen for the Jacobian itself."""
+    return (with_worthwhile_stages if solver == Auto() else as_program)(program, x0)._system
+
+
+def solve_context(
+    problem: ReducedProblem, x0: np.ndarray, solver: Any, tolerance: Tolerance, bounds: Any, x_scale: Any
+) -> SolveContext:
+    unknowns = problem.system.unknowns
+    limits, sizes = checked_bounds(bounds, unknowns, x0), checked_x_scale(x_scale, unknowns)
+    if problem.is_lifted:
+        free = np.full(problem.system.layout.stage_size, np.inf)
+        limits = limits and Bounds(np.append(limits.lower, -free), np.append(limits.upper, free))
+        sizes = None if sizes is None else np.append(sizes, np.ones(len(free)))
+    solver = solver_or_default(solver, "linear_solver")
+    return SolveContext(problem, solver, tolerance, limits, sizes)
+
+
+def reporter(system: System, callback: Any, progress: bool) -> Report:
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function of one Iteration, not {callback!r}.")
+    display = Display(sys.stderr) if progress and ranks.is_reporting_rank() else None
+
+    def report(row: Iteration, point: Point) -> bool:
+        if display:
+            display(row)
+        if callback is None:
+            return False
+        try:
+            answer = callback(dataclasses.replace(row, x=system.unknowns.shaped(point.state.x.copy())))
+        except StopIteration:
+            return True
+        return isinstance(answer, bool | np.bool_) and bool(answer)
+
+    return report
+
+
+def run_solve(
+    goal: RootFinding | Fitting,
+    problem: ReducedProblem,
+    x0: np.ndarray,
+    guess: Any,
+    max_steps: Any,
+    report: Report,
+    throw: bool,
+) -> Solution:
+    max_steps = whole_number(max_steps, "max_steps", 0)
+
+    def pursue(outcome: Outcome) -> None:
+        try:
+            start = problem.start(x0, guess) if isinstance(problem, LiftedProblem) else x0
+        except OUTSIDE_DOMAIN as error:
+            outcome.fail_to_start(error)
+        else:
+            drive(goal, start, max_steps, report, outcome)
+
+    return concluded(pursue, lambda outcome: solution_of(outcome, problem, x0, goal.context.tolerance), throw)
