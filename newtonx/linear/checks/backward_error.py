@@ -1,4 +1,7 @@
-"""A first look at a solution's residual, which is all that most need: one pass, in pieces that stay in cache."""
+"""Measure the componentwise backward error of a solution: max |b - A x| / (|A| |x| + |b|) over the rows.
+
+No scaling of rows or columns changes it (Oettli and Prager). It takes one pass, in chunks that stay in cache.
+"""
 
 import bisect
 from typing import NamedTuple
@@ -14,13 +17,15 @@ from newtonx.linear.storage.products import subtract_steps
 
 UNDERFLOW = 1e-290  # terms below this have rounding errors near the smallest float, and so lose relative accuracy
 _CHUNK_ROWS = 2048
-_TERMS = 6  # blocks that the compiled loop takes; it is compiled for one length
+_FUSED_BLOCKS = 6  # blocks that the compiled loop takes; it is compiled for one length
 
 
-class Survey(NamedTuple):
-    is_accurate: bool  # whether |b - A x| is within the limit beside |A| |x| + |b|, in every row
-    is_suspicious: bool  # whether some row cancels so far that A may be singular
-    relative_residual: float  # NaN if its squares would mislead
+class BackwardError(NamedTuple):
+    """The backward error of a solution, and what else the same pass finds. Each is the worst over the vectors."""
+
+    value: float  # infinite if the solution or its residual is not finite
+    has_cancellation: bool  # whether some row cancels so far that A may be singular
+    relative_residual: float  # |b - A x| / |b| in the 2-norm, or NaN if the squares may have left the range of floats
 
 
 def cancellation_limit(size: int) -> float:
@@ -32,24 +37,46 @@ def cancellation_limit(size: int) -> float:
     return min(1e6 * size, 1e12)
 
 
-def survey(matrix: BlockMatrix, x: np.ndarray, rhs: np.ndarray, transpose: bool, limit: float) -> Survey:
+def backward_error(
+    matrix: BlockMatrix,
+    x: np.ndarray,
+    rhs: np.ndarray,
+    transpose: bool,
+    out: tuple[np.ndarray, np.ndarray] | None = None,
+) -> BackwardError:
+    """Return the backward error of the rows of `x` as solutions for the rows of `rhs`.
+
+    The two arrays of `out`, if given, receive b - A x and |A| |x| + |b|.
+    """
     terms, size = matrix.product.terms, rhs.shape[1]
-    layout = matrix.layout
-    given = layout.inputs if transpose else layout.outputs
-    limits = limit, cancellation_limit(size), given.start, given.stop
-    if transpose or len(terms) > _TERMS:
-        residuals, scale, totals = rhs.copy(), np.zeros(rhs.shape), np.zeros((len(rhs), 5))
+    given = matrix.layout.inputs if transpose else matrix.layout.outputs
+    limits = cancellation_limit(size), given.start, given.stop
+    if out or transpose or len(terms) > _FUSED_BLOCKS:
+        residuals, scale = out or (np.empty(rhs.shape), np.empty(rhs.shape))
+        residuals[...], scale[...], totals = rhs, 0.0, np.zeros((len(rhs), 5))
         matrix.product.subtract(x, residuals, transpose, scale)
         _add_to_totals(residuals, scale, rhs, 0, limits, totals)
-        return Survey(*_judge(totals, totals[:0]))
-    padded = (*terms, *terms[:1] * (_TERMS - len(terms)))
+        return BackwardError(*_summarize(totals, totals[:0]))
+    padded = (*terms, *terms[:1] * (_FUSED_BLOCKS - len(terms)))
     halves = in_halves(
-        lambda start, stop: _totals(padded, len(terms), x, rhs, start, stop, limits),
+        lambda start, stop: _fused_totals(padded, len(terms), x, rhs, start, stop, limits),
         size,
         rhs.size,
         lambda: cached_analysis(matrix.layout, "middle row", _middle_row),
     )
-    return Survey(*_judge(halves[0], halves[1] if len(halves) > 1 else halves[0][:0]))
+    return BackwardError(*_summarize(halves[0], halves[1] if len(halves) > 1 else halves[0][:0]))
+
+
+@compiled
+def max_ratio(residual: np.ndarray, scale: np.ndarray) -> float:
+    """Return the largest |residual| / scale, counting 0 / 0 as 0 and NaN as infinity."""
+    largest = 0
+    for i in range(len(residual)):
+        ratio = residual[i] / scale[i] if residual[i] != 0 else 0.0
+        # Without their sign, floats are ordered as their bits are, and a maximum of integers vectorises.
+        largest = max(largest, np.float64(ratio).view(np.int64) & 0x7FFFFFFFFFFFFFFF)  # type: ignore[assignment]
+    value = np.int64(largest).view(np.float64)
+    return value if value < np.inf else np.inf
 
 
 def _middle_row(layout: BlockLayout) -> int:
@@ -63,7 +90,7 @@ def _middle_row(layout: BlockLayout) -> int:
 
 
 @compiled
-def _totals(
+def _fused_totals(
     terms: tuple, count: int, x: np.ndarray, rhs: np.ndarray, first: int, stop: int, limits: tuple
 ) -> np.ndarray:
     totals, work = np.zeros((len(rhs), 5)), np.empty((2, min(_CHUNK_ROWS, stop - first)))
@@ -86,38 +113,40 @@ def _totals(
 def _add_to_totals(
     residuals: np.ndarray, scale: np.ndarray, rhs: np.ndarray, start: int, limits: tuple, totals: np.ndarray
 ) -> None:
-    """For each vector: inaccurate rows, rows that cancel, |r|^2, |b|^2, and the largest of |b|.
+    """Add the rows from `start` on to each vector's totals, and turn `scale` from |A| |x| into |A| |x| + |b|.
 
+    The totals are three sums (rows that cancel, |r|^2 and |b|^2) and two maxima (|b| and the backward error).
     A row with b = 0 cancels wholly. That counts only from `first` to `stop`, since the stages' rows always have it.
     """
-    limit, cancellation, first, stop = limits
+    cancellation, first, stop = limits
     for vector in range(len(rhs)):
         r, terms, b = residuals[vector], scale[vector], rhs[vector, start : start + residuals.shape[1]]
-        inaccurate, cancelling, r_squares, b_squares = 0, 0, 0.0, 0.0
+        cancelling, r_squares, b_squares = 0, 0.0, 0.0
         for i in range(len(b)):
-            inaccurate += not abs(r[i]) < limit * (terms[i] + abs(b[i]) + UNDERFLOW)
             cancelling += ((b[i] != 0) | ((first <= start + i) & (start + i < stop))) & (
                 terms[i] > cancellation * abs(b[i])
             )
+            terms[i] += abs(b[i]) + UNDERFLOW
             r_squares += r[i] * r[i]
             b_squares += b[i] * b[i]
         own = totals[vector]
-        own[0], own[1] = own[0] + inaccurate, own[1] + cancelling
-        own[2], own[3] = own[2] + r_squares, own[3] + b_squares
-        own[4] = max(own[4], max_abs(b))
+        own[0], own[1], own[2] = own[0] + cancelling, own[1] + r_squares, own[2] + b_squares
+        own[3], own[4] = max(own[3], max_abs(b)), max(own[4], max_ratio(r, terms))
 
 
 @compiled
-def _judge(totals: np.ndarray, more: np.ndarray) -> tuple[bool, bool, float]:
+def _summarize(totals: np.ndarray, more: np.ndarray) -> tuple[float, bool, float]:
+    """Return the fields of `BackwardError` from the totals of two sets of rows. `more` may be empty."""
     for vector in range(len(more)):
         for i in range(5):
             ours, theirs = totals[vector, i], more[vector, i]
-            totals[vector, i] = ours + theirs if i < 4 else max(ours, theirs)
-    is_accurate, is_suspicious, is_measured, relative = True, False, True, 0.0
+            totals[vector, i] = ours + theirs if i < 3 else max(ours, theirs)
+    worst, has_cancellation, is_in_range, relative = 0.0, False, True, 0.0
     for own in totals:
-        inaccurate, cancelling, r_squares, b_squares, largest_b = own
-        is_measured &= (largest_b == 0 or 1e-100 < largest_b < 1e100) and r_squares < np.inf
-        is_accurate &= inaccurate == 0
-        is_suspicious |= cancelling > 0
+        cancelling, r_squares, b_squares, largest_b, error = own
+        # Within these bounds the squares of b, and of a residual 1e-16 times as large, are far inside the range.
+        is_in_range &= (largest_b == 0 or 1e-100 < largest_b < 1e100) and r_squares < np.inf
+        worst = max(worst, error)
+        has_cancellation |= cancelling > 0
         relative = max(relative, np.sqrt(r_squares / b_squares) if b_squares else 0.0)
-    return is_accurate and is_measured, is_suspicious, relative if is_measured else np.nan
+    return worst, has_cancellation, relative if is_in_range else np.nan

@@ -3,27 +3,26 @@
 Every test compares a row with its own terms, or an unknown with itself, so none depends on units.
 """
 
-from dataclasses import dataclass, replace
+import math
 
 import numpy as np
 
 from newtonx._support.naming import counted
 from newtonx._support.vectors import max_norm, norm
 from newtonx._support.workspace import copied, empty
-from newtonx.errors import AccuracyError, SingularError
-from newtonx.linear.checks.backward_error import UNDERFLOW, survey
-from newtonx.linear.checks.singularity import SingularBlockError, from_null_vectors
-from newtonx.linear.kernels.base import LateZeroPivotError
-from newtonx.linear.plans.base import Factors, Plan
-from newtonx.linear.report import BlockReport, collecting
+from newtonx.errors import AccuracyError
+from newtonx.linear.checks.backward_error import UNDERFLOW, BackwardError, backward_error
+from newtonx.linear.checks.singularity import from_null_vectors
+from newtonx.linear.kernels.base import SolveReport
+from newtonx.linear.plans.base import Factors
 from newtonx.linear.solvers.base import LinearSolution
 from newtonx.linear.storage.matrix import BlockMatrix, cached_analysis
 
 _EPSILON = float(np.finfo(float).eps)
-_MOST_REFINEMENTS = 24  # at 13 digits a step, enough to reach an unknown at the bottom of the range of floats
+_MAX_REFINEMENTS = 24  # at 13 digits a step, enough to reach an unknown at the bottom of the range of floats
 # Limits on |b - A x| / (|A| |x| + |b|) in each row, which no scaling of rows or columns changes (Oettli and Prager).
 REFINE_ABOVE = 2.0**-43  # about 1e-13
-_REFINE_ITERATED_ABOVE = 1e-11  # where a further solve costs as much as the first did
+REFINE_ITERATED_ABOVE = 1e-11  # where a further solve costs as much as the first did
 _REJECT_ABOVE = 1e-10
 _CANCELLED = 2.0**-26  # an unknown whose correction cancels half of its digits or more was only a rounding error
 _MEANINGLESS_ERROR = 0.02  # the relative change in x, under rounding errors in A, from which A counts as singular
@@ -36,105 +35,61 @@ class SolutionOverflowError(AccuracyError):
     """The solution is beyond the range of floats, which does not make the matrix singular."""
 
 
-@dataclass(frozen=True)
-class Residual:
-    vectors: np.ndarray  # b - A x
-    scale: np.ndarray  # |A| |x| + |b|
-    backward_error: float
+class IterativeRefinement:
+    """Solves with one set of factors, in one direction, and refines the solution until its backward error is small."""
 
-    @classmethod
-    def of(cls, matrix: BlockMatrix, x: np.ndarray, rhs: np.ndarray, transpose: bool) -> "Residual":
-        vectors, scale = rhs.copy(), np.abs(rhs) + UNDERFLOW
-        matrix.product.subtract(x, vectors, transpose, scale)
-        error = max_norm(vectors / scale)
-        return cls(vectors, scale, error if error < np.inf else np.inf)
-
-
-class RefinedFactors:
-    """Factors of a plan that raise `SingularError` or `AccuracyError` rather than return a doubtful solution.
-
-    The blocks are factored as they are given. After any failure they are equilibrated and factored once more, since
-    pivots that were chosen in unsuitable units may be to blame.
-    """
-
-    def __init__(self, matrix: BlockMatrix, plan: Plan, iterates: bool = False, equilibrates: bool = True) -> None:
-        self._limit = _REFINE_ITERATED_ABOVE if iterates else REFINE_ABOVE
-        self._matrix, self._plan, self._equilibrates = matrix, plan, equilibrates
-        # The factors, and whether they are equilibrated. It is one attribute so that threads see both change at once.
-        self._current: tuple[Factors, bool]
-        try:
-            self._current = plan.factor(matrix.values), False
-        except (SingularBlockError, LateZeroPivotError):
-            if not equilibrates:
-                raise
-            self._current = plan.factor(matrix.values, equilibrate=True), True
-
-    @property
-    def nonzeros(self) -> int:
-        return self._current[0].nonzeros
-
-    def solve(self, rhs: np.ndarray, transpose: bool, suffices: float = 0.0) -> LinearSolution:
-        """A caller that judges the solution itself may name a backward error that `suffices` without refinement."""
-        factors, is_equilibrated = self._current
-        limit = max(self._limit, suffices)
-        if not is_equilibrated:
-            try:
-                return _CheckedSolve(self._matrix, factors, transpose).solve(rhs, limit)
-            except (SingularBlockError, LateZeroPivotError, SingularError, AccuracyError):
-                if not self._equilibrates:
-                    raise
-            factors = self._plan.factor(self._matrix.values, equilibrate=True)
-            self._current = factors, True
-        solution = _CheckedSolve(self._matrix, factors, transpose).solve(rhs, limit)
-        return replace(solution, notes=(*solution.notes, "equilibrated the rows and columns"))
-
-
-class _CheckedSolve:
-    """Solves with one set of factors, in one direction."""
-
-    def __init__(self, matrix: BlockMatrix, factors: Factors, transpose: bool) -> None:
-        self._matrix, self._factors, self._transpose = matrix, factors, transpose
+    def __init__(self, matrix: BlockMatrix, factors: Factors, transpose: bool, report: SolveReport | None) -> None:
+        self._matrix, self._factors, self._transpose, self._report = matrix, factors, transpose, report
 
     def solve(self, rhs: np.ndarray, limit: float) -> LinearSolution:
-        x = self._substitute(rhs, self._transpose)
-        first = survey(self._matrix, x, rhs, self._transpose, limit)
-        if first.is_accurate:
-            if first.is_suspicious:
+        """Solve for each row of `rhs`, aiming at a backward error of `limit`.
+
+        Raises `SingularError` or `AccuracyError` rather than return a doubtful solution.
+        """
+        x = self._substitute(rhs, self._transpose, self._report)
+        error = backward_error(self._matrix, x, rhs, self._transpose)
+        if error.value < limit and not math.isnan(error.relative_residual):
+            if error.has_cancellation:
                 self._reject_if_singular(x, is_rough=True)
-            return LinearSolution(x, 0, first.relative_residual)
-        residual, refinements = self._refine(x, rhs, limit)
-        if residual.backward_error == np.inf:
+            return self._solution(x, error.relative_residual)
+        error, residuals, steps = self._refine(x, rhs, limit)
+        if error.value == np.inf:
             raise SolutionOverflowError("the solution overflowed")
-        is_accurate = residual.backward_error <= max(_REJECT_ABOVE, limit)
-        if not is_accurate or survey(self._matrix, x, rhs, self._transpose, limit).is_suspicious:
+        is_accurate = error.value <= max(_REJECT_ABOVE, limit)
+        if not is_accurate or error.has_cancellation:
             self._reject_if_singular(x, is_rough=False)
         if not is_accurate:
-            raise AccuracyError(
-                f"the backward error stayed at {residual.backward_error:.1e} after iterative refinement"
-            )
-        notes = (f"took {counted(refinements, 'step')} of iterative refinement",) if refinements else ()
-        return LinearSolution(x, 0, relative_residual(residual.vectors, rhs), notes)
+            raise AccuracyError(f"the backward error stayed at {error.value:.1e} after iterative refinement")
+        notes = (f"took {counted(steps, 'step')} of iterative refinement",) if steps else ()
+        return self._solution(x, _relative_residual(residuals, rhs), notes)
 
-    def _substitute(self, rhs: np.ndarray, transpose: bool) -> np.ndarray:
+    def _solution(self, x: np.ndarray, relative_residual: float, notes: tuple[str, ...] = ()) -> LinearSolution:
+        if (report := self._report) is None:
+            return LinearSolution(x, 0, relative_residual, notes)
+        return LinearSolution(x, report.iterations, relative_residual, (*dict.fromkeys(report.notes), *notes))
+
+    def _substitute(self, rhs: np.ndarray, transpose: bool, report: SolveReport | None) -> np.ndarray:
         x = empty(rhs.shape)
-        self._factors.solve(rhs if getattr(self._factors, "keeps_rhs", False) else copied(rhs), x, transpose)
+        self._factors.solve(rhs if getattr(self._factors, "keeps_rhs", False) else copied(rhs), x, transpose, report)
         return x
 
-    def _refine(self, x: np.ndarray, rhs: np.ndarray, limit: float) -> tuple[Residual, int]:
-        """Improve `x` in place. Return its residual and the number of steps."""
-        residual, steps = Residual.of(self._matrix, x, rhs, self._transpose), 0
-        while limit < residual.backward_error < np.inf and steps < _MOST_REFINEMENTS:
-            before = np.abs(residual.vectors)
-            failing = before > limit * residual.scale
+    def _refine(self, x: np.ndarray, rhs: np.ndarray, limit: float) -> tuple[BackwardError, np.ndarray, int]:
+        """Improve `x` in place. Return its backward error, its residuals and the number of steps."""
+        residuals, scale = rows = np.empty(rhs.shape), np.empty(rhs.shape)
+        error, steps = backward_error(self._matrix, x, rhs, self._transpose, out=rows), 0
+        while limit < error.value < np.inf and steps < _MAX_REFINEMENTS:
+            before = np.abs(residuals)
+            failing = before > limit * scale
             # Later steps leave out the accurate rows, whose rounding errors would swamp far smaller unknowns again.
-            correction = self._substitute(residual.vectors * failing if steps else residual.vectors, self._transpose)
+            correction = self._substitute(residuals * failing if steps else residuals, self._transpose, self._report)
             x += correction
             # A row whose unknowns are all truly zero passes only when they are exactly zero.
             x[np.abs(x) < _CANCELLED * np.abs(correction)] = 0.0
-            residual, steps = Residual.of(self._matrix, x, rhs, self._transpose), steps + 1
-            if steps > 2 and np.mean(np.abs(residual.vectors[failing]) < before[failing] / 2) < 0.5:
+            error, steps = backward_error(self._matrix, x, rhs, self._transpose, out=rows), steps + 1
+            # A heuristic for stagnation: fewer than half of the failing rows halved their residual.
+            if steps > 2 and np.mean(np.abs(residuals[failing]) < before[failing] / 2) < 0.5:
                 break
-        return residual, steps
+        return error, residuals, steps
 
     def _reject_if_singular(self, x: np.ndarray, is_rough: bool) -> None:
         """Estimate how far rounding errors in the matrix move x, by solving for random errors of that size.
@@ -152,22 +107,22 @@ class _CheckedSolve:
             return matrix.abs_matvec(vectors[0] if len(vectors) == 1 else np.abs(vectors).max(axis=0), transpose)
 
         terms = terms_of(x)
-        with collecting(BlockReport(is_rough=is_rough)):
-            moved = terms_of(self._substitute(rounding * terms, transpose))
-            if (moved <= _CLEARLY_MEANINGFUL * terms).all():
+        report = SolveReport(is_rough=is_rough)  # these solves do not count towards the solution's iterations
+        moved = terms_of(self._substitute(rounding * terms, transpose, report))
+        if (moved <= _CLEARLY_MEANINGFUL * terms).all():
+            return
+        is_meaningless = np.ones(len(terms), dtype=bool)
+        for seed in range(1, _POWER_STEPS + 1):
+            changes = self._substitute(_rounding_errors(_PROBES, len(terms), seed) * terms, transpose, report)
+            moved = terms_of(changes)
+            is_meaningless &= (moved >= _MEANINGLESS_ERROR * (terms + UNDERFLOW)) & (moved < np.inf)
+            if not is_meaningless.any():
                 return
-            is_meaningless = np.ones(len(terms), dtype=bool)
-            for seed in range(1, _POWER_STEPS + 1):
-                changes = self._substitute(_rounding_errors(_PROBES, len(terms), seed) * terms, transpose)
-                moved = terms_of(changes)
-                is_meaningless &= (moved >= _MEANINGLESS_ERROR * (terms + UNDERFLOW)) & (moved < np.inf)
-                if not is_meaningless.any():
-                    return
-                terms = moved / max(max_norm(moved), 1.0)  # which keeps the next step from overflowing
-            # Both solves are dominated by null vectors.
-            own = changes[0]
-            own_terms = matrix.abs_matvec(is_meaningless / (terms + UNDERFLOW), not transpose)
-            other = self._substitute(rounding * own_terms, not transpose)[0]
+            terms = moved / max(max_norm(moved), 1.0)  # which keeps the next step from overflowing
+        # Both solves are dominated by null vectors.
+        own = changes[0]
+        own_terms = matrix.abs_matvec(is_meaningless / (terms + UNDERFLOW), not transpose)
+        other = self._substitute(rounding * own_terms, not transpose, report)[0]
         raise from_null_vectors(matrix, *((own, other) if transpose else (other, own)))
 
 
@@ -175,6 +130,6 @@ def _rounding_errors(count: int, size: int, seed: int) -> np.ndarray:
     return _EPSILON * np.random.default_rng(seed).standard_normal((count, size))
 
 
-def relative_residual(residuals: np.ndarray, rhs: np.ndarray) -> float:
+def _relative_residual(residuals: np.ndarray, rhs: np.ndarray) -> float:
     ratios = [norm(residual) / (norm(vector) or 1.0) for residual, vector in zip(residuals, rhs, strict=True)]
     return float(np.max(ratios, initial=0.0))

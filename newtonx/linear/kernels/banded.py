@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from newtonx._support.compiled import compiled
 from newtonx._support.memory import require_memory
 from newtonx._support.workspace import empty, in_halves
-from newtonx.linear.kernels.base import ZeroPivotError
+from newtonx.linear.kernels.base import SolveReport, ZeroPivotError
 from newtonx.linear.kernels.tridiagonal import factor_tridiagonal, substitute_tridiagonal
 from newtonx.linear.storage.blocks import Pattern, read_only
 
@@ -52,7 +52,7 @@ class BandedFactors:
         """The first arguments of `solve_step`."""
         return self.bands, self.swaps, self.lower, self.row_order, self.column_order
 
-    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         if self.lower == 1 and self.bands.shape[2] == 4 and not transpose and not len(self.row_order):
             for vector in range(len(rhs)):  # which spares the compilation of all the general loops
                 substitute_tridiagonal(self.bands[0], self.swaps[0], np.ascontiguousarray(rhs[vector]), x[vector])

@@ -1,5 +1,6 @@
 """What every kernel provides: the analysis of one square pattern, then factors for any numbers on it."""
 
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -15,11 +16,20 @@ class LateZeroPivotError(Exception):
     """The same, from a kernel that put off its factorisation until a solve."""
 
 
+@dataclass
+class SolveReport:
+    """What the iterative kernels of a plan did during one solve. Each solve has its own, so threads share none."""
+
+    iterations: int = 0
+    notes: list[str] = field(default_factory=list)
+    is_rough: bool = False  # set by the caller when it needs only the magnitude of the solution
+
+
 class KernelFactors(Protocol):
     @property
     def nonzeros(self) -> int: ...
 
-    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         """Write into each row of `x` the solution for that row of `rhs`."""
 
 

@@ -1,8 +1,8 @@
 """Hand a block to a solver that the user chose."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -10,10 +10,9 @@ from newtonx._support.naming import Segment
 from newtonx.errors import IterationError
 from newtonx.linear.checks.singularity import SingularBlockError
 from newtonx.linear.checks.symmetry import SymmetryCheck
-from newtonx.linear.kernels.base import Kernel, KernelFactors, ZeroPivotError
+from newtonx.linear.kernels.base import Kernel, KernelFactors, SolveReport, ZeroPivotError
 from newtonx.linear.kernels.choice import choose_kernel
-from newtonx.linear.report import block_report
-from newtonx.linear.solvers.base import Factorization, LinearSolver
+from newtonx.linear.solvers.base import Factorization, SymbolicAnalysis
 from newtonx.linear.solvers.direct import DirectAnalysis
 from newtonx.linear.storage.blocks import BlockLayout, Pattern, Values
 from newtonx.linear.storage.matrix import BlockMatrix
@@ -22,13 +21,20 @@ _USEFUL = 0.1  # a block solved this far still serves, since the whole system is
 
 
 class DelegatedKernel:
-    def __init__(self, solver: LinearSolver, pattern: Pattern, repeated: bool) -> None:
+    def __init__(
+        self,
+        pattern: Pattern,
+        repeated: bool,
+        name: str,
+        analyze: Callable[[BlockLayout], SymbolicAnalysis],
+        needs_symmetry: bool,
+    ) -> None:
         self._pattern, self._repeated = pattern, repeated
         names = Segment("row", pattern.shape[:1]), Segment("column", pattern.shape[1:])
         self._layout = BlockLayout.single("A block", pattern, *names)
-        self._analysis: Any = solver._analyze_block(self._layout)
-        self._mirror = SymmetryCheck(pattern) if solver._needs_symmetry else None
-        self.description = f"{solver!r}{' while it is symmetric' if self._mirror else ''}"
+        self._analysis = analyze(self._layout)
+        self._mirror = SymmetryCheck(pattern) if needs_symmetry else None
+        self.description = f"{name}{' while it is symmetric' if self._mirror else ''}"
 
     def factor(self, data: np.ndarray) -> KernelFactors:
         if self._mirror and self._mirror.asymmetric_entry(data) is not None:
@@ -56,9 +62,9 @@ class _Copying:
     def nonzeros(self) -> int:
         return self.factors.nonzeros
 
-    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         solution = np.empty(rhs.shape)
-        self.factors.solve(np.array(rhs), solution, transpose)
+        self.factors.solve(np.array(rhs), solution, transpose, report)
         x[...] = solution
 
 
@@ -70,7 +76,7 @@ class _Iterated:
     def nonzeros(self) -> int:
         return self.factorization.nonzeros
 
-    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         try:
             solution = self.factorization.solve(np.ascontiguousarray(rhs), transpose)
         except IterationError as error:
@@ -78,4 +84,5 @@ class _Iterated:
                 raise
             solution = error.solution
         x[...] = solution.x
-        block_report().iterations += solution.iterations
+        if report:
+            report.iterations += solution.iterations

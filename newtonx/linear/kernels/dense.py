@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 
 from newtonx._support.compiled import compiled
-from newtonx.linear.kernels.base import ZeroPivotError
+from newtonx.linear.kernels.base import SolveReport, ZeroPivotError
 from newtonx.linear.storage.blocks import Pattern
 
 
@@ -19,7 +19,7 @@ class DenseFactors:
             raise ZeroPivotError
         self.nonzeros = transposed.size
 
-    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         pivots = self._pivots.copy()  # SciPy shifts them in place during the call, with the GIL released
         if transpose:
             np.multiply(dgetrs(self._factors, pivots, rhs.T, trans=1)[0].T, self._row_scale, out=x)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from newtonx._support.compiled import compiled
-from newtonx.linear.kernels.base import ZeroPivotError
+from newtonx.linear.kernels.base import SolveReport, ZeroPivotError
 from newtonx.linear.storage.blocks import read_only
 
 
@@ -17,7 +17,7 @@ class DiagonalFactors:
     def nonzeros(self) -> int:
         return len(self.diagonal)
 
-    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         np.divide(rhs, self.diagonal, out=x)
 
 

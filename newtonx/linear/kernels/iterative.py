@@ -11,15 +11,13 @@ import scipy.sparse as sp
 from newtonx._support.compiled import compiled
 from newtonx._support.vectors import max_norm
 from newtonx.errors import PreconditionerError
+from newtonx.linear.checks.backward_error import max_ratio
 from newtonx.linear.checks.symmetry import SymmetryCheck
-from newtonx.linear.kernels.base import Kernel, KernelFactors, LateZeroPivotError, ZeroPivotError
-from newtonx.linear.krylov.bicgstab import BiCGSTAB
-from newtonx.linear.krylov.cg import CG
+from newtonx.linear.kernels.base import Kernel, KernelFactors, LateZeroPivotError, SolveReport, ZeroPivotError
+from newtonx.linear.krylov.bicgstab import bicgstab
+from newtonx.linear.krylov.cg import conjugate_gradients
 from newtonx.linear.krylov.restarts import Cycle
-from newtonx.linear.preconditioners.amg import AMG
 from newtonx.linear.preconditioners.base import Builder, Inverse
-from newtonx.linear.preconditioners.ilu import ILU
-from newtonx.linear.report import block_report
 from newtonx.linear.storage.blocks import Pattern, read_only
 
 _DOMINANT = 0.9  # the mean of (a row's other entries) / (its diagonal), up to which ILU(0) converges quickly
@@ -34,7 +32,14 @@ _NEGLIGIBLE = 1e-7  # an unknown this small beside the largest is left to the re
 class IterativeKernel:
     """It remembers its multigrid hierarchy, and after a failure waits ever longer before it iterates again."""
 
-    def __init__(self, pattern: Pattern, direct: Kernel) -> None:
+    def __init__(
+        self,
+        pattern: Pattern,
+        direct: Kernel,
+        analyze_ilu: Callable[[Pattern], Builder],
+        analyze_amg: Callable[[Pattern], Builder],
+    ) -> None:
+        self._analyze_ilu, self._analyze_amg = analyze_ilu, analyze_amg
         self.pattern, self.direct = pattern, direct
         self.description = f"iteration with ILU(0) or multigrid, as the numbers suggest; if slow, {direct.description}"
         self.hierarchy: Inverse | None = None
@@ -43,11 +48,11 @@ class IterativeKernel:
 
     @cached_property
     def ilu(self) -> Builder:
-        return ILU(0)._analyze(self.pattern)
+        return self._analyze_ilu(self.pattern)
 
     @cached_property
     def amg(self) -> Builder:
-        return AMG()._analyze(self.pattern)
+        return self._analyze_amg(self.pattern)
 
     @cached_property
     def mirror(self) -> SymmetryCheck:
@@ -84,20 +89,24 @@ class _Iterations:
         held = self._factors if self._factors is not None else self._inverse
         return 0 if held is None else held.nonzeros
 
-    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         with self._lock:
-            factors = self._iterate_or_factor(rhs, x, transpose)
+            factors = self._iterate_or_factor(rhs, x, transpose, report or SolveReport())
         if factors is not None:
             factors.solve(rhs, x, transpose)
 
-    def _iterate_or_factor(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> KernelFactors | None:
+    def _iterate_or_factor(
+        self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport
+    ) -> KernelFactors | None:
         """Solve by iteration and return None, or else return the factors to solve with."""
         self._solves += len(rhs)
         if self._factors is None and (self._solves <= _MOST_SOLVES or self._wants_amg or len(rhs) == 1):
-            if all(self._iterate(np.ascontiguousarray(b), own, transpose) for b, own in zip(rhs, x, strict=True)):
+            if all(
+                self._iterate(np.ascontiguousarray(b), own, transpose, report) for b, own in zip(rhs, x, strict=True)
+            ):
                 return None
             self._kernel.record(False)
-            block_report().notes.append("a block was factored, because iteration was too slow on it")
+            report.notes.append("a block was factored, because iteration was too slow on it")
         if self._factors is None:
             try:
                 self._inverse, self._factors = None, self._kernel.direct.factor(self._data)
@@ -105,7 +114,7 @@ class _Iterations:
                 raise LateZeroPivotError from None
         return self._factors
 
-    def _iterate(self, b: np.ndarray, x: np.ndarray, transpose: bool) -> bool:
+    def _iterate(self, b: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport) -> bool:
         kernel, size = self._kernel, max_norm(b)
         if not 0 < size < math.inf:
             x[:] = b
@@ -120,10 +129,12 @@ class _Iterations:
                     return False
             # A factorisation costs about the square root of the size in iterations, at least on a plane mesh.
             budget = _MOST_AMG_ITERATIONS if self._wants_amg else int(np.clip(0.3 * math.sqrt(len(b)), 15, 200))
-            attempt = _Attempt(matrix, sums, b / size, budget if self._is_own else 2 * kernel.hierarchy_cost + 2)
-            method = CG(None) if self._may_be_definite else BiCGSTAB(None)
-            method._run(attempt, matrix.dot, _applier(self._inverse, transpose))
-            block_report().iterations += attempt.iterations
+            attempt = _Attempt(
+                matrix, sums, b / size, budget if self._is_own else 2 * kernel.hierarchy_cost + 2, report.is_rough
+            )
+            recurrence = conjugate_gradients if self._may_be_definite else bicgstab
+            recurrence(attempt, matrix.dot, _applier(self._inverse, transpose))
+            report.iterations += attempt.iterations
             if attempt.is_accurate:
                 break
             if self._is_own and not self._may_be_definite:
@@ -144,16 +155,16 @@ def _applier(inverse: Inverse, transpose: bool) -> Callable[[np.ndarray], np.nda
 class _Attempt(Cycle):
     """It ends on the backward error, or as soon as its rate shows that the budget will not do."""
 
-    def __init__(self, matrix: sp.sparray, row_sums: np.ndarray, rhs: np.ndarray, budget: int) -> None:
+    def __init__(self, matrix: sp.sparray, row_sums: np.ndarray, rhs: np.ndarray, budget: int, is_rough: bool) -> None:
         super().__init__(rhs, 0.0, 0, budget, np.random.default_rng(0))
         self._matrix, self._row_sums = matrix, row_sums
         self._terms: np.ndarray | None = None
-        self._first = self._lowest = _worst_ratio(rhs, row_sums)
-        self.is_accurate, self.is_rough = False, block_report().is_rough
+        self._first = self._lowest = max_ratio(rhs, row_sums)
+        self.is_accurate, self.is_rough = False, is_rough
 
     def is_over(self, x: np.ndarray, residual: np.ndarray) -> bool:
         super().is_over(x, residual)
-        error, peak = _worst_ratio(residual, self._row_sums), max_norm(x)
+        error, peak = max_ratio(residual, self._row_sums), max_norm(x)
         if not (self.size < math.inf and peak < math.inf):
             return True
         if self.is_rough and error <= _ROUGH * self._first:
@@ -162,20 +173,11 @@ class _Attempt(Cycle):
             if self._terms is None:
                 self._terms = abs(self._matrix) @ (np.abs(x) + _NEGLIGIBLE * peak)
                 self.budget += self.iterations // 2 + 1
-            self.is_accurate = bool(_worst_ratio(residual, self._terms) <= _COMPONENTWISE)
+            self.is_accurate = bool(max_ratio(residual, self._terms) <= _COMPONENTWISE)
         self._lowest = min(self._lowest, error)
         gained, wanted = np.log(self._first / self._lowest), np.log(self._first / (_NORMWISE * peak))
         is_hopeless = self.iterations > self.budget / 3 and gained / self.iterations < 0.5 * wanted / self.budget
         return self.is_accurate or is_hopeless
-
-
-@compiled
-def _worst_ratio(numerators: np.ndarray, denominators: np.ndarray) -> np.float64:
-    worst = 0.0
-    for i in range(len(numerators)):
-        if abs(numerators[i]) > worst * denominators[i]:
-            worst = abs(numerators[i]) / denominators[i]
-    return np.float64(worst)
 
 
 @compiled

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from newtonx._support.compiled import compiled
-from newtonx.linear.kernels.base import ZeroPivotError
+from newtonx.linear.kernels.base import SolveReport, ZeroPivotError
 
 _SINGULAR, _NO_ROOM = -1, -2
 
@@ -26,7 +26,7 @@ class LeftLookingFactors:
     def nonzeros(self) -> int:
         return int(self.starts[-1])
 
-    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         factors = self.starts, self.pivots, self.rows, self.data
         for vector in range(len(rhs)):
             _solve(factors, self.read, self.scale, self.order, transpose, np.ascontiguousarray(rhs[vector]), x[vector])

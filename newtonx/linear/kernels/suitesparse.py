@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from newtonx._support.memory import require_memory
 from newtonx._support.thread_warnings import ignored_warnings
 from newtonx.errors import MissingExtraError, NotDefiniteError, TooLargeError
-from newtonx.linear.kernels.base import LateZeroPivotError, ZeroPivotError
+from newtonx.linear.kernels.base import LateZeroPivotError, SolveReport, ZeroPivotError
 from newtonx.linear.storage.blocks import Pattern
 
 LU_BACKENDS = ("klu", "umfpack")
@@ -61,7 +61,7 @@ class _Factors:
     substitute: Callable[[np.ndarray, bool], np.ndarray]
     nonzeros: int
 
-    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         with _calling():
             for place, vector in enumerate(rhs):
                 x[place] = self.substitute(np.array(vector), transpose)

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 
 from newtonx._support.memory import require_memory
 from newtonx.errors import TooLargeError
-from newtonx.linear.kernels.base import KernelFactors, ZeroPivotError, reciprocal_row_sums
+from newtonx.linear.kernels.base import KernelFactors, SolveReport, ZeroPivotError, reciprocal_row_sums
 from newtonx.linear.kernels.left_looking import factor_left_looking
 from newtonx.linear.storage.blocks import Pattern, read_only
 
@@ -31,7 +31,7 @@ class SuperLUFactors:
     def nonzeros(self) -> int:
         return int(self.factors.nnz)
 
-    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         if transpose:
             x[:, self.order] = self.factors.solve(rhs[:, self.order].T, "T").T
             x *= self.row_scale

@@ -13,7 +13,7 @@ from newtonx.errors import InputError, PreconditionerError
 from newtonx.linear.checks.diagnosis import raise_if_singular, require_symmetry
 from newtonx.linear.checks.singularity import singular_as_a_whole
 from newtonx.linear.kernels.base import ZeroPivotError
-from newtonx.linear.krylov.driver import Method, solve_each
+from newtonx.linear.krylov.driver import KrylovMethod, solve_each
 from newtonx.linear.krylov.restarts import Cycle, Operator
 from newtonx.linear.krylov.systems import IteratedSystem
 from newtonx.linear.matching.cardinality import perfect_matching
@@ -147,7 +147,7 @@ class KrylovFactorization:
             "or use a direct solver."
         )
         diagnoses = not self._analysis.is_block and budget is None
-        method = Method(
+        method = KrylovMethod(
             repr(solver),
             solver._run,
             rtol or solver.rtol,

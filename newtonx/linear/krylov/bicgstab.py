@@ -11,6 +11,39 @@ from newtonx.linear.krylov.restarts import Cycle, Operator
 _LEAST_COSINE = 0.1
 
 
+def bicgstab(cycle: Cycle, multiply: Operator, precondition: Operator) -> None:
+    """Run BiCGSTAB, preconditioned from the right, for one cycle."""
+    shadow, residual = cycle.shadow(), cycle.residual
+    x = direction = image = np.zeros(len(residual))
+    previous = alpha = omega = 1.0
+    while cycle.has_room():
+        overlap = dot(shadow, residual)
+        if cycle.breaks_down(overlap, cycle.size):
+            return
+        direction = residual + (overlap / previous) * (alpha / omega) * (direction - omega * image)
+        update = precondition(direction)
+        image = multiply(update)
+        divisor = dot(shadow, image)
+        if cycle.breaks_down(divisor, norm(image)):
+            return
+        alpha, previous = overlap / divisor, overlap
+        x, residual = x + alpha * update, residual - alpha * image
+        if cycle.is_over(x, residual):
+            return
+
+        update = precondition(residual)
+        response = multiply(update)
+        length = norm(response)
+        if cycle.breaks_down(length, 0.0):
+            return
+        cosine = dot(response / length, residual) / cycle.size
+        # The step that minimises the residual is zero for a skew matrix, and the next iteration divides by it.
+        omega = np.copysign(max(abs(cosine), _LEAST_COSINE), cosine) * cycle.size / length
+        x, residual = x + omega * update, residual - omega * response
+        if cycle.is_over(x, residual):
+            return
+
+
 @dataclass(frozen=True, repr=False)
 class BiCGSTAB(KrylovSolver):
     """Stabilised biconjugate gradients, with a random shadow vector. See `KrylovSolver` for the options.
@@ -24,33 +57,4 @@ class BiCGSTAB(KrylovSolver):
     array([1., 1.])
     """
 
-    def _run(self, cycle: Cycle, multiply: Operator, precondition: Operator) -> None:
-        shadow, residual = cycle.shadow(), cycle.residual
-        x = direction = image = np.zeros(len(residual))
-        previous = alpha = omega = 1.0
-        while cycle.has_room():
-            overlap = dot(shadow, residual)
-            if cycle.breaks_down(overlap, cycle.size):
-                return
-            direction = residual + (overlap / previous) * (alpha / omega) * (direction - omega * image)
-            update = precondition(direction)
-            image = multiply(update)
-            divisor = dot(shadow, image)
-            if cycle.breaks_down(divisor, norm(image)):
-                return
-            alpha, previous = overlap / divisor, overlap
-            x, residual = x + alpha * update, residual - alpha * image
-            if cycle.is_over(x, residual):
-                return
-
-            update = precondition(residual)
-            response = multiply(update)
-            length = norm(response)
-            if cycle.breaks_down(length, 0.0):
-                return
-            cosine = dot(response / length, residual) / cycle.size
-            # The step that minimises the residual is zero for a skew matrix, and the next iteration divides by it.
-            omega = np.copysign(max(abs(cosine), _LEAST_COSINE), cosine) * cycle.size / length
-            x, residual = x + omega * update, residual - omega * response
-            if cycle.is_over(x, residual):
-                return
+    _run = staticmethod(bicgstab)

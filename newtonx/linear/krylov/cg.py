@@ -10,6 +10,27 @@ from newtonx.linear.krylov.restarts import Cycle, Ending, Operator
 from newtonx.linear.preconditioners.jacobi import Jacobi
 
 
+def conjugate_gradients(cycle: Cycle, multiply: Operator, precondition: Operator) -> None:
+    """Run preconditioned CG for one cycle. It ends as `INDEFINITE` if r^T M r or p^T A p is zero or changes sign."""
+    residual = cycle.residual
+    x = direction = np.zeros(len(residual))
+    previous, signs = 1.0, None
+    while cycle.has_room():
+        preconditioned = precondition(residual)
+        overlap = dot(residual, preconditioned)
+        direction = preconditioned + (overlap / previous) * direction
+        image = multiply(direction)
+        curvature = dot(direction, image)
+        signs = signs or (np.sign(overlap), np.sign(curvature))
+        if not (signs[0] * overlap > 0 and signs[1] * curvature > 0):
+            cycle.ending, cycle.latest = Ending.INDEFINITE, direction
+            return
+        alpha, previous = overlap / curvature, overlap
+        x, residual = x + alpha * direction, residual - alpha * image
+        if cycle.is_over(x, residual):
+            return
+
+
 @dataclass(frozen=True, repr=False)
 class CG(KrylovSolver):
     """Conjugate gradients, for a symmetric matrix that is positive or negative definite.
@@ -27,21 +48,4 @@ class CG(KrylovSolver):
     _default_preconditioner = Jacobi()
     _needs_symmetry = True
 
-    def _run(self, cycle: Cycle, multiply: Operator, precondition: Operator) -> None:
-        residual = cycle.residual
-        x = direction = np.zeros(len(residual))
-        previous, signs = 1.0, None
-        while cycle.has_room():
-            preconditioned = precondition(residual)
-            overlap = dot(residual, preconditioned)
-            direction = preconditioned + (overlap / previous) * direction
-            image = multiply(direction)
-            curvature = dot(direction, image)
-            signs = signs or (np.sign(overlap), np.sign(curvature))
-            if not (signs[0] * overlap > 0 and signs[1] * curvature > 0):
-                cycle.ending, cycle.latest = Ending.INDEFINITE, direction
-                return
-            alpha, previous = overlap / curvature, overlap
-            x, residual = x + alpha * direction, residual - alpha * image
-            if cycle.is_over(x, residual):
-                return
+    _run = staticmethod(conjugate_gradients)

@@ -11,7 +11,7 @@ from newtonx._support.vectors import norm
 from newtonx.errors import BreakdownError, IterationError, NewtonxError, NotDefiniteError
 from newtonx.linear.checks.diagnosis import is_small, raise_if_singular
 from newtonx.linear.checks.singularity import nearly_null
-from newtonx.linear.krylov.restarts import Cycle, Ending, Iterate, Operator, iterate
+from newtonx.linear.krylov.restarts import Cycle, Ending, KrylovResult, Operator, iterate
 from newtonx.linear.krylov.systems import IteratedSystem
 from newtonx.linear.solvers.base import LinearSolution
 
@@ -22,7 +22,7 @@ _FLOOR = 10.0  # a residual within this factor of the rounding errors of A x can
 
 
 @dataclass(frozen=True)
-class Method:
+class KrylovMethod:
     name: str
     run: Callable[[Cycle, Operator, Operator], None]
     rtol: float
@@ -33,7 +33,7 @@ class Method:
 
 @translates_memory_errors("A linear solve")
 @np.errstate(all="ignore")
-def solve_each(method: Method, system: IteratedSystem, rhs: np.ndarray) -> LinearSolution:
+def solve_each(method: KrylovMethod, system: IteratedSystem, rhs: np.ndarray) -> LinearSolution:
     """Solve for each row of `rhs`, which spans the extended system. A reduced solve leaves the stages at zero."""
     weights = system.stage_weights()
     read, written = system.corner if system.is_reduced else (slice(None), slice(None))
@@ -57,8 +57,12 @@ def solve_each(method: Method, system: IteratedSystem, rhs: np.ndarray) -> Linea
 
 
 def _attempt(
-    method: Method, system: IteratedSystem, rhs: np.ndarray, weights: np.ndarray | None, start: np.ndarray | None = None
-) -> tuple[Iterate, float]:
+    method: KrylovMethod,
+    system: IteratedSystem,
+    rhs: np.ndarray,
+    weights: np.ndarray | None,
+    start: np.ndarray | None = None,
+) -> tuple[KrylovResult, float]:
     """The end of the iteration, and its relative residual without the weights."""
     multiply, precondition, weighted = system.multiply, system.precondition, rhs
     if weights is not None:
@@ -82,7 +86,7 @@ def _can_reduce(system: IteratedSystem, rhs: np.ndarray) -> bool:
 
 
 def _failure(
-    method: Method, system: IteratedSystem, result: Iterate, best: LinearSolution, noise: float
+    method: KrylovMethod, system: IteratedSystem, result: KrylovResult, best: LinearSolution, noise: float
 ) -> NewtonxError:
     if method.diagnoses:
         raise_if_singular(system.matrix)

@@ -71,7 +71,7 @@ class Cycle:
 
 
 @dataclass(frozen=True)
-class Iterate:
+class KrylovResult:
     x: np.ndarray  # the best
     size: float  # of its true residual
     iterations: int
@@ -87,7 +87,7 @@ def iterate(
     start: np.ndarray | None,
     rtol: float,
     budget: int,
-) -> Iterate:
+) -> KrylovResult:
     x, residual = (np.zeros(len(rhs)), rhs) if start is None else (start, rhs - multiply(start))
     size, target, random = norm(residual), rtol * norm(rhs), np.random.default_rng(0)
     iterations = setbacks = breakdowns = 0
@@ -104,5 +104,7 @@ def iterate(
             x, residual, size = trial, trial_residual, trial_size
         is_hopeless = setbacks == _MOST_SETBACKS or cycle.ending is Ending.INDEFINITE
         if size > target and (is_hopeless or iterations >= budget):
-            return Iterate(x, size, iterations, cycle.ending if is_hopeless else Ending.LIMIT, breakdowns, cycle.latest)
-    return Iterate(x, size, iterations, Ending.CONVERGED, breakdowns)
+            return KrylovResult(
+                x, size, iterations, cycle.ending if is_hopeless else Ending.LIMIT, breakdowns, cycle.latest
+            )
+    return KrylovResult(x, size, iterations, Ending.CONVERGED, breakdowns)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from newtonx.linear.kernels.base import KernelFactors, ZeroPivotError
+from newtonx.linear.kernels.base import KernelFactors, SolveReport, ZeroPivotError
 from newtonx.linear.matching.weighted import optimal_assignment
 from newtonx.linear.storage.blocks import Pattern
 
@@ -49,14 +49,14 @@ class EquilibratedFactors:
     def nonzeros(self) -> int:
         return self.factors.nonzeros
 
-    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         rows, columns = self.scaling.rows, self.scaling.columns
         read, written = (columns, rows) if transpose else (rows, columns)
         # Each scaled right-hand side is brought near 1, to keep it in range.
         exponents = np.frexp(rhs)[1] + read
         shift = exponents.max(axis=1, keepdims=True, where=rhs != 0, initial=exponents.min(initial=0))
         solution = np.empty(rhs.shape)
-        self.factors.solve(np.ldexp(rhs, read - shift), solution, transpose)
+        self.factors.solve(np.ldexp(rhs, read - shift), solution, transpose, report)
         np.ldexp(solution, written + shift, out=x)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from newtonx._support.compiled import compiled, compiled_with_reassociation
 from newtonx._support.workspace import in_halves
-from newtonx.linear.kernels.base import ZeroPivotError
+from newtonx.linear.kernels.base import SolveReport, ZeroPivotError
 from newtonx.linear.kernels.dense import DenseFactors
 from newtonx.linear.kernels.diagonal import DiagonalKernel
 from newtonx.linear.plans.base import Factors, Plan
@@ -61,8 +61,8 @@ class Arrow:
     def describe(self) -> list[str]:
         return self.general.describe()
 
-    def factor(self, values: Values, equilibrate: bool = False) -> Factors:
-        return self.general.factor(values, equilibrate) if equilibrate else _ArrowFactors(self, values)
+    def factor(self, values: Values, equilibrate: bool = False, report: SolveReport | None = None) -> Factors:
+        return self.general.factor(values, equilibrate, report) if equilibrate else _ArrowFactors(self, values)
 
 
 class _ArrowFactors:
@@ -78,7 +78,7 @@ class _ArrowFactors:
         self.nonzeros = len(self._diagonal) + len(self._rows) ** 2
         self.keeps_rhs = True
 
-    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         inner, border = self._plan.diagonal, self._plan.general.border
         sides: list[tuple[Selection, Selection, list[np.ndarray]]]
         sides = [(inner.rows, border.rows, self._rows), (inner.columns, border.columns, self._columns)]

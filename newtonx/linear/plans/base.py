@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from newtonx.linear.kernels.base import SolveReport
 from newtonx.linear.storage.blocks import Values
 
 
@@ -12,7 +13,7 @@ class Factors(Protocol):
     @property
     def nonzeros(self) -> int: ...
 
-    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         """Solve for this part's unknowns. Both arrays span the whole matrix, and only this part's places are touched.
 
         `rhs` is used as workspace, unless the factors have a true `keeps_rhs`.
@@ -26,7 +27,7 @@ class Plan(Protocol):
 
     def describe(self) -> list[str]: ...
 
-    def factor(self, values: Values, equilibrate: bool = False) -> Factors:
+    def factor(self, values: Values, equilibrate: bool = False, report: SolveReport | None = None) -> Factors:
         """Raises `SingularBlockError` at a zero pivot. With `equilibrate`, each block is scaled first."""
 
 

@@ -10,7 +10,7 @@ from newtonx._support.compiled import compiled
 from newtonx._support.naming import counted
 from newtonx._support.workspace import empty
 from newtonx.linear.checks.singularity import SingularBlockError
-from newtonx.linear.kernels.base import KernelFactors, ZeroPivotError
+from newtonx.linear.kernels.base import KernelFactors, SolveReport, ZeroPivotError
 from newtonx.linear.kernels.dense import DenseFactors, DenseKernel
 from newtonx.linear.matching.equilibration import factor_equilibrated
 from newtonx.linear.plans.base import Factors, Plan, indented
@@ -47,17 +47,21 @@ class SchurComplement:
         """The blocks that lead from the border into the inner system, and back."""
         return (self._below, self._beside) if transpose else (self._beside, self._below)
 
-    def apply(self, vectors: np.ndarray | sp.csr_array, transpose: bool) -> np.ndarray:
+    def apply(
+        self, vectors: np.ndarray | sp.csr_array, transpose: bool, report: SolveReport | None = None
+    ) -> np.ndarray:
         result = np.empty((vectors.shape[0], (self.border.columns if transpose else self.border.rows).size))
         chunk = max(1, _CHUNK_ELEMENTS // max(self.border.shape))
         for start in range(0, len(result), chunk):
             part = vectors[start : start + chunk]
             result[start : start + chunk] = self.respond(
-                part if isinstance(part, np.ndarray) else part.toarray(), transpose
+                part if isinstance(part, np.ndarray) else part.toarray(), transpose, report
             )[0]
         return result
 
-    def respond(self, vectors: np.ndarray, transpose: bool) -> tuple[np.ndarray, np.ndarray]:
+    def respond(
+        self, vectors: np.ndarray, transpose: bool, report: SolveReport | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The products, and for each the whole vector of unknowns: the border's, and the inner ones that follow."""
         border = self.border
         height, width = border.shape[::-1] if transpose else border.shape
@@ -67,16 +71,16 @@ class SchurComplement:
         rhs.fill(0.0)
         x[:, read.index] = vectors
         into.subtract(x, rhs, transpose)
-        self.inner.solve(rhs, x, transpose)
+        self.inner.solve(rhs, x, transpose, report)
         out_of.subtract(x, rhs, transpose)
         self._corner.subtract(x, rhs, transpose)
         return 0.0 - rhs[:, written.index], x
 
-    def dense(self) -> np.ndarray:
+    def dense(self, report: SolveReport | None = None) -> np.ndarray:
         """The whole complement, from the side that needs fewer products."""
         by_rows = self.border.rows.size < self.border.columns.size
         count = min(self.border.rows.size, self.border.columns.size)
-        products = self.apply(np.eye(count) if count <= 256 else sp.eye_array(count, format="csr"), by_rows)
+        products = self.apply(np.eye(count) if count <= 256 else sp.eye_array(count, format="csr"), by_rows, report)
         return products if by_rows else products.T
 
 
@@ -91,15 +95,15 @@ class BorderedFactors:
     def nonzeros(self) -> int:
         return self.schur.inner.nonzeros + self.complement.nonzeros
 
-    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         into, out_of = self.schur.into_and_out_of(transpose)
         responses = None if transpose else self.responses
-        self.schur.inner.solve(rhs.copy() if responses is None else rhs, x, transpose)
+        self.schur.inner.solve(rhs.copy() if responses is None else rhs, x, transpose, report)
         out_of.subtract(x, rhs, transpose)
-        self.complement.solve(rhs, x, transpose)
+        self.complement.solve(rhs, x, transpose, report)
         if responses is None:
             into.subtract(x, rhs, transpose)
-            self.schur.inner.solve(rhs, x, transpose)
+            self.schur.inner.solve(rhs, x, transpose, report)
         else:
             weights = np.ascontiguousarray(x[:, self.complement.columns.index])
             for span in self.inner_columns.ranges:
@@ -127,14 +131,14 @@ class Bordered:
         size = counted(self.border.rows.size, "unknown")
         return [f"{self.unknowns}: dense border of {size}, around", *indented(self.inner.describe())]
 
-    def factor(self, values: Values, equilibrate: bool = False) -> BorderedFactors:
-        schur = SchurComplement(self.border, self.inner.factor(values, equilibrate), values)
+    def factor(self, values: Values, equilibrate: bool = False, report: SolveReport | None = None) -> BorderedFactors:
+        schur = SchurComplement(self.border, self.inner.factor(values, equilibrate, report), values)
         rows, columns = self.border.rows, self.border.columns
         if rows.size <= _MOST_RESPONSES:
-            products, responses = schur.respond(np.eye(rows.size), False)
+            products, responses = schur.respond(np.eye(rows.size), False, report)
             matrix = products.T
         else:
-            matrix, responses = schur.dense(), None
+            matrix, responses = schur.dense(report), None
         try:
             complement = PlacedFactors(_factor_dense(matrix, equilibrate), rows, columns)
         except ZeroPivotError:

@@ -7,6 +7,7 @@ import numpy as np
 
 from newtonx._support.compiled import compiled
 from newtonx._support.naming import listed
+from newtonx.linear.kernels.base import SolveReport
 from newtonx.linear.plans.base import Factors, Plan, indented
 from newtonx.linear.plans.tiles import Tiles, flattened
 from newtonx.linear.storage.assembly import Assembly
@@ -74,7 +75,7 @@ class EliminatedFactors:
     def nonzeros(self) -> int:
         return self.rest.nonzeros
 
-    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         steps = []
         for stage, readers, arguments in self.stages:
             rows, columns = as_slice(stage.rows), as_slice(stage.columns)
@@ -82,7 +83,7 @@ class EliminatedFactors:
         for read, written, onward, _ in steps:
             x[:, written] = rhs[:, read]
             onward.subtract(x, rhs, transpose)
-        self.rest.solve(rhs, x, transpose)
+        self.rest.solve(rhs, x, transpose, report)
         for read, written, _, back in reversed(steps):
             back.subtract(x, rhs, transpose)
             x[:, written] = rhs[:, read]
@@ -101,13 +102,13 @@ class Eliminated:
         names = listed([elimination.stage.name for elimination in self.eliminations])
         return [f"{names}: eliminated, which leaves", *indented(self.rest.describe())]
 
-    def factor(self, values: Values, equilibrate: bool = False) -> EliminatedFactors:
+    def factor(self, values: Values, equilibrate: bool = False, report: SolveReport | None = None) -> EliminatedFactors:
         values = dict(values)
         stages = []
         for step in self.eliminations:
             stages.append((step.stage, BlockProduct(step.readers, values), BlockProduct(step.arguments, values)))
             step.add_products(values)
-        return EliminatedFactors(stages, self.rest.factor(values, equilibrate))
+        return EliminatedFactors(stages, self.rest.factor(values, equilibrate, report))
 
 
 @compiled

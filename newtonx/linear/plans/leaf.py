@@ -7,7 +7,7 @@ import numpy as np
 
 from newtonx._support.naming import counted
 from newtonx.linear.checks.singularity import SingularBlockError
-from newtonx.linear.kernels.base import Kernel, KernelFactors, ZeroPivotError
+from newtonx.linear.kernels.base import Kernel, KernelFactors, SolveReport, ZeroPivotError
 from newtonx.linear.matching.cardinality import perfect_matching
 from newtonx.linear.matching.equilibration import factor_equilibrated
 from newtonx.linear.storage.assembly import Assembly
@@ -28,13 +28,13 @@ class PlacedFactors:
     def nonzeros(self) -> int:
         return self.factors.nonzeros
 
-    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         read, written = (self.columns, self.rows) if transpose else (self.rows, self.columns)
         if written.is_contiguous:
-            self.factors.solve(rhs[:, read.index], x[:, written.index], transpose)
+            self.factors.solve(rhs[:, read.index], x[:, written.index], transpose, report)
         else:
             solution = np.empty((len(x), written.size))
-            self.factors.solve(rhs[:, read.index], solution, transpose)
+            self.factors.solve(rhs[:, read.index], solution, transpose, report)
             x[:, written.index] = solution
 
 
@@ -50,7 +50,7 @@ class Leaf:
     def describe(self) -> list[str]:
         return [f"{self.unknowns}: {self.kernel.description}, {counted(self.rows.size, 'unknown')}"]
 
-    def factor(self, values: Values, equilibrate: bool = False) -> PlacedFactors:
+    def factor(self, values: Values, equilibrate: bool = False, report: SolveReport | None = None) -> PlacedFactors:
         pattern, data, factor = self.assembly.pattern, self.assembly.data(values), self.kernel.factor
         try:
             factors = factor_equilibrated(factor, pattern, data) if equilibrate else factor(data)
@@ -79,9 +79,9 @@ class Identity:
     def describe(self) -> list[str]:
         return [f"{self.unknowns}: substitution"]
 
-    def factor(self, values: Values, equilibrate: bool = False) -> "Identity":
+    def factor(self, values: Values, equilibrate: bool = False, report: SolveReport | None = None) -> "Identity":
         return self
 
-    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         read, written = (self.columns, self.rows) if transpose else (self.rows, self.columns)
         x[:, written.index] = rhs[:, read.index]

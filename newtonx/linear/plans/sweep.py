@@ -12,7 +12,7 @@ from newtonx._support.compiled import compiled
 from newtonx._support.memory import require_memory
 from newtonx.linear.checks.singularity import SingularBlockError
 from newtonx.linear.kernels.banded import BandedFactors, BandedKernel, ZeroPivotAtStepError, solve_step, work_vector
-from newtonx.linear.kernels.base import Kernel, KernelFactors, ZeroPivotError
+from newtonx.linear.kernels.base import Kernel, KernelFactors, SolveReport, ZeroPivotError
 from newtonx.linear.kernels.tridiagonal import solve_dominant
 from newtonx.linear.matching.equilibration import Equilibration, factor_equilibrated
 from newtonx.linear.storage.blocks import Block, Pattern, Values, as_slice, read_only
@@ -38,7 +38,7 @@ class Sweep:
         direction = "backward" if self.backward else "forward"
         return [f"{self.unknowns}: {direction} sweep of {self.pivot.count:,} steps, {method} in each"]
 
-    def factor(self, values: Values, equilibrate: bool = False) -> "SweepFactors":
+    def factor(self, values: Values, equilibrate: bool = False, report: SolveReport | None = None) -> "SweepFactors":
         return SweepFactors(self, values, equilibrate)
 
     def factor_pivots(self, data: np.ndarray, equilibrate: bool = False) -> BandedFactors | list[KernelFactors]:
@@ -102,7 +102,7 @@ class SweepFactors:
             return self._pivots.nonzeros
         return sum({id(factors): factors.nonzeros for factors in self._pivots}.values())
 
-    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         plan = self._plan
         read, written = (plan.columns, plan.rows) if transpose else (plan.rows, plan.columns)
         shape = (len(x), plan.pivot.count, plan.pivot.pattern.shape[0])
@@ -124,7 +124,7 @@ class SweepFactors:
         for step in reversed(range(shape[1])) if descending else range(shape[1]):
             for vector in range(len(x)):
                 _subtract_neighbour(self._link, step, descending, transpose, rhs[vector], x[vector])
-            pivots[step].solve(rhs[:, step], x[:, step], transpose)
+            pivots[step].solve(rhs[:, step], x[:, step], transpose, report)
 
 
 @compiled

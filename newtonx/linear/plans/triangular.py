@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, maximum_flow
 
+from newtonx.linear.kernels.base import SolveReport
 from newtonx.linear.matching.cardinality import DeficientPatternError
 from newtonx.linear.plans.base import Factors, Plan
 from newtonx.linear.storage.blocks import Block, Values
@@ -58,15 +59,15 @@ class TriangularFactors:
     def nonzeros(self) -> int:
         return sum(factors.nonzeros for _, factors in self.parts)
 
-    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         if transpose:
             for coupling, factors in reversed(self.parts):
-                factors.solve(rhs, x, True)
+                factors.solve(rhs, x, True, report)
                 coupling.subtract(x, rhs, True)
         else:
             for coupling, factors in self.parts:
                 coupling.subtract(x, rhs, False)
-                factors.solve(rhs, x, False)
+                factors.solve(rhs, x, False, report)
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ class Triangular:
     def describe(self) -> list[str]:
         return [line for _, plan in self.parts for line in plan.describe()]
 
-    def factor(self, values: Values, equilibrate: bool = False) -> TriangularFactors:
+    def factor(self, values: Values, equilibrate: bool = False, report: SolveReport | None = None) -> TriangularFactors:
         return TriangularFactors(
-            [(BlockProduct(blocks, values), plan.factor(values, equilibrate)) for blocks, plan in self.parts]
+            [(BlockProduct(blocks, values), plan.factor(values, equilibrate, report)) for blocks, plan in self.parts]
         )

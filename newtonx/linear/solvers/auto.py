@@ -11,6 +11,8 @@ from newtonx.linear.kernels.superlu import AdaptiveSuperLUKernel, SuperLUKernel
 from newtonx.linear.plans.base import Plan
 from newtonx.linear.plans.leaf import Leaf, whole_leaf
 from newtonx.linear.plans.planner import Planner
+from newtonx.linear.preconditioners.amg import AMG
+from newtonx.linear.preconditioners.ilu import ILU
 from newtonx.linear.solvers.base import LinearSolver, checked_solver
 from newtonx.linear.solvers.block_substitution import BlockSubstitution
 from newtonx.linear.solvers.direct import DirectAnalysis
@@ -44,7 +46,7 @@ class Auto(LinearSolver):
             fills = isinstance(kernel, SuperLUKernel | AdaptiveSuperLUKernel)
             if repeated or not fills or pattern.shape[0] < _SMALLEST_TO_ITERATE:
                 return kernel
-            iterated.append(IterativeKernel(pattern, kernel))
+            iterated.append(IterativeKernel(pattern, kernel, ILU(0)._analyze, AMG()._analyze))
             return iterated[-1]
 
         plan: Plan = Planner(layout, choose).plan()

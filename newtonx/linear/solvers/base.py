@@ -42,7 +42,7 @@ class Factorization(Protocol):
         """Solve the whole block system for each row of `rhs`, which is left unchanged."""
 
 
-class Analysis(Protocol):
+class SymbolicAnalysis(Protocol):
     def describe(self) -> list[str]: ...
 
     def factor(self, matrix: BlockMatrix) -> Factorization: ...
@@ -62,10 +62,10 @@ class LinearSolver(ABC):
         )
 
     @abstractmethod
-    def _analyze(self, layout: BlockLayout) -> Analysis:
+    def _analyze(self, layout: BlockLayout) -> SymbolicAnalysis:
         """Do all the work that depends on the structure alone."""
 
-    def _analyze_block(self, layout: BlockLayout) -> Analysis:
+    def _analyze_block(self, layout: BlockLayout) -> SymbolicAnalysis:
         """The same, for one block of a larger system, whose solver checks the result and explains failures."""
         return self._analyze(layout)
 
@@ -100,11 +100,16 @@ def solve_reduced(
         x = x[:, outputs if transpose else inputs]
         return shape(x.copy() if stage_size > size else x)  # a view would keep the stages' steps alive with dx
 
-    return reshaped(lambda: solve(rhs), part)
+    try:  # as `reshaped` does, without its two calls on the way of every Newton step
+        solution = solve(rhs)
+    except IterationError as error:
+        error.solution = replace(error.solution, x=part(error.solution.x))
+        raise
+    return LinearSolution(part(solution.x), solution.iterations, solution.relative_residual, solution.notes)
 
 
 @translates_memory_errors("The analysis of a linear system")
-def analyze(solver: LinearSolver, layout: BlockLayout) -> Analysis:
+def analyze(solver: LinearSolver, layout: BlockLayout) -> SymbolicAnalysis:
     try:
         return cached_analysis(layout, solver, solver._analyze)
     except DeficientPatternError:

@@ -46,9 +46,9 @@ class BlockSubstitution(LinearSolver):
             return DirectAnalysis(repr(self), Planner(layout).plan(), fallback=SparseLU())
 
         def choose(pattern: Pattern, repeated: bool) -> Kernel:
-            return (
-                choose_kernel(pattern, repeated) if pattern.is_diagonal else DelegatedKernel(solver, pattern, repeated)
-            )
+            if pattern.is_diagonal:
+                return choose_kernel(pattern, repeated)
+            return DelegatedKernel(pattern, repeated, repr(solver), solver._analyze_block, solver._needs_symmetry)
 
         plan, rtol = Planner(layout, choose).plan(), getattr(solver, "rtol", None)
         if rtol is not None:

@@ -6,12 +6,16 @@ import numpy as np
 
 from newtonx._support.memory import translates_memory_errors
 from newtonx.errors import AccuracyError, SingularError
-from newtonx.linear.checks.refinement import RefinedFactors, SolutionOverflowError
+from newtonx.linear.checks.refinement import (
+    REFINE_ABOVE,
+    REFINE_ITERATED_ABOVE,
+    IterativeRefinement,
+    SolutionOverflowError,
+)
 from newtonx.linear.checks.singularity import SingularBlockError, singular_as_a_whole
-from newtonx.linear.kernels.base import LateZeroPivotError
-from newtonx.linear.plans.base import Plan, indented
+from newtonx.linear.kernels.base import LateZeroPivotError, SolveReport
+from newtonx.linear.plans.base import Factors, Plan, indented
 from newtonx.linear.plans.leaf import Leaf
-from newtonx.linear.report import BlockReport, collecting
 from newtonx.linear.solvers.base import Factorization, LinearSolution, LinearSolver, factorize
 from newtonx.linear.storage.matrix import BlockMatrix
 
@@ -40,27 +44,41 @@ class DirectFactorization:
         self._matrix = matrix
         self._replacement: Factorization | None = None
         self._note = ""
+        # The factors, and whether they are equilibrated. It is one attribute so that threads see both change at once.
+        self._current: tuple[Factors, bool]
         try:
-            self._refined = RefinedFactors(matrix, analysis.plan, analysis.iterates, analysis.equilibrates)
+            try:
+                self._current = analysis.plan.factor(matrix.values), False
+            except (SingularBlockError, LateZeroPivotError):
+                if not analysis.equilibrates:
+                    raise
+                self._current = analysis.plan.factor(matrix.values, equilibrate=True), True
         except (SingularBlockError, LateZeroPivotError) as error:
             self._after_zero_pivot(error)
 
     @property
     def nonzeros(self) -> int:
-        return (self._replacement or self._refined).nonzeros
+        return (self._replacement or self._current[0]).nonzeros
 
     @translates_memory_errors("A linear solve")
     @np.errstate(all="ignore")
     def solve(self, rhs: np.ndarray, transpose: bool = False, *, suffices: float = 0.0) -> LinearSolution:
+        """Solve for each row of `rhs`. A backward error of `suffices`, if larger than the usual limit, is accepted."""
         if self._replacement is None:
+            analysis, matrix, (factors, is_equilibrated) = self._analysis, self._matrix, self._current
+            limit = max(REFINE_ITERATED_ABOVE if analysis.iterates else REFINE_ABOVE, suffices)
+            report = SolveReport() if analysis.iterates else None
             try:
-                if not self._analysis.iterates:
-                    return self._refined.solve(rhs, transpose, suffices)
-                with collecting(BlockReport()) as report:
-                    solution = self._refined.solve(rhs, transpose, suffices)
-                return replace(
-                    solution, iterations=report.iterations, notes=(*dict.fromkeys(report.notes), *solution.notes)
-                )
+                if not is_equilibrated:
+                    try:
+                        return IterativeRefinement(matrix, factors, transpose, report).solve(rhs, limit)
+                    except (SingularBlockError, LateZeroPivotError, SingularError, AccuracyError):
+                        if not analysis.equilibrates:
+                            raise
+                    factors = analysis.plan.factor(matrix.values, equilibrate=True, report=report)
+                    self._current = factors, True
+                solution = IterativeRefinement(matrix, factors, transpose, report).solve(rhs, limit)
+                return replace(solution, notes=(*solution.notes, "equilibrated the rows and columns"))
             except (SingularBlockError, LateZeroPivotError) as error:
                 self._after_zero_pivot(error)
             except SingularError:

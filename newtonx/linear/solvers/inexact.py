@@ -7,11 +7,11 @@ import numpy as np
 from newtonx.errors import AccuracyError, IterationError, NewtonxError
 from newtonx.linear.checks.diagnosis import raise_if_singular
 from newtonx.linear.checks.singularity import SingularBlockError
-from newtonx.linear.krylov.driver import Method, solve_each
+from newtonx.linear.kernels.base import SolveReport
+from newtonx.linear.krylov.driver import KrylovMethod, solve_each
 from newtonx.linear.krylov.restarts import Cycle, Operator
 from newtonx.linear.krylov.systems import IteratedSystem
 from newtonx.linear.plans.base import Plan, indented
-from newtonx.linear.report import BlockReport, collecting
 from newtonx.linear.solvers.base import LinearSolution, LinearSolver
 from newtonx.linear.storage.matrix import BlockMatrix
 
@@ -44,13 +44,15 @@ class InexactFactorization:
         self.nonzeros = self._factors.nonzeros
 
     def solve(self, rhs: np.ndarray, transpose: bool = False) -> LinearSolution:
+        report = SolveReport()
+
         def multiply(vector: np.ndarray) -> np.ndarray:
             return self._matrix.multiply(vector, transpose)
 
         def substitute(vector: np.ndarray) -> np.ndarray:
             x = np.empty((1, len(vector)))
             try:
-                self._factors.solve(vector[None].copy(), x, transpose)
+                self._factors.solve(vector[None].copy(), x, transpose, report)
             except SingularBlockError as error:  # from a plan that put off its factorisation
                 raise self._zero_pivot(error) from None
             except AccuracyError as error:
@@ -58,9 +60,8 @@ class InexactFactorization:
             return x[0]
 
         advice = "Lower the block solver's `rtol`, strengthen its preconditioner, or use a direct solver."
-        method = Method(repr(self._analysis.solver), _one_pass, self._analysis.rtol, _MOST_PASSES, advice)
-        with collecting(BlockReport()) as report:
-            solution = solve_each(method, IteratedSystem(multiply, substitute, self._matrix, transpose), rhs)
+        method = KrylovMethod(repr(self._analysis.solver), _one_pass, self._analysis.rtol, _MOST_PASSES, advice)
+        solution = solve_each(method, IteratedSystem(multiply, substitute, self._matrix, transpose), rhs)
         return replace(solution, iterations=report.iterations)
 
     def _zero_pivot(self, error: SingularBlockError) -> NewtonxError:

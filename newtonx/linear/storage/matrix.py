@@ -16,10 +16,10 @@ from newtonx.linear.storage.assembly import Assembly
 from newtonx.linear.storage.blocks import Block, BlockLayout, PackedValues, Pattern, Selection, Values
 from newtonx.linear.storage.products import BlockProduct
 
-Analysis = TypeVar("Analysis")
+Result = TypeVar("Result")
 
 
-def cached_analysis(layout: BlockLayout, key: Hashable, analyse: Callable[[BlockLayout], Analysis]) -> Analysis:
+def cached_analysis(layout: BlockLayout, key: Hashable, analyse: Callable[[BlockLayout], Result]) -> Result:
     """Do symbolic work the first time that a layout needs it."""
     analysis = layout.analyses.get(key)
     if analysis is None:

@@ -9,6 +9,7 @@ from newtonx._support.naming import Axis, listed
 from newtonx._support.vectors import first_non_finite
 from newtonx.errors import NonFiniteError
 from newtonx.linear.checks.singularity import structurally_singular
+from newtonx.linear.kernels.base import SolveReport
 from newtonx.linear.matching.cardinality import DeficientPatternError
 from newtonx.linear.plans.border import Border, SchurComplement
 from newtonx.linear.plans.planner import Planner
@@ -76,7 +77,7 @@ class _StageSolve:
     def nonzeros(self) -> int:
         return self._checked.nonzeros if self._checked else 0
 
-    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
+    def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         read, written = self._places[::-1] if transpose else self._places
         own = np.ascontiguousarray(rhs[:, read])
         if self._checked:
