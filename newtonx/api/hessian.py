@@ -35,7 +35,7 @@ def gradient(program: Scalar, x: Any, parameters: Mapping[str, Any] | None = Non
     >>> nx.gradient(lambda x: (x**2).sum(), [1, 2])
     array([2., 4.])
     """
-    objective = prepared(program, x, "gradient")
+    objective = prepare_objective(program, x, "gradient")
     return objective.system.unknowns.shaped(objective.gradient(_evaluated(objective, x, parameters)[0]))
 
 
@@ -60,7 +60,7 @@ def hessian(
            [4., 2.]])
     """
     one_of(method, "method", ("explicit", "implicit", "differences"))
-    objective = prepared(program, x, "hessian")
+    objective = prepare_objective(program, x, "hessian")
     objective.system.require_traceable("hessian")
     size = objective.system.unknowns.size
     require_memory(
@@ -96,7 +96,7 @@ def hessian_operator(
     array([0., 4.])
     """
     one_of(method, "method", ("explicit", "implicit"))
-    objective = prepared(program, x, "hessian_operator")
+    objective = prepare_objective(program, x, "hessian_operator")
     objective.system.require_traceable("hessian_operator")
     size, product = objective.system.unknowns.size, _product(objective, _evaluated(objective, x, parameters)[0], method)
 
@@ -108,7 +108,7 @@ def hessian_operator(
     return LinearOperator((size, size), apply, apply, apply, np.float64, apply)
 
 
-def prepared(program: Scalar, x: Any, caller: str) -> Objective:
+def prepare_objective(program: Scalar, x: Any, caller: str) -> Objective:
     return objective_of((program if isinstance(program, Program) else trace(program, x))._system, caller)
 
 

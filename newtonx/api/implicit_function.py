@@ -89,18 +89,18 @@ def implicit_function(
         varied = tuple(variable for variable in system.parameters.values() if variable in given)
         start = []
         if x0 is not None:
-            parts = [_fitted(value, variable) for variable, value in unknowns.by_variable(x0).items()]
+            parts = [_traced_array(value, variable) for variable, value in unknowns.by_variable(x0).items()]
             start = [jnp.concatenate([part.reshape(-1) for part in parts])]
         key = varied, bool(start)
         if key not in compiled:
             compiled[key] = build(*key)
-        flat: Any = compiled[key]([_fitted(given[variable], variable) for variable in varied], start)
+        flat: Any = compiled[key]([_traced_array(given[variable], variable) for variable in varied], start)
         return unknowns.shaped(flat)
 
     return root
 
 
-def _fitted(value: Any, variable: Variable) -> jax.Array:
+def _traced_array(value: Any, variable: Variable) -> jax.Array:
     """As `real_array`, for a value that may be traced or NaN."""
     try:
         array = jnp.asarray(value)

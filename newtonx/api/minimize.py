@@ -8,10 +8,10 @@ import numpy as np
 
 from newtonx._support.naming import counted
 from newtonx._support.validation import whole_number
-from newtonx.api.hessian import Scalar, prepared
+from newtonx.api.hessian import Scalar, prepare_objective
 from newtonx.api.options import checked_tolerance
 from newtonx.api.run import Callback, reporter
-from newtonx.api.solution import REMEDIES, Solution, advice, concluded, shortfall
+from newtonx.api.solution import REMEDIES, Solution, advice, result_or_raise, unmet_tolerance
 from newtonx.errors import EvaluationError
 from newtonx.linear import LinearSolver
 from newtonx.linear.solvers.auto import solver_or_default
@@ -66,7 +66,7 @@ def minimize(
     >>> print(abs(nx.minimize(lambda x: (x**2 - 4) ** 2, 0).x).round(6))
     2.0
     """
-    objective = prepared(program, x0, "minimize")
+    objective = prepare_objective(program, x0, "minimize")
     system = objective.system
     system.require_traceable("minimize")
     tolerance, max_steps = checked_tolerance(tol, GRADIENT_TOLERANCE), whole_number(max_steps, "max_steps", 0)
@@ -88,7 +88,7 @@ def minimize(
             error=outcome.verdict.error,
         )
 
-    return concluded(lambda outcome: drive(goal, start, max_steps, report, outcome), describe, throw)
+    return result_or_raise(lambda outcome: drive(goal, start, max_steps, report, outcome), describe, throw)
 
 
 @dataclass
@@ -120,6 +120,6 @@ def _message(outcome: Outcome, landscape: _Landscape, tolerance: Tolerance) -> s
     steepest = unknowns.element(int(np.argmax(np.abs(point.residual))))
     return (
         f"The minimisation failed after {steps} ({outcome.status}), at {value:.10g}: the largest slope is "
-        f"{point.max_norm:.3g}, for {steepest}{shortfall(outcome, tolerance)}. "
+        f"{point.max_norm:.3g}, for {steepest}{unmet_tolerance(outcome, tolerance)}. "
         f"{advice(outcome, _REMEDIES, unknowns, landscape.latest_error)}"
     ).rstrip()

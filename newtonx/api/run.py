@@ -11,7 +11,7 @@ from newtonx._support import ranks
 from newtonx._support.validation import whole_number
 from newtonx.api.options import checked_bounds, checked_x_scale
 from newtonx.api.problems import LiftedProblem, ReducedProblem
-from newtonx.api.solution import Solution, concluded, solution_of
+from newtonx.api.solution import Solution, result_or_raise, solution_of
 from newtonx.api.trace import as_program, with_worthwhile_stages
 from newtonx.errors import InputError
 from newtonx.linear import Auto, LinearSolver
@@ -78,7 +78,7 @@ def run_solve(
 ) -> Solution:
     max_steps = whole_number(max_steps, "max_steps", 0)
 
-    def pursue(outcome: Outcome) -> None:
+    def run(outcome: Outcome) -> None:
         try:
             start = problem.start(x0, guess) if isinstance(problem, LiftedProblem) else x0
         except OUTSIDE_DOMAIN as error:
@@ -86,4 +86,4 @@ def run_solve(
         else:
             drive(goal, start, max_steps, report, outcome)
 
-    return concluded(pursue, lambda outcome: solution_of(outcome, problem, x0, goal.context.tolerance), throw)
+    return result_or_raise(run, lambda outcome: solution_of(outcome, problem, x0, goal.context.tolerance), throw)

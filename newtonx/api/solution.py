@@ -77,11 +77,11 @@ _ERROR_BY_CAUSE: dict[type, type[ConvergenceError]] = {
 }
 
 
-def concluded(pursue: Callable[[Outcome], None], describe: Callable[[Outcome], Result], throw: bool) -> Result:
+def result_or_raise(run: Callable[[Outcome], None], describe: Callable[[Outcome], Result], throw: bool) -> Result:
     """Run a solve and return its result, or raise its failure. Whatever else ends it carries the best iterate too."""
     outcome = Outcome()
     try:
-        pursue(outcome)
+        run(outcome)
     except (Exception, KeyboardInterrupt) as error:
         if outcome.point is not None or isinstance(error, KeyboardInterrupt):
             vars(error).setdefault("solution", describe(outcome))
@@ -107,7 +107,7 @@ def solution_of(outcome: Outcome, problem: ReducedProblem, x0: np.ndarray, toler
     )
 
 
-def shortfall(outcome: Outcome, tolerance: Tolerance) -> str:
+def unmet_tolerance(outcome: Outcome, tolerance: Tolerance) -> str:
     """Say which part of the test a point fails, as the end of a sentence on its residual."""
     if outcome.point is None or outcome.point.max_norm <= tolerance.residual:
         return ", but a small residual proves nothing while x has not settled" if outcome.cause is None else ""
@@ -140,6 +140,6 @@ def _message(outcome: Outcome, problem: ReducedProblem, tolerance: Tolerance) ->
     remedies = _FIT_REMEDIES if problem.is_fit else REMEDIES
     return (
         f"The solve failed after {steps}{tried} ({outcome.status}): the largest residual is {point.max_norm:.3g}, in "
-        f"{worst}{'' if problem.is_fit else shortfall(outcome, tolerance)}. "
+        f"{worst}{'' if problem.is_fit else unmet_tolerance(outcome, tolerance)}. "
         f"{advice(outcome, remedies, problem.system.unknowns.axis, problem.latest_error)}"
     ).rstrip()

@@ -61,7 +61,7 @@ class SparseJacobian:
         self._jacobian = jacobian_of(traced, Segment("f", traced.shape), [block])
         if isinstance(self._jacobian, DifferenceJacobian):
             with double_precision():
-                self._jacobian.confirm([point])
+                self._jacobian.check_patterns([point])
 
     @property
     def pattern(self) -> sp.csr_array:

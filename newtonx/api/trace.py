@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 from newtonx._support.validation import real_array
-from newtonx.api.trace_check import confirmed
+from newtonx.api.trace_check import checked_stages
 from newtonx.errors import InputError
 from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
 from newtonx.program.differentiation import Differentiation
@@ -42,7 +42,7 @@ def trace(f: Callable[[Any], Any], x0: Any) -> Program:
     if not callable(f):
         raise InputError(f"trace needs a JAX function, not {type(f).__name__}.")
     whole = as_program(f, x0)
-    return confirmed(_staged(whole, split_function(whole._outputs[0].traced)), whole, x0)
+    return checked_stages(_staged(whole, split_function(whole._outputs[0].traced)), whole, x0)
 
 
 def as_program(program: Any, x0: Any) -> Program:
@@ -85,7 +85,7 @@ def with_worthwhile_stages(program: Any, x0: Any) -> Program:
             staged.evaluate(x0)
         except OUTSIDE_DOMAIN:
             return whole
-    return confirmed(staged, whole, x0)
+    return checked_stages(staged, whole, x0)
 
 
 def _staged(whole: Program, split: Split) -> Program:

@@ -27,19 +27,20 @@ _NOISE_MARGIN = 100
 # A custom_vjp has no forward mode, x0 may lie outside the function's domain, and a Jacobian may not fit.
 _CANNOT_TELL = (NewtonxError, TypeError, NotImplementedError)
 
-Trial = tuple[np.ndarray, np.ndarray]  # probes in columns, of which the last two repeat the first, and JAX's products
+# Probes in columns, of which the last two are the first two perturbed, and the products that JAX gives for them.
+_Reference = tuple[np.ndarray, np.ndarray]
 
 
-def confirmed(staged: Program, whole: Program, x0: Any) -> Program:
+def checked_stages(staged: Program, whole: Program, x0: Any) -> Program:
     """The staged program, unless only the whole one agrees with JAX."""
     if staged is whole or not calls_a_solver(whole._outputs[0].traced.jaxpr):
         return staged
-    if not (trials := _trials(staged, whole, x0)):
+    if not (references := _reference_products(staged, whole, x0)):
         return staged
-    if (mismatch := _mismatch(staged, x0, trials)) <= GROSS_MISMATCH:
+    if (mismatch := _mismatch(staged, x0, references)) <= GROSS_MISMATCH:
         return staged
     # Whole, it may get reverse mode, in which JAX's own derivative of a singular solve is wrong.
-    if whole._system.unknowns.size <= _MOST_LEFT_DENSE and _mismatch(whole, x0, trials) <= GROSS_MISMATCH:
+    if whole._system.unknowns.size <= _MOST_LEFT_DENSE and _mismatch(whole, x0, references) <= GROSS_MISMATCH:
         return whole
     warnings.warn(
         f"The equations of the solves in {whole._outputs[0].traced.label} give a derivative that differs from JAX's by "
@@ -51,14 +52,14 @@ def confirmed(staged: Program, whole: Program, x0: Any) -> Program:
     return staged
 
 
-def _trials(staged: Program, whole: Program, x0: Any) -> list[Trial]:
+def _reference_products(staged: Program, whole: Program, x0: Any) -> list[_Reference]:
     """The probes for each way to weight them, with JAX's products. There are none if JAX cannot tell."""
     traced, unknowns = whole._outputs[0].traced, whole._system.unknowns
 
     def product(constants: Any, x: jax.Array, v: jax.Array) -> jax.Array:
         return jax.jvp(lambda x: traced(constants, *unknowns.split(x).values()).ravel(), (x,), (v,))[1]
 
-    x, random, trials = unknowns.flatten(x0), np.random.default_rng(0), []
+    x, random, references = unknowns.flatten(x0), np.random.default_rng(0), []
     try:
         with double_precision():
             compiled = jax.jit(product)
@@ -66,10 +67,10 @@ def _trials(staged: Program, whole: Program, x0: Any) -> list[Trial]:
             for weights in _weights(staged, x0, is_iterative):
                 probes = positive_or_one(weights)[:, None] * random.normal(size=(len(x), _PROBES))
                 probes = np.hstack([probes, jitter(probes[:, :2], _JITTER, 0)])
-                trials.append((probes, np.column_stack([compiled(traced.constants, x, v) for v in probes.T])))
+                references.append((probes, np.column_stack([compiled(traced.constants, x, v) for v in probes.T])))
     except _CANNOT_TELL:
         return []
-    return [(probes, expected) for probes, expected in trials if np.isfinite(expected).all() and expected.any()]
+    return [(probes, expected) for probes, expected in references if np.isfinite(expected).all() and expected.any()]
 
 
 def _weights(program: Program, x0: Any, is_iterative: bool) -> list[np.ndarray]:
@@ -91,11 +92,11 @@ def _weights(program: Program, x0: Any, is_iterative: bool) -> list[np.ndarray]:
     return [sizes, *balancing]
 
 
-def _mismatch(program: Program, x0: Any, trials: list[Trial]) -> float:
+def _mismatch(program: Program, x0: Any, references: list[_Reference]) -> float:
     """The largest difference in any equation, relative to its own products, in the trial that suits it best."""
     try:
         lin = program.linearize(x0)
-        results = [(lin.jvp(probes), expected) for probes, expected in trials]
+        results = [(lin.jvp(probes), expected) for probes, expected in references]
     except (SingularError, AccuracyError, NonFiniteError, PatternError):
         return math.inf
     except _CANNOT_TELL:

@@ -20,7 +20,7 @@ from newtonx.tracing import Modes, TracedFunction, find_dependence, find_modes
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
+class BlockRequest:
     """How a user wants one block to be differentiated."""
 
     argument: Segment
@@ -59,7 +59,7 @@ class DerivativeBlock:
         return self.is_iterative and not self.is_uncompressed
 
     @property
-    def rests_on_trust(self) -> bool:
+    def is_always_checked(self) -> bool:
         """Whether the block may be right at one point and not at the next, as may what a user says of it."""
         return self.assumes_symmetry or not self.is_detected or self.mixes_solves
 
@@ -74,7 +74,7 @@ class DerivativeBlock:
 
 
 def prepare_blocks(
-    traced: TracedFunction | BlackBox, requests: Mapping[int, Request], *, warn: bool = True
+    traced: TracedFunction | BlackBox, requests: Mapping[int, BlockRequest], *, warn: bool = True
 ) -> list[DerivativeBlock]:
     """One block for each of `requests`, by position. Their patterns are detected unless they are given."""
     patterns = {position: request.pattern for position, request in requests.items()}
@@ -101,16 +101,16 @@ def prepare_blocks(
 
 
 def _compression(
-    traced: TracedFunction | BlackBox, request: Request, pattern: sp.csr_array, forward: bool, reverse: bool
+    traced: TracedFunction | BlackBox, request: BlockRequest, pattern: sp.csr_array, forward: bool, reverse: bool
 ) -> Compression:
     method = request.method
     if isinstance(method, Compression):
         if (method._forward.passes and not forward) or (method._reverse.passes and not reverse):
-            raise _refusal(traced, repr(method), forward)
+            raise _missing_mode_error(traced, repr(method), forward)
         return method
     direction = None if forward and reverse else "forward" if forward else "reverse"
     if direction and direction not in DIRECTIONS[method]:
-        raise _refusal(traced, f'method "{method}"', forward)
+        raise _missing_mode_error(traced, f'method "{method}"', forward)
     try:
         return compress(pattern, method, effort=request.effort, direction=direction)
     except InputError as error:
@@ -119,7 +119,7 @@ def _compression(
         ) from None
 
 
-def _refusal(traced: TracedFunction | BlackBox, method: str, forward: bool) -> NewtonxError:
+def _missing_mode_error(traced: TracedFunction | BlackBox, method: str, forward: bool) -> NewtonxError:
     if isinstance(traced, BlackBox):
         return InputError(
             f"{capitalized(traced.label)} is a black box. Differences give products J v but not w^T J, so {method}, "

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from newtonx._support.naming import Axis, Segment, capitalized
-from newtonx.derivatives.blocks import DerivativeBlock, Request, prepare_blocks
+from newtonx.derivatives.blocks import BlockRequest, DerivativeBlock, prepare_blocks
 from newtonx.derivatives.jacobian import BlockJacobian, Steps
 from newtonx.derivatives.limits import differenced_entries
 from newtonx.derivatives.pattern_check import MOST_UNCOMPRESSED
@@ -37,7 +37,7 @@ class WeightedHessian:
         count, rows = (steps.count, sum(position < steps.varying for position in self._others)) if steps else (1, 0)
         self._kernel = BlockJacobian(
             gradient,
-            _Slopes("gradient", (self.axis.size,), axis=self.axis),
+            _GradientSegment("gradient", (self.axis.size,), axis=self.axis),
             [block],
             1.0,
             Steps(count, 2 + rows, self._arrange),
@@ -103,12 +103,14 @@ class WeightedHessian:
         gradient = trace_function(
             jax.grad(functools.partial(self._weighted, traced)), signature, label, order=0, warn=False
         )
-        request = Request(_Slopes("", (self.axis.size,), axis=self.axis), "star", effort=0.0, is_symmetric=True)
+        request = BlockRequest(
+            _GradientSegment("", (self.axis.size,), axis=self.axis), "star", effort=0.0, is_symmetric=True
+        )
         return gradient, prepare_blocks(gradient, {0: request}, warn=False)[0]
 
 
 @dataclass(frozen=True)
-class _Slopes(Segment):
+class _GradientSegment(Segment):
     """Names an element by the argument that it belongs to."""
 
     axis: Axis = field(default_factory=lambda: Axis([]))

@@ -14,16 +14,16 @@ from newtonx.derivatives.black_box import BlackBox
 from newtonx.derivatives.blocks import DerivativeBlock
 from newtonx.derivatives.faults import missing_entry, non_finite_entry, not_symmetric
 from newtonx.derivatives.jacobian import BlockJacobian
-from newtonx.derivatives.product_check import Finding, Schedule, examine
+from newtonx.derivatives.product_check import CheckSchedule, Discrepancy, compare_product
 from newtonx.derivatives.scales import NEARBY, natural_sizes, nearby_point
 from newtonx.derivatives.step_sizes import EPSILON, RELATIVE_STEPS, ColumnDifferences, looks_unsuitable, suitable_sizes
 from newtonx.errors import InputError, NewtonxError, NewtonxWarning, NonFiniteError, PatternError
 from newtonx.tracing import TracedFunction
 
-_SUSPICIOUS, _DISAGREEMENT = 1e-6, 1e-3  # mismatches, relative to the terms of a row
+_SUSPICIOUS, _MISMATCH_RTOL = 1e-6, 1e-3  # mismatches, relative to the terms of a row
 # A forward step is more often too short, and a central one too long.
 _SECOND_STEP = {"forward": 64.0, "central": 1 / 8}
-_UNSTEADY = 0.01
+_STEP_DEPENDENCE_RTOL = 0.01
 _MOST_SHRINKINGS = 3
 _FEWEST_SPACINGS = 16
 
@@ -34,11 +34,11 @@ class DifferenceJacobian:
     def __init__(self, box: BlackBox, result: Segment, blocks: Sequence[DerivativeBlock], sign: float = 1.0) -> None:
         self.blocks = [block for block in blocks if block.pattern.nnz]
         self._box, self._result, self._sign = box, result, sign
-        self._all_blocks, self._confirmed = list(blocks), set[DerivativeBlock]()
+        self._all_blocks, self._checked = list(blocks), set[DerivativeBlock]()
         self._least_sizes: dict[DerivativeBlock, np.ndarray] = {}  # found at the first point
         self._colors: dict[DerivativeBlock, np.ndarray] = {}
         self._has_warned = False
-        self._schedule, self._latest = Schedule(), list[np.ndarray]()
+        self._schedule, self._latest = CheckSchedule(), list[np.ndarray]()
 
     def __call__(
         self, *operands: np.ndarray, value: np.ndarray | None = None, recheck: bool = True
@@ -50,21 +50,21 @@ class DifferenceJacobian:
         if value is None and self.blocks:
             value = self._box.known_value(operands)
             value = self._box.at(operands) if value is None and self._box.derivative == "forward" else value
-        is_first = not self._confirmed
-        self.confirm(operands)
+        is_first = not self._checked
+        self.check_patterns(operands)
         if recheck and self._has_moved(operands) and self._schedule.count_call():
             for block in [] if is_first else self._all_blocks:
                 with contextlib.suppress(NonFiniteError):
-                    self._examine(block, operands, operands, is_first=False)
+                    self._check_block(block, operands, operands, is_first=False)
             self._schedule.passed()
         return [self._sign * self._entries(block, operands, value)[None] for block in self.blocks]
 
-    def express(self, operands: Sequence[Any]) -> Any:
+    def traced_entries(self, operands: Sequence[Any]) -> Any:
         return self._box()
 
-    def confirm(self, operands: Sequence[np.ndarray]) -> None:
+    def check_patterns(self, operands: Sequence[np.ndarray]) -> None:
         """Choose the steps and test each pattern, once. On both sides of the point many a zero entry shows itself."""
-        blocks = [block for block in self._all_blocks if block not in self._confirmed]
+        blocks = [block for block in self._all_blocks if block not in self._checked]
         if not blocks:
             return
         value = self._box.at(operands).reshape(-1)
@@ -75,10 +75,10 @@ class DifferenceJacobian:
             behind[block.position] = 2 * x - ahead[block.position]
         for block in blocks:
             for point in (ahead, behind, operands):
-                if point is not operands or block not in self._confirmed:
+                if point is not operands or block not in self._checked:
                     with contextlib.suppress(NonFiniteError):
-                        self._examine(block, point, operands, is_first=block not in self._confirmed)
-                        self._confirmed.add(block)
+                        self._check_block(block, point, operands, is_first=block not in self._checked)
+                        self._checked.add(block)
 
     def _has_moved(self, operands: Sequence[np.ndarray]) -> bool:
         """Whether the point differs enough from the one before for a check to tell something new."""
@@ -105,7 +105,7 @@ class DifferenceJacobian:
             self._colors[block] = ColumnDifferences.colors_of(pattern)
         return ColumnDifferences(lambda x: self._value_at(block, operands, x), pattern, self._colors[block])
 
-    def _examine(
+    def _check_block(
         self, block: DerivativeBlock, point: Sequence[np.ndarray], operands: Sequence[np.ndarray], *, is_first: bool
     ) -> None:
         """Test the pattern at `point` and, the first time, the step at the `operands`."""
@@ -118,14 +118,14 @@ class DifferenceJacobian:
             if block.pattern.nnz:
                 entries, sizes = self._with_suitable_steps(block, point, value)
                 self._require_finite(block, entries)
-            steps = self._confirming_steps(block, point, sizes)
+            steps = self._check_steps(block, point, sizes)
             # Rounding in f, which a forward difference magnifies by the ratio of the two steps.
             noise = np.abs(value) + abs(block.pattern.matrix(entries)) @ sizes
             noise *= EPSILON * (1e3 if box.derivative == "forward" else 10)
 
-            def compare(steps: np.ndarray) -> Finding | None:
+            def compare(steps: np.ndarray) -> Discrepancy | None:
                 matrix = block.pattern.matrix(entries * steps[block.pattern.columns])
-                return examine(
+                return compare_product(
                     lambda v: self._difference(block, point, steps * v, "central"),
                     matrix,
                     probe(len(steps)),
@@ -134,7 +134,7 @@ class DifferenceJacobian:
                 )
 
             found = compare(steps)
-            if found and found.column is None and found.mismatch >= _DISAGREEMENT and box.derivative == "forward":
+            if found and found.column is None and found.mismatch >= _MISMATCH_RTOL and box.derivative == "forward":
                 found = compare(steps * _SECOND_STEP["central"])  # the longer central step may be the one at fault
         except Exception as error:
             if (point is operands and is_first) or isinstance(error, NewtonxError):
@@ -142,27 +142,27 @@ class DifferenceJacobian:
             raise NonFiniteError from error  # the function may refuse a point that nobody asked for
         if found is not None and found.column is not None:
             raise missing_entry(box.label, self._result, block, found.row, found.column, "Add the entry.")
-        if found is not None and found.mismatch >= _DISAGREEMENT:
+        if found is not None and found.mismatch >= _MISMATCH_RTOL:
             if block.assumes_symmetry:
                 raise not_symmetric(box.label, block, found.row)
-            self._doubt(found.row, "that a central difference contradicts")
+            self._report_unreliable(found.row, "that a central difference contradicts")
         elif is_first and box.derivative != "complex-step":
             steps = self._steps(operands[block.position], self._sizes(block, operands), box.derivative)
             nearby_terms = abs(block.pattern.matrix(entries)) @ np.abs(steps)
-            if (row := self._unsteady_row(block, operands, steps, box.derivative, nearby_terms)) is not None:
-                self._doubt(row, "that changes with the step")
+            if (row := self._step_dependent_row(block, operands, steps, box.derivative, nearby_terms)) is not None:
+                self._report_unreliable(row, "that changes with the step")
 
-    def _confirming_steps(self, block: DerivativeBlock, point: Sequence[np.ndarray], sizes: np.ndarray) -> np.ndarray:
+    def _check_steps(self, block: DerivativeBlock, point: Sequence[np.ndarray], sizes: np.ndarray) -> np.ndarray:
         """The complex step is exact at any scale, so the central difference that judges it must first be steady."""
         steps = self._steps(point[block.position], sizes, "central")
         if self._box.derivative == "complex-step":
             for _ in range(_MOST_SHRINKINGS):
-                if self._unsteady_row(block, point, steps, "central", 0.0) is None:
+                if self._step_dependent_row(block, point, steps, "central", 0.0) is None:
                     break
                 steps = steps / 100
         return steps
 
-    def _unsteady_row(
+    def _step_dependent_row(
         self, block: DerivativeBlock, point: Sequence[np.ndarray], steps: np.ndarray, kind: str, terms: Any
     ) -> int | None:
         """Where a second step length gives another slope. A slope of zero is judged beside the `terms` of its row."""
@@ -170,10 +170,12 @@ class DifferenceJacobian:
         with contextlib.suppress(Exception), np.errstate(all="ignore"):  # the function may refuse such a point
             value = self._box.at(point) if kind == "forward" else None
             first, second = (self._difference(block, point, f * move, kind, value) / f for f in (1, factor))
-            return next(map(int, np.flatnonzero(abs(first - second) > _UNSTEADY * (abs(first) + terms))), None)
+            return next(
+                map(int, np.flatnonzero(abs(first - second) > _STEP_DEPENDENCE_RTOL * (abs(first) + terms))), None
+            )
         return None
 
-    def _doubt(self, row: int, reason: str) -> None:
+    def _report_unreliable(self, row: int, reason: str) -> None:
         box, symptom = self._box, f"has a derivative in {self._result.element(row)} {reason}"
         if box.derivative == "complex-step":
             raise box.not_analytic(symptom)
@@ -192,7 +194,7 @@ class DifferenceJacobian:
             scaled = block.pattern.matrix(entries * weights[block.pattern.rows] * steps[block.pattern.columns])
             product = weights * self._difference(block, operands, steps * probe(len(steps)), box.derivative, value)
             try:
-                compression._verify(scaled, product, "row", _DISAGREEMENT)
+                compression._verify(scaled, product, "row", _MISMATCH_RTOL)
             except PatternError as error:
                 raise PatternError(f"In the Jacobian of {box.label}: {str(error).partition(' If ')[0]}") from None
         return entries
@@ -240,8 +242,8 @@ class DifferenceJacobian:
 
     def _steps(self, x: np.ndarray, sizes: np.ndarray, derivative: str) -> np.ndarray:
         """They lead away from zero, and x + step is exact."""
-        is_confirming_complex = derivative != self._box.derivative == "complex-step"
-        given = None if is_confirming_complex else self._box.step
+        is_checking_complex = derivative != self._box.derivative == "complex-step"
+        given = None if is_checking_complex else self._box.step
         lengths = RELATIVE_STEPS[derivative] * sizes.reshape(np.shape(x)) if given is None else given
         steps = np.where(x < 0, -lengths, lengths)
         if derivative != "complex-step":

@@ -19,13 +19,13 @@ from newtonx.derivatives.blocks import DerivativeBlock
 from newtonx.derivatives.faults import non_finite_entry
 from newtonx.derivatives.limits import differenced_entries
 from newtonx.derivatives.pattern_check import MOST_UNCOMPRESSED, PatternCheck
-from newtonx.derivatives.product_check import CLEAR_MISMATCH, GROSS_MISMATCH, Schedule, traced_mismatch
+from newtonx.derivatives.product_check import CLEAR_MISMATCH, GROSS_MISMATCH, CheckSchedule, traced_mismatch
 from newtonx.derivatives.seeded import BATCH_ELEMENTS, SeededBlock, of_one_argument
 from newtonx.errors import NewtonxWarning, NonFiniteError
 from newtonx.tracing import TracedFunction, cached_property, ignores_operands
 
 _MOST_RETRY_WORK = 1e10  # elements that a second, forward-only attempt may pass through
-_LARGE = 20_000  # entries from which a constant block repays the trace that finds it out
+_LARGE_BLOCK = 20_000  # entries from which a constant block repays the trace that finds it out
 
 
 @dataclass(frozen=True)
@@ -57,8 +57,8 @@ class BlockJacobian:
         self.blocks = [block for block in blocks if block.pattern.nnz]
         self._traced, self._result, self._sign, self._steps = traced, result, sign, steps
         self._all_blocks, self._differencing = list(blocks), differencing
-        self._trusted = [block for block in blocks if block.rests_on_trust]
-        self._check, self._schedule = PatternCheck(traced, result), Schedule()
+        self._always_checked = [block for block in blocks if block.is_always_checked]
+        self._check, self._schedule = PatternCheck(traced, result), CheckSchedule()
         self._replacement: BlockJacobian | None = None  # which takes over when compression has proved inexact
         # The kernel, and by position the entries that are the same at every point.
         self._compiled: tuple[Callable[..., list[jax.Array]], dict[int, np.ndarray]] | None = None
@@ -85,15 +85,15 @@ class BlockJacobian:
                 data.append(constant[block.position])
                 continue
             entries, is_finite = np.asarray(next(fresh)), False
-            if self._is_picked(block):
-                entries, is_finite = block.seeded.pick(entries)
+            if self._is_gathered_on_host(block):
+                entries, is_finite = block.seeded.gather(entries)
             if not is_finite and first_non_finite(entries) is not None:
                 if block.seeded.reverse_passes and self._forward_only:
                     return self._forward_only(*operands)
                 entries = self._with_differences(block, operands, entries)
             data.append(entries)
-        if (is_due := self._schedule.count_call()) or self._trusted:
-            if not self.confirm(operands, data, self._schedule.calls if is_due else 0):
+        if (is_due := self._schedule.count_call()) or self._always_checked:
+            if not self.check_entries(operands, data, self._schedule.calls if is_due else 0):
                 return self(*operands)
             if is_due:
                 self._schedule.passed()
@@ -104,13 +104,13 @@ class BlockJacobian:
         function = of_one_argument(self._traced, constants, arguments, block.position)
         return block.seeded.entries(arrays, function, arguments[block.position], self._sign)
 
-    def express(self, operands: Sequence[Any]) -> list[jax.Array]:
+    def traced_entries(self, operands: Sequence[Any]) -> list[jax.Array]:
         """The entries of all the blocks in a form that can be traced. They are NaN where a call would raise."""
         if self._replacement is not None:
-            return self._replacement.express(operands)
+            return self._replacement.traced_entries(operands)
         kernel, fixed = self._kernel_of(self.blocks)
         data = kernel(fixed, operands) if self.blocks else []
-        if not self._trusted:
+        if not self._always_checked:
             return data
         is_sound = self._mismatches(operands, data).max() <= 1
         return [jnp.where(is_sound, entries, jnp.nan) for entries in data]
@@ -119,14 +119,14 @@ class BlockJacobian:
     def _mismatches(self) -> Callable[[Sequence[Any], Sequence[Any]], jax.Array]:
         """For each step, how far the blocks that rest on trust are from a random product, beside what is allowed."""
         steps = self._steps
-        allowed = np.array([GROSS_MISMATCH if block.is_iterative else CLEAR_MISMATCH for block in self._trusted])
+        allowed = np.array([GROSS_MISMATCH if block.is_iterative else CLEAR_MISMATCH for block in self._always_checked])
 
         def measure(operands: Sequence[Any], data: Sequence[Any]) -> jax.Array:
             arguments, varying = (steps.arrange(*operands), steps.varying) if steps else (operands, 0)
 
             def one_step(own: Sequence[Any], numbers: Sequence[Any], _: Any) -> jax.Array:
                 point, entries = (*own, *arguments[varying:]), dict(zip(self.blocks, numbers, strict=True))
-                parts = [(block, self._sign * entries.get(block, jnp.zeros(0))) for block in self._trusted]
+                parts = [(block, self._sign * entries.get(block, jnp.zeros(0))) for block in self._always_checked]
                 found = [traced_mismatch(self._traced, block, point, part) for block, part in parts]
                 return (jnp.array(found) / allowed).max()
 
@@ -145,15 +145,16 @@ class BlockJacobian:
         varying = [block for block in self.blocks if block.position not in constant]
         kernel, (constants, _) = self._kernel_of(varying)
         arrays = [
-            block.seeded.without_picking() if self._is_picked(block) else block.seeded.arrays for block in varying
+            block.seeded.without_gather() if self._is_gathered_on_host(block) else block.seeded.arrays
+            for block in varying
         ]
         return (functools.partial(jax.jit(kernel), (constants, arrays)) if varying else lambda _: []), constant
 
     def _is_large(self, block: DerivativeBlock) -> bool:
-        return block.pattern.nnz * (self._steps.count if self._steps else 1) >= _LARGE
+        return block.pattern.nnz * (self._steps.count if self._steps else 1) >= _LARGE_BLOCK
 
-    def _is_picked(self, block: DerivativeBlock) -> bool:
-        return block.seeded.is_picked_on_host and self._is_large(block)
+    def _is_gathered_on_host(self, block: DerivativeBlock) -> bool:
+        return block.seeded.is_gathered_on_host and self._is_large(block)
 
     def _kernel_of(self, blocks: Sequence[DerivativeBlock]) -> tuple[Callable[[Any, Any], list[jax.Array]], Any]:
         """A function of (fixed arrays, operands), and those fixed arrays."""
@@ -199,20 +200,20 @@ class BlockJacobian:
     def _with_blocks(self, blocks: Sequence[DerivativeBlock]) -> "BlockJacobian":
         return BlockJacobian(self._traced, self._result, blocks, self._sign, self._steps, self._differencing)
 
-    def confirm(self, operands: Sequence[Any], data: list[np.ndarray], call: int) -> bool:
+    def check_entries(self, operands: Sequence[Any], data: list[np.ndarray], call: int) -> bool:
         """Check the entries of the numbered call, or for 0 only the blocks that rest on trust.
 
         If it returns False they are inexact, and calling the kernel again gives better ones.
         """
         step = 0
-        if self._steps and self._trusted:
+        if self._steps and self._always_checked:
             step = int(np.argmax(self._mismatches(operands, data)))
         elif self._steps:  # the last step first, and then others
             step = self._steps.count - 1 if call == 1 else int(np.random.default_rng(call).integers(self._steps.count))
         entries = {block: numbers[step] for block, numbers in zip(self.blocks, data, strict=True)}
         matrices = {
             block: block.pattern.matrix(self._sign * entries.get(block, np.empty(0)))
-            for block in (self._all_blocks if call else self._trusted)
+            for block in (self._all_blocks if call else self._always_checked)
         }
         arguments = self._arguments(operands)(step)
         inexact = self._check.at(arguments, matrices)

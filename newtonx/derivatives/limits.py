@@ -13,7 +13,7 @@ from newtonx.derivatives.step_sizes import EPSILON, ColumnDifferences, suitable_
 
 _FACTOR = 10.0
 _MOST_STEPS = 24  # enough for an unknown of size 1e-20 that stands at zero
-_AGREEMENT = 1e-7  # of two successive slopes, beyond their rounding errors
+_SLOPE_RTOL = 1e-7  # of two successive slopes, beyond their rounding errors
 _MOST_NOISE = 1e-3  # beside the slope; with more, a kink would pass for rounding
 _DECAY = 0.5  # for each shrinking, as for |x|^p from p = 1.3
 
@@ -74,8 +74,8 @@ def _limits(
         steps = steps / _FACTOR
         new_slope, new_gap, new_size = sample(steps)
         noise = roughness * differences.noise(x, value, new_slope, steps)
-        is_steady = np.abs(new_slope - slope) <= _AGREEMENT * np.abs(slope) + noise
-        is_smooth = is_steady & (new_gap <= _DECAY * gap + _AGREEMENT * size + noise) & np.isfinite(size)
+        is_steady = np.abs(new_slope - slope) <= _SLOPE_RTOL * np.abs(slope) + noise
+        is_smooth = is_steady & (new_gap <= _DECAY * gap + _SLOPE_RTOL * size + noise) & np.isfinite(size)
         is_noisy = noise > _MOST_NOISE * size
         # A slope of zero is never steady beside itself, but its differences keep falling until they end.
         vanishes = (is_noisy | (count == _MOST_STEPS - 1)) & (new_size <= _DECAY * size) & np.isfinite(size)

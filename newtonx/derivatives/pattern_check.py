@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from newtonx._support.naming import Segment, capitalized
 from newtonx.derivatives.blocks import DerivativeBlock
 from newtonx.derivatives.faults import missing_entry, not_symmetric
-from newtonx.derivatives.product_check import CLEAR_MISMATCH, GROSS_MISMATCH, INEXACT, Confirmation, Finding
+from newtonx.derivatives.product_check import CLEAR_MISMATCH, GROSS_MISMATCH, INEXACT, Discrepancy, ProductCheck
 from newtonx.derivatives.scales import nearby_point, positive_or_one
 from newtonx.errors import AccuracyError, NewtonxWarning
 from newtonx.tracing import TracedFunction
@@ -34,7 +34,7 @@ class PatternCheck:
         """
         to_repeat = []
         for block, matrix in matrices.items():
-            found = self._examine(block, arguments, matrix)
+            found = self._check_block(block, arguments, matrix)
             if found is not None and block.assumes_symmetry and found.mismatch > CLEAR_MISMATCH:
                 raise not_symmetric(self._traced.label, block, found.row)
             if found is None or found.mismatch <= INEXACT:
@@ -43,7 +43,7 @@ class PatternCheck:
                 to_repeat.append(block)
                 continue
             if block.is_iterative:  # the product may be at fault, if its probe spans many orders of magnitude
-                found = self._confirmation(block)(arguments, matrix, is_lenient=True)
+                found = self._product_check(block)(arguments, matrix, is_lenient=True)
             # With a pass for each, these are JAX's own columns, and only the tolerance of a solve limits them.
             if found is not None and found.mismatch > (GROSS_MISMATCH if block.is_uncompressed else INEXACT):
                 self._report(block, found)
@@ -66,7 +66,7 @@ class PatternCheck:
             # At a point that nobody asked for, a callback might raise and a loop might not end.
             if any(name == "while" or "callback" in name for name in primitive_names(self._traced.jaxpr)):
                 return
-            sizes = {b.position: self._confirmation(b).sizes(arguments, matrix) for b, matrix in matrices.items()}
+            sizes = {b.position: self._product_check(b).sizes(arguments, matrix) for b, matrix in matrices.items()}
             point = [
                 nearby_point(item, sizes.get(place, positive_or_one(np.abs(item))), place)
                 if item.dtype.kind == "f"
@@ -75,15 +75,17 @@ class PatternCheck:
             ]
             for block in blocks:
                 with np.errstate(all="ignore"):
-                    matrix = self._confirmation(block).jacobian(point, block)
+                    matrix = self._product_check(block).jacobian(point, block)
                 if np.isfinite(matrix.data).all():
-                    self._examine(block, point, matrix)
+                    self._check_block(block, point, matrix)
 
         if blocks:
             self._traced.once(("nearby", *(block.seeded for block in blocks)), check)
 
-    def _examine(self, block: DerivativeBlock, arguments: Sequence[Any], matrix: sp.csr_array) -> Finding | None:
-        found = self._confirmation(block)(arguments, matrix)
+    def _check_block(
+        self, block: DerivativeBlock, arguments: Sequence[Any], matrix: sp.csr_array
+    ) -> Discrepancy | None:
+        found = self._product_check(block)(arguments, matrix)
         if found is not None and found.column is not None:
             remedy = (
                 "The pattern was detected, so this is a fault in newtonx; please report it."
@@ -93,7 +95,7 @@ class PatternCheck:
             raise missing_entry(self._traced.label, self._result, block, found.row, found.column, remedy)
         return found
 
-    def _report(self, block: DerivativeBlock, found: Finding) -> None:
+    def _report(self, block: DerivativeBlock, found: Discrepancy) -> None:
         line = self._result if block.has_forward_mode else block.argument
         is_direct = block.seeded.compression._recovery.is_direct
         message = (
@@ -110,6 +112,6 @@ class PatternCheck:
         if self._traced.is_first_time("inexact"):
             warnings.warn(message, NewtonxWarning, stacklevel=2)
 
-    def _confirmation(self, block: DerivativeBlock) -> Confirmation:
-        key = "confirmation", block.position, block.has_forward_mode
-        return self._traced.once(key, lambda: Confirmation(self._traced, block.position, block.has_forward_mode))
+    def _product_check(self, block: DerivativeBlock) -> ProductCheck:
+        key = "product check", block.position, block.has_forward_mode
+        return self._traced.once(key, lambda: ProductCheck(self._traced, block.position, block.has_forward_mode))

@@ -37,7 +37,7 @@ _QUICK_COMPILATION = {"xla_backend_optimization_level": 0}  # each product runs 
 Product = Callable[[np.ndarray], np.ndarray]
 
 
-class Finding(NamedTuple):
+class Discrepancy(NamedTuple):
     """A row that disagrees with its product. `column` is an entry that the pattern lacks, if that is the reason."""
 
     row: int
@@ -45,7 +45,7 @@ class Finding(NamedTuple):
     mismatch: float  # beyond the noise, relative to the row's terms
 
 
-class Schedule:
+class CheckSchedule:
     """Says which Jacobians to check: the 1st, 2nd, 8th, 32nd and so on, so that the share of the work tends to zero."""
 
     def __init__(self) -> None:
@@ -60,14 +60,14 @@ class Schedule:
         self._next = 2 if self.calls == 1 else 4 * self.calls
 
 
-def examine(
+def compare_product(
     product: Product,
     matrix: sp.csr_array,
     vector: np.ndarray,
     limit: float,
     noise: np.ndarray | None = None,
     jittered: Callable[[int], np.ndarray] | None = None,
-) -> Finding | None:
+) -> Discrepancy | None:
     """Compare `matrix @ vector` with `product(vector)`, and return the worst row if any differs by more than `limit`.
 
     `noise` bounds the error in each row of a product. By default it is measured, also by `jittered(seed)`, which is the
@@ -89,12 +89,12 @@ def examine(
         for row in dict.fromkeys(np.concatenate(worst).tolist()):
             least = _LEAST_ENTRY * np.nan_to_num(terms[row], posinf=0)
             if (column := _missing_column(product, matrix, vector, row, noise[row], least)) is not None:
-                return Finding(row, column, float(relative[row]))
+                return Discrepancy(row, column, float(relative[row]))
         if jittered is not None and clear.max() > limit:
             clear -= _NOISE_MARGIN * np.nan_to_num(
                 _spread(list(map(jittered, range(_NOISE_SAMPLES))), expected) / terms
             )
-    return Finding(int(np.argmax(clear)), None, float(clear.max()))
+    return Discrepancy(int(np.argmax(clear)), None, float(clear.max()))
 
 
 def jitter(array: Any, fraction: float, seed: int) -> Any:
@@ -126,7 +126,7 @@ def _missing_column(
     return int(outside[0]) if entry > least and np.isclose(entry, size(outside, 1 + _PROBE_JITTER), 0.01, 0) else None
 
 
-class Confirmation:
+class ProductCheck:
     """Examines the block of one argument, by forward products or else by reverse ones."""
 
     def __init__(self, traced: TracedFunction, position: int, forward: bool) -> None:
@@ -136,7 +136,9 @@ class Confirmation:
             for mode in (True, False)
         }
 
-    def __call__(self, arguments: Sequence[Any], jacobian: sp.csr_array, *, is_lenient: bool = False) -> Finding | None:
+    def __call__(
+        self, arguments: Sequence[Any], jacobian: sp.csr_array, *, is_lenient: bool = False
+    ) -> Discrepancy | None:
         """Return the worst finding of the probes, or if it `is_lenient` the mildest. A missing entry comes first."""
         matrix = jacobian if self._forward else jacobian.T.tocsr()
         x, vector = np.ravel(arguments[self._position]), probe(matrix.shape[1])
@@ -155,9 +157,9 @@ class Confirmation:
 
         findings = []
         for v in (vector, *(vector * positive_or_one(each) for each in weights)):
-            found = examine(product, matrix, v, _SUSPICIOUS, jittered=functools.partial(jittered, v))
+            found = compare_product(product, matrix, v, _SUSPICIOUS, jittered=functools.partial(jittered, v))
             if found is not None and found.column is not None:
-                return found if self._forward else Finding(found.column, found.row, found.mismatch)
+                return found if self._forward else Discrepancy(found.column, found.row, found.mismatch)
             findings.append(found)
         return (min if is_lenient else max)(findings, key=lambda found: found.mismatch if found else 0.0)
 

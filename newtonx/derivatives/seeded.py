@@ -27,7 +27,7 @@ def of_one_argument(traced: TracedFunction, constants: Any, arguments: Sequence[
     return lambda value: traced(constants, *arguments[:position], value, *arguments[position + 1 :]).reshape(-1)
 
 
-class _Side(NamedTuple):
+class _SeedArrays(NamedTuple):
     """The arrays of one direction. None stands for the trivial case."""
 
     groups: Any
@@ -53,20 +53,20 @@ class SeededBlock:
         places = recovery.places
         if not recovery.is_direct:
             require_memory(16.0 * (ahead + behind), f"The products of {self.passes:,} passes", 'Try method "auto".')
-            self.is_picked_on_host = True
+            self.is_gathered_on_host = True
             sweep = recovery.targets, recovery.sources, recovery.weights
             self.arrays = (*self._seeds, *jax.device_put((places, sweep)))
             return
         by_reverse = places >= ahead
-        forward = self._reading(self._seeds[0], places[~by_reverse], self.forward_passes, height)
-        reverse = self._reading(self._seeds[1], places[by_reverse] - ahead, self.reverse_passes, width)
+        forward = self._with_places(self._seeds[0], places[~by_reverse], self.forward_passes, height)
+        reverse = self._with_places(self._seeds[1], places[by_reverse] - ahead, self.reverse_passes, width)
         order = None
         if self.forward_passes and self.reverse_passes:
             order = np.argsort(np.argsort(by_reverse, kind="stable")).astype(np.int32)
         self.arrays = jax.device_put((forward, reverse, order, None))
         # XLA's gather is several times slower than a compiled loop, so a large result is better picked on the host.
         self._host_places = (reverse if self.reverse_passes else forward).places
-        self.is_picked_on_host = (
+        self.is_gathered_on_host = (
             order is None
             and self._host_places is not None
             and self.passes <= self._chunk
@@ -82,44 +82,46 @@ class SeededBlock:
             def push(seed: jax.Array) -> jax.Array:
                 return jax.jvp(function, (point,), (seed.reshape(point.shape),))[1]
 
-            parts.append(self._read(push, forward, self.forward_passes, point.size, sign))
+            parts.append(self._entries_of_mode(push, forward, self.forward_passes, point.size, sign))
         if self.reverse_passes:
             value, pullback = jax.vjp(function, point)
 
             def pull(seed: jax.Array) -> jax.Array:
                 return pullback(seed)[0].reshape(-1)
 
-            parts.append(self._read(pull, reverse, self.reverse_passes, value.size, sign))
+            parts.append(self._entries_of_mode(pull, reverse, self.reverse_passes, value.size, sign))
         work = parts[0] if len(parts) == 1 else jnp.concatenate(parts)
         if sweep is not None:
-            work = _swept(jnp.pad(work, (0, self._recovery.scratch)), *sweep)
+            work = _substitute(jnp.pad(work, (0, self._recovery.scratch)), *sweep)
         return work if order is None else _take(work, order)
 
-    def without_picking(self) -> Any:
-        """The `arrays` with which `entries` returns all the products, for `pick`."""
+    def without_gather(self) -> Any:
+        """The `arrays` with which `entries` returns all the products, for `gather`."""
         return (*self._seeds, None, None)
 
-    def pick(self, products: np.ndarray) -> tuple[np.ndarray, bool]:
+    def gather(self, products: np.ndarray) -> tuple[np.ndarray, bool]:
         """The entries from the products of each step, and whether they are all finite."""
         if not self._recovery.is_direct:
             entries = np.ascontiguousarray(self._recovery.entries(products))
             return entries, first_non_finite(entries) is None
         places, entries = self._host_places.view(np.uint32), empty((len(products), len(self._host_places)))
         if len(products) > 1:
-            halves = in_halves(lambda a, b: _pick(products[a:b], places, entries[a:b]), len(products), entries.size)
+            halves = in_halves(lambda a, b: _gather(products[a:b], places, entries[a:b]), len(products), entries.size)
         else:
-            halves = [_pick(products, places, entries)]
+            halves = [_gather(products, places, entries)]
         entries.flags.writeable = False
         return entries, all(halves)
 
-    def _reading(self, side: _Side, places: np.ndarray, passes: int, length: int) -> _Side:
+    def _with_places(self, side: _SeedArrays, places: np.ndarray, passes: int, length: int) -> _SeedArrays:
         if passes > self._chunk:
             chunks, places = np.divmod(places, self._chunk * length)
             return side._replace(places=places.astype(np.int32), chunks=chunks.astype(np.int32))
         in_order = len(places) == passes * length and np.array_equal(places, np.arange(len(places)))
         return side if in_order else side._replace(places=places.astype(np.int32))
 
-    def _read(self, product: Function, side: _Side, passes: int, seed_length: int, sign: float) -> jax.Array:
+    def _entries_of_mode(
+        self, product: Function, side: _SeedArrays, passes: int, seed_length: int, sign: float
+    ) -> jax.Array:
         groups, mixing, places, chunks = side
 
         def of_pass(number: jax.Array) -> jax.Array:
@@ -144,13 +146,13 @@ class SeededBlock:
         return jax.lax.fori_loop(0, -(-passes // self._chunk), read_chunk, jnp.zeros(len(places)))
 
 
-def _seed_arrays(seeds: Seeds) -> _Side:
+def _seed_arrays(seeds: Seeds) -> _SeedArrays:
     if seeds.mixing is None:
-        return _Side(seeds.groups if seeds.groups.any() else None, None)
-    return _Side(seeds.groups, np.pad(seeds.mixing.T, ((0, 0), (0, 1))))
+        return _SeedArrays(seeds.groups if seeds.groups.any() else None, None)
+    return _SeedArrays(seeds.groups, np.pad(seeds.mixing.T, ((0, 0), (0, 1))))
 
 
-def _swept(work: jax.Array, targets: jax.Array, sources: jax.Array, weights: jax.Array) -> jax.Array:
+def _substitute(work: jax.Array, targets: jax.Array, sources: jax.Array, weights: jax.Array) -> jax.Array:
     def subtract(step: jax.Array, work: jax.Array) -> jax.Array:
         target = targets[step]
         return jax.lax.dynamic_update_index_in_dim(work, work[target] - weights[step] * work[sources[step]], target, 0)
@@ -163,7 +165,7 @@ def _take(values: jax.Array, places: jax.Array) -> jax.Array:
 
 
 @compiled
-def _pick(products: np.ndarray, places: np.ndarray, entries: np.ndarray) -> bool:
+def _gather(products: np.ndarray, places: np.ndarray, entries: np.ndarray) -> bool:
     is_finite = True
     for step in range(len(products)):
         source, target = products[step], entries[step]

@@ -20,7 +20,7 @@ RELATIVE_STEPS = {"forward": EPSILON ** (1 / 2), "central": EPSILON ** (1 / 3), 
 
 _FACTOR = 100.0
 _MOST_SHRINKINGS, _MOST_GROWTHS = 12, 8  # to sizes of 1e-24 and 1e16
-_AGREEMENT = 1e-6  # of two slopes: about a hundred times the error of a forward difference at its best
+_SLOPE_RTOL = 1e-6  # of two slopes: about a hundred times the error of a forward difference at its best
 _ROUNDINGS = 4  # in one value of f, in units of EPSILON times its terms
 _FAR = 1e3  # a size this far from the natural one costs a forward difference three of its eight digits
 
@@ -74,7 +74,7 @@ def suitable_sizes(
     differences: ColumnDifferences, x: np.ndarray, value: np.ndarray, sizes: np.ndarray, kind: str, wanted: np.ndarray
 ) -> np.ndarray:
     """Return `sizes`, with better ones in the `wanted` columns where any are found. None is less than |x|."""
-    search = _Search(differences, x, value, kind)
+    search = _SizeSearch(differences, x, value, kind)
     with np.errstate(all="ignore"):
         first = differences.slopes(x, value, sizes * wanted, kind)
         too_small = wanted & _may_be_too_small(differences.matrix(first), x, value, sizes)
@@ -90,14 +90,16 @@ def _may_be_too_small(jacobian: sp.csr_array, x: np.ndarray, value: np.ndarray, 
     return np.where(np.isinf(natural), (x == 0) & could_hide, natural > _FAR * sizes)
 
 
-def _disagreement(differences: ColumnDifferences, one: np.ndarray, other: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def _slope_mismatch(
+    differences: ColumnDifferences, one: np.ndarray, other: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
     """The largest relative difference beyond the noise in each column, and 1 if it is not finite or all zero."""
     size = np.maximum(np.abs(one), np.abs(other))
     excess = np.where(np.isfinite(size), (np.abs(one - other) - noise) / size, 1.0)
     return np.where(column_maxima(differences.pattern, size) > 0, column_maxima(differences.pattern, excess), 1.0)
 
 
-class _Search(NamedTuple):
+class _SizeSearch(NamedTuple):
     """Each method starts from sizes and their slopes, and changes only the columns that are open."""
 
     differences: ColumnDifferences
@@ -113,10 +115,10 @@ class _Search(NamedTuple):
                 break
             shorter = differences.slopes(x, value, sizes / _FACTOR * is_open, kind)
             noise = differences.noise(x, value, shorter, RELATIVE_STEPS[kind] * sizes / _FACTOR)
-            error = _disagreement(differences, slopes, shorter, noise)
+            error = _slope_mismatch(differences, slopes, shorter, noise)
             # Once the slopes agree roughly, a larger error means that rounding inside f has taken over.
             is_open = is_open & ((error <= best) | (best > 0.1))
-            is_found = is_open & ((error <= _AGREEMENT) | ((error <= 0.1) & (sizes <= np.abs(x))))
+            is_found = is_open & ((error <= _SLOPE_RTOL) | ((error <= 0.1) & (sizes <= np.abs(x))))
             if count:  # the size that only just passed is still on the large side
                 result = np.where(is_found, np.maximum(sizes / np.sqrt(_FACTOR), np.abs(x)), result)
             is_open = is_open & ~is_found & (sizes > np.abs(x))

@@ -13,7 +13,7 @@ from newtonx._support.validation import non_negative_number, one_of, real_array,
 from newtonx.compression import METHODS, Compression
 from newtonx.compression.result import SYMMETRIC_METHODS
 from newtonx.derivatives.black_box import DERIVATIVES
-from newtonx.derivatives.blocks import Request
+from newtonx.derivatives.blocks import BlockRequest
 from newtonx.errors import InputError
 
 
@@ -56,7 +56,7 @@ class Differentiation:
             raise InputError("step must be positive.")
         return steps
 
-    def requests(self, arguments: Mapping[int, Segment], height: int | None) -> dict[int, Request]:
+    def requests(self, arguments: Mapping[int, Segment], height: int | None) -> dict[int, BlockRequest]:
         """For the arguments that vary, by position. With no `height`, the patterns need only agree on theirs."""
         methods, patterns = self._methods(arguments), self._patterns(arguments, height)
         requests = {}
@@ -74,7 +74,7 @@ class Differentiation:
             if pattern is not None:
                 _require_shape(pattern, height, argument.size, self.label, argument.name)
                 height = pattern.shape[0]
-            requests[position] = Request(argument, method, pattern, self.effort)
+            requests[position] = BlockRequest(argument, method, pattern, self.effort)
         return requests
 
     def _methods(self, arguments: Mapping[int, Segment]) -> dict[int, Any]:
@@ -109,7 +109,7 @@ class Differentiation:
         return {position: named[argument.name] for position, argument in arguments.items() if argument.name in named}
 
 
-def pattern_height(requests: Mapping[int, Request]) -> int:
+def pattern_height(requests: Mapping[int, BlockRequest]) -> int:
     """The size of a black box's result, which only its patterns tell."""
     return next((int(request.pattern.shape[0]) for request in requests.values() if request.pattern is not None), 0)
 

@@ -62,21 +62,21 @@ class StageGraph:
         """Compute the stages from the inputs `x`, and return z and F. Implicit stages start from `near`, if given."""
         values = data | self.unknowns.split(x)
         for stage in self.stages:
-            stage.assign(values, stage.express(values, near))
+            stage.assign(values, stage.traced_value(values, near))
         z = flat_concatenate([x, *(values[stage.unknowns] for stage in self.stages)])
-        return z, flat_concatenate([output.express(values) for output in self.outputs])
+        return z, flat_concatenate([output.traced_value(values) for output in self.outputs])
 
     def traced_defects(self, z: jax.Array, data: Values) -> jax.Array:
         """Return the residuals of the stages and then the outputs, as one vector."""
         values = self.lifted_values(z, data)
         parts = [s.defect(s.traced.constants, s.operands(values), values[s.unknowns]) for s in self.stages]
-        return flat_concatenate([*parts, *(output.express(values) for output in self.outputs)])
+        return flat_concatenate([*parts, *(output.traced_value(values) for output in self.outputs)])
 
     def traced_entries(self, z: jax.Array, data: Values) -> list[jax.Array]:
         """Return the entries of each Jacobian block, in the order of the stages and their `jacobians`."""
         values = self.lifted_values(z, data)
         kernels = [(stage, kernel) for stage in (*self.stages, *self.outputs) for kernel in stage.jacobians]
-        return [entries for stage, kernel in kernels for entries in kernel.express(stage.operands(values))]
+        return [entries for stage, kernel in kernels for entries in kernel.traced_entries(stage.operands(values))]
 
 
 def flat_concatenate(arrays: Sequence[Any]) -> jax.Array:

@@ -176,7 +176,7 @@ class Program:
         traced, variables = self._trace(how, function, [], arguments)
         start = sum(output.variable.size for output in self._outputs)
         output = Output(name or ("F" if number == 1 else f"output {number}"), traced, variables, start)
-        output.follow(how)
+        output.set_options(how)
         self._outputs.append(output)
         vars(self).pop("_system", None)
 
@@ -219,7 +219,7 @@ class Program:
         return variable
 
     def _add(self, stage: Stage, how: Differentiation, constants: Values | None = None) -> Variable:
-        stage.follow(how)
+        stage.set_options(how)
         self._stages.append(stage)
         self._constants.update(constants or {})
         self._register(stage.unknowns)

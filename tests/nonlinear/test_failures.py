@@ -117,9 +117,9 @@ def test_too_few_equations_point_to_least_squares():
         nx.solve(lambda x: x @ x - 1, [1, 2])
 
 
-@pytest.mark.parametrize("is_packed", [False, True])
-def test_an_implicit_stage_with_no_solution_gives_up_soon(is_packed, monkeypatch):
-    monkeypatch.setattr("newtonx.program.xla.fused._MOST_STAGES", 12 * is_packed)
+@pytest.mark.parametrize("is_fused", [False, True])
+def test_an_implicit_stage_with_no_solution_gives_up_soon(is_fused, monkeypatch):
+    monkeypatch.setattr("newtonx.program.xla.fused._MOST_STAGES", 12 * is_fused)
     calls = []
 
     def residual(y, x):

@@ -44,9 +44,9 @@ def test_threads_that_fill_a_cache_together_get_one_value():
     assert together(lambda _: holder.value, 2) == [holder.value] * 2
 
 
-@pytest.mark.parametrize("is_packed", [True, False])
-def test_threads_share_a_program_from_its_first_use(is_packed, monkeypatch):
-    if not is_packed:
+@pytest.mark.parametrize("is_fused", [True, False])
+def test_threads_share_a_program_from_its_first_use(is_fused, monkeypatch):
+    if not is_fused:
         monkeypatch.setattr(fused, "_MOST_STAGES", 0)
     p = nx.Program()
     y = p.implicit("y", lambda y, x: jnp.sinh(y) - x, p.input("x", 4), guess=np.zeros(4))

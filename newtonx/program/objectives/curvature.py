@@ -12,7 +12,7 @@ from newtonx.program.stages.base import Columns, Stage
 from newtonx.program.variables import Values
 
 
-class StageCurvature:
+class StageHessian:
     def __init__(self, stage: Stage) -> None:
         self.stage = stage
         self._hessian = WeightedHessian(stage.traced, stage.varying_arguments, stage.stepping)
@@ -28,7 +28,7 @@ class StageCurvature:
 
     def blocks(self, columns: Columns) -> Iterator[Block]:
         for (one, other), (pattern, _) in self.parts.items():
-            for down, across in itertools.product(*(self.stage.readings(p, columns) for p in (one, other))):
+            for down, across in itertools.product(*(self.stage.argument_columns(p, columns) for p in (one, other))):
                 steps = range(max(down.steps.start, across.steps.start), min(down.steps.stop, across.steps.stop))
                 if steps:
                     corner = down.column_at(steps.start), across.column_at(steps.start)
@@ -44,9 +44,9 @@ class StageCurvature:
         return {(self, *pair): np.ascontiguousarray(data[:, places]) for pair, (_, places) in self.parts.items()}
 
 
-def curvature_values(
-    curvatures: Sequence[StageCurvature | None], values: Values, weights: Sequence[np.ndarray]
+def stage_hessian_entries(
+    stage_hessians: Sequence[StageHessian | None], values: Values, weights: Sequence[np.ndarray]
 ) -> dict[Hashable, np.ndarray]:
     """For the stages, with their weights, and then the output. None is a stage that reads no unknown."""
-    pairs = zip(curvatures, [*weights, np.ones(1)], strict=True)
+    pairs = zip(stage_hessians, [*weights, np.ones(1)], strict=True)
     return {key: data for own, part in pairs if own for key, data in own.entries(values, part).items()}

@@ -12,7 +12,7 @@ from newtonx.linear.storage.products import BlockProduct
 from newtonx.linear.systems.augmented import AdjointLayout
 from newtonx.linear.systems.extended_hessian import ExtendedHessian, hessian_layout
 from newtonx.linear.systems.reduced import reduced_jacobian
-from newtonx.program.objectives.curvature import StageCurvature, curvature_values
+from newtonx.program.objectives.curvature import StageHessian, stage_hessian_entries
 from newtonx.program.objectives.pattern import hessian_pattern
 from newtonx.program.objectives.sweeps import StageSweep, Sweeps
 from newtonx.program.system import Evaluation, System
@@ -53,7 +53,7 @@ class Objective:
         def extended() -> ExtendedHessian:
             weights = [-multipliers[stage.rows.start : stage.rows.stop] for stage in jacobian.layout.stages]
             with double_precision():
-                curvature = curvature_values(self._curvatures, evaluation.values, weights)
+                curvature = stage_hessian_entries(self._stage_hessians, evaluation.values, weights)
             return ExtendedHessian(self._layout, {**jacobian.values, **curvature})
 
         return gradient, extended
@@ -63,7 +63,7 @@ class Objective:
         sweeps = self._sweeps(evaluation)
         with double_precision():
             curvature = BlockProduct(
-                self._blocks, curvature_values(self._curvatures, evaluation.values, sweeps.gradient()[1])
+                self._blocks, stage_hessian_entries(self._stage_hessians, evaluation.values, sweeps.gradient()[1])
             )
 
         def product(directions: np.ndarray) -> np.ndarray:
@@ -79,7 +79,7 @@ class Objective:
         """Of the whole Hessian, unless it is dense."""
         try:
             with double_precision():
-                pattern = hessian_pattern(self.system, self._curvatures)
+                pattern = hessian_pattern(self.system, self._stage_hessians)
         except TracingError:
             return None  # differences need no stage's Hessian
         return None if pattern is None else compress(pattern, "star", effort=0)
@@ -88,14 +88,14 @@ class Objective:
         return Sweeps(self._stages, self._output, evaluation.values, self.width)
 
     @cached_property
-    def _curvatures(self) -> list[StageCurvature | None]:
+    def _stage_hessians(self) -> list[StageHessian | None]:
         with double_precision():
             stages = (*self.system.stages, *self.system.outputs)
-            return [StageCurvature(stage) if stage.varying_arguments else None for stage in stages]
+            return [StageHessian(stage) if stage.varying_arguments else None for stage in stages]
 
     @cached_property
     def _blocks(self) -> list[Block]:
-        return [block for own in self._curvatures if own for block in own.blocks(self.system.graph.first_columns)]
+        return [block for own in self._stage_hessians if own for block in own.blocks(self.system.graph.first_columns)]
 
     @cached_property
     def _layout(self) -> AdjointLayout:

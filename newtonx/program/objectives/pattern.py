@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from newtonx.program.objectives.curvature import StageCurvature
+from newtonx.program.objectives.curvature import StageHessian
 from newtonx.program.stages.base import Stage
 from newtonx.program.system import System
 from newtonx.program.variables import Variable
@@ -14,7 +14,7 @@ from newtonx.program.variables import Variable
 _FEWEST_UNKNOWNS = 50
 _DENSE = 0.3  # share of the entries, from which colouring saves too little
 
-Reach = dict[
+Dependencies = dict[
     Variable, sp.csr_array
 ]  # for each element of a variable, or of one of its states: the inputs it depends on
 
@@ -23,28 +23,28 @@ class _DenseError(Exception):
     pass
 
 
-def hessian_pattern(system: System, curvatures: Sequence[StageCurvature | None]) -> sp.csr_array | None:
+def hessian_pattern(system: System, stage_hessians: Sequence[StageHessian | None]) -> sp.csr_array | None:
     size = system.unknowns.size
     if size < _FEWEST_UNKNOWNS:
         return None
     identity, total = sp.eye_array(size, dtype=bool, format="csr"), sp.csr_array((size, size), dtype=bool)
-    reach = {
+    dependencies = {
         v: identity[start : start + v.size]
         for v, start in zip(system.unknowns.inputs, system.unknowns.axis.offsets, strict=False)
     }
     try:
         for stage in system.stages:
-            reach[stage.variable] = reach[stage.unknowns] = _of_stage(stage, reach, size)
-        for curvature in filter(None, curvatures):
+            dependencies[stage.variable] = dependencies[stage.unknowns] = _of_stage(stage, dependencies, size)
+        for curvature in filter(None, stage_hessians):
             for (one, other), (pattern, _) in curvature.parts.items():
-                left, right = (_of_argument(curvature.stage, position, reach) for position in (one, other))
+                left, right = (_of_argument(curvature.stage, position, dependencies) for position in (one, other))
                 total = total + _product(left.T, _product(pattern.matrix(), right))
     except _DenseError:
         return None
     return total + total.T
 
 
-def _of_stage(stage: Stage, reach: Reach, size: int) -> sp.csr_array:
+def _of_stage(stage: Stage, dependencies: Dependencies, size: int) -> sp.csr_array:
     count = stage.variable.size
     own = {
         b.position: b.pattern.matrix() for b in stage.derivative_blocks if stage.arguments[b.position] is stage.variable
@@ -52,7 +52,7 @@ def _of_stage(stage: Stage, reach: Reach, size: int) -> sp.csr_array:
     forcing = sp.csr_array((count, size), dtype=bool)
     for block in stage.derivative_blocks:
         if block.position not in own:
-            forcing = forcing + _product(block.pattern.matrix(), _of_argument(stage, block.position, reach))
+            forcing = forcing + _product(block.pattern.matrix(), _of_argument(stage, block.position, dependencies))
     solve = [] if stage.is_explicit else _clusters(own.pop(0))
 
     def through(factors: list[sp.csr_array], matrix: sp.csr_array) -> sp.csr_array:
@@ -63,7 +63,7 @@ def _of_stage(stage: Stage, reach: Reach, size: int) -> sp.csr_array:
     result = through(solve, forcing)
     for link in own.values():  # that of a repeated stage to the state before
         first = stage.operand_variables[0]
-        result = result + _spread(reach[first], count) if first._varies else result
+        result = result + _tile_rows(dependencies[first], count) if first._varies else result
         for _ in range(stage.steps):
             before, result = result.nnz, result + through([link, *solve], result)
             if result.nnz == before:
@@ -71,16 +71,16 @@ def _of_stage(stage: Stage, reach: Reach, size: int) -> sp.csr_array:
     return result
 
 
-def _of_argument(stage: Stage, position: int, reach: Reach) -> sp.csr_array:
+def _of_argument(stage: Stage, position: int, dependencies: Dependencies) -> sp.csr_array:
     variable, count = stage.arguments[position], stage.varying_arguments[position].size
-    if reach[variable].shape[0] <= count:
-        return _spread(reach[variable], count)
+    if dependencies[variable].shape[0] <= count:
+        return _tile_rows(dependencies[variable], count)
     elements = np.arange(variable.size)  # one step reads one row, which may be any
     fold = sp.csr_array((np.ones(len(elements), bool), (elements % count, elements)))
-    return _product(fold, reach[variable])
+    return _product(fold, dependencies[variable])
 
 
-def _spread(rows: sp.csr_array, count: int) -> sp.csr_array:
+def _tile_rows(rows: sp.csr_array, count: int) -> sp.csr_array:
     """From one state to a whole trajectory."""
     return rows if rows.shape[0] == count else rows[np.arange(count) % rows.shape[0]]
 

@@ -44,13 +44,13 @@ class StageSweep:
         positions = list(self.stage.varying_arguments)
         return self.stage.traced.once(("modes", *positions), lambda: find_modes(self.stage.traced, positions))
 
-    def pushed(self, values: Values, tangents: np.ndarray) -> np.ndarray:
+    def pushforward(self, values: Values, tangents: np.ndarray) -> np.ndarray:
         own = [tangents[:, self._span(v)].reshape(len(tangents), *v.shape) for v in self._read]
         return np.asarray(
             self._compiled("push", self._push)(self.stage.traced.constants, self.stage.operands(values), own)
         ).reshape(len(tangents), -1)
 
-    def pull(self, values: Values, weights: np.ndarray, adjoints: np.ndarray) -> np.ndarray:
+    def pullback(self, values: Values, weights: np.ndarray, adjoints: np.ndarray) -> np.ndarray:
         """Add to `adjoints`. An explicit repeated stage solves with its M on the way, so the weights are returned."""
         stage = self.stage
         kernel = self._compiled("pull", self._pull_steps if isinstance(stage, ExplicitRepeat) else self._pull)
@@ -142,7 +142,7 @@ class Sweeps:
         tangents = np.zeros((len(directions), self._width))
         tangents[:, : self._inputs] = directions
         for sweep in self._stages:
-            change = sweep.pushed(self._values, tangents) if sweep.modes.forward else None
+            change = sweep.pushforward(self._values, tangents) if sweep.modes.forward else None
             by_ad = change is not None and first_non_finite(change) is None
             if change is None or not by_ad:  # the blocks name the derivative at fault, or replace it by a difference
                 change = np.zeros((len(tangents), len(sweep.own)))
@@ -161,7 +161,7 @@ class Sweeps:
     def _pull(self, sweep: StageSweep, weights: np.ndarray, adjoints: np.ndarray) -> np.ndarray:
         if sweep.modes.reverse:
             before = [(span, adjoints[:, span].copy()) for span in map(sweep._span, sweep._read)]
-            solved = sweep.pull(self._values, weights, adjoints)
+            solved = sweep.pullback(self._values, weights, adjoints)
             if all(first_non_finite(adjoints[:, span]) is None for span, _ in before):
                 return solved
             # The blocks name the derivative at fault or, if only reverse mode made it NaN, do without it.

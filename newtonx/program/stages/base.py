@@ -24,7 +24,7 @@ from newtonx.tracing import TracedFunction, cached_property, double_precision
 Columns = Mapping[Variable, int]
 
 
-class Reading(NamedTuple):
+class ArgumentColumns(NamedTuple):
     """The columns that an argument stands for in a range of steps."""
 
     steps: range
@@ -91,7 +91,7 @@ class Stage(ABC):
         if line:
             self.traced = dataclasses.replace(self.traced, label=f"{self.traced.label} (at {line})")
 
-    def follow(self, options: Differentiation) -> None:
+    def set_options(self, options: Differentiation) -> None:
         """Take the options of the declaration, and raise now whatever is wrong with them."""
         self._requests = options.requests(self.varying_arguments, self.result.size)
         if any(request.method != "auto" for request in self._requests.values()):
@@ -118,7 +118,7 @@ class Stage(ABC):
         """The residual of the stage's equations. It can be traced."""
 
     @abstractmethod
-    def express(self, values: Values, near: Values | None = None) -> jax.Array:
+    def traced_value(self, values: Values, near: Values | None = None) -> jax.Array:
         """The stage's unknowns, in a form that can be traced. They are NaN where `evaluate` would raise."""
 
     def operands(self, values: Values) -> list[Any]:
@@ -132,7 +132,7 @@ class Stage(ABC):
 
     @property
     def stays_in_xla(self) -> bool:
-        """Whether `express` needs no call back to the host."""
+        """Whether `traced_value` needs no call back to the host."""
         return True
 
     def assign(self, values: Values, unknowns: Any) -> None:
@@ -141,25 +141,25 @@ class Stage(ABC):
     def checked_defect(self, values: Values) -> np.ndarray:
         if self.is_black_box:
             result = np.asarray(self.traced.compiled(*self.operands(values)))
-            return self.finite(values[self.unknowns] - result if self.is_explicit else result, self.equations)
+            return self.require_finite(values[self.unknowns] - result if self.is_explicit else result, self.equations)
         defect = self._compiled_defect(self.traced.constants, self.operands(values), values[self.unknowns])
-        return self.finite(np.asarray(defect), self.equations)
+        return self.require_finite(np.asarray(defect), self.equations)
 
     @cached_property
     def _compiled_defect(self) -> Any:
         return self.traced.once((self.kind, self.steps, self._varying, "defect"), lambda: jax.jit(self.defect))
 
-    def readings(self, position: int, columns: Columns) -> list[Reading]:
-        return [Reading(range(1), columns[self.arguments[position]])]
+    def argument_columns(self, position: int, columns: Columns) -> list[ArgumentColumns]:
+        return [ArgumentColumns(range(1), columns[self.arguments[position]])]
 
     def place(self, row: int, columns: Columns) -> Iterator[Block]:
         height = self.result.size if self.stepping else 0
         for block in self.derivative_blocks:
-            for steps, column, stride in self.readings(block.position, columns):
+            for steps, column, stride in self.argument_columns(block.position, columns):
                 top = row + steps.start * height
                 yield Block(block.pattern, block, top, column, len(steps), height, stride, steps.start)
 
-    def finite(self, array: np.ndarray, names: Segment) -> np.ndarray:
+    def require_finite(self, array: np.ndarray, names: Segment) -> np.ndarray:
         if (position := first_non_finite(array)) is not None:
             raise NonFiniteError(
                 f"{capitalized(self.traced.label)} is not finite at this point: {names.element(position)} is "

@@ -14,7 +14,7 @@ from newtonx.program.variables import Values, Variable, segment_of
 from newtonx.tracing import TracedFunction, cached_property
 
 
-class _Call(Stage):
+class _FunctionStage(Stage):
     _sign: float  # of the function in the stage's equation
 
     def __init__(self, traced: TracedFunction, arguments: Sequence[Variable], variable: Variable, result: Segment):
@@ -29,16 +29,16 @@ class _Call(Stage):
         values[self.variable] = self.guess(values)
 
     def guess(self, values: Values) -> np.ndarray:
-        return self.finite(np.asarray(self.traced.compiled(*self.operands(values))), self.result)
+        return self.require_finite(np.asarray(self.traced.compiled(*self.operands(values))), self.result)
 
     def defect(self, constants: Any, operands: Sequence[Any], unknowns: Any) -> jax.Array:
         return unknowns - self.traced(constants, *operands)
 
-    def express(self, values: Values, near: Values | None = None) -> jax.Array:
+    def traced_value(self, values: Values, near: Values | None = None) -> jax.Array:
         return self.traced(self.traced.constants, *self.operands(values))
 
 
-class ExplicitStage(_Call):
+class ExplicitStage(_FunctionStage):
     """y - f(arguments) = 0."""
 
     kind = "explicit"
@@ -53,7 +53,7 @@ class ExplicitStage(_Call):
         yield Block(Pattern.identity(self.variable.size), None, row, columns[self.variable])
 
 
-class Output(_Call):
+class Output(_FunctionStage):
     kind = "output"
     _sign = 1.0
 

@@ -65,7 +65,7 @@ class RootFinder:
         def residual(y: np.ndarray) -> np.ndarray:
             with naming_errors(label):
                 value = np.asarray(stage.traced.compiled(y.reshape(self._shape), *others))
-            return stage.finite(value, stage.result).reshape(-1)
+            return stage.require_finite(value, stage.result).reshape(-1)
 
         def jacobian(y: np.ndarray) -> BlockMatrix:
             return BlockMatrix(self._layout, {0: self.jacobian(y.reshape(self._shape), *others)[0]})
@@ -116,7 +116,7 @@ class ImplicitStage(Stage):
     def defect(self, constants: Any, operands: Sequence[Any], unknowns: Any) -> jax.Array:
         return self.traced(constants, *operands)
 
-    def express(self, values: Values, near: Values | None = None) -> jax.Array:
+    def traced_value(self, values: Values, near: Values | None = None) -> jax.Array:
         solver, others = self.root_finder.traced_solver, [values[argument] for argument in self.arguments[1:]]
         guess = jnp.asarray(values[self._guess])
         if near is not None:

@@ -15,7 +15,7 @@ from newtonx.derivatives.jacobian import BlockJacobian, Steps
 from newtonx.errors import InputError
 from newtonx.linear.solvers.base import LinearSolver
 from newtonx.linear.storage.blocks import Block, Pattern
-from newtonx.program.stages.base import Columns, Reading, Stage
+from newtonx.program.stages.base import ArgumentColumns, Columns, Stage
 from newtonx.program.stages.implicit import RootFinder, residual_names
 from newtonx.program.variables import Values, Variable, segment_of
 from newtonx.program.xla.stage_solver import TracedSolver
@@ -112,16 +112,16 @@ class RepeatedStage(Stage):
         old = jnp.concatenate([initial[None], states[:-1]])
         return (old, *others) if self.is_explicit else (states, old, *others)
 
-    def readings(self, position: int, columns: Columns) -> list[Reading]:
+    def argument_columns(self, position: int, columns: Columns) -> list[ArgumentColumns]:
         size, own = self.variable.size, columns[self.trajectory]
         if position < self._states - 1:
-            return [Reading(range(self.steps), own, size)]
+            return [ArgumentColumns(range(self.steps), own, size)]
         if position == self._states - 1:
             # Each step reads the state before it, which for the first step is another variable.
-            first = [Reading(range(1), columns[self._initial])] if self._initial._varies else []
-            return [*first, Reading(range(1, self.steps), own, size)]
+            first = [ArgumentColumns(range(1), columns[self._initial])] if self._initial._varies else []
+            return [*first, ArgumentColumns(range(1, self.steps), own, size)]
         stride = self.varying_arguments[position].size if position < self._varying else 0
-        return [Reading(range(self.steps), columns[self.arguments[position]], stride)]
+        return [ArgumentColumns(range(self.steps), columns[self.arguments[position]], stride)]
 
     def place(self, row: int, columns: Columns) -> Iterator[Block]:
         size = self.variable.size
@@ -142,9 +142,11 @@ class ExplicitRepeat(RepeatedStage):
         return segment_of(self.variable)
 
     def _run(self, initial: np.ndarray, per_step: list[np.ndarray], shared: list[np.ndarray]) -> np.ndarray:
-        return self.finite(np.asarray(scan_of(self.traced, self.steps)(initial, per_step, shared)), self.equations)
+        return self.require_finite(
+            np.asarray(scan_of(self.traced, self.steps)(initial, per_step, shared)), self.equations
+        )
 
-    def express(self, values: Values, near: Values | None = None) -> jax.Array:
+    def traced_value(self, values: Values, near: Values | None = None) -> jax.Array:
         return scan_of(self.traced, self.steps)(*self._inputs(values))
 
 
@@ -199,7 +201,7 @@ class ImplicitRepeat(RepeatedStage):
     def stays_in_xla(self) -> bool:
         return self._stepper[0].is_native
 
-    def express(self, values: Values, near: Values | None = None) -> jax.Array:
+    def traced_value(self, values: Values, near: Values | None = None) -> jax.Array:
         solver, scan = self._stepper
         states, done = scan(solver.fixed, *self._inputs(values))
         return jnp.where(done == self.steps, states, jnp.nan)

@@ -26,9 +26,9 @@ class SolvedStage(ImplicitStage):
 
     def guess(self, values: Values) -> np.ndarray:
         solution = self._solution.compiled(*(values[argument] for argument in self.arguments[1:]))
-        return self.finite(np.asarray(solution), segment_of(self.variable))
+        return self.require_finite(np.asarray(solution), segment_of(self.variable))
 
-    def express(self, values: Values, near: Values | None = None) -> jax.Array:
+    def traced_value(self, values: Values, near: Values | None = None) -> jax.Array:
         return self._solution(self._solution.constants, *(values[argument] for argument in self.arguments[1:]))
 
     @property
@@ -42,9 +42,11 @@ class SolvedRepeat(ImplicitRepeat):
         self._advance = advance
 
     def _run(self, initial: np.ndarray, per_step: list[np.ndarray], shared: list[np.ndarray]) -> np.ndarray:
-        return self.finite(np.asarray(scan_of(self._advance, self.steps)(initial, per_step, shared)), self.equations)
+        return self.require_finite(
+            np.asarray(scan_of(self._advance, self.steps)(initial, per_step, shared)), self.equations
+        )
 
-    def express(self, values: Values, near: Values | None = None) -> jax.Array:
+    def traced_value(self, values: Values, near: Values | None = None) -> jax.Array:
         return scan_of(self._advance, self.steps)(*self._inputs(values))
 
     @property

@@ -14,7 +14,7 @@ import numpy as np
 from newtonx._support import ranks
 from newtonx._support.vectors import max_abs
 from newtonx.derivatives.jacobian import BlockJacobian
-from newtonx.derivatives.product_check import Schedule
+from newtonx.derivatives.product_check import CheckSchedule
 from newtonx.linear.storage.blocks import PackedValues, Packing
 from newtonx.program.graph import StageGraph, flat_concatenate
 from newtonx.program.variables import Values, Variable
@@ -33,11 +33,11 @@ class FusedKernels:
         self._stages, self._columns = (*graph.stages, *graph.outputs), graph.column_count
         self.size = self._columns + sum(variable.size for variable in parameters)
         self._residual_end = self.size + sum(output.variable.size for output in graph.outputs)
-        self._blank = np.full(self._columns - graph.unknowns.size, np.nan)
+        self._unset_stages = np.full(self._columns - graph.unknowns.size, np.nan)
         self._evaluate, self._linearize = jax.jit(self._traced_state_and_residual), jax.jit(self._traced_linearize)
         self._defects = jax.jit(lambda state: graph.traced_defects(state, self._data(state)))
         self._entries = jax.jit(lambda state: flat_concatenate(graph.traced_entries(state, self._data(state))))
-        self._schedule = Schedule()
+        self._schedule = CheckSchedule()
 
     @cached_property
     def is_small(self) -> bool:
@@ -67,9 +67,9 @@ class FusedKernels:
     def state(self, x: np.ndarray, data: Values, near: np.ndarray | None = None) -> np.ndarray:
         """`x` may span the stages too. If not, they are those of `near`, or NaN, which asks for the declared guess."""
         stages = (
-            self._blank[:0]
+            self._unset_stages[:0]
             if len(x) == self._columns
-            else self._blank
+            else self._unset_stages
             if near is None
             else near[len(x) : self._columns]
         )
@@ -87,14 +87,14 @@ class FusedKernels:
 
     def differentiate(self, state: np.ndarray) -> PackedValues | None:
         entries = _finite_result(self._entries, state)
-        return None if entries is None else self._confirmed(state, entries)
+        return None if entries is None else self._checked_entries(state, entries)
 
     def linearize(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray, PackedValues] | None:
         """`evaluate` and `differentiate` in one call."""
         if (result := _finite_result(self._linearize, state)) is None:
             return None
         state, end = result[: self.size], self._residual_end
-        entries = self._confirmed(state, result[end:])
+        entries = self._checked_entries(state, result[end:])
         return None if entries is None else (state, result[self.size : end], entries)
 
     def values(self, state: Any) -> Values:
@@ -112,19 +112,21 @@ class FusedKernels:
         kernels = [(stage, kernel) for stage in self._stages for kernel in stage.jacobians]
         return Packing({block: (stage.steps, block.pattern.nnz) for stage, k in kernels for block in k.blocks})
 
-    def _confirmed(self, state: np.ndarray, entries: np.ndarray) -> PackedValues | None:
-        packed = PackedValues(self._packing, entries)
+    def _checked_entries(self, state: np.ndarray, entries: np.ndarray) -> PackedValues | None:
+        by_block = PackedValues(self._packing, entries)
         if self._schedule.count_call():
             values, call = self.values(state), self._schedule.calls
             with double_precision():
                 for stage in self._stages:
                     for kernel in stage.jacobians:
                         assert isinstance(kernel, BlockJacobian)
-                        if not kernel.confirm(stage.operands(values), [packed[block] for block in kernel.blocks], call):
+                        if not kernel.check_entries(
+                            stage.operands(values), [by_block[block] for block in kernel.blocks], call
+                        ):
                             self.can_differentiate = False  # the stage has changed its passes
                             return None
             self._schedule.passed()
-        return packed
+        return by_block
 
     def _traced_state_and_residual(self, state: jax.Array) -> jax.Array:
         graph = self._graph

@@ -28,7 +28,7 @@ class TracedPoint(NamedTuple):
     residual: jax.Array  # NaN if anything is not finite
 
 
-class _State(NamedTuple):
+class _LoopState(NamedTuple):
     point: TracedPoint
     typical: jax.Array  # the largest magnitude of each element of z so far
     last_change: jax.Array  # the size of the latest step, beside `typical`
@@ -63,7 +63,7 @@ class CompiledNewton:
         """
         start = self.evaluate(x0)
 
-        def advance(state: _State) -> _State:
+        def advance(state: _LoopState) -> _LoopState:
             following, has_failed = self._advance(state, start, len(x0))
             is_searching = state.full_steps == 0
             has_failed |= is_searching & (following.evaluations >= patience)
@@ -75,21 +75,23 @@ class CompiledNewton:
 
         is_root, zero = ~start.residual.any(), jnp.zeros((), int)
         is_open = is_wanted & ~is_root & jnp.isfinite(start.residual).all()
-        first = _State(start, jnp.abs(start.z), jnp.asarray(np.inf), zero, jnp.ones(()), zero, zero, is_open, is_root)
+        first = _LoopState(
+            start, jnp.abs(start.z), jnp.asarray(np.inf), zero, jnp.ones(()), zero, zero, is_open, is_root
+        )
         end = jax.lax.while_loop(lambda state: state.is_open & (state.steps < most_steps), advance, first)
         return end.point, end.is_root & is_wanted
 
-    def _advance(self, state: _State, start: TracedPoint, size: int) -> tuple[_State, jax.Array]:
+    def _advance(self, state: _LoopState, start: TracedPoint, size: int) -> tuple[_LoopState, jax.Array]:
         """Take one step and test its end. Also return whether the line search failed."""
         point, tolerance = state.point, self.tolerance
         step, terms = self.linearize(point)
         trial, halvings, found, sizes = self._line_search(state, step, terms)
         new, is_full = _select(found, trial, point), found & (halvings == 1)
         x, typical = new.z[:size], jnp.maximum(state.typical, jnp.abs(new.z))
-        before, after, first = (_largest(p.residual / sizes) for p in (point, new, start))
+        before, after, first = (_max_norm(p.residual / sizes) for p in (point, new, start))
 
         # A step this small, from a fresh Jacobian, leaves an error of its own size times the residual's contraction.
-        change = _largest(relative_change(step, x))
+        change = _max_norm(relative_change(step, x))
         is_settled = is_full & (change <= np.sqrt(tolerance.accuracy)) & (after <= _CONTRACTED * first)
         is_settled &= change * jnp.minimum(4 * after, before * jnp.where(after > before / 20, 4, 1)) <= (
             tolerance.accuracy * before
@@ -110,7 +112,7 @@ class CompiledNewton:
 
         is_root |= _if(may_be_linear & ~is_root, was_linear, jnp.asarray(False))
 
-        scaled_change = _largest(relative_change(step, typical[:size]))
+        scaled_change = _max_norm(relative_change(step, typical[:size]))
         is_stagnant = (after <= NEARLY_SOLVED) & (scaled_change > 0.9 * state.last_change)
         is_stagnant |= ~found | ~new.residual.any() | ((after <= noise.FLOOR) & (scaled_change <= noise.FLOOR))
         vanishing = tends_to_zero(step, point.z[:size], typical[:size]) & (jnp.abs(x) <= jnp.abs(point.z[:size]))
@@ -135,9 +137,9 @@ class CompiledNewton:
         level = state.level * _norm(new.residual / sizes) / _norm(point.residual / sizes)
         level, evaluations = _select(level <= 0.5, (1.0, 0), (level, state.evaluations + halvings))
         counts = state.steps + 1, level, evaluations, state.full_steps + (state.full_steps > 0)
-        return _State(new, typical, scaled_change, *counts, state.is_open, is_root), ~found
+        return _LoopState(new, typical, scaled_change, *counts, state.is_open, is_root), ~found
 
-    def _line_search(self, state: _State, step: jax.Array, terms: Terms) -> tuple[TracedPoint, Any, Any, jax.Array]:
+    def _line_search(self, state: _LoopState, step: jax.Array, terms: Terms) -> tuple[TracedPoint, Any, Any, jax.Array]:
         """Return the last trial, the number of trials, whether it is accepted, and the sizes of the equations."""
         point, x = state.point, state.point.z[: len(step)]
 
@@ -147,7 +149,7 @@ class CompiledNewton:
             sizes = terms(jnp.fmax(state.typical, jnp.abs(trial.z))) + jnp.abs(point.residual) + UNDERFLOW
             before, after = (_norm(p.residual / (sizes if self.scale is None else self.scale)) for p in (point, trial))
             is_better = after <= (1 - SUFFICIENT_DECREASE * length) * before
-            is_better |= (state.full_steps > 0) | (_largest(trial.residual / sizes) <= noise.FLOOR)
+            is_better |= (state.full_steps > 0) | (_max_norm(trial.residual / sizes) <= noise.FLOOR)
             return trial, search[1] + 1, is_better & jnp.isfinite(trial.residual).all(), sizes
 
         def goes_on(search: Any) -> jax.Array:
@@ -206,13 +208,13 @@ def _select(condition: jax.Array, one: Any, other: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
 
 
-def _largest(vector: jax.Array) -> jax.Array:
+def _max_norm(vector: jax.Array) -> jax.Array:
     """The largest absolute value, or infinity for NaN, which a maximum in XLA may skip."""
     return jnp.where(jnp.isnan(vector), jnp.inf, jnp.abs(vector)).max()
 
 
 def _norm(vector: jax.Array) -> jax.Array:
-    peak = _largest(vector)
+    peak = _max_norm(vector)
     return peak * jnp.linalg.norm(vector / (peak + UNDERFLOW))
 
 

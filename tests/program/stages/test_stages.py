@@ -34,9 +34,9 @@ def second_difference(y):
         (lambda y, x: y + 0.1 * jnp.sign(y) - x, -1.0, 1.0, 0.9),
     ],
 )
-@pytest.mark.parametrize("is_packed", [False, True])
-def test_implicit_stages_are_solved_to_rounding_at_any_scale(residual, guess, x, root, is_packed, monkeypatch):
-    monkeypatch.setattr("newtonx.program.xla.fused._MOST_STAGES", 12 * is_packed)
+@pytest.mark.parametrize("is_fused", [False, True])
+def test_implicit_stages_are_solved_to_rounding_at_any_scale(residual, guess, x, root, is_fused, monkeypatch):
+    monkeypatch.setattr("newtonx.program.xla.fused._MOST_STAGES", 12 * is_fused)
     assert_allclose(root_of(residual, guess).evaluate(x), root, rtol=1e-14, atol=1e-300)
 
 
