@@ -4,7 +4,15 @@ from typing import Any
 
 
 class NewtonxError(Exception):
-    """The base of every deliberate error."""
+    """The base of every deliberate error.
+
+    >>> import newtonx as nx
+    >>> try:
+    ...     nx.compress([[1.0]], effort=-1)
+    ... except nx.NewtonxError as error:
+    ...     print(type(error).__name__, error)
+    InputError effort must be a finite number that is not negative, not -1.
+    """
 
 
 class InputError(NewtonxError, ValueError):
@@ -44,7 +52,15 @@ class TooLargeError(NewtonxError, MemoryError):
 
 
 class ConvergenceError(NewtonxError):
-    """A nonlinear solve failed. `solution` holds the last accepted iterate and the history."""
+    """A nonlinear solve failed.
+
+    Args:
+        message: Why it failed.
+        solution: The result so far.
+
+    Attributes:
+        solution: The result that `throw=False` would return, with the last accepted iterate and the history.
+    """
 
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
@@ -52,7 +68,11 @@ class ConvergenceError(NewtonxError):
 
 
 class IterationError(ConvergenceError, AccuracyError):
-    """An iterative linear solver did not reach its tolerance. `solution` holds the best iterate."""
+    """An iterative linear solver did not reach its tolerance.
+
+    Attributes:
+        solution: The best iterate.
+    """
 
 
 class BreakdownError(IterationError):

@@ -1,4 +1,4 @@
-"""The one way that loops are compiled with Numba."""
+"""Decorators that compile loops with Numba, with a disk cache that tolerates damage."""
 
 import contextlib
 import pickle
@@ -22,12 +22,12 @@ def compiled(function: Function, **options: Any) -> Function:
 
 
 def compiled_with_reassociation(function: Function) -> Function:
-    """Let sums be reordered, and so vectorised. NaN and infinity keep their meaning."""
+    """Compile, letting sums be reordered and so vectorised. NaN and infinity keep their meaning."""
     return compiled(function, fastmath={"reassoc"})
 
 
 def compiled_with_fma(function: Function) -> Function:
-    """Let a product and a sum be one instruction, which shortens a recurrence."""
+    """Compile with fused multiply-add instructions, which shorten the dependency chain of a recurrence."""
     return compiled(function, fastmath={"contract"})
 
 
@@ -39,6 +39,7 @@ class _OptionalCache(caching.FunctionCache):
         self._cache_file: Any = _CheckedFiles(self._cache_file)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """Return the cached machine code, or None if it cannot be loaded."""
         try:
             return super().load_overload(signature, context)
         except Exception:  # a damaged pickle fails in many ways
@@ -50,12 +51,16 @@ class _OptionalCache(caching.FunctionCache):
 
 
 class _CheckedFiles:
-    """Stores each entry with its key and a checksum, since damaged or misfiled machine code would crash the process."""
+    """Cache files that store each entry with its key and a checksum.
+
+    Damaged or misfiled machine code would crash the process.
+    """
 
     def __init__(self, files: Any) -> None:
         self._files, self.flush = files, files.flush
 
     def load(self, key: Any) -> Any:
+        """Return the entry for `key`, or None if it is missing or damaged, or belongs to another key."""
         checksum, payload = self._files.load(key) or (None, b"")
         if checksum != zlib.crc32(payload):
             return None
@@ -63,6 +68,7 @@ class _CheckedFiles:
         return entry if stored_key == key else None
 
     def save(self, key: Any, entry: Any) -> None:
+        """Store an entry with its key and checksum."""
         payload = serialize.dumps((key, entry))
         try:
             self._files.save(key, (zlib.crc32(payload), payload))

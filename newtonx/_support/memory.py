@@ -13,9 +13,9 @@ from typing import ParamSpec, TypeVar
 from newtonx.errors import InputError, TooLargeError
 
 _LIMIT_VARIABLE = "NEWTONX_MEMORY_GB"
-_ASSUMED_MEMORY = 16e9  # where the platform does not say
+_ASSUMED_MEMORY = 16e9  # bytes, where the platform does not say; a guess at a typical workstation
 
-# What one Jacobian entry costs from detection to factorisation: its value, its index maps and their temporaries.
+# An estimate for one Jacobian entry from detection to factorisation: its value, its index maps and their temporaries.
 BYTES_PER_ENTRY = 48
 
 Arguments = ParamSpec("Arguments")
@@ -33,7 +33,7 @@ def require_memory(size: float, what: str, remedy: str) -> None:
 
 
 def translates_memory_errors(what: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """Make a function raise `TooLargeError` where NumPy, SciPy or Numba raise a `MemoryError`."""
+    """Return a decorator that turns a `MemoryError` of NumPy, SciPy or Numba into a `TooLargeError` about `what`."""
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         @functools.wraps(function)
@@ -52,7 +52,7 @@ def translates_memory_errors(what: str) -> Callable[[Callable[Arguments, Result]
 
 
 def memory_limit() -> float:
-    """The most bytes that one object may take: half of what the process may use, unless the environment sets them."""
+    """Return the most bytes that one object may take: `NEWTONX_MEMORY_GB`, or half of what the process may use."""
     setting = os.environ.get(_LIMIT_VARIABLE)
     if not setting:
         return _machine_memory() / 2
@@ -71,6 +71,7 @@ def _machine_memory() -> float:
 
 
 def _physical_memory() -> float:
+    """Return the machine's memory in bytes, or `_ASSUMED_MEMORY` if the platform does not say."""
     with contextlib.suppress(AttributeError, ValueError, OSError):
         if (pages := os.sysconf("SC_PHYS_PAGES")) > 0:  # it is -1 where it is unknown
             return float(pages * os.sysconf("SC_PAGE_SIZE"))
@@ -83,7 +84,7 @@ def _physical_memory() -> float:
 
 
 def _cgroup_limits(root: Path) -> Iterator[float]:
-    """The memory limits of this process's control groups and of all above them, as containers and SLURM set them."""
+    """Yield the memory limits that containers and SLURM set on this process's cgroups and their ancestors."""
     groups = {}  # by controller, which is "" in version 2
     for line in _lines(root / "proc/self/cgroup"):
         controllers, _, path = line.partition(":")[2].partition(":")
@@ -98,7 +99,7 @@ def _cgroup_limits(root: Path) -> Iterator[float]:
 
 
 def _cgroup_mounts(root: Path) -> list[tuple[str, PurePosixPath, Path]]:
-    """Each tree's controller, the group at its top, and its folder. The usual places serve if none is listed."""
+    """Return each cgroup mount's controller, top group and folder. If none is listed, return the usual places."""
     mounts = []
     for line in _lines(root / "proc/self/mountinfo"):
         if found := re.fullmatch(r"(?:\S+ ){3}(\S+) /(\S*) .* - (?:cgroup2 .*|cgroup .*[ ,](memory)(?:,.*)?)", line):
@@ -108,6 +109,7 @@ def _cgroup_mounts(root: Path) -> list[tuple[str, PurePosixPath, Path]]:
 
 
 def _lines(path: Path) -> list[str]:
+    """Return the lines of a file, or none if it cannot be read."""
     try:
         return os.fsdecode(path.read_bytes()).splitlines()
     except OSError:

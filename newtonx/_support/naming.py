@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_MAX_LISTED = 6
+_MAX_LISTED = 6  # names in a message, before the rest are only counted; a matter of taste
 
 
 @dataclass(frozen=True)
@@ -36,11 +36,12 @@ class Segment:
 
 @dataclass(frozen=True)
 class OutputSegment(Segment):
-    """Names an element by its place in the whole residual and, where that differs, in its own output."""
+    """A segment of the residual, whose elements are named by their place in F and, if it differs, in their output."""
 
     start: int = 0
 
     def element(self, position: int) -> str:
+        """Name the element at a flat position, as in `F[7] (flux[2])`."""
         place = f"F[{self.start + position}]"
         if self.name == "F" and len(self.shape) <= 1:
             return place
@@ -59,6 +60,7 @@ class Axis:
         return self.segments[self._index_at(position)]
 
     def element(self, position: int) -> str:
+        """Name the element at a position along the whole axis."""
         which = self._index_at(position)
         return self.segments[which].element(position - self.offsets[which])
 
@@ -79,6 +81,7 @@ def listed(words: Sequence[str], total: int | None = None) -> str:
 
 
 def counted(number: int, singular: str, plural: str | None = None) -> str:
+    """Return a number with its noun, as in `1 pass` or `1,200 passes`."""
     return f"{number:,} {singular if number == 1 else plural or singular + 's'}"
 
 
@@ -87,7 +90,7 @@ def capitalized(phrase: str) -> str:
 
 
 def aligned(rows: Sequence[Sequence[str]], right: Collection[int] = ()) -> Iterator[str]:
-    """The lines of a table, whose columns numbered `right` are flush right."""
+    """Yield the lines of a table. The columns numbered in `right` are flush right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         cells = enumerate(zip(row, widths, strict=True))

@@ -1,7 +1,7 @@
 """Keep the processes of an MPI job in step, so that a failure in one ends them all and none is left waiting.
 
-Every rank runs the same code. Each stretch of collective work starts with a meeting, and a rank that fails or ends goes
-to the next meeting with that news.
+Every rank runs the same code. Before each stretch of collective work the ranks exchange their status in an allgather,
+and a rank that fails or exits reports that in the next one.
 """
 
 import atexit
@@ -17,15 +17,17 @@ from typing import Any
 from newtonx.errors import InputError, MissingExtraError, NewtonxError, RankError
 
 _LAUNCHERS = (("PMI_RANK", "PMI_SIZE"), ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"))
-_ABORT_TIMEOUT = 10.0  # seconds for the other ranks to meet the same error inside collective work
-_SIGNATURE_RTOL = 1e-6
+_ABORT_TIMEOUT = 10.0  # seconds for the other ranks to meet the same error inside collective work; a heuristic
+_SIGNATURE_RTOL = 1e-6  # a heuristic: ranks may differ by rounding, but not by their data
 
 
 class _MPIJob:
+    """This process's place in the MPI job, with private communicators for statuses and for errors."""
+
     def __init__(self, mpi: Any, communicator: Any) -> None:
         self.status_comm, self.error_comm = communicator.Dup(), communicator.Dup()
         self.rank, self.size = self.status_comm.rank, self.status_comm.size
-        self.is_over = self.size == 1  # whether there is nobody left to meet
+        self.is_over = self.size == 1  # whether no other rank is left to synchronise with
         atexit.register(lambda: None if mpi.Is_finalized() else leave(getattr(sys, "last_value", None)))
 
 
@@ -34,7 +36,7 @@ _jobs: list[_MPIJob] = []  # empty until `petsc` is first called
 
 @functools.cache
 def petsc() -> Any:
-    """The module `petsc4py.PETSc`. The first call starts MPI, so every rank must make it."""
+    """Return the module `petsc4py.PETSc`. The first call starts MPI, so every rank must make it."""
     try:
         from mpi4py import MPI
         from petsc4py import PETSc
@@ -43,24 +45,27 @@ def petsc() -> Any:
             "PETSc() needs petsc4py and mpi4py, the `petsc` extra. With an MPI on the PATH, which `pip install mpich` "
             f"provides, run: pip install mpi4py petsc petsc4py ({str(error).splitlines()[0]})"
         ) from error
-    # After petsc4py.init(comm=...), PETSc's world is only some of MPI's ranks, and the others never come to a meeting.
+    # After petsc4py.init(comm=...), PETSc's world is only some of MPI's ranks, and the others never synchronise.
     _jobs.append(_MPIJob(MPI, PETSc.COMM_WORLD.tompi4py()))
     return PETSc
 
 
 def rank_and_size() -> tuple[int, int]:
-    """This rank and the number of ranks. Before MPI has started, the launcher's variables tell."""
+    """Return this rank and the number of ranks. Before MPI has started, they come from the launcher's variables."""
     return (_jobs[0].rank, _jobs[0].size) if _jobs else _launcher_rank_and_size()
 
 
 def is_reporting_rank() -> bool:
-    """Processes that share no solver are on their own, so each of them speaks."""
+    """Return whether this process should print: it is rank 0, or it shares no solver with others."""
     return not _jobs or _jobs[0].rank == 0
 
 
 @contextlib.contextmanager
 def local_work(signature: float = 0.0) -> Iterator[None]:
-    """Work with no communication, then a meeting. What one rank raises, all raise. `signature` must agree on all."""
+    """Run a block without communication, then synchronise the ranks.
+
+    A `NewtonxError` on one rank is raised on all. `signature` is a number on which all ranks must agree.
+    """
     try:
         yield
     except NewtonxError as error:
@@ -71,7 +76,10 @@ def local_work(signature: float = 0.0) -> Iterator[None]:
 
 @contextlib.contextmanager
 def collective_work() -> Iterator[None]:
-    """If one rank alone fails in here, the others wait inside MPI, where only an abort can reach them."""
+    """Run a block of collective calls, and abort the job if it fails on only some ranks.
+
+    The others would be waiting inside MPI, where only an abort can reach them.
+    """
     try:
         yield
     except BaseException as error:
@@ -86,7 +94,7 @@ def collective_work() -> Iterator[None]:
 
 
 def leave(error: BaseException | None = None) -> str | None:
-    """The last meeting. Returns what went wrong on the first rank that failed, if any did."""
+    """Synchronise for the last time. Return the message of the first rank that failed, or None."""
     if not _jobs or _jobs[0].is_over:
         return None
     _jobs[0].is_over = True
@@ -94,6 +102,7 @@ def leave(error: BaseException | None = None) -> str | None:
 
 
 def _synchronize(status: tuple[str, Any]) -> None:
+    """Exchange statuses with all ranks. Raise if one has left, has failed, or has another signature."""
     if not _jobs or _jobs[0].size == 1:
         return
     if _jobs[0].is_over:
@@ -113,6 +122,7 @@ def _synchronize(status: tuple[str, Any]) -> None:
 
 
 def _failure(statuses: list[tuple[str, Any]]) -> str | None:
+    """Return the first failure among the ranks that left, with its rank unless all had the same, or None."""
     failed = {rank: text for rank, (kind, text) in enumerate(statuses) if kind == "left" and text}
     if not failed:
         return None
@@ -126,6 +136,7 @@ def _described(error: BaseException) -> str:
 
 @functools.cache
 def _launcher_rank_and_size() -> tuple[int, int]:
+    """Return the rank and the size that `mpiexec` put in the environment, or (0, 1)."""
     for names in _LAUNCHERS:
         rank, size = (os.environ.get(name, "") for name in names)
         if rank.isdigit() and size.isdigit():

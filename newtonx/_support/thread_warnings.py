@@ -8,7 +8,7 @@ from typing import Any
 
 
 class _ThisThread:
-    """Stands in for a filter's pattern, and matches every message of the thread that made it."""
+    """A stand-in for a warning filter's pattern, which matches every message of the thread that made it."""
 
     def __init__(self) -> None:
         self.thread: int | None = threading.get_ident()
@@ -19,7 +19,7 @@ class _ThisThread:
 
 @contextlib.contextmanager
 def ignored_warnings() -> Iterator[None]:
-    """Add one filter, and take it out again.
+    """Ignore all warnings of the current thread inside the block, by adding one filter and removing it again.
 
     `warnings.catch_warnings` restores all filters as it found them, so on two threads it can keep one for good.
     """

@@ -81,7 +81,7 @@ def sparse_matrix(matrix: Any, name: str) -> sp.csr_array:
 
 
 def sparsity_pattern(matrix: Any, name: str) -> sp.csr_array:
-    """The stored entries of a sparse matrix, or the nonzeros of a dense one, as boolean CSR."""
+    """Return the stored entries of a sparse matrix, or the nonzeros of a dense one, as boolean CSR."""
     if sp.issparse(matrix) and matrix.dtype.kind == "c":
         matrix = abs(matrix)
     result = sparse_matrix(matrix, name)
@@ -90,35 +90,40 @@ def sparsity_pattern(matrix: Any, name: str) -> sp.csr_array:
 
 
 def entry_rows(indptr: np.ndarray) -> np.ndarray:
-    """The row of each entry of a CSR matrix."""
+    """Return the row of each entry of a CSR matrix."""
     return np.repeat(np.arange(len(indptr) - 1, dtype=np.int32), np.diff(indptr))
 
 
 def whole_number(value: Any, name: str, minimum: int) -> int:
+    """Return `value` as an int, or raise `InputError` unless it is an integer of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     return int(value)
 
 
 def non_negative_number(value: Any, name: str) -> float:
+    """Return `value` as a float, or raise `InputError` unless it is finite and not negative."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
         raise InputError(f"{name} must be a finite number that is not negative, not {value!r}.")
     return float(value)
 
 
 def positive_number(value: Any, name: str) -> float:
+    """Return `value` as a float, or raise `InputError` unless it is finite and positive."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} must be a positive, finite number, not {value!r}.")
     return float(value)
 
 
 def one_of(value: Any, name: str, choices: Collection[str]) -> str:
+    """Return `value`, or raise `InputError` unless it is one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     return value
 
 
 def _numeric(value: Any, name: str) -> np.ndarray:
+    """Return `value` as an array of any real type, copying only if needed, or raise `InputError`."""
     if type(value) is np.ndarray and value.dtype == np.float64:
         return value
     if np.ma.is_masked(value):

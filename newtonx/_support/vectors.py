@@ -7,25 +7,26 @@ import numpy as np
 from newtonx._support.compiled import compiled, compiled_with_reassociation
 from newtonx._support.workspace import in_halves
 
-MIN_THREADED_SCAN = 800_000  # elements, between two threads
+MIN_THREADED_SCAN = 800_000  # elements from which a scan repays the hand-over to a second thread; a heuristic
 
 
 def first_non_finite(array: np.ndarray) -> int | None:
+    """Return the flat position of the first NaN or infinity, or None."""
     return None if max_norm(array) < math.inf else int(np.argmin(np.isfinite(array)))
 
 
 def norm(vector: np.ndarray) -> float:
-    """The 2-norm, safe from overflow and underflow. NaN stays NaN."""
+    """Return the 2-norm, safe from overflow and underflow. NaN stays NaN."""
     flat = read_only_flat(vector)
     plain = math.sqrt(dot(flat, flat))
-    if 1e-140 < plain < 1e140:
+    if 1e-140 < plain < 1e140:  # the sum of squares is then well inside float64's range of about 1e-308 to 1e308
         return plain
     peak = max_norm(flat)
     return peak * norm(flat / peak) if 0 < peak < math.inf else peak
 
 
 def max_norm(array: np.ndarray) -> float:
-    """The largest absolute value. NaN stays NaN."""
+    """Return the largest absolute value. NaN stays NaN."""
     flat = read_only_flat(array)
     if len(flat) < MIN_THREADED_SCAN:
         return max_abs(flat)
@@ -34,7 +35,10 @@ def max_norm(array: np.ndarray) -> float:
 
 @compiled
 def max_abs(vector: np.ndarray) -> float:
-    """Without their sign, floats are ordered as their bits are, and a maximum of integers vectorises."""
+    """Return the largest absolute value of a contiguous float64 vector, on one thread.
+
+    Without their sign, floats are ordered as their bits are, and a maximum of integers vectorises.
+    """
     bits, running = vector.view(np.int64), 0
     for i in range(len(bits)):
         running = max(running, bits[i] & 0x7FFFFFFFFFFFFFFF)
@@ -43,7 +47,7 @@ def max_abs(vector: np.ndarray) -> float:
 
 @compiled
 def copy_finite(source: np.ndarray, target: np.ndarray) -> bool:
-    """Copy, and tell whether every value is finite, in one pass over memory."""
+    """Copy `source` to `target` and return whether every value is finite, in one pass over memory."""
     others = 0
     for i in range(len(source)):
         target[i] = source[i]
@@ -53,7 +57,7 @@ def copy_finite(source: np.ndarray, target: np.ndarray) -> bool:
 
 @compiled_with_reassociation
 def dot(left: np.ndarray, right: np.ndarray) -> float:
-    """NumPy's dot would wake BLAS threads, which then spin against JAX's."""
+    """Return the dot product. NumPy's would wake BLAS threads, which then spin against JAX's."""
     total = 0.0
     for i in range(len(left)):
         total += left[i] * right[i]
@@ -61,7 +65,7 @@ def dot(left: np.ndarray, right: np.ndarray) -> float:
 
 
 def read_only_flat(array: np.ndarray) -> np.ndarray:
-    """A flat, read-only view, so that each kernel is compiled for one type."""
+    """Return the array as a flat, read-only float64 vector, so that each kernel is compiled for one type."""
     flat = np.ascontiguousarray(array, dtype=np.float64).ravel()
     flat.setflags(write=False)
     return flat

@@ -1,4 +1,4 @@
-"""Large arrays that are used again, and a second thread. Both matter where a step is only a few passes over memory."""
+"""A pool of large work arrays, and a second thread. Both matter where a step is only a few passes over memory."""
 
 import functools
 import math
@@ -12,10 +12,10 @@ from typing import TypeVar
 import numpy as np
 
 _ALIGNMENT = 64  # JAX shares a buffer with NumPy, instead of copying it, only when it is aligned like this
-_MIN_ALIGNED = 2000
-_MIN_POOLED = 1 << 16  # elements from which the first touch of fresh pages costs more than the arithmetic
-_POOL_CAPACITY = 1 << 26  # 512 MB in all
-_MIN_THREADED = 200_000  # elements
+_MIN_ALIGNED = 2000  # elements; a heuristic, below which aligning costs more than JAX's copy
+_MIN_POOLED = 1 << 16  # elements; a heuristic, above which touching fresh pages costs more than the arithmetic
+_POOL_CAPACITY = 1 << 26  # elements, or 512 MB; a heuristic that trades idle memory for page faults
+_MIN_THREADED = 200_000  # elements; a heuristic, below which the hand-over to a thread costs more than it saves
 
 _pool: list[np.ndarray] = []
 _lock = threading.Lock()
@@ -24,7 +24,7 @@ Result = TypeVar("Result")
 
 
 def empty(shape: tuple[int, ...]) -> np.ndarray:
-    """As `numpy.empty`. A large array takes over the memory of an earlier one that nothing refers to any more."""
+    """Return an uninitialised float64 array. A large one is aligned, and reuses a pooled buffer if one is free."""
     size = math.prod(shape)
     if size < _MIN_ALIGNED:
         return np.empty(shape)
@@ -35,13 +35,14 @@ def empty(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def copied(array: np.ndarray) -> np.ndarray:
+    """Return a float64 copy of an array, in memory from `empty`."""
     result = empty(array.shape)
     copy_into(result, array)
     return result
 
 
 def copy_into(target: np.ndarray, source: np.ndarray, *, negate: bool = False) -> None:
-    """A large copy is bound by the latency of memory, so a second thread helps."""
+    """Copy `source`, or its negative, into `target`. A large copy is latency-bound, so it uses two threads."""
     if target.size < _MIN_THREADED or source.shape != target.shape:
         target[...] = -source if negate else source
         return
@@ -52,6 +53,7 @@ def copy_into(target: np.ndarray, source: np.ndarray, *, negate: bool = False) -
 
 
 def _pooled_buffer(length: int) -> np.ndarray:
+    """Return a pooled buffer of this length that nothing refers to, or add one and evict the least recently used."""
     with _lock:
         # Every view holds a reference to its buffer. A new buffer shows what the count is without any.
         _pool.append(np.empty(0))
@@ -70,9 +72,9 @@ def _pooled_buffer(length: int) -> np.ndarray:
 def in_halves(
     work: Callable[[int, int], Result], count: int, elements: float, middle: Callable[[], int] | None = None
 ) -> list[Result]:
-    """`work(start, stop)` over `range(count)`, on two threads if it is large. It must release the GIL.
+    """Call `work(start, stop)` over `range(count)`, on two threads if `elements` is large, and list the results.
 
-    `middle` says where to divide a range whose work is uneven.
+    `work` must release the GIL. `middle` says where to divide a range whose work is uneven.
     """
     if elements < _MIN_THREADED or count < 2 or (executor := _executor(os.getpid())) is None:
         return [work(0, count)]
@@ -91,6 +93,9 @@ def in_halves(
 
 @functools.cache
 def _executor(process: int) -> ThreadPoolExecutor | None:
-    """One for each process, since a fork does not inherit threads."""
+    """Return the executor of the second thread, or None if only one may run.
+
+    It is cached by process id, since a fork does not inherit threads.
+    """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return ThreadPoolExecutor(1, "newtonx") if cores > 1 and os.environ.get("OMP_NUM_THREADS") != "1" else None

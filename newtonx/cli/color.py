@@ -1,4 +1,4 @@
-"""`newtonx color`."""
+"""The command `newtonx color`, which compares the compression methods on a matrix file."""
 
 import argparse
 import time
@@ -17,11 +17,12 @@ from newtonx.errors import AccuracyError, TooLargeError
 from newtonx.matrix_files import read_matrix
 
 _HEADER = ("method", "passes", "forward", "reverse", "bound", "optimal", "amplification", "seconds")
-_MAX_MARKERS = 300_000
+_MAX_MARKERS = 300_000  # a heuristic: a larger pattern is sampled, to keep drawing quick
 _PANELS_ACROSS = 4
 
 
 def run(arguments: argparse.Namespace) -> int:
+    """Compress the pattern by each method, and print a table or JSON. Return 0 if any method succeeded, or else 1."""
     if arguments.plot:
         check_plot_destination(arguments.plot)
     methods = [one_of(method, "--method", METHODS) for method in arguments.method]
@@ -54,6 +55,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _record(c: Compression, seconds: float) -> dict[str, Any]:
+    """Return one method's row of the table, keyed by the header."""
     counts = c.passes, c._forward.passes, c._reverse.passes, c.lower_bound
     return dict(zip(_HEADER, (c.method, *counts, c.optimal, c.amplification, round(seconds, 3)), strict=True))
 
@@ -65,7 +67,10 @@ def _cell(value: Any) -> str:
 
 
 def _figure(pattern: sp.csr_array, found: list[Compression]) -> Any:
-    """Each entry has the colour of the pass that it is read from. Forward passes are squares, reverse ones crosses."""
+    """Draw a panel for each compression, in which each entry has the colour of the pass that it is read from.
+
+    Forward passes are squares, and reverse ones crosses.
+    """
     (height, width), across = pattern.shape, min(len(found), _PANELS_ACROSS)
     down, side = -(-len(found) // across), 7 if len(found) == 1 else 4
     figure = new_figure(side * across, side * down)

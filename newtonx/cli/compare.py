@@ -1,4 +1,4 @@
-"""`newtonx compare`."""
+"""The command `newtonx compare`, which times linear solvers on a model's first Newton step."""
 
 import argparse
 import dataclasses
@@ -14,6 +14,7 @@ from newtonx.cli.solvers import parse_linear_solver
 
 
 def run(arguments: argparse.Namespace) -> int:
+    """Compare the solvers, and print a table or JSON. Return 0 if any solver succeeded, or else 1."""
     if arguments.plot:
         check_plot_destination(arguments.plot)
     solvers = [parse_linear_solver(text) for text in arguments.solver] or None
@@ -42,11 +43,13 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _record(trial: Trial) -> dict[str, Any]:
+    """Return a trial's fields for JSON, without the step itself."""
     names = (field.name for field in dataclasses.fields(trial) if field.name != "dx")
     return {name: getattr(trial, name) for name in names} | {"solver": repr(trial.solver)}
 
 
 def _draw(figure: Any, comparison: Comparison) -> None:
+    """Draw bar charts of each solver's time and of the size of its factors."""
     times, sizes = figure.subplots(1, 2, sharey=True)
     for row, trial in enumerate(comparison):
         if trial.solve_seconds is None:

@@ -1,4 +1,4 @@
-"""`newtonx inspect`."""
+"""The command `newtonx inspect`, which shows the structure of a model."""
 
 import argparse
 
@@ -7,6 +7,7 @@ from newtonx.cli.plots import check_plot_destination, draw_layout, new_figure, s
 
 
 def run(arguments: argparse.Namespace) -> int:
+    """Print the model's summary, plot its extended Jacobian if asked, and return 0."""
     if arguments.plot:
         check_plot_destination(arguments.plot)
     program, _ = load_model(arguments.model, arguments.set)

@@ -11,7 +11,7 @@ import threading
 import time
 from typing import Any
 
-_DELAY = 0.01  # seconds, for the main thread to leave the callback that discarded the interrupt
+_DELAY = 0.01  # seconds for the main thread to leave the callback that discarded the interrupt; a heuristic
 
 
 class Interrupts:
@@ -36,7 +36,7 @@ class Interrupts:
             sys.unraisablehook = self._hook
 
     def acknowledge(self) -> None:
-        """Say that the interrupt has arrived, so that the command may finish its output in peace."""
+        """Mark the interrupt as handled, so that it is not raised again while the command writes its output."""
         self._is_pending = False
 
     def _raise(self, *_: object) -> None:
@@ -44,16 +44,20 @@ class Interrupts:
         raise _Interrupt(self)
 
     def _repeat(self) -> None:
+        """Interrupt the main thread again after a short delay, unless the interrupt was acknowledged meanwhile."""
         time.sleep(_DELAY)
         if self._is_pending:
             _thread.interrupt_main()
 
     def _report_discarded(self, report: Any) -> None:
+        """Pass unraisable exceptions other than our interrupt on to the previous hook."""
         if not isinstance(report.exc_value, _Interrupt):
             self._hook(report)
 
 
 class _Interrupt(KeyboardInterrupt):
+    """A `KeyboardInterrupt` that schedules another if it is destroyed before being acknowledged."""
+
     def __init__(self, owner: Interrupts) -> None:
         super().__init__()
         self._owner = owner

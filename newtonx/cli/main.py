@@ -15,10 +15,11 @@ from newtonx._support import ranks
 from newtonx.cli.interrupts import Interrupts
 from newtonx.errors import MissingExtraError, NewtonxError, NewtonxWarning, RankError
 
-BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
+BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141  # as argparse exits, and 128 plus SIGINT and SIGPIPE
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command in `argv`, which is `sys.argv[1:]` by default, and return its exit status."""
     with Interrupts() as interrupts:
         try:
             status = _start(list(sys.argv[1:] if argv is None else argv), interrupts)
@@ -35,6 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _start(words: list[str], interrupts: Interrupts) -> int:
+    """Set up MPI and warnings, then parse and run the command. With a PETSc solver, only rank 0 prints."""
     solvers = [value for flag, value in itertools.pairwise(words) if flag == "--solver"]
     solvers += [word.removeprefix("--solver=") for word in words if word.startswith("--solver=")]
     is_shared = any("petsc" in solver.lower() for solver in solvers)
@@ -53,6 +55,7 @@ def _start(words: list[str], interrupts: Interrupts) -> int:
 
 
 def _run(arguments: argparse.Namespace) -> int:
+    """Import and run the command, and turn an expected error into one line and an exit status."""
     try:
         status = importlib.import_module(f"newtonx.cli.{arguments.command}").run(arguments)
         if failure := ranks.leave():
@@ -72,11 +75,13 @@ def _run(arguments: argparse.Namespace) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
+    """Build the parser of all four commands."""
     parser = argparse.ArgumentParser(prog="newtonx", description="Newton steps for structured nonlinear systems.")
     parser.add_argument("--version", action="version", version=f"newtonx {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, purpose: str, epilog: str | None = None) -> argparse.ArgumentParser:
+        """Add a command that takes a model file."""
         sub = commands.add_parser(name, help=purpose, description=purpose, epilog=epilog, allow_abbrev=False)
         sub.add_argument("model", type=Path, help="a Python file whose build(**options) returns (program, x0)")
         sub.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="pass an option to build()")

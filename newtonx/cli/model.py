@@ -21,7 +21,11 @@ _FLAGS = {"1": True, "0": False, "yes": True, "no": False, "true": True, "false"
 
 
 def load_model(path: Path, settings: Sequence[str], *, finds_stages: bool = True) -> tuple[Program, Any]:
-    """Run the file in double precision, so that the JAX arrays that it makes keep their digits."""
+    """Run a model file, and return the program and the start that its `build` gives for the `--set` options.
+
+    It runs in double precision, so that the JAX arrays that it makes keep their digits. A plain function is split into
+    stages if `finds_stages` is true or it is an objective.
+    """
     if not path.is_file():
         raise InputError(f"There is no model file {path}.")
     with double_precision(), _model_errors(path):
@@ -38,6 +42,7 @@ def load_model(path: Path, settings: Sequence[str], *, finds_stages: bool = True
 
 
 def _import(path: Path) -> Any:
+    """Execute a model file, and return it as the module `newtonx_model`."""
     sys.path.insert(0, str(path.resolve().parent))  # as Python does for a script, so that it finds its neighbours
     module = sys.modules["newtonx_model"] = types.ModuleType("newtonx_model")
     module.__file__ = str(path)
@@ -48,7 +53,7 @@ def _import(path: Path) -> Any:
 
 @contextlib.contextmanager
 def _model_errors(path: Path) -> Iterator[None]:
-    """Report any failure as one line, with its place in the model and what the model printed kept off stdout."""
+    """Turn a failure in the model into a one-line `InputError` with its place, and send its prints to stderr."""
     try:
         with contextlib.redirect_stdout(sys.stderr):
             yield
@@ -62,6 +67,7 @@ def _model_errors(path: Path) -> Iterator[None]:
 
 
 def _options(build: Callable[..., Any], settings: Sequence[str], path: Path) -> dict[str, Any]:
+    """Parse the NAME=VALUE settings into keyword arguments, and check them against the signature of `build`."""
     declared = inspect.signature(build).parameters.values()
     defaults = {p.name: p.default for p in declared if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
     takes_any = any(p.kind is p.VAR_KEYWORD for p in declared)
@@ -79,7 +85,7 @@ def _options(build: Callable[..., Any], settings: Sequence[str], path: Path) -> 
 
 
 def _value(name: str, text: str, default: Any) -> Any:
-    """A Python literal, or else the text itself. The option's default settles what is ambiguous."""
+    """Parse a setting as a Python literal, or else keep its text. The option's default settles what is ambiguous."""
     if isinstance(default, str):
         return text
     if isinstance(default, bool):

@@ -11,7 +11,7 @@ from newtonx.errors import InputError
 
 
 def check_destination(path: Path, flag: str, suffixes: Collection[str]) -> None:
-    """Fail before the work is done, not after."""
+    """Raise `InputError` unless `path` has one of the suffixes and can be written. Call it before the work is done."""
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{flag} {path} must end in {' or '.join(suffixes)}.")
     if not path.parent.is_dir():
@@ -21,7 +21,7 @@ def check_destination(path: Path, flag: str, suffixes: Collection[str]) -> None:
 
 
 def write_file(path: Path, write: Callable[[IO[bytes]], object]) -> None:
-    """An earlier file at `path` is replaced only by a complete new one."""
+    """Write a file atomically, so that an earlier one at `path` is replaced only by a complete new one."""
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         with partial.open("wb") as file:
@@ -38,7 +38,7 @@ def print_json(report: Any) -> None:
 
 
 def _without_nan(value: Any) -> Any:
-    """JSON has no NaN or infinity, so they become null."""
+    """Replace NaN and infinity by None throughout a report, since JSON has neither."""
     if isinstance(value, dict):
         return {key: _without_nan(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -1,4 +1,4 @@
-"""Pictures. Matplotlib is optional, so it is imported only here and only when needed."""
+"""Draw and save figures. Matplotlib is optional, so it is imported only here and only when needed."""
 
 import importlib.util
 from pathlib import Path
@@ -12,19 +12,21 @@ from newtonx.errors import MissingExtraError
 from newtonx.linear.storage.blocks import BlockLayout
 from newtonx.linear.storage.matrix import whole_assembly
 
-_CELLS = 500  # a larger matrix is drawn by marking the cells that hold an entry
+_CELLS = 500  # along each axis, chosen by eye; a larger matrix is drawn by marking the cells that hold an entry
 _MIN_BLOCK_SHARE = 0.04  # the least share of an axis that a block gets, so that a single row shows beside a million
 _MAX_LABELS = 25
 LITERAL_TEXT = {"parse_math": False, "usetex": False}  # for a user's text, in which $ must not start a formula
 
 
 def check_plot_destination(path: Path) -> None:
+    """Raise unless Matplotlib is installed and a figure can be written to `path`."""
     if importlib.util.find_spec("matplotlib") is None:
         raise MissingExtraError("--plot needs Matplotlib, the `plot` extra. Install it with: pip install matplotlib")
     check_destination(path, "--plot", (".png", ".svg", ".pdf"))
 
 
 def new_figure(width: float, height: float) -> Any:
+    """Return an empty figure of this size in inches."""
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width, height), dpi=130, layout="constrained")
@@ -35,7 +37,7 @@ def save_figure(figure: Any, path: Path) -> None:
 
 
 def draw_layout(axes: Any, layout: BlockLayout) -> None:
-    """The pattern of an extended Jacobian, with its blocks outlined and labelled."""
+    """Draw the pattern of an extended Jacobian, with its blocks outlined and labelled."""
     pattern = whole_assembly(layout).pattern
     row_edges, column_edges = _edges(layout.rows), _edges(layout.columns)
     row_cells, row_lines = _cells(layout.rows, row_edges)
@@ -58,12 +60,13 @@ def draw_layout(axes: Any, layout: BlockLayout) -> None:
 
 
 def _edges(axis: Axis) -> np.ndarray:
+    """Return the boundaries of an axis's segments in the plot, from 0 to 1."""
     shares = np.maximum(np.diff(axis.offsets) / axis.size, _MIN_BLOCK_SHARE)
     return np.concatenate([[0], np.cumsum(shares)]) / shares.sum()
 
 
 def _cells(axis: Axis, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The cell of each row or column, and the lines between cells."""
+    """Return the cell of each row or column, and the positions of the lines between cells."""
     cells, lines = [], [0.0]
     for segment, start, stop in zip(axis.segments, edges[:-1], edges[1:], strict=True):
         count = min(segment.size, int(np.ceil(_CELLS * (stop - start))))

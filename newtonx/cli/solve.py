@@ -1,4 +1,4 @@
-"""`newtonx solve`."""
+"""The command `newtonx solve`, which finds a model's root, least-squares fit or minimum."""
 
 import argparse
 import itertools
@@ -27,6 +27,7 @@ from newtonx.program import Program
 
 
 def run(arguments: argparse.Namespace) -> int:
+    """Solve the model, report and save the result, and return the exit status."""
     solver = parse_linear_solver(arguments.solver)
     if arguments.output and ranks.is_reporting_rank():
         check_destination(arguments.output, "--output", (".npy", ".npz"))
@@ -83,13 +84,14 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _unused_path(program: Program) -> Path:
-    """Where Ctrl-C leaves the best iterate if no --output was given."""
+    """Return a new file name for the best iterate, for a Ctrl-C with no --output given."""
     suffix = ".npy" if len(program._system.unknowns.inputs) == 1 else ".npz"
     paths = (Path(f"interrupted{number or ''}{suffix}") for number in itertools.count())
     return next(path for path in paths if not path.exists())
 
 
 def _save(program: Program, solution: Solution, path: Path) -> Path:
+    """Write x to `path` and return the path used. An unconverged x never replaces an existing file at `path`."""
     if not solution.success and path.exists():  # the file may hold a real answer
         path = path.with_suffix(f".unconverged{path.suffix}")
     x = solution.x if isinstance(solution.x, dict) else {program._system.unknowns.inputs[0].name: solution.x}
@@ -102,7 +104,7 @@ def _save(program: Program, solution: Solution, path: Path) -> Path:
 
 
 def _save_by_name(file: IO[bytes], arrays: dict[str, np.ndarray]) -> None:
-    """As `numpy.savez`, which would take an input called "file" or "allow_pickle" for its own argument."""
+    """Write an .npz archive. `numpy.savez` would take an input called "file" or "allow_pickle" for its own argument."""
     with zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:

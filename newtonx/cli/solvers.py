@@ -11,15 +11,20 @@ from newtonx.linear.solvers.base import checked_solver
 
 
 def parse_linear_solver(text: str) -> linear.LinearSolver:
+    """Return the linear solver that the text of `--solver` names."""
     return checked_solver(parse_object(text, linear, "--solver"), "--solver")
 
 
 def parse_object(text: str, module: ModuleType, flag: str) -> Any:
-    """Only the module's exported option classes and literals are allowed, so nothing else is ever run."""
+    """Build an option object from text such as `GMRES(ILU(1))`.
+
+    Only literals and the option classes that `module` exports are allowed, so nothing else is ever run.
+    """
     exported = (getattr(module, name) for name in module.__all__)
     classes = {_key(cls.__name__): cls for cls in exported if _takes_no_arguments(cls)}
 
     def build(node: ast.expr) -> Any:
+        """Evaluate a literal, a class name, or a call of a class."""
         call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
         if not isinstance(call.func, ast.Name):
             return ast.literal_eval(node)
@@ -41,6 +46,7 @@ def _key(name: str) -> str:
 
 
 def _takes_no_arguments(cls: Any) -> bool:
+    """Return whether `cls` is a dataclass whose every argument has a default."""
     if not hasattr(cls, "__dataclass_fields__"):
         return False
     return all(parameter.default is not parameter.empty for parameter in inspect.signature(cls).parameters.values())

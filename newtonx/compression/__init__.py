@@ -1,4 +1,4 @@
-"""From a sparsity pattern to seeds, and from products with those seeds back to the matrix."""
+"""Find seeds for a sparsity pattern, and recover a matrix from its products with those seeds."""
 
 from newtonx.compression.methods import METHODS, compress
 from newtonx.compression.result import Compression

@@ -1,4 +1,4 @@
-"""Check a request, and put together the searches that its method stands for."""
+"""The function `compress`: check its arguments, and run the schemes that the chosen method stands for."""
 
 import numbers
 import warnings
@@ -26,7 +26,7 @@ from newtonx.compression.schemes.triangular_substitution import acyclic_colors, 
 from newtonx.compression.seeds import Seeds
 from newtonx.errors import InputError, NewtonxWarning
 
-_LARGE_AMPLIFICATION = 1e6
+_LARGE_AMPLIFICATION = 1e6  # a heuristic: warn when recovery may lose six of the sixteen digits
 
 # The directions that each method can keep to. The first is its default, and "any" lets it choose or combine.
 DIRECTIONS = {
@@ -67,6 +67,18 @@ def compress(
         order: For greedy colouring: "natural", "largest-first", "smallest-last", "incidence-degree" or "dsatur".
         row_blocks: For "segments": a label for each row, or a number of equal blocks. By default each row is a block.
         verify: Add one pass, with which `recover` detects an entry that the pattern lacks.
+
+    Returns:
+        A `Compression`, which holds the seeds and recovers a matrix from its products with them.
+
+    Raises:
+        InputError: An argument is invalid or does not suit the method, or "star" or "acyclic" is given a pattern that
+            is not symmetric.
+        TooLargeError: The search would not fit in memory.
+        AccuracyError: The interpolation of "newsam-ramsdell" is singular in float64.
+
+    Warns:
+        NewtonxWarning: Recovery may amplify the errors of the products more than a million times.
 
     Reference: Hossain, On the Computation of Sparse Jacobian Matrices and Newton Steps, 1998, chapters 2 and 3.
 
@@ -109,12 +121,15 @@ def compress(
 
 @dataclass(frozen=True)
 class _SchemeSearch:
+    """The checked options of one call of `compress`, and the searches that they select."""
+
     method: str
     effort: float
     order: str | None
     row_blocks: Any = None
 
     def forward(self, pattern: sp.csr_array) -> Scheme:
+        """Return the method's scheme of forward passes alone."""
         method, effort, order = self.method, self.effort, self.order
         if method == "segments":
             return segment_scheme(pattern, _block_labels(self.row_blocks, pattern.shape[0]), effort, order)
@@ -128,6 +143,7 @@ class _SchemeSearch:
         return scheme
 
     def in_any_direction(self, pattern: sp.csr_array) -> Scheme:
+        """Return the scheme of fewest passes, among those in either direction and in both."""
         effort, order = self.effort, self.order
         bound = two_sided_bound(pattern, is_quick=self.method == "auto")
         if self.method == "auto":
@@ -144,11 +160,13 @@ class _SchemeSearch:
         return replace(fewest_passes(candidates), lower_bound=bound)
 
     def _columns(self, pattern: sp.csr_array) -> Scheme:
+        """Return the scheme of a plain column colouring."""
         coloring = color_columns(pattern, self.effort, self.order, QUICK_PAIRS if self.method == "auto" else MAX_PAIRS)
         forward, reverse = Seeds(coloring.colors), Seeds.none(pattern.shape[0])
         return Scheme(forward, reverse, lambda: direct_recovery(pattern, forward, reverse, False), coloring.lower_bound)
 
     def _symmetric(self, pattern: sp.csr_array) -> Scheme:
+        """Return the best of a star colouring, a column colouring and, for "acyclic", an acyclic colouring."""
         bound, effort, order = symmetric_bound(pattern), self.effort, self.order
         candidates: list[tuple[int, Callable[[], Scheme]]] = [
             (
@@ -165,11 +183,13 @@ class _SchemeSearch:
 
 
 def _in_reverse(forward: Callable[[sp.csr_array], Scheme], pattern: sp.csr_array) -> Scheme:
+    """Return a scheme of reverse passes, by running a forward search on the transpose."""
     other = transposed(pattern)
     return forward(other).transposed(other)
 
 
 def _require_symmetry(pattern: sp.csr_array, method: str) -> None:
+    """Raise `InputError` unless the pattern is symmetric, naming an entry whose transpose is missing."""
     if pattern.shape[0] != pattern.shape[1]:
         raise InputError(f'Method "{method}" needs a symmetric pattern, but this one has shape {pattern.shape}.')
     for row, column in zip(*(pattern > pattern.T).nonzero(), strict=True):
@@ -180,6 +200,7 @@ def _require_symmetry(pattern: sp.csr_array, method: str) -> None:
 
 
 def _block_labels(row_blocks: Any, height: int) -> np.ndarray:
+    """Check the option `row_blocks`, and return the number of each row's block."""
     if row_blocks is None:
         return np.arange(height)
     if isinstance(row_blocks, numbers.Number):

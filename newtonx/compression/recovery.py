@@ -1,4 +1,4 @@
-"""From products back to entries: a precomputed gather, after a sweep of subtractions if the method is indirect."""
+"""Recover entries from products: a precomputed gather, after a sweep of substitutions if the method is indirect."""
 
 from dataclasses import dataclass, field
 
@@ -11,14 +11,15 @@ from newtonx._support.vectors import max_norm
 from newtonx.compression.graphs import transpose_permutation
 from newtonx.compression.seeds import Seeds
 
-_PROBES = 4
+_PROBES = 4  # vectors of random signs that estimate the amplification; a heuristic, since each costs a sweep
 
 
 @dataclass(frozen=True, eq=False)
 class Recovery:
-    """It works on one vector: each forward product in turn, then each reverse one, then `scratch` zeros.
+    """A precomputed map from the products to the entries of the matrix.
 
-    For each step of the sweep, work[target] -= weight * work[source]. Entry e is then work[places[e]].
+    The work vector holds each forward product in turn, then each reverse one, then `scratch` zeros. Each step of the
+    sweep does work[target] -= weight * work[source]. Entry e is then work[places[e]].
     """
 
     places: np.ndarray
@@ -33,7 +34,7 @@ class Recovery:
         return not len(self.targets)
 
     def entries(self, products: np.ndarray) -> np.ndarray:
-        """A row of entries for each row of products."""
+        """Return a row of matrix entries for each row of concatenated products."""
         if self.is_direct:
             return products[:, self.places]
         work = np.concatenate([products, np.zeros((len(products), self.scratch))], axis=1, dtype=np.float64)
@@ -42,7 +43,7 @@ class Recovery:
 
 
 def direct_recovery(pattern: sp.csr_array, forward: Seeds, reverse: Seeds, by_reverse: np.ndarray | bool) -> Recovery:
-    """For colourings in which each entry is alone in the product of its column or, if `by_reverse`, of its row."""
+    """Return the recovery that reads each entry from the product of its column or, if `by_reverse`, of its row."""
     (height, width), rows, columns = pattern.shape, entry_rows(pattern.indptr), pattern.indices
     places = forward.groups[columns] * np.int64(height) + rows
     if np.any(by_reverse):
@@ -54,7 +55,11 @@ def direct_recovery(pattern: sp.csr_array, forward: Seeds, reverse: Seeds, by_re
 def substitution_recovery(
     pattern: sp.csr_array, forward: Seeds, reverse: Seeds, *, symmetric: bool = False
 ) -> Recovery:
-    """For any seeds of zeros and ones: read an entry that is alone in a product, subtract it elsewhere, and repeat."""
+    """Return the recovery by substitution for seeds of zeros and ones.
+
+    It reads an entry that is alone in an element of a product, subtracts it from the others that hold it, and repeats.
+    With `symmetric`, an entry and its transpose are one unknown.
+    """
     (height, width), rows, columns = pattern.shape, entry_rows(pattern.indptr), pattern.indices
     unknown_of = (
         np.minimum(np.arange(pattern.nnz), transpose_permutation(pattern)) if symmetric else np.arange(pattern.nnz)
@@ -86,7 +91,7 @@ def substitution_recovery(
 
 @compiled
 def _peel(starts: np.ndarray, equations: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The equation that gives each unknown, and the turn of each equation, or -1 if it is not needed.
+    """Return the equation that determines each unknown, and the turn of each equation, or -1 if it is not needed.
 
     First come, first served keeps chains of substitutions short. Once an equation has one unknown left, the sum of
     its unknowns' numbers names it.
@@ -118,6 +123,7 @@ def _peel(starts: np.ndarray, equations: np.ndarray, count: int) -> tuple[np.nda
 
 @compiled
 def _sweep(work: np.ndarray, targets: np.ndarray, sources: np.ndarray, weights: np.ndarray) -> None:
+    """Apply the substitution steps to each row of `work`, in place."""
     for vector in work:
         for step in range(len(targets)):
             vector[targets[step]] -= weights[step] * vector[sources[step]]

@@ -1,4 +1,4 @@
-"""What every compression method finds, and the form in which users get it."""
+"""`Scheme`, which every compression method returns, and `Compression`, its public form."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -16,11 +16,13 @@ from newtonx.compression.seeds import Seeds
 from newtonx.errors import InputError, PatternError
 
 SYMMETRIC_METHODS = ("star", "acyclic")
-_ROUNDING = 1e-14
+_ROUNDING = 1e-14  # the relative error assumed in a product; a heuristic of about 50 machine epsilons
 
 
 @dataclass(frozen=True)
 class Scheme:
+    """The seeds of both directions, the way to recover from them, and a lower bound on the passes."""
+
     forward: Seeds
     reverse: Seeds
     recovery: Callable[[], Recovery]  # made only for the scheme that wins
@@ -31,7 +33,7 @@ class Scheme:
         return self.forward.passes + self.reverse.passes
 
     def transposed(self, pattern: sp.csr_array) -> "Scheme":
-        """For the transpose of `pattern`, which this scheme reads by forward passes alone."""
+        """Turn this forward scheme for `pattern` into a reverse scheme for its transpose."""
 
         def recovery() -> Recovery:
             own = self.recovery()
@@ -41,7 +43,10 @@ class Scheme:
 
 
 def fewest_passes(candidates: Iterable[tuple[int, Callable[[], Scheme]]]) -> Scheme:
-    """Each candidate comes with the least that it can need, and is worked out only if that would win."""
+    """Return the first scheme of fewest passes, from pairs of a lower bound and a function that builds one.
+
+    A candidate is built only if its bound is below the best so far.
+    """
     best = None
     for least, make in candidates:
         if best is None or least < best.passes:
@@ -61,6 +66,15 @@ class Compression:
         lower_bound: The method cannot do with fewer passes, at any effort.
         optimal: Whether `passes` meets that bound.
         amplification: About how much larger the error of an entry can be than that of the products. 1 if direct.
+        forward_seed: The n x p matrix to multiply from the right.
+        reverse_seed: The m x q matrix whose transpose multiplies from the left.
+
+    >>> import numpy as np, newtonx as nx
+    >>> c = nx.compress(np.eye(3))
+    >>> c
+    Compression(3 x 3, 'auto', 1 forward + 0 reverse passes, optimal)
+    >>> c.forward_seed.T
+    array([[1., 1., 1.]])
     """
 
     def __init__(self, pattern: sp.csr_array, method: str, scheme: Scheme, verify: bool = False) -> None:
@@ -84,9 +98,25 @@ class Compression:
         return _with_probe(self._reverse.dense(), self._checks_reverse)
 
     def recover(self, forward: Any = None, reverse: Any = None, *, rtol: float = 1e-9) -> sp.csr_array:
-        """Rebuild A from `A @ forward_seed` and `reverse_seed.T @ A`. A side with no passes may be left out.
+        """Recover a matrix A from its products with the seeds.
 
-        With `verify=True` it raises `PatternError` if the extra pass disagrees by more than `rtol` of its terms.
+        Args:
+            forward: `A @ forward_seed`. It may be left out if there are no forward passes.
+            reverse: `reverse_seed.T @ A`. It may be left out if there are no reverse passes.
+            rtol: With `verify=True`, how far the extra pass may disagree, relative to the size of its terms.
+
+        Returns:
+            A, as a CSR array with the entries of `pattern`.
+
+        Raises:
+            InputError: A product is missing, is not real, or has the wrong shape.
+            PatternError: The extra pass of `verify=True` disagrees with the recovered matrix.
+
+        >>> import numpy as np, newtonx as nx
+        >>> A = np.diag([1.0, 2.0, 3.0])
+        >>> c = nx.compress(A)
+        >>> c.recover(A @ c.forward_seed).diagonal()
+        array([1., 2., 3.])
         """
         (height, width), p, q = self.pattern.shape, self._forward.passes, self._reverse.passes
         forward = _products(forward, "A @ forward_seed", (height, p + self._checks_forward))
@@ -101,6 +131,7 @@ class Compression:
         return matrix
 
     def _verify(self, matrix: sp.sparray, product: np.ndarray, line: str, rtol: float) -> None:
+        """Raise `PatternError` unless the recovered matrix reproduces `product`, the extra pass."""
         vector = probe(matrix.shape[1])
         noise = 0.0 if self._recovery.is_direct else _ROUNDING * self.amplification * max_norm(matrix.data)
         allowed = rtol * (abs(matrix) @ np.abs(vector)) + noise * (matrix.astype(bool) @ np.abs(vector))
@@ -119,7 +150,10 @@ class Compression:
 
 
 def probe(size: int) -> np.ndarray:
-    """A fixed vector with no small and no equal elements, so that nothing missing from a product can cancel."""
+    """Return a fixed pseudo-random test vector, whose elements have magnitudes between 1 and 2.
+
+    None is small and no two are equal, so entries that are missing from a product are unlikely to cancel.
+    """
     rng = np.random.default_rng(0)
     return rng.uniform(1, 2, size) * rng.choice([-1.0, 1.0], size)
 
@@ -129,6 +163,7 @@ def _with_probe(seed: np.ndarray, is_wanted: bool) -> np.ndarray:
 
 
 def _products(given: Any, name: str, shape: tuple[int, int]) -> np.ndarray:
+    """Check the user's products of one direction, and return them as a dense array."""
     if given is None and 0 in shape:
         return np.zeros(shape)
     products = given.toarray() if sp.issparse(given) else np.asarray(given)

@@ -20,15 +20,15 @@ from newtonx.linear.solvers.base import LinearSolver, analyze, solve_reduced
 from newtonx.linear.storage.blocks import Values
 from newtonx.linear.storage.matrix import BlockMatrix
 
-_MAX_IN_PROCESS = 2000  # unknowns that no solver takes long over
-_STARTUP_SECONDS = 10.0  # seconds allowed, beyond the time limit, for starting the child and compiling kernels
-_RUNS = 4
+_MAX_IN_PROCESS = 2000  # unknowns; a heuristic for a size that no solver takes long over
+_STARTUP_SECONDS = 10.0  # a heuristic allowance, beyond the time limit, for starting the child and compiling kernels
+_RUNS = 4  # one to load compiled code, one cold, and two warm, of which the faster counts
 _SERVE = "import sys; sys.path[:] = sys.argv[1:]; from newtonx.linear.trial import serve; serve()"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Trial:
-    """How one solver did. After a failure only `solver` and `failure` are set.
+    """The timing and accuracy of one solver in a `Comparison`. After a failure only `solver` and `failure` are set.
 
     Attributes:
         solver: The solver.
@@ -39,7 +39,13 @@ class Trial:
         relative_residual: |b - A z| / |b|, recomputed from the system that it solved.
         distance: |dx - direct| / |direct|, from the step of the first direct solver that succeeded.
         notes: As for a `NewtonStep`.
-        failure: Why there is no step.
+        failure: Why there is no step, or None.
+        dx: The Newton step, as a flat vector.
+
+    >>> import numpy as np, newtonx as nx
+    >>> (trial,) = nx.compare(lambda x: 2 * x - 1, np.zeros(2), [nx.linear.DenseLU()])
+    >>> trial.failure, trial.iterations, trial.dx
+    (None, 0, array([0.5, 0.5]))
     """
 
     solver: LinearSolver
@@ -51,11 +57,14 @@ class Trial:
     distance: float | None = None
     notes: tuple[str, ...] = ()
     failure: str | None = None
-    dx: np.ndarray | None = field(default=None, repr=False)  # flat
+    dx: np.ndarray | None = field(default=None, repr=False)
 
 
 def measure(solver: LinearSolver, matrix: BlockMatrix, rhs: np.ndarray, time_limit: float) -> Trial:
-    """The first run loads compiled code, the second is timed from a cold start, and the others reuse its analysis."""
+    """Time a solver on one system in this process.
+
+    The first run loads compiled code, the second is timed from a cold start, and the others reuse its analysis.
+    """
     seconds: list[float] = []
     try:
         while len(seconds) < _RUNS and sum(seconds) + min(seconds, default=0) < time_limit:
@@ -98,6 +107,7 @@ class TrialRunner:
         self._stop()
 
     def run(self, solver: LinearSolver, matrix: BlockMatrix, rhs: np.ndarray) -> Trial:
+        """Return one solver's trial, from the child process if the matrix is large and the solver can be sent there."""
         if matrix.layout.shape[0] <= _MAX_IN_PROCESS or not _is_portable(solver):
             return measure(solver, matrix, rhs, self._time_limit)
         if self._child is None:
@@ -116,6 +126,7 @@ class TrialRunner:
         return Trial(solver=solver, failure=failure)
 
     def _stop(self) -> None:
+        """Kill the child process, if there is one."""
         if self._child is not None:
             self._child.kill()
             with contextlib.suppress(OSError), self._child:  # closes the pipes, and waits
@@ -123,6 +134,7 @@ class TrialRunner:
 
 
 def serve() -> None:
+    """Run the child's loop: read pickled requests from stdin, and write pickled trials to stdout."""
     replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # SuperLU prints its complaints
     with contextlib.suppress(EOFError, BrokenPipeError, KeyboardInterrupt):
@@ -131,6 +143,7 @@ def serve() -> None:
 
 
 def _exchange(child: Any, request: Any, replies: "queue.SimpleQueue[Trial | None]") -> None:
+    """Send a request to the child and queue its reply, or None if the pipe fails."""
     try:
         _send(request, child.stdin)
         replies.put(pickle.load(child.stdout))
@@ -144,7 +157,7 @@ def _send(message: Any, pipe: IO[bytes]) -> None:
 
 
 def _without_jax(matrix: BlockMatrix) -> BlockMatrix:
-    """The matrix with numbers for its sources, so that the child never imports JAX."""
+    """Return the matrix with integers as the keys of its values, so that the child never imports JAX."""
     layout = matrix.layout
     keys = {source: number for number, source in enumerate(matrix.values)}
     blocks = tuple(dataclasses.replace(block, source=keys.get(block.source)) for block in layout.blocks)
@@ -153,7 +166,7 @@ def _without_jax(matrix: BlockMatrix) -> BlockMatrix:
 
 
 def _is_portable(solver: Any) -> bool:
-    """A user's own objects may exist only in this process."""
+    """Return whether a solver holds only newtonx's classes and plain values, which a child can unpickle."""
     if dataclasses.is_dataclass(solver):
         return type(solver).__module__.startswith("newtonx.") and all(map(_is_portable, vars(solver).values()))
     return isinstance(solver, int | float | str | None)

@@ -1,4 +1,4 @@
-"""From the entries that a file lists to the whole matrix."""
+"""Assemble the entries that a file lists into a whole matrix, and check its symmetry."""
 
 from collections.abc import Callable
 
@@ -10,7 +10,7 @@ from newtonx.errors import TooLargeError
 
 SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
 _MIRRORS: dict[str, np.ufunc] = {"symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conjugate}
-_SYMMETRY_RTOL = 1e-12  # by which an entry and its image may differ, if they were computed apart
+_SYMMETRY_RTOL = 1e-12  # a heuristic: an entry and its transpose may have been computed separately
 _LARGEST_INDEX = np.iinfo(np.int32).max
 
 
@@ -27,6 +27,7 @@ class AsymmetryError(FormatError):
 
 
 def require_room(shape: tuple[int, ...], entries: int) -> None:
+    """Raise `TooLargeError` if a matrix of this size exceeds 32-bit indices or the memory limit."""
     what = f"A {shape[0]:,} x {shape[1]:,} matrix with {entries:,} entries"
     if max(*shape, entries) > _LARGEST_INDEX:
         raise TooLargeError(f"{what} is over the limit of {_LARGEST_INDEX:,} rows, columns or entries.")
@@ -46,7 +47,10 @@ def assembled(
     symmetry: str,
     line_of: Callable[[int], int],
 ) -> sp.csr_array:
-    """Duplicates add up, unless there are no `values`. `line_of` finds an entry in the file."""
+    """Return the CSR matrix of the listed entries, mirroring a triangle as `symmetry` says.
+
+    Duplicates add up, except in a pattern, which has no `values`. `line_of` gives an entry's line in the file.
+    """
     data = np.ones(len(rows)) if values is None else values
     if symmetry != "general":
         mirror = _MIRRORS[symmetry]
@@ -101,5 +105,6 @@ def _mirrored_duplicates(
 
 
 def _agree(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return where two arrays are equal up to rounding. NaN equals NaN."""
     with np.errstate(all="ignore"):
         return np.isclose(first, second, rtol=_SYMMETRY_RTOL, atol=0.0, equal_nan=True)

@@ -1,4 +1,4 @@
-"""Numbers in the fixed fields of a Fortran format."""
+"""Parse Fortran formats, and read numbers from their fixed-width fields."""
 
 import re
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ _ITEM = re.compile(
     r"|(?P<count>\d{0,4})(?:(?P<group>\()|(?P<kind>I|E[SN]?|[DFG])(?P<width>\d{1,3})(?:\.(?P<decimals>\d{1,3}))?(?:E\d)?)",
     re.ASCII,
 )
-_MAX_ITEMS = 100_000  # in one line of a format, with its repeats written out
+_MAX_ITEMS = 100_000  # in a format with its repeats written out; an arbitrary cap, so a damaged one cannot fill memory
 _INTEGER = re.compile(r"[+-]?[0-9]{1,18}")
 # Fortran drops the letter from an exponent of three digits, and writes a blank for its plus sign at times.
 _REAL = re.compile(r"([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:[EDQ]([+-]?[0-9]{1,4})|([+-][0-9]{1,4}))?")
@@ -23,6 +23,8 @@ Line = tuple[int, str]  # its number, and its text in capitals
 
 @dataclass(frozen=True)
 class Field:
+    """The columns of one number in a line, and the rules for reading it."""
+
     start: int
     stop: int
     is_integer: bool
@@ -31,7 +33,7 @@ class Field:
     blank: str  # what a blank after the first digit stands for: nothing, or a zero
 
     def number(self, text: str) -> float | None:
-        """The value of a text without blanks, or None. A real field that is empty is zero."""
+        """Return the value of a text without blanks, or None if it is no number. An empty real field is zero."""
         if self.is_integer:
             return int(text) if _INTEGER.fullmatch(text) else None
         if (found := _REAL.fullmatch(text or "0")) is None:
@@ -43,13 +45,14 @@ class Field:
 
 @dataclass(frozen=True)
 class Format:
-    """The fields of the first line, and of each later one, for which Fortran goes back only to the last group."""
+    """A parsed format: the fields of the first line and of each later one, which restarts at the last group."""
 
     first: list[Field]
     later: list[Field]
 
     @classmethod
     def parse(cls, text: str, line: int) -> "Format":
+        """Parse a format such as `(1P,4D20.12)`, or raise `FormatError` at `line`."""
         try:
             items, restart = _expanded(text.replace(" ", "")[1:-1])
             first, scale, blank = _fields(items, 0, "")
@@ -67,17 +70,18 @@ class Format:
         return self.first[0].is_integer
 
     def locate(self, index: int) -> tuple[int, Field]:
-        """The line of a number, counted from 0, and its field."""
+        """Return the line, counted from 0, and the field of the number at `index`."""
         if index < len(self.first):
             return 0, self.first[index]
         line, place = divmod(index - len(self.first), len(self.later))
         return line + 1, self.later[place]
 
     def lines_for(self, count: int) -> int:
+        """Return how many lines `count` numbers take."""
         return self.locate(count - 1)[0] + 1 if count else 0
 
     def read(self, lines: list[Line], count: int, what: str) -> np.ndarray:
-        """Fields after the last one that is wanted are passed over."""
+        """Read `count` numbers from `lines`, ignoring any later fields. `what` names them in an error."""
         numbers: list[float] = []
         for number, text in lines:
             fields = (self.later if numbers else self.first)[: count - len(numbers)]
@@ -93,7 +97,7 @@ class Format:
 
 
 def split_formats(text: str) -> list[str]:
-    """The outermost parentheses of a line, each with its content."""
+    """Return the outermost parenthesised groups of a line."""
     formats, depth, start = [], 0, 0
     for place, character in enumerate(text):
         if character == "(":
@@ -104,7 +108,10 @@ def split_formats(text: str) -> list[str]:
 
 
 def _read_words(text: str, fields: list[Field]) -> list[float | None]:
-    """Some writers miscount their own widths, so blanks decide where they separate the right number of fields."""
+    """Read a line as blank-separated words, or return [None] if they do not correspond to the fields.
+
+    This is tried first, because some writers miscount their own widths.
+    """
     words = text.split()
     has_label = words and text.index(words[0]) + len(words[0]) <= fields[0].start  # in columns that are skipped
     if len(words) != len(fields) or has_label or fields[-1].blank:
@@ -113,6 +120,7 @@ def _read_words(text: str, fields: list[Field]) -> list[float | None]:
 
 
 def _read_columns(text: str, fields: list[Field]) -> list[float | None]:
+    """Read a line by the columns of its fields, with None for each field that holds no number."""
     parts = [text[field.start : field.stop].lstrip() for field in fields]
     # Two numbers in one field and none in another mean that the line is not laid out in these columns.
     is_misplaced = [not all(parts) and bool(re.search(r"[0-9.] +[0-9.+-]", part)) for part in parts]
@@ -123,7 +131,7 @@ def _read_columns(text: str, fields: list[Field]) -> list[float | None]:
 
 
 def _expanded(text: str) -> tuple[list[re.Match[str]], int]:
-    """The items of a format with all repeats written out, and the place of the last outer group. Raises ValueError."""
+    """Return a format's items with repeats written out, and the index of its last outer group. Raises ValueError."""
     items: list[re.Match[str]] = []
     restart = position = 0
     while position < len(text):
@@ -140,7 +148,7 @@ def _expanded(text: str) -> tuple[list[re.Match[str]], int]:
 
 
 def _fields(items: list[re.Match[str]], scale: int, blank: str) -> tuple[list[Field], int, str]:
-    """The fields of one line, and the scale and the meaning of blanks, which both carry over to the next."""
+    """Return the fields of one line, then the scale and the meaning of blanks, which carry over to the next line."""
     fields, column = [], 0
     for item in items:
         if item["kind"]:

@@ -1,4 +1,4 @@
-"""Harwell-Boeing files, and their successor Rutherford-Boeing: a header, then the columns in fixed Fortran fields."""
+"""Read Harwell-Boeing and Rutherford-Boeing files: a header, then the columns in fixed Fortran fields."""
 
 import re
 from collections.abc import Callable
@@ -16,6 +16,7 @@ _SYMMETRIES = {"U": "general", "R": "general", "S": "symmetric", "Z": "skew-symm
 
 
 def parse_harwell_boeing(text: str) -> sp.csr_array:
+    """Return the matrix in the text of a Harwell-Boeing or Rutherford-Boeing file, or raise `FormatError`."""
     every_line = list(enumerate(text.upper().split("\n"), 1))
     lines = [line for line in every_line if line[1].strip()]
     # The type is on the third line, or on the second that is not blank if the title is.
@@ -56,10 +57,13 @@ def parse_harwell_boeing(text: str) -> sp.csr_array:
 
 
 class _SectionReader:
-    """Reads the pointers, the indices and the values in turn. The header's counts of lines are often wrong."""
+    """A reader of the pointers, indices and values in turn, by their formats.
+
+    It does not use the header's counts of lines for these sections, which are often wrong.
+    """
 
     def __init__(self, every_line: list[Line], lines: list[Line], type_place: int, count: int) -> None:
-        """`lines` are those that are not blank."""
+        """Parse `count` formats. `lines` are those that are not blank, and the type is at `type_place` among them."""
         number, text = lines[min(type_place + 1, len(lines) - 1)]
         given = split_formats(text[:200])[:count]
         self._formats = [Format.parse(item, number) for item in given]
@@ -73,7 +77,7 @@ class _SectionReader:
             self._lines_after = int(counts[4]) if len(counts) > 4 else 0
 
     def read(self, count: int, what: str) -> tuple[np.ndarray, Callable[[int], int]]:
-        """The numbers, and a function that finds the line of each."""
+        """Return the next section's numbers, and a function that gives the line of each."""
         form = self._formats.pop(0)
         needed = form.lines_for(count)
         own = (not form.is_integer and self._with_blank_lines(form, count)) or self._lines[self._next :][:needed]
@@ -85,7 +89,7 @@ class _SectionReader:
         return form.read(own, count, what), lambda index: own[form.locate(index)[0]][0]
 
     def _with_blank_lines(self, form: Format, count: int) -> list[Line]:
-        """The lines of the values if some hold only blank fields, and otherwise none.
+        """Return the lines of the values if some of them hold only blank fields, and otherwise an empty list.
 
         An editor may add blank lines too, so they count only where nothing else gives the right number of lines.
         """

@@ -1,5 +1,7 @@
-"""Matrix Market files. SciPy parses the numbers, but it stops silently at a character that it does not know, so that
-1.5D+03 and 1,5 are both misread, and it allocates whatever the header claims. Hence the text is checked first.
+"""Read Matrix Market files.
+
+SciPy parses the numbers, but the text is checked first. SciPy stops silently at a character that it does not know, so
+that 1.5D+03 and 1,5 are both misread, and it allocates whatever the header claims.
 """
 
 import io
@@ -31,6 +33,7 @@ def refuse_missing_banner(text: str) -> None:
 
 
 def parse_matrix_market(text: str) -> sp.csr_array:
+    """Return the matrix in the text of a Matrix Market file, or raise `FormatError`."""
     text = text.lower().replace("\t", " ").replace("\xa0", " ") + "\n"
     banner_start = text.index("%")
     is_sparse, numbers, symmetry = _banner(
@@ -83,7 +86,7 @@ def parse_matrix_market(text: str) -> sp.csr_array:
 
 
 def _banner(banner: str, line: int) -> tuple[bool, int, str]:
-    """Whether entries come with indices, the numbers in each, and the symmetry."""
+    """Parse the banner. Return whether entries have indices, how many numbers each value has, and the symmetry."""
     words = banner.partition("market")[2].split()
     layout, field, symmetry = [*words[1:], "", "", ""][:3]
     is_known = len(words) == 4 and words[0] == "matrix" and field in _NUMBERS_IN and symmetry in SYMMETRIES
@@ -93,7 +96,7 @@ def _banner(banner: str, line: int) -> tuple[bool, int, str]:
 
 
 def _checked_body(text: str, start: int, fields: list[str]) -> str:
-    """One line for each entry, spelt as SciPy reads it."""
+    """Check that each entry's line matches the patterns `fields`, and return those lines as SciPy reads them."""
     valid = re.compile(rf"(?: *+(?:{' ++'.join(fields)} *+)?+\n)*+").match(text, start)
     assert valid is not None
     if valid.end() < len(text):
@@ -109,4 +112,5 @@ def _through_scipy(header: str, body: str) -> sp.coo_array:
 
 
 def _line(text: str, position: int) -> int:
+    """Return the number of the line that holds a position in the text, counted from 1."""
     return text.count("\n", 0, position) + 1

@@ -26,15 +26,23 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CHUNK_BYTES = 1 << 24
-_COPIES = 6  # of a file's text that parsing holds at once
+_CHUNK_BYTES = 1 << 24  # read between checks of the memory limit, since a compressed file's size is not known
+_COPIES = 6  # an estimate of how many copies of a file's text parsing holds at once
 
 
 def read_matrix(path: str | os.PathLike[str]) -> sp.csr_array:
-    """Read a Matrix Market, Harwell-Boeing, Rutherford-Boeing or `.npz` file, which may be compressed.
+    """Read a Matrix Market, Harwell-Boeing, Rutherford-Boeing or `.npz` file.
 
-    The result is float64, or complex128 if the file is complex. A stored triangle is mirrored, a pattern gets ones, and
-    stored zeros are kept. Whatever is wrong with the file raises `InputError`, with its name and the line.
+    Args:
+        path: The file, which may be compressed by gzip, bzip2 or xz. Its content decides the format, not its name.
+
+    Returns:
+        A CSR array of float64, or of complex128 if the file is complex. A stored triangle is mirrored, a pattern gets
+        ones, and stored zeros are kept.
+
+    Raises:
+        InputError: The file cannot be read or is malformed. The message gives its name and, where known, the line.
+        TooLargeError: The matrix would not fit in memory.
 
     Reference: Duff, Grimes and Lewis, Sparse matrix test problems, 1989.
 
@@ -64,6 +72,7 @@ def read_matrix(path: str | os.PathLike[str]) -> sp.csr_array:
 
 
 def _content(path: Path) -> bytes:
+    """Return a file's bytes, decompressed if need be, within the memory limit."""
     try:
         with path.open("rb") as raw:
             start = raw.peek(8)
@@ -80,7 +89,10 @@ def _content(path: Path) -> bytes:
 
 
 def _text(content: bytes) -> str:
-    """Only comments and titles hold anything but ASCII, so a wrong guess at a code page changes no number."""
+    """Decode a file and normalise its line breaks.
+
+    Only comments and titles hold anything but ASCII, so a wrong guess at a code page changes no number.
+    """
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and content[:2].count(0) == 1:
         encoding = "utf-16-le" if content[0] else "utf-16-be"
@@ -89,7 +101,7 @@ def _text(content: bytes) -> str:
 
 
 def _parse_npz(content: bytes) -> sp.csr_array:
-    """What `scipy.sparse.save_npz` writes, or one dense matrix."""
+    """Return the matrix in an archive from `scipy.sparse.save_npz`, or in one that holds a single dense matrix."""
     try:
         with np.load(io.BytesIO(content), allow_pickle=False) as archive:
             matrix = archive[archive.files[0]] if len(archive.files) == 1 else sp.load_npz(io.BytesIO(content))

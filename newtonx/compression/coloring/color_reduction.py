@@ -1,4 +1,4 @@
-"""Take colours out of a graph's colouring one at a time, until it is proved optimal or the work is spent."""
+"""Remove colours from a graph colouring one at a time, until it is proved optimal or the work budget is spent."""
 
 from typing import NamedTuple
 
@@ -12,10 +12,12 @@ from newtonx.compression.coloring.recoloring import extend_coloring, iterated_gr
 from newtonx.compression.graphs import canonical
 from newtonx.compression.seeds import color_count, renumbered
 
-_MAX_TABLE_SIZE = 3e7  # vertices times colours
+_MAX_TABLE_SIZE = 3e7  # vertices times colours; keeps the table of `repair_coloring` within 240 MB
 
 
 class Coloring(NamedTuple):
+    """A colour for each vertex, and a lower bound on the number of colours of any valid colouring."""
+
     colors: np.ndarray
     lower_bound: int
 
@@ -25,13 +27,17 @@ class Coloring(NamedTuple):
 
 
 def reduce_colors(graph: sp.csr_array, start: Coloring, work: int) -> Coloring:
-    """Every vertex of `start` must have a colour."""
+    """Return a colouring with no more colours than `start`, in which every vertex must have a colour.
+
+    A clique gives the lower bound. After iterated greedy colouring, each further colour is removed by exact DSATUR or,
+    if that is undecided, by local search. Their shares of `work` are heuristics.
+    """
     order, degrees = smallest_last(graph)
     clique = _large_clique(graph.indptr, graph.indices, order, work // 20)
     lower_bound = max(start.lower_bound, len(clique))
     colors = iterated_greedy(graph, start.colors, lower_bound, work // 20)
     while (limit := color_count(colors) - 1) >= lower_bound and work > 0:
-        # A vertex with fewer neighbours than colours can wait. Those that cannot are the start of the order.
+        # A vertex with fewer neighbours than colours can always be coloured last. The others lead the order.
         size = int(np.flatnonzero(degrees >= limit).max(initial=-1)) + 1
         if size * limit > _MAX_TABLE_SIZE:
             break
@@ -54,7 +60,10 @@ def reduce_colors(graph: sp.csr_array, start: Coloring, work: int) -> Coloring:
 
 @compiled
 def _large_clique(starts: np.ndarray, neighbours: np.ndarray, order: np.ndarray, work: int) -> np.ndarray:
-    """From each vertex in turn, keep adding the candidate that has the most neighbours among the candidates."""
+    """Return the vertices of a large clique, found greedily.
+
+    From each vertex in turn, keep adding the candidate that has the most neighbours among the candidates.
+    """
     best, members = order[:0].copy(), np.empty(len(order), np.int64)
     level = np.zeros(len(order), np.int64)  # how many of the members each vertex is joined to, while it is to all
     for vertex in order:

@@ -1,4 +1,4 @@
-"""DSATUR, which colours next the vertex that sees the most colours, and its exact form with backtracking (Brélaz)."""
+"""Brélaz's DSATUR with backtracking: colour next the vertex whose neighbours have the most distinct colours."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,7 +11,7 @@ FOUND, IMPOSSIBLE, UNDECIDED = range(3)
 def color_within(graph: sp.csr_array, limit: int, first: np.ndarray, work: int) -> tuple[int, np.ndarray, int]:
     """Look for a colouring with at most `limit` colours, starting at the vertices `first`.
 
-    Returns the verdict, the colours and the work spent. Until its first dead end this is plain DSATUR.
+    Returns `FOUND`, `IMPOSSIBLE` or `UNDECIDED`, the colours and the work spent. Until it backtracks it is DSATUR.
     """
     priorities = np.diff(graph.indptr).astype(np.int64)
     priorities[first] = graph.shape[0]
@@ -22,6 +22,7 @@ def color_within(graph: sp.csr_array, limit: int, first: np.ndarray, work: int) 
 def _backtrack(
     starts: np.ndarray, neighbours: np.ndarray, priorities: np.ndarray, limit: int, work: int
 ) -> tuple[int, np.ndarray, int]:
+    """Run the depth-first search of `color_within`. `priorities` break ties in saturation."""
     size = len(priorities)
     colors, seen = np.full(size, -1, np.int32), np.zeros((size, limit), np.int32)
     # A tournament: leaf `size + v` holds the key of vertex v, or -1 once it is coloured, and node 1 the largest.
@@ -71,6 +72,7 @@ def _backtrack(
 
 @compiled
 def _set_key(tree: np.ndarray, node: int | np.int64, key: int | np.int64) -> None:
+    """Set a leaf of the tournament tree, and update the maxima above it."""
     while node and tree[node] != key:
         tree[node] = key
         key = max(key, tree[node ^ 1])

@@ -14,13 +14,17 @@ from newtonx.compression.effort import work_budget
 from newtonx.compression.graphs import MAX_EDGES, graph_of, pair_count
 from newtonx.compression.seeds import color_count
 
-MAX_PAIRS = 2e8  # visits to neighbours that each of the costlier orders may make
+MAX_PAIRS = 2e8  # a heuristic limit on `pair_count`, above which only the natural order is worth its time
 
 
 def color_columns(
     pattern: sp.csr_array, effort: float = 0.0, order: str | None = None, max_pairs: float = MAX_PAIRS
 ) -> Coloring:
-    """An empty column gets -1. With no `order` the best is kept, and `effort` bounds the search for a better one."""
+    """Partition the columns into structurally orthogonal groups. An empty column gets the colour -1.
+
+    With no `order`, the greedy orders are tried in turn and the best is kept. `effort` bounds the search for fewer
+    colours.
+    """
     used = np.bincount(pattern.indices, minlength=pattern.shape[1]) > 0
     lower_bound, pairs = longest_row(pattern), pair_count(pattern)
     if lower_bound == np.count_nonzero(used):  # one row meets every column, so there is nothing to choose
@@ -30,6 +34,7 @@ def color_columns(
     else:
         colors = _best_greedy(pattern, used, [order] if order else list(ORDERS if pairs <= max_pairs else ORDERS[:1]))
     work = work_budget(pattern.nnz, effort)
+    # A heuristic: building the graph may take a tenth of the budget.
     if color_count(colors) > lower_bound and pairs <= min(MAX_EDGES, work / 10):
         kept = pattern[:, used]
         colors[used], lower_bound = reduce_colors(graph_of(kept.T @ kept), Coloring(colors[used], lower_bound), work)
@@ -37,11 +42,12 @@ def color_columns(
 
 
 def longest_row(pattern: sp.csr_array) -> int:
-    """No set of forward passes is smaller than this."""
+    """Return the most entries in any row, which is a lower bound on the number of forward passes."""
     return int(np.diff(pattern.indptr).max(initial=0))
 
 
 def _best_greedy(pattern: sp.csr_array, used: np.ndarray, orders: list[str]) -> np.ndarray:
+    """Return the best first-fit colouring over `orders`, stopping at one that meets the lower bound."""
     incidence, colorings = Incidence.of(pattern), []
     for name in orders:
         visits = column_order(incidence, name)
@@ -52,6 +58,7 @@ def _best_greedy(pattern: sp.csr_array, used: np.ndarray, orders: list[str]) -> 
 
 
 def _dsatur(pattern: sp.csr_array) -> np.ndarray:
+    """Colour the column intersection graph by DSATUR, with enough colours that it never backtracks."""
     remedy = "Choose another order."
     require_memory(10 * min(pair_count(pattern), pattern.shape[1] ** 2), "The graph of the columns", remedy)
     graph = graph_of(pattern.T @ pattern)

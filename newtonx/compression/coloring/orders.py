@@ -14,7 +14,7 @@ ORDERS = ("natural", "largest-first", "smallest-last", "incidence-degree")
 
 
 class Incidence(NamedTuple):
-    """A pattern by rows and by columns."""
+    """The index arrays of a pattern in both CSR and CSC form."""
 
     row_starts: np.ndarray
     columns: np.ndarray
@@ -29,6 +29,7 @@ class Incidence(NamedTuple):
 
 
 def column_order(incidence: Incidence, order: str) -> np.ndarray:
+    """Return the columns in the named order, which is one of `ORDERS`."""
     size = len(incidence.column_starts) - 1
     if order == "natural" or size == 0:
         return np.arange(size)
@@ -43,7 +44,10 @@ def column_order(incidence: Incidence, order: str) -> np.ndarray:
 
 
 def smallest_last(graph: sp.csr_array, degree_offsets: np.ndarray | int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """The same order for a graph, and each vertex's count of earlier neighbours. A handicap adds to a degree."""
+    """Return a graph's smallest-last order, and the number of earlier neighbours of each vertex in it.
+
+    `degree_offsets` are added to the degrees, which moves those vertices towards the start.
+    """
     size, degrees = graph.shape[0], np.diff(graph.indptr).astype(np.int64)
     own = np.arange(size + 1, dtype=np.int32)
     keys = degrees + degree_offsets
@@ -54,6 +58,7 @@ def smallest_last(graph: sp.csr_array, degree_offsets: np.ndarray | int = 0) -> 
 
 @compiled
 def _degrees(row_starts: np.ndarray, columns: np.ndarray, column_starts: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return the degree of each column in the column intersection graph."""
     size = len(column_starts) - 1
     degrees = np.zeros(size, np.int64)
     seen_from = np.full(size, -1, np.int64)
@@ -76,7 +81,7 @@ def _remove_by_lowest_key(
     keys: np.ndarray,
     insertion_order: np.ndarray,
 ) -> np.ndarray:
-    """Remove the column of lowest key and lower each neighbour's key by one, until none is left.
+    """Return the order of removal, where each step removes the column of lowest key and decrements its neighbours'.
 
     Each key has a circular list, whose head is node `size + key`. The latest arrival wins a tie.
     """
@@ -109,6 +114,7 @@ def _remove_by_lowest_key(
 
 @compiled
 def _move_to_front(after: np.ndarray, before: np.ndarray, node: int | np.int64, head: int) -> None:
+    """Unlink `node` from its doubly linked list, and insert it after `head`."""
     after[before[node]], before[after[node]] = after[node], before[node]
     after[node], before[node] = after[head], head
     before[after[head]] = node

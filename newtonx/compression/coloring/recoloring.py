@@ -1,4 +1,4 @@
-"""Two ways to take a colour out of a colouring that is already valid."""
+"""Remove colours from a valid colouring, by iterated greedy colouring or by local search."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,7 +8,7 @@ from newtonx.compression.effort import next_random, random_below
 from newtonx.compression.graphs import transpose_permutation
 from newtonx.compression.seeds import color_count, renumbered
 
-_MAX_ROUNDS = 40
+_MAX_ROUNDS = 40  # a heuristic: more rounds may save a colour, but each is a pass over the graph
 
 
 def iterated_greedy(graph: sp.csr_array, colors: np.ndarray, lower_bound: int, work: int) -> np.ndarray:
@@ -29,7 +29,7 @@ def extend_coloring(graph: sp.csr_array, colors: np.ndarray, visits: np.ndarray)
 
 
 def repair_coloring(graph: sp.csr_array, colors: np.ndarray, limit: int, work: int) -> tuple[np.ndarray | None, int]:
-    """Force the vertices into `limit` colours and repair the conflicts. Returns the colours or None, and the work."""
+    """Force the vertices into `limit` colours and repair the conflicts. Return the colours or None, and the work."""
     by_size = np.argsort(np.argsort(-np.bincount(colors), kind="stable"))
     trial = renumbered(by_size[colors]) % limit
     is_valid, spent = _repair(graph.indptr, graph.indices, transpose_permutation(graph), trial, limit, work)
@@ -38,6 +38,7 @@ def repair_coloring(graph: sp.csr_array, colors: np.ndarray, limit: int, work: i
 
 @compiled
 def _extend(starts: np.ndarray, neighbours: np.ndarray, colors: np.ndarray, visits: np.ndarray) -> np.ndarray:
+    """Run the first-fit loop of `extend_coloring`, in place."""
     taken_for = np.full(len(colors) + 1, -1)
     for vertex in visits:
         for other in neighbours[starts[vertex] : starts[vertex + 1]]:
@@ -53,7 +54,10 @@ def _extend(starts: np.ndarray, neighbours: np.ndarray, colors: np.ndarray, visi
 def _repair(
     starts: np.ndarray, neighbours: np.ndarray, mirror: np.ndarray, colors: np.ndarray, limit: int, work: int
 ) -> tuple[bool, int]:
-    """Recolour an end of a random conflict. Where that cannot help, the edge gains weight until it can."""
+    """Remove conflicts in place by a local search with edge weights. Return whether none is left, and the work.
+
+    Each move recolours one end of a random conflicting edge. Where no move lowers the penalty, the edge gains weight.
+    """
     weights, penalty = np.ones(len(neighbours), np.int64), np.zeros((len(colors), limit), np.int64)
     conflicts, is_listed, count = np.empty(len(neighbours), np.int64), np.zeros(len(neighbours), np.bool_), 0
     for vertex in range(len(colors)):
@@ -78,6 +82,7 @@ def _repair(
         for vertex in ends:
             for color in range(limit):
                 state = next_random(state)
+                # The low 20 bits break ties at random.
                 change = ((penalty[vertex, color] - penalty[vertex, old]) << 20) + (state >> 28)
                 if color != old and change < best:
                     best, moved, new = change, vertex, color

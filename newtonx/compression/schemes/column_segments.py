@@ -15,11 +15,11 @@ from newtonx.compression.recovery import Recovery
 from newtonx.compression.result import Scheme
 from newtonx.compression.seeds import Seeds, require_room_for_seeds
 
-_SHARE_OF_COLUMNS = 0.5  # of the effort, for the column colouring that the search starts from
+_SHARE_OF_COLUMNS = 0.5  # of the effort, for the column colouring that the search starts from; a heuristic
 
 
 def segment_scheme(pattern: sp.csr_array, blocks: np.ndarray, effort: float, order: str | None) -> Scheme:
-    """`blocks` numbers the block of each row."""
+    """Colour the column segments, starting from a column colouring. `blocks` numbers the block of each row."""
     (height, width), rows = pattern.shape, entry_rows(pattern.indptr)
     columns = color_columns(pattern, _SHARE_OF_COLUMNS * effort, order)
     passes, lower_bound, seeds = columns.colors[pattern.indices], longest_row(pattern), Seeds(columns.colors)
@@ -41,7 +41,7 @@ def segment_scheme(pattern: sp.csr_array, blocks: np.ndarray, effort: float, ord
 def segment_graph(
     pattern: sp.csr_array, blocks: np.ndarray, max_edges: float = np.inf
 ) -> tuple[sp.csr_array, np.ndarray] | None:
-    """The graph and the segment of each entry, unless it is too large.
+    """Return the graph of the segments and the segment of each entry, or None if it may exceed `max_edges`.
 
     Segments of two columns are joined if those columns share a row in the block of either.
     """

@@ -1,4 +1,4 @@
-"""Take colours out of a direct cover, by a local search in which an entry that stays uncovered gains weight."""
+"""Remove colours from a direct cover, by a local search in which an entry that stays uncovered gains weight."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,16 +8,19 @@ from newtonx.compression.effort import next_random, random_below
 from newtonx.compression.graphs import transpose_permutation
 from newtonx.compression.seeds import color_count
 
-_MAX_TABLE_SIZE = 2e7  # vertices times colours
-# Changes to the colours of the two sides. The last ones leave a balance that has stopped paying.
+_MAX_TABLE_SIZE = 2e7  # vertices times colours; keeps the table of `_repair` within about 320 MB
+# Changes to try in the two sides' numbers of colours. The last two also shift a colour from one side to the other.
 _CHANGES = ((-1, 0), (0, -1), (1, -2), (-2, 1))
-_FIRST_SHARE = 1 / 64  # of the work, for each attempt; it doubles when all the changes have failed
+_FIRST_SHARE = 1 / 64  # of the work, for each attempt; a heuristic, doubled whenever all the changes have failed
 
 
 def reduce_cover_colors(
     graph: sp.csr_array, sides: np.ndarray, colors: np.ndarray, lower_bound: int, work: int
 ) -> np.ndarray:
-    """`sides` holds 0 or 1 for each vertex, and the colour -1 leaves a vertex out of every pass."""
+    """Return a direct cover with as few colours as the search finds within `work`.
+
+    `sides` holds 0 or 1 for each vertex, and the colour -1 leaves a vertex out of every pass.
+    """
     counts = np.array([color_count(colors[sides == side]) for side in (0, 1)])
     if len(colors) * counts.max() > _MAX_TABLE_SIZE:
         return colors
@@ -41,7 +44,7 @@ def reduce_cover_colors(
 
 
 def _drop_smallest_classes(colors: np.ndarray, sides: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """The smallest classes of each side lose their colour."""
+    """Keep the `limits[side]` largest colour classes of each side, and give the other vertices the colour -1."""
     result = np.full(len(colors), -1, np.int32)
     for side, limit in enumerate(limits):
         own = (sides == side) & (colors >= 0)
@@ -60,7 +63,10 @@ def _repair(
     work: int,
     state: int,
 ) -> tuple[bool, int]:
-    """An entry is covered while it or its mirror is `alone`: the only one of its column's colour in its row."""
+    """Recolour vertices in place until every entry is covered. Return whether that succeeded, and the work.
+
+    An entry is covered while it or its transpose is `alone`: the only one of its column's colour in its row.
+    """
     size, most = len(columns), limits.max()
     # For each row and colour: the count of entries, and the sum of their numbers, which names a lone one.
     table, alone = np.zeros((len(colors), most, 2), np.int64), np.zeros(size, np.bool_)
@@ -126,7 +132,7 @@ def _update_counts(arrays: tuple, vertex: np.int64, color: int, sign: np.int64) 
 
 @compiled
 def _move_costs(arrays: tuple, weights: np.ndarray, vertex: np.int64, old: int, costs: np.ndarray) -> None:
-    """How the uncovered weight changes if the vertex takes no colour, or each colour in turn."""
+    """Fill `costs` with the change in uncovered weight if the vertex takes no colour, or each colour in turn."""
     starts, columns, mirror, table, alone = arrays[:5]
     costs[:] = 0
     leaving = 0

@@ -15,7 +15,7 @@ from newtonx.compression.recovery import direct_recovery
 from newtonx.compression.result import Scheme, fewest_passes
 from newtonx.compression.seeds import Seeds
 
-QUICK_PAIRS = 1e7
+QUICK_PAIRS = 1e7  # replaces `MAX_PAIRS` where a colouring must be quick; a heuristic that trades passes for time
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,10 @@ class _Split:
 def dense_line_scheme(
     pattern: sp.csr_array, effort: float, order: str | None, max_pairs: float = QUICK_PAIRS
 ) -> Scheme:
+    """Return the best direct scheme among forward alone, reverse alone, and splitting off dense rows or columns."""
+
     def colored(split: _Split) -> Scheme:
+        """Colour the columns of the forward part and the rows of the reverse part."""
         by_reverse = split.by_reverse()
         parts = part_of(pattern, np.logical_not(by_reverse)), transposed(part_of(pattern, by_reverse))
         forward, reverse = (Seeds(color_columns(part, effort, order, max_pairs).colors) for part in parts)
@@ -39,7 +42,7 @@ def dense_line_scheme(
 
 
 def _promising_splits(pattern: sp.csr_array) -> list[_Split]:
-    """The splits worth colouring, most promising first. On a tie forward mode leads, since it keeps no tape."""
+    """Return the splits worth colouring, lowest bound first. Forward mode wins a tie, since it keeps no tape."""
     rows, columns = entry_rows(pattern.indptr), pattern.indices
     splits = [
         _Split(longest_row(pattern), lambda: False),
@@ -54,12 +57,16 @@ def _promising_splits(pattern: sp.csr_array) -> list[_Split]:
 
 
 def _best_cut(lines: np.ndarray, crossings: np.ndarray, to_beat: int) -> tuple[int, np.ndarray] | None:
-    """Mark the dense lines to read whole from the other direction, and bound the passes. None if no cut pays."""
+    """Choose dense lines to read whole from the other direction.
+
+    `lines` and `crossings` give each entry's row and column, or the reverse. Returns a lower bound on the passes and a
+    mask of the dense lines, or None if no bound is below `to_beat`.
+    """
     lengths = np.bincount(lines)
     best = None
     threshold = int(lengths.max(initial=0))
     while threshold > 1:
-        threshold = min(threshold * 3 // 4, to_beat - 2)
+        threshold = min(threshold * 3 // 4, to_beat - 2)  # geometric, so that few cuts are tried
         dense = lengths > threshold
         if dense.all():
             break

@@ -16,11 +16,11 @@ from newtonx.compression.result import Scheme
 from newtonx.compression.schemes.cover_search import reduce_cover_colors
 from newtonx.compression.seeds import Seeds, color_count, renumbered
 
-_EFFORT_SHARE = 0.7  # of the effort; the rest is for the colourings that a cover is compared with
+_EFFORT_SHARE = 0.7  # a heuristic; the rest is for the colourings that a cover is compared with
 
 
 def direct_cover_scheme(pattern: sp.csr_array, other: Scheme, lower_bound: int, effort: float) -> Scheme:
-    """The search starts from the greedy cover, or from `other` if that is better."""
+    """Return a bidirectional direct scheme, by local search from the better of the greedy cover and `other`."""
     width, graph = pattern.shape[1], bipartite_graph(pattern)
     sides = (np.arange(graph.shape[0]) >= width).astype(np.int64)
     starts = [_greedy_cover(graph, sides, other.passes), np.concatenate([other.forward.groups, other.reverse.groups])]
@@ -30,6 +30,7 @@ def direct_cover_scheme(pattern: sp.csr_array, other: Scheme, lower_bound: int, 
 
 
 def star_coloring(pattern: sp.csr_array, column_colors: np.ndarray, lower_bound: int, effort: float) -> Scheme:
+    """Return a direct scheme for a symmetric pattern, improving the better of `column_colors` and a greedy cover."""
     sides = np.zeros(pattern.shape[0], np.int64)
     starts = [column_colors, _greedy_cover(pattern, sides, color_count(column_colors))]
     colors = _best_cover(pattern, sides, starts, lower_bound, work_budget(pattern.nnz, _EFFORT_SHARE * effort))
@@ -37,6 +38,7 @@ def star_coloring(pattern: sp.csr_array, column_colors: np.ndarray, lower_bound:
 
 
 def symmetric_scheme(pattern: sp.csr_array, colors: np.ndarray, lower_bound: int) -> Scheme:
+    """Return the forward scheme of a star or acyclic colouring, whose recovery uses symmetry."""
     forward, reverse = Seeds(colors), Seeds.none(len(colors))
     return Scheme(
         forward, reverse, lambda: substitution_recovery(pattern, forward, reverse, symmetric=True), lower_bound
@@ -44,7 +46,7 @@ def symmetric_scheme(pattern: sp.csr_array, colors: np.ndarray, lower_bound: int
 
 
 def directly_determined(pattern: sp.csr_array, colors: np.ndarray) -> np.ndarray:
-    """Which entries the forward passes of these colours give directly."""
+    """Return a mask of the entries that are the only one of their column's colour in their row."""
     own = colors[pattern.indices]
     places = own * np.int64(pattern.shape[0]) + entry_rows(pattern.indptr)
     _, kinds, counts = np.unique(places, return_inverse=True, return_counts=True)
@@ -54,6 +56,8 @@ def directly_determined(pattern: sp.csr_array, colors: np.ndarray) -> np.ndarray
 def _best_cover(
     graph: sp.csr_array, sides: np.ndarray, starts: list[np.ndarray | None], lower_bound: int, work: int
 ) -> np.ndarray:
+    """Improve the best of `starts` by local search, and renumber the colours of each side from 0."""
+
     def passes(colors: np.ndarray) -> int:
         return color_count(colors[sides == 0]) + color_count(colors[sides == 1])
 
@@ -69,7 +73,7 @@ def _best_cover(
 def _greedy_cover(graph: sp.csr_array, sides: np.ndarray, most: int) -> np.ndarray | None:
     """Grow one group at a time, from the vertex with the most undetermined entries (Hossain, 1998, section 3.3).
 
-    None if that takes more than `most` groups.
+    Returns the colours, or None if that takes more than `most` groups.
     """
     colors, unread = np.full(graph.shape[0], -1, np.int32), np.diff(graph.indptr).astype(np.int64)
     counts, waiting = [0, 0], np.arange(graph.shape[0])
@@ -87,7 +91,10 @@ def _greedy_cover(graph: sp.csr_array, sides: np.ndarray, most: int) -> np.ndarr
 def _grow_group(
     starts: np.ndarray, neighbours: np.ndarray, visits: np.ndarray, color: int, colors: np.ndarray, unread: np.ndarray
 ) -> None:
-    """A vertex joins unless it shares a line with a member. The lines of earlier groups are known, so do not count."""
+    """Give `color` to each vertex of `visits` that shares no line with a member, and update the counts `unread`.
+
+    The lines of earlier groups are already determined, so they do not count.
+    """
     is_met = np.zeros(len(colors), np.bool_)
     for vertex in visits:
         around = neighbours[starts[vertex] : starts[vertex + 1]]

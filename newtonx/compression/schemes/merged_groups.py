@@ -15,7 +15,7 @@ from newtonx.compression.result import Scheme
 from newtonx.compression.schemes.direct_cover import directly_determined
 from newtonx.compression.seeds import Seeds, require_room_for_seeds
 
-_UPHILL_ODDS = 30  # one trial in this many may add one to the shortfall, to leave a local minimum
+_UPHILL_ODDS = 30  # a heuristic: one trial in this many may add 1 to the shortfall, to leave a local minimum
 
 
 def merge_groups(pattern: sp.csr_array, direct: Scheme, effort: float) -> Scheme:
@@ -35,6 +35,7 @@ def merge_groups(pattern: sp.csr_array, direct: Scheme, effort: float) -> Scheme
 
 
 def _merged_side(pattern: sp.csr_array, seeds: Seeds, effort: float) -> Seeds:
+    """Return one side's seeds with successive groups summed, after ordering the groups to save the most passes."""
     count, most = seeds.passes, seeds.passes - longest_row(pattern)
     if most == 0 or not pattern.nnz:
         return seeds
@@ -58,7 +59,7 @@ def _merged_side(pattern: sp.csr_array, seeds: Seeds, effort: float) -> Seeds:
 
 
 def _shortest_run(compressed: sp.csr_array) -> int:
-    """The least, over the rows, of the longest run of zeros."""
+    """Return the minimum, over the rows, of the longest run of zeros in a row."""
     (height, count), ends = compressed.shape, compressed.indptr[1:]
     fenced = np.insert(compressed.indices, ends, count)
     firsts = compressed.indptr[:-1] + np.arange(height)
@@ -69,7 +70,10 @@ def _shortest_run(compressed: sp.csr_array) -> int:
 
 @compiled
 def _reorder(starts: np.ndarray, groups: np.ndarray, places: np.ndarray, run: int, work: int) -> tuple[bool, int]:
-    """Swap groups, or reverse a stretch of them, until every row has a run of this length."""
+    """Permute `places` until every row has `run` successive zeros. Return whether that succeeded, and the work.
+
+    Each move swaps two groups, or reverses the stretch between them.
+    """
     count, state, spent = len(places), run, 0
     trial, marks = places.copy(), np.zeros(count, np.int64)
     shortfall = 1 << 60

@@ -1,4 +1,6 @@
-"""As many passes as the longest row has entries, by Lagrange seeds at Chebyshev points (Strogies and Griewank).
+"""The Newsam-Ramsdell method, with Lagrange seeds at Chebyshev points (Strogies and Griewank).
+
+It needs only as many passes as the longest row has entries.
 
 Each colour gets an abscissa. Those of the Cartesian colours are the nodes of the Lagrange polynomials, so their seeds
 stay unit vectors, and a row solves only for its few other colours.
@@ -17,11 +19,12 @@ from newtonx.compression.result import Scheme
 from newtonx.compression.seeds import Seeds, color_count, require_room_for_seeds
 from newtonx.errors import AccuracyError
 
-_MAX_SWAPS = 200  # at an effort of one
-_ACCEPTABLE_AMPLIFICATION = 20.0  # an amplification that is not worth a search
+_MAX_SWAPS = 200  # at an effort of 1; a heuristic that trades amplification for time
+_ACCEPTABLE_AMPLIFICATION = 20.0  # a heuristic: a loss of about one digit is not worth a search
 
 
 def newsam_ramsdell_scheme(pattern: sp.csr_array, colors: np.ndarray, effort: float) -> Scheme:
+    """Return the interpolation scheme for a column colouring, with the colours ordered for low amplification."""
     passes, count, reverse = longest_row(pattern), color_count(colors), Seeds.none(pattern.shape[0])
     if passes == count:  # every colour is Cartesian
         return Scheme(Seeds(colors), reverse, lambda: direct_recovery(pattern, Seeds(colors), reverse, False), passes)
@@ -37,7 +40,7 @@ def newsam_ramsdell_scheme(pattern: sp.csr_array, colors: np.ndarray, effort: fl
 
 
 class _LagrangeSeed:
-    """Row j of `matrix` holds the Lagrange polynomials at the j-th abscissa from the left."""
+    """A seed matrix whose row j holds the Lagrange polynomials at the j-th abscissa from the left."""
 
     def __init__(self, count: int, passes: int) -> None:
         abscissas = -np.cos((np.arange(count) + 0.5) * np.pi / count)
@@ -53,7 +56,9 @@ class _LagrangeSeed:
         self.matrix[self.others] = terms / terms.sum(axis=1, keepdims=True)
 
     def inverses(self, rows: np.ndarray) -> tuple[list[tuple[np.ndarray, np.ndarray, np.ndarray]], np.ndarray]:
-        """How the rows' other colours follow from the passes that their Cartesian ones leave free, and the errors.
+        """Return the pseudoinverses that give each row's non-Cartesian entries, and each row's amplification.
+
+        They act on the passes that the row's Cartesian colours leave free.
 
         Rows come in batches of (rows, their other colours, a matrix for each). A short row has passes to spare. Least
         squares over all of them amplifies errors less than any choice among them.
@@ -73,7 +78,10 @@ class _LagrangeSeed:
 
 
 def _initial_order(rows: np.ndarray, passes: int) -> np.ndarray:
-    """The colours from left to right: a covering set at each end, and between them a path of rarely shared rows."""
+    """Return a first order of the colours along the abscissas.
+
+    Each end gets a set that covers the longest rows. Between them, successive colours share as few rows as possible.
+    """
     needs = 2 - (passes - rows.sum(axis=1))  # a longest row should reach both ends, and one that is shorter by 1 either
     waiting, ends = list(range(rows.shape[1])), ([], [])  # type: tuple[list[int], tuple[list[int], list[int]]]
     while waiting and (needs > 0).any():
@@ -87,7 +95,7 @@ def _initial_order(rows: np.ndarray, passes: int) -> np.ndarray:
 
 
 def _refine_order(rows: np.ndarray, order: np.ndarray, seed: _LagrangeSeed, work: int, effort: float) -> np.ndarray:
-    """Swap a colour of the worst row with one that it lacks, while that lowers the amplification itself."""
+    """Improve the order by swapping a colour of the worst row with one that it lacks, if the amplification falls."""
     rng, errors = np.random.default_rng(0), seed.inverses(rows[:, order])[1]
     cost = len(rows) * (5 * seed.matrix.shape[1] * len(seed.others) + 2000)
     for _ in range(min(int(_MAX_SWAPS * effort), work // cost)):
@@ -106,7 +114,10 @@ def _refine_order(rows: np.ndarray, order: np.ndarray, seed: _LagrangeSeed, work
 def _recovery(
     pattern: sp.csr_array, colors: np.ndarray, seed: _LagrangeSeed, rows: np.ndarray, kinds: np.ndarray
 ) -> Recovery:
-    """A row's other colours are summed in scratch places, then subtracted from the passes of its Cartesian ones."""
+    """Return the interpolation of every row as a `Recovery`.
+
+    A row's other colours are summed in scratch places, then subtracted from the passes of its Cartesian ones.
+    """
     height, (count, passes) = pattern.shape[0], seed.matrix.shape
     batches, amplification = seed.inverses(rows)
     if not np.isfinite(amplification).all():

@@ -16,12 +16,13 @@ from newtonx.compression.result import Scheme
 from newtonx.compression.schemes.dense_lines import QUICK_PAIRS
 from newtonx.compression.seeds import Seeds, color_count
 
-_MAX_ORDERINGS = 21
-_ENTRY_BUDGET = 5e6  # over all the balances that are tried
-_FINALISTS = 3
+_MAX_ORDERINGS = 21  # a heuristic: more balances between the directions may save a pass, but each is coloured
+_ENTRY_BUDGET = 5e6  # over all the orderings; a heuristic that gives a large pattern fewer of them
+_FINALISTS = 3  # orderings that share the effort; a heuristic
 
 
 def acyclic_colors(pattern: sp.csr_array, effort: float, order: str | None) -> np.ndarray:
+    """Return an acyclic colouring: the best column colouring of the lower triangle under three orderings."""
     rows, columns, size = entry_rows(pattern.indptr), pattern.indices, pattern.shape[0]
     rankings = [np.argsort(smallest_last(graph_of(pattern))[0]), np.arange(size), -np.arange(size)]
     triangles = sorted((part_of(pattern, ranks[columns] <= ranks[rows]) for ranks in rankings), key=longest_row)
@@ -33,13 +34,18 @@ def acyclic_colors(pattern: sp.csr_array, effort: float, order: str | None) -> n
 
 
 def substitution_bicoloring(pattern: sp.csr_array, effort: float, order: str | None) -> Scheme:
-    """Orders that favour rows or columns by different margins strike different balances between the directions."""
+    """Return a bidirectional scheme that is recovered by substitution.
+
+    It tries smallest-last orders that favour rows or columns by different margins, which shifts entries from one
+    direction to the other.
+    """
     (height, width), graph = pattern.shape, bipartite_graph(pattern)
     rows, is_row = entry_rows(pattern.indptr), np.arange(width + height) >= width
     reach = int(smallest_last(graph)[1].max(initial=0))
     count = int(np.clip(_ENTRY_BUDGET // (pattern.nnz + 1), 3, _MAX_ORDERINGS))
 
     def colored(margin: int, effort: float) -> Scheme:
+        """Split the entries by the order of this margin, and colour both parts."""
         ranks = np.argsort(smallest_last(graph, abs(margin) * (is_row == (margin > 0)))[0])
         by_forward = ranks[width + rows] > ranks[pattern.indices]
         parts = part_of(pattern, by_forward), transposed(part_of(pattern, ~by_forward))

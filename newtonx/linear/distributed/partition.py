@@ -1,4 +1,4 @@
-"""Which rows of a block matrix each rank holds, and the order in which PETSc sees rows and columns."""
+"""Distribute the rows of a block matrix among the ranks, and choose the column for each row's diagonal."""
 
 import dataclasses
 import itertools
@@ -18,7 +18,7 @@ from newtonx.linear.storage.matrix import BlockMatrix, whole_assembly
 
 
 class Partition:
-    """Each rank gets an equal slice of every stage: a range of its steps, or else a range of its equations.
+    """A distribution of rows that gives each rank an equal slice of every stage's steps, or else of its equations.
 
     Attributes:
         rows: The rows of the whole matrix, rank by rank.
@@ -53,11 +53,12 @@ class Partition:
         self._starts, self._indices, self._order = pattern.starts, renamed.indices, renamed.data
 
     def own_rows(self, values: Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """In CSR form. Only the steps that they need are asked for."""
+        """Return this rank's rows as CSR arrays, reading from `values` only the steps that they need."""
         return self._starts, self._indices, self._assembly.data(some_steps(values, self._steps))[self._order]
 
 
 def _shares(layout: BlockLayout, size: int) -> list[list[range]]:
+    """Return each rank's ranges of rows. No cut falls inside a step of a repeated stage."""
     shares: list[list[range]] = [[] for _ in range(size)]
     for start, stop in itertools.pairwise(layout.rows.offsets):
         unit = math.lcm(*(block.row_stride or 1 for block in layout.blocks if start <= block.row < stop))
@@ -68,7 +69,9 @@ def _shares(layout: BlockLayout, size: int) -> list[list[range]]:
 
 
 def structural_diagonal(layout: BlockLayout) -> np.ndarray | None:
-    """A column for each row, since PETSc's preconditioners do not pivot. It is found with nothing assembled.
+    """Return a column for each row's diagonal from the block structure alone, or None if none is found.
+
+    PETSc's preconditioners do not pivot, so they need a full diagonal. Nothing is assembled here.
 
     Stages pair with their own unknowns and outputs with inputs, if that leaves no gap. Or else rows and columns keep
     their order, or else they are matched along the diagonals of square blocks.
@@ -90,7 +93,10 @@ def structural_diagonal(layout: BlockLayout) -> np.ndarray | None:
 
 
 def max_product_diagonal(matrix: BlockMatrix) -> np.ndarray:
-    """The last resort, because it takes the whole matrix on every rank."""
+    """Return each row's column in the matching of largest product, or raise `SingularError`.
+
+    This is the last resort, because it assembles the whole matrix on every rank.
+    """
     assembly = whole_assembly(matrix.layout)
     try:
         perfect_matching(assembly.pattern)
@@ -102,7 +108,7 @@ def max_product_diagonal(matrix: BlockMatrix) -> np.ndarray:
 
 
 def _fills_the_diagonal(layout: BlockLayout, shift: int) -> bool:
-    """Whether each row i has an entry in column i + shift, counted round."""
+    """Return whether each row i has an entry in column i + shift, modulo the size."""
     size = layout.shape[0]
     is_filled = np.zeros(size, dtype=bool)
     for block in layout.blocks:

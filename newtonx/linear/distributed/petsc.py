@@ -1,4 +1,4 @@
-"""Hand each rank's rows to a Krylov solver of PETSc's, and judge what comes back."""
+"""The solver `PETSc`: give each rank's rows to a Krylov solver of PETSc's, and check the true residual."""
 
 import contextlib
 import itertools
@@ -29,7 +29,7 @@ from newtonx.linear.solvers.base import LinearSolution, LinearSolver
 from newtonx.linear.storage.blocks import BlockLayout
 from newtonx.linear.storage.matrix import BlockMatrix
 
-_MAX_REFINEMENTS = 6
+_MAX_REFINEMENTS = 6  # calls of PETSc's solver for one right-hand side; a heuristic cap on slow progress
 _OUT_OF_MEMORY = 55  # PETSC_ERR_MEM
 _prefix_counter = itertools.count()
 _lock = threading.RLock()  # PETSc is not thread-safe
@@ -44,6 +44,15 @@ class PETSc(LinearSolver):
     Args:
         options: As on PETSc's command line. They amend "-ksp_type bcgs -pc_type asm".
         rtol: The bound on |b - A x| / |b|, which is recomputed from A. The option -ksp_rtol replaces it.
+
+    Raises:
+        InputError: `options` cannot be parsed, or `rtol` is not between 0 and 1.
+        MissingExtraError: petsc4py or mpi4py is missing, or PETSc is not built for real double precision.
+
+    >>> from newtonx.linear import PETSc
+    >>> solver = PETSc("-ksp_type gmres -sub_pc_type lu")  # doctest: +SKIP
+    >>> solver.solve([[2.0, 0.0], [0.0, 4.0]], [2.0, 2.0]).x  # doctest: +SKIP
+    array([1. , 0.5])
     """
 
     options: str = ""
@@ -60,6 +69,7 @@ class PETSc(LinearSolver):
 
 
 def _require_real_doubles(api: Any) -> None:
+    """Raise `MissingExtraError` unless PETSc's scalar type is float64."""
     if (scalar := np.dtype(api.ScalarType)) != np.float64:
         raise MissingExtraError(
             f"PETSc() needs a PETSc that computes in real double precision, but this one was built for {scalar}. Set "
@@ -69,6 +79,8 @@ def _require_real_doubles(api: Any) -> None:
 
 
 class _PETScAnalysis:
+    """The partition of one layout among the ranks, and a prefix for its PETSc options."""
+
     def __init__(self, solver: PETSc, layout: BlockLayout) -> None:
         ranks.petsc()
         self.solver, self.prefix = solver, f"newtonx{next(_prefix_counter)}_"
@@ -80,6 +92,7 @@ class _PETScAnalysis:
         return [f"{self.solver!r} on {counted(ranks.rank_and_size()[1], 'rank')}"]
 
     def factor(self, matrix: BlockMatrix) -> "_PETScFactorization":
+        """Set up PETSc for these values. If there is no diagonal yet or its preconditioner fails, match by value."""
         if self.partition is not None and not (first := _PETScFactorization(self, self.partition, matrix)).has_failed:
             return first
         with ranks.local_work():
@@ -88,6 +101,8 @@ class _PETScAnalysis:
 
 
 class _PETScFactorization:
+    """A distributed PETSc matrix with weighted rows, and a Krylov solver with its preconditioner set up."""
+
     def __init__(self, analysis: _PETScAnalysis, partition: Partition, matrix: BlockMatrix) -> None:
         api, self._solver, self._partition = ranks.petsc(), analysis.solver, partition
         with ranks.local_work():
@@ -115,6 +130,7 @@ class _PETScFactorization:
             self.has_failed = any(api.COMM_WORLD.tompi4py().allgather(ksp.getPC().getFailedReason() != 0))
 
     def solve(self, rhs: np.ndarray, transpose: bool = False) -> LinearSolution:
+        """Solve for each row of `rhs`, and raise if a true relative residual stays above the tolerance."""
         with ranks.local_work(norm(rhs)):
             x, iterations, worst = np.empty(rhs.shape), 0, 0.0
         for b, solution in zip(rhs, x, strict=True):
@@ -127,7 +143,10 @@ class _PETScFactorization:
         return LinearSolution(x, iterations, worst)
 
     def _solve(self, rhs: np.ndarray, transpose: bool) -> tuple[np.ndarray, int, float]:
-        """PETSc may stop on a preconditioned or a recurred residual, so it is called again while the true one falls."""
+        """Solve for one right-hand side. Return x, the number of iterations and the true relative residual.
+
+        PETSc may stop on a preconditioned or a recurred residual, so it is called again while the true one falls.
+        """
         matrix, ksp, partition = self._matrix, self._ksp, self._partition
         read, written = (partition.columns, partition.rows) if transpose else (partition.rows, partition.columns)
         weighted, size = rhs if transpose else self._weights * rhs, norm(rhs) or 1.0
@@ -138,6 +157,7 @@ class _PETScFactorization:
         for _ in range(_MAX_REFINEMENTS):
             if left <= self._rtol:
                 break
+            # Ask for ten times the reduction needed, a heuristic margin, but not for less than rounding allows.
             ksp.setTolerances(rtol=max(self._rtol / left / 10, 1e-15))
             (ksp.solveTranspose if transpose else ksp.solve)(residual, change)
             iterations += ksp.getIterationNumber()
@@ -154,12 +174,14 @@ class _PETScFactorization:
         return (whole * self._weights if transpose else whole), iterations, relative
 
     def _allgather(self, part: np.ndarray, order: np.ndarray) -> np.ndarray:
+        """Gather every rank's part of a vector, and put element i of the result at position `order[i]`."""
         gathered, whole = np.empty(len(order)), np.empty(len(order))
         ranks.petsc().COMM_WORLD.tompi4py().Allgatherv(np.ascontiguousarray(part), [gathered, self._partition.counts])
         whole[order] = gathered
         return whole
 
     def _failure(self, code: int, best: LinearSolution) -> Exception:
+        """Return the error, with advice, for a solve that ended with PETSc's convergence reason `code`."""
         reasons = self._ksp.ConvergedReason
         if code == reasons.DIVERGED_PCSETUP_FAILED:
             return PreconditionerError(
@@ -180,6 +202,7 @@ class _PETScFactorization:
 
     @contextlib.contextmanager
     def _petsc_call(self) -> Iterator[None]:
+        """Hold the lock around collective PETSc calls, and turn PETSc's errors into ours."""
         with _lock, ranks.collective_work():
             try:
                 yield
@@ -191,7 +214,10 @@ class _PETScFactorization:
 
 @contextlib.contextmanager
 def _options(prefix: str, text: str) -> Iterator[None]:
-    """PETSc has one table of options for the whole process, so these get a prefix, and are taken out again."""
+    """Set PETSc options under a prefix for the length of the block, and warn of those that were not used.
+
+    PETSc has one table of options for the whole process, so they are removed again afterwards.
+    """
     table, given = ranks.petsc().Options(prefix), _parsed(text)
     for name, value in given.items():
         table.setValue(name, value)
@@ -206,12 +232,16 @@ def _options(prefix: str, text: str) -> Iterator[None]:
 
 
 def _was_used(prefix: str, name: str) -> bool:
-    """Whether PETSc read an option. Before 3.23 petsc4py cannot tell, and before 3.26 it ignores a table's prefix."""
+    """Return whether PETSc read an option.
+
+    Before 3.23 petsc4py cannot tell, and before 3.26 it ignores a table's prefix.
+    """
     table = ranks.petsc().Options
     return not hasattr(table, "used") or table().used(prefix + name) or table(prefix).used(name)
 
 
 def _parsed(text: Any) -> dict[str, str | None]:
+    """Parse PETSc's command-line options into names and values, with None for a bare flag."""
     options: dict[str, str | None] = {}
     try:
         if not isinstance(text, str):

@@ -14,7 +14,7 @@ class DeficientPatternError(Exception):
 
 
 def matched_rows(pattern: Pattern) -> np.ndarray:
-    """For each column, its row in a largest matching, or -1. A full diagonal is kept as it is."""
+    """Return each column's row in a maximum matching, or -1. A full diagonal is kept as it is."""
     rows = pattern.rows
     on_diagonal = rows[rows == pattern.columns]
     row_of = np.full(pattern.shape[1], -1, np.int64)
@@ -27,7 +27,7 @@ def matched_rows(pattern: Pattern) -> np.ndarray:
 
 
 def perfect_matching(pattern: Pattern) -> np.ndarray:
-    """The row order that leaves no gap on the diagonal."""
+    """Return a row order that leaves no gap on the diagonal, or raise `DeficientPatternError`."""
     row_of = matched_rows(pattern)
     if (row_of < 0).any():
         raise DeficientPatternError
@@ -36,7 +36,10 @@ def perfect_matching(pattern: Pattern) -> np.ndarray:
 
 @compiled
 def _augment(starts: np.ndarray, columns: np.ndarray, unmatched: np.ndarray, row_of: np.ndarray) -> None:
-    """Pothen and Fan's search for disjoint augmenting paths, in alternating directions (Duff, Kaya and Uçar, 2011)."""
+    """Grow `row_of` to a maximum matching along disjoint augmenting paths.
+
+    This is Pothen and Fan's search, in alternating directions (Duff, Kaya and Uçar, 2011).
+    """
     height = len(starts) - 1
     remaining = height
     lookahead = starts[:-1].copy()

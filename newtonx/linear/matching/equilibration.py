@@ -18,7 +18,7 @@ from newtonx.linear.storage.blocks import Pattern
 
 @dataclass(frozen=True)
 class Equilibration:
-    """The scaled matrix is diag(2^rows) A diag(2^columns)."""
+    """Row and column exponents, with which the scaled matrix is diag(2^rows) A diag(2^columns)."""
 
     rows: np.ndarray
     columns: np.ndarray
@@ -35,12 +35,13 @@ class Equilibration:
         return cls(*(np.rint(each).astype(np.int64) for each in duals))
 
     def scaled(self, pattern: Pattern, data: np.ndarray) -> np.ndarray:
+        """Return the entries of the scaled matrix."""
         return np.ldexp(data, self.rows[pattern.rows] + self.columns[pattern.columns])
 
 
 @dataclass(frozen=True)
 class EquilibratedFactors:
-    """Solves with a matrix through the factors of its scaled form."""
+    """The factors of a scaled matrix, which solve with the original one."""
 
     factors: KernelFactors
     scaling: Equilibration
@@ -50,6 +51,7 @@ class EquilibratedFactors:
         return self.factors.nonzeros
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
+        """Scale the right-hand sides, solve, and write the unscaled solutions into `x`."""
         rows, columns = self.scaling.rows, self.scaling.columns
         read, written = (columns, rows) if transpose else (rows, columns)
         # Each scaled right-hand side is brought near 1, to keep it in range.
@@ -63,5 +65,6 @@ class EquilibratedFactors:
 def factor_equilibrated(
     factor: Callable[[np.ndarray], KernelFactors], pattern: Pattern, data: np.ndarray
 ) -> EquilibratedFactors:
+    """Equilibrate a matrix, and factor it with `factor`."""
     scaling = Equilibration.of(pattern, data)
     return EquilibratedFactors(factor(scaling.scaled(pattern, data)), scaling)

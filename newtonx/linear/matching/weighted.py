@@ -12,20 +12,23 @@ from newtonx._support.compiled import compiled
 from newtonx.linear.kernels.base import ZeroPivotError
 from newtonx.linear.storage.blocks import Pattern
 
-# An entry of the given diagonal counts as this many times its size, since the given order usually means something.
+# If the original diagonal has no zero, its entries count as this many times their size.
+# A heuristic: the user's order usually means something, so it yields only to far larger entries.
 DIAGONAL_PREFERENCE = 100.0
-_MAX_LOG_SCALE_RANGE = 200.0  # in natural logarithms
+_MAX_LOG_SCALE_RANGE = 200.0  # a heuristic: a ratio of e^200, about 1e87, leaves room for products of scales
 
 
 @dataclass(frozen=True)
 class Matching:
+    """A row permutation that puts large entries on the diagonal, and the scaling that goes with it."""
+
     rows: np.ndarray  # the row that is matched to each column
     row_scale: np.ndarray
     column_scale: np.ndarray
 
 
 def max_product_matching(pattern: Pattern, data: np.ndarray) -> Matching:
-    """The matching of largest product. Raises `ZeroPivotError` if every matching has a zero."""
+    """Return the matching of largest product and its scaling, or raise `ZeroPivotError` if that product is 0."""
     rows, size = pattern.rows, pattern.shape[0]
     with np.errstate(divide="ignore"):
         plain_costs = -np.log(np.abs(data))
@@ -37,11 +40,12 @@ def max_product_matching(pattern: Pattern, data: np.ndarray) -> Matching:
         row_duals, column_duals = _initial_duals(pattern.starts, pattern.columns, plain_costs)
     else:  # take the preference out again, so that each row's largest entry is 1
         row_duals = np.minimum.reduceat(plain_costs - column_duals[pattern.columns], pattern.starts[:-1])
+    # exp overflows float64 just above 709.
     return Matching(row_of, np.exp(np.minimum(row_duals, 700)), np.exp(np.minimum(column_duals, 700)))
 
 
 def optimal_assignment(pattern: Pattern, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The row for each column in the matching of least cost, and the dual variables of the rows and of the columns.
+    """Return each column's row in the matching of least cost, and the dual variables of the rows and the columns.
 
     Raises `ZeroPivotError` if every matching has an infinite cost.
     """
@@ -60,6 +64,7 @@ def optimal_assignment(pattern: Pattern, costs: np.ndarray) -> tuple[np.ndarray,
 
 @compiled
 def _initial_duals(starts: np.ndarray, columns: np.ndarray, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return feasible dual variables: each row's least cost, and then each column's least reduced cost."""
     row_duals, column_duals = np.full(len(starts) - 1, np.inf), np.full(len(starts) - 1, np.inf)
     for row in range(len(row_duals)):
         for entry in range(starts[row], starts[row + 1]):
@@ -78,7 +83,10 @@ def _assign(
     column_duals: np.ndarray,
     row_of: np.ndarray,
 ) -> bool:
-    """Shortest augmenting paths by Dijkstra's method. Each search touches only what it reaches."""
+    """Fill `row_of` with a matching of least cost and update the duals. Return False if none has a finite cost.
+
+    It finds shortest augmenting paths by Dijkstra's method. Each search touches only what it reaches.
+    """
     size = len(row_of)
     column_of = np.full(size, -1, np.int64)
     for only_diagonal in (True, False):

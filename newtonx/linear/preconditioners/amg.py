@@ -13,7 +13,7 @@ from newtonx.linear.preconditioners.arrangement import Arrangement, Arranger
 from newtonx.linear.preconditioners.base import Builder, Inverse, Preconditioner
 from newtonx.linear.storage.blocks import Pattern
 
-_MAX_COARSE_SIZE = 100
+_MAX_COARSE_SIZE = 100  # unknowns that are factored directly; a heuristic that trades levels for a larger LU
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,9 @@ class AMG(Preconditioner):
 
     Args:
         coarsening: "ruge-stuben", or "aggregation" for smoothed aggregation.
+
+    Raises:
+        InputError: `coarsening` is neither of these.
 
     Reference: Bell, Olson and Schroder, PyAMG: Algebraic Multigrid Solvers in Python, 2022.
 
@@ -43,7 +46,10 @@ class AMG(Preconditioner):
 
 
 class _Cycle(Inverse):
-    """Rows are only given a positive diagonal. Any other scaling would hide the smooth vectors that AMG relies on."""
+    """One V-cycle as an approximate inverse. The hierarchy of the transpose is built on first use.
+
+    Rows are only given a positive diagonal. Any other scaling would hide the smooth vectors that AMG relies on.
+    """
 
     def __init__(self, options: AMG, arrangement: Arrangement, data: np.ndarray) -> None:
         self._options, self._orders = options, (arrangement.rows, arrangement.columns)
@@ -55,6 +61,7 @@ class _Cycle(Inverse):
         super().__init__(pattern.shape[0], sum(level.A.nnz for level in self._hierarchies[False].levels))
 
     def apply(self, vector: np.ndarray, transpose: bool) -> np.ndarray:
+        """Apply one V-cycle, of the matrix or of its transpose."""
         if transpose not in self._hierarchies:
             self._hierarchies[transpose] = self._set_up(self._matrix.T)
         read, written = self._orders[::-1] if transpose else self._orders
@@ -63,6 +70,7 @@ class _Cycle(Inverse):
         return result
 
     def _set_up(self, matrix: Any) -> Any:
+        """Build PyAMG's hierarchy and factor its coarsest level, or raise `PreconditionerError`."""
         import pyamg  # it takes a while, and most programs never need it
 
         matrix = sp.csr_array(sp.diags_array(self._signs) @ matrix)
@@ -85,7 +93,10 @@ class _Cycle(Inverse):
 
 
 def _v_cycle(hierarchy: Any, depth: int, rhs: np.ndarray) -> np.ndarray:
-    """PyAMG's own `solve` also computes two residuals on the finest level, which a preconditioner never reads."""
+    """Return the result of one V-cycle from a zero guess, starting at level `depth`.
+
+    PyAMG's own `solve` also computes two residuals on the finest level, which a preconditioner never reads.
+    """
     level = hierarchy.levels[depth]
     if depth == len(hierarchy.levels) - 1:
         return hierarchy.coarse_solver(level.A, rhs)

@@ -9,12 +9,14 @@ from newtonx.linear.checks.symmetry import diagonal_entries
 from newtonx.linear.matching.weighted import max_product_matching
 from newtonx.linear.storage.blocks import Pattern, read_only
 
-_MAX_DRIFT = 10.0  # an arrangement is kept until a diagonal entry has lost this factor against the rest of its row
+# Match again once a row's largest scaled entry is this factor from 1, or its diagonal entry has lost this factor
+# against it. A heuristic that trades the cost of matching for the quality of the pivots.
+_MAX_DRIFT = 10.0
 
 
 @dataclass(frozen=True, eq=False)
 class Arrangement:
-    """B = diag(row_scale) A[rows][:, columns] diag(column_scale), whose diagonal is strong."""
+    """A permutation and scaling B = diag(row_scale) A[rows][:, columns] diag(column_scale), with a large diagonal."""
 
     rows: np.ndarray
     columns: np.ndarray
@@ -26,7 +28,7 @@ class Arrangement:
     weakest: np.ndarray  # for each row, the least share of its largest entry that the diagonal may fall to
 
     def scaled(self, data: np.ndarray) -> tuple[np.ndarray, bool]:
-        """The entries of B, and whether its diagonal is still strong."""
+        """Return the entries of B, and whether they are still within `_MAX_DRIFT` of what the matching gave."""
         scaled = np.empty(len(data))
         structure = *self.pattern.unsigned, self.sources
         scales = self.row_scale, self.column_scale
@@ -34,13 +36,14 @@ class Arrangement:
 
 
 class Arranger:
-    """Matches rows to columns once, and again only when the numbers have moved far."""
+    """A cache of one pattern's `Arrangement`, which matches again only when the values have drifted far."""
 
     def __init__(self, pattern: Pattern) -> None:
         self._pattern = pattern
         self._last: Arrangement | None = None
 
     def arrange(self, data: np.ndarray) -> tuple[Arrangement, np.ndarray]:
+        """Return an arrangement that suits these values, and the entries of the permuted, scaled matrix."""
         if (last := self._last) is not None:
             scaled, is_strong = last.scaled(data)
             if is_strong:
@@ -51,9 +54,11 @@ class Arranger:
         return fresh, scaled
 
     def _match(self, data: np.ndarray) -> Arrangement:
+        """Compute a new matching and scaling, reusing the last permuted pattern if the order is unchanged."""
         pattern, size = self._pattern, self._pattern.shape[0]
         matching = max_product_matching(pattern, data)
         # A dense line goes last. Anywhere else, every later row would be combined with all of it.
+        # The threshold 10 sqrt(n) is the default of AMD and COLAMD; four times the mean length is a heuristic.
         lengths = np.maximum(np.diff(pattern.starts)[matching.rows], np.bincount(pattern.columns, minlength=size))
         columns = np.argsort(lengths > max(10 * np.sqrt(size), 4 * pattern.nnz / size), kind="stable").astype(np.uint32)
         rows = matching.rows[columns].astype(np.uint32)
@@ -78,6 +83,7 @@ def _scale(
     data: np.ndarray,
     scaled: np.ndarray,
 ) -> bool:
+    """Write the entries of B into `scaled`, and return whether every row is within the limits of drift."""
     is_strong = True
     for row in range(len(diagonal)):
         peak, factor = 0.0, row_scale[row]

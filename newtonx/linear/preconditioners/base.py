@@ -1,4 +1,4 @@
-"""What every preconditioner is: options, then an analysis per pattern, then an approximate inverse per point."""
+"""The interfaces of a preconditioner: its options, a builder for each pattern, and an inverse for each matrix."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -26,7 +26,7 @@ class Inverse(LinearOperator):
         self.nonzeros = nonzeros
 
     def apply(self, vector: np.ndarray, transpose: bool) -> np.ndarray:
-        """For a contiguous float64 vector, which is left unchanged."""
+        """Return the inverse, or its transpose, times a contiguous float64 vector, which is left unchanged."""
         raise NotImplementedError
 
     def _matvec(self, vector: np.ndarray) -> np.ndarray:
@@ -36,7 +36,7 @@ class Inverse(LinearOperator):
         return self.apply(np.array(vector, dtype=np.float64).reshape(-1), True)
 
 
-# From the numbers on a pattern. Raises `ZeroPivotError` if they have no matching without a zero.
+# Builds the inverse from the values on a pattern. Raises `ZeroPivotError` if every matching has a zero.
 Builder = Callable[[np.ndarray], Inverse]
 
 
@@ -44,7 +44,25 @@ class Preconditioner(ABC):
     """The base of the preconditioners. Like solvers, they are immutable and equal when their options are."""
 
     def factor(self, A: Any) -> Any:
-        """The approximate inverse of a SciPy sparse or dense matrix, as a `LinearOperator`."""
+        """Build the approximate inverse of a matrix.
+
+        Args:
+            A: A square, real matrix, sparse or dense.
+
+        Returns:
+            A SciPy `LinearOperator`, which can serve as `M` in SciPy's solvers. Its `nonzeros` counts what it stores.
+
+        Raises:
+            InputError: `A` is not a square, real matrix.
+            NonFiniteError: `A` holds a NaN or an infinity.
+            SingularError: No order of the rows gives a diagonal without a zero.
+            PreconditionerError: The preconditioner overflowed or could not be built.
+            TooLargeError: The fill would not fit in memory.
+
+        >>> from newtonx.linear import ILU
+        >>> (ILU().factor([[4.0, 1.0], [2.0, 3.0]]) @ [5.0, 5.0]).round(12)
+        array([1., 1.])
+        """
         matrix = BlockMatrix.from_user(A)
         assembly = whole_assembly(matrix.layout)
         try:

@@ -1,4 +1,4 @@
-"""A user's own preconditioner."""
+"""Adapters for preconditioners that users supply."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,6 +21,9 @@ class CustomPreconditioner(Preconditioner):
         build: From the matrix, a sparse array, to its approximate inverse: a `LinearOperator`, a matrix, a function
             of one vector, or an object with a `solve` method, such as the result of SciPy's `spilu`.
 
+    Raises:
+        InputError: `build` is not callable.
+
     >>> from newtonx.linear import GMRES, CustomPreconditioner
     >>> diagonal = CustomPreconditioner(lambda A: lambda v: v / A.diagonal())
     >>> GMRES(preconditioner=diagonal).solve([[2.0, 0.0], [0.0, 4.0]], [2.0, 2.0]).iterations
@@ -39,7 +42,10 @@ class CustomPreconditioner(Preconditioner):
 
 @dataclass(frozen=True, eq=False)
 class FixedOperator(Preconditioner):
-    """It acts on the system that is iterated on, which may be the reduced one."""
+    """A user's operator that serves for every matrix.
+
+    It acts on the system that is iterated on, which may be the reduced one.
+    """
 
     operator: Any
 
@@ -51,10 +57,13 @@ class FixedOperator(Preconditioner):
 
 
 def is_operator(value: Any) -> bool:
+    """Return whether `value` is a function, a matrix or an object with a `solve` method."""
     return callable(value) or hasattr(value, "solve") or len(getattr(value, "shape", ())) == 2
 
 
 class UsersInverse(Inverse):
+    """A user's operator as an `Inverse`, with its shape and its results checked."""
+
     def __init__(self, operator: Any, size: int) -> None:
         if not is_operator(operator):
             raise InputError(f"A preconditioner must be an operator, a matrix or a function, not {operator!r:.60}.")
@@ -67,6 +76,7 @@ class UsersInverse(Inverse):
         self._operator = operator
 
     def apply(self, vector: np.ndarray, transpose: bool) -> np.ndarray:
+        """Apply the operator to a copy of the vector, and check that the result is real and of the same length."""
         result = np.asarray(self._call(vector.copy(), transpose))
         if result.size != len(vector) or result.dtype.kind not in "fiu":
             raise InputError(
@@ -76,6 +86,7 @@ class UsersInverse(Inverse):
         return np.array(result, dtype=np.float64).reshape(-1)
 
     def _call(self, vector: np.ndarray, transpose: bool) -> Any:
+        """Apply the operator through whichever of `solve`, a call or `@` it offers."""
         operator = self._operator
         if not transpose:
             if hasattr(operator, "solve"):

@@ -9,15 +9,15 @@ from newtonx.linear.preconditioners.arrangement import Arrangement
 from newtonx.linear.preconditioners.base import Inverse
 from newtonx.linear.storage.blocks import Pattern
 
-_SMALLEST_PIVOT = 1e-12  # of the scaled matrix, whose largest entry in each row is near 1
-_REPLACEMENT_PIVOT = 1e-2  # a change of rank one, which costs a Krylov method about one more iteration
+_SMALLEST_PIVOT = 1e-12  # a heuristic for a pivot lost to cancellation, in scaled rows whose largest entry is near 1
+_REPLACEMENT_PIVOT = 1e-2  # a heuristic size; the change has rank one, which costs about one more iteration
 
 
 class IncompleteFactors(Inverse):
-    """L U approximates A[row_order][:, column_order]."""
+    """Incomplete factors L and U, whose product approximates A[row_order][:, column_order]."""
 
     def __init__(self, arrangement: Arrangement, pattern: Pattern, diagonal: np.ndarray, data: np.ndarray) -> None:
-        """`data` holds the scaled factors, with the reciprocal of each pivot."""
+        """Wrap `data`, which holds the scaled factors on `pattern`, with the reciprocal of each pivot."""
         super().__init__(pattern.shape[0], pattern.nnz)
         self._arrangement, self._pattern, self._data = arrangement, pattern, data
         self._structure = *pattern.unsigned, diagonal.view(np.uint32)
@@ -25,17 +25,20 @@ class IncompleteFactors(Inverse):
 
     @property
     def L(self) -> sp.csr_array:
+        """The unit lower triangular factor, with the scaling undone."""
         scale = self._arrangement.row_scale
         lower = sp.tril(self._pattern.matrix(self._data), -1) + sp.eye_array(len(scale))
         return sp.csr_array(sp.diags_array(1 / scale) @ lower @ sp.diags_array(scale))
 
     @property
     def U(self) -> sp.csr_array:
+        """The upper triangular factor, with the scaling undone."""
         both, arrangement = self._pattern.matrix(self._data), self._arrangement
         upper = sp.triu(both, 1) + sp.diags_array(1 / both.diagonal())
         return sp.csr_array(sp.diags_array(1 / arrangement.row_scale) @ upper / arrangement.column_scale)
 
     def apply(self, vector: np.ndarray, transpose: bool) -> np.ndarray:
+        """Solve with L U, or with its transpose."""
         arrangement, result, work = self._arrangement, np.empty(len(vector)), np.empty(len(vector))
         rows, columns = (arrangement.rows, arrangement.row_scale), (arrangement.columns, arrangement.column_scale)
         if transpose:
@@ -46,6 +49,7 @@ class IncompleteFactors(Inverse):
 
 
 def require_finite_factors(is_finite: bool, name: str) -> None:
+    """Raise `PreconditionerError` if the factorisation overflowed."""
     if not is_finite:
         raise PreconditionerError(
             f"The preconditioner {name} overflowed, because it does not pivot. That says nothing against the matrix: "
@@ -55,6 +59,7 @@ def require_finite_factors(is_finite: bool, name: str) -> None:
 
 @compiled
 def reciprocal_pivot(pivot: float) -> float:
+    """Return 1 / pivot, after replacing a pivot that is nearly zero."""
     return 1.0 / (_REPLACEMENT_PIVOT if abs(pivot) < _SMALLEST_PIVOT else pivot)
 
 
@@ -72,6 +77,7 @@ def _solve(
     work: np.ndarray,
     x: np.ndarray,
 ) -> None:
+    """Solve with L and then U, permuting and scaling `rhs` on the way in and `x` on the way out."""
     one = np.uint32(1)
     for row in range(len(rhs)):
         total = rhs[read[row]] * read_scale[row]
@@ -101,6 +107,7 @@ def _solve_transposed(
     work: np.ndarray,
     x: np.ndarray,
 ) -> None:
+    """Solve with U^T and then L^T, permuting and scaling as `_solve` does."""
     for row in range(len(rhs)):
         work[row] = rhs[read[row]] * read_scale[row]
     for row in range(len(rhs)):

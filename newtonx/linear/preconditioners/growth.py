@@ -10,10 +10,12 @@ _BYTES_PER_ENTRY = 36  # an index and a value, held three times over while the a
 
 
 def max_factor_entries() -> int:
+    """Return the most entries that incomplete factors may have, by the memory limit and by 32-bit indices."""
     return int(min(memory_limit() / _BYTES_PER_ENTRY, np.iinfo(np.int32).max))
 
 
 def require_all_rows(preconditioner: object, done: int, size: int, remedy: str) -> None:
+    """Raise `TooLargeError` if a factorisation reached the limit after only `done` of its `size` rows."""
     if done < size:
         raise TooLargeError(
             f"The factors of {preconditioner!r} reached {max_factor_entries():,} entries after {done:,} of "
@@ -23,6 +25,7 @@ def require_all_rows(preconditioner: object, done: int, size: int, remedy: str) 
 
 @compiled
 def doubled(array: np.ndarray) -> np.ndarray:
+    """Return an array of twice the length that starts with a copy of this one."""
     longer = np.empty(2 * len(array), array.dtype)
     for i in range(len(array)):
         longer[i] = array[i]

@@ -19,13 +19,16 @@ from newtonx.linear.storage.blocks import Pattern
 
 @dataclass(frozen=True)
 class ILU(Preconditioner):
-    """LU that keeps the fill up to a level, after rows are matched to columns and scaled.
+    """Incomplete LU that keeps the fill up to a level, after rows are matched to columns and scaled.
 
     The pattern of the factors is found once and reused. `factor(A)` also gives `L`, `U`, `row_order` and
     `column_order`, and L U equals A[row_order][:, column_order] wherever the factors have an entry.
 
     Args:
         level: 0 keeps the pattern of the matrix. Fill caused by entries of levels p and q has level p + q + 1.
+
+    Raises:
+        InputError: `level` is not a whole number of at least 0.
 
     Reference: Saad, Iterative Methods for Sparse Linear Systems, second edition, section 10.3.3.
 
@@ -41,10 +44,12 @@ class ILU(Preconditioner):
         whole_number(self.level, "level", 0)
 
     def _analyze(self, pattern: Pattern) -> Builder:
+        """Return a builder that repeats the symbolic factorisation only when the matching changes."""
         arranger = Arranger(pattern)
         symbolic = functools.lru_cache(maxsize=1)(self._symbolic)
 
         def factor(data: np.ndarray) -> IncompleteFactors:
+            """Permute and scale the values, and factor them on the filled pattern."""
             arrangement, scaled = arranger.arrange(data)
             filled, diagonal, slots = symbolic(arrangement.pattern)
             numbers = scaled
@@ -57,7 +62,7 @@ class ILU(Preconditioner):
         return factor
 
     def _symbolic(self, pattern: Pattern) -> tuple[Pattern, np.ndarray, np.ndarray | None]:
-        """The pattern of both factors, its diagonal entries, and where the entries of the matrix lie in it."""
+        """Return the pattern of both factors, its diagonal entries, and where the matrix's entries lie in it."""
         if self.level == 0:
             return pattern, diagonal_entries(pattern), None
         level = min(int(self.level), pattern.shape[0])
@@ -69,7 +74,7 @@ class ILU(Preconditioner):
 
 @compiled
 def _fill(starts: np.ndarray, columns: np.ndarray, level: int, limit: int) -> tuple:
-    """The CSR pattern of the factors with each entry's level, and the number of rows that fitted in `limit`."""
+    """Return the CSR pattern of the factors with each entry's level, and the number of rows that fitted in `limit`."""
     size = len(starts) - 1
     new_starts, upper_starts = np.zeros(size + 1, np.int64), np.empty(size, np.int64)
     new_columns, levels = np.empty(2 * len(columns), np.int32), np.empty(2 * len(columns), np.int32)
@@ -104,7 +109,7 @@ def _fill(starts: np.ndarray, columns: np.ndarray, level: int, limit: int) -> tu
 
 @compiled
 def _factor(starts: np.ndarray, columns: np.ndarray, diagonal: np.ndarray, data: np.ndarray) -> bool:
-    """Gaussian elimination in place, which drops what falls outside the pattern. False after an overflow."""
+    """Run Gaussian elimination in place, dropping what falls outside the pattern. Return False after an overflow."""
     one = np.uint32(1)
     # Entries are numbered in ascending order, so a slot left by an earlier row is below this row's start.
     slot_of = np.zeros(len(diagonal), np.uint32)

@@ -1,4 +1,4 @@
-"""Incomplete LU by the size of the fill."""
+"""Incomplete LU with threshold dropping."""
 
 import heapq
 from dataclasses import dataclass
@@ -19,12 +19,15 @@ from newtonx.linear.storage.blocks import Pattern
 
 @dataclass(frozen=True)
 class ILUT(Preconditioner):
-    """LU that drops small entries, after rows are matched to columns and scaled.
+    """Incomplete LU that drops small entries, after rows are matched to columns and scaled.
 
     Args:
         drop_tolerance: An entry is dropped if it is below this times the 2-norm of its column in the scaled matrix.
             Entries of L are tested before they are divided by the pivot, and the diagonal always stays.
         fill_limit: Each row of the factors keeps at most this many times the entries of its row in the matrix.
+
+    Raises:
+        InputError: `drop_tolerance` is negative, `fill_limit` is below 1, or either is not a finite number.
 
     Reference: Hossain, On the Computation of Sparse Jacobian Matrices and Newton Steps, 1998, section 4.2.1.
 
@@ -46,9 +49,11 @@ class ILUT(Preconditioner):
         return f"ILUT(drop_tolerance={self.drop_tolerance:g}{limit})"
 
     def _analyze(self, pattern: Pattern) -> Builder:
+        """Return a builder that reuses the matching. The pattern of the factors depends on the values."""
         arranger, size = Arranger(pattern), pattern.shape[0]
 
         def factor(data: np.ndarray) -> IncompleteFactors:
+            """Permute and scale the values, and factor them."""
             arrangement, scaled = arranger.arrange(data)
             starts, columns = arrangement.pattern.starts, arrangement.pattern.columns
             thresholds = self.drop_tolerance * np.sqrt(np.bincount(columns, scaled * scaled, size))
@@ -66,7 +71,7 @@ class ILUT(Preconditioner):
 def _factor(
     starts: np.ndarray, columns: np.ndarray, data: np.ndarray, thresholds: np.ndarray, quotas: np.ndarray, limit: int
 ) -> tuple:
-    """The factors in CSR, their diagonal entries, and the number of rows that fitted in `limit` entries."""
+    """Factor row by row. Return the CSR factors, their diagonal entries, and how many rows fitted in `limit`."""
     size = len(thresholds)
     new_starts, diagonal = np.zeros(size + 1, np.int32), np.empty(size, np.int32)
     new_columns, new_data = np.empty(len(columns), np.int32), np.empty(len(columns))
@@ -112,7 +117,7 @@ def _factor(
 
 @compiled
 def _cutoff(work: np.ndarray, kept: np.ndarray, row: int, quota: int) -> float:
-    """The largest entry off the diagonal that does not make the quota, or 0."""
+    """Return the magnitude of the largest off-diagonal entry that the quota excludes, or 0 if it excludes none."""
     if len(kept) - 1 <= quota:
         return 0.0
     largest = [0.0] * (quota + 1)

@@ -11,7 +11,7 @@ from newtonx.linear.storage.blocks import Pattern
 
 @dataclass(frozen=True)
 class Jacobi(Preconditioner):
-    """Divide by the diagonal, after rows are matched to columns.
+    """Divide by the diagonal, after rows are matched to columns. It takes no options.
 
     Reference: Saad, Iterative Methods for Sparse Linear Systems, second edition, section 10.2.
 
@@ -26,12 +26,15 @@ class Jacobi(Preconditioner):
 
 
 class _Reciprocals(Inverse):
+    """The inverse of the matched diagonal."""
+
     def __init__(self, arrangement: Arrangement, data: np.ndarray) -> None:
         super().__init__(len(arrangement.rows), len(arrangement.rows))
         self._reciprocals = 1 / data[arrangement.sources[arrangement.diagonal]]
         self._orders = arrangement.rows, arrangement.columns
 
     def apply(self, vector: np.ndarray, transpose: bool) -> np.ndarray:
+        """Divide by the diagonal, and permute between rows and columns."""
         read, written = self._orders[::-1] if transpose else self._orders
         result = np.empty(len(vector))
         result[written] = vector[read] * self._reciprocals
