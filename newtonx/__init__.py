@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from newtonx._support import pickles as _pickles
 from newtonx.errors import (
     AccuracyError,
     BreakdownError,
@@ -114,6 +115,9 @@ __all__ = [
     "sparsity",
     "trace",
 ]
+
+_pickles.publish_classes(globals(), __all__, __name__)
+_pickles.register_former_modules()
 
 # Searched in order and on first use, so that `newtonx --help` and `newtonx.linear` never wait for JAX.
 _PACKAGES = ("compression", "matrix_files", "nonlinear", "program", "api", "ode")

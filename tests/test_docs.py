@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import re
 import shlex
 import sys
@@ -16,11 +17,22 @@ SERIAL_PAGES = [page for page in PAGES if page != MPI_PAGE]
 COMMANDS = [command for page in SERIAL_PAGES for command in commands(page)]
 
 
+class FinderBySource(doctest.DocTestFinder):
+    """Public classes name a public module as their own, so the standard finder would pass them over."""
+
+    def _from_module(self, module, value):
+        if isinstance(value, type):
+            return re.search(rf"^ *class {value.__name__}\b", inspect.getsource(module), re.MULTILINE) is not None
+        return super()._from_module(module, value)
+
+
 @pytest.mark.parametrize("path", MODULES, ids=lambda path: path.stem)
 def test_docstring_examples(path):
     module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
-    failed, attempted = doctest.testmod(module)
-    assert (failed, attempted > 0) == (0, True)
+    runner = doctest.DocTestRunner()
+    for example in FinderBySource().find(module):
+        runner.run(example)
+    assert (runner.failures, runner.tries) == (0, len(re.findall(r"^ *>>> ", path.read_text(), re.MULTILINE)))
 
 
 @pytest.mark.parametrize("page", [page for page in SERIAL_PAGES if script(page)], ids=lambda page: page.name)

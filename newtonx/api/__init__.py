@@ -1,5 +1,6 @@
 """The entry points, one in each file. They join programs to the nonlinear and linear solvers."""
 
+from newtonx._support.pickles import publish_classes
 from newtonx.api.compare import Comparison, compare
 from newtonx.api.hessian import gradient, hessian, hessian_operator
 from newtonx.api.implicit_function import implicit_function
@@ -28,3 +29,5 @@ __all__ = [
     "sparsity",
     "trace",
 ]
+
+publish_classes(globals(), __all__, "newtonx")

@@ -1,5 +1,6 @@
 """Linear solvers, for a `Linearization` or for a plain SciPy matrix."""
 
+from newtonx._support.pickles import publish_classes
 from newtonx.linear.distributed.petsc import PETSc
 from newtonx.linear.krylov.bicgstab import BiCGSTAB
 from newtonx.linear.krylov.cg import CG
@@ -36,3 +37,5 @@ __all__ = [
     "PETSc",
     "SparseLU",
 ]
+
+publish_classes(globals(), __all__, "newtonx.linear")

@@ -1,5 +1,6 @@
 """Newton loops. They see a problem only through its residual and its block Jacobian."""
 
+from newtonx._support.pickles import publish_classes
 from newtonx.nonlinear.history import Iteration, Status
 from newtonx.nonlinear.methods.continuation import Continuation
 from newtonx.nonlinear.methods.dogleg import Dogleg
@@ -22,3 +23,5 @@ __all__ = [
     "Status",
     "Watchdog",
 ]
+
+publish_classes(globals(), __all__, "newtonx")

@@ -1,0 +1,42 @@
+"""Write one of each result as a pickle, with whichever release is installed: python write_pickles.py FILE."""
+
+import pickle
+import sys
+
+import numpy as np
+
+import newtonx as nx
+from newtonx import linear
+
+METHODS = ["columns", "rows", "bidirectional", "substitution", "segments", "newsam-ramsdell", "star", "acyclic"]
+
+
+def arrowhead():
+    matrix = np.diag(np.arange(1.0, 7))
+    matrix[0, :] = matrix[:, 0] = np.arange(1.0, 7)
+    return matrix
+
+
+def results():
+    p = nx.Program()
+    p.output(lambda y: y - 4, p.explicit("y", lambda x: x**2, p.input("x", 2)))
+    try:
+        nx.solve(lambda x: x.sum() - np.array([1, 2]), [0, 0], method="line search")
+    except nx.ConvergenceError as error:
+        failure = error
+    solvers = [linear.Auto(), linear.BlockSubstitution(), linear.SparseLU(), linear.Cholesky(), linear.DenseLU()]
+    return {
+        "solution": nx.solve(p, [1, -1]),
+        "minimum": nx.minimize(lambda x: (x - 3) ** 2 + 1, 0),
+        "step": p.linearize([1, 1]).newton_step(),
+        "failure": failure,
+        "linear solution": linear.SparseLU().solve([[2.0]], [1.0]),
+        "comparison": nx.compare(p, [1, 1], [linear.SparseLU(), linear.GMRES(linear.ILU(1))]),
+        "compressions": [nx.compress(arrowhead(), method) for method in METHODS],
+        "options": [nx.Fallback(), *solvers],
+    }
+
+
+if __name__ == "__main__":
+    with open(sys.argv[1], "wb") as file:
+        pickle.dump(results(), file, protocol=4)
