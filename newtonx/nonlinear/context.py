@@ -13,7 +13,7 @@ from newtonx.nonlinear.noise import PROBE, UNDERFLOW
 from newtonx.nonlinear.problem import Bounds, Point, Problem
 from newtonx.nonlinear.trials import NO_STEP, OUTSIDE_DOMAIN
 
-_FAR_BEYOND = 2.0
+_REWEIGHT_GROWTH = 2.0
 _SWEEPS = 3  # over the Jacobian, each of which gives a size to the unknowns next to those that have one
 
 
@@ -94,7 +94,7 @@ class SolveContext:
         They are found once for each model, and again for a trial point that lies far beyond those sizes.
         """
         sizes = self.typical
-        if trial is not None and ((moved := self.magnitudes(trial)) > _FAR_BEYOND * sizes).any():
+        if trial is not None and ((moved := self.magnitudes(trial)) > _REWEIGHT_GROWTH * sizes).any():
             sizes, model.weights = np.maximum(sizes, moved), None
         if model.weights is None:
             model.weights = reciprocal(model.term_sizes(sizes) + np.abs(model.point.residual))

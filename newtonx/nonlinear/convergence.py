@@ -26,10 +26,10 @@ NEARLY_SOLVED = 1e-8
 _TIGHTEST, _LOOSEST = 1e-10, 1e-2  # limits on the relative accuracy in x that `tol` asks for
 _MOST_CORRECTIONS = 4
 _STAGNANT = 0.9  # a correction that leaves this share of the residual has gained nothing
-_SLOW = 0.05  # a Newton step leaves 1/4 of the residual at a double root, and 1/e at most at any multiple root
-_DRIFT = 1e-7  # of the terms at the start; it lets an undetermined x grow a millionfold and more
+_LINEAR_RATE = 0.05  # a Newton step leaves 1/4 of the residual at a double root, and 1/e at most at any multiple root
+_MAX_DRIFT = 1e-7  # of the terms at the start; it lets an undetermined x grow a millionfold and more
 SUPERLINEAR = 1e-4  # a correction this small beside the last step, itself small, needs no further proof
-_FEW = 8  # so few residuals may all round to zero by chance, and then say nothing of the error
+_FEW_RESIDUALS = 8  # so few residuals may all round to zero by chance, and then say nothing of the error
 CRUDE = 1e-3  # noise that moves an unknown by this share of its typical size is too coarse to pass for rounding
 
 
@@ -235,29 +235,29 @@ class ConvergenceTest:
         if noise.is_on_asymptote(model.evaluate, self._start, point, model.typical_x):
             return None
         error = math.inf if correction is None else relative_error(correction, point.x)
-        if np.count_nonzero(point.residual) < _FEW and point.x.any():
+        if np.count_nonzero(point.residual) < _FEW_RESIDUALS and point.x.any():
             signs = np.random.default_rng(0).choice([-0.5, 0.5], len(point.residual))
             moved = model.correction(EPSILON * signs * model.term_sizes(point))
             error = math.inf if moved is None else max(error, relative_error(moved, point.x))
         if correction is None or model.is_singular:
-            return None if self._has_run_off(model, point) else Verdict(status, point)
+            return None if self._has_drifted(model, point) else Verdict(status, point)
         return Verdict(status, point, max(error, self._slow_convergence_error(model, point.x != 0)))
 
-    def _has_run_off(self, model: LocalModel, point: Point) -> bool:
+    def _has_drifted(self, model: LocalModel, point: Point) -> bool:
         """Tell whether x has drifted along a null vector of J until rounding errors swamp what was to be solved."""
         at_start = np.abs(self._start.residual) + model.term_sizes(self._start)
         here, closest = (
             max_norm((np.maximum(np.abs(p.residual), EPSILON * model.term_sizes(p)) / at_start)[at_start > 0])
             for p in (point, self._closest)
         )
-        return here > max(_DRIFT, self._tolerance.accuracy) or here > 100 * closest > 0
+        return here > max(_MAX_DRIFT, self._tolerance.accuracy) or here > 100 * closest > 0
 
     def _slow_convergence_error(self, model: LocalModel, counted: Any = True) -> float:
         """Sum the steps still to come, if they shrink only geometrically. At a singular root the correction is less."""
         if len(self._recent) < 3:
             return 0.0
         before, after = (norm(model.relative_residual(point)) for point in self._recent[1:])
-        if 0 < after < _SLOW * before:
+        if 0 < after < _LINEAR_RATE * before:
             return 0.0
         earlier, last = self._latest_changes(counted)
         is_geometric = 0.3 * earlier < last < 0.99 * earlier and last < (0.1 if after else CRUDE)

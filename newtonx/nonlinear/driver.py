@@ -15,7 +15,7 @@ from newtonx.nonlinear.trials import NO_STEP, OUTSIDE_DOMAIN
 
 # Shown each row with its point. It returns whether to stop.
 Report = Callable[[Iteration, Point], bool]
-Steps = Generator[Step, None, Verdict]
+StepGenerator = Generator[Step, None, Verdict]
 
 _AT_THE_START = {NonFiniteError: Status.NON_FINITE_START, EvaluationError: Status.EVALUATION_FAILED}
 _LATER = {
@@ -32,7 +32,7 @@ class Goal(Protocol):
     def start(self, x0: np.ndarray) -> Step:
         """Evaluate the start. Raises one of `OUTSIDE_DOMAIN` if it is not defined."""
 
-    def steps(self, start: Step) -> Steps:
+    def steps(self, start: Step) -> StepGenerator:
         """Yield the start and then each iterate, every one after it has been tested, and return the verdict."""
 
 

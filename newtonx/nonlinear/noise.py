@@ -28,7 +28,7 @@ LINEARITY_PROBE = 2.0**-20  # a relative change in x that shows the slope of F t
 
 _GROWTH = 4.0
 _RANDOM_PART = 2.0**-26  # of the probe beyond a correction; it moves the equations that the correction leaves alone
-_BEYOND = 16.0  # times the correction
+_OVERSHOOT = 16.0  # times the correction
 _SPACING = 2.0**-46  # of the points that measure scatter: enough to round anew, too little for curvature to show
 _BISECTIONS = 60
 
@@ -69,7 +69,7 @@ def is_linear_beyond_correction(evaluate: Evaluate, point: Point, correction: np
     is_tiny = np.abs(point.residual) <= LAST_DIGITS * terms
     if is_tiny.any() and not grows_beyond_correction(evaluate, point, correction):
         return False
-    for length in () if is_tiny.all() else (_BEYOND, -_BEYOND):
+    for length in () if is_tiny.all() else (_OVERSHOOT, -_OVERSHOOT):
         if (trial := evaluate(point, length * correction)) is not None:
             return bool(np.all(is_tiny | follows_model(point.residual, trial.residual, length)))
     return bool(is_tiny.all())
@@ -78,7 +78,7 @@ def is_linear_beyond_correction(evaluate: Evaluate, point: Point, correction: np
 def grows_beyond_correction(evaluate: Evaluate, point: Point, correction: np.ndarray) -> bool:
     """Tell whether every residual is much larger well beyond the correction, as it is around a root."""
     sizes = np.abs(random_direction(point.x, 0))
-    step = _BEYOND * correction + _RANDOM_PART * np.where(correction < 0, -sizes, sizes)
+    step = _OVERSHOOT * correction + _RANDOM_PART * np.where(correction < 0, -sizes, sizes)
     trial = evaluate(point, step) or evaluate(point, -step)
     return trial is not None and bool(np.all(_GROWTH * np.abs(point.residual) <= np.abs(trial.residual) + UNDERFLOW))
 

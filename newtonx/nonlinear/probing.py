@@ -15,27 +15,27 @@ from newtonx._support.vectors import max_norm
 from newtonx.nonlinear.context import reciprocal
 from newtonx.nonlinear.convergence import relative_change, relative_error
 
-Trial = TypeVar("Trial")
+TrialT = TypeVar("TrialT")
 
-_FIRST = 2.0**-7  # of the unknowns' typical sizes; only the cost of the search depends on it
+_FIRST_LENGTH = 2.0**-7  # of the unknowns' typical sizes; only the cost of the search depends on it
 _RATIO = 16.0  # between successive lengths
 _SHORTEST, _LONGEST = 1e-30, 1e8
 _BISECTIONS = 12
-_AT_THE_EDGE = 1e-4  # an exponential that is lost to rounding here would be measurable no nearer than this
+_MIN_TAIL_LENGTH = 1e-4  # an exponential that is lost to rounding here would be measurable no nearer than this
 _STEEP = 1e3  # doubling the length raises a power of up to 9 by less than this
 _MOST_AXES = 8
 _JOINT_LINES = 3
 
 
-class Change(NamedTuple, Generic[Trial]):
+class ProbeSample(NamedTuple, Generic[TrialT]):
     """A trial point, and the rise of the objective there as a multiple of its rounding errors."""
 
-    trial: Trial
+    trial: TrialT
     rise: float
 
 
 @dataclass
-class Probe(Generic[Trial]):
+class LineProbe(Generic[TrialT]):
     """Searches lines through x. Its attributes hold what it has found.
 
     Attributes:
@@ -45,11 +45,11 @@ class Probe(Generic[Trial]):
         has_risen: Whether the objective has risen along any line.
     """
 
-    change: Callable[[np.ndarray], Change[Trial] | None]  # after a step; None outside the domain
+    change: Callable[[np.ndarray], ProbeSample[TrialT] | None]  # after a step; None outside the domain
     x: np.ndarray
     typical_x: np.ndarray
     accuracy: float  # shorter steps than this, relative to x, would only refine it
-    lower: Trial | None = None
+    lower: TrialT | None = None
     plateau: int | None = None
     error: float = 0.0
     has_risen: bool = False
@@ -89,7 +89,7 @@ class Probe(Generic[Trial]):
 
     def _rising_length(self, unit: np.ndarray, longest: float) -> float:
         """Return about the shortest length at which the objective rises, or infinity if it falls or stays level."""
-        length = _FIRST
+        length = _FIRST_LENGTH
         if self._is_level(rise := self._rise(length * unit)):
             for shorter in self._shorter_lengths(unit, length):  # the allowance for rounding grows with the step
                 if (self._rise(shorter * unit) or 0.0) < -1:
@@ -130,7 +130,7 @@ class Probe(Generic[Trial]):
         penalty is inside its limits, it rises at once from a kink.
         """
         relative = max_norm(length * unit * reciprocal(self.typical_x)) or length
-        if relative < (_AT_THE_EDGE if is_one_sided else 0.5):
+        if relative < (_MIN_TAIL_LENGTH if is_one_sided else 0.5):
             return False
         edge = self._edge(unit, length, None)[0]
         just_beyond, twice_as_far = (self._rise(factor * edge * unit) or math.inf for factor in (1.002, 2.0))

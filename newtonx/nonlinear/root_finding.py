@@ -12,7 +12,7 @@ from newtonx.errors import SingularError
 from newtonx.linear.solvers.base import analyze
 from newtonx.nonlinear.context import SolveContext, Step, reciprocal
 from newtonx.nonlinear.convergence import NEARLY_SOLVED, ConvergenceTest, Verdict
-from newtonx.nonlinear.driver import Steps
+from newtonx.nonlinear.driver import StepGenerator
 from newtonx.nonlinear.history import Status
 from newtonx.nonlinear.linear_model import DampedFactors, LinearModel, SumOfSquares
 from newtonx.nonlinear.methods.base import Method, Stall
@@ -80,7 +80,7 @@ class RootFinding:
     def start(self, x0: np.ndarray) -> Step:
         return Step(self.context.problem.evaluate(x0, None), "", 0.0, 0.0)
 
-    def steps(self, start: Step) -> Steps:
+    def steps(self, start: Step) -> StepGenerator:
         context, self._best = self.context, start.point
         context.typical, context.latest_model = context.magnitudes(start.point), None
         test = ConvergenceTest(context.tolerance, start.point)

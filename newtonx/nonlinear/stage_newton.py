@@ -18,7 +18,7 @@ from newtonx.linear.storage.matrix import BlockMatrix
 from newtonx.nonlinear import noise
 from newtonx.nonlinear.context import SolveContext, Step
 from newtonx.nonlinear.convergence import FULL_ACCURACY, NEARLY_SOLVED, ConvergenceTest, Tolerance, relative_change
-from newtonx.nonlinear.methods.base import Progress, Stall
+from newtonx.nonlinear.methods.base import ProgressMonitor, Stall
 from newtonx.nonlinear.methods.line_search import LineSearch
 from newtonx.nonlinear.methods.newton import Newton
 from newtonx.nonlinear.problem import Point
@@ -73,7 +73,7 @@ def solve_stage(
     if not point.residual.any():
         return guess
     start, steps = point, 0
-    for iterates in (_searched_steps, _full_steps):
+    for iterates in (_line_search_steps, _full_steps):
         test = ConvergenceTest(_TOLERANCE, start)
         previous = start
         for step in iterates(context, problem, start):
@@ -88,7 +88,7 @@ def solve_stage(
             is_near = is_stalled or max_norm(model.relative_residual(step.point)) <= NEARLY_SOLVED
             if is_near and (verdict := test.examine(model, step.point, is_stalled=is_stalled)) and verdict.point:
                 return verdict.point.x
-        point = previous if iterates is _searched_steps else point
+        point = previous if iterates is _line_search_steps else point
     worst = int(np.argmax(np.abs(NewtonModel(context, point).relative_residual(point))))
     equation = (context.latest_model or context.model(point)).matrix.layout.rows.element(worst)
     raise StageError(
@@ -98,9 +98,9 @@ def solve_stage(
     )
 
 
-def _searched_steps(context: SolveContext, problem: _StageProblem, start: Point) -> Iterator[Step | Stall]:
+def _line_search_steps(context: SolveContext, problem: _StageProblem, start: Point) -> Iterator[Step | Stall]:
     """Yield the steps of a line search, while they are worth their evaluations."""
-    progress, level, deadline = Progress(context, start, MOST_STEPS), 1.0, PATIENCE
+    progress, level, deadline = ProgressMonitor(context, start, MOST_STEPS), 1.0, PATIENCE
     for step in itertools.islice(_METHOD._run(context, start, progress), MOST_STEPS):
         yield step
         if progress.lowest[-1] <= level / 2:

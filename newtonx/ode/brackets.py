@@ -13,20 +13,20 @@ from newtonx.ode.programs import Programs
 
 NEGLIGIBLE = 0.01  # of `tol`: a rough step with less uncertainty is left alone
 _TARGET = 1e-3  # of `tol`, for a bracket's uncertainty, so that hundreds of brackets together stay within `tol`
-_STANDS_OUT = 100.0  # times the median part of a step. The parts of a smooth step differ by less, or are not rough.
+_OUTLIER_RATIO = 100.0  # times the median part of a step. The parts of a smooth step differ by less, or are not rough.
 _MOST_AT_ONCE = 128  # steps that are searched on one mesh, which bounds the work where the rates are noisy
 _MOST_LEVELS = 24  # each shortens a bracket at least eightfold, so this spans more than the digits of float64
 _POINTS_PER_BRACKET = 4  # at least: its ends, and a point on each side
 
 
-class Features(NamedTuple):
+class Breakpoints(NamedTuple):
     """What a search has found in the rough steps."""
 
     brackets: np.ndarray = np.empty((0, 2))  # that stay rough however short they are
     points: np.ndarray = np.empty(0)  # times in features that are narrow but smooth, which the next mesh must hold
 
 
-def find_features(programs: Programs, path: Path, local: LocalErrors, weights: np.ndarray) -> Features:
+def find_breakpoints(programs: Programs, path: Path, local: LocalErrors, weights: np.ndarray) -> Breakpoints:
     """Subdivide the rough steps, and then their rough parts, until the uncertainty is far below the tolerance.
 
     A step is cut at every time that was sampled in it, so a pulse that one sample has touched is never lost.
@@ -44,8 +44,8 @@ def find_features(programs: Programs, path: Path, local: LocalErrors, weights: n
         times[-1], parts = ends[1], len(times) - 1
         starts = np.concatenate([y[None], programs.integrate(y, times[:-2], np.diff(times[:-1], axis=0), path.rest)])
         inner = local_errors(programs, starts, times, path.rest)
-        stands_out = inner.roughness > _STANDS_OUT * np.median(inner.uncertainty, axis=0)
-        roughness = (inner.roughness * weights * stands_out).max(axis=2)
+        is_outlier = inner.roughness > _OUTLIER_RATIO * np.median(inner.uncertainty, axis=0)
+        roughness = (inner.roughness * weights * is_outlier).max(axis=2)
         if level:
             points.append(ends[:, ~roughness.any(axis=0)].reshape(-1))  # their parts are smooth
         part, parent = np.unravel_index(_largest_above(roughness.reshape(-1), 0.0), roughness.shape)
@@ -54,7 +54,7 @@ def find_features(programs: Programs, path: Path, local: LocalErrors, weights: n
         is_open = (roughness[part, parent] > _TARGET) & can_divide
         brackets.append(ends.T[~is_open])
         ends, y, weights = ends[:, is_open], starts[part, parent][is_open], weights[parent][is_open]
-    return Features(np.concatenate([*brackets, ends.T]), np.unique(np.concatenate(points)))
+    return Breakpoints(np.concatenate([*brackets, ends.T]), np.unique(np.concatenate(points)))
 
 
 def updated_brackets(path: Path, local: LocalErrors, found: np.ndarray) -> np.ndarray:
@@ -72,20 +72,20 @@ def steps_holding(path: Path, brackets: np.ndarray) -> np.ndarray:
     return holds
 
 
-def steps_for(path: Path, features: Features) -> int:
+def steps_for(path: Path, breakpoints: Breakpoints) -> int:
     """The fewest steps in a segment of which the features take at most half."""
-    times = np.concatenate([np.repeat(features.brackets.mean(axis=1), _POINTS_PER_BRACKET), features.points])
+    times = np.concatenate([np.repeat(breakpoints.brackets.mean(axis=1), _POINTS_PER_BRACKET), breakpoints.points])
     return 2 * int(np.bincount(path.step_at(times)[1], minlength=1).max())
 
 
-def fitted_times(path: Path, density: np.ndarray, steps: int, features: Features) -> np.ndarray:
+def fitted_times(path: Path, density: np.ndarray, steps: int, breakpoints: Breakpoints) -> np.ndarray:
     """As `graded_times`, but up to half of a segment's times are placed at its features."""
     times = graded_times(path.times, density, steps)
-    of_brackets, of_points = path.step_at(features.brackets.mean(axis=1))[1], path.step_at(features.points)[1]
+    of_brackets, of_points = path.step_at(breakpoints.brackets.mean(axis=1))[1], path.step_at(breakpoints.points)[1]
     for segment in np.union1d(of_brackets, of_points):
-        old, points = path.times[:, [segment]], features.points[of_points == segment]
+        old, points = path.times[:, [segment]], breakpoints.points[of_points == segment]
         first, last = sorted(old[[0, -1], 0])
-        around = _geometric_times(features.brackets[of_brackets == segment], last - first, steps // 2 - len(points))
+        around = _geometric_times(breakpoints.brackets[of_brackets == segment], last - first, steps // 2 - len(points))
         fixed = np.unique(np.concatenate([around, points])[: steps // 2])
         fixed = fixed[(first < fixed) & (fixed < last)]
         own = np.union1d(fixed, graded_times(old, density[:, [segment]], steps - len(fixed)))

@@ -20,7 +20,7 @@ def mesh_parameters(programs: Programs, path: Path) -> dict[str, np.ndarray]:
     return times | programs.parameters(path.rest, unknown_too=False)
 
 
-class Equations:
+class ShootingEquations:
     """Vectors are flat, and are ordered as the extended Jacobian is.
 
     The unknowns are the states at the nodes, p, and the states after each step. The equations are the steps, the

@@ -17,7 +17,7 @@ from newtonx.tracing.failures import summarize
 _FATAL = (InputError, MissingExtraError, PatternError, RankError, TracingError, Warning)
 
 
-class Attempt:
+class FailureGuard:
     """A context that suppresses numerical failures and the errors of `fun`, `bc` and libraries, and keeps them."""
 
     error: Exception | None = None

@@ -9,8 +9,8 @@ from newtonx._support.vectors import max_norm
 from newtonx.errors import SingularError
 from newtonx.linear import LinearSolver
 from newtonx.ode.brackets import NEGLIGIBLE
-from newtonx.ode.equations import Equations
-from newtonx.ode.failures import Attempt
+from newtonx.ode.equations import ShootingEquations
+from newtonx.ode.failures import FailureGuard
 from newtonx.ode.local_error import LocalErrors, local_errors
 from newtonx.ode.path import Path
 from newtonx.ode.programs import Programs
@@ -41,7 +41,7 @@ def global_error(programs: Programs, path: Path, local: LocalErrors, tol: float,
 
     Reference: Hager, Condition estimates, 1984.
     """
-    equations = Equations(programs, path, solver)
+    equations = ShootingEquations(programs, path, solver)
     z, residual, rng = equations.unknowns, equations.residual, np.random.default_rng(0)
     shift = equations.from_steps(local.error)
     noise = equations.from_steps(_UNIT_ROUNDOFF * path.states[1:] * rng.choice([-1, 1], local.error.shape))
@@ -56,7 +56,7 @@ def global_error(programs: Programs, path: Path, local: LocalErrors, tol: float,
         return GlobalError(path, 0.0, 0.0, 0.0, 0.0, is_near=True, unmet="", influence=local.error)
 
     corrected, remaining, unmet = z, np.full_like(z, math.inf), ""
-    with Attempt():  # a correction that leaves the domain is too large in any case
+    with FailureGuard():  # a correction that leaves the domain is too large in any case
         corrected, remaining, unmet = _corrected(equations, local.error, residual - shift, newton + change, tol)
     result, weights, sizes = equations.path_of(corrected), equations.weights(corrected, tol), path.step_sizes()
 
@@ -91,7 +91,7 @@ def global_error(programs: Programs, path: Path, local: LocalErrors, tol: float,
 
 
 def _corrected(
-    equations: Equations, errors: np.ndarray, residual: np.ndarray, step: np.ndarray, tol: float
+    equations: ShootingEquations, errors: np.ndarray, residual: np.ndarray, step: np.ndarray, tol: float
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """Solve with each step's error added, by the chord method. Return the point, its next step and an unmet condition.
 
@@ -113,6 +113,6 @@ def _corrected(
     return z, step, "" if is_met.all() else equations.name(int(np.flatnonzero(~is_met)[-1]))
 
 
-def _probes(equations: Equations, bounds: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+def _probes(equations: ShootingEquations, bounds: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
     """Right-hand sides for errors of about these sizes in the steps: all of one sign, and random."""
     return [equations.from_steps(errors) for errors in (bounds, bounds * rng.standard_normal(bounds.shape))]

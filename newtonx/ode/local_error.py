@@ -65,9 +65,9 @@ def local_errors(programs: Programs, y: np.ndarray, times: np.ndarray, rest: lis
         relative = np.divide(np.abs(quadrature), sizes, out=np.zeros_like(sizes), where=sizes > 0)
         share = _LINEAR / np.maximum(relative.max(axis=1, keepdims=True), _LINEAR)
         response = programs.advance(y + share * quadrature, t, h, rest) - whole
-        quadrature = _beyond(noise, response) / share
+        quadrature = _above_noise(noise, response) / share
     discrepancies = np.abs(convergence) + np.abs(interior) + np.abs(quadrature)
-    return LocalErrors(error.reshape(shape), _SAFETY * _beyond(noise, discrepancies).reshape(shape))
+    return LocalErrors(error.reshape(shape), _SAFETY * _above_noise(noise, discrepancies).reshape(shape))
 
 
 def sampled_fractions(programs: Programs) -> np.ndarray:
@@ -76,5 +76,5 @@ def sampled_fractions(programs: Programs) -> np.ndarray:
     return np.unique(np.concatenate([np.linspace(0, 1, 9), *fractions]).round(14))
 
 
-def _beyond(noise: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _above_noise(noise: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.maximum(np.abs(values) - noise, 0.0)

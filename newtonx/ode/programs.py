@@ -16,12 +16,12 @@ from newtonx.ode.integrators import Integrator
 from newtonx.program import Program
 from newtonx.tracing import TracedFunction, fingerprint, trace_function
 
-_KEPT_PROBLEMS = 16
-_KEPT_SIZES = 12
+_CACHED_PROBLEMS = 16
+_CACHED_SIZES = 12
 _SMALL_BATCH = 768  # elements, below which a call costs about the same whatever its size
 _LARGE_BATCH = 8  # times as many, where the cost of the call itself hardly matters
 
-_kept: collections.OrderedDict[Hashable, "Programs"] = collections.OrderedDict()
+_cache: collections.OrderedDict[Hashable, "Programs"] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
@@ -34,10 +34,10 @@ def programs_for(
     rate, conditions = (trace_function(*call, f"the function {name}") for name, call in calls.items())
     key: tuple[Any, ...] = integrator, unknown, fingerprint(rate), fingerprint(conditions)
     with _lock:
-        programs = _kept.pop(key, None) or Programs(rate, conditions, integrator, states, unknown)
-        _kept[key] = programs
-        if len(_kept) > _KEPT_PROBLEMS:
-            _kept.popitem(last=False)
+        programs = _cache.pop(key, None) or Programs(rate, conditions, integrator, states, unknown)
+        _cache[key] = programs
+        if len(_cache) > _CACHED_PROBLEMS:
+            _cache.popitem(last=False)
     return programs
 
 
@@ -58,14 +58,14 @@ class Programs:
         self.is_implicit, self.abscissae = integrator.implicit, integrator._abscissae
         self._bc, self._unknown, self._rest = bc, unknown, fun.arguments[2:]
         self._integrator: Any = integrator(lambda *arguments: fun(fun.constants, *arguments).reshape(-1))
-        self.shooting = functools.lru_cache(_KEPT_SIZES)(self._shooting)
+        self.shooting = functools.lru_cache(_CACHED_SIZES)(self._shooting)
         self._stepping = functools.cache(self._stepping_program)
         self._rates = functools.cache(self._rates_program)
 
     def parameters(self, rest: list[np.ndarray], *, unknown_too: bool) -> dict[str, np.ndarray]:
         """`rest` is what `fun` takes after y: the unknown parameters if there are any, and then `args`."""
         first = 0 if unknown_too else bool(self._unknown)
-        return {self._name(place): value for place, value in enumerate(rest) if place >= first}
+        return {self._name(index): value for index, value in enumerate(rest) if index >= first}
 
     def advance(self, y: np.ndarray, t: np.ndarray, h: np.ndarray, rest: list[np.ndarray]) -> np.ndarray:
         """One step from each row."""
@@ -159,13 +159,13 @@ class Programs:
     def _declare_rest(self, p: Program, *, is_unknown: bool) -> list[Any]:
         return [
             p.input("p", like.shape)
-            if is_unknown and self._name(place) == "p"
-            else p.parameter(self._name(place), np.zeros(like.shape))
-            for place, like in enumerate(self._rest)
+            if is_unknown and self._name(index) == "p"
+            else p.parameter(self._name(index), np.zeros(like.shape))
+            for index, like in enumerate(self._rest)
         ]
 
-    def _name(self, place: int) -> str:
-        return "p" if self._unknown and place == 0 else f"args[{place - bool(self._unknown)}]"
+    def _name(self, index: int) -> str:
+        return "p" if self._unknown and index == 0 else f"args[{index - bool(self._unknown)}]"
 
 
 def _real(*shape: int) -> jax.ShapeDtypeStruct:

@@ -11,33 +11,33 @@ from newtonx._support.vectors import max_norm
 from newtonx.api import Solution, solve
 from newtonx.linear.solvers.auto import solver_or_default
 from newtonx.nonlinear import Fallback, LineSearch
-from newtonx.ode.brackets import Features, find_features, fitted_times, steps_for, steps_holding, updated_brackets
+from newtonx.ode.brackets import Breakpoints, find_breakpoints, fitted_times, steps_for, steps_holding, updated_brackets
 from newtonx.ode.equations import mesh_parameters
-from newtonx.ode.failures import Attempt
+from newtonx.ode.failures import FailureGuard
 from newtonx.ode.global_error import GlobalError, global_error
 from newtonx.ode.local_error import ROUNDING, LocalErrors, local_errors
 from newtonx.ode.path import Path
 from newtonx.ode.programs import Programs
 
-_FINER = 4  # after Newton's method has failed
+_REFINEMENT_FACTOR = 4  # after Newton's method has failed
 _MOST_FAILURES = 3
 _MOST_GROWTH = 8
 _MOST_REGRADINGS = 2  # with the same number of steps, not counting those that make progress
 _PROGRESS = 0.3  # of the lowest error so far
-_AIM = 0.3  # of `tol`
+_SAFETY_FACTOR = 0.3  # of `tol`
 _LEAST_AMPLIFICATION = 1e-3  # errors that cancel or decay more than this on one mesh may not do so on the next
 _EXPLAINED = 10.0  # a Newton step within this multiple of the mesh's own uncertainty is no sign of a missing root
 # Continuity conditions are scaled arbitrarily beside the boundary conditions, which the natural merit ignores.
 _METHOD = Fallback([LineSearch(merit="natural"), *Fallback().methods[:4]])
 
 
-class _Solved(NamedTuple):
+class _MeshSolution(NamedTuple):
     path: Path
     local: LocalErrors
     estimate: GlobalError | None  # None while the local errors alone are too large
 
 
-class Refinement:
+class MeshRefinement:
     """After `run`, `error` is the estimate for the path that it returned, and `failure` says why that is no success."""
 
     def __init__(self, programs: Programs, has_unknown: bool, tol: float, max_steps: int, options: dict[str, Any]):
@@ -57,11 +57,11 @@ class Refinement:
         """Return the solution or, if `failure` is set, the best path that was found."""
         path: Path | None = start
         while path is not None:
-            solved: _Solved | str = ""
-            with Attempt() as attempt:
+            solved: _MeshSolution | str = ""
+            with FailureGuard() as guard:
                 solved = self._solve_and_check(path)
             if isinstance(solved, str):
-                path = self._after_failure(path, solved or attempt.reason)
+                path = self._after_failure(path, solved or guard.reason)
                 continue
             estimate = solved.estimate
             if estimate and estimate.total <= self.error:
@@ -71,20 +71,20 @@ class Refinement:
             path = None if self.error <= self._tol else self._refined(solved)
         return self._best or self._iterate or start
 
-    def _solve_and_check(self, start: Path) -> _Solved | str:
+    def _solve_and_check(self, start: Path) -> _MeshSolution | str:
         """Return the solution on one mesh with its errors, or the reason why there is none."""
         path, outcome = self._solve(start)
         if not outcome.values:
             return outcome.message
         self._iterate = path
-        with Attempt() as attempt:
+        with FailureGuard() as guard:
             local = local_errors(self._programs, path.states[:-1], path.times, path.rest)
             is_far = max_norm(local.error / path.step_sizes()) > max(self._tol, ROUNDING) and self.error == math.inf
             if outcome.success and is_far and 2 * path.steps <= self._max_steps:
-                return _Solved(path, local, None)
+                return _MeshSolution(path, local, None)
             estimate = global_error(self._programs, path, local, self._tol, self._solver)
-        if attempt.error:
-            return f"The error could not be estimated. {attempt.reason}" if outcome.success else outcome.message
+        if guard.error:
+            return f"The error could not be estimated. {guard.reason}" if outcome.success else outcome.message
 
         # Newton's method may stall close to the solution: on rounding errors, or on the gap that a jump in the state
         # leaves in a step's result. Only the step that it would still have to take tells these from a true failure.
@@ -94,7 +94,7 @@ class Refinement:
             and (outcome.success or estimate.is_near)
             and not (estimate.unmet and estimate.total <= self._tol)
         ):
-            return _Solved(path, local, estimate)
+            return _MeshSolution(path, local, estimate)
         if not outcome.success:
             return outcome.message
         if is_settled:
@@ -107,16 +107,18 @@ class Refinement:
     def _after_failure(self, path: Path, reason: str) -> Path | None:
         """Return the same guess on a finer mesh, or None to give up."""
         self._failures += 1
-        if self._failures == _MOST_FAILURES or _FINER * path.steps > self._max_steps:
+        if self._failures == _MOST_FAILURES or _REFINEMENT_FACTOR * path.steps > self._max_steps:
             self.failure = (
                 f"Shooting failed with {counted(path.steps, 'step')} between nodes. The problem may have no solution; "
                 f"otherwise give more nodes, a better guess, or integrator='radau' if it is stiff. {reason}"
             )
             return None
-        times = fitted_times(path, np.ones_like(path.times[1:]), _FINER * path.steps, Features(path.brackets))
+        times = fitted_times(
+            path, np.ones_like(path.times[1:]), _REFINEMENT_FACTOR * path.steps, Breakpoints(path.brackets)
+        )
         return dataclasses.replace(path, times=times, states=path.interpolated(times))
 
-    def _refined(self, solved: _Solved) -> Path | None:
+    def _refined(self, solved: _MeshSolution) -> Path | None:
         """Return the solution on a better mesh, or None to give up."""
         path, local, estimate = solved
         if estimate and self._is_limited_by_rounding(path.steps, estimate.rounding):
@@ -127,15 +129,15 @@ class Refinement:
             return None
         weights = np.maximum(_error_weights(path, local), estimate.influence if estimate else 0.0)
         errors = (weights * np.maximum(np.abs(local.error), local.uncertainty)).max(axis=2)
-        found = Features()
-        with Attempt():  # without a search the mesh still closes in on a jump, though slowly
-            found = find_features(self._programs, path, local, weights / self._tol)
-        features = Features(updated_brackets(path, local, found.brackets), found.points)
+        found = Breakpoints()
+        with FailureGuard():  # without a search the mesh still closes in on a jump, though slowly
+            found = find_breakpoints(self._programs, path, local, weights / self._tol)
+        breakpoints = Breakpoints(updated_brackets(path, local, found.brackets), found.points)
         density = np.minimum(errors, 1.0) ** (1 / (self._programs.order + 1)) * ~steps_holding(path, found.brackets)
         error = estimate.total if estimate else errors.sum()
         amplification = float(np.clip(error / errors.sum(), _LEAST_AMPLIFICATION, 1.0)) if errors.any() else 1.0
 
-        steps = self._steps_needed(path, density, amplification, features)
+        steps = self._steps_needed(path, density, amplification, breakpoints)
         self._regradings = self._regradings + (not error < _PROGRESS * self._lowest) if steps == path.steps else 0
         self._lowest = min(error, self._lowest)
         if self._regradings >= _MOST_REGRADINGS:
@@ -147,10 +149,10 @@ class Refinement:
                 "higher order, or 'radau' if the problem is stiff."
             )
             return None
-        times = fitted_times(path, density, steps, features)
-        with Attempt():
-            return Path(times, path.integrated(self._programs, times), path.rest, features.brackets)
-        return Path(times, path.interpolated(times), path.rest, features.brackets)
+        times = fitted_times(path, density, steps, breakpoints)
+        with FailureGuard():
+            return Path(times, path.integrated(self._programs, times), path.rest, breakpoints.brackets)
+        return Path(times, path.interpolated(times), path.rest, breakpoints.brackets)
 
     def _is_limited_by_rounding(self, steps: int, rounding: float) -> bool:
         """Whether rounding errors exceed `tol` on two sizes of mesh. Those of a stiff step fall as it is shortened."""
@@ -160,15 +162,17 @@ class Refinement:
             self._rounding = steps, rounding
         return self._rounding is not None and self._rounding[0] != steps
 
-    def _steps_needed(self, path: Path, density: np.ndarray, amplification: float, features: Features) -> int:
+    def _steps_needed(self, path: Path, density: np.ndarray, amplification: float, breakpoints: Breakpoints) -> int:
         """A power of two times the path's steps, so that few sizes are ever compiled."""
         order, steps = self._programs.order, path.steps
         constants = density.sum(axis=0) ** (order + 1)
-        constants[steps_holding(path, features.brackets).any(axis=0)] *= (
+        constants[steps_holding(path, breakpoints.brackets).any(axis=0)] *= (
             2**order
         )  # brackets take half of the steps there
-        wanted = min((amplification * constants.sum() / (_AIM * self._tol)) ** (1 / order), _MOST_GROWTH * steps)
-        while steps < max(wanted, steps_for(path, features)) and 2 * steps <= self._max_steps:
+        wanted = min(
+            (amplification * constants.sum() / (_SAFETY_FACTOR * self._tol)) ** (1 / order), _MOST_GROWTH * steps
+        )
+        while steps < max(wanted, steps_for(path, breakpoints)) and 2 * steps <= self._max_steps:
             steps *= 2
         return steps
 

@@ -10,16 +10,16 @@ import numpy as np
 from newtonx._support.validation import positive_number, real_array, whole_number
 from newtonx.errors import ConvergenceError, InputError
 from newtonx.linear import LinearSolver
-from newtonx.ode.failures import Attempt
+from newtonx.ode.failures import FailureGuard
 from newtonx.ode.integrators import DormandPrince, checked_integrator
 from newtonx.ode.path import Path, even_times
 from newtonx.ode.programs import Programs, programs_for
-from newtonx.ode.refinement import Refinement
+from newtonx.ode.refinement import MeshRefinement
 from newtonx.ode.result import ShootingSolution
 
 _FIRST_STEPS = 128  # at least, over the whole interval
 _FEW_NODES = 8  # too few for lines between them to show the solution's shape
-_BLOWN_UP = 100.0  # times a state's early size: more than t^3 grows after the first quarter of a segment
+_BLOW_UP_RATIO = 100.0  # times a state's early size: more than t^3 grows after the first quarter of a segment
 
 
 def shoot(
@@ -76,7 +76,7 @@ def shoot(
     unknown = [] if p is None else [np.atleast_1d(real_array(p, "p"))]
     if unknown and (unknown[0].ndim > 1 or not unknown[0].size):
         raise InputError(f"p must be a vector of unknown parameters, but it has shape {unknown[0].shape}.")
-    known = tuple(real_array(value, f"args[{place}]") for place, value in enumerate(args))
+    known = tuple(real_array(value, f"args[{index}]") for index, value in enumerate(args))
     programs = programs_for(fun, bc, checked_integrator(integrator), len(guess), sum(map(len, unknown)), known)
 
     rest = [*unknown, *known]
@@ -85,7 +85,7 @@ def shoot(
     else:
         start = _first_path(programs, nodes, guess.T, rest, max_steps, earlier)
     options = {"lifted": bool(lifted), "linear_solver": linear_solver, "progress": progress}
-    refinement = Refinement(programs, bool(unknown), tol, max_steps, options)
+    refinement = MeshRefinement(programs, bool(unknown), tol, max_steps, options)
     with np.errstate(all="ignore"):  # a wild path overflows, and is then rejected
         path = refinement.run(start)
     result = ShootingSolution(
@@ -127,7 +127,7 @@ def _first_path(
     lines = earlier._path if earlier else Path(even_times(nodes, 1), np.stack([guess[:-1], guess[1:]]), rest)
     states = lines.interpolated(times)
     if earlier is None and len(nodes) < _FEW_NODES:
-        with Attempt():
+        with FailureGuard():
             run = [guess[:-1]]
             for now, following in itertools.pairwise(times[:-1]):
                 run.append(programs.advance(run[-1], now, following - now, rest))
@@ -139,4 +139,4 @@ def _first_path(
 def _has_blown_up(run: np.ndarray, guess: np.ndarray) -> bool:
     """Whether some state has far outgrown both its own guess and its values in the first quarter of the steps."""
     early = np.maximum(np.abs(guess).max(axis=0), np.abs(run[: len(run) // 4 + 1]).max(axis=(0, 1)))
-    return bool(np.any((np.abs(run).max(axis=(0, 1)) > _BLOWN_UP * early) & (early > 0)))
+    return bool(np.any((np.abs(run).max(axis=(0, 1)) > _BLOW_UP_RATIO * early) & (early > 0)))

@@ -13,20 +13,20 @@ import numpy as np
 from newtonx._support.vectors import max_norm, norm
 from newtonx.nonlinear.context import SolveContext, Step, reciprocal
 from newtonx.nonlinear.convergence import EPSILON, ConvergenceTest, Verdict, relative_change, relative_error
-from newtonx.nonlinear.driver import Steps
+from newtonx.nonlinear.driver import StepGenerator
 from newtonx.nonlinear.history import Status
 from newtonx.nonlinear.least_squares.gauss_newton import GaussNewtonModel
 from newtonx.nonlinear.least_squares.negative_curvature import negative_curvature
 from newtonx.nonlinear.linear_model import LinearModel
 from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.noise import FLOOR, UNDERFLOW
-from newtonx.nonlinear.probing import Change, Probe
+from newtonx.nonlinear.probing import LineProbe, ProbeSample
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import NO_STEP
 
 _MOST_UNMEASURABLE = 20  # steps in a row whose gain is within rounding errors
 _STATIONARY = 1e-6  # the cosine between F and a column of J at a stall; the square of less is lost in |F|^2
-_RUNAWAY = 1e4  # an unknown that has grown this much is checked for a valley that leads to infinity
+_DIVERGENCE = 1e4  # an unknown that has grown this much is checked for a valley that leads to infinity
 _MOST_REFINEMENTS = 4
 _NOISY = 1e-3  # the largest relative correction that the function's own noise may leave
 
@@ -40,7 +40,7 @@ class Fitting:
     def start(self, x0: np.ndarray) -> Step:
         return Step(self.context.problem.evaluate(x0, None), "", 0.0, 0.0)
 
-    def steps(self, start: Step) -> Steps:
+    def steps(self, start: Step) -> StepGenerator:
         context, first = self.context, start
         context.typical, self._start = context.magnitudes(start.point), start.point
         test = ConvergenceTest(replace(context.tolerance, is_strict=False), start.point)
@@ -90,7 +90,7 @@ class Fitting:
             return None
         is_within_tol = point.max_norm <= self.context.tolerance.residual
         accuracy = max(self._gtol, self.context.tolerance.accuracy if is_within_tol else 0.0)
-        is_settled = np.all(np.abs(step) <= accuracy * np.maximum(np.abs(point.x), model.spread))
+        is_settled = np.all(np.abs(step) <= accuracy * np.maximum(np.abs(point.x), model.residual_scale))
         is_settled &= is_within_tol or norm(model.merit.multiply(step)) <= self._gtol * point.norm
         if is_settled or max_norm(relative_change(step, point.x)) <= 16 * EPSILON:
             return self._second_order(model, relative_error(step, point.x))
@@ -105,8 +105,10 @@ class Fitting:
         if step is not None and self._is_lost_in_noise(model, step):
             return self._second_order(*self._refined(model, step))
         merit = model.merit
-        alone = np.abs(merit.gradient) * reciprocal(merit.column_norms) ** 2 * merit.norm  # each unknown's own step
-        is_stationary = alone <= _STATIONARY * model.spread + FLOOR * np.abs(point.x)
+        coordinate_steps = (
+            np.abs(merit.gradient) * reciprocal(merit.column_norms) ** 2 * merit.norm
+        )  # each unknown's own step
+        is_stationary = coordinate_steps <= _STATIONARY * model.residual_scale + FLOOR * np.abs(point.x)
         if verdict := self._at_root(test, point, is_stalled=True):
             return verdict
         if step is None or not np.all(is_stationary | model.is_weak | model.is_held):
@@ -132,7 +134,7 @@ class Fitting:
     def _is_lost_in_noise(self, model: GaussNewtonModel, step: np.ndarray) -> bool:
         """Tell whether a step is tiny beside the distance over which F is linear. Then only noise can defeat it."""
         point = model.merit.point
-        if not np.all(np.abs(step) <= _NOISY * np.maximum(model.typical_x, model.spread * ~model.is_weak)):
+        if not np.all(np.abs(step) <= _NOISY * np.maximum(model.typical_x, model.residual_scale * ~model.is_weak)):
             return False
 
         def is_linear(length: float) -> bool:
@@ -148,28 +150,28 @@ class Fitting:
         """Return a lower point if a stationary one is a saddle. `flat` is a direction that J hardly sees."""
         merit, point = model.merit, model.merit.point
 
-        def change(step: np.ndarray) -> Change[Point] | None:
+        def change(step: np.ndarray) -> ProbeSample[Point] | None:
             trial = self.context.evaluate(point, step)
             if trial is None:
                 return None
-            return Change(
+            return ProbeSample(
                 trial, -merit.gain(trial) / (_gain_noise(self.context, merit.model, point, trial) + UNDERFLOW)
             )
 
-        probe = Probe(change, point.x, model.typical_x, max(self._gtol, error, FLOOR))
+        probe = LineProbe(change, point.x, model.typical_x, max(self._gtol, error, FLOOR))
         for line in probe.lines_in(model.is_weak):
             probe.search(line)
         if flat is not None:
             probe.search(flat)
         if probe.lower is None and model.factors:
-            downwards = negative_curvature(self.context, merit, model.factors)
-            if downwards is not None:
-                probe.search(downwards, _NOISY * merit.norm * reciprocal(merit.column_norms))
+            direction = negative_curvature(self.context, merit, model.factors)
+            if direction is not None:
+                probe.search(direction, _NOISY * merit.norm * reciprocal(merit.column_norms))
         if probe.lower is not None:
             return probe.lower
-        if (runaway := self._runaway(model)) is not None:
+        if (diverged := self._diverged_unknown(model)) is not None:
             detail = "The fit has run off to where the data no longer determine {unknown}."
-            return Verdict(Status.PLATEAU, point, detail=detail, unknown=runaway)
+            return Verdict(Status.PLATEAU, point, detail=detail, unknown=diverged)
         if probe.plateau is not None:
             detail = "The sum of squares no longer changes with {unknown}."
             return Verdict(Status.PLATEAU, point, detail=detail, unknown=probe.plateau)
@@ -179,10 +181,10 @@ class Fitting:
             Status.CONVERGED, point, math.inf if model.is_singular else error if flat is None else probe.error
         )
 
-    def _runaway(self, model: GaussNewtonModel) -> int | None:
+    def _diverged_unknown(self, model: GaussNewtonModel) -> int | None:
         """Return an unknown that has grown vastly along a valley which has become level, if there is one."""
         start, x = self._start, model.merit.point.x
-        has_grown = (np.abs(x) > _RUNAWAY * np.abs(start.x)) & (start.x != 0)
+        has_grown = (np.abs(x) > _DIVERGENCE * np.abs(start.x)) & (start.x != 0)
         if not has_grown.any() or not (has_grown := has_grown & model.undetermined).any():
             return None
         has_grown &= ~GaussNewtonModel(self.context, start, is_fresh=True).undetermined

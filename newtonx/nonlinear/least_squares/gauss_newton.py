@@ -17,7 +17,7 @@ from newtonx.nonlinear.trials import NO_STEP
 # of deficient rank.
 _DAMPINGS = (1e-200, 1e-24, 1e-14, 1e-9)
 _NULL = 1e-16  # a squared singular value below this, beside columns of unit length, is lost in J^T J
-_FAINT = 1e-130  # the square of a smaller column, as in the damped system, would soon underflow
+_TINY_COLUMN = 1e-130  # the square of a smaller column, as in the damped system, would soon underflow
 _WEAK = 1e-4  # an unknown that moves F by less than this share of |F| may lie on a plateau
 
 
@@ -42,10 +42,10 @@ class GaussNewtonModel(NewtonModel):
     def is_weak(self) -> np.ndarray:
         """The free unknowns that have next to no effect."""
         columns = self.merit.column_norms
-        return ((columns * self.typical_x <= _WEAK * self.merit.norm) | (columns < _FAINT)) & ~self.is_held
+        return ((columns * self.typical_x <= _WEAK * self.merit.norm) | (columns < _TINY_COLUMN)) & ~self.is_held
 
     @cached_property
-    def spread(self) -> np.ndarray:
+    def residual_scale(self) -> np.ndarray:
         """For each unknown, the change that would amount to the residuals of its own equations."""
         inverse = reciprocal(self.merit.column_norms)
         return self._model.column_norms(self.merit.residual / self.merit.norm) * inverse * inverse * self.merit.norm

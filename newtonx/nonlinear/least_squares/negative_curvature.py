@@ -16,7 +16,9 @@ from newtonx.nonlinear.trials import NO_STEP
 _MOST_PRODUCTS = 8
 _DIFFERENCE = 1e-5  # the relative change in x, and in F, over which the Jacobian is differenced
 _LEAST_DIFFERENCE = 1e-10
-_UNSEEN = 1e-2  # the sequence ends when a random start would have had to be this poor to hide such an eigenvalue
+_MIN_START_COMPONENT = (
+    1e-2  # the sequence ends when a random start would have had to be this poor to hide such an eigenvalue
+)
 
 
 def negative_curvature(context: SolveContext, merit: SumOfSquares, factors: DampedFactors) -> np.ndarray | None:
@@ -27,7 +29,7 @@ def negative_curvature(context: SolveContext, merit: SumOfSquares, factors: Damp
     images: list[np.ndarray] = []
     growth = np.sqrt(len(scales))
     with contextlib.suppress(*NO_STEP):
-        while len(basis) < min(_MOST_PRODUCTS, int(np.count_nonzero(scales))) and growth > _UNSEEN:
+        while len(basis) < min(_MOST_PRODUCTS, int(np.count_nonzero(scales))) and growth > _MIN_START_COMPONENT:
             vector = vector / norm(vector)
             if (image := _second_order_product(context, merit, scales * vector)) is None:
                 break

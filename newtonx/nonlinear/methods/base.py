@@ -14,10 +14,10 @@ from newtonx.nonlinear.methods.newton import Newton
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import NO_STEP
 
-_STALLED = 0.999
-_SETTLED = 1e-7
-_CYCLE = 4.0  # iterates that are still within this many steps of where they were are going in a circle
-_LONG_FALL = 8  # after so many steps in a row down from an overshoot, the rest of its way costs no patience
+_STALL_RATIO = 0.999
+_MIN_DECREASE = 1e-7
+_CYCLE_RADIUS = 4.0  # iterates that are still within this many steps of where they were are going in a circle
+_LONG_DESCENT = 8  # after so many steps in a row down from an overshoot, the rest of its way costs no patience
 
 
 @dataclass(frozen=True)
@@ -36,9 +36,11 @@ class Method(ABC):
     def _steps(self, context: SolveContext, start: Point) -> Iterator[Step]:
         """Yield each new point, and return when there is no way on. The caller tests for convergence."""
 
-    def _run(self, context: SolveContext, start: Point, progress: "Progress | None" = None) -> Iterator[Step | Stall]:
+    def _run(
+        self, context: SolveContext, start: Point, progress: "ProgressMonitor | None" = None
+    ) -> Iterator[Step | Stall]:
         """Yield the steps until they stall, and then a `Stall`."""
-        progress, steps = progress or Progress(context, start, self._patience()), self._steps(context, start)
+        progress, steps = progress or ProgressMonitor(context, start, self._patience()), self._steps(context, start)
         typical = context.magnitudes(start)
         while not progress.has_stalled():
             context.typical = typical  # another method may have run in between
@@ -68,14 +70,14 @@ class NewtonMethod(Method):
             raise InputError(f"direction must be a Newton(...), not {self.direction!r}.")
 
 
-class Progress:
+class ProgressMonitor:
     """Follows the merit of one run's best point, as a share of the merit of its start."""
 
     def __init__(self, context: SolveContext, start: Point, patience: int) -> None:
         self.best, self.lowest = start, [1.0]
         self._context, self._patience, self._spare_steps = context, patience, patience
         self._previous, self._last_move, self._is_settling = start, np.zeros(1), False
-        self._checkpoint, self._falls = (start, 1.0), 0
+        self._checkpoint, self._descents = (start, 1.0), 0
 
     def record(self, point: Point) -> None:
         context = self._context
@@ -83,15 +85,15 @@ class Progress:
         ratio = weighted_ratio(weights, point, self.best)
         change = ratio if self._previous is self.best else weighted_ratio(weights, point, self._previous)
         self.best = point if ratio < 1 else self.best
-        self._falls = self._falls + 1 if ratio >= 1 and change < 0.5 else 0
-        if self._falls > _LONG_FALL and self._spare_steps:
+        self._descents = self._descents + 1 if ratio >= 1 and change < 0.5 else 0
+        if self._descents > _LONG_DESCENT and self._spare_steps:
             self._spare_steps -= 1
         else:
             self.lowest.append(self.lowest[-1] * min(ratio, 1.0))
             if len(self.lowest) % self._patience == 0:
                 self._discount_cycle(point, weights)
         # Steps that shrink and gain next to nothing are closing in on a minimum that is no root.
-        move, self._is_settling = point.x - self._previous.x, 0 <= 1 - change < _SETTLED
+        move, self._is_settling = point.x - self._previous.x, 0 <= 1 - change < _MIN_DECREASE
         if self._is_settling:
             units = reciprocal(context.typical[: len(move)])
             self._is_settling = norm(units * move) < norm(units * self._last_move)
@@ -100,7 +102,7 @@ class Progress:
     def _discount_cycle(self, point: Point, weights: np.ndarray | None) -> None:
         """The weights change from step to step, so steps that go round in a circle can each pass for progress."""
         (earlier, level), units = self._checkpoint, reciprocal(self._context.typical[: len(point.x)])
-        if norm(units * (point.x - earlier.x)) < _CYCLE * norm(units * (point.x - self._previous.x)):
+        if norm(units * (point.x - earlier.x)) < _CYCLE_RADIUS * norm(units * (point.x - self._previous.x)):
             self.lowest[-1] = max(self.lowest[-1], level * min(weighted_ratio(weights, self.best, earlier), 1.0))
         self._checkpoint = self.best, self.lowest[-1]
 
@@ -108,4 +110,4 @@ class Progress:
         return len(self.lowest) > self._patience and not self.lowest[-1] < share * self.lowest[-1 - self._patience]
 
     def has_stalled(self) -> bool:
-        return self._is_settling or self.is_slower_than(_STALLED)
+        return self._is_settling or self.is_slower_than(_STALL_RATIO)

@@ -12,13 +12,13 @@ from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import NO_STEP
 
 _MOST_TRIALS = 12
-_STRAIGHT, _TOO_BENT = 0.95, 0.6  # cosines between successive tangents
-_ESCAPED = 1e3  # times the size of the start
-_ONE_WAY = 60  # steps
+_STRAIGHT_COSINE, _MIN_COSINE = 0.95, 0.6  # cosines between successive tangents
+_DIVERGENCE = 1e3  # times the size of the start
+_MAX_IDLE_STEPS = 60  # steps
 
 
 @dataclass(frozen=True)
-class _Curve:
+class _Homotopy:
     """The start of the curve, with the sizes of the unknowns and the weights of the equations there."""
 
     start: Point
@@ -31,13 +31,13 @@ class _Curve:
 
 
 @dataclass(frozen=True)
-class _Bearing:
+class _CurvePoint:
     """The curve as it is seen from a point near it, in scaled unknowns."""
 
     point: Point
     tangent: np.ndarray
-    onto: np.ndarray  # the part of Newton's step that leads back to the curve
-    ahead: float  # and the part along the tangent
+    corrector: np.ndarray  # the part of Newton's step that leads back to the curve
+    newton_length: float  # and the part along the tangent
     iterations: int
 
 
@@ -58,68 +58,83 @@ class Continuation(Method):
     name = "continuation"
 
     def _patience(self) -> int:
-        return 2 * _ONE_WAY
+        return 2 * _MAX_IDLE_STEPS
 
     def _steps(self, context: SolveContext, start: Point) -> Iterator[Step]:
         context.estimate_sizes(start)
-        curve = _Curve(start, context.unknown_sizes(start).copy(), context.weights(context.model(start)))
-        first = _bearing(context, curve, start, None)
+        curve = _Homotopy(start, context.unknown_sizes(start).copy(), context.weights(context.model(start)))
+        first = _curve_point(context, curve, start, None)
         if not (yield from self._follow(context, curve, first)):
-            yield from self._follow(context, curve, replace(first, tangent=-first.tangent, ahead=-first.ahead))
+            yield from self._follow(
+                context, curve, replace(first, tangent=-first.tangent, newton_length=-first.newton_length)
+            )
 
-    def _follow(self, context: SolveContext, curve: _Curve, here: _Bearing) -> Generator[Step, None, bool]:
+    def _follow(self, context: SolveContext, curve: _Homotopy, current: _CurvePoint) -> Generator[Step, None, bool]:
         """Follow the curve one way. Return whether it ended at a point that Newton's method cannot improve."""
         start, scales, weights = curve.start, curve.scales, curve.weights
-        reach = max(norm(start.x / scales), 1.0)
-        stride, lowest, idle = reach / 4, 1.0, 0
-        while idle < _ONE_WAY and norm(here.point.x / scales) < _ESCAPED * reach:
+        scale = max(norm(start.x / scales), 1.0)
+        step_size, lowest, idle = scale / 4, 1.0, 0
+        while idle < _MAX_IDLE_STEPS and norm(current.point.x / scales) < _DIVERGENCE * scale:
             for _ in range(_MOST_TRIALS):
-                length = min(stride, here.ahead) if here.ahead > 0 else stride
-                is_newton = length == here.ahead
-                step = (here.onto + length * here.tangent) * scales
-                trial = context.move(here.point, step)
-                reduction = weighted_ratio(weights, trial, here.point) if trial else np.inf
+                length = min(step_size, current.newton_length) if current.newton_length > 0 else step_size
+                is_newton = length == current.newton_length
+                step = (current.corrector + length * current.tangent) * scales
+                trial = context.move(current.point, step)
+                reduction = weighted_ratio(weights, trial, current.point) if trial else np.inf
                 if trial and not reduction:  # an exact root may have no Jacobian to take a bearing by
-                    yield Step(trial, self.name, norm(step), 1.0, here.iterations)
-                if is_newton and is_negligible(step, here.point.x) and not reduction < 1:
+                    yield Step(trial, self.name, norm(step), 1.0, current.iterations)
+                if is_newton and is_negligible(step, current.point.x) and not reduction < 1:
                     return True
-                if trial and (there := _near_the_curve(context, curve, trial, here, length)):
+                if trial and (following := _accepted_point(context, curve, trial, current, length)):
                     break
-                stride = length / 3
+                step_size = length / 3
             else:
                 return False
-            yield Step(there.point, self.name, norm(step), 1.0, there.iterations)
-            if _dot(curve.direction_of(there.point), curve.direction_of(here.point)) < 0:  # s passed 0, so turn round
-                there, stride = replace(there, tangent=-there.tangent, ahead=-there.ahead), length / 2
-            elif _dot(there.tangent, here.tangent) > _STRAIGHT and norm(there.onto) < 0.1 * length:
-                stride = max(stride, 2 * length)
-            level = weighted_ratio(weights, there.point, start)
+            yield Step(following.point, self.name, norm(step), 1.0, following.iterations)
+            if (
+                _dot(curve.direction_of(following.point), curve.direction_of(current.point)) < 0
+            ):  # s passed 0, so turn round
+                following, step_size = (
+                    replace(following, tangent=-following.tangent, newton_length=-following.newton_length),
+                    length / 2,
+                )
+            elif (
+                _dot(following.tangent, current.tangent) > _STRAIGHT_COSINE and norm(following.corrector) < 0.1 * length
+            ):
+                step_size = max(step_size, 2 * length)
+            level = weighted_ratio(weights, following.point, start)
             idle = 0 if level < 0.9 * lowest else idle + 1
-            here, lowest = there, min(lowest, level)
+            current, lowest = following, min(lowest, level)
         return False
 
 
-def _near_the_curve(
-    context: SolveContext, curve: _Curve, trial: Point, here: _Bearing, length: float
-) -> _Bearing | None:
+def _accepted_point(
+    context: SolveContext, curve: _Homotopy, trial: Point, current: _CurvePoint, length: float
+) -> _CurvePoint | None:
     try:
-        there = _bearing(context, curve, trial, here.tangent)
+        following = _curve_point(context, curve, trial, current.tangent)
     except NO_STEP:
         return None
-    if length == here.ahead and weighted_ratio(curve.weights, trial, here.point) < 0.5:
-        return there
-    is_near = norm(there.onto) < 0.4 * (length + norm(here.onto))
-    return there if is_near and _dot(there.tangent, here.tangent) > _TOO_BENT else None
+    if length == current.newton_length and weighted_ratio(curve.weights, trial, current.point) < 0.5:
+        return following
+    is_near = norm(following.corrector) < 0.4 * (length + norm(current.corrector))
+    return following if is_near and _dot(following.tangent, current.tangent) > _MIN_COSINE else None
 
 
-def _bearing(context: SolveContext, curve: _Curve, point: Point, heading: np.ndarray | None) -> _Bearing:
+def _curve_point(
+    context: SolveContext, curve: _Homotopy, point: Point, previous_tangent: np.ndarray | None
+) -> _CurvePoint:
     model, scales = context.model(point), curve.scales
     along, newton = model.solve(-curve.start.residual), model.solve(-point.residual)
     tangent = along.x / scales / norm(along.x / scales)
-    if heading is not None and _dot(tangent, heading) < 0:  # J^-1 changes sign at a fold, and the curve does not
+    if (
+        previous_tangent is not None and _dot(tangent, previous_tangent) < 0
+    ):  # J^-1 changes sign at a fold, and the curve does not
         tangent = -tangent
-    ahead = _dot(newton.x / scales, tangent)
-    return _Bearing(point, tangent, newton.x / scales - ahead * tangent, ahead, along.iterations + newton.iterations)
+    newton_length = _dot(newton.x / scales, tangent)
+    return _CurvePoint(
+        point, tangent, newton.x / scales - newton_length * tangent, newton_length, along.iterations + newton.iterations
+    )
 
 
 def _dot(left: np.ndarray, right: np.ndarray) -> float:

@@ -11,7 +11,7 @@ from newtonx.errors import SingularError
 from newtonx.linear.solvers.base import LinearSolution
 from newtonx.nonlinear.context import SolveContext, Step, is_negligible
 from newtonx.nonlinear.methods.base import NewtonMethod
-from newtonx.nonlinear.methods.newton import Directions
+from newtonx.nonlinear.methods.newton import NewtonDirection
 from newtonx.nonlinear.problem import Point
 
 _ACCEPTED, _POOR, _GOOD = 1e-4, 0.1, 0.5  # shares of the predicted gain
@@ -45,28 +45,28 @@ class Dogleg(NewtonMethod):
             positive_number(self.radius, "radius")
 
     def _steps(self, context: SolveContext, start: Point) -> Iterator[Step]:
-        directions, point = Directions(self.direction, context), start
+        direction, point = NewtonDirection(self.direction, context), start
         context.estimate_sizes(start)
         radius = self.radius or max(norm(start.x / context.unknown_sizes(start)), 1.0)
         while True:
-            newton, merit = _far_end(context, directions, point), context.merit(point)
+            newton, merit = _newton_point(context, direction, point), context.merit(point)
             scales = context.unknown_sizes(point)
-            descent = np.where(context.blocked(merit), 0.0, -merit.gradient * scales)
-            if slope := norm(descent):
-                response = norm(merit.multiply(descent / slope * scales))
-                descent = descent / slope * (merit.norm / response * slope / response if response else radius)
+            cauchy = np.where(context.blocked(merit), 0.0, -merit.gradient * scales)
+            if slope := norm(cauchy):
+                response = norm(merit.multiply(cauchy / slope * scales))
+                cauchy = cauchy / slope * (merit.norm / response * slope / response if response else radius)
             for _ in range(_MOST_TRIALS):
-                scaled = _on_the_path(descent, newton.x / scales, radius)
+                scaled = _dogleg_point(cauchy, newton.x / scales, radius)
                 trial = context.move(point, scaled * scales)
-                expected = merit.predicted_gain(trial.x - point.x) if trial else 0.0
-                quality = merit.gain(trial) / expected if trial and expected > 0 else 0.0
-                if quality < _POOR:
-                    radius = norm(scaled) / (2 if quality > 0 else 4)
-                elif quality > _GOOD:
+                predicted = merit.predicted_gain(trial.x - point.x) if trial else 0.0
+                ratio = merit.gain(trial) / predicted if trial and predicted > 0 else 0.0
+                if ratio < _POOR:
+                    radius = norm(scaled) / (2 if ratio > 0 else 4)
+                elif ratio > _GOOD:
                     radius = max(radius, 2 * norm(scaled))
-                if trial and quality > _ACCEPTED:
+                if trial and ratio > _ACCEPTED:
                     break
-                if is_negligible(newton.x, point.x) and directions.is_exact:
+                if is_negligible(newton.x, point.x) and direction.is_exact:
                     return
             else:
                 return
@@ -75,23 +75,23 @@ class Dogleg(NewtonMethod):
             point = trial
 
 
-def _far_end(context: SolveContext, directions: Directions, point: Point) -> LinearSolution:
+def _newton_point(context: SolveContext, direction: NewtonDirection, point: Point) -> LinearSolution:
     try:
-        return directions.at(point)
+        return direction.compute(point)
     except SingularError:
         merit, scales = context.merit(point), context.unknown_sizes(point)
         if not merit.gradient.any():
             raise
-        directions.is_exact = False
+        direction.is_exact = False
         return merit.damped(_REGULARISATION * (merit.column_norms * scales).max() / scales).step(point.residual)
 
 
-def _on_the_path(corner: np.ndarray, end: np.ndarray, radius: float) -> np.ndarray:
-    """Where the path from 0 through `corner` to `end` leaves the ball."""
-    if norm(end) <= radius:
-        return end
-    if norm(corner) >= radius:
-        return corner * (radius / norm(corner))
-    along, inside = (end - corner) / norm(end - corner), corner / radius
+def _dogleg_point(cauchy_point: np.ndarray, newton_point: np.ndarray, radius: float) -> np.ndarray:
+    """Where the path from 0 through `cauchy_point` to `newton_point` leaves the ball."""
+    if norm(newton_point) <= radius:
+        return newton_point
+    if norm(cauchy_point) >= radius:
+        return cauchy_point * (radius / norm(cauchy_point))
+    along, inside = (newton_point - cauchy_point) / norm(newton_point - cauchy_point), cauchy_point / radius
     lead = float(np.sum(along * inside))
-    return corner + radius * (np.sqrt(lead**2 + 1 - norm(inside) ** 2) - lead) * along
+    return cauchy_point + radius * (np.sqrt(lead**2 + 1 - norm(inside) ** 2) - lead) * along

@@ -8,7 +8,7 @@ import numpy as np
 from newtonx._support.vectors import max_norm
 from newtonx.errors import AccuracyError, InputError, NewtonxError, SingularError, TooLargeError
 from newtonx.nonlinear.context import SolveContext, Step
-from newtonx.nonlinear.methods.base import Method, Progress, Stall
+from newtonx.nonlinear.methods.base import Method, ProgressMonitor, Stall
 from newtonx.nonlinear.methods.continuation import Continuation
 from newtonx.nonlinear.methods.dogleg import Dogleg
 from newtonx.nonlinear.methods.levenberg_marquardt import LevenbergMarquardt
@@ -18,8 +18,8 @@ from newtonx.nonlinear.methods.watchdog import Watchdog
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import NO_STEP
 
-_SLOW = 0.5  # a method is set aside if it does not halve the residual within its patience
-_NEARBY = 0.1  # the relative change in x, and in the residual, of a start that is moved off a singular point
+_SLOW_RATIO = 0.5  # a method is set aside if it does not halve the residual within its patience
+_PERTURBATION = 0.1  # the relative change in x, and in the residual, of a start that is moved off a singular point
 _DEFAULT = (LineSearch(), Watchdog(), Dogleg(), LevenbergMarquardt(), Continuation(), PseudoTransient())
 
 
@@ -51,7 +51,9 @@ class Fallback(Method):
     def _steps(self, context: SolveContext, start: Point) -> Iterator[Step]:
         return (step for step in self._run(context, start) if isinstance(step, Step))
 
-    def _run(self, context: SolveContext, start: Point, progress: Progress | None = None) -> Iterator[Step | Stall]:
+    def _run(
+        self, context: SolveContext, start: Point, progress: ProgressMonitor | None = None
+    ) -> Iterator[Step | Stall]:
         first = yield from self._in_turn(context, start, "x0", [])
         if isinstance(first.failure, SingularError) and first.has_not_moved and (nearby := _perturbed(context, start)):
             first = yield from self._in_turn(context, nearby, "near x0", ["every method failed from a singular start"])
@@ -59,12 +61,12 @@ class Fallback(Method):
             raise first.failure
 
     def _in_turn(
-        self, context: SolveContext, start: Point, start_name: str, news: list[str]
-    ) -> Generator[Step | Stall, None, "_Run"]:
+        self, context: SolveContext, start: Point, start_name: str, events: list[str]
+    ) -> Generator[Step | Stall, None, "_MethodRun"]:
         """Run every method from one start, each watched on its own. Return the first one's run."""
-        waiting = [_Run(method, context, start) for method in self._flattened()]
+        waiting = [_MethodRun(method, context, start) for method in self._flattened()]
         first = waiting[0]
-        slow: list[_Run] = []
+        slow: list[_MethodRun] = []
         while waiting or slow:
             run = waiting.pop(0) if waiting else min(slow, key=lambda run: run.progress.lowest[-1])
             is_resumed = run in slow
@@ -73,23 +75,23 @@ class Fallback(Method):
                 if isinstance(step, Stall):
                     yield step
                     continue
-                if news:
+                if events:
                     origin = "resumed" if is_resumed else f"restarted from {start_name}"
-                    step, news = replace(step, notes=(f"{origin}, after {', '.join(news)}", *step.notes)), []
+                    step, events = replace(step, notes=(f"{origin}, after {', '.join(events)}", *step.notes)), []
                 yield step
-                if not is_resumed and (waiting or slow) and run.progress.is_slower_than(_SLOW):
+                if not is_resumed and (waiting or slow) and run.progress.is_slower_than(_SLOW_RATIO):
                     slow.append(run)
                     break
-            news.append(f"{run.method.name} {'was slow' if run in slow else run.ending}")
+            events.append(f"{run.method.name} {'was slow' if run in slow else run.ending}")
         return first
 
     def _flattened(self) -> list[Method]:
         return [part for m in self.methods for part in (m._flattened() if isinstance(m, Fallback) else [m])]
 
 
-class _Run:
+class _MethodRun:
     def __init__(self, method: Method, context: SolveContext, start: Point) -> None:
-        self.method, self.progress = method, Progress(context, start, method._patience())
+        self.method, self.progress = method, ProgressMonitor(context, start, method._patience())
         self.failure: NewtonxError | None = None
         self.ending = "stalled"
         self._steps = method._run(context, start, self.progress)
@@ -117,7 +119,7 @@ def _perturbed(context: SolveContext, start: Point) -> Point | None:
     while high - low > 0.5 and not start.x.all():
         middle = (low + high) / 2
         trial = context.evaluate(start, 10**middle * draws * (start.x == 0))
-        is_near = trial is not None and max_norm(weights * (trial.residual - start.residual)) <= _NEARBY
+        is_near = trial is not None and max_norm(weights * (trial.residual - start.residual)) <= _PERTURBATION
         low, high = (middle, high) if is_near else (low, middle)
-    step = draws * np.where(start.x, _NEARBY * start.x, 10**low)
+    step = draws * np.where(start.x, _PERTURBATION * start.x, 10**low)
     return context.move(start, step) or context.move(start, -step)

@@ -19,13 +19,13 @@ from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.noise import UNDERFLOW
 from newtonx.nonlinear.problem import Point
 
-_LEAST, _MOST = 1e-30, 1e20  # damping
+_MIN_DAMPING, _MAX_DAMPING = 1e-30, 1e20  # damping
 _NOISE = 1e-13  # a gain this small cannot be measured
-_MEMORY = 0.25  # the scale of a column may shrink this much after a good step
+_SCALE_DECAY = 0.25  # the scale of a column may shrink this much after a good step
 _GOOD = 0.75
-_MOST_BENDS = 4  # each costs an evaluation and a solve, but no factorisation
-_SHARPEST_BEND = 0.5  # beside the step; with a larger one the second-order term is no longer a correction
-_SPELL = 25  # steps
+_MAX_CORRECTIONS = 4  # each costs an evaluation and a solve, but no factorisation
+_MAX_ACCELERATION = 0.5  # beside the step; with a larger one the second-order term is no longer a correction
+_RESCALE_INTERVAL = 25  # steps
 
 
 @dataclass(frozen=True)
@@ -57,30 +57,30 @@ class LevenbergMarquardt(Method):
         point, damping, weights = start, self.damping, np.zeros(len(start.x))
         if not context.problem.is_scaled:
             context.estimate_sizes(start)
-        is_relative, mark = False, start
+        is_relative, checkpoint = False, start
         for count in itertools.count(1):
             merit, growth = context.merit(point), 2.0
-            if count % _SPELL == 0:  # each way of scaling has problems on which it crawls
-                is_slow = merit.norm > norm(merit.weights * mark.residual) / 2
-                is_relative, mark = is_relative != (is_slow and context.x_scale is None), point
+            if count % _RESCALE_INTERVAL == 0:  # each way of scaling has problems on which it crawls
+                is_slow = merit.norm > norm(merit.weights * checkpoint.residual) / 2
+                is_relative, checkpoint = is_relative != (is_slow and context.x_scale is None), point
             weights = np.maximum(column_weights(context, merit), weights)
             scales = _relative_weights(context, point, weights) if is_relative else weights
             while True:
                 if (found := _trial(context, merit, scales, damping)) and found[2] > 0:
-                    step, trial, expected = found
+                    step, trial, predicted = found
                     actual = merit.gain(trial)
-                    if actual > 1e-4 * expected:
-                        weights = weights * _MEMORY if actual > _GOOD * expected else weights
-                        damping *= max(0.1, 1 - (2 * min(actual / expected, 1.0) - 1) ** 3)
+                    if actual > 1e-4 * predicted:
+                        weights = weights * _SCALE_DECAY if actual > _GOOD * predicted else weights
+                        damping *= max(0.1, 1 - (2 * min(actual / predicted, 1.0) - 1) ** 3)
                         break
-                    if max(expected, -actual) < _NOISE and growth == 2:  # the model knows more than |F| can show
+                    if max(predicted, -actual) < _NOISE and growth == 2:  # the model knows more than |F| can show
                         damping *= 2
                         break
                 damping, growth = damping * growth, growth * 2
-                if damping > _MOST:
+                if damping > _MAX_DAMPING:
                     return
             yield Step(trial, self.name, norm(step.x), 1.0, step.iterations, step.notes)
-            point, damping = trial, max(damping * min(math.sqrt(max(1 - actual, 0.0)) * 10, 1.0), _LEAST)
+            point, damping = trial, max(damping * min(math.sqrt(max(1 - actual, 0.0)) * 10, 1.0), _MIN_DAMPING)
 
 
 def column_weights(context: SolveContext, merit: SumOfSquares) -> np.ndarray:
@@ -115,19 +115,19 @@ def _trial(
         step.x[is_held] = 0.0
         if (trial := context.move(point, step.x)) is None:
             return None
-        straight = trial.x - point.x
-        expected = merit.predicted_gain(straight)
-        for count in range(_MOST_BENDS):
-            if expected < _NOISE or merit.gain(trial) > _GOOD * expected:
+        velocity = trial.x - point.x
+        predicted = merit.predicted_gain(velocity)
+        for count in range(_MAX_CORRECTIONS):
+            if predicted < _NOISE or merit.gain(trial) > _GOOD * predicted:
                 break
             # What the linear model missed gives a second-order correction, which bends the step along a curved valley.
-            missed = trial.residual - point.residual - merit.model.multiply(trial.x - point.x)
-            bend = np.where(is_held, 0.0, factors.step(missed).x)
-            if not count and norm(weights * bend) > _SHARPEST_BEND * norm(weights * straight):
+            remainder = trial.residual - point.residual - merit.model.multiply(trial.x - point.x)
+            acceleration = np.where(is_held, 0.0, factors.step(remainder).x)
+            if not count and norm(weights * acceleration) > _MAX_ACCELERATION * norm(weights * velocity):
                 return None
-            bent = context.move(point, straight + bend)
-            if bent is None or merit.gain(bent) <= merit.gain(trial):
+            corrected = context.move(point, velocity + acceleration)
+            if corrected is None or merit.gain(corrected) <= merit.gain(trial):
                 break
-            trial = bent
-        return step, trial, expected
+            trial = corrected
+        return step, trial, predicted
     return None

@@ -7,7 +7,7 @@ from newtonx._support.validation import one_of
 from newtonx._support.vectors import norm
 from newtonx.nonlinear.context import SolveContext, Step, is_negligible, reciprocal
 from newtonx.nonlinear.methods.base import NewtonMethod
-from newtonx.nonlinear.methods.newton import Directions
+from newtonx.nonlinear.methods.newton import NewtonDirection
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import MOST_HALVINGS, SUFFICIENT_DECREASE
 
@@ -40,20 +40,20 @@ class LineSearch(NewtonMethod):
         one_of(self.merit, "merit", ("residual", "natural"))
 
     def _steps(self, context: SolveContext, start: Point) -> Iterator[Step]:
-        directions, point = Directions(self.direction, context), start
+        direction, point = NewtonDirection(self.direction, context), start
         name = self.name if self.merit == "residual" else "natural line search"
-        while step := searched_step(context, directions, point, name, self.merit == "natural"):
+        while step := backtrack(context, direction, point, name, self.merit == "natural"):
             yield step
             point = step.point
 
 
-def searched_step(context: SolveContext, directions: Directions, point: Point, name: str, natural: bool) -> Step | None:
+def backtrack(context: SolveContext, direction: NewtonDirection, point: Point, name: str, natural: bool) -> Step | None:
     """Halve Newton's step from a point until the merit function falls enough. Return None if it never does."""
     for exact in (False, True):
-        newton = directions.at(point, exact=exact)
-        model, negligible = directions.model, is_negligible(newton.x, point.x)
+        newton = direction.compute(point, exact=exact)
+        model, negligible = direction.model, is_negligible(newton.x, point.x)
         assert model is not None
-        halvings = 0 if negligible else MOST_HALVINGS if directions.is_exact else _INEXACT_HALVINGS
+        halvings = 0 if negligible else MOST_HALVINGS if direction.is_exact else _INEXACT_HALVINGS
         for length in (0.5**k for k in range(halvings + 1)):
             trial = context.move(point, length * newton.x)
             if trial is None:
@@ -69,6 +69,6 @@ def searched_step(context: SolveContext, directions: Directions, point: Point, n
                 is_better = reduction < 1 - (0.1 if negligible else SUFFICIENT_DECREASE * length)
             if is_better:
                 return Step(trial, name, norm(newton.x), length, newton.iterations, newton.notes)
-        if directions.is_exact:
+        if direction.is_exact:
             break
     return None

@@ -12,8 +12,8 @@ from newtonx.nonlinear.context import SolveContext
 from newtonx.nonlinear.linear_model import LinearModel
 from newtonx.nonlinear.problem import Point
 
-_LOOSEST = 0.01
-_FORCING = 0.9  # Eisenstat and Walker's gamma, with their exponent 2
+_MAX_FORCING = 0.01
+_GAMMA = 0.9  # Eisenstat and Walker's gamma, with their exponent 2
 _KEEP_JACOBIAN = 0.2  # while each step leaves at most this share of the residual
 _KEEP_PRECONDITIONER = 1.5  # while a digit takes at most this many times the iterations that it took when new
 
@@ -48,7 +48,7 @@ class Newton:
                 raise InputError(f"{name} must be True or False, not {value!r}.")
 
 
-class Directions:
+class NewtonDirection:
     """The state of `Newton` during one run of a method."""
 
     def __init__(self, options: Newton, context: SolveContext) -> None:
@@ -56,10 +56,10 @@ class Directions:
         self.is_exact = True  # whether the last direction was
         self.model: LinearModel | None = None  # the one that gave it
         self._previous: Point | None = None
-        self._kept: KrylovFactorization | None = None
-        self._cost = 0.0  # iterations for a digit, with `_kept` when it was new
+        self._preconditioned: KrylovFactorization | None = None
+        self._iterations_per_digit = 0.0  # iterations for a digit, with `_preconditioned` when it was new
 
-    def at(self, point: Point, *, exact: bool = False) -> LinearSolution:
+    def compute(self, point: Point, *, exact: bool = False) -> LinearSolution:
         solver, rtol, progress = self._context.solver, None, math.nan
         if self.model and self._previous and (self._options.reuse_jacobian or isinstance(solver, KrylovSolver)):
             progress = self._context.reduction(self.model, self._previous, point)
@@ -72,30 +72,30 @@ class Directions:
             solution = self.model.solve(-point.residual)
         else:
             if self._options.inexact and not exact:
-                forcing = _LOOSEST if not progress < 1 else _FORCING * progress**2
-                rtol = max(min(max(forcing, self._final_accuracy(self.model, point)), _LOOSEST), solver.rtol)
-            solution = self._iterate(self.model, point, rtol or solver.rtol, exact or is_stale)
+                forcing = _MAX_FORCING if not progress < 1 else _GAMMA * progress**2
+                rtol = max(min(max(forcing, self._sufficient_rtol(self.model, point)), _MAX_FORCING), solver.rtol)
+            solution = self._solve_iteratively(self.model, point, rtol or solver.rtol, exact or is_stale)
         self.is_exact = not is_stale and rtol in (None, getattr(solver, "rtol", None))
         return replace(solution, notes=("reused the Jacobian", *solution.notes)) if is_stale else solution
 
-    def _final_accuracy(self, model: LinearModel, point: Point) -> float:
+    def _sufficient_rtol(self, model: LinearModel, point: Point) -> float:
         """The relative residual that would end the solve, on which no step need improve."""
         tolerance, relative = self._context.tolerance, max_norm(point.residual * self._context.relative_weights(model))
-        return 0.1 * min(tolerance.residual / point.norm, tolerance.accuracy / relative) if relative else _LOOSEST
+        return 0.1 * min(tolerance.residual / point.norm, tolerance.accuracy / relative) if relative else _MAX_FORCING
 
-    def _iterate(self, model: LinearModel, point: Point, rtol: float, needs_own: bool) -> LinearSolution:
+    def _solve_iteratively(self, model: LinearModel, point: Point, rtol: float, needs_fresh: bool) -> LinearSolution:
         digits = -math.log10(rtol)
-        if self._kept is not None and self._options.reuse_preconditioner and not needs_own:
-            old, budget = self._kept, math.ceil(_KEEP_PRECONDITIONER * self._cost * digits)
+        if self._preconditioned is not None and self._options.reuse_preconditioner and not needs_fresh:
+            old, budget = self._preconditioned, math.ceil(_KEEP_PRECONDITIONER * self._iterations_per_digit * digits)
             with contextlib.suppress(AccuracyError):
                 old = old.for_matrix(model.matrix)
                 solution = model.solve(-point.residual, lambda rhs: old.solve(rhs, rtol=rtol, budget=budget))
                 if solution.relative_residual <= rtol:
                     model.factorization = old  # the test of convergence then needs no new preconditioner either
                     return replace(solution, notes=("reused the preconditioner", *solution.notes))
-        own = model.factorization
-        assert isinstance(own, KrylovFactorization)
-        solution = model.solve(-point.residual, lambda rhs: own.solve(rhs, rtol=rtol))
-        self._kept = own if own.nonzeros else None
-        self._cost = max(solution.iterations, 1) / digits
+        fresh = model.factorization
+        assert isinstance(fresh, KrylovFactorization)
+        solution = model.solve(-point.residual, lambda rhs: fresh.solve(rhs, rtol=rtol))
+        self._preconditioned = fresh if fresh.nonzeros else None
+        self._iterations_per_digit = max(solution.iterations, 1) / digits
         return solution

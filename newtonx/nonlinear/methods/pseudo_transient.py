@@ -12,8 +12,8 @@ from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.problem import Point
 
 _MOST_TRIALS = 20
-_WORST_RISE = 10.0
-_WORST_MISFIT, _GOOD_MISFIT = 1.0, 0.2  # of the linear model, beside the residual
+_MAX_GROWTH = 10.0
+_MAX_MODEL_ERROR, _GOOD_MODEL_ERROR = 1.0, 0.2  # of the linear model, beside the residual
 
 
 @dataclass(frozen=True)
@@ -65,15 +65,15 @@ class PseudoTransient(Method):
                     continue
                 trial = context.move(point, step.x)
                 merit = SumOfSquares(model, context.weights(model, trial))
-                if trial and (rise := norm(merit.weights * trial.residual) / (merit.norm or 1e-300)) < _WORST_RISE:
+                if trial and (rise := norm(merit.weights * trial.residual) / (merit.norm or 1e-300)) < _MAX_GROWTH:
                     remainder = trial.residual - point.residual - model.multiply(trial.x - point.x)
-                    misfit = norm(merit.weights * remainder) / (merit.norm or 1e-300)
-                    if misfit < _WORST_MISFIT:
+                    model_error = norm(merit.weights * remainder) / (merit.norm or 1e-300)
+                    if model_error < _MAX_MODEL_ERROR:
                         break
                 time_step /= 4
             else:
                 return
             yield Step(trial, self.name, norm(step.x), 1.0, step.iterations, step.notes)
             # The step grows as the residual falls, and also while the model fits, so that a plateau is crossed.
-            growth = 1 / max(rise, 1e-3) * (4 if misfit < _GOOD_MISFIT else 1)
+            growth = 1 / max(rise, 1e-3) * (4 if model_error < _GOOD_MODEL_ERROR else 1)
             point, time_step = trial, min(time_step * growth, 1e200)

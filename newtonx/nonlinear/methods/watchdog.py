@@ -7,8 +7,8 @@ from newtonx._support.validation import whole_number
 from newtonx._support.vectors import norm
 from newtonx.nonlinear.context import SolveContext, Step, is_negligible, weighted_ratio
 from newtonx.nonlinear.methods.base import NewtonMethod
-from newtonx.nonlinear.methods.line_search import searched_step
-from newtonx.nonlinear.methods.newton import Directions
+from newtonx.nonlinear.methods.line_search import backtrack
+from newtonx.nonlinear.methods.newton import NewtonDirection
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import MOST_HALVINGS, NO_STEP
 
@@ -43,16 +43,16 @@ class Watchdog(NewtonMethod):
         return 2 * self.patience + 10
 
     def _steps(self, context: SolveContext, start: Point) -> Iterator[Step]:
-        directions, point, best, idle = Directions(self.direction, context), start, start, 0
+        direction, point, best, idle = NewtonDirection(self.direction, context), start, start, 0
         best_weights = None
         while True:
-            step = self._full_step(context, directions, point) if idle < self.patience else None
+            step = self._full_step(context, direction, point) if idle < self.patience else None
             if step is None:
-                if (step := searched_step(context, directions, best, self.name, False)) is None:
+                if (step := backtrack(context, direction, best, self.name, False)) is None:
                     return
                 step = step if point is best else replace(step, notes=("returned to the best point", *step.notes))
-            assert directions.model is not None
-            weights = context.weights(directions.model, step.point)
+            assert direction.model is not None
+            weights = context.weights(direction.model, step.point)
             best_weights = weights if point is best else best_weights
             idle += not weighted_ratio(weights, step.point, point) < _CONVERGING
             yield step
@@ -60,9 +60,9 @@ class Watchdog(NewtonMethod):
             if weighted_ratio(best_weights, point, best) < 1:
                 best, idle = point, 0
 
-    def _full_step(self, context: SolveContext, directions: Directions, point: Point) -> Step | None:
+    def _full_step(self, context: SolveContext, direction: NewtonDirection, point: Point) -> Step | None:
         try:
-            newton = directions.at(point)
+            newton = direction.compute(point)
         except NO_STEP:
             return None
         if is_negligible(newton.x, point.x):

@@ -13,30 +13,30 @@ Product = Callable[[np.ndarray], np.ndarray]
 _LARGEST_BASIS = 3e7  # elements
 
 
-class Lowest(NamedTuple):
+class RitzPair(NamedTuple):
     value: float  # never below the true one
     vector: np.ndarray
     error: float  # some eigenvalue lies this near
     scale: float  # an estimate of the matrix's norm
 
 
-def lowest_eigenpair(product: Product, start: np.ndarray, steps: int) -> Lowest:
+def lowest_eigenpair(product: Product, start: np.ndarray, steps: int) -> RitzPair:
     """The Lanczos process, with full reorthogonalisation."""
     basis = np.empty((min(steps, len(start), max(10, int(_LARGEST_BASIS // len(start)))), len(start)))
-    diagonal, beside, vector = [], [norm(start)], start  # type: tuple[list[float], list[float], np.ndarray]
+    diagonal, off_diagonal, vector = [], [norm(start)], start  # type: tuple[list[float], list[float], np.ndarray]
     for step in range(len(basis)):
-        basis[step] = vector / beside[-1]
+        basis[step] = vector / off_diagonal[-1]
         vector = product(basis[step])
         diagonal.append(dot(basis[step], vector))
         size = norm(vector)
         for _ in range(2):
             vector = vector - (basis[: step + 1] @ vector) @ basis[: step + 1]
-        beside.append(norm(vector))
-        if beside[-1] <= 1e-13 * size:
+        off_diagonal.append(norm(vector))
+        if off_diagonal[-1] <= 1e-13 * size:
             break
-    values, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside[1:-1]))
+    values, vectors = eigh_tridiagonal(np.array(diagonal), np.array(off_diagonal[1:-1]))
     lowest = vectors[:, 0]
-    return Lowest(values[0], lowest @ basis[: len(lowest)], abs(beside[-1] * lowest[-1]), np.abs(values).max())
+    return RitzPair(values[0], lowest @ basis[: len(lowest)], abs(off_diagonal[-1] * lowest[-1]), np.abs(values).max())
 
 
 class Descent(NamedTuple):

@@ -8,20 +8,20 @@ from newtonx._support.vectors import dot, norm
 from newtonx.linear.solvers.base import LinearSolution
 from newtonx.nonlinear.context import is_negligible
 from newtonx.nonlinear.convergence import EPSILON
-from newtonx.nonlinear.minimize.modified_newton import Directions
-from newtonx.nonlinear.minimize.objective import Iterate, Move
+from newtonx.nonlinear.minimize.modified_newton import ModifiedNewton
+from newtonx.nonlinear.minimize.objective import DescentStep, Iterate
 from newtonx.nonlinear.minimize.scaling import HessianScaling, ScaledHessian
 from newtonx.nonlinear.trials import SUFFICIENT_DECREASE
 
-_DOUBTFUL = 1e-9  # a rise this small may be noise, so the gradient decides
-_MOST_CUTS = 70
+_NOISY_INCREASE = 1e-9  # a rise this small may be noise, so the gradient decides
+_MAX_BACKTRACKS = 70
 _PLAIN_HALVINGS = 6
-_CREEPING = 1e-2  # of the size of x
-_MOST_BLIND_STEPS = 30  # that the objective cannot confirm; a gradient that is noise would allow them for ever
+_SHORT_STEP = 1e-2  # of the size of x
+_MAX_UNCONFIRMED_STEPS = 30  # that the objective cannot confirm; a gradient that is noise would allow them for ever
 _LOOSEST, _TIGHTEST = 1e-2, 1e-8  # relative residuals of an iterative solve
 
 
-class Downhill:
+class NewtonLineSearch:
     """Takes the steps of one descent.
 
     Attributes:
@@ -30,79 +30,90 @@ class Downhill:
         creeping_steps: The short steps in a row that negative curvature has shifted, as on the way to a saddle.
     """
 
-    def __init__(self, directions: Directions, start: Iterate) -> None:
-        self.directions, self.scaling = directions, HessianScaling(start.x)
+    def __init__(self, newton_solver: ModifiedNewton, start: Iterate) -> None:
+        self.newton_solver, self.scaling = newton_solver, HessianScaling(start.x)
         self.hessian: ScaledHessian | None = None
-        self.shift, self.creeping_steps = 0.0, 0
-        self._first_gradient, self._damping, self._blind_steps = start.point.residual, 0.0, 0
+        self.shift, self.short_shifted_steps = 0.0, 0
+        self._first_gradient, self._damping, self._unconfirmed_steps = start.point.residual, 0.0, 0
 
-    def direction(self, place: Iterate, damping: float = 0.0) -> LinearSolution:
+    def direction(self, iterate: Iterate, damping: float = 0.0) -> LinearSolution:
         """Return Newton's direction in scaled unknowns, shifted by at least the damping, and more if it must be."""
         self.hessian = None  # frees its factors first
-        self.hessian = hessian = self.scaling.scaled(place)
-        gradient, reach = place.point.residual / hessian.scales, self.scaling.reach(hessian, place.point.residual)
+        self.hessian = hessian = self.scaling.scaled(iterate)
+        gradient, max_length = (
+            iterate.point.residual / hessian.scales,
+            self.scaling.max_length(hessian, iterate.point.residual),
+        )
         progress = norm(gradient) / max(norm(self._first_gradient / hessian.scales), norm(gradient), 1e-300)
         rtol = max(min(_LOOSEST, progress), _TIGHTEST)
-        step, self.shift = self.directions.newton(hessian, gradient, damping, reach, rtol)
+        step, self.shift = self.newton_solver.newton(hessian, gradient, damping, max_length, rtol)
         return step
 
-    def step(self, place: Iterate) -> Move | None:
+    def step(self, iterate: Iterate) -> DescentStep | None:
         """Return the next point, or None if there is no lower one along Newton's direction."""
-        if not place.point.residual.any():
+        if not iterate.point.residual.any():
             return None
-        scaled = self.direction(place, self._damping)
+        scaled = self.direction(iterate, self._damping)
         assert self.hessian is not None
         step, size = scaled.x / self.hessian.scales, norm(scaled.x)
-        excess = size / self.scaling.reach(self.hessian, place.point.residual)
-        if (found := self._search(place, step, self.hessian.scales, excess)) is None:
+        excess = size / self.scaling.max_length(self.hessian, iterate.point.residual)
+        if (found := self._search(iterate, step, self.hessian.scales, excess)) is None:
             return None
         trial, length = found
-        is_creeping = self.shift > self._damping and length * excess < _CREEPING
-        self.creeping_steps = self.creeping_steps + 1 if is_creeping else 0
+        is_short_shifted = self.shift > self._damping and length * excess < _SHORT_STEP
+        self.short_shifted_steps = self.short_shifted_steps + 1 if is_short_shifted else 0
         # A step that had to be cut short was dominated by its softest part, which damping holds back.
-        curvature = -dot(step, place.point.residual) / size / size
+        curvature = -dot(step, iterate.point.residual) / size / size
         is_shifted = self.shift > 1e-3 * curvature
         self._damping = curvature / math.sqrt(length) if length < 0.05 else self._damping / 10 * is_shifted
         notes = (f"shifted by {self.shift:.2g}",) * bool(self.shift) + scaled.notes
-        return Move(trial, "Newton", norm(step), length, scaled.iterations, notes)
+        return DescentStep(trial, "Newton", norm(step), length, scaled.iterations, notes)
 
     def _search(
-        self, place: Iterate, step: np.ndarray, scales: np.ndarray, excess: float
+        self, iterate: Iterate, step: np.ndarray, scales: np.ndarray, excess: float
     ) -> tuple[Iterate, float] | None:
         """Shorten or lengthen a step, which is `excess` times as long as x, until the objective falls enough."""
-        slope, length, may_be_short = dot(step, place.point.residual), 1.0, False
-        for cuts in range(1 if is_negligible(step, place.x) else _MOST_CUTS):
-            if (trial := place.moved(length * step)) is not None:
-                rise = trial.value - place.value
+        slope, length, may_be_short = dot(step, iterate.point.residual), 1.0, False
+        for backtracks in range(1 if is_negligible(step, iterate.x) else _MAX_BACKTRACKS):
+            if (trial := iterate.moved(length * step)) is not None:
+                rise = trial.value - iterate.value
                 if rise <= SUFFICIENT_DECREASE * length * slope and rise < 0:
-                    if may_be_short or (not cuts and (self.shift or rise < 0.6 * slope)):  # beyond a quadratic's fall
-                        trial, factor = place.extended(trial, length * step)
+                    if may_be_short or (
+                        not backtracks and (self.shift or rise < 0.6 * slope)
+                    ):  # beyond a quadratic's fall
+                        trial, factor = iterate.extrapolate(trial, length * step)
                         length *= factor
-                    if trial.is_smooth:
+                    if trial.has_gradient:
                         return trial, length
-                elif not cuts and _is_nearer(trial, place, scales):
+                elif not backtracks and _reduces_gradient(trial, iterate, scales):
                     return trial, length
-                elif self._blind_steps < _MOST_BLIND_STEPS and _falls_unseen(place, trial, length * step):
-                    self._blind_steps += 1
+                elif self._unconfirmed_steps < _MAX_UNCONFIRMED_STEPS and _slopes_show_decrease(
+                    iterate, trial, length * step
+                ):
+                    self._unconfirmed_steps += 1
                     return trial, length
             # Where there is next to no curvature the step is far too long, so its exponent is halved instead.
-            leap = math.sqrt(length / excess)
-            may_be_short = cuts >= _PLAIN_HALVINGS and leap < length / 2
-            length = leap if may_be_short else length / 2
+            shortened = math.sqrt(length / excess)
+            may_be_short = backtracks >= _PLAIN_HALVINGS and shortened < length / 2
+            length = shortened if may_be_short else length / 2
         return None
 
 
-def _is_nearer(trial: Iterate, place: Iterate, scales: np.ndarray) -> bool:
+def _reduces_gradient(trial: Iterate, iterate: Iterate, scales: np.ndarray) -> bool:
     """Near a minimum the objective changes by less than its rounding errors, and only the gradient shows progress."""
-    rounding = 64 * EPSILON * norm(scales * place.x) ** 2  # of terms that cancel in the objective
-    if not (trial.value - place.value <= max(_DOUBTFUL * abs(place.value), rounding) and trial.is_smooth):
+    rounding = 64 * EPSILON * norm(scales * iterate.x) ** 2  # of terms that cancel in the objective
+    if not (trial.value - iterate.value <= max(_NOISY_INCREASE * abs(iterate.value), rounding) and trial.has_gradient):
         return False
-    return norm(trial.point.residual / scales) < 0.9 * norm(place.point.residual / scales)
+    return norm(trial.point.residual / scales) < 0.9 * norm(iterate.point.residual / scales)
 
 
-def _falls_unseen(place: Iterate, trial: Iterate, step: np.ndarray) -> bool:
+def _slopes_show_decrease(iterate: Iterate, trial: Iterate, step: np.ndarray) -> bool:
     """A large constant hides a fall, which the slopes at both ends still show."""
-    before = dot(step, place.point.residual)
-    if max(trial.value - place.value, -before) > place.noise or is_negligible(step, place.x) or not trial.is_smooth:
+    before = dot(step, iterate.point.residual)
+    if (
+        max(trial.value - iterate.value, -before) > iterate.noise
+        or is_negligible(step, iterate.x)
+        or not trial.has_gradient
+    ):
         return False
     return dot(step, trial.point.residual) < -0.9 * before

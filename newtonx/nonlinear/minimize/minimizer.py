@@ -10,20 +10,20 @@ from newtonx._support.vectors import max_norm
 from newtonx.linear.solvers.base import LinearSolver
 from newtonx.nonlinear.context import Step, reciprocal
 from newtonx.nonlinear.convergence import FULL_ACCURACY, ConvergenceTest, Tolerance, Verdict
-from newtonx.nonlinear.driver import Steps
+from newtonx.nonlinear.driver import StepGenerator
 from newtonx.nonlinear.history import Status
-from newtonx.nonlinear.minimize.line_search import Downhill
-from newtonx.nonlinear.minimize.modified_newton import Directions
+from newtonx.nonlinear.minimize.line_search import NewtonLineSearch
+from newtonx.nonlinear.minimize.modified_newton import ModifiedNewton
 from newtonx.nonlinear.minimize.negative_curvature import examine_curvature
-from newtonx.nonlinear.minimize.objective import Iterate, Move, ObjectiveFunction
+from newtonx.nonlinear.minimize.objective import DescentStep, Iterate, ObjectiveFunction
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import NO_STEP
 
 GRADIENT_TOLERANCE = 1e-8  # the gradient that a minimisation goes on to if `tol` is left out, where rounding allows
 
-_ENDLESS = 1e100  # the squares of larger numbers are near overflow
-_RUNAWAY = 1e20  # a search that fails this far below its start, beside its first fall, was falling without end
-_MOST_BLIND_ESCAPES = 3  # from saddles that only the gradient shows; one that is noise would show them for ever
+_UNBOUNDED = 1e100  # the squares of larger numbers are near overflow
+_DIVERGENCE = 1e20  # a search that fails this far below its start, beside its first fall, was falling without end
+_MAX_UNCONFIRMED_ESCAPES = 3  # from saddles that only the gradient shows; one that is noise would show them for ever
 _SADDLE_CHECKS = (3, 9, 27, 81)  # shifted steps converge only slowly, so a saddle is looked for before it is reached
 _CORRECTION_RTOL = 1e-4
 
@@ -33,28 +33,30 @@ class _GradientModel:
 
     is_singular = False  # the probes along the direction of least curvature tell that
 
-    def __init__(self, downhill: Downhill, place: Iterate, *, is_fresh: bool) -> None:
-        self._downhill, self._place, self._is_fresh = downhill, place, is_fresh or downhill.hessian is None
-        self.typical_x = downhill.scaling.typical_x
-        self.places = {place.point: place}
+    def __init__(self, line_search: NewtonLineSearch, iterate: Iterate, *, is_fresh: bool) -> None:
+        self._line_search, self._iterate, self._is_fresh = line_search, iterate, is_fresh or line_search.hessian is None
+        self.typical_x = line_search.scaling.typical_x
+        self.iterates = {iterate.point: iterate}
 
     def evaluate(self, point: Point, step: np.ndarray) -> Point | None:
-        trial = self.places.get(point, self._place).moved_from(point, step)
-        if trial is None or not trial.is_smooth:
+        trial = self.iterates.get(point, self._iterate).moved_from(point, step)
+        if trial is None or not trial.has_gradient:
             return None
-        self.places[trial.point] = trial
+        self.iterates[trial.point] = trial
         return trial.point
 
     def correction(self, residual: np.ndarray) -> np.ndarray | None:
-        downhill = self._downhill
+        line_search = self._line_search
         with contextlib.suppress(*NO_STEP):
-            if self._is_fresh and self._place.point.residual.any():
+            if self._is_fresh and self._iterate.point.residual.any():
                 self._is_fresh = False
-                downhill.direction(self._place)
-            if (hessian := downhill.hessian) is not None:
+                line_search.direction(self._iterate)
+            if (hessian := line_search.hessian) is not None:
                 if not residual.any():
                     return np.zeros_like(residual)
-                step = downhill.directions.solve(hessian, -residual / hessian.scales, downhill.shift, _CORRECTION_RTOL)
+                step = line_search.newton_solver.solve(
+                    hessian, -residual / hessian.scales, line_search.shift, _CORRECTION_RTOL
+                )
                 return step[0].x / hessian.scales
         return None
 
@@ -66,73 +68,80 @@ class _GradientModel:
 
     @cached_property
     def _weights(self) -> np.ndarray:
-        return reciprocal(self._terms(self.typical_x) + np.abs(self._place.point.residual))
+        return reciprocal(self._terms(self.typical_x) + np.abs(self._iterate.point.residual))
 
     def _terms(self, sizes: np.ndarray) -> np.ndarray:
         with contextlib.suppress(*NO_STEP):
-            latest = self._downhill.hessian
-            return self._place.gradient_terms(sizes, latest.hessian if latest else None)
+            latest = self._line_search.hessian
+            return self._iterate.gradient_terms(sizes, latest.hessian if latest else None)
         return np.zeros_like(sizes)
 
 
 class Minimizer:
     """The goal of `minimize`."""
 
-    def __init__(self, landscape: ObjectiveFunction, solver: LinearSolver, tolerance: Tolerance) -> None:
-        self._landscape, self._directions, self._tolerance = landscape, Directions(solver), tolerance
-        self._blind_escapes = 0
+    def __init__(self, objective: ObjectiveFunction, solver: LinearSolver, tolerance: Tolerance) -> None:
+        self._objective, self._newton_solver, self._tolerance = objective, ModifiedNewton(solver), tolerance
+        self._unconfirmed_escapes = 0
 
     def start(self, x0: np.ndarray) -> Step:
-        value, state = self._landscape.evaluate(x0, None)
+        value, state = self._objective.evaluate(x0, None)
         return Step(Point(x0, np.full(len(x0), np.nan), state, value), "", 0.0, 0.0)
 
-    def steps(self, start: Step) -> Steps:
+    def steps(self, start: Step) -> StepGenerator:
         assert start.point.value is not None
-        place = first = Iterate(self._landscape, start.point.x, start.point.value, start.point.state)
-        downhill, test = Downhill(self._directions, place), ConvergenceTest(self._tolerance, place.point)
-        move, first_fall = Move(place, "", 0.0, 0.0), 0.0
+        iterate = first = Iterate(self._objective, start.point.x, start.point.value, start.point.state)
+        line_search, test = (
+            NewtonLineSearch(self._newton_solver, iterate),
+            ConvergenceTest(self._tolerance, iterate.point),
+        )
+        descent, first_decrease = DescentStep(iterate, "", 0.0, 0.0), 0.0
         while True:
-            place, first_fall = move.place, first_fall or first.value - move.place.value
-            np.maximum(downhill.scaling.typical_x, np.abs(place.x), out=downhill.scaling.typical_x)
-            test.record(place.point)
-            is_endless = place.value < -_ENDLESS or max_norm(place.x) > _ENDLESS
+            iterate, first_decrease = descent.iterate, first_decrease or first.value - descent.iterate.value
+            np.maximum(line_search.scaling.typical_x, np.abs(iterate.x), out=line_search.scaling.typical_x)
+            test.record(iterate.point)
+            is_unbounded = iterate.value < -_UNBOUNDED or max_norm(iterate.x) > _UNBOUNDED
             try:
                 end = (
-                    Verdict(Status.UNBOUNDED) if is_endless else self._examine(test, downhill, place, is_stalled=False)
+                    Verdict(Status.UNBOUNDED)
+                    if is_unbounded
+                    else self._examine(test, line_search, iterate, is_stalled=False)
                 )
             except NO_STEP:
-                yield Step(place.point, *move[1:])  # it is the best iterate, even if it has no Hessian
+                yield Step(iterate.point, *descent[1:])  # it is the best iterate, even if it has no Hessian
                 raise
-            point = end.point if isinstance(end, Verdict) and end.point and place is not first else place.point
-            yield Step(point, *move[1:], is_last=isinstance(end, Verdict))
-            end = end or downhill.step(place) or self._examine(test, downhill, place, is_stalled=True)
-            if isinstance(end, Move):
-                move = end
+            point = end.point if isinstance(end, Verdict) and end.point and iterate is not first else iterate.point
+            yield Step(point, *descent[1:], is_last=isinstance(end, Verdict))
+            end = end or line_search.step(iterate) or self._examine(test, line_search, iterate, is_stalled=True)
+            if isinstance(end, DescentStep):
+                descent = end
             elif end is None or end.status is not Status.CONVERGED:
-                is_runaway = first.value - place.value > _RUNAWAY * max(first_fall, abs(first.value))
-                return Verdict(Status.UNBOUNDED) if is_runaway and place.value < 0 else end or Verdict(Status.STALLED)
+                has_diverged = first.value - iterate.value > _DIVERGENCE * max(first_decrease, abs(first.value))
+                return (
+                    Verdict(Status.UNBOUNDED) if has_diverged and iterate.value < 0 else end or Verdict(Status.STALLED)
+                )
             else:
                 return end
 
     def _examine(
-        self, test: ConvergenceTest, downhill: Downhill, place: Iterate, *, is_stalled: bool
-    ) -> Move | Verdict | None:
+        self, test: ConvergenceTest, line_search: NewtonLineSearch, iterate: Iterate, *, is_stalled: bool
+    ) -> DescentStep | Verdict | None:
         """Return a verdict, or a move away from a saddle or a plateau, or None if the gradient has no root here."""
-        model = _GradientModel(downhill, place, is_fresh=is_stalled)
-        root = test.examine(model, place.point, is_stalled=is_stalled)
+        model = _GradientModel(line_search, iterate, is_fresh=is_stalled)
+        root = test.examine(model, iterate.point, is_stalled=is_stalled)
         if root is None and not is_stalled:
-            if downhill.creeping_steps not in _SADDLE_CHECKS:
+            if line_search.short_shifted_steps not in _SADDLE_CHECKS:
                 return None
-            downhill.creeping_steps += 1
-            early = examine_curvature(place, downhill, self._tolerance.accuracy, trusts_slopes=False)
-            return early if isinstance(early, Move) else None
-        stationary = model.places[root.point] if root and root.point else place
+            line_search.short_shifted_steps += 1
+            early = examine_curvature(iterate, line_search, self._tolerance.accuracy, use_gradient=False)
+            return early if isinstance(early, DescentStep) else None
+        stationary = model.iterates[root.point] if root and root.point else iterate
         del model
-        trusts_slopes = self._blind_escapes < _MOST_BLIND_ESCAPES
+        use_gradient = self._unconfirmed_escapes < _MAX_UNCONFIRMED_ESCAPES
         accuracy = min(max(root.error, FULL_ACCURACY) if root else np.inf, self._tolerance.accuracy)
-        end = examine_curvature(stationary, downhill, accuracy, trusts_slopes=trusts_slopes)
-        if isinstance(end, Move):
-            self._blind_escapes += not end.place.value < stationary.value - stationary.noise
+        end = examine_curvature(stationary, line_search, accuracy, use_gradient=use_gradient)
+        if isinstance(end, DescentStep):
+            self._unconfirmed_escapes += not end.iterate.value < stationary.value - stationary.noise
             return end
         if end.status is not Status.CONVERGED:
             return end

@@ -8,30 +8,30 @@ from newtonx._support.vectors import dot, norm
 from newtonx.errors import AccuracyError, NonFiniteError, SingularError, TooLargeError
 from newtonx.linear import Auto, LinearSolver
 from newtonx.linear.solvers.base import LinearSolution
-from newtonx.nonlinear.minimize.lanczos import Lowest, conjugate_gradients, lowest_eigenpair
+from newtonx.nonlinear.minimize.lanczos import RitzPair, conjugate_gradients, lowest_eigenpair
 from newtonx.nonlinear.minimize.scaling import ScaledHessian
 
-_GLANCE, _SCRUTINY, _INVERSE_STEPS = 10, 120, 25  # steps of the Lanczos process
+_LANCZOS_STEPS, _FINAL_LANCZOS_STEPS, _INVERSE_STEPS = 10, 120, 25  # steps of the Lanczos process
 _ALWAYS_FACTORED, _NEVER_FACTORED = 100_000, 2e7  # entries of the extended Hessian
-_BRIEF, _PATIENT = 150, 3000  # iterations, with and without a factorisation to turn to
+_MAX_CG_STEPS, _MAX_CG_STEPS_UNFACTORED = 150, 3000  # iterations, with and without a factorisation to turn to
 _MARGIN = 1.1  # by which a shift exceeds the negative curvature that it covers
 _LEAST_SHIFT = 1e-12  # relative to the Hessian's norm
 _MOST_SHIFTS = 30
 
 
-class Directions:
+class ModifiedNewton:
     """By default a large system is solved by conjugate gradients through the stages, until they prove slow."""
 
     def __init__(self, solver: LinearSolver) -> None:
-        self._solver, self._iterates, self._can_factor = solver, solver == Auto(), True
-        self._rng, self._softest = np.random.default_rng(0), 0.0  # type: tuple[np.random.Generator, float | np.ndarray]
+        self._solver, self._uses_cg, self._can_factor = solver, solver == Auto(), True
+        self._rng, self._ritz_vector = np.random.default_rng(0), 0.0  # type: tuple[np.random.Generator, float | np.ndarray]
 
     def newton(
-        self, hessian: ScaledHessian, gradient: np.ndarray, damping: float, reach: float, rtol: float
+        self, hessian: ScaledHessian, gradient: np.ndarray, damping: float, max_length: float, rtol: float
     ) -> tuple[LinearSolution, float]:
-        """The direction, and the shift that it took. `reach` is the length to go where there is no curvature at all."""
-        lowest = self._lowest(hessian, _GLANCE)
-        least = _LEAST_SHIFT * lowest.scale or norm(gradient) / reach
+        """The direction, and the shift that it took. `max_length` is the length to go where there is no curvature at all."""
+        lowest = self._ritz_pair(hessian, _LANCZOS_STEPS)
+        least = _LEAST_SHIFT * lowest.scale or norm(gradient) / max_length
         shift, failure = max(damping, -_MARGIN * lowest.value), None
         for _ in range(_MOST_SHIFTS):
             try:
@@ -44,28 +44,28 @@ class Directions:
                 shift, failure = max(10 * shift, least), error
         raise failure or AccuracyError("No shift of the Hessian gave a direction of descent.")
 
-    def softest(self, hessian: ScaledHessian) -> tuple[np.ndarray, float]:
+    def min_curvature_direction(self, hessian: ScaledHessian) -> tuple[np.ndarray, float]:
         """The unit direction of least curvature, and the Hessian's norm.
 
         An eigenvalue that is too near 0 to show is extreme in the inverse.
         """
         # The first vector of negative curvature spans all such directions, so one step can leave many saddles at once.
-        for steps in (1, _GLANCE):
+        for steps in (1, _LANCZOS_STEPS):
             lowest = lowest_eigenpair(hessian.multiply, self._rng.standard_normal(hessian.size), steps)
             if lowest.value < -0.1 * lowest.scale and hessian.size > steps:
                 return lowest.vector, lowest.scale
-        lowest = self._lowest(hessian, _SCRUTINY)
-        margin = _LEAST_SHIFT if hessian.size <= _SCRUTINY else 1e-3
+        lowest = self._ritz_pair(hessian, _FINAL_LANCZOS_STEPS)
+        margin = _LEAST_SHIFT if hessian.size <= _FINAL_LANCZOS_STEPS else 1e-3
         is_clear = lowest.value < 0 or lowest.value > max(10 * lowest.error, margin * lowest.scale)
         if is_clear or not self._may_factor(hessian):
             return lowest.vector, lowest.scale
         for shift in (0.0, _LEAST_SHIFT * lowest.scale):  # the second serves a singular Hessian
             with contextlib.suppress(SingularError, AccuracyError, NonFiniteError, TooLargeError):
-                vector = self._negative_in_the_inverse(hessian, shift)
+                vector = self._inverse_lanczos(hessian, shift)
                 return lowest.vector if vector is None else vector, lowest.scale
         return lowest.vector, lowest.scale
 
-    def _negative_in_the_inverse(self, hessian: ScaledHessian, shift: float) -> np.ndarray | None:
+    def _inverse_lanczos(self, hessian: ScaledHessian, shift: float) -> np.ndarray | None:
         def solve(vector: np.ndarray) -> np.ndarray:
             return hessian.solve(vector, shift, self._solver).x
 
@@ -76,11 +76,11 @@ class Directions:
         vector = solve(inverse.vector)
         return vector / norm(vector)
 
-    def _lowest(self, hessian: ScaledHessian, steps: int) -> Lowest:
+    def _ritz_pair(self, hessian: ScaledHessian, steps: int) -> RitzPair:
         noise = self._rng.standard_normal(hessian.size)
-        start = noise / norm(noise) + 2 * self._softest
+        start = noise / norm(noise) + 2 * self._ritz_vector
         lowest = lowest_eigenpair(hessian.multiply, start, steps)
-        self._softest = lowest.vector
+        self._ritz_vector = lowest.vector
         return lowest
 
     def _may_factor(self, hessian: ScaledHessian) -> bool:
@@ -88,16 +88,16 @@ class Directions:
 
     def solve(self, hessian: ScaledHessian, rhs: np.ndarray, shift: float, rtol: float) -> tuple[LinearSolution, float]:
         """With any curvature that was found not to be positive, or else infinity."""
-        if self._iterates and hessian.entries > _ALWAYS_FACTORED:
-            most = _BRIEF if self._may_factor(hessian) else _PATIENT
+        if self._uses_cg and hessian.entries > _ALWAYS_FACTORED:
+            most = _MAX_CG_STEPS if self._may_factor(hessian) else _MAX_CG_STEPS_UNFACTORED
             found = conjugate_gradients(lambda v: hessian.multiply(v) + shift * v, rhs, rtol, most)
             if found.is_solved or found.curvature <= 0 or not self._may_factor(hessian):
                 return LinearSolution(found.x, found.iterations, np.nan), found.curvature
-            self._iterates = False
+            self._uses_cg = False
         try:
             return hessian.solve(rhs, shift, self._solver), np.inf
         except TooLargeError:
             if self._solver != Auto() or hessian.entries <= _ALWAYS_FACTORED:
                 raise
-            self._iterates, self._can_factor = True, False
+            self._uses_cg, self._can_factor = True, False
             return self.solve(hessian, rhs, shift, rtol)

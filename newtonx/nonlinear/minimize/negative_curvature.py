@@ -10,94 +10,102 @@ from newtonx._support.vectors import dot, max_norm, norm
 from newtonx.nonlinear.context import reciprocal
 from newtonx.nonlinear.convergence import Verdict
 from newtonx.nonlinear.history import Status
-from newtonx.nonlinear.minimize.line_search import Downhill
-from newtonx.nonlinear.minimize.objective import Iterate, Move
+from newtonx.nonlinear.minimize.line_search import NewtonLineSearch
+from newtonx.nonlinear.minimize.objective import DescentStep, Iterate
 from newtonx.nonlinear.noise import UNDERFLOW
-from newtonx.nonlinear.probing import Change, Probe
+from newtonx.nonlinear.probing import LineProbe, ProbeSample
 from newtonx.nonlinear.trials import NO_STEP
 
 _DEGENERATE = 1e-8  # a curvature this small beside the largest says nothing
 _CLEARLY_NEGATIVE = 1e-3
-_STEPS_FROM_ASIDE = 4
-_ASIDE = 1e-2  # of the unknowns' typical sizes
+_PERTURBED_STEPS = 4
+_PERTURBATION = 1e-2  # of the unknowns' typical sizes
 _ROUNDING = 1e-14
 
 
-def examine_curvature(place: Iterate, downhill: Downhill, accuracy: float, *, trusts_slopes: bool) -> Move | Verdict:
+def examine_curvature(
+    iterate: Iterate, line_search: NewtonLineSearch, accuracy: float, *, use_gradient: bool
+) -> DescentStep | Verdict:
     """Return a move to a lower point, or else the verdict, which is a success only at a minimum.
 
-    If it `trusts_slopes`, the gradient may show a fall that is too small for the objective's values to show.
+    If it `use_gradient`, the gradient may show a fall that is too small for the objective's values to show.
     """
-    scaling, hessian = downhill.scaling, downhill.scaling.scaled(place, remember=False)
-    softest, scale = downhill.directions.softest(hessian)
-    curvature = dot(softest, hessian.multiply(softest))
+    scaling, hessian = line_search.scaling, line_search.scaling.scaled(iterate, remember=False)
+    direction, scale = line_search.newton_solver.min_curvature_direction(hessian)
+    curvature = dot(direction, hessian.multiply(direction))
     is_flat = curvature <= _DEGENERATE * scale or bool(scaling.is_degenerate.any())
     is_level = bool(scaling.is_degenerate.all())
-    objective = _Comparison(place, hessian.scales, trusts_slopes and is_flat)
-    probe = Probe(objective.change, place.x, scaling.typical_x, accuracy)
-    softest = -math.copysign(1.0, dot(softest / hessian.scales, place.point.residual)) * softest / hessian.scales
+    comparison = _ObjectiveChange(iterate, hessian.scales, use_gradient and is_flat)
+    probe = LineProbe(comparison.change, iterate.x, scaling.typical_x, accuracy)
+    direction = (
+        -math.copysign(1.0, dot(direction / hessian.scales, iterate.point.residual)) * direction / hessian.scales
+    )
     # The length over which its own curvature would change the objective gives every unknown a size.
-    energy = math.sqrt(abs(place.value)) + _ASIDE * max_norm(hessian.scales * scaling.typical_x)
-    along_softest = probe.search(softest, _ASIDE * energy / hessian.scales * ~scaling.is_degenerate)
-    steps = [along_softest, *map(probe.search, probe.lines_in(scaling.is_degenerate))]
+    scaled_length = math.sqrt(abs(iterate.value)) + _PERTURBATION * max_norm(hessian.scales * scaling.typical_x)
+    along_direction = probe.search(direction, _PERTURBATION * scaled_length / hessian.scales * ~scaling.is_degenerate)
+    steps = [along_direction, *map(probe.search, probe.lines_in(scaling.is_degenerate))]
     rising = [step for step in steps if step is not None]
     lower = probe.lower
     if lower is None and is_flat and rising:
         step = rising[len(rising) > 1]
-        far = _ASIDE / (max_norm(step * reciprocal(scaling.typical_x)) or max_norm(step))
-        lower = _from_aside(objective, downhill, far * step) or _from_aside(objective, downhill, 16 * step)
+        far = _PERTURBATION / (max_norm(step * reciprocal(scaling.typical_x)) or max_norm(step))
+        lower = _descend_from_perturbation(comparison, line_search, far * step) or _descend_from_perturbation(
+            comparison, line_search, 16 * step
+        )
     if lower is not None:
-        step = lower.x - place.x
-        farther, factor = place.extended(lower, step)
-        return Move(farther if farther.is_smooth else lower, "least curvature", norm(step), factor)
+        step = lower.x - iterate.x
+        farther, factor = iterate.extrapolate(lower, step)
+        return DescentStep(farther if farther.has_gradient else lower, "least curvature", norm(step), factor)
     if probe.plateau is not None:
         detail = "The objective no longer changes with {unknown}."
-        return Verdict(Status.PLATEAU, place.point, detail=detail, unknown=probe.plateau)
+        return Verdict(Status.PLATEAU, iterate.point, detail=detail, unknown=probe.plateau)
     if is_level and not probe.has_risen:
-        return Verdict(Status.PLATEAU, place.point, detail="The objective changes with no unknown.")
-    if along_softest is None and curvature < -_CLEARLY_NEGATIVE * scale and not scaling.is_degenerate.any():
-        return Verdict(Status.STALLED, place.point, detail="This is a saddle, whose way down is lost in rounding.")
-    return Verdict(Status.CONVERGED, place.point, math.inf if is_flat and probe.error == math.inf else 0.0)
+        return Verdict(Status.PLATEAU, iterate.point, detail="The objective changes with no unknown.")
+    if along_direction is None and curvature < -_CLEARLY_NEGATIVE * scale and not scaling.is_degenerate.any():
+        return Verdict(Status.STALLED, iterate.point, detail="This is a saddle, whose way down is lost in rounding.")
+    return Verdict(Status.CONVERGED, iterate.point, math.inf if is_flat and probe.error == math.inf else 0.0)
 
 
-class _Comparison:
+class _ObjectiveChange:
     """Compares the objective at trial points with its value at one place, allowing for rounding errors."""
 
-    def __init__(self, place: Iterate, scales: np.ndarray, trusts_slopes: bool) -> None:
-        self.place, self._scales, self._trusts_slopes = place, scales, trusts_slopes
+    def __init__(self, iterate: Iterate, scales: np.ndarray, use_gradient: bool) -> None:
+        self.iterate, self._scales, self._use_gradient = iterate, scales, use_gradient
 
-    def change(self, step: np.ndarray) -> Change[Iterate] | None:
-        trial = self.place.moved(step)
+    def change(self, step: np.ndarray) -> ProbeSample[Iterate] | None:
+        trial = self.iterate.moved(step)
         if trial is None:
             return None
         rise = self.rise(trial)
-        return Change(trial, rise) if rise >= -1 or trial.is_smooth else None
+        return ProbeSample(trial, rise) if rise >= -1 or trial.has_gradient else None
 
     def rise(self, trial: Iterate) -> float:
-        place, step = self.place, trial.x - self.place.x
+        iterate, step = self.iterate, trial.x - self.iterate.x
         # Along a level valley, terms of about |x|^T |H| |x| cancel, and their rounding errors can pass for a fall.
-        sizes = self._scales * (np.abs(place.x) + np.abs(trial.x)) * (step != 0)
-        rise = (trial.value - place.value) / (place.noise + _ROUNDING * dot(sizes, sizes))
-        if abs(rise) > 1 or not (self._trusts_slopes and trial.is_smooth):
+        sizes = self._scales * (np.abs(iterate.x) + np.abs(trial.x)) * (step != 0)
+        rise = (trial.value - iterate.value) / (iterate.noise + _ROUNDING * dot(sizes, sizes))
+        if abs(rise) > 1 or not (self._use_gradient and trial.has_gradient):
             return rise
         noise = 100 * _ROUNDING * (dot(np.abs(step), self._gradient_terms) + norm(self._scales * step) ** 2)
-        return dot(step, trial.point.residual) / (noise + 2 * abs(dot(step, place.point.residual)) + UNDERFLOW)
+        return dot(step, trial.point.residual) / (noise + 2 * abs(dot(step, iterate.point.residual)) + UNDERFLOW)
 
     @cached_property
     def _gradient_terms(self) -> np.ndarray:
-        return self.place.gradient_terms(np.abs(self.place.x))
+        return self.iterate.gradient_terms(np.abs(self.iterate.x))
 
 
-def _from_aside(objective: _Comparison, downhill: Downhill, step: np.ndarray) -> Iterate | None:
+def _descend_from_perturbation(
+    comparison: _ObjectiveChange, line_search: NewtonLineSearch, step: np.ndarray
+) -> Iterate | None:
     """With no curvature, the way down may bend or lie in another flat direction. Newton's method finds it."""
-    trial = objective.place.moved(step)
-    if trial is None or not trial.is_smooth:
+    trial = comparison.iterate.moved(step)
+    if trial is None or not trial.has_gradient:
         return None
-    aside = Downhill(downhill.directions, trial)
+    restarted = NewtonLineSearch(line_search.newton_solver, trial)
     with contextlib.suppress(*NO_STEP):
-        for _ in range(_STEPS_FROM_ASIDE):
-            if (move := aside.step(trial)) is None:
+        for _ in range(_PERTURBED_STEPS):
+            if (descent := restarted.step(trial)) is None:
                 break
-            if objective.rise(trial := move.place) < -1 and trial.value < objective.place.value:
+            if comparison.rise(trial := descent.iterate) < -1 and trial.value < comparison.iterate.value:
                 return trial
     return None

@@ -26,14 +26,14 @@ class ObjectiveFunction(Protocol):
 
 @dataclass(eq=False)
 class Iterate:
-    landscape: ObjectiveFunction
+    objective: ObjectiveFunction
     x: np.ndarray
     value: float
     state: Any
 
     @cached_property
     def _derivatives(self) -> tuple[Point, Callable[[], ExtendedHessian]]:
-        gradient, hessian = self.landscape.differentiate(self.state)
+        gradient, hessian = self.objective.differentiate(self.state)
         return Point(self.x, gradient, self.state, self.value), hessian
 
     @property
@@ -49,7 +49,7 @@ class Iterate:
         return _NOISE * abs(self.value) + 1e-300
 
     @property
-    def is_smooth(self) -> bool:
+    def has_gradient(self) -> bool:
         with contextlib.suppress(*OUTSIDE_DOMAIN):
             return self.point is not None
         return False
@@ -66,10 +66,10 @@ class Iterate:
         x = point.x + step
         with contextlib.suppress(*OUTSIDE_DOMAIN):
             if first_non_finite(x) is None and not np.array_equal(x, point.x):
-                return Iterate(self.landscape, x, *self.landscape.evaluate(x, point))
+                return Iterate(self.objective, x, *self.objective.evaluate(x, point))
         return None
 
-    def extended(self, trial: "Iterate", step: np.ndarray) -> tuple["Iterate", float]:
+    def extrapolate(self, trial: "Iterate", step: np.ndarray) -> tuple["Iterate", float]:
         """Double the step that led to `trial` while the objective keeps falling. Also returns its multiple."""
         length = 1.0
         for _ in range(_MOST_DOUBLINGS):
@@ -80,10 +80,10 @@ class Iterate:
         return trial, length
 
 
-class Move(NamedTuple):
+class DescentStep(NamedTuple):
     """A place that a minimisation has moved to, with the other fields of its `Step`."""
 
-    place: Iterate
+    iterate: Iterate
     method: str
     norm: float
     length: float = 1.0

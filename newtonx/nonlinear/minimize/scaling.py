@@ -20,7 +20,7 @@ _EXACT = 32  # unknowns, up to which the rows are measured and not estimated
 _PROBES = 6
 _MOST_SWEEPS = 30  # each takes the square root of the imbalance
 _BALANCED = 4.0
-_MEMORY = 0.7  # a scale shrinks no faster than this, so a curvature that passes through zero is not magnified
+_SCALE_DECAY = 0.7  # a scale shrinks no faster than this, so a curvature that passes through zero is not magnified
 _COLLAPSED = 1e-2  # a scale that has shrunk this much marks an unknown whose curvature vanishes
 _LIMIT = 1e140
 
@@ -67,21 +67,21 @@ class HessianScaling:
         self._balanced = 1 / np.where(x0, np.abs(x0), 1.0).clip(1 / _LIMIT, _LIMIT)
         self._remembered, self._largest = np.zeros(len(x0)), np.zeros(len(x0))
 
-    def scaled(self, place: Iterate, *, remember: bool = True) -> ScaledHessian:
+    def scaled(self, iterate: Iterate, *, remember: bool = True) -> ScaledHessian:
         """Return the scaled Hessian at a point. Unless it is to `remember`, earlier scales have no say."""
-        hessian, slopes = place.hessian(), np.abs(place.point.residual)
+        hessian, slopes = iterate.hessian(), np.abs(iterate.point.residual)
         self._balanced, is_zero = _equilibrated(hessian, self._balanced)
         scales = np.where(is_zero, 0.0, self._balanced)
         self._largest = np.maximum(self._largest, scales)
         self.is_degenerate = scales <= _COLLAPSED * self._largest
         if remember:
-            scales = self._remembered = np.maximum(scales, _MEMORY * self._remembered)
+            scales = self._remembered = np.maximum(scales, _SCALE_DECAY * self._remembered)
         # With a shift of 1, no unknown then moves by much more than its own size.
         scales = np.maximum(scales, np.sqrt(slopes * reciprocal(self.typical_x)))
         scales = np.where(scales, scales, np.sqrt(slopes) + (slopes == 0) * self._balanced)
         return ScaledHessian(hessian, scales.clip(1 / _LIMIT, _LIMIT))
 
-    def reach(self, hessian: ScaledHessian, gradient: np.ndarray) -> float:
+    def max_length(self, hessian: ScaledHessian, gradient: np.ndarray) -> float:
         """Return the scaled length to go where there is no curvature at all."""
         return max(norm(hessian.scales * self.typical_x), norm(gradient / hessian.scales))
 
