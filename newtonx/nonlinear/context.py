@@ -73,9 +73,8 @@ class SolveContext:
     def model(self, point: Point) -> LinearModel:
         if self.latest_model is None or self.latest_model.point is not point:
             self.latest_model = None  # frees its factors first
-            self.latest_model = LinearModel(
-                point, self.problem.differentiate(point), self.solver, self.problem.is_lifted
-            )
+            jacobian = self.problem.differentiate(point)
+            self.latest_model = LinearModel(point, jacobian, self.solver, self.problem.is_lifted)
         return self.latest_model
 
     def blocked(self, merit: SumOfSquares) -> np.ndarray:

@@ -22,6 +22,7 @@ ROOT_TOLERANCE = 1e-10  # the residual that a solve goes on to if `tol` is left 
 FULL_ACCURACY = 16 * EPSILON  # of an implicit stage, whose error would pass for that of the outer Newton step
 # A residual this small beside the equation's terms is one Newton step from rounding level, so the factors at hand do.
 NEARLY_SOLVED = 1e-8
+CORRECTION_RTOL = 1e-4  # a correction serves as an estimate of the error, for which a few digits do
 
 _TIGHTEST, _LOOSEST = 1e-10, 1e-2  # limits on the relative accuracy in x that `tol` asks for
 _MOST_CORRECTIONS = 4
@@ -252,7 +253,7 @@ class ConvergenceTest:
         )
         return here > max(_MAX_DRIFT, self._tolerance.accuracy) or here > 100 * closest > 0
 
-    def _slow_convergence_error(self, model: LocalModel, counted: Any = True) -> float:
+    def _slow_convergence_error(self, model: LocalModel, counted: np.ndarray | bool = True) -> float:
         """Sum the steps still to come, if they shrink only geometrically. At a singular root the correction is less."""
         if len(self._recent) < 3:
             return 0.0
@@ -266,7 +267,7 @@ class ConvergenceTest:
         # Slow steps that turn erratic and end on an exact zero have reached the noise around a multiple root.
         return last if not after and earlier / 10 < last < CRUDE else 0.0
 
-    def _latest_changes(self, counted: Any = True) -> list[float]:
+    def _latest_changes(self, counted: np.ndarray | bool = True) -> list[float]:
         """Return the largest relative change of an unknown in each of the last two steps, or else zeros."""
         if len(self._recent) < 3:
             return [0.0, 0.0]

@@ -1,15 +1,15 @@
 """The linear model of the residual at one point, and the steps that it suggests."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from newtonx._support.vectors import norm
+from newtonx._support.workspace import copy_into, empty
 from newtonx.errors import IterationError
 from newtonx.linear.krylov.base import KrylovFactorization
-from newtonx.linear.solvers.base import Factorization, LinearSolution, LinearSolver, factorize, reshaped, solve_reduced
+from newtonx.linear.solvers.base import Factorization, LinearSolution, LinearSolver, factorize
 from newtonx.linear.storage.matrix import BlockMatrix
 from newtonx.linear.systems.augmented import DampedSystem, shifted, with_scaled_outputs, without_stages
 from newtonx.linear.systems.reduced import reduced_jacobian
@@ -38,29 +38,24 @@ class LinearModel:
     def term_sizes(self) -> TermSizes:
         return TermSizes(self.matrix, self._is_lifted)
 
-    def solve(self, rhs: np.ndarray, using: Callable[[np.ndarray], LinearSolution] | None = None) -> LinearSolution:
-        """J^-1 rhs. `using` solves with the extended Jacobian in place of `factorization`."""
-        solve = using or self.factorization.solve
-        if self._is_lifted:
-            return _best_effort(lambda: solve(rhs[None]), len(rhs))
-        return _best_effort(lambda: solve_reduced(self.matrix.layout, solve, rhs[None], False), len(rhs))
+    def solve(
+        self, rhs: np.ndarray, using: Factorization | None = None, rtol: float | None = None, budget: int | None = None
+    ) -> LinearSolution:
+        """Return J^-1 rhs.
 
-    def solve_roughly(self, rhs: np.ndarray, rtol: float) -> LinearSolution:
-        """J^-1 rhs, with no more iterations than this relative residual needs."""
-        factorization = self.factorization
-        if isinstance(factorization, KrylovFactorization):
-            return self.solve(rhs, partial(factorization.solve, rtol=rtol))
-        return self.solve(rhs)
+        `using` replaces `factorization`. A Krylov solver stops at the relative residual `rtol`, or after `budget`
+        iterations; a direct one ignores both.
+        """
+        return _solve(using or self.factorization, self._extended_rhs(rhs), len(rhs), rtol, budget)
 
     def extended_step(self) -> np.ndarray:
-        """Newton's step in the inputs and the stages."""
-        rhs = np.zeros((1, self.matrix.layout.shape[0]))
-        rhs[0, rhs.shape[1] - len(self.point.residual) :] = -self.point.residual
-        return _best_effort(lambda: self.factorization.solve(rhs), rhs.shape[1]).x
+        """Return Newton's step in the inputs and the stages."""
+        rhs = self._extended_rhs(-self.point.residual)
+        return _solve(self.factorization, rhs, rhs.shape[1]).x
 
     def shifted_step(self, shift: float) -> LinearSolution:
-        """The solution of (J + shift I) dx = -F. Lifted stages are not shifted."""
-        return self.solve(-self.point.residual, factorize(self.solver, shifted(self.matrix, shift)).solve)
+        """Solve (J + shift I) dx = -F. Lifted stages are not shifted."""
+        return self.solve(-self.point.residual, factorize(self.solver, shifted(self.matrix, shift)))
 
     def multiply(self, vector: np.ndarray) -> np.ndarray:
         return reduced_jacobian(self._jacobian).apply(vector[None], False)[0]
@@ -88,6 +83,13 @@ class LinearModel:
         if weights is None:
             return self._jacobian
         return (with_scaled_rows if self._is_lifted else with_scaled_outputs)(self._jacobian, weights)
+
+    def _extended_rhs(self, rhs: np.ndarray) -> np.ndarray:
+        """Return `rhs` as one row, after zeros for the equations of the stages that it does not cover."""
+        extended = empty((1, self.matrix.layout.shape[0]))
+        extended[:, : -len(rhs)] = 0.0
+        copy_into(extended[:, -len(rhs) :], rhs[None])
+        return extended
 
     @cached_property
     def _dense(self) -> np.ndarray:
@@ -146,20 +148,32 @@ class DampedFactors:
 
     def step(self, residual: np.ndarray) -> LinearSolution:
         """The damped step for this residual."""
-        return _best_effort(lambda: self._factors.solve(self._system.rhs(-self._weights * residual)), self._size)
+        return _solve(self._factors, self._system.rhs(-self._weights * residual), self._size)
 
     def solve_normal(self, vector: np.ndarray) -> np.ndarray:
         """Solve (J^T W^2 J + damping^2) x = vector."""
         rhs = self._system.rhs(np.zeros(1))
         rhs[0, -self._size :] = -vector
-        return _best_effort(lambda: self._factors.solve(rhs), self._size).x
+        return _solve(self._factors, rhs, self._size).x
 
 
-def _best_effort(solve: Callable[[], LinearSolution], size: int) -> LinearSolution:
+def _solve(
+    factors: Factorization, rhs: np.ndarray, size: int, rtol: float | None = None, budget: int | None = None
+) -> LinearSolution:
+    """Solve for the one row of `rhs`, and return the first `size` unknowns.
+
+    An iterative solve that misses its tolerance is accepted, with a note, if it still gives a direction of descent.
+    """
     try:
-        return reshaped(solve, lambda x: x[0, :size])
+        if isinstance(factors, KrylovFactorization):
+            solution = factors.solve(rhs, rtol=rtol, budget=budget)
+        else:
+            solution = factors.solve(rhs)
     except IterationError as error:
-        best = error.solution
+        best = error.solution = replace(error.solution, x=error.solution.x[0, :size])
         if not best.relative_residual < _USABLE:
             raise
         return replace(best, notes=(f"the linear solver stopped at a residual of {best.relative_residual:.1e}",))
+    x = solution.x[0, :size]
+    x = x.copy() if rhs.shape[1] > 2 * size else x  # a view would keep the stages' steps alive
+    return LinearSolution(x, solution.iterations, solution.relative_residual, solution.notes)

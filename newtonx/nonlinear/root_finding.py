@@ -11,7 +11,7 @@ from newtonx._support.vectors import max_norm, norm
 from newtonx.errors import SingularError
 from newtonx.linear.solvers.base import analyze
 from newtonx.nonlinear.context import SolveContext, Step, reciprocal
-from newtonx.nonlinear.convergence import NEARLY_SOLVED, ConvergenceTest, Verdict
+from newtonx.nonlinear.convergence import CORRECTION_RTOL, NEARLY_SOLVED, ConvergenceTest, Verdict
 from newtonx.nonlinear.driver import StepGenerator
 from newtonx.nonlinear.history import Status
 from newtonx.nonlinear.linear_model import DampedFactors, LinearModel, SumOfSquares
@@ -19,7 +19,6 @@ from newtonx.nonlinear.methods.base import Method, Stall
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import NO_STEP
 
-_CORRECTION_RTOL = 1e-4  # a correction serves as an estimate of the error, for which a few digits do
 _REGULARISATION = 1e-6  # beside each column, where a singular Jacobian has no Newton correction
 
 
@@ -36,7 +35,7 @@ class NewtonModel:
         with contextlib.suppress(*NO_STEP):
             if not self.is_singular:
                 with contextlib.suppress(SingularError):
-                    solution = self._model.solve_roughly(-residual, _CORRECTION_RTOL)
+                    solution = self._model.solve(-residual, rtol=CORRECTION_RTOL)
                     self.iterations += solution.iterations
                     return solution.x
             self.is_singular = True

@@ -26,7 +26,12 @@ _lock = threading.Lock()
 
 
 def programs_for(
-    fun: Any, bc: Any, integrator: type[Integrator], states: int, unknown: int, args: tuple[np.ndarray, ...]
+    fun: Callable[..., Any],
+    bc: Callable[..., Any],
+    integrator: type[Integrator],
+    states: int,
+    unknown: int,
+    args: tuple[np.ndarray, ...],
 ) -> "Programs":
     """Return the programs of a problem. The key is a fresh trace, since a function may read data that has changed."""
     rest = [_real(unknown)] * bool(unknown) + [_real(*array.shape) for array in args]

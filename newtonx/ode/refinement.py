@@ -113,9 +113,8 @@ class MeshRefinement:
                 f"otherwise give more nodes, a better guess, or integrator='radau' if it is stiff. {reason}"
             )
             return None
-        times = fitted_times(
-            path, np.ones_like(path.times[1:]), _REFINEMENT_FACTOR * path.steps, Breakpoints(path.brackets)
-        )
+        steps = _REFINEMENT_FACTOR * path.steps
+        times = fitted_times(path, np.ones_like(path.times[1:]), steps, Breakpoints(path.brackets))
         return dataclasses.replace(path, times=times, states=path.interpolated(times))
 
     def _refined(self, solved: _MeshSolution) -> Path | None:
@@ -166,12 +165,10 @@ class MeshRefinement:
         """A power of two times the path's steps, so that few sizes are ever compiled."""
         order, steps = self._programs.order, path.steps
         constants = density.sum(axis=0) ** (order + 1)
-        constants[steps_holding(path, breakpoints.brackets).any(axis=0)] *= (
-            2**order
-        )  # brackets take half of the steps there
-        wanted = min(
-            (amplification * constants.sum() / (_SAFETY_FACTOR * self._tol)) ** (1 / order), _MOST_GROWTH * steps
-        )
+        # Brackets take half of the steps in their segments.
+        constants[steps_holding(path, breakpoints.brackets).any(axis=0)] *= 2**order
+        wanted = (amplification * constants.sum() / (_SAFETY_FACTOR * self._tol)) ** (1 / order)
+        wanted = min(wanted, _MOST_GROWTH * steps)
         while steps < max(wanted, steps_for(path, breakpoints)) and 2 * steps <= self._max_steps:
             steps *= 2
         return steps

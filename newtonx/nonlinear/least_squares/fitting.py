@@ -105,9 +105,7 @@ class Fitting:
         if step is not None and self._is_lost_in_noise(model, step):
             return self._second_order(*self._refined(model, step))
         merit = model.merit
-        coordinate_steps = (
-            np.abs(merit.gradient) * reciprocal(merit.column_norms) ** 2 * merit.norm
-        )  # each unknown's own step
+        coordinate_steps = np.abs(merit.gradient) * reciprocal(merit.column_norms) ** 2 * merit.norm
         is_stationary = coordinate_steps <= _STATIONARY * model.residual_scale + FLOOR * np.abs(point.x)
         if verdict := self._at_root(test, point, is_stalled=True):
             return verdict
@@ -154,9 +152,8 @@ class Fitting:
             trial = self.context.evaluate(point, step)
             if trial is None:
                 return None
-            return ProbeSample(
-                trial, -merit.gain(trial) / (_gain_noise(self.context, merit.model, point, trial) + UNDERFLOW)
-            )
+            rounding = _gain_noise(self.context, merit.model, point, trial) + UNDERFLOW
+            return ProbeSample(trial, -merit.gain(trial) / rounding)
 
         probe = LineProbe(change, point.x, model.typical_x, max(self._gtol, error, FLOOR))
         for line in probe.lines_in(model.is_weak):
@@ -177,9 +174,8 @@ class Fitting:
             return Verdict(Status.PLATEAU, point, detail=detail, unknown=probe.plateau)
         if model.is_weak.all() and not probe.has_risen:
             return Verdict(Status.PLATEAU, point, detail="The sum of squares changes with no unknown.")
-        return Verdict(
-            Status.CONVERGED, point, math.inf if model.is_singular else error if flat is None else probe.error
-        )
+        error = error if flat is None else probe.error
+        return Verdict(Status.CONVERGED, point, math.inf if model.is_singular else error)
 
     def _diverged_unknown(self, model: GaussNewtonModel) -> int | None:
         """Return an unknown that has grown vastly along a valley which has become level, if there is one."""

@@ -60,7 +60,7 @@ class NewtonDirection:
         self._iterations_per_digit = 0.0  # iterations for a digit, with `_preconditioned` when it was new
 
     def compute(self, point: Point, *, exact: bool = False) -> LinearSolution:
-        solver, rtol, progress = self._context.solver, None, math.nan
+        solver, progress = self._context.solver, math.nan
         if self.model and self._previous and (self._options.reuse_jacobian or isinstance(solver, KrylovSolver)):
             progress = self._context.reduction(self.model, self._previous, point)
         self._previous = point
@@ -68,14 +68,15 @@ class NewtonDirection:
         if self.model is None or not is_stale:
             self.model = None
             self.model = self._context.model(point)
-        if not isinstance(solver, KrylovSolver):
-            solution = self.model.solve(-point.residual)
-        else:
+        if isinstance(solver, KrylovSolver):
+            rtol = solver.rtol
             if self._options.inexact and not exact:
                 forcing = _MAX_FORCING if not progress < 1 else _GAMMA * progress**2
-                rtol = max(min(max(forcing, self._sufficient_rtol(self.model, point)), _MAX_FORCING), solver.rtol)
-            solution = self._solve_iteratively(self.model, point, rtol or solver.rtol, exact or is_stale)
-        self.is_exact = not is_stale and rtol in (None, getattr(solver, "rtol", None))
+                rtol = max(min(max(forcing, self._sufficient_rtol(self.model, point)), _MAX_FORCING), rtol)
+            solution = self._solve_iteratively(self.model, point, rtol, exact or is_stale)
+            self.is_exact = not is_stale and rtol == solver.rtol
+        else:
+            solution, self.is_exact = self.model.solve(-point.residual), not is_stale
         return replace(solution, notes=("reused the Jacobian", *solution.notes)) if is_stale else solution
 
     def _sufficient_rtol(self, model: LinearModel, point: Point) -> float:
@@ -89,13 +90,13 @@ class NewtonDirection:
             old, budget = self._preconditioned, math.ceil(_KEEP_PRECONDITIONER * self._iterations_per_digit * digits)
             with contextlib.suppress(AccuracyError):
                 old = old.for_matrix(model.matrix)
-                solution = model.solve(-point.residual, lambda rhs: old.solve(rhs, rtol=rtol, budget=budget))
+                solution = model.solve(-point.residual, old, rtol, budget)
                 if solution.relative_residual <= rtol:
                     model.factorization = old  # the test of convergence then needs no new preconditioner either
                     return replace(solution, notes=("reused the preconditioner", *solution.notes))
         fresh = model.factorization
         assert isinstance(fresh, KrylovFactorization)
-        solution = model.solve(-point.residual, lambda rhs: fresh.solve(rhs, rtol=rtol))
+        solution = model.solve(-point.residual, rtol=rtol)
         self._preconditioned = fresh if fresh.nonzeros else None
         self._iterations_per_digit = max(solution.iterations, 1) / digits
         return solution

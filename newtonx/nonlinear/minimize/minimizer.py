@@ -9,7 +9,7 @@ import numpy as np
 from newtonx._support.vectors import max_norm
 from newtonx.linear.solvers.base import LinearSolver
 from newtonx.nonlinear.context import Step, reciprocal
-from newtonx.nonlinear.convergence import FULL_ACCURACY, ConvergenceTest, Tolerance, Verdict
+from newtonx.nonlinear.convergence import CORRECTION_RTOL, FULL_ACCURACY, ConvergenceTest, Tolerance, Verdict
 from newtonx.nonlinear.driver import StepGenerator
 from newtonx.nonlinear.history import Status
 from newtonx.nonlinear.minimize.line_search import NewtonLineSearch
@@ -25,7 +25,6 @@ _UNBOUNDED = 1e100  # the squares of larger numbers are near overflow
 _DIVERGENCE = 1e20  # a search that fails this far below its start, beside its first fall, was falling without end
 _MAX_UNCONFIRMED_ESCAPES = 3  # from saddles that only the gradient shows; one that is noise would show them for ever
 _SADDLE_CHECKS = (3, 9, 27, 81)  # shifted steps converge only slowly, so a saddle is looked for before it is reached
-_CORRECTION_RTOL = 1e-4
 
 
 class _GradientModel:
@@ -39,7 +38,7 @@ class _GradientModel:
         self.iterates = {iterate.point: iterate}
 
     def evaluate(self, point: Point, step: np.ndarray) -> Point | None:
-        trial = self.iterates.get(point, self._iterate).moved_from(point, step)
+        trial = self.iterates.get(point, self._iterate).moved(step, point)
         if trial is None or not trial.has_gradient:
             return None
         self.iterates[trial.point] = trial
@@ -54,10 +53,8 @@ class _GradientModel:
             if (hessian := line_search.hessian) is not None:
                 if not residual.any():
                     return np.zeros_like(residual)
-                step = line_search.newton_solver.solve(
-                    hessian, -residual / hessian.scales, line_search.shift, _CORRECTION_RTOL
-                )
-                return step[0].x / hessian.scales
+                rhs, shift = -residual / hessian.scales, line_search.shift
+                return line_search.newton_solver.solve(hessian, rhs, shift, CORRECTION_RTOL)[0].x / hessian.scales
         return None
 
     def term_sizes(self, point: Point) -> np.ndarray:
@@ -91,22 +88,17 @@ class Minimizer:
     def steps(self, start: Step) -> StepGenerator:
         assert start.point.value is not None
         iterate = first = Iterate(self._objective, start.point.x, start.point.value, start.point.state)
-        line_search, test = (
-            NewtonLineSearch(self._newton_solver, iterate),
-            ConvergenceTest(self._tolerance, iterate.point),
-        )
+        line_search = NewtonLineSearch(self._newton_solver, iterate)
+        test = ConvergenceTest(self._tolerance, iterate.point)
         descent, first_decrease = DescentStep(iterate, "", 0.0, 0.0), 0.0
         while True:
             iterate, first_decrease = descent.iterate, first_decrease or first.value - descent.iterate.value
             np.maximum(line_search.scaling.typical_x, np.abs(iterate.x), out=line_search.scaling.typical_x)
             test.record(iterate.point)
-            is_unbounded = iterate.value < -_UNBOUNDED or max_norm(iterate.x) > _UNBOUNDED
+            end: DescentStep | Verdict | None = Verdict(Status.UNBOUNDED)
             try:
-                end = (
-                    Verdict(Status.UNBOUNDED)
-                    if is_unbounded
-                    else self._examine(test, line_search, iterate, is_stalled=False)
-                )
+                if not (iterate.value < -_UNBOUNDED or max_norm(iterate.x) > _UNBOUNDED):
+                    end = self._examine(test, line_search, iterate, is_stalled=False)
             except NO_STEP:
                 yield Step(iterate.point, *descent[1:])  # it is the best iterate, even if it has no Hessian
                 raise
@@ -117,9 +109,9 @@ class Minimizer:
                 descent = end
             elif end is None or end.status is not Status.CONVERGED:
                 has_diverged = first.value - iterate.value > _DIVERGENCE * max(first_decrease, abs(first.value))
-                return (
-                    Verdict(Status.UNBOUNDED) if has_diverged and iterate.value < 0 else end or Verdict(Status.STALLED)
-                )
+                if has_diverged and iterate.value < 0:
+                    return Verdict(Status.UNBOUNDED)
+                return end or Verdict(Status.STALLED)
             else:
                 return end
 

@@ -24,12 +24,13 @@ class ModifiedNewton:
 
     def __init__(self, solver: LinearSolver) -> None:
         self._solver, self._uses_cg, self._can_factor = solver, solver == Auto(), True
-        self._rng, self._ritz_vector = np.random.default_rng(0), 0.0  # type: tuple[np.random.Generator, float | np.ndarray]
+        self._rng = np.random.default_rng(0)
+        self._ritz_vector: np.ndarray | float = 0.0
 
     def newton(
         self, hessian: ScaledHessian, gradient: np.ndarray, damping: float, max_length: float, rtol: float
     ) -> tuple[LinearSolution, float]:
-        """The direction, and the shift that it took. `max_length` is the length to go where there is no curvature at all."""
+        """Return the direction, and the shift that it took."""
         lowest = self._ritz_pair(hessian, _LANCZOS_STEPS)
         least = _LEAST_SHIFT * lowest.scale or norm(gradient) / max_length
         shift, failure = max(damping, -_MARGIN * lowest.value), None

@@ -59,10 +59,8 @@ class Iterate:
         probes = sizes * np.random.default_rng(0).standard_normal((3, len(sizes)))
         return np.abs((hessian or self.hessian()).multiply(probes)).max(axis=0)
 
-    def moved(self, step: np.ndarray) -> "Iterate | None":
-        return self.moved_from(self.point, step)
-
-    def moved_from(self, point: Point, step: np.ndarray) -> "Iterate | None":
+    def moved(self, step: np.ndarray, origin: Point | None = None) -> "Iterate | None":
+        point = origin or self.point
         x = point.x + step
         with contextlib.suppress(*OUTSIDE_DOMAIN):
             if first_non_finite(x) is None and not np.array_equal(x, point.x):

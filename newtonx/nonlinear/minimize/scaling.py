@@ -6,7 +6,7 @@ Reference: Bradley and Murray, Matrix-free approximate equilibration, 2011.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class ScaledHessian:
 
     hessian: ExtendedHessian
     scales: np.ndarray
-    _factored: tuple[tuple[LinearSolver, float], Callable[[np.ndarray], LinearSolution]] | None = field(default=None)
+    _factored: tuple[tuple[LinearSolver, float], Callable[[np.ndarray], LinearSolution]] | None = None
 
     @property
     def size(self) -> int:
