@@ -20,7 +20,7 @@ def fingerprint(traced: TracedFunction) -> Hashable:
     The key is unique if the jaxpr holds something that cannot be compared.
     """
     try:
-        hash(key := _Keys().of_jaxpr(traced.jaxpr))
+        hash(key := _KeyBuilder().of_jaxpr(traced.jaxpr))
     except TypeError:
         return object()
     return key
@@ -42,13 +42,13 @@ class Tracer:
 def equation_key(equation: jaxprs.Equation) -> Hashable:
     """Equal only for equations that have the same values and the same derivatives."""
     try:
-        hash(key := _Keys().of_equation(equation))
+        hash(key := _KeyBuilder().of_equation(equation))
     except TypeError:
         return id(equation)
     return key
 
 
-class _Keys:
+class _KeyBuilder:
     """Visits a jaxpr that is called many times only once."""
 
     def __init__(self) -> None:

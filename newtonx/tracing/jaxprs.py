@@ -18,7 +18,7 @@ Jaxpr = Any
 Equation = core.JaxprEqn
 
 _JAX_DIRECTORY = os.path.dirname(jax.__file__) + os.sep
-_MOST_SEARCHED = 5000
+_MAX_SEARCHED = 5000
 _trace_number = jax.make_user_context(default_value=0)
 _trace_numbers = itertools.count(1)
 
@@ -179,7 +179,7 @@ def custom_root(equation: Equation) -> tuple[int, list[int], Callable[[list[Any]
 def _closed_over(function: Any, type_name: str) -> list[Any]:
     """The nearest objects of a type in a function's closure, where JAX 0.10 keeps a rule's fixed arguments."""
     level, seen = [function], set[int]()
-    while level and len(seen) < _MOST_SEARCHED:
+    while level and len(seen) < _MAX_SEARCHED:
         if found := [item for item in level if type(item).__name__ == type_name]:
             return found
         seen.update(map(id, level))

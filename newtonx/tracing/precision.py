@@ -24,12 +24,12 @@ def is_low_precision(dtype: Any) -> bool:
 
 def warn_of_low_precision(jaxpr: jaxprs.Jaxpr, label: str) -> None:
     """Warn, once, if the function captures or computes numbers in less than float64."""
-    message = _captured(jaxpr) or _computed(jaxpr)
+    message = _captured_warning(jaxpr) or _computed_warning(jaxpr)
     if message:
         warnings.warn(f"{label} {message}", NewtonxWarning, stacklevel=4)
 
 
-def _captured(jaxpr: jaxprs.Jaxpr) -> str | None:
+def _captured_warning(jaxpr: jaxprs.Jaxpr) -> str | None:
     for inner in jaxprs.nested_jaxprs(jaxpr):
         captured = list(jaxprs.split_constants(inner)[0].constvars)
         # JAX's own code has float32 literals too, but only such as 0, 1/2 and 1.
@@ -52,7 +52,7 @@ def _is_rounded_literal(atom: Any) -> bool:
     return bool(np.all(np.isfinite(value)) and np.any(np.round(value * 256) != value * 256))
 
 
-def _computed(jaxpr: jaxprs.Jaxpr) -> str | None:
+def _computed_warning(jaxpr: jaxprs.Jaxpr) -> str | None:
     for inner in jaxprs.nested_jaxprs(jaxpr):
         for equation in inner.eqns:
             if equation.primitive.name == "convert_element_type":

@@ -16,21 +16,21 @@ from jax.interpreters import ad, batching, mlir
 from newtonx.tracing.jaxprs import restricted
 from newtonx.tracing.precision import double_precision
 
-_sealed = Primitive("newtonx_in_double_precision")
-_sealed.multiple_results = True
+_x64_p = Primitive("newtonx_in_double_precision")
+_x64_p.multiple_results = True
 
 
 class InDoublePrecision:
     """Wraps a function of arrays that returns one array. The caller must be able to hold their types."""
 
     def __init__(self, function: Callable[..., jax.Array]) -> None:
-        self._body = _Body(lambda *arguments: [function(*arguments)])
+        self._body = _JittedFunction(lambda *arguments: [function(*arguments)])
 
     def __call__(self, *arguments: Any) -> jax.Array:
-        return _sealed.bind(*arguments, body=self._body)[0]
+        return _x64_p.bind(*arguments, body=self._body)[0]
 
 
-class _Body:
+class _JittedFunction:
     """Its transformations are kept, so that each is traced and compiled once."""
 
     def __init__(self, function: Callable[..., list[jax.Array]]) -> None:
@@ -39,63 +39,63 @@ class _Body:
         self.transposed = functools.cache(self._transposed)
         self.batched = functools.cache(self._batched)
 
-    def _tangent(self, varied: tuple[int, ...]) -> "_Body":
+    def _tangent(self, varied: tuple[int, ...]) -> "_JittedFunction":
         def tangent(*both: Any) -> list[jax.Array]:
             arguments, tangents = both[: -len(varied)], both[-len(varied) :]
             function = restricted(self.function, varied, arguments)
             return jax.jvp(function, tuple(arguments[i] for i in varied), tangents)[1]
 
-        return _Body(tangent)
+        return _JittedFunction(tangent)
 
-    def _transposed(self, linear: tuple[int, ...], count: int) -> "_Body":
+    def _transposed(self, linear: tuple[int, ...], count: int) -> "_JittedFunction":
         def transposed(*both: Any) -> list[jax.Array]:
             arguments, cotangents = both[:count], list(both[count:])
             function = restricted(self.function, linear, arguments)
             return list(jax.vjp(function, *(arguments[i] for i in linear))[1](cotangents))
 
-        return _Body(transposed)
+        return _JittedFunction(transposed)
 
-    def _batched(self, axes: tuple[int | None, ...]) -> "_Body":
-        return _Body(jax.vmap(self.function, axes))
+    def _batched(self, axes: tuple[int | None, ...]) -> "_JittedFunction":
+        return _JittedFunction(jax.vmap(self.function, axes))
 
 
-@_sealed.def_impl
-def _run(*arguments: Any, body: _Body) -> list[jax.Array]:
+@_x64_p.def_impl
+def _run(*arguments: Any, body: _JittedFunction) -> list[jax.Array]:
     with double_precision():
         return body.function(*arguments)
 
 
-@_sealed.def_abstract_eval
-def _shapes(*arguments: Any, body: _Body) -> list[Any]:
+@_x64_p.def_abstract_eval
+def _shapes(*arguments: Any, body: _JittedFunction) -> list[Any]:
     with double_precision():
         results = jax.eval_shape(body.function, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arguments))
     return [jax.core.ShapedArray(result.shape, result.dtype) for result in results]
 
 
-def _lower(context: Any, *arguments: Any, body: _Body) -> Any:
+def _lower(context: Any, *arguments: Any, body: _JittedFunction) -> Any:
     with double_precision():
         return mlir.lower_fun(body.function, multiple_results=True)(context, *arguments)
 
 
-def _jvp(arguments: Sequence[Any], tangents: Sequence[Any], *, body: _Body) -> Any:
+def _jvp(arguments: Sequence[Any], tangents: Sequence[Any], *, body: _JittedFunction) -> Any:
     varied = tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero))
-    results = _sealed.bind(*arguments, body=body)
-    return results, _sealed.bind(*arguments, *(tangents[i] for i in varied), body=body.tangent(varied))
+    results = _x64_p.bind(*arguments, body=body)
+    return results, _x64_p.bind(*arguments, *(tangents[i] for i in varied), body=body.tangent(varied))
 
 
-def _transpose(cotangents: Sequence[Any], *arguments: Any, body: _Body) -> list[Any]:
+def _transpose(cotangents: Sequence[Any], *arguments: Any, body: _JittedFunction) -> list[Any]:
     linear = tuple(i for i, argument in enumerate(arguments) if ad.is_undefined_primal(argument))
     known = [jnp.zeros(a.aval.shape, a.aval.dtype) if i in linear else a for i, a in enumerate(arguments)]
-    results = _sealed.bind(*known, *map(ad.instantiate_zeros, cotangents), body=body.transposed(linear, len(known)))
+    results = _x64_p.bind(*known, *map(ad.instantiate_zeros, cotangents), body=body.transposed(linear, len(known)))
     return [results[linear.index(i)] if i in linear else None for i in range(len(known))]
 
 
-def _batch(arguments: Sequence[Any], axes: Sequence[int | None], *, body: _Body) -> Any:
-    results = _sealed.bind(*arguments, body=body.batched(tuple(axes)))
+def _batch(arguments: Sequence[Any], axes: Sequence[int | None], *, body: _JittedFunction) -> Any:
+    results = _x64_p.bind(*arguments, body=body.batched(tuple(axes)))
     return results, [0] * len(results)
 
 
-mlir.register_lowering(_sealed, _lower)
-ad.primitive_jvps[_sealed] = _jvp
-ad.primitive_transposes[_sealed] = _transpose
-batching.primitive_batchers[_sealed] = _batch
+mlir.register_lowering(_x64_p, _lower)
+ad.primitive_jvps[_x64_p] = _jvp
+ad.primitive_transposes[_x64_p] = _transpose
+batching.primitive_batchers[_x64_p] = _batch

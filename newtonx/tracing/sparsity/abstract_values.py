@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from newtonx.tracing import jaxprs
-from newtonx.tracing.sparsity.index_sets import NO_ROWS, IndexSets, union
+from newtonx.tracing.sparsity.index_sets import EMPTY_SETS, IndexSets, union
 
 
 @dataclass(frozen=True, eq=False)
-class Bounds:
+class Interval:
     """The least and the greatest value of each element. They are one array for a constant.
 
     They hold however compiled code rounds. `may_be_nan` says that an element may be NaN instead, as is a known zero
@@ -25,28 +25,28 @@ class Bounds:
     may_be_nan: bool = False
 
     @staticmethod
-    def exactly(value: Any, may_be_nan: bool = False) -> "Bounds":
+    def exactly(value: Any, may_be_nan: bool = False) -> "Interval":
         array = np.asarray(value)
-        return Bounds(array, array, may_be_nan and array.dtype.kind in "fc")
+        return Interval(array, array, may_be_nan and array.dtype.kind in "fc")
 
     @staticmethod
-    def between(low: Any, high: Any, may_be_nan: bool = False) -> "Bounds":
+    def between(low: Any, high: Any, may_be_nan: bool = False) -> "Interval":
         low, high = np.asarray(low), np.asarray(high)
         if low is high or np.array_equal(low, high):
-            return Bounds.exactly(low, may_be_nan)
-        return Bounds(low, high, may_be_nan and low.dtype.kind in "fc")
+            return Interval.exactly(low, may_be_nan)
+        return Interval(low, high, may_be_nan and low.dtype.kind in "fc")
 
     @staticmethod
-    def anything(shape: Sequence[int], dtype: np.dtype) -> "Bounds":
+    def anything(shape: Sequence[int], dtype: np.dtype) -> "Interval":
         low, high = extremes(dtype)
-        return Bounds(np.broadcast_to(low, shape), np.broadcast_to(high, shape))
+        return Interval(np.broadcast_to(low, shape), np.broadcast_to(high, shape))
 
-    def only(self, valid: np.ndarray) -> "Bounds":
+    def only(self, valid: np.ndarray) -> "Interval":
         """These bounds where `valid`, and none elsewhere."""
         if np.all(valid):
             return self
         low, high = extremes(self.low.dtype)
-        return Bounds(np.where(valid, self.low, low), np.where(valid, self.high, high), self.may_be_nan)
+        return Interval(np.where(valid, self.low, low), np.where(valid, self.high, high), self.may_be_nan)
 
     @property
     def magnitude(self) -> np.ndarray:
@@ -63,20 +63,20 @@ class AbstractValue:
 
     shape: tuple[int, ...]
     dtype: np.dtype | None  # None if the values are not numbers
-    bounds: Bounds | None = None
-    rows: IndexSets = NO_ROWS
+    bounds: Interval | None = None
+    index_sets: IndexSets = EMPTY_SETS
 
     @staticmethod
-    def about(variable: Any, bounds: Bounds | None = None, rows: IndexSets = NO_ROWS) -> "AbstractValue":
-        return AbstractValue(getattr(variable.aval, "shape", ()), jaxprs.numeric_dtype(variable), bounds, rows)
+    def like(variable: Any, bounds: Interval | None = None, sets: IndexSets = EMPTY_SETS) -> "AbstractValue":
+        return AbstractValue(getattr(variable.aval, "shape", ()), jaxprs.numeric_dtype(variable), bounds, sets)
 
     @staticmethod
     def of_constant(variable: Any, value: Any) -> "AbstractValue":
         dtype = jaxprs.numeric_dtype(variable)
         if dtype is None:
-            return AbstractValue.about(variable)
+            return AbstractValue.like(variable)
         array = np.asarray(value, dtype)
-        return AbstractValue.about(variable, Bounds.exactly(array).only(~is_subnormal(array)))
+        return AbstractValue.like(variable, Interval.exactly(array).only(~is_subnormal(array)))
 
     @property
     def size(self) -> int:
@@ -95,9 +95,9 @@ class AbstractValue:
         return self.bounds is not None and self.bounds.may_be_nan
 
     @property
-    def range(self) -> Bounds:
+    def range(self) -> Interval:
         """The bounds, or those of the type if there are none."""
-        return self.bounds or Bounds.anything(self.shape, self.dtype or np.dtype(float))
+        return self.bounds or Interval.anything(self.shape, self.dtype or np.dtype(float))
 
     def support(self) -> np.ndarray | None:
         """Which elements may be nonzero, or None if all may."""
@@ -106,8 +106,8 @@ class AbstractValue:
         mask = self.bounds.low != 0 if self.is_constant else (self.bounds.low != 0) | (self.bounds.high != 0)
         return None if np.all(mask) else np.asarray(mask)
 
-    def with_rows(self, rows: IndexSets) -> "AbstractValue":
-        return replace(self, rows=rows)
+    def with_index_sets(self, sets: IndexSets) -> "AbstractValue":
+        return replace(self, index_sets=sets)
 
 
 def extremes(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
@@ -124,21 +124,21 @@ def is_subnormal(array: np.ndarray) -> np.ndarray:
     return np.asarray((np.abs(array) < np.finfo(array.dtype).tiny) & (array != 0))
 
 
-def zero_outside(support: np.ndarray, dtype: np.dtype) -> Bounds:
+def zero_outside(support: np.ndarray, dtype: np.dtype) -> Interval:
     """Bounds that only say which elements are zero. Those may be NaN, since 0 times infinity is not 0."""
-    return Bounds.exactly(np.zeros(support.shape, dtype), may_be_nan=True).only(~support)
+    return Interval.exactly(np.zeros(support.shape, dtype), may_be_nan=True).only(~support)
 
 
 def join(alternatives: Sequence[AbstractValue]) -> AbstractValue:
     """What holds for a variable that may be any of the alternatives."""
     if len(alternatives) == 1:
         return alternatives[0]
-    known = [fact.bounds for fact in alternatives if fact.bounds is not None]
+    known = [value.bounds for value in alternatives if value.bounds is not None]
     bounds = None
     if len(known) == len(alternatives):
-        bounds = Bounds.between(
+        bounds = Interval.between(
             reduce(np.minimum, (each.low for each in known)),
             reduce(np.maximum, (each.high for each in known)),
             any(each.may_be_nan for each in known),
         )
-    return replace(alternatives[0], bounds=bounds, rows=union(fact.rows for fact in alternatives))
+    return replace(alternatives[0], bounds=bounds, index_sets=union(value.index_sets for value in alternatives))

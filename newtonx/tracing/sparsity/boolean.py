@@ -83,10 +83,10 @@ def stack(matrices: Sequence[Matrix]) -> Matrix:
     return from_lengths(lengths, np.concatenate([matrix.indices for matrix in matrices]), matrices[0].shape[1])
 
 
-def either(first: Matrix, second: Matrix) -> Matrix:
-    union = first + second
-    require_entries(union.nnz)
-    return union
+def union(first: Matrix, second: Matrix) -> Matrix:
+    result = first + second
+    require_entries(result.nnz)
+    return result
 
 
 def equal(first: Matrix, second: Matrix) -> bool:

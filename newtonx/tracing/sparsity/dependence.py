@@ -25,7 +25,7 @@ from newtonx.tracing.precision import double_precision
 from newtonx.tracing.sparsity import boolean
 from newtonx.tracing.sparsity.abstract_values import AbstractValue
 from newtonx.tracing.sparsity.index_sets import IndexSets, concatenate, split
-from newtonx.tracing.sparsity.interpreter import Analysis, everything
+from newtonx.tracing.sparsity.interpreter import Interpreter, dense_sets
 
 # JAX traces these as stand-ins for the tangent of a `custom_vjp`, but can only transpose them.
 _REVERSE_ONLY = {"custom_lin", "call_hi_primitive_linearized"}
@@ -72,23 +72,23 @@ def find_dependence(traced: TracedFunction, wrt: Sequence[int], *, warn: bool = 
     varied = sorted({place for place in wrt if np.issubdtype(traced.arguments[place].dtype, np.floating)})
     height = math.prod(traced.shape)
     widths = [math.prod(traced.arguments[place].shape) for place in varied]
-    analysis = Analysis()
+    interpreter = Interpreter()
     with double_precision(), np.errstate(all="ignore"):
         derivative, forward = _trace_derivative(traced, varied)
         try:
             if forward:
-                whole = _seeded_pattern(analysis, derivative, widths, [height])
+                whole = _seeded_pattern(interpreter, derivative, widths, [height])
             else:
-                whole = _seeded_pattern(analysis, derivative, [height], widths).T.tocsr()
+                whole = _seeded_pattern(interpreter, derivative, [height], widths).T.tocsr()
             if warn:
-                _warn_of_strays(traced, analysis)
+                _warn_of_out_of_bounds(traced, interpreter)
         except TooLargeError as error:
             raise TooLargeError(f"In {traced.label}, {error}") from None
-    if warn and analysis.unknown_primitives:
+    if warn and interpreter.unknown_primitives:
         warnings.warn(
-            f"{traced.label} uses {', '.join(map(repr, sorted(analysis.unknown_primitives)))}, for which newtonx has "
-            "no sparsity rule, so all of its results are taken to depend on all of its inputs. The Jacobian is right "
-            "but may be needlessly dense; a stage of its own confines that to one block.",
+            f"{traced.label} uses {', '.join(map(repr, sorted(interpreter.unknown_primitives)))}, for which newtonx "
+            "has no sparsity rule, so all of its results are taken to depend on all of its inputs. The Jacobian is "
+            "right but may be needlessly dense; a stage of its own confines that to one block.",
             NewtonxWarning,
             stacklevel=2,
         )
@@ -149,26 +149,26 @@ def _trace_vjp(traced: TracedFunction, varied: list[int]) -> Jaxpr:
     return jax.make_jaxpr(vjp)(traced.arguments, jax.ShapeDtypeStruct(traced.shape, np.float64))
 
 
-def _seeded_pattern(analysis: Analysis, jaxpr: Jaxpr, seeded: list[int], read: list[int]) -> sparse.csr_array:
+def _seeded_pattern(interpreter: Interpreter, jaxpr: Jaxpr, seeded: list[int], read: list[int]) -> sparse.csr_array:
     """How a jaxpr's last outputs, of sizes `read`, depend on its last inputs, of sizes `seeded`."""
     inputs = _unknown_inputs(jaxpr)
-    for place, rows in enumerate(split(IndexSets.of(boolean.identity(sum(seeded))), seeded), len(inputs) - len(seeded)):
-        inputs[place] = inputs[place].with_rows(rows)
+    for place, sets in enumerate(split(IndexSets.of(boolean.identity(sum(seeded))), seeded), len(inputs) - len(seeded)):
+        inputs[place] = inputs[place].with_index_sets(sets)
     if mutating := _MUTATING & jaxprs.primitive_names(jaxpr):
-        analysis.unknown_primitives.update(mutating)
-        return everything(inputs, sum(read)).matrix(sum(read), sum(seeded))
+        interpreter.unknown_primitives.update(mutating)
+        return dense_sets(inputs, sum(read)).matrix(sum(read), sum(seeded))
     # The function's own result is analysed too, since an index out of range may lie only on its path.
-    derivatives = analysis.run(jaxpr, inputs)[1:]
-    return concatenate([fact.rows for fact in derivatives], read).matrix(sum(read), sum(seeded))
+    derivatives = interpreter.run(jaxpr, inputs)[1:]
+    return concatenate([value.index_sets for value in derivatives], read).matrix(sum(read), sum(seeded))
 
 
 def _unknown_inputs(jaxpr: Jaxpr) -> list[AbstractValue]:
-    return [AbstractValue.about(variable) for variable in jaxprs.split_constants(jaxpr)[0].invars]
+    return [AbstractValue.like(variable) for variable in jaxprs.split_constants(jaxpr)[0].invars]
 
 
-def _warn_of_strays(traced: TracedFunction, analysis: Analysis) -> None:
+def _warn_of_out_of_bounds(traced: TracedFunction, interpreter: Interpreter) -> None:
     """Warn of each index out of range whose effect reaches the result, rather than being masked out on the way."""
-    for site in analysis.strays:
-        tracking = Analysis(stray_site=site, stray_seed=IndexSets.of(boolean.identity(1)))
-        if tracking.run(traced.jaxpr, _unknown_inputs(traced.jaxpr))[0].rows:
-            warnings.warn(f"{traced.label} {tracking.strays[site]}\n  at {site}", NewtonxWarning, stacklevel=3)
+    for site in interpreter.out_of_bounds:
+        tracking = Interpreter(tracked_site=site, tracked_seed=IndexSets.of(boolean.identity(1)))
+        if tracking.run(traced.jaxpr, _unknown_inputs(traced.jaxpr))[0].index_sets:
+            warnings.warn(f"{traced.label} {tracking.out_of_bounds[site]}\n  at {site}", NewtonxWarning, stacklevel=3)

@@ -13,8 +13,8 @@ import numpy as np
 from newtonx.tracing.sparsity import boolean
 from newtonx.tracing.sparsity.boolean import Matrix
 
-_MOST_TERMS = 6
-_SHARING_WORTH_KEEPING = 4
+_MAX_TERMS = 6
+_MIN_SHARING = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Term:
 
     @property
     def is_shared(self) -> bool:
-        return self.entries > _SHARING_WORTH_KEEPING * (len(self.index) + self.table.nnz)
+        return self.entries > _MIN_SHARING * (len(self.index) + self.table.nnz)
 
     def compact(self) -> "Term":
         """The same term, without a table that is mostly unused."""
@@ -48,20 +48,20 @@ class IndexSets:
 
     @staticmethod
     def of(matrix: Matrix) -> "IndexSets":
-        return IndexSets((_term_of(matrix),)) if matrix.nnz else NO_ROWS
+        return IndexSets((_term_of(matrix),)) if matrix.nnz else EMPTY_SETS
 
     def __bool__(self) -> bool:
         return bool(self.terms)
 
     @property
-    def least_entries(self) -> int:
+    def min_entries(self) -> int:
         """A lower bound on the entries of `matrix`, found without forming it."""
         return max((term.entries for term in self.terms), default=0)
 
     def matrix(self, height: int, width: int) -> Matrix:
-        boolean.require_entries(self.least_entries)
+        boolean.require_entries(self.min_entries)
         parts = (boolean.select_rows(term.table, term.index) for term in self.terms)
-        return reduce(boolean.either, parts) if self else boolean.empty(height, width)
+        return reduce(boolean.union, parts) if self else boolean.empty(height, width)
 
     def occupied(self, size: int) -> np.ndarray:
         """Which elements depend on anything."""
@@ -110,7 +110,7 @@ class IndexSets:
         return self.mix([len(self.terms[0].index)], [0], [size]) if self else self
 
 
-NO_ROWS = IndexSets()
+EMPTY_SETS = IndexSets()
 
 
 def positions(shape: Sequence[int]) -> np.ndarray:
@@ -132,11 +132,11 @@ def union(parts: Iterable[IndexSets]) -> IndexSets:
         return IndexSets(tuple(terms))
 
     shared = sorted((term for term in terms if term.is_shared), key=lambda term: -term.table.shape[0])
-    while len(shared) >= _MOST_TERMS:
+    while len(shared) >= _MAX_TERMS:
         shared.append(_merge_shared(shared.pop(), shared.pop()))
     plain = [term for term in terms if not term.is_shared]
     if len(plain) > 1:
-        plain = [_term_of(reduce(boolean.either, (boolean.select_rows(term.table, term.index) for term in plain)))]
+        plain = [_term_of(reduce(boolean.union, (boolean.select_rows(term.table, term.index) for term in plain)))]
     return IndexSets((*plain, *shared))
 
 
@@ -164,14 +164,14 @@ def concatenate(parts: Sequence[IndexSets], sizes: Sequence[int]) -> IndexSets:
     return IndexSets(tuple(joined))
 
 
-def split(rows: IndexSets, sizes: Sequence[int]) -> list[IndexSets]:
+def split(sets: IndexSets, sizes: Sequence[int]) -> list[IndexSets]:
     """The inverse of `concatenate`."""
     ends = np.cumsum(sizes, dtype=np.intp)
-    return [section(rows, end - size, end) for size, end in zip(sizes, ends, strict=True)]
+    return [section(sets, end - size, end) for size, end in zip(sizes, ends, strict=True)]
 
 
-def section(rows: IndexSets, start: int, stop: int) -> IndexSets:
-    return rows.move(lambda index: index[start:stop])
+def section(sets: IndexSets, start: int, stop: int) -> IndexSets:
+    return sets.move(lambda index: index[start:stop])
 
 
 def _term_of(matrix: Matrix) -> Term:
@@ -193,7 +193,7 @@ def _merge_shared(first: Term, second: Term) -> Term:
     base = second.table.shape[0] + 1
     combinations, index = np.unique((first.index + 1) * base + second.index + 1, return_inverse=True)
     left, right = np.divmod(combinations, base)
-    table = boolean.either(boolean.select_rows(first.table, left - 1), boolean.select_rows(second.table, right - 1))
+    table = boolean.union(boolean.select_rows(first.table, left - 1), boolean.select_rows(second.table, right - 1))
     return Term(table, index)
 
 
@@ -202,7 +202,7 @@ def _link(term: Term, targets: np.ndarray, sources: np.ndarray, size: int) -> In
     if picked.min(initial=0) < 0:
         targets, picked = targets[picked >= 0], picked[picked >= 0]
     if not len(picked):
-        return NO_ROWS
+        return EMPTY_SETS
     index = np.full(size, -1)
     index[targets] = picked
     if np.array_equal(index[targets], picked):

@@ -10,8 +10,8 @@ from jax.extend.core import Literal
 
 from newtonx.tracing import jaxprs
 from newtonx.tracing.jaxprs import Equation, Jaxpr
-from newtonx.tracing.sparsity.abstract_values import AbstractValue, Bounds
-from newtonx.tracing.sparsity.index_sets import NO_ROWS, IndexSets, union
+from newtonx.tracing.sparsity.abstract_values import AbstractValue, Interval
+from newtonx.tracing.sparsity.index_sets import EMPTY_SETS, IndexSets, union
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Operation:
     equation: Equation
     inputs: Sequence[AbstractValue]
     wanted: tuple[bool, ...]  # which outputs are read later
-    analysis: "Analysis"
+    interpreter: "Interpreter"
 
     @property
     def name(self) -> str:
@@ -33,12 +33,12 @@ class Operation:
 
     @property
     def has_constant_inputs(self) -> bool:
-        return all(fact.is_constant for fact in self.inputs)
+        return all(value.is_constant for value in self.inputs)
 
     @property
     def outputs(self) -> list[AbstractValue]:
         """The shapes and types of the outputs."""
-        return [AbstractValue.about(variable) for variable in self.equation.outvars]
+        return [AbstractValue.like(variable) for variable in self.equation.outvars]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -52,9 +52,9 @@ class Operation:
 Rule = Callable[[Operation], Any]
 
 # By primitive name. A rule returns one result, or a list with one for each output.
-ROW_RULES: dict[str, Rule] = {}  # Rows; called if an operand has any
-BOUND_RULES: dict[str, Rule] = {}  # Bounds or None; called if the values can matter
-FACT_RULES: dict[str, Rule] = {}  # whole facts, for primitives that hold jaxprs or whose two rules share their work
+INDEX_SET_RULES: dict[str, Rule] = {}  # Rows; called if an operand has any
+INTERVAL_RULES: dict[str, Rule] = {}  # Bounds or None; called if the values can matter
+VALUE_RULES: dict[str, Rule] = {}  # whole facts, for primitives that hold jaxprs or whose two rules share their work
 
 # Constant operands do not make the results of these constant.
 _UNREPEATABLE = ("callback", "ffi_call", "rng_", "random_", "empty", "platform_index", "axis_index")
@@ -72,7 +72,7 @@ def register(rules: dict[str, Rule], *names: str) -> Callable[[Rule], Rule]:
 
 
 @dataclass(frozen=True)
-class _Step:
+class _Instruction:
     equation: Equation
     wanted: tuple[bool, ...]
     operands: list[Any]  # variables, and facts in place of literals
@@ -80,20 +80,20 @@ class _Step:
 
 
 @dataclass(frozen=True)
-class Analysis:
+class Interpreter:
     """The state of one run over a jaxpr.
 
-    Normally the seeds are tangents. To learn whether an index out of range matters, the only seed is `stray_seed`,
-    which enters at the elements that the line `stray_site` reads or writes by such an index.
+    Normally the seeds are tangents. To learn whether an index out of range matters, the only seed is `tracked_seed`,
+    which enters at the elements that the line `tracked_site` reads or writes by such an index.
     """
 
     unknown_primitives: set[str] = field(default_factory=set)
-    strays: dict[str, str] = field(default_factory=dict)  # source line -> what happens there
-    stray_site: str | None = None
-    stray_seed: IndexSets = NO_ROWS
+    out_of_bounds: dict[str, str] = field(default_factory=dict)  # source line -> what happens there
+    tracked_site: str | None = None
+    tracked_seed: IndexSets = EMPTY_SETS
     _memo: dict[Any, tuple[Any, Any]] = field(default_factory=dict)
 
-    def remember(self, owner: Any, key: Any, make: Callable[[], Any]) -> Any:
+    def memoize(self, owner: Any, key: Any, make: Callable[[], Any]) -> Any:
         """Call `make` once for each jaxpr or equation `owner` and each `key`."""
         if (id(owner), key) not in self._memo:
             self._memo[id(owner), key] = (owner, make())  # holding the owner keeps its id its own
@@ -105,75 +105,77 @@ class Analysis:
         """The facts about a jaxpr's outputs. Those not `wanted` come back blank, and must not be read."""
         body, constants = jaxprs.split_constants(jaxpr)
         used = (True,) * len(body.outvars) if wanted is None else tuple(wanted)
-        facts = dict(zip(body.invars, inputs, strict=True))
-        for variable, value in zip(body.constvars, constants, strict=True):
-            facts[variable] = AbstractValue.of_constant(variable, value)
-        for step in self.remember(jaxpr, used, lambda: _schedule(body, used)):
-            operands = [atom if isinstance(atom, AbstractValue) else facts[atom] for atom in step.operands]
+        known = dict(zip(body.invars, inputs, strict=True))
+        for variable, array in zip(body.constvars, constants, strict=True):
+            known[variable] = AbstractValue.of_constant(variable, array)
+        for step in self.memoize(jaxpr, used, lambda: _schedule(body, used)):
+            operands = [atom if isinstance(atom, AbstractValue) else known[atom] for atom in step.operands]
             results = self.apply(Operation(step.equation, operands, step.wanted, self))
             for variable, result, is_read in zip(step.equation.outvars, results, step.wanted, strict=True):
                 if is_read:
-                    facts[variable] = result
+                    known[variable] = result
             for variable in step.last_read:
-                del facts[variable]
+                del known[variable]
         return [
             AbstractValue.of_constant(atom, atom.val)
             if isinstance(atom, Literal)
-            else facts[atom]
+            else known[atom]
             if use
-            else AbstractValue.about(atom)
+            else AbstractValue.like(atom)
             for atom, use in zip(body.outvars, used, strict=True)
         ]
 
     def apply(self, operation: Operation) -> list[AbstractValue]:
-        if operation.name in FACT_RULES:
-            return _listed(FACT_RULES[operation.name](operation))
+        if operation.name in VALUE_RULES:
+            return _listed(VALUE_RULES[operation.name](operation))
         outputs = operation.equation.outvars
-        seeded = any(fact.rows for fact in operation.inputs)
-        rows = [NO_ROWS] * len(outputs)
-        if seeded and any(map(self._can_have_rows, outputs)):
-            rows = _listed(ROW_RULES.get(operation.name, assume_dense)(operation))
-        bounds: list[Bounds | None] = [None] * len(outputs)
+        seeded = any(value.index_sets for value in operation.inputs)
+        sets = [EMPTY_SETS] * len(outputs)
+        if seeded and any(map(self._can_be_active, outputs)):
+            sets = _listed(INDEX_SET_RULES.get(operation.name, assume_dense)(operation))
+        bounds: list[Interval | None] = [None] * len(outputs)
         if self.needs_bounds(operation):
-            bounds = _listed(BOUND_RULES.get(operation.name, fold)(operation))
-        return [AbstractValue.about(*parts) for parts in zip(outputs, bounds, rows, strict=True)]
+            bounds = _listed(INTERVAL_RULES.get(operation.name, constant_fold)(operation))
+        return [AbstractValue.like(*parts) for parts in zip(outputs, bounds, sets, strict=True)]
 
     def needs_bounds(self, operation: Operation) -> bool:
         """Whether to bound the results. The values of tangents decide nothing."""
-        if self.stray_site is None and any(fact.rows for fact in operation.inputs):
+        if self.tracked_site is None and any(value.index_sets for value in operation.inputs):
             return False
         return all(jaxprs.numeric_dtype(variable) is not None for variable in operation.equation.outvars)
 
-    def _can_have_rows(self, variable: Any) -> bool:
+    def _can_be_active(self, variable: Any) -> bool:
         dtype = jaxprs.numeric_dtype(variable)
-        return dtype is None or dtype.kind in ("fc" if self.stray_site is None else "fciu")
+        return dtype is None or dtype.kind in ("fc" if self.tracked_site is None else "fciu")
 
 
 def assume_dense(operation: Operation) -> list[IndexSets]:
     """The rule for a primitive that has none: every output element depends on every operand element."""
-    operation.analysis.unknown_primitives.add(operation.name)
-    return [everything(operation.inputs, output.size) for output in operation.outputs]
+    operation.interpreter.unknown_primitives.add(operation.name)
+    return [dense_sets(operation.inputs, output.size) for output in operation.outputs]
 
 
-def everything(facts: Sequence[AbstractValue], size: int) -> IndexSets:
+def dense_sets(values: Sequence[AbstractValue], size: int) -> IndexSets:
     """An array of `size` elements that each depend on all that any of the facts does."""
-    return union(fact.rows.spread(1) for fact in facts).broadcast([1], [size])
+    return union(value.index_sets.spread(1) for value in values).broadcast([1], [size])
 
 
-def fold(operation: Operation) -> list[Bounds | None]:
+def constant_fold(operation: Operation) -> list[Interval | None]:
     """Run the real primitive, if its operands are constants and it rounds nothing."""
     outputs = operation.outputs
-    is_exact = operation.name in _WITHOUT_ARITHMETIC or all(fact.is_discrete for fact in (*operation.inputs, *outputs))
+    is_exact = operation.name in _WITHOUT_ARITHMETIC or all(
+        value.is_discrete for value in (*operation.inputs, *outputs)
+    )
     if (
         not is_exact
         or not operation.has_constant_inputs
-        or any(fact.may_be_nan for fact in operation.inputs)
+        or any(value.may_be_nan for value in operation.inputs)
         or operation.equation.effects
         or any(word in operation.name for word in _UNREPEATABLE)
         or any(jaxprs.inner_jaxprs(operation.equation))
     ):
         return [None] * len(outputs)
-    return list(map(Bounds.exactly, run_primitive(operation, [fact.range.low for fact in operation.inputs])))
+    return list(map(Interval.exactly, run_primitive(operation, [value.range.low for value in operation.inputs])))
 
 
 def run_primitive(operation: Operation, values: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -185,7 +187,7 @@ def _listed(result: Any) -> list[Any]:
     return result if isinstance(result, list) else [result]
 
 
-def _schedule(body: Jaxpr, used: tuple[bool, ...]) -> list[_Step]:
+def _schedule(body: Jaxpr, used: tuple[bool, ...]) -> list[_Instruction]:
     """The equations that the used outputs need, each with the variables that can be freed after it."""
     live = {atom for atom, use in zip(body.outvars, used, strict=True) if use and not isinstance(atom, Literal)}
     steps = []
@@ -198,5 +200,5 @@ def _schedule(body: Jaxpr, used: tuple[bool, ...]) -> list[_Step]:
                 AbstractValue.of_constant(atom, atom.val) if isinstance(atom, Literal) else atom
                 for atom in equation.invars
             ]
-            steps.append(_Step(equation, wanted, operands, list(last_read)))
+            steps.append(_Instruction(equation, wanted, operands, list(last_read)))
     return steps[::-1]

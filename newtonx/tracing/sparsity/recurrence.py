@@ -9,7 +9,7 @@ from newtonx.tracing.sparsity.index_sets import IndexSets, union
 
 _CALL_COST = 20_000  # the overhead of one sparse product, in multiplications
 _SAMPLED_ROWS = 16
-_DEEP = 32  # the length of path at which a closure's final size is estimated
+_SIZE_CHECK_DEPTH = 32  # the length of path at which a closure's final size is estimated
 
 
 def closure(step: IndexSets, start: IndexSets, size: int) -> IndexSets:
@@ -42,7 +42,7 @@ def closure(step: IndexSets, start: IndexSets, size: int) -> IndexSets:
     reached = start.link(component[:size], np.arange(size), count)
     paths, length = edges, 1
     while paths.nnz:  # the components form no cycle, so paths run out
-        if length == _DEEP:
+        if length == _SIZE_CHECK_DEPTH:
             _require_closure_fits(edges, reached)
         reached = union([reached, apply(paths, reached)])
         paths, length = boolean.product(paths, paths), 2 * length
@@ -57,15 +57,15 @@ def _require_closure_fits(edges: Matrix, reached: IndexSets) -> None:
     entries = []
     for node in np.linspace(0, count - 1, _SAMPLED_ROWS).astype(int):
         sources = csgraph.breadth_first_order(edges, node, return_predecessors=False)
-        entries.append(reached.take(sources).spread(1).least_entries)
+        entries.append(reached.take(sources).spread(1).min_entries)
     boolean.require_entries(np.median(entries) * count / 2)  # a mean would be swayed by one dense row
 
 
-def apply(matrix: Matrix, rows: IndexSets) -> IndexSets:
+def apply(matrix: Matrix, sets: IndexSets) -> IndexSets:
     """The boolean product of a matrix and some rows."""
-    if len(rows.terms) == 1 and not rows.terms[0].is_shared:
-        return IndexSets.of(boolean.product(matrix, boolean.select_rows(rows.terms[0].table, rows.terms[0].index)))
-    return rows.link(*boolean.pairs(matrix), matrix.shape[0])
+    if len(sets.terms) == 1 and not sets.terms[0].is_shared:
+        return IndexSets.of(boolean.product(matrix, boolean.select_rows(sets.terms[0].table, sets.terms[0].index)))
+    return sets.link(*boolean.pairs(matrix), matrix.shape[0])
 
 
 def _worth_squaring(step: Matrix, cost_of_a_step: float, steps_saved: int) -> bool:
@@ -91,14 +91,14 @@ def advance(step: Matrix, state: Matrix, count: int) -> Matrix:
 def _require_advance_fits(step: Matrix, state: Matrix, count: int) -> None:
     """Refuse early if sampled rows show far too many entries. With a full diagonal, a row is a ball in the graph."""
     size = step.shape[0]
-    if count < _DEEP or boolean.fits(float(size) * state.shape[1]) or not step.diagonal().all():
+    if count < _SIZE_CHECK_DEPTH or boolean.fits(float(size) * state.shape[1]) or not step.diagonal().all():
         return
     sample = np.linspace(0, size - 1, _SAMPLED_ROWS).astype(int)
     balls = Matrix(np.isfinite(csgraph.dijkstra(step, indices=sample, unweighted=True, limit=count)))
     boolean.require_entries(np.median(np.diff((balls @ state).indptr)) * size / 2)
 
 
-def orbit(start: Matrix, step: Matrix, count: int) -> Matrix:
+def power_sequence(start: Matrix, step: Matrix, count: int) -> Matrix:
     """The matrices start @ step^k for k below `count`, one under another."""
     height = start.shape[0]
     blocks, covered, entries = [start], 1, start.nnz  # each block spans `covered` values of k, as `step` does

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from newtonx.tracing.splitting.fill import Facts, Fill, entries, is_closed
+from newtonx.tracing.splitting.fill import Estimates, FillEstimator, entries, is_barrier
 from newtonx.tracing.splitting.graph import Node, Value
 from newtonx.tracing.splitting.stages import Cut
 
 _LONG_ROW = 4  # entries, from which a value may be worth a stage if it is used many times
 _WIDE_ROW = 8  # entries, from which the code so far is searched for a place to cut
-_MIXED = 1.5  # entries for each element, or uses of each, from which a cut separates two layers of mixing
-_CURVED_ROW = 16
-_MOST_TRIES = 4
+_MIN_MIXING = 1.5  # entries for each element, or uses of each, from which a cut separates two layers of mixing
+_NONLINEAR_ROW = 16
+_MAX_TRIES = 4
 _LINEAR = """
     add add_any broadcast_in_dim concatenate convert_element_type copy copy_p cumsum dynamic_slice dynamic_update_slice
     gather neg pad reduce_sum reshape rev scatter scatter-add select_n slice split squeeze stack sub transpose
@@ -20,131 +20,136 @@ _LINEAR = """
 _PRODUCTS = ("conv_general_dilated", "dot_general", "mul")
 
 
-class Cutter:
+class CutFinder:
     """Walks the nodes that have a slope, in their natural order."""
 
     def __init__(self, nodes: Sequence[Node], inputs: Sequence[Value], *, is_objective: bool, cuts_chains: bool):
         self._nodes, self._is_objective, self._cuts_chains = nodes, is_objective, cuts_chains
-        self._born = dict.fromkeys(inputs, 0) | {v: p for p, node in enumerate(nodes) for v in node.outputs}
-        self._last_use = {v: p for p, node in enumerate(nodes) for v in node.sloped_inputs}
+        self._defined_at = dict.fromkeys(inputs, 0) | {v: p for p, node in enumerate(nodes) for v in node.outputs}
+        self._last_use = {v: p for p, node in enumerate(nodes) for v in node.active_inputs}
         changes = np.zeros(len(nodes) + 1)
         for value, place in self._last_use.items():
-            changes[self._born[value]] += value.size
+            changes[self._defined_at[value]] += value.size
             changes[place] -= value.size
         self._live = np.cumsum(changes)[:-1]  # the elements that are still needed after each node
-        variables = [*inputs, *(value for node in nodes if is_closed(node) for value in node.outputs)]
-        self._fill = Fill(4 * max(1, sum(value.size for value in inputs), *(value.size for value in variables)))
+        variables = [*inputs, *(value for node in nodes if is_barrier(node) for value in node.outputs)]
+        self._fill = FillEstimator(
+            4 * max(1, sum(value.size for value in inputs), *(value.size for value in variables))
+        )
         self._cuts: list[Cut] = []
         self._is_cut: set[Value] = set()
         self._row_lengths: dict[Value, float] = {}
 
     def cuts(self) -> list[Cut]:
-        start, facts = 0, {}  # type: tuple[int, Facts]
+        start, estimates = 0, {}  # type: tuple[int, Estimates]
         while start < len(self._nodes):
-            start, facts = self._follow(start, facts)
+            start, estimates = self._follow(start, estimates)
         return self._cuts
 
-    def _follow(self, start: int, at_start: Facts) -> tuple[int, Facts]:
+    def _follow(self, start: int, at_start: Estimates) -> tuple[int, Estimates]:
         """Go on to the next cut through all that is live, or the next recognised stage. Returns where to resume."""
         # A search in vain raises the limit only for values of about that size: a scalar's one row may be very long.
-        facts, limits = dict(at_start), {}  # type: tuple[Facts, dict[int, float]]
+        estimates, limits = dict(at_start), {}  # type: tuple[Estimates, dict[int, float]]
         for place in range(start, len(self._nodes)):
             node = self._nodes[place]
-            self._cut_thin_operands(node, facts)
-            results = self._advance(place, facts)
-            if is_closed(node):
-                return place + 1, facts
-            count, size = entries(results.values()), max(v.size for v in (*node.inputs, *node.outputs) if v.has_slope)
+            self._cut_reductions(node, estimates)
+            results = self._advance(place, estimates)
+            if is_barrier(node):
+                return place + 1, estimates
+            count, size = entries(results.values()), max(v.size for v in (*node.inputs, *node.outputs) if v.is_active)
             if self._cuts_chains and count > limits.get(size.bit_length(), _WIDE_ROW) * size:
-                if waist := self._cut_at_waist(start, at_start, place, count):
-                    return self._repeat_cuts(start, waist[0] + 1), waist[1]
+                if bottleneck := self._cut_at_bottleneck(start, at_start, place, count):
+                    return self._repeat_cuts(start, bottleneck[0] + 1), bottleneck[1]
                 limits[size.bit_length()] = 1.5 * count / size
         return len(self._nodes), {}
 
-    def _advance(self, place: int, facts: Facts) -> Facts:
+    def _advance(self, place: int, estimates: Estimates) -> Estimates:
         node = self._nodes[place]
-        results = self._fill.of_outputs(node, facts)
-        for value, fact in results.items():
-            self._row_lengths[value] = entries([fact]) / max(value.size, 1)
+        results = self._fill.of_outputs(node, estimates)
+        for value, estimate in results.items():
+            self._row_lengths[value] = entries([estimate]) / max(value.size, 1)
             if value not in self._is_cut:
-                facts[value] = fact
+                estimates[value] = estimate
         for value in node.inputs:
             if self._last_use.get(value) == place:
-                facts.pop(value, None)
+                estimates.pop(value, None)
         return results
 
-    def _cut_thin_operands(self, node: Node, facts: Facts) -> None:
+    def _cut_reductions(self, node: Node, estimates: Estimates) -> None:
         """A value with long rows, each of which would be copied many times, or squared in a Hessian."""
         largest = max(value.size for value in node.outputs)
-        for value in dict.fromkeys(node.sloped_inputs):
+        for value in dict.fromkeys(node.active_inputs):
             length = self._row_lengths.get(value, 0.0)
             if length <= _LONG_ROW or value in self._is_cut or not value.can_be_a_stage:
                 continue
             uses = largest / value.size
-            if uses >= 2 and not is_closed(node):
+            if uses >= 2 and not is_barrier(node):
                 uses = entries(self._fill.following(node, {value: self._fill.seeded(value)}).values()) / value.size
-            is_curved = self._is_objective and length > max(_CURVED_ROW, 4 * value.size) and not _is_linear(node)
-            if length * uses >= 2 * (length + uses) or is_curved:
+            fills_hessian = self._is_objective and length > max(_NONLINEAR_ROW, 4 * value.size) and not _is_linear(node)
+            if length * uses >= 2 * (length + uses) or fills_hessian:
                 self._cut("reduction", [value])
-                facts.pop(value, None)
+                estimates.pop(value, None)
 
-    def _cut_at_waist(self, start: int, at_start: Facts, place: int, count: int) -> tuple[int, Facts] | None:
+    def _cut_at_bottleneck(
+        self, start: int, at_start: Estimates, place: int, count: int
+    ) -> tuple[int, Estimates] | None:
         """Cut where least is live, if that leaves less fill at `place`. A narrower waist just ahead is waited for."""
         live = self._live[start : place + 3 * (place - start + 1)]
         is_last = np.append(live[1:] != live[:-1], True)  # elementwise work stays with the step before it
         wide_enough = np.flatnonzero(is_last & (2 * live >= max(value.size for value in self._nodes[place].outputs)))
         tries = 0
-        for waist in start + wide_enough[np.argsort(live[wide_enough], kind="stable")]:
-            if waist >= place or tries == _MOST_TRIES:
+        for bottleneck in start + wide_enough[np.argsort(live[wide_enough], kind="stable")]:
+            if bottleneck >= place or tries == _MAX_TRIES:
                 break
-            crossing = self._crossing(start, waist, place, at_start)
-            is_mixed = sum((self._row_lengths[value] - _MIXED) * value.size for value in crossing) > 0
+            crossing = self._crossing(start, bottleneck, place, at_start)
+            is_mixed = sum((self._row_lengths[value] - _MIN_MIXING) * value.size for value in crossing) > 0
             if is_mixed and all(value.can_be_a_stage for value in crossing):
                 tries += 1
-                if (facts := self._after_cut(start, at_start, waist, crossing, place, count)) is not None:
+                if (estimates := self._after_cut(start, at_start, bottleneck, crossing, place, count)) is not None:
                     self._cut("cut", crossing)
-                    return int(waist), facts
+                    return int(bottleneck), estimates
         return None
 
     def _after_cut(
-        self, start: int, at_start: Facts, waist: int, crossing: list[Value], place: int, count: int
-    ) -> Facts | None:
+        self, start: int, at_start: Estimates, bottleneck: int, crossing: list[Value], place: int, count: int
+    ) -> Estimates | None:
         """The facts behind a cut, if it pays: the result at `place` has fewer than `count` entries, and mixes it."""
-        facts, lengths = dict(at_start), dict(self._row_lengths)
-        for earlier in range(start, waist + 1):
-            self._advance(earlier, facts)
-        facts = {value: fact for value, fact in facts.items() if value not in crossing}
-        with_cut, of_cut = dict(facts), {value: self._fill.seeded(value) for value in crossing}
-        for later in range(waist + 1, place + 1):
+        estimates, lengths = dict(at_start), dict(self._row_lengths)
+        for earlier in range(start, bottleneck + 1):
+            self._advance(earlier, estimates)
+        estimates = {value: estimate for value, estimate in estimates.items() if value not in crossing}
+        with_cut, of_cut = dict(estimates), {value: self._fill.seeded(value) for value in crossing}
+        for later in range(bottleneck + 1, place + 1):
             left = entries(self._advance(later, with_cut).values())
             of_cut |= self._fill.following(self._nodes[later], of_cut)
         uses = entries(of_cut[value] for value in self._nodes[place].outputs if value in of_cut)
         self._row_lengths = lengths
-        if left > 0.95 * count or uses < _MIXED * min(
+        if left > 0.95 * count or uses < _MIN_MIXING * min(
             sum(value.size for value in crossing), self._nodes[place].outputs[0].size
         ):
             return None
-        return facts
+        return estimates
 
-    def _crossing(self, start: int, waist: int, place: int, at_start: Facts) -> list[Value]:
+    def _crossing(self, start: int, bottleneck: int, place: int, at_start: Estimates) -> list[Value]:
         """What is computed up to the waist and needed after it. A coefficient that lives on is made again."""
-        made = [*at_start, *(value for node in self._nodes[start : waist + 1] for value in node.outputs)]
+        made = [*at_start, *(value for node in self._nodes[start : bottleneck + 1] for value in node.outputs)]
         return [
             value
             for value in made
-            if self._last_use.get(value, 0) > waist and value in self._row_lengths and value not in self._is_cut
+            if self._last_use.get(value, 0) > bottleneck and value in self._row_lengths and value not in self._is_cut
             if self._row_lengths[value] > 1 or self._last_use[value] < place
         ]
 
     def _repeat_cuts(self, start: int, stop: int) -> int:
         """While the following code has the same shape, as in an unrolled loop, it gets the same cuts unexamined."""
         length, shape = stop - start, self._shape(start, stop)
-        own = [cut for cut in self._cuts if all(start <= self._born[value] < stop for value in cut.values)]
+        own = [cut for cut in self._cuts if all(start <= self._defined_at[value] < stop for value in cut.values)]
         is_whole = own and own[-1] is self._cuts[-1]
         while is_whole and self._shape(stop, stop + length) == shape:
             for cut in own:
                 places = [
-                    (self._born[v] + stop - start, self._nodes[self._born[v]].outputs.index(v)) for v in cut.values
+                    (self._defined_at[v] + stop - start, self._nodes[self._defined_at[v]].outputs.index(v))
+                    for v in cut.values
                 ]
                 self._cut(cut.what, [self._nodes[place].outputs[which] for place, which in places])
             stop += length
@@ -160,7 +165,7 @@ class Cutter:
 
 
 def _is_linear(node: Node) -> bool:
-    slopes = [value.has_slope for value in node.inputs]
+    activity = [value.is_active for value in node.inputs]
     if node.name == "div":
-        return not slopes[1]
-    return node.name in _LINEAR or (node.name in _PRODUCTS and sum(slopes) == 1)
+        return not activity[1]
+    return node.name in _LINEAR or (node.name in _PRODUCTS and sum(activity) == 1)

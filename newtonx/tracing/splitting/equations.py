@@ -11,17 +11,17 @@ from newtonx.tracing import jaxprs
 from newtonx.tracing.jaxprs import Equation
 
 
-class Definition(NamedTuple):
+class ImplicitForm(NamedTuple):
     what: str
     unknowns: int  # this many leading outputs; the others carry no derivative
     reads: Sequence[int]  # the operands that `residuals` takes
     residuals: Callable[[list[Any], list[Any]], Sequence[Any]]  # of the unknowns and those operands
 
 
-def definition_of(equation: Equation) -> Definition | None:
+def implicit_form(equation: Equation) -> ImplicitForm | None:
     if root := jaxprs.custom_root(equation):
-        return Definition("root", *root)
-    define = _DEFINITIONS.get(equation.primitive.name)
+        return ImplicitForm("root", *root)
+    define = _FORMS.get(equation.primitive.name)
     return define(equation) if define else None
 
 
@@ -31,7 +31,7 @@ def calls_a_solver(jaxpr: jaxprs.Jaxpr) -> bool:
     return any(e.primitive.name == "custom_linear_solve" or jaxprs.custom_root(e) for e in equations)
 
 
-def _linear_solve(equation: Equation) -> Definition:
+def _linear_solve(equation: Equation) -> ImplicitForm:
     lengths, product = equation.params["const_lengths"], jaxprs.as_function(equation.params["jaxprs"].matvec)
     right = range(sum(lengths), len(equation.invars))
 
@@ -39,19 +39,19 @@ def _linear_solve(equation: Equation) -> Definition:
         images = product(*operands[: lengths.matvec], *unknowns)
         return [image - b for image, b in zip(images, operands[lengths.matvec :], strict=False)]
 
-    return Definition("linear solve", len(right), [*range(lengths.matvec), *right], residuals)
+    return ImplicitForm("linear solve", len(right), [*range(lengths.matvec), *right], residuals)
 
 
-def _tridiagonal_solve(equation: Equation) -> Definition:
+def _tridiagonal_solve(equation: Equation) -> ImplicitForm:
     def residuals(unknowns: list[Any], operands: list[Any]) -> list[Any]:
         (y,), (lower, diagonal, upper) = unknowns, (band[..., None] for band in operands[:3])
         before, after = (_shifted(y, y.ndim - 2, backward, 0.0) for backward in (False, True))
         return [lower * before + diagonal * y + upper * after - operands[3]]
 
-    return Definition("linear solve", 1, range(4), residuals)
+    return ImplicitForm("linear solve", 1, range(4), residuals)
 
 
-def _triangular_solve(equation: Equation) -> Definition:
+def _triangular_solve(equation: Equation) -> ImplicitForm:
     params = equation.params
 
     def residuals(unknowns: list[Any], operands: list[Any]) -> list[Any]:
@@ -61,15 +61,15 @@ def _triangular_solve(equation: Equation) -> Definition:
         image = triangle @ y if params["left_side"] else y @ triangle
         return [(image + y if is_unit else image) - right]
 
-    return Definition("linear solve", 1, range(2), residuals)
+    return ImplicitForm("linear solve", 1, range(2), residuals)
 
 
-def _running(what: str, combine: Callable[[Any, Any], Any], neutral: float, equation: Equation) -> Definition:
+def _running(what: str, combine: Callable[[Any, Any], Any], neutral: float, equation: Equation) -> ImplicitForm:
     def residuals(unknowns: list[Any], operands: list[Any]) -> list[Any]:
         before = _shifted(unknowns[0], equation.params["axis"], equation.params["reverse"], neutral)
         return [unknowns[0] - combine(before, operands[0])]
 
-    return Definition(what, 1, [0], residuals)
+    return ImplicitForm(what, 1, [0], residuals)
 
 
 def _shifted(array: jax.Array, axis: int, backward: bool, fill: float) -> jax.Array:
@@ -79,7 +79,7 @@ def _shifted(array: jax.Array, axis: int, backward: bool, fill: float) -> jax.Ar
     return jax.lax.pad(array, jnp.asarray(fill, array.dtype), widths)
 
 
-_DEFINITIONS: dict[str, Callable[[Equation], Definition]] = {
+_FORMS: dict[str, Callable[[Equation], ImplicitForm]] = {
     "custom_linear_solve": _linear_solve,
     "tridiagonal_solve": _tridiagonal_solve,
     "triangular_solve": _triangular_solve,

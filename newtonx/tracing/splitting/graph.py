@@ -16,7 +16,7 @@ from newtonx.tracing.jaxprs import Equation, Jaxpr
 
 _CALLS = ("call", "checkpoint", "closed_call", "jit", "remat2")
 # Functions of JAX that hold a reduction, and whose own code has the same derivative as their rule.
-_RULED_REDUCTIONS = ("_logsumexp_impl", "_softmax")
+_INLINED_REDUCTIONS = ("_logsumexp_impl", "_softmax")
 
 
 @dataclass(eq=False)
@@ -24,7 +24,7 @@ class Value:
     aval: jax.ShapeDtypeStruct
     node: "Node | None" = None
     varies: bool = False  # with the function's arguments
-    has_slope: bool = False  # and a derivative flows through it
+    is_active: bool = False  # and a derivative flows through it
     array: Any = None  # of a constant, once it is known
 
     @property
@@ -48,10 +48,10 @@ class Node:
     relation: Any = None
 
     @property
-    def sloped_inputs(self) -> list[Value]:
+    def active_inputs(self) -> list[Value]:
         """Those that a derivative flows through, which leaves out what only steers a solver."""
         places = getattr(self.relation, "reads", range(len(self.inputs)))
-        return [self.inputs[place] for place in places if self.inputs[place].has_slope]
+        return [self.inputs[place] for place in places if self.inputs[place].is_active]
 
     @property
     def name(self) -> str:
@@ -83,8 +83,8 @@ class Graph:
                 outputs = self.inline(called, inputs, None if is_users else origin or equation)
             else:
                 node = self.add(equation, origin or equation, inputs, map(jaxprs.abstract, equation.outvars))
-                has_slope = any(value.has_slope for value in node.outputs)
-                outputs = (self._rewrite and has_slope and self._rewrite(self, node)) or node.outputs
+                is_active = any(value.is_active for value in node.outputs)
+                outputs = (self._rewrite and is_active and self._rewrite(self, node)) or node.outputs
             values.update(zip(equation.outvars, outputs, strict=True))
         return [read(atom) for atom in body.outvars]
 
@@ -97,22 +97,22 @@ class Graph:
     ) -> Node:
         node = Node(len(self.nodes), equation, origin, inputs, relation=relation)
         varies = any(value.varies for value in inputs)
-        has_slope = node.name != "stop_gradient" and any(value.has_slope for value in inputs)
-        node.outputs = [Value(aval, node, varies, has_slope and is_inexact(aval)) for aval in avals]
+        is_active = node.name != "stop_gradient" and any(value.is_active for value in inputs)
+        node.outputs = [Value(aval, node, varies, is_active and is_inexact(aval)) for aval in avals]
         self.nodes.append(node)
         return node
 
 
 def _has_a_needless_rule(equation: Equation, inputs: Sequence[Value]) -> bool:
     """Any other custom rule may differ from its code, which so stays whole. Even these may, beyond one argument."""
-    if equation.primitive.name != "custom_jvp_call" or any(value.has_slope for value in inputs[1:]):
+    if equation.primitive.name != "custom_jvp_call" or any(value.is_active for value in inputs[1:]):
         return False
     called = jaxprs.called_jaxpr(equation)
-    return jaxprs.function_name(called) in _RULED_REDUCTIONS and jaxprs.is_jax_file(jaxprs.source_file(called))
+    return jaxprs.function_name(called) in _INLINED_REDUCTIONS and jaxprs.is_jax_file(jaxprs.source_file(called))
 
 
-def argument(aval: Any, has_slope: bool = True) -> Value:
-    return Value(jax.ShapeDtypeStruct(aval.shape, aval.dtype), varies=True, has_slope=has_slope and is_inexact(aval))
+def argument(aval: Any, is_active: bool = True) -> Value:
+    return Value(jax.ShapeDtypeStruct(aval.shape, aval.dtype), varies=True, is_active=is_active and is_inexact(aval))
 
 
 def is_inexact(aval: Any) -> bool:
@@ -120,7 +120,7 @@ def is_inexact(aval: Any) -> bool:
 
 
 def ancestors(
-    results: Iterable[Value], is_leaf: Callable[[Value], bool] = lambda _: False, *, by_slope: bool = False
+    results: Iterable[Value], is_leaf: Callable[[Value], bool] = lambda _: False, *, active_only: bool = False
 ) -> list[Node]:
     """The nodes that compute the results from the leaves, in their original order."""
     found: set[Node] = set()
@@ -129,7 +129,7 @@ def ancestors(
         value = pending.pop()
         if value.node is not None and value.node not in found and not is_leaf(value):
             found.add(value.node)
-            pending += value.node.sloped_inputs if by_slope else value.node.inputs
+            pending += value.node.active_inputs if active_only else value.node.inputs
     return sorted(found, key=lambda node: node.number)
 
 

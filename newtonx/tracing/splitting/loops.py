@@ -19,7 +19,7 @@ from newtonx.tracing.splitting.graph import (
     packed_type,
     unpacked,
 )
-from newtonx.tracing.splitting.slices import Slice, homes_of
+from newtonx.tracing.splitting.slices import Slice, own_locations
 
 _READS = ("dynamic_slice", "gather")
 _WRITES = ("dynamic_update_slice", "scatter", "scatter-add", "scatter-mul", "scatter-sub")
@@ -73,7 +73,7 @@ class Scan:
 
     def step(self) -> tuple[Any, list[Value], int]:
         """One step as a function, its outer operands, and how many after the first have a row for each step."""
-        self._count_ahead()
+        self._run_fixed_carries()
         # What a step picks out of a shared array by its counter is better picked for all steps at once.
         for node in ancestors([self._new[value] for value in self._state]):
             picked = node.outputs[0]
@@ -83,7 +83,9 @@ class Scan:
             for drawn in node.outputs if self._reads_a_key(node) else ():
                 if jaxprs.numeric_dtype(drawn) is not None:
                     self._rows[drawn] = self._for_every_step(drawn)
-        part = Slice([self._new[value] for value in self._state], homes_of([*self._state, *self._rows, *self._shared]))
+        part = Slice(
+            [self._new[value] for value in self._state], own_locations([*self._state, *self._rows, *self._shared])
+        )
         rows = [value for value in part.arguments if value in self._rows]
         shared = [value for value in part.arguments if value in self._shared and self._shared[value].varies]
         fixed = {v: constant(self._shared[v]) for v in part.arguments if v in self._shared and v not in shared}
@@ -108,10 +110,10 @@ class Scan:
             self._rows.update(pair for pair in zip(values, parts, strict=True) if pair[0] not in self._shared)
         return [*map(self._last.__getitem__, self._first), *(self._in_order(self._for_every_step(y)) for y in self._ys)]
 
-    def _count_ahead(self) -> None:
+    def _run_fixed_carries(self) -> None:
         """Run the carries that do not vary, such as a counter or the time, on their own."""
         fixed = [value for value in self._first if value not in self._state]
-        part = Slice([self._new[value] for value in fixed], homes_of([*fixed, *self._rows, *self._shared]))
+        part = Slice([self._new[value] for value in fixed], own_locations([*fixed, *self._rows, *self._shared]))
         others = [value for value in part.arguments if value not in fixed]
 
         def run(*arrays: Any) -> Any:
@@ -133,7 +135,7 @@ class Scan:
     def _for_every_step(self, value: Value) -> Value:
         if value in self._rows:
             return self._rows[value]
-        part, outer = Slice([value], homes_of([*self._rows, *self._shared])), self._rows | self._shared
+        part, outer = Slice([value], own_locations([*self._rows, *self._shared])), self._rows | self._shared
         axes = tuple(0 if holder in self._rows else None for holder in part.arguments)
         mapped = jax.vmap(part, axes, axis_size=self.steps)
         return self._graph.call(lambda *arrays: mapped(*arrays), [outer[v] for v in part.arguments], self._origin)[0]

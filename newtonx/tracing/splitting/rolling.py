@@ -10,23 +10,23 @@ import jax
 import numpy as np
 
 from newtonx.tracing.splitting.graph import Value, packed
-from newtonx.tracing.splitting.stages import FoundStage, Packed
+from newtonx.tracing.splitting.stages import FoundStage, PackedSlice
 
 _SHORTEST_CHAIN = 3
 
 
-def rolled(stages: Sequence[FoundStage], read_by_output: Sequence[Value]) -> list[FoundStage]:
-    skeletons = {stage: stage.function.part.skeleton() for stage in stages if isinstance(stage.function, Packed)}
+def reroll_loops(stages: Sequence[FoundStage], read_by_output: Sequence[Value]) -> list[FoundStage]:
+    keys = {stage: stage.function.part.structure_key() for stage in stages if isinstance(stage.function, PackedSlice)}
     readers = Counter(id(value) for value in itertools.chain(read_by_output, *(stage.arguments for stage in stages)))
     result, known = [], {}  # type: tuple[list[FoundStage], dict[Hashable, list[Any]]]
-    for chain, place in _chains(stages, skeletons, readers):
+    for chain, place in _chains(stages, keys, readers):
         if len(chain) >= _SHORTEST_CHAIN and (repeated := _repeated(chain, place)):
             result.append(repeated)
             continue
         for stage in chain:
             function: Any = stage.function
-            if stage in skeletons:
-                alike = known.setdefault(skeletons[stage], [])
+            if stage in keys:
+                alike = known.setdefault(keys[stage], [])
                 function = next((f for f in alike[-4:] if not _differing([f, stage.function])), function)
                 alike += [function] * (function is stage.function)
             result.append(dataclasses.replace(stage, function=function))
@@ -34,14 +34,14 @@ def rolled(stages: Sequence[FoundStage], read_by_output: Sequence[Value]) -> lis
 
 
 def _chains(
-    stages: Sequence[FoundStage], skeletons: dict[FoundStage, Hashable], readers: Counter[int]
+    stages: Sequence[FoundStage], keys: dict[FoundStage, Hashable], readers: Counter[int]
 ) -> Iterator[tuple[list[FoundStage], int]]:
     """Runs of like stages, of which each is read only by the next; and the argument in which that is."""
     chain: list[FoundStage] = []
     place = -1
     for stage in stages:
         link = -1
-        if chain and stage in skeletons and skeletons[stage] == skeletons.get(last := chain[-1]):
+        if chain and stage in keys and keys[stage] == keys.get(last := chain[-1]):
             changed = [
                 i for i, pair in enumerate(zip(last.arguments, stage.arguments, strict=True)) if pair[0] is not pair[1]
             ]

@@ -11,35 +11,35 @@ from newtonx.tracing.splitting.graph import Value, ancestors, constant, unpacked
 _GENERATORS = ("broadcast_in_dim", "iota")
 
 
-class Home(NamedTuple):
+class Location(NamedTuple):
     """Where a value is to be had without computing it: among the members that are packed into a holder."""
 
     holder: Value
     members: Sequence[Value]
 
 
-def homes_of(values: Sequence[Value]) -> dict[Value, Home]:
-    return {value: Home(value, [value]) for value in values}
+def own_locations(values: Sequence[Value]) -> dict[Value, Location]:
+    return {value: Location(value, [value]) for value in values}
 
 
 class Slice:
     """Call it with an array for each of its `arguments`, which are holders. It returns a list."""
 
-    def __init__(self, results: Sequence[Value], homes: Mapping[Value, Home]) -> None:
+    def __init__(self, results: Sequence[Value], locations: Mapping[Value, Location]) -> None:
         def is_leaf(value: Value) -> bool:
-            return value in homes or not (value.varies or (value.node and value.node.name in _GENERATORS))
+            return value in locations or not (value.varies or (value.node and value.node.name in _GENERATORS))
 
         self._results, self._nodes = list(results), ancestors(results, is_leaf)
         read = dict.fromkeys([*(value for node in self._nodes for value in node.inputs), *results])
-        self._homes = {value: homes[value] for value in read if value in homes}
-        self._constants = [v for v in read if v not in homes and (v.node is None or is_leaf(v))]
-        self.arguments = list(dict.fromkeys(home.holder for home in self._homes.values()))
+        self._locations = {value: locations[value] for value in read if value in locations}
+        self._constants = [v for v in read if v not in locations and (v.node is None or is_leaf(v))]
+        self.arguments = list(dict.fromkeys(location.holder for location in self._locations.values()))
         self.constants = [constant(value) for value in self._constants]
 
     def __call__(self, *arrays: Any, constants: Sequence[Any] | None = None) -> list[Any]:
         known = dict(zip(self._constants, self.constants if constants is None else constants, strict=True))
         given = dict(zip(self.arguments, arrays, strict=True))
-        for value, (holder, members) in self._homes.items():
+        for value, (holder, members) in self._locations.items():
             known[value] = unpacked(given[holder], [member.aval for member in members])[members.index(value)]
         for node in self._nodes:
             results = jaxprs.bind(node.equation, [known[value] for value in node.inputs])
@@ -54,10 +54,10 @@ class Slice:
         """Whether it only hands on a whole holder."""
         return not self._nodes and self.arguments == [holder] and self._results[0].aval.shape == holder.aval.shape
 
-    def skeleton(self) -> Hashable:
+    def structure_key(self) -> Hashable:
         """Equal for slices that differ at most in the numbers of their constants."""
         names: dict[Value, Hashable] = {v: ("constant", place) for place, v in enumerate(self._constants)}
-        for value, (holder, members) in self._homes.items():
+        for value, (holder, members) in self._locations.items():
             layout = tuple(member.aval.shape for member in members)
             names[value] = self.arguments.index(holder), members.index(value), layout
         parts: list[Hashable] = [tuple((v.aval.shape, v.aval.dtype) for v in (*self._constants, *self.arguments))]

@@ -11,13 +11,20 @@ import jax.numpy as jnp
 from newtonx.tracing import jaxprs
 from newtonx.tracing.function import TracedFunction
 from newtonx.tracing.precision import double_precision
-from newtonx.tracing.splitting.cuts import Cutter
-from newtonx.tracing.splitting.equations import Definition, definition_of
+from newtonx.tracing.splitting.cuts import CutFinder
+from newtonx.tracing.splitting.equations import ImplicitForm, implicit_form
 from newtonx.tracing.splitting.fill import largest_cluster
 from newtonx.tracing.splitting.graph import Graph, Node, Value, ancestors, argument, packed, packed_type, unpacked
 from newtonx.tracing.splitting.loops import Scan
-from newtonx.tracing.splitting.rolling import rolled
-from newtonx.tracing.splitting.stages import Equations, FoundStage, Function, Loop, Packed, stages_of
+from newtonx.tracing.splitting.rolling import reroll_loops
+from newtonx.tracing.splitting.stages import (
+    FoundStage,
+    Function,
+    ImplicitRelation,
+    LoopRelation,
+    PackedSlice,
+    stages_of,
+)
 
 _SMALL_STATE = 32  # a dense block of this size costs less than stages inside it
 _SMALL_CLUSTER = 16  # unknowns that a loop or a solve may couple and still be left whole
@@ -27,7 +34,7 @@ _SMALL_CLUSTER = 16  # unknowns that a loop or a solve may couple and still be l
 class Split:
     inputs: list[Value]
     stages: list[FoundStage]
-    output: Packed
+    output: PackedSlice
 
     @property
     def output_arguments(self) -> list[Value]:
@@ -38,7 +45,7 @@ def split_function(traced: TracedFunction, *, only_what_pays: bool = False) -> S
     splitter = _Splitter(math.prod(traced.shape) == 1, only_what_pays)
     with double_precision():
         split = splitter.split(traced.jaxpr, [argument(aval) for aval in traced.arguments])
-    return replace(split, stages=rolled(split.stages, split.output_arguments))
+    return replace(split, stages=reroll_loops(split.stages, split.output_arguments))
 
 
 @dataclass(frozen=True)
@@ -50,15 +57,15 @@ class _Splitter:
     def split(self, jaxpr: jaxprs.Jaxpr, inputs: list[Value]) -> Split:
         (result,) = Graph(self._rewrite).inline(jaxpr, inputs)
         nodes = ancestors([result])
-        sloped = ancestors([result], lambda value: not value.has_slope, by_slope=True)
-        cutter = Cutter(sloped, inputs, is_objective=self.is_objective, cuts_chains=not self.is_nested)
-        return Split(inputs, *stages_of(inputs, [*(node for node in nodes if node.relation), *cutter.cuts()], result))
+        active = ancestors([result], lambda value: not value.is_active, active_only=True)
+        finder = CutFinder(active, inputs, is_objective=self.is_objective, cuts_chains=not self.is_nested)
+        return Split(inputs, *stages_of(inputs, [*(node for node in nodes if node.relation), *finder.cuts()], result))
 
     def _rewrite(self, graph: Graph, node: Node) -> list[Value] | None:
         if node.name == "scan":
             return None if self.is_nested else self._repeated(graph, node)
-        definition = definition_of(node.equation)
-        return definition and self._implicit(graph, node, definition)
+        form = implicit_form(node.equation)
+        return form and self._implicit(graph, node, form)
 
     def _repeated(self, graph: Graph, node: Node) -> list[Value] | None:
         scan = Scan(graph, node)
@@ -68,10 +75,10 @@ class _Splitter:
         like, rows = packed_type([operands[0].aval]), operands[1 : 1 + per_step]
         avals = [like, *(jax.ShapeDtypeStruct(v.aval.shape[1:], v.aval.dtype) for v in rows)]
         avals += [value.aval for value in operands[1 + per_step :]]
-        is_driven = any(value.has_slope for value in rows)
+        is_driven = any(value.is_active for value in rows)
         if self.only_what_pays and not is_driven and largest_cluster(advance, avals) <= _SMALL_CLUSTER:
             return None
-        inner = self._inside(advance, avals, [True, *(value.has_slope for value in operands[1:])])
+        inner = self._inside(advance, avals, [True, *(value.is_active for value in operands[1:])])
         first, residual, step = operands[0], None, advance
         if inner is not None:
 
@@ -83,21 +90,21 @@ class _Splitter:
 
             (first,) = graph.call(lambda z: inner.joined(z, jnp.zeros(inner.size)), [first], node.origin)
         types = [first.aval, jax.ShapeDtypeStruct((scan.steps, *first.aval.shape), like.dtype)]
-        relation = Loop("scan", step, residual, scan.steps, per_step)
+        relation = LoopRelation("scan", step, residual, scan.steps, per_step)
         states = graph.add(node.equation, node.origin, [first, *operands[1:]], types, relation).outputs
         if inner is not None:
             states = graph.call(lambda z, zs: (inner.parted(z)[0], jax.vmap(inner.parted)(zs)[0]), states, node.origin)
         return scan.outputs(operands[0], *states)
 
-    def _implicit(self, graph: Graph, node: Node, definition: Definition) -> list[Value] | None:
-        unknowns, read = node.outputs[: definition.unknowns], [node.inputs[place] for place in definition.reads]
+    def _implicit(self, graph: Graph, node: Node, form: ImplicitForm) -> list[Value] | None:
+        unknowns, read = node.outputs[: form.unknowns], [node.inputs[place] for place in form.reads]
         if not all(value.can_be_a_stage for value in unknowns):
             return None
         likes = [value.aval for value in unknowns]
         like = packed_type(likes)
 
         def whole_residual(y: Any, *operands: Any) -> Any:
-            return packed(definition.residuals(unpacked(y, likes), list(operands)))
+            return packed(form.residuals(unpacked(y, likes), list(operands)))
 
         def whole_solution(*operands: Any) -> Any:
             return packed(jaxprs.bind(node.equation, operands)[: len(likes)])
@@ -105,7 +112,7 @@ class _Splitter:
         avals = [like, *(value.aval for value in read)]
         if self.only_what_pays and largest_cluster(whole_residual, avals) <= _SMALL_CLUSTER:
             return None
-        inner = self._inside(whole_residual, avals, [True, *(value.has_slope for value in read)])
+        inner = self._inside(whole_residual, avals, [True, *(value.is_active for value in read)])
         residual, solution = whole_residual, whole_solution
         if inner is not None and inner.size:
 
@@ -115,24 +122,24 @@ class _Splitter:
 
             def solution(*operands: Any) -> Any:
                 own = whole_solution(*operands)
-                return inner.joined(own, inner.run(own, *(operands[place] for place in definition.reads))[1])
+                return inner.joined(own, inner.run(own, *(operands[place] for place in form.reads))[1])
 
             like = jax.ShapeDtypeStruct((math.prod(like.shape) + inner.size,), like.dtype)
-        relation = Equations(definition.what, residual, solution, definition.reads)
+        relation = ImplicitRelation(form.what, residual, solution, form.reads)
         held = graph.add(node.equation, node.origin, node.inputs, [like], relation).outputs
         own = graph.call(lambda y: unpacked(inner.parted(y)[0] if inner else y, likes), held, node.origin)
         return own + node.outputs[len(likes) :]
 
-    def _inside(self, function: Function, avals: Sequence[Any], slopes: Sequence[bool]) -> "_Inner | None":
+    def _inside(self, function: Function, avals: Sequence[Any], activity: Sequence[bool]) -> "_NestedStages | None":
         """The stages of a step or a residual, if it has any. They become further unknowns of the stage around them."""
         if math.prod(avals[0].shape) <= _SMALL_STATE:
             return None
-        inputs = [argument(aval, has_slope) for aval, has_slope in zip(avals, slopes, strict=True)]
+        inputs = [argument(aval, is_active) for aval, is_active in zip(avals, activity, strict=True)]
         split = replace(self, is_nested=True, only_what_pays=True).split(jax.make_jaxpr(function)(*avals), inputs)
-        return _Inner(split, avals[0].shape) if split.stages else None
+        return _NestedStages(split, avals[0].shape) if split.stages else None
 
 
-class _Inner:
+class _NestedStages:
     """A function whose result has `shape`, with its stages as one flat vector of `size` elements."""
 
     def __init__(self, split: Split, shape: tuple[int, ...]) -> None:

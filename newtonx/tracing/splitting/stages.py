@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from newtonx.tracing.splitting.graph import Node, Value, constant, packed, packed_type, source_line
-from newtonx.tracing.splitting.slices import Home, Slice, homes_of
+from newtonx.tracing.splitting.slices import Location, Slice, own_locations
 
 Function = Callable[..., Any]
 
 
 @dataclass(frozen=True)
-class Equations:
+class ImplicitRelation:
     """The relation of an implicit stage. `solution` takes the node's inputs; `residual`, y and those it `reads`."""
 
     what: str
@@ -23,7 +23,7 @@ class Equations:
 
 
 @dataclass(frozen=True)
-class Loop:
+class LoopRelation:
     """The relation of a repeated stage, whose node reads the first state, the per-step arrays and the shared ones."""
 
     what: str
@@ -61,7 +61,7 @@ class FoundStage:
     per_step: int = 0
 
 
-class Packed:
+class PackedSlice:
     """A slice with one result."""
 
     def __init__(self, part: Slice) -> None:
@@ -71,41 +71,43 @@ class Packed:
         return packed(self.part(*arrays))
 
 
-def stages_of(inputs: Sequence[Value], events: Sequence[Node | Cut], result: Value) -> tuple[list[FoundStage], Packed]:
+def stages_of(
+    inputs: Sequence[Value], events: Sequence[Node | Cut], result: Value
+) -> tuple[list[FoundStage], PackedSlice]:
     """With the function that is left for the result. Whatever is not a stage is computed again where it is needed."""
-    homes, stages = homes_of(inputs), []
+    locations, stages = own_locations(inputs), []
 
     def cut(what: str, line: str, values: Sequence[Value]) -> Value:
-        function = Packed(Slice(values, homes))
+        function = PackedSlice(Slice(values, locations))
         holder = Value(packed_type([value.aval for value in values]))
         stages.append(FoundStage(what, line, holder, function, function.part.arguments))
-        homes.update(dict.fromkeys(values, Home(holder, values)))
+        locations.update(dict.fromkeys(values, Location(holder, values)))
         return holder
 
     def whole(value: Value, line: str) -> Any:
         if not value.varies:
             return np.asarray(constant(value))
-        is_whole = value in homes and len(homes[value].members) == 1
-        return homes[value].holder if is_whole else cut("loop input", line, [value])
+        is_whole = value in locations and len(locations[value].members) == 1
+        return locations[value].holder if is_whole else cut("loop input", line, [value])
 
     for event in sorted(events, key=lambda event: event.node.number if isinstance(event, Cut) else event.number):
         if isinstance(event, Cut):
-            if values := [value for value in event.values if value not in homes]:
+            if values := [value for value in event.values if value not in locations]:
                 cut(event.what, source_line(event.node), values)
             continue
         relation, line, outputs = event.relation, source_line(event), event.outputs
-        if isinstance(relation, Loop):
+        if isinstance(relation, LoopRelation):
             parts = relation.advance, [whole(value, line) for value in event.inputs], relation.residual, outputs[1]
             stages.append(FoundStage(relation.what, line, outputs[0], *parts, relation.per_step))
         else:
-            stages.append(_implicit(event, line, homes))
-        homes.update(homes_of(outputs))
-    return stages, Packed(Slice([result], homes))
+            stages.append(_implicit(event, line, locations))
+        locations.update(own_locations(outputs))
+    return stages, PackedSlice(Slice([result], locations))
 
 
-def _implicit(node: Node, line: str, homes: dict[Value, Home]) -> FoundStage:
+def _implicit(node: Node, line: str, locations: dict[Value, Location]) -> FoundStage:
     relation = node.relation
-    whole, read = Slice(node.inputs, homes), Slice([node.inputs[place] for place in relation.reads], homes)
+    whole, read = Slice(node.inputs, locations), Slice([node.inputs[place] for place in relation.reads], locations)
 
     def residual(y: Any, *arrays: Any) -> Any:
         return relation.residual(y, *read.from_holders(dict(zip(whole.arguments, arrays, strict=True))))

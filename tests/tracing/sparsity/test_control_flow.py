@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 from newtonx.tracing import find_dependence
-from newtonx.tracing.sparsity.interpreter import Analysis
+from newtonx.tracing.sparsity.interpreter import Interpreter
 from tests.tracing.sparsity.dense_ad import cases, check, detect, trace
 
 N = 8
@@ -72,7 +72,7 @@ def test_a_while_loop_has_no_reverse_mode():
     )
 )
 def test_work_does_not_grow_with_the_number_of_steps(function, monkeypatch):
-    runs, run = [], Analysis.run
-    monkeypatch.setattr(Analysis, "run", lambda *arguments: runs.append(1) or run(*arguments))
+    runs, run = [], Interpreter.run
+    monkeypatch.setattr(Interpreter, "run", lambda *arguments: runs.append(1) or run(*arguments))
     detect(lambda x: function(x, 5000), N)
     assert len(runs) < 40

@@ -33,7 +33,9 @@ NEXT = np.arange(1, 6)
     )
 )
 def test_warns_once_with_label_and_line(function):
-    with pytest.warns(NewtonxWarning, match=r"(?s)stage 'y' uses .*index.* length 5.*test_strays.py:\d+") as caught:
+    with pytest.warns(
+        NewtonxWarning, match=r"(?s)stage 'y' uses .*index.* length 5.*test_out_of_bounds.py:\d+"
+    ) as caught:
         check(function, 5, tight=False, points=2)
     assert len(caught) == 1
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import newtonx as nx
 from newtonx.tracing import double_precision
-from newtonx.tracing.sparsity.interpreter import Analysis
+from newtonx.tracing.sparsity.interpreter import Interpreter
 from tests.tracing.sparsity.dense_ad import cases, check, detect
 
 TENTHS = np.array([1, 2, 3, 4, 6, 7]) / 10
@@ -89,10 +89,10 @@ def test_compiled_values_lie_within_their_bounds(seed):
         return values
 
     with double_precision(), np.errstate(all="ignore"):
-        facts = Analysis().run(jax.make_jaxpr(lambda: expressions(*map(jnp.asarray, data)))(), [])
+        results = Interpreter().run(jax.make_jaxpr(lambda: expressions(*map(jnp.asarray, data)))(), [])
         runs = jax.jit(expressions)(*data), jax.jit(lambda: expressions(*map(jnp.asarray, data)))()
-    assert np.mean([np.isfinite(fact.range.low).mean() for fact in facts]) > 0.2  # the test is not empty
+    assert np.mean([np.isfinite(result.range.low).mean() for result in results]) > 0.2  # the test is not empty
     for values in runs:
-        for fact, value in zip(facts, map(np.asarray, values), strict=True):
-            assert not np.any((value < fact.range.low) | (value > fact.range.high))
-            assert fact.may_be_nan or not np.any(np.isnan(value) & np.isfinite(fact.range.low))
+        for result, value in zip(results, map(np.asarray, values), strict=True):
+            assert not np.any((value < result.range.low) | (value > result.range.high))
+            assert result.may_be_nan or not np.any(np.isnan(value) & np.isfinite(result.range.low))

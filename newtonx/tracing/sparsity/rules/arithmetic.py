@@ -7,8 +7,8 @@ from functools import reduce
 
 import numpy as np
 
-from newtonx.tracing.sparsity.abstract_values import AbstractValue, Bounds, extremes, is_subnormal, zero_outside
-from newtonx.tracing.sparsity.interpreter import BOUND_RULES, Operation, fold, register
+from newtonx.tracing.sparsity.abstract_values import AbstractValue, Interval, extremes, is_subnormal, zero_outside
+from newtonx.tracing.sparsity.interpreter import INTERVAL_RULES, Operation, constant_fold, register
 from newtonx.tracing.sparsity.rules.elementwise import ELEMENTWISE, possible_cases
 from newtonx.tracing.sparsity.rules.rounding import elementwise_bounds, widened
 
@@ -38,57 +38,57 @@ _NUMPY: dict[str, Callable[..., np.ndarray]] = {
 }
 
 
-def _evaluate(operation: Operation) -> Bounds | None:
+def _evaluate(operation: Operation) -> Interval | None:
     """The result for constant operands, unless it is rounded."""
-    name, values = operation.name, [fact.range.low for fact in operation.inputs]
+    name, values = operation.name, [value.range.low for value in operation.inputs]
     if name not in _NUMPY or operation.dtype.kind in "fc" or (name in ("div", "rem") and not np.all(values[1])):
-        return fold(operation)[0]
-    return Bounds.exactly(np.asarray(_NUMPY[name](*values), operation.dtype))
+        return constant_fold(operation)[0]
+    return Interval.exactly(np.asarray(_NUMPY[name](*values), operation.dtype))
 
 
-@register(BOUND_RULES, *ELEMENTWISE)
-def _where_known(operation: Operation) -> Bounds | None:
+@register(INTERVAL_RULES, *ELEMENTWISE)
+def _where_known(operation: Operation) -> Interval | None:
     """The result at the elements whose operands are all known or, for real functions, bounded."""
     if operation.dtype.kind == "f" and all(
-        fact.dtype is not None and fact.dtype.kind != "c" for fact in operation.inputs
+        value.dtype is not None and value.dtype.kind != "c" for value in operation.inputs
     ):
         return elementwise_bounds(operation)
     if operation.has_constant_inputs:
         return _evaluate(operation)
-    if any(fact.bounds is None for fact in operation.inputs):
+    if any(value.bounds is None for value in operation.inputs):
         return None
-    known = reduce(np.logical_and, (fact.range.low == fact.range.high for fact in operation.inputs))
+    known = reduce(np.logical_and, (value.range.low == value.range.high for value in operation.inputs))
     if not np.any(known):
         return None
     stand_ins = []
-    for fact in operation.inputs:
-        values = np.where(fact.range.low == fact.range.high, fact.range.low, np.ones((), fact.dtype))
-        stand_ins.append(replace(fact, bounds=Bounds.exactly(values, fact.may_be_nan)))
+    for value in operation.inputs:
+        values = np.where(value.range.low == value.range.high, value.range.low, np.ones((), value.dtype))
+        stand_ins.append(replace(value, bounds=Interval.exactly(values, value.may_be_nan)))
     result = _evaluate(replace(operation, inputs=stand_ins))
     return result and result.only(known)
 
 
-def _from_corners(operation: Operation, function: Callable[..., np.ndarray]) -> Bounds | None:
+def _from_corners(operation: Operation, function: Callable[..., np.ndarray]) -> Interval | None:
     """The range of a function of integers that takes its extremes where its operands take theirs."""
-    if any(fact.bounds is None for fact in operation.inputs):
+    if any(value.bounds is None for value in operation.inputs):
         return None
-    ends = [(fact.range.low.astype(float), fact.range.high.astype(float)) for fact in operation.inputs]
+    ends = [(value.range.low.astype(float), value.range.high.astype(float)) for value in operation.inputs]
     corners = [function(*corner) for corner in itertools.product(*ends)]
     bounds = _in_type(reduce(np.minimum, corners), reduce(np.maximum, corners), operation.dtype)
     return bounds.only(reduce(np.logical_and, (np.abs(end) < _EXACT_INTEGERS for pair in ends for end in pair)))
 
 
-def _in_type(low: np.ndarray, high: np.ndarray, dtype: np.dtype) -> Bounds:
+def _in_type(low: np.ndarray, high: np.ndarray, dtype: np.dtype) -> Interval:
     """Float bounds in an integer type, and none where that would overflow."""
     least, greatest = map(float, extremes(dtype))
     valid = (low >= max(least, 1 - _EXACT_INTEGERS)) & (high <= min(greatest, _EXACT_INTEGERS - 1))
     low, high = (np.where(valid, end, 0).astype(dtype) for end in (low, high))
-    return Bounds.between(low, high).only(valid)
+    return Interval.between(low, high).only(valid)
 
 
-def _with_zeros(bounds: Bounds | None, factors: list[AbstractValue], operation: Operation) -> Bounds | None:
+def _with_zeros(bounds: Interval | None, factors: list[AbstractValue], operation: Operation) -> Interval | None:
     """Add that a product is zero where a factor is."""
-    supports = [support for fact in factors if (support := fact.support()) is not None]
+    supports = [support for value in factors if (support := value.support()) is not None]
     if not supports:
         return bounds
     support = np.broadcast_to(reduce(np.logical_and, supports), operation.shape)
@@ -97,18 +97,18 @@ def _with_zeros(bounds: Bounds | None, factors: list[AbstractValue], operation: 
     zero = np.zeros((), operation.dtype)
     is_settled = support | (np.isfinite(bounds.low) & np.isfinite(bounds.high))
     may_be_nan = bounds.may_be_nan or not np.all(is_settled)
-    return Bounds.between(np.where(support, bounds.low, zero), np.where(support, bounds.high, zero), may_be_nan)
+    return Interval.between(np.where(support, bounds.low, zero), np.where(support, bounds.high, zero), may_be_nan)
 
 
-@register(BOUND_RULES, "add", "add_any", "sub", "neg")
-def _sum(operation: Operation) -> Bounds | None:
+@register(INTERVAL_RULES, "add", "add_any", "sub", "neg")
+def _sum(operation: Operation) -> Interval | None:
     if operation.has_constant_inputs or operation.dtype.kind in "fc":
         return _where_known(operation)
     return _from_corners(operation, _NUMPY[operation.name])
 
 
-@register(BOUND_RULES, "mul")
-def _product(operation: Operation) -> Bounds | None:
+@register(INTERVAL_RULES, "mul")
+def _product(operation: Operation) -> Interval | None:
     if operation.dtype.kind in "fc":
         return _with_zeros(_where_known(operation), list(operation.inputs), operation)
     if operation.dtype.kind == "b":
@@ -118,8 +118,8 @@ def _product(operation: Operation) -> Bounds | None:
     return _with_zeros(_from_corners(operation, np.multiply), list(operation.inputs), operation)
 
 
-@register(BOUND_RULES, "div")
-def _quotient(operation: Operation) -> Bounds | None:
+@register(INTERVAL_RULES, "div")
+def _quotient(operation: Operation) -> Interval | None:
     numerator, denominator = operation.inputs
     if operation.dtype.kind in "fc":
         return _with_zeros(_where_known(operation), [numerator], operation)
@@ -129,9 +129,9 @@ def _quotient(operation: Operation) -> Bounds | None:
     return bounds and bounds.only((denominator.range.low > 0) | (denominator.range.high < 0))
 
 
-@register(BOUND_RULES, "rem")
-def _remainder(operation: Operation) -> Bounds | None:
-    value, modulus = (fact.range for fact in operation.inputs)
+@register(INTERVAL_RULES, "rem")
+def _remainder(operation: Operation) -> Interval | None:
+    value, modulus = (value.range for value in operation.inputs)
     if operation.dtype.kind == "f":
         return _where_known(operation)
     if operation.has_constant_inputs:
@@ -141,47 +141,47 @@ def _remainder(operation: Operation) -> Bounds | None:
     same_period = (modulus.low == modulus.high) & (value.low >= 0) & (value.low // divisor == value.high // divisor)
     low = np.where(same_period, value.low % divisor, np.where(value.low < 0, 1 - divisor, 0))
     high = np.where(same_period, value.high % divisor, np.clip(value.high, 0, divisor - 1))
-    return Bounds.between(low.astype(operation.dtype), high.astype(operation.dtype)).only(positive)
+    return Interval.between(low.astype(operation.dtype), high.astype(operation.dtype)).only(positive)
 
 
-@register(BOUND_RULES, "max", "min", "clamp", "and", "or", "sign")
-def _increasing(operation: Operation) -> Bounds | None:
+@register(INTERVAL_RULES, "max", "min", "clamp", "and", "or", "sign")
+def _increasing(operation: Operation) -> Interval | None:
     kind = operation.dtype.kind
     if kind == "c" or (operation.name in ("and", "or") and kind != "b"):
         return _where_known(operation)
-    if kind == "f" and any(fact.bounds is None for fact in operation.inputs):
+    if kind == "f" and any(value.bounds is None for value in operation.inputs):
         return None
-    ranges = [fact.range for fact in operation.inputs]
+    ranges = [value.range for value in operation.inputs]
     function = _NUMPY[operation.name]
     low, high = function(*(each.low for each in ranges)), function(*(each.high for each in ranges))
-    bounds = Bounds.between(low, high, any(each.may_be_nan for each in ranges))
+    bounds = Interval.between(low, high, any(each.may_be_nan for each in ranges))
     if kind != "f":
         return bounds
     # An unbounded float may be NaN, which no clipping brings into range.
     return bounds.only(reduce(np.logical_and, (each.is_bounded() for each in ranges)))
 
 
-@register(BOUND_RULES, "not")
-def _negation(operation: Operation) -> Bounds | None:
+@register(INTERVAL_RULES, "not")
+def _negation(operation: Operation) -> Interval | None:
     bounds = operation.inputs[0].bounds
-    return bounds and Bounds.between(~bounds.high, ~bounds.low)
+    return bounds and Interval.between(~bounds.high, ~bounds.low)
 
 
-@register(BOUND_RULES, "floor", "ceil", "round")
-def _to_whole_number(operation: Operation) -> Bounds | None:
+@register(INTERVAL_RULES, "floor", "ceil", "round")
+def _to_whole_number(operation: Operation) -> Interval | None:
     if operation.inputs[0].bounds is None:
         return None
     bounds = operation.inputs[0].range
     if operation.name != "round":
         function = getattr(np, operation.name)
-        return Bounds.between(function(bounds.low), function(bounds.high), bounds.may_be_nan)
-    return fold(operation)[0] or Bounds.between(
+        return Interval.between(function(bounds.low), function(bounds.high), bounds.may_be_nan)
+    return constant_fold(operation)[0] or Interval.between(
         np.ceil(bounds.low - 0.5), np.floor(bounds.high + 0.5), bounds.may_be_nan
     )
 
 
-@register(BOUND_RULES, "convert_element_type")
-def _convert(operation: Operation) -> Bounds | None:
+@register(INTERVAL_RULES, "convert_element_type")
+def _convert(operation: Operation) -> Interval | None:
     (source,) = operation.inputs
     target = operation.dtype
     if source.dtype is None or (source.bounds is None and source.dtype.kind != "b"):
@@ -193,17 +193,17 @@ def _convert(operation: Operation) -> Bounds | None:
         if source.dtype.kind == "c" and target.kind != "c":
             return None
         converted = bounds.low.astype(target)
-        return Bounds.exactly(converted, bounds.may_be_nan).only(
+        return Interval.exactly(converted, bounds.may_be_nan).only(
             (bounds.low == bounds.high) & (converted == bounds.low)
         )
     if target.kind == "b":
         may_be_true = (bounds.low != 0) | (bounds.high != 0) | bounds.may_be_nan
-        return Bounds.between((bounds.low > 0) | (bounds.high < 0), may_be_true)
+        return Interval.between((bounds.low > 0) | (bounds.high < 0), may_be_true)
     if target.kind == "f" or (source.is_discrete and source.is_constant):
         low = bounds.low.astype(target)
         high = low if source.is_constant else bounds.high.astype(target)
         if source.is_discrete or target.itemsize > source.dtype.itemsize:
-            return Bounds.between(low, high, bounds.may_be_nan)
+            return Interval.between(low, high, bounds.may_be_nan)
         # XLA may skip a conversion to fewer digits.
         is_exact = (low == bounds.low) & (high == bounds.high) & ~is_subnormal(low) & ~is_subnormal(high)
         return widened(low, high, 2 * bounds.magnitude, is_exact, bounds.may_be_nan)
@@ -212,12 +212,12 @@ def _convert(operation: Operation) -> Bounds | None:
     return _in_type(np.trunc(bounds.low.astype(float)), np.trunc(bounds.high.astype(float)), target)
 
 
-@register(BOUND_RULES, "lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to", "eq_to")
-def _compare(operation: Operation) -> Bounds | None:
+@register(INTERVAL_RULES, "lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to", "eq_to")
+def _compare(operation: Operation) -> Interval | None:
     name = operation.name.removesuffix("_to")
-    if any(fact.bounds is None or fact.range.low.dtype.kind == "c" for fact in operation.inputs):
+    if any(value.bounds is None or value.range.low.dtype.kind == "c" for value in operation.inputs):
         return None
-    left, right = (fact.range for fact in operation.inputs)
+    left, right = (value.range for value in operation.inputs)
     if name in ("gt", "ge"):
         left, right = right, left
     if name in ("lt", "gt"):
@@ -232,7 +232,7 @@ def _compare(operation: Operation) -> Bounds | None:
         always = always & left.is_bounded() & right.is_bounded() & (not may_be_nan)
     if name == "ne":
         always, never = never, always
-    bounds = Bounds.between(always, ~never)
+    bounds = Interval.between(always, ~never)
     if name != operation.name and left.low.dtype.kind == "f":
         # The total order tells -0 from 0, and has a place for NaN.
         signed = (np.signbit(left.low) != np.signbit(right.low)) & (left.low == 0) & (right.low == 0)
@@ -240,16 +240,16 @@ def _compare(operation: Operation) -> Bounds | None:
     return bounds
 
 
-@register(BOUND_RULES, "is_finite")
-def _is_finite(operation: Operation) -> Bounds | None:
-    (fact,) = operation.inputs
-    if fact.bounds is None or fact.may_be_nan:
+@register(INTERVAL_RULES, "is_finite")
+def _is_finite(operation: Operation) -> Interval | None:
+    (value,) = operation.inputs
+    if value.bounds is None or value.may_be_nan:
         return None
-    return Bounds.exactly(np.isfinite(fact.range.low)).only(fact.range.is_bounded())
+    return Interval.exactly(np.isfinite(value.range.low)).only(value.range.is_bounded())
 
 
-@register(BOUND_RULES, "select_n")
-def _select(operation: Operation) -> Bounds | None:
+@register(INTERVAL_RULES, "select_n")
+def _select(operation: Operation) -> Interval | None:
     which, *cases = operation.inputs
     if all(case.bounds is None for case in cases):
         return None
@@ -258,9 +258,9 @@ def _select(operation: Operation) -> Bounds | None:
         if not which.shape:
             return cases[int(which.range.low)].bounds
         if all(case.is_constant for case in cases):
-            return Bounds.exactly(np.where(which.range.low, cases[1].range.low, cases[0].range.low), may_be_nan)
+            return Interval.exactly(np.where(which.range.low, cases[1].range.low, cases[0].range.low), may_be_nan)
     high, low = extremes(operation.dtype)
     for case, mask in zip(cases, possible_cases(which, len(cases)), strict=True):
         low = np.where(mask, np.minimum(low, case.range.low), low)
         high = np.where(mask, np.maximum(high, case.range.high), high)
-    return Bounds.between(low, high, may_be_nan)
+    return Interval.between(low, high, may_be_nan)

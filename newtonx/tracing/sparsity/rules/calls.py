@@ -2,7 +2,7 @@
 
 from newtonx.tracing import jaxprs
 from newtonx.tracing.sparsity.abstract_values import AbstractValue, join
-from newtonx.tracing.sparsity.interpreter import FACT_RULES, Operation, assume_dense, register
+from newtonx.tracing.sparsity.interpreter import VALUE_RULES, Operation, assume_dense, register
 from newtonx.tracing.sparsity.rules.elementwise import possible_cases
 
 _SPARSE_PRIMITIVES = """
@@ -13,39 +13,41 @@ _SPARSE_PRIMITIVES = """
 
 
 # A custom rule has been applied by now, so a call that still carries one is only run for its value.
-@register(FACT_RULES, "custom_jvp_call", "custom_vjp_call")
-@register(FACT_RULES, "call", "checkpoint", "closed_call", "composite", "eval_jaxpr", "jit", "remat2")
+@register(VALUE_RULES, "custom_jvp_call", "custom_vjp_call")
+@register(VALUE_RULES, "call", "checkpoint", "closed_call", "composite", "eval_jaxpr", "jit", "remat2")
 def _call(operation: Operation) -> list[AbstractValue]:
-    return operation.analysis.run(jaxprs.called_jaxpr(operation.equation), operation.inputs, operation.wanted)
+    return operation.interpreter.run(jaxprs.called_jaxpr(operation.equation), operation.inputs, operation.wanted)
 
 
-@register(FACT_RULES, "custom_vmap_call")
+@register(VALUE_RULES, "custom_vmap_call")
 def _call_unbatched(operation: Operation) -> list[AbstractValue]:
-    return operation.analysis.run(operation.params["call"], operation.inputs, operation.wanted)
+    return operation.interpreter.run(operation.params["call"], operation.inputs, operation.wanted)
 
 
-@register(FACT_RULES, "linear_call")
+@register(VALUE_RULES, "linear_call")
 def _call_linear(operation: Operation) -> list[AbstractValue]:
-    return operation.analysis.run(operation.params["callee"], operation.inputs, operation.wanted)
+    return operation.interpreter.run(operation.params["callee"], operation.inputs, operation.wanted)
 
 
-@register(FACT_RULES, *_SPARSE_PRIMITIVES)
+@register(VALUE_RULES, *_SPARSE_PRIMITIVES)
 def _call_sparse(operation: Operation) -> list[AbstractValue]:
-    equation, analysis = operation.equation, operation.analysis
-    jaxpr = analysis.remember(equation, "implementation", lambda: jaxprs.sparse_implementation(equation))
+    equation, interpreter = operation.equation, operation.interpreter
+    jaxpr = interpreter.memoize(equation, "implementation", lambda: jaxprs.sparse_implementation(equation))
     if jaxpr is not None:
-        return analysis.run(jaxpr, operation.inputs, operation.wanted)
-    if not any(fact.rows for fact in operation.inputs):
+        return interpreter.run(jaxpr, operation.inputs, operation.wanted)
+    if not any(value.index_sets for value in operation.inputs):
         return operation.outputs
-    return [output.with_rows(rows) for output, rows in zip(operation.outputs, assume_dense(operation), strict=True)]
+    return [
+        output.with_index_sets(sets) for output, sets in zip(operation.outputs, assume_dense(operation), strict=True)
+    ]
 
 
-@register(FACT_RULES, "cond")
+@register(VALUE_RULES, "cond")
 def _branch(operation: Operation) -> list[AbstractValue]:
     which, *operands = operation.inputs
     branches = operation.params["branches"]
     results = [
-        operation.analysis.run(branch, operands, operation.wanted)
+        operation.interpreter.run(branch, operands, operation.wanted)
         for branch, possible in zip(branches, possible_cases(which, len(branches)), strict=True)
         if possible
     ]

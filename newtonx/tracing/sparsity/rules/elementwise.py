@@ -4,7 +4,7 @@ import numpy as np
 
 from newtonx.tracing.sparsity.abstract_values import AbstractValue
 from newtonx.tracing.sparsity.index_sets import IndexSets, union
-from newtonx.tracing.sparsity.interpreter import ROW_RULES, Operation, register
+from newtonx.tracing.sparsity.interpreter import INDEX_SET_RULES, Operation, register
 
 ELEMENTWISE = """
     abs acos acosh acospi add add_any and asin asinh asinpi atan atan2 atan2pi atanh atanpi bessel_i0e bessel_i1e cbrt
@@ -15,28 +15,28 @@ ELEMENTWISE = """
 """.split()  # noqa: SIM905
 
 
-def _broadcast(fact: AbstractValue, operation: Operation) -> IndexSets:
-    return fact.rows.broadcast(fact.shape, operation.shape)
+def _broadcast(value: AbstractValue, operation: Operation) -> IndexSets:
+    return value.index_sets.broadcast(value.shape, operation.shape)
 
 
-def _scaled(fact: AbstractValue, factor: AbstractValue, operation: Operation) -> IndexSets:
-    support = factor.support() if fact.rows else None
-    return _broadcast(fact, operation).keep(None if support is None else np.broadcast_to(support, operation.shape))
+def _scaled(value: AbstractValue, factor: AbstractValue, operation: Operation) -> IndexSets:
+    support = factor.support() if value.index_sets else None
+    return _broadcast(value, operation).keep(None if support is None else np.broadcast_to(support, operation.shape))
 
 
-@register(ROW_RULES, *ELEMENTWISE)
+@register(INDEX_SET_RULES, *ELEMENTWISE)
 def _elementwise(operation: Operation) -> IndexSets:
-    return union(_broadcast(fact, operation) for fact in operation.inputs)
+    return union(_broadcast(value, operation) for value in operation.inputs)
 
 
-@register(ROW_RULES, "mul", "fma", "fmuladd")
+@register(INDEX_SET_RULES, "mul", "fma", "fmuladd")
 def _multiply(operation: Operation) -> IndexSets:
     left, right, *addends = operation.inputs
     products = [_scaled(left, right, operation), _scaled(right, left, operation)]
     return union(products + [_broadcast(addend, operation) for addend in addends])
 
 
-@register(ROW_RULES, "div")
+@register(INDEX_SET_RULES, "div")
 def _divide(operation: Operation) -> IndexSets:
     numerator, denominator = operation.inputs
     return union([_broadcast(numerator, operation), _scaled(denominator, numerator, operation)])
@@ -49,12 +49,12 @@ def possible_cases(which: AbstractValue, count: int) -> list[np.ndarray]:
     return [((low <= case) | (case == count - 1)) & ((high >= case) | (case == 0)) for case in range(count)]
 
 
-@register(ROW_RULES, "select_n")
+@register(INDEX_SET_RULES, "select_n")
 def _select(operation: Operation) -> IndexSets:
     which, *cases = operation.inputs
     if which.bounds is None:
-        return union(case.rows for case in cases)
+        return union(case.index_sets for case in cases)
     masks = possible_cases(which, len(cases))
     return union(
-        case.rows.keep(np.broadcast_to(mask, operation.shape)) for case, mask in zip(cases, masks, strict=True)
+        case.index_sets.keep(np.broadcast_to(mask, operation.shape)) for case, mask in zip(cases, masks, strict=True)
     )

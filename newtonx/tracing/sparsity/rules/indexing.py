@@ -3,10 +3,10 @@
 import numpy as np
 
 from newtonx.tracing.sparsity import boolean
-from newtonx.tracing.sparsity.abstract_values import AbstractValue, Bounds, extremes
+from newtonx.tracing.sparsity.abstract_values import AbstractValue, Interval, extremes
 from newtonx.tracing.sparsity.index_sets import IndexSets, concatenate, union
-from newtonx.tracing.sparsity.interpreter import FACT_RULES, Operation, everything, register
-from newtonx.tracing.sparsity.rules.out_of_bounds import stray_seed
+from newtonx.tracing.sparsity.interpreter import VALUE_RULES, Operation, dense_sets, register
+from newtonx.tracing.sparsity.rules.out_of_bounds import out_of_bounds_seed
 from newtonx.tracing.sparsity.rules.rounding import adds_exactly
 from newtonx.tracing.sparsity.rules.windows import Windows, gather_windows, mode_of, scatter_windows, slice_windows
 
@@ -19,7 +19,7 @@ _COMBINERS: dict[str, np.ufunc] = {
 }
 
 
-@register(FACT_RULES, "gather", "dynamic_slice")
+@register(VALUE_RULES, "gather", "dynamic_slice")
 def _read(operation: Operation) -> AbstractValue:
     operand, *indices = operation.inputs
     (output,) = operation.outputs
@@ -27,22 +27,24 @@ def _read(operation: Operation) -> AbstractValue:
         windows = gather_windows(operation)
         window_axes = operation.params["dimension_numbers"].offset_dims
         shape = [1 if axis in window_axes else length for axis, length in enumerate(output.shape)]
-        by_index = indices[0].rows.reduce(indices[0].shape, [len(indices[0].shape) - 1]).broadcast(shape, output.shape)
+        by_index = (
+            indices[0].index_sets.reduce(indices[0].shape, [len(indices[0].shape) - 1]).broadcast(shape, output.shape)
+        )
     else:
         windows = slice_windows(operand, indices, output.shape)
-        by_index = everything(indices, output.size)
-    parts = [windows.read(operand.rows), by_index]
+        by_index = dense_sets(indices, output.size)
+    parts = [windows.read(operand.index_sets), by_index]
     if mode_of(operation) in ("PROMISE_IN_BOUNDS", "CLIP"):
-        parts.append(_at_strays(stray_seed(operation, windows, "reads the nearest element"), windows))
-    bounds = _read_bounds(operation, windows) if operation.analysis.needs_bounds(operation) else None
+        parts.append(_seed_outside(out_of_bounds_seed(operation, windows, "reads the nearest element"), windows))
+    bounds = _read_bounds(operation, windows) if operation.interpreter.needs_bounds(operation) else None
     return AbstractValue(output.shape, output.dtype, bounds, union(parts))
 
 
-def _at_strays(seed: IndexSets, windows: Windows) -> IndexSets:
+def _seed_outside(seed: IndexSets, windows: Windows) -> IndexSets:
     return seed.take(np.where(windows.flat(windows.never_inside), 0, -1)) if seed else seed
 
 
-def _read_bounds(operation: Operation, windows: Windows) -> Bounds | None:
+def _read_bounds(operation: Operation, windows: Windows) -> Interval | None:
     operand = operation.inputs[0]
     if operand.bounds is None or operand.size == 0:
         return None
@@ -54,47 +56,47 @@ def _read_bounds(operation: Operation, windows: Windows) -> Bounds | None:
     else:
         low, high = np.broadcast_to(source.low.min(), shape), np.broadcast_to(source.high.max(), shape)
         if not operand.is_discrete and operand.support() is not None:
-            support = windows.read(mask_rows(operand.support())).occupied(low.size).reshape(shape)
+            support = windows.read(mask_sets(operand.support())).occupied(low.size).reshape(shape)
             low, high = (np.where(support, end, np.zeros((), operation.dtype)) for end in (low, high))
     if not windows.drops or np.all(windows.always_inside):
-        return Bounds.between(low, high, source.may_be_nan)
+        return Interval.between(low, high, source.may_be_nan)
     inside = np.broadcast_to(windows.always_inside, shape)
     if operation.params["fill_value"] is None:
-        return Bounds.between(low, high, source.may_be_nan).only(inside)
+        return Interval.between(low, high, source.may_be_nan).only(inside)
     fill = np.asarray(operation.params["fill_value"]).astype(operation.dtype)
     low = np.where(inside, low, np.where(windows.never_inside, fill, np.minimum(low, fill)))
     high = np.where(inside, high, np.where(windows.never_inside, fill, np.maximum(high, fill)))
-    return Bounds.between(low, high, source.may_be_nan)
+    return Interval.between(low, high, source.may_be_nan)
 
 
-def mask_rows(mask: np.ndarray | None, size: int = 0) -> IndexSets:
+def mask_sets(mask: np.ndarray | None, size: int = 0) -> IndexSets:
     """Rows with one seed on the elements of a mask, or on all `size`, so that a rule can show where they go."""
     return IndexSets.of(boolean.identity(1)).take(np.zeros(size, np.intp) if mask is None else np.where(mask, 0, -1))
 
 
-@register(FACT_RULES, "dynamic_update_slice")
+@register(VALUE_RULES, "dynamic_update_slice")
 def _update_slice(operation: Operation) -> AbstractValue:
     operand, update, *starts = operation.inputs
     windows = slice_windows(operand, starts, update.shape)
-    stray = _at_strays(stray_seed(operation, windows, "moves the update back inside"), windows)
-    update = update.with_rows(union([update.rows, stray, everything(starts, update.size)]))
+    tracked = _seed_outside(out_of_bounds_seed(operation, windows, "moves the update back inside"), windows)
+    update = update.with_index_sets(union([update.index_sets, tracked, dense_sets(starts, update.size)]))
     return _written(operation, windows, update, replaces=True)
 
 
-@register(FACT_RULES, "scatter", *_COMBINERS)
+@register(VALUE_RULES, "scatter", *_COMBINERS)
 def _scatter(operation: Operation) -> AbstractValue:
     operand, indices, updates = operation.inputs
     mode = mode_of(operation)
     windows = scatter_windows(operation, drops=mode != "CLIP")
     replaces = operation.name == "scatter" and operation.params["update_jaxpr"] is None
     result = _written(operation, windows, updates, replaces)
-    parts = [result.rows, indices.rows.spread(operand.size)]
+    parts = [result.index_sets, indices.index_sets.spread(operand.size)]
     if mode == "PROMISE_IN_BOUNDS" and not np.all(windows.always_inside):
         # A broken promise drops the update, but the transposed gather clamps: cover both modes of AD.
-        parts.append(scatter_windows(operation, drops=False).write(updates.rows))
+        parts.append(scatter_windows(operation, drops=False).write(updates.index_sets))
     if mode != "CLIP" and windows.overrun is not None and not _drops_only_zeros(operation, windows):
-        parts.append(stray_seed(operation, windows, "drops the update").spread(operand.size))
-    return result.with_rows(union(parts))
+        parts.append(out_of_bounds_seed(operation, windows, "drops the update").spread(operand.size))
+    return result.with_index_sets(union(parts))
 
 
 def _drops_only_zeros(operation: Operation, windows: Windows) -> bool:
@@ -108,16 +110,20 @@ def _written(operation: Operation, windows: Windows, updates: AbstractValue, rep
     operand = operation.inputs[0]
     if replaces and updates.size == 1 and windows.is_certain and windows.targets[0] >= 0:
         # The common step of a loop that fills an array needs no union.
-        rows = concatenate([operand.rows, updates.rows], [operand.size, 1]).move(
+        sets = concatenate([operand.index_sets, updates.index_sets], [operand.size, 1]).move(
             lambda index: _with_last_moved(index, windows.targets[0])
         )
     else:
-        kept = operand.rows.keep(~windows.surely_written()) if replaces and operand.rows else operand.rows
-        rows = union([kept, windows.write(updates.rows)])
+        kept = (
+            operand.index_sets.keep(~windows.surely_written())
+            if replaces and operand.index_sets
+            else operand.index_sets
+        )
+        sets = union([kept, windows.write(updates.index_sets)])
     bounds = None
-    if operation.analysis.needs_bounds(operation) and (operand.bounds or (replaces and updates.bounds)):
+    if operation.interpreter.needs_bounds(operation) and (operand.bounds or (replaces and updates.bounds)):
         bounds = (_replaced_bounds if replaces else _combined_bounds)(operation, windows, updates)
-    return AbstractValue(operand.shape, operand.dtype, bounds, rows)
+    return AbstractValue(operand.shape, operand.dtype, bounds, sets)
 
 
 def _with_last_moved(index: np.ndarray, target: int) -> np.ndarray:
@@ -126,7 +132,7 @@ def _with_last_moved(index: np.ndarray, target: int) -> np.ndarray:
     return moved
 
 
-def _replaced_bounds(operation: Operation, windows: Windows, updates: AbstractValue) -> Bounds:
+def _replaced_bounds(operation: Operation, windows: Windows, updates: AbstractValue) -> Interval:
     before, new = operation.inputs[0].range, updates.range
     low, high = before.low.flatten(), before.high.flatten()
     written = windows.surely_written()
@@ -136,14 +142,14 @@ def _replaced_bounds(operation: Operation, windows: Windows, updates: AbstractVa
         np.minimum.at(low, windows.targets[kept], new.low.ravel()[kept])
         np.maximum.at(high, windows.targets[kept], new.high.ravel()[kept])
     elif updates.size:
-        touched = windows.write(mask_rows(None, updates.size)).occupied(low.size)
+        touched = windows.write(mask_sets(None, updates.size)).occupied(low.size)
         low[touched], high[touched] = np.minimum(low[touched], new.low.min()), np.maximum(high[touched], new.high.max())
-    return Bounds.between(
+    return Interval.between(
         low.reshape(operation.shape), high.reshape(operation.shape), before.may_be_nan or new.may_be_nan
     )
 
 
-def _combined_bounds(operation: Operation, windows: Windows, updates: AbstractValue) -> Bounds:
+def _combined_bounds(operation: Operation, windows: Windows, updates: AbstractValue) -> Interval:
     operand = operation.inputs[0]
     if operation.name in _COMBINERS and operand.is_constant and updates.is_constant and windows.is_certain:
         values, kept = operand.range.low.flatten(), windows.targets >= 0
@@ -151,10 +157,10 @@ def _combined_bounds(operation: Operation, windows: Windows, updates: AbstractVa
         terms = np.append(operand.range.low, updates.range.low)
         is_sum = operation.name in ("scatter-add", "scatter-sub") and operation.dtype.kind == "f"
         if operand.is_discrete or operation.name in ("scatter-max", "scatter-min") or (is_sum and adds_exactly(terms)):
-            return Bounds.exactly(values.reshape(operand.shape), operand.may_be_nan or updates.may_be_nan)
+            return Interval.exactly(values.reshape(operand.shape), operand.may_be_nan or updates.may_be_nan)
     changing = updates.support() if operation.name in ("scatter-add", "scatter-sub") else None
-    touched = windows.write(mask_rows(changing, updates.size)).occupied(operand.size)
+    touched = windows.write(mask_sets(changing, updates.size)).occupied(operand.size)
     before = operand.range
-    return Bounds.between(before.low, before.high, before.may_be_nan or updates.may_be_nan).only(
+    return Interval.between(before.low, before.high, before.may_be_nan or updates.may_be_nan).only(
         ~touched.reshape(operand.shape)
     )

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from newtonx.tracing.sparsity.abstract_values import AbstractValue, Bounds
+from newtonx.tracing.sparsity.abstract_values import AbstractValue, Interval
 from newtonx.tracing.sparsity.index_sets import IndexSets, Term, concatenate
-from newtonx.tracing.sparsity.interpreter import BOUND_RULES, FACT_RULES, ROW_RULES, Operation, register
+from newtonx.tracing.sparsity.interpreter import INDEX_SET_RULES, INTERVAL_RULES, VALUE_RULES, Operation, register
 
 
 def _broadcast(operation: Operation, array: np.ndarray) -> np.ndarray:
@@ -71,15 +71,15 @@ def _move(operation: Operation, arrays: list[np.ndarray]) -> list[np.ndarray]:
     return [np.asarray(array) for array in (moved if isinstance(moved, list) else [moved])]
 
 
-@register(ROW_RULES, *_MOVES)
-def _move_rows(operation: Operation) -> list[IndexSets]:
-    sizes = [fact.size for fact in operation.inputs]
+@register(INDEX_SET_RULES, *_MOVES)
+def _move_sets(operation: Operation) -> list[IndexSets]:
+    sizes = [value.size for value in operation.inputs]
     ends = np.cumsum(sizes)
     results: list[list[Term]] = [[] for _ in operation.wanted]
-    for term in concatenate([fact.rows for fact in operation.inputs], sizes).terms:
+    for term in concatenate([value.index_sets for value in operation.inputs], sizes).terms:
         indices = [
-            term.index[end - fact.size : end].reshape(fact.shape)
-            for fact, end in zip(operation.inputs, ends, strict=True)
+            term.index[end - value.size : end].reshape(value.shape)
+            for value, end in zip(operation.inputs, ends, strict=True)
         ]
         for terms, index in zip(results, _move(operation, indices), strict=True):
             if index.max(initial=-1) >= 0:
@@ -87,28 +87,28 @@ def _move_rows(operation: Operation) -> list[IndexSets]:
     return [IndexSets(tuple(terms)) for terms in results]
 
 
-@register(BOUND_RULES, *_MOVES)
-def _move_bounds(operation: Operation) -> list[Bounds | None]:
-    if all(fact.bounds is None for fact in operation.inputs):
+@register(INTERVAL_RULES, *_MOVES)
+def _move_bounds(operation: Operation) -> list[Interval | None]:
+    if all(value.bounds is None for value in operation.inputs):
         return [None] * len(operation.wanted)
-    may_be_nan = any(fact.may_be_nan for fact in operation.inputs)
-    lows = _move(operation, [fact.range.low for fact in operation.inputs])
+    may_be_nan = any(value.may_be_nan for value in operation.inputs)
+    lows = _move(operation, [value.range.low for value in operation.inputs])
     if operation.has_constant_inputs:
-        return [Bounds.exactly(low, may_be_nan) for low in lows]
-    highs = _move(operation, [fact.range.high for fact in operation.inputs])
-    return [Bounds.between(low, high, may_be_nan) for low, high in zip(lows, highs, strict=True)]
+        return [Interval.exactly(low, may_be_nan) for low in lows]
+    highs = _move(operation, [value.range.high for value in operation.inputs])
+    return [Interval.between(low, high, may_be_nan) for low, high in zip(lows, highs, strict=True)]
 
 
-@register(BOUND_RULES, "iota")
-def _iota(operation: Operation) -> Bounds:
+@register(INTERVAL_RULES, "iota")
+def _iota(operation: Operation) -> Interval:
     axis = operation.params["dimension"]
     along = [length if other == axis else 1 for other, length in enumerate(operation.shape)]
     counts = np.arange(operation.shape[axis]).astype(operation.dtype)
-    return Bounds.exactly(np.broadcast_to(counts.reshape(along), operation.shape))
+    return Interval.exactly(np.broadcast_to(counts.reshape(along), operation.shape))
 
 
 # `stop_gradient` has done its work by now: it made the tangent zero when the derivative was traced.
-@register(FACT_RULES, "copy", "device_put", "name", "optimization_barrier", "stage", "stop_gradient")
-@register(FACT_RULES, "layout_constraint", "pvary", "reshard", "sharding_constraint")
+@register(VALUE_RULES, "copy", "device_put", "name", "optimization_barrier", "stage", "stop_gradient")
+@register(VALUE_RULES, "layout_constraint", "pvary", "reshard", "sharding_constraint")
 def _identity(operation: Operation) -> list[AbstractValue]:
     return list(operation.inputs)

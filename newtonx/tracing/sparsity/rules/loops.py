@@ -14,31 +14,31 @@ from jax.extend.core import Literal
 from newtonx.errors import TooLargeError
 from newtonx.tracing import jaxprs
 from newtonx.tracing.sparsity import boolean, recurrence
-from newtonx.tracing.sparsity.abstract_values import AbstractValue, Bounds, join
-from newtonx.tracing.sparsity.index_sets import NO_ROWS, IndexSets, concatenate, positions, section, union
-from newtonx.tracing.sparsity.interpreter import FACT_RULES, Operation, register
-from newtonx.tracing.sparsity.rules.steps import Body, Step, covers, width_of
+from newtonx.tracing.sparsity.abstract_values import AbstractValue, Interval, join
+from newtonx.tracing.sparsity.index_sets import EMPTY_SETS, IndexSets, concatenate, positions, section, union
+from newtonx.tracing.sparsity.interpreter import VALUE_RULES, Operation, register
+from newtonx.tracing.sparsity.rules.steps import LoopBody, StepPattern, covers, width_of
 
-_MOST_WHILE_STEPS = 20_000  # a condition that stays true this long may never turn false
-_MOST_FOLDED_STEPS = 1000  # for a loop with no seeds, followed only to learn indices or masks
-_MOST_MAPPED_ELEMENTS = 2 * 10**7  # in one array of a loop that is analysed as a batch
-_THIN = 4  # totals, up to which a long loop's summary is taken as it is
+_MAX_WHILE_STEPS = 20_000  # a condition that stays true this long may never turn false
+_MAX_FOLDED_STEPS = 1000  # for a loop with no seeds, followed only to learn indices or masks
+_MAX_MAPPED_ELEMENTS = 2 * 10**7  # in one array of a loop that is analysed as a batch
+_MAX_TOTALS = 4  # totals, up to which a long loop's summary is taken as it is
 
 
 def _is_checkpoint(done: int) -> bool:
     return (done == 1) or ((done + 1).bit_count() == 1 and (done + 1).bit_length() % 2 == 1)
 
 
-@register(FACT_RULES, "while")
+@register(VALUE_RULES, "while")
 def _while(operation: Operation) -> list[AbstractValue]:
-    params, analysis = operation.params, operation.analysis
+    params, interpreter = operation.params, operation.interpreter
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     carry = list(operation.inputs[second:])
-    body = Body(analysis, params["body_jaxpr"], operation.inputs[first:second], (True,) * len(carry))
-    seeded = any(fact.rows for fact in operation.inputs) or bool(analysis.stray_seed)
-    for done in range(_MOST_WHILE_STEPS if seeded else _MOST_FOLDED_STEPS):
-        tested = [fact.with_rows(NO_ROWS) for fact in (*operation.inputs[:first], *carry)]
-        condition = analysis.run(params["cond_jaxpr"], tested)[0].range
+    body = LoopBody(interpreter, params["body_jaxpr"], operation.inputs[first:second], (True,) * len(carry))
+    seeded = any(value.index_sets for value in operation.inputs) or bool(interpreter.tracked_seed)
+    for done in range(_MAX_WHILE_STEPS if seeded else _MAX_FOLDED_STEPS):
+        tested = [value.with_index_sets(EMPTY_SETS) for value in (*operation.inputs[:first], *carry)]
+        condition = interpreter.run(params["cond_jaxpr"], tested)[0].range
         if not np.any(condition.high):
             return carry
         if not np.all(condition.low):
@@ -49,18 +49,18 @@ def _while(operation: Operation) -> list[AbstractValue]:
     return _any_steps(body, carry)
 
 
-def _any_steps(body: Body, carry: Sequence[AbstractValue]) -> list[AbstractValue]:
-    step = Step.summarize(body, carry, ())
+def _any_steps(body: LoopBody, carry: Sequence[AbstractValue]) -> list[AbstractValue]:
+    step = StepPattern.summarize(body, carry, ())
     reached = recurrence.closure(step.transition(), step.state(carry), step.state_size)
-    return [fact.with_rows(rows) for fact, rows in zip(step.carry, step.carry_of(reached), strict=True)]
+    return [value.with_index_sets(sets) for value, sets in zip(step.carry, step.carry_of(reached), strict=True)]
 
 
 def _adds_nothing(later: Sequence[AbstractValue], now: Sequence[AbstractValue]) -> bool:
-    width = width_of(*(fact.rows for fact in later))
-    return all(covers(old.rows, new.rows, old.size, width) for new, old in zip(later, now, strict=True))
+    width = width_of(*(value.index_sets for value in later))
+    return all(covers(old.index_sets, new.index_sets, old.size, width) for new, old in zip(later, now, strict=True))
 
 
-@register(FACT_RULES, "scan")
+@register(VALUE_RULES, "scan")
 def _scan(operation: Operation) -> list[AbstractValue]:
     constants, carried = jaxprs.scan_counts(operation.equation)
     length, reverse = operation.params["length"], operation.params["reverse"]
@@ -68,26 +68,26 @@ def _scan(operation: Operation) -> list[AbstractValue]:
     if length == 0:
         return carry + operation.outputs[carried:]
     if not carried and (batched := _batched_body(operation, constants)) is not None:
-        return operation.analysis.run(batched, operation.inputs, operation.wanted)
+        return operation.interpreter.run(batched, operation.inputs, operation.wanted)
     wanted = (True,) * carried + operation.wanted[carried:]
-    body = Body(operation.analysis, operation.params["jaxpr"], operation.inputs[:constants], wanted)
-    sequences = [_flipped(fact) if reverse else fact for fact in operation.inputs[constants + carried :]]
+    body = LoopBody(operation.interpreter, operation.params["jaxpr"], operation.inputs[:constants], wanted)
+    sequences = [_flipped(value) if reverse else value for value in operation.inputs[constants + carried :]]
 
     pieces: list[list[AbstractValue]] = []
     # A summary does not see an index that is out of range in only some of the steps.
-    seeks_stray = operation.analysis.stray_site is not None and length <= _MOST_FOLDED_STEPS
+    is_tracking = operation.interpreter.tracked_site is not None and length <= _MAX_FOLDED_STEPS
     for done in range(length):
-        if _is_checkpoint(done) and length - done > 1 and not seeks_stray:
-            remaining = [_steps_of(fact, done, length) for fact in sequences]
-            if (outputs := _finish(body, carry, remaining, length - done, done)) is not None:
+        if _is_checkpoint(done) and length - done > 1 and not is_tracking:
+            remaining = [_steps_of(value, done, length) for value in sequences]
+            if (outputs := _summarize_rest(body, carry, remaining, length - done, done)) is not None:
                 carry = outputs[:carried]
                 pieces.append(outputs[carried:])
                 break
-        outputs = body.run(carry, [_slice_of(fact, done) for fact in sequences])
+        outputs = body.run(carry, [_slice_of(value, done) for value in sequences])
         carry = outputs[:carried]
-        pieces.append([_repeated(fact, 1) for fact in outputs[carried:]])
+        pieces.append([_repeated(value, 1) for value in outputs[carried:]])
     results = [_joined(parts) for parts in zip(*pieces, strict=True)]
-    return carry + [_flipped(fact) if reverse else fact for fact in results]
+    return carry + [_flipped(value) if reverse else value for value in results]
 
 
 def _batched_body(operation: Operation, constants: int) -> jaxprs.Jaxpr | None:
@@ -107,59 +107,57 @@ def _batched_body(operation: Operation, constants: int) -> jaxprs.Jaxpr | None:
         except NotImplementedError:  # a primitive with no batching rule
             return None
         made = (v for inner in jaxprs.nested_jaxprs(batched) for equation in inner.eqns for v in equation.outvars)
-        return (
-            batched if all(AbstractValue.about(variable).size <= _MOST_MAPPED_ELEMENTS for variable in made) else None
-        )
+        return batched if all(AbstractValue.like(variable).size <= _MAX_MAPPED_ELEMENTS for variable in made) else None
 
-    return operation.analysis.remember(operation.equation, "batched", trace)
+    return operation.interpreter.memoize(operation.equation, "batched", trace)
 
 
-def _finish(
-    body: Body, carry: list[AbstractValue], sequences: list[AbstractValue], count: int, done: int
+def _summarize_rest(
+    body: LoopBody, carry: list[AbstractValue], sequences: list[AbstractValue], count: int, done: int
 ) -> list[AbstractValue] | None:
     """The outputs of the remaining `count` steps, unless following them one by one would tell more."""
     counters = _counters(body, carry, count)
     ranged = [
-        join([fact, _counted(fact, counters[place] * (count - 1))]) if place in counters else fact
-        for place, fact in enumerate(carry)
+        join([value, _counted(value, counters[place] * (count - 1))]) if place in counters else value
+        for place, value in enumerate(carry)
     ]
     try:
-        summary = Step.summarize(body, ranged, [_any_slice(fact) for fact in sequences], list(counters))
-        first = [_slice_of(fact, 0) for fact in sequences]
-        first = [fact.with_rows(whole.rows) for fact, whole in zip(first, sequences, strict=True)]
-        now = Step.analyse(body, carry, summary.active, first)
+        summary = StepPattern.summarize(body, ranged, [_any_slice(value) for value in sequences], list(counters))
+        first = [_slice_of(value, 0) for value in sequences]
+        first = [value.with_index_sets(whole.index_sets) for value, whole in zip(first, sequences, strict=True)]
+        now = StepPattern.analyse(body, carry, summary.active, first)
     except TooLargeError:
         if done == 0:
             return None
         raise
     learns_indices = any(
-        place not in counters and exact.is_discrete and exact.is_constant and not vague.is_constant
-        for place, (exact, vague) in enumerate(zip(now.outputs, summary.outputs, strict=True))
+        place not in counters and exact.is_discrete and exact.is_constant and not summarized.is_constant
+        for place, (exact, summarized) in enumerate(zip(now.outputs, summary.outputs, strict=True))
     )
-    if learns_indices and count <= _MOST_FOLDED_STEPS:
+    if learns_indices and count <= _MAX_FOLDED_STEPS:
         return None
-    is_cheap = count > _MOST_FOLDED_STEPS and _is_thin(summary)
+    is_cheap = count > _MAX_FOLDED_STEPS and _yields_only_totals(summary)
     if not is_cheap and not summary.same_pattern(now) and not (done and _has_settled(summary, carry)):
         return None
 
-    rows = _repeat(summary, summary.state(carry), sequences, count)
+    sets = _repeat(summary, summary.state(carry), sequences, count)
     final = [
-        _counted(carry[place], counters[place] * count) if place in counters else fact
-        for place, fact in enumerate(summary.outputs[: len(carry)])
+        _counted(carry[place], counters[place] * count) if place in counters else value
+        for place, value in enumerate(summary.outputs[: len(carry)])
     ]
-    results = [_repeated(fact.with_rows(NO_ROWS), count) for fact in summary.outputs[len(carry) :]]
-    return [fact.with_rows(part) for fact, part in zip(final + results, rows, strict=True)]
+    results = [_repeated(value.with_index_sets(EMPTY_SETS), count) for value in summary.outputs[len(carry) :]]
+    return [value.with_index_sets(part) for value, part in zip(final + results, sets, strict=True)]
 
 
-def _is_thin(summary: Step) -> bool:
+def _yields_only_totals(summary: StepPattern) -> bool:
     """Whether all that a loop yields is a few totals, whose rows may as well be full."""
     results = summary.outputs[len(summary.carry) :]
-    return sum(summary.carry_sizes) <= _THIN and not any(fact.rows for fact in results)
+    return sum(summary.carry_sizes) <= _MAX_TOTALS and not any(value.index_sets for value in results)
 
 
-def _has_settled(summary: Step, carry: list[AbstractValue]) -> bool:
+def _has_settled(summary: StepPattern, carry: list[AbstractValue]) -> bool:
     """Whether no later step can add to the carry, and no result needs following."""
-    if summary.slice_size or any(fact.rows for fact in summary.outputs[len(carry) :]):
+    if summary.slice_size or any(value.index_sets for value in summary.outputs[len(carry) :]):
         return False
     state, transition, size = summary.state(carry), summary.transition(), summary.state_size
     width = width_of(state)
@@ -167,13 +165,13 @@ def _has_settled(summary: Step, carry: list[AbstractValue]) -> bool:
     return covers(state, following, size, width)
 
 
-def _repeat(step: Step, state: IndexSets, sequences: list[AbstractValue], count: int) -> list[IndexSets]:
+def _repeat(step: StepPattern, state: IndexSets, sequences: list[AbstractValue], count: int) -> list[IndexSets]:
     """The rows of the final carry and of the stacked results, after `count` steps that all have one pattern."""
     size, results = step.state_size, step.outputs[len(step.carry) :]
-    result_sizes = [fact.size for fact in results]
+    result_sizes = [value.size for value in results]
     height, seeds = sum(result_sizes), size + step.slice_size
     transition = step.transition().matrix(size, seeds)
-    readout = concatenate([fact.rows for fact in results], result_sizes).matrix(height, seeds)
+    readout = concatenate([value.index_sets for value in results], result_sizes).matrix(height, seeds)
     carrying, reading = transition[:, :size], readout[:, :size]
 
     final, stacked = [], []
@@ -181,19 +179,19 @@ def _repeat(step: Step, state: IndexSets, sequences: list[AbstractValue], count:
         start = state.matrix(size, width_of(state))
         final.append(IndexSets.of(recurrence.advance(carrying, start, count)))
         if reading.nnz:
-            stacked.append(_read_orbit(reading, carrying, start, count))
+            stacked.append(_read_powers(reading, carrying, start, count))
     if step.slice_size:
-        active = [fact for fact in sequences if fact.rows]
-        fed = concatenate([fact.rows for fact in active], [fact.size for fact in active])
-        fed = fed.take(np.hstack(_by_step([fact.size // count for fact in active], count, step_major=False)))
+        active = [value for value in sequences if value.index_sets]
+        fed = concatenate([value.index_sets for value in active], [value.size for value in active])
+        fed = fed.take(np.hstack(_by_step([value.size // count for value in active], count, step_major=False)))
         feeding, responses = transition[:, size:], readout[:, size:]
         if feeding.nnz:
             # Row (k, j) of the echoes is the state that element j of a slice reaches after k more steps.
-            echoes = recurrence.orbit(feeding.T.tocsr(), carrying.T.tocsr(), count)
+            impulses = recurrence.power_sequence(feeding.T.tocsr(), carrying.T.tocsr(), count)
             latest_first = fed.take(positions([count, step.slice_size])[::-1])
-            final.append(recurrence.apply(echoes.T.tocsr(), latest_first))
+            final.append(recurrence.apply(impulses.T.tocsr(), latest_first))
         if feeding.nnz and reading.nnz:
-            delayed = recurrence.side_by_side(boolean.product(echoes, reading.T.tocsr()), count).T.tocsr()
+            delayed = recurrence.side_by_side(boolean.product(impulses, reading.T.tocsr()), count).T.tocsr()
             responses = boolean.stack([responses, delayed[: (count - 1) * height]])
         else:
             responses = boolean.stack([responses, boolean.empty((count - 1) * height, step.slice_size)])
@@ -202,13 +200,13 @@ def _repeat(step: Step, state: IndexSets, sequences: list[AbstractValue], count:
     return step.carry_of(union(final)) + [by_step.take(places) for places in _by_step(result_sizes, count, True)]
 
 
-def _read_orbit(reading: boolean.Matrix, carrying: boolean.Matrix, start: boolean.Matrix, count: int) -> IndexSets:
+def _read_powers(reading: boolean.Matrix, carrying: boolean.Matrix, start: boolean.Matrix, count: int) -> IndexSets:
     """reading @ carrying^k @ start for each k below `count`, multiplied from the narrower end."""
     height, width = reading.shape[0], start.shape[1]
     used = np.unique(start.indices)
     if height <= len(used):
-        return IndexSets.of(boolean.product(recurrence.orbit(reading, carrying, count), start))
-    states = recurrence.orbit(start[:, used].T.tocsr(), carrying.T.tocsr(), count)
+        return IndexSets.of(boolean.product(recurrence.power_sequence(reading, carrying, count), start))
+    states = recurrence.power_sequence(start[:, used].T.tocsr(), carrying.T.tocsr(), count)
     rows, elements = boolean.pairs(boolean.product(states, reading.T.tocsr()))
     steps, seeds = np.divmod(rows, len(used))
     return IndexSets.of(boolean.from_pairs(steps * height + elements, used[seeds], (count * height, width)))
@@ -225,65 +223,67 @@ def _by_step(sizes: list[int], count: int, step_major: bool) -> list[np.ndarray]
     return [positions([count, size]) + (end - size) * count for size, end in zip(sizes, ends, strict=True)]
 
 
-def _counters(body: Body, carry: Sequence[AbstractValue], count: int) -> dict[int, int]:
+def _counters(body: LoopBody, carry: Sequence[AbstractValue], count: int) -> dict[int, int]:
     """The known integers in the carry to which each step adds a literal, with that literal."""
     jaxpr = jaxprs.split_constants(body.jaxpr)[0]
     sums = {equation.outvars[0]: equation.invars for equation in jaxpr.eqns if equation.primitive.name == "add"}
     counters = {}
-    for place, fact in enumerate(carry):
+    for place, value in enumerate(carry):
         before, after = jaxpr.invars[len(body.constants) + place], jaxpr.outvars[place]
-        if fact.shape or not fact.is_constant or not fact.is_discrete or isinstance(after, Literal):
+        if value.shape or not value.is_constant or not value.is_discrete or isinstance(after, Literal):
             continue
         terms = sums.get(after, ())
         increments = [int(term.val) for term in terms if isinstance(term, Literal)]
         if increments and any(term is before for term in terms):
-            limits = np.iinfo(fact.range.low.dtype)
-            if limits.min <= int(fact.range.low) + increments[0] * count <= limits.max:
+            limits = np.iinfo(value.range.low.dtype)
+            if limits.min <= int(value.range.low) + increments[0] * count <= limits.max:
                 counters[place] = increments[0]
     return counters
 
 
 def _counted(counter: AbstractValue, increase: int) -> AbstractValue:
-    return replace(counter, bounds=Bounds.exactly(np.asarray(int(counter.range.low) + increase, counter.dtype)))
+    return replace(counter, bounds=Interval.exactly(np.asarray(int(counter.range.low) + increase, counter.dtype)))
 
 
 def _rearranged(
-    fact: AbstractValue, shape: tuple[int, ...], move: Callable[[np.ndarray], np.ndarray], rows: IndexSets
+    value: AbstractValue, shape: tuple[int, ...], move: Callable[[np.ndarray], np.ndarray], sets: IndexSets
 ) -> AbstractValue:
-    bounds = fact.bounds
+    bounds = value.bounds
     if bounds is not None:
         low = np.asarray(move(bounds.low))
-        bounds = Bounds.between(low, low if fact.is_constant else move(bounds.high), bounds.may_be_nan)
-    return AbstractValue(shape, fact.dtype, bounds, rows)
+        bounds = Interval.between(low, low if value.is_constant else move(bounds.high), bounds.may_be_nan)
+    return AbstractValue(shape, value.dtype, bounds, sets)
 
 
-def _flipped(fact: AbstractValue) -> AbstractValue:
-    rows = fact.rows.move(lambda index: index.reshape(fact.shape)[::-1])
-    return _rearranged(fact, fact.shape, lambda array: array[::-1], rows)
+def _flipped(value: AbstractValue) -> AbstractValue:
+    sets = value.index_sets.move(lambda index: index.reshape(value.shape)[::-1])
+    return _rearranged(value, value.shape, lambda array: array[::-1], sets)
 
 
-def _steps_of(fact: AbstractValue, start: int, stop: int) -> AbstractValue:
-    size = fact.size // fact.shape[0]
-    rows = section(fact.rows, start * size, stop * size)
-    return _rearranged(fact, (stop - start, *fact.shape[1:]), lambda array: array[start:stop], rows)
+def _steps_of(value: AbstractValue, start: int, stop: int) -> AbstractValue:
+    size = value.size // value.shape[0]
+    sets = section(value.index_sets, start * size, stop * size)
+    return _rearranged(value, (stop - start, *value.shape[1:]), lambda array: array[start:stop], sets)
 
 
-def _slice_of(fact: AbstractValue, step: int) -> AbstractValue:
-    size = fact.size // fact.shape[0]
-    rows = section(fact.rows, step * size, (step + 1) * size)
-    return _rearranged(fact, fact.shape[1:], lambda array: array[step], rows)
+def _slice_of(value: AbstractValue, step: int) -> AbstractValue:
+    size = value.size // value.shape[0]
+    sets = section(value.index_sets, step * size, (step + 1) * size)
+    return _rearranged(value, value.shape[1:], lambda array: array[step], sets)
 
 
-def _any_slice(fact: AbstractValue) -> AbstractValue:
+def _any_slice(value: AbstractValue) -> AbstractValue:
     """Bounds for every slice of a sequence. Its rows only say whether it has any."""
-    bounds = fact.bounds and Bounds.between(fact.bounds.low.min(0), fact.bounds.high.max(0), fact.bounds.may_be_nan)
-    return AbstractValue(fact.shape[1:], fact.dtype, bounds, fact.rows)
+    bounds = value.bounds and Interval.between(
+        value.bounds.low.min(0), value.bounds.high.max(0), value.bounds.may_be_nan
+    )
+    return AbstractValue(value.shape[1:], value.dtype, bounds, value.index_sets)
 
 
-def _repeated(fact: AbstractValue, count: int) -> AbstractValue:
-    shape = (count, *fact.shape)
-    rows = fact.rows.broadcast((1, *fact.shape), shape)
-    return _rearranged(fact, shape, lambda array: np.broadcast_to(array, shape), rows)
+def _repeated(value: AbstractValue, count: int) -> AbstractValue:
+    shape = (count, *value.shape)
+    sets = value.index_sets.broadcast((1, *value.shape), shape)
+    return _rearranged(value, shape, lambda array: np.broadcast_to(array, shape), sets)
 
 
 def _joined(parts: Sequence[AbstractValue]) -> AbstractValue:
@@ -291,10 +291,10 @@ def _joined(parts: Sequence[AbstractValue]) -> AbstractValue:
         return parts[0]
     bounds = None
     if any(part.bounds is not None for part in parts):
-        bounds = Bounds.between(
+        bounds = Interval.between(
             np.concatenate([part.range.low for part in parts]),
             np.concatenate([part.range.high for part in parts]),
             any(part.may_be_nan for part in parts),
         )
-    rows = concatenate([part.rows for part in parts], [part.size for part in parts])
-    return AbstractValue((sum(part.shape[0] for part in parts), *parts[0].shape[1:]), parts[0].dtype, bounds, rows)
+    sets = concatenate([part.index_sets for part in parts], [part.size for part in parts])
+    return AbstractValue((sum(part.shape[0] for part in parts), *parts[0].shape[1:]), parts[0].dtype, bounds, sets)

@@ -4,7 +4,7 @@ import linecache
 import re
 
 from newtonx.tracing import jaxprs
-from newtonx.tracing.sparsity.index_sets import NO_ROWS, IndexSets
+from newtonx.tracing.sparsity.index_sets import EMPTY_SETS, IndexSets
 from newtonx.tracing.sparsity.interpreter import Operation
 from newtonx.tracing.sparsity.rules.windows import Windows
 
@@ -14,22 +14,22 @@ _EXPLICIT_MODE = re.compile(r"\bmode\s*=|['\"]clip['\"]")
 _LONGEST_STATEMENT = 10
 
 
-def stray_seed(operation: Operation, windows: Windows, effect: str) -> IndexSets:
+def out_of_bounds_seed(operation: Operation, windows: Windows, effect: str) -> IndexSets:
     """Record an index out of range, and return the seed to follow if this is the line under investigation."""
-    analysis = operation.analysis
+    interpreter = operation.interpreter
     if windows.overrun is None:
-        return NO_ROWS
-    site = analysis.remember(operation.equation, "site", lambda: _site(operation.equation))
+        return EMPTY_SETS
+    site = interpreter.memoize(operation.equation, "site", lambda: _site(operation.equation))
     if site is None:
-        return NO_ROWS
+        return EMPTY_SETS
     index, length = windows.overrun
     where = f"index {index}" if index >= 0 else "an index before the start"
-    analysis.strays.setdefault(
+    interpreter.out_of_bounds.setdefault(
         site,
         f"uses {where} on an axis of length {length}. That is out of range, and JAX silently {effect}. Correct the "
         "index or, if it is meant, say so with a mode, as in x.at[i].get(mode='clip') or x.at[i].add(v, mode='drop').",
     )
-    return analysis.stray_seed if site == analysis.stray_site else NO_ROWS
+    return interpreter.tracked_seed if site == interpreter.tracked_site else EMPTY_SETS
 
 
 def _site(equation: jaxprs.Equation) -> str | None:

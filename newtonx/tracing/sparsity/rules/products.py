@@ -7,17 +7,24 @@ from functools import reduce
 import numpy as np
 
 from newtonx.tracing.sparsity import boolean
-from newtonx.tracing.sparsity.abstract_values import Bounds, zero_outside
-from newtonx.tracing.sparsity.index_sets import NO_ROWS, IndexSets, concatenate, positions, union
-from newtonx.tracing.sparsity.interpreter import BOUND_RULES, ROW_RULES, Operation, fold, register, run_primitive
-from newtonx.tracing.sparsity.rules.indexing import mask_rows
+from newtonx.tracing.sparsity.abstract_values import Interval, zero_outside
+from newtonx.tracing.sparsity.index_sets import EMPTY_SETS, IndexSets, concatenate, positions, union
+from newtonx.tracing.sparsity.interpreter import (
+    INDEX_SET_RULES,
+    INTERVAL_RULES,
+    Operation,
+    constant_fold,
+    register,
+    run_primitive,
+)
+from newtonx.tracing.sparsity.rules.indexing import mask_sets
 from newtonx.tracing.sparsity.rules.reductions import window_taps
 from newtonx.tracing.sparsity.rules.rounding import widened
 
 _PAIRS_AT_ONCE = 10**7
 
 
-def _through_dot(operation: Operation, side: int, rows: IndexSets) -> IndexSets:
+def _through_dot(operation: Operation, side: int, sets: IndexSets) -> IndexSets:
     """The product's dependence through the factor on one side."""
     contracted, batched = operation.params["dimension_numbers"]
 
@@ -32,7 +39,7 @@ def _through_dot(operation: Operation, side: int, rows: IndexSets) -> IndexSets:
     other = operation.inputs[1 - side]
     batches, own_free, _ = own.shape
     if (support := other.support()) is None:
-        lanes = rows.take(own).reduce(own.shape, [2])
+        lanes = sets.take(own).reduce(own.shape, [2])
         other_free = math.prod(operation.shape) // (batches * own_free)
         if side == 0:
             return lanes.broadcast((batches, own_free, 1), (batches, own_free, other_free))
@@ -47,13 +54,13 @@ def _through_dot(operation: Operation, side: int, rows: IndexSets) -> IndexSets:
         sources = own[:, start : start + step].transpose(1, 0, 2)[:, batch, inner]
         targets = (np.arange(len(sources))[:, None] * batches + batch) * other_free + free
         sizes.append(len(sources) * batches * other_free)
-        pieces.append(rows.link(targets, sources, sizes[-1]))
+        pieces.append(sets.link(targets, sources, sizes[-1]))
         boolean.require_entries(sum(term.table.nnz for piece in pieces for term in piece.terms))
     order = (1, 0, 2) if side == 0 else (1, 2, 0)
     return concatenate(pieces, sizes).move(lambda index: index.reshape(own_free, batches, other_free).transpose(order))
 
 
-def _through_convolution(operation: Operation, side: int, rows: IndexSets) -> IndexSets:
+def _through_convolution(operation: Operation, side: int, sets: IndexSets) -> IndexSets:
     """The convolution's dependence through the image (side 0) or the kernel (side 1)."""
     params = operation.params
     image_axes, kernel_axes, result_axes = params["dimension_numbers"]
@@ -93,7 +100,7 @@ def _through_convolution(operation: Operation, side: int, rows: IndexSets) -> In
 
     support = operation.inputs[1 - side].support()
     kept = slice(None) if support is None else support.ravel()[joined(2 - side)]
-    return rows.link(joined(0)[kept], joined(1 + side)[kept], math.prod(result_shape))
+    return sets.link(joined(0)[kept], joined(1 + side)[kept], math.prod(result_shape))
 
 
 _THROUGH: dict[str, Callable[[Operation, int, IndexSets], IndexSets]] = {
@@ -102,45 +109,45 @@ _THROUGH: dict[str, Callable[[Operation, int, IndexSets], IndexSets]] = {
 }
 
 
-def _through(operation: Operation, side: int, rows: IndexSets) -> IndexSets:
-    return _THROUGH[operation.name](operation, side, rows) if rows and math.prod(operation.shape) else NO_ROWS
+def _through(operation: Operation, side: int, sets: IndexSets) -> IndexSets:
+    return _THROUGH[operation.name](operation, side, sets) if sets and math.prod(operation.shape) else EMPTY_SETS
 
 
-@register(ROW_RULES, *_THROUGH)
-def _product_rows(operation: Operation) -> IndexSets:
-    return union(_through(operation, side, fact.rows) for side, fact in enumerate(operation.inputs))
+@register(INDEX_SET_RULES, *_THROUGH)
+def _product_sets(operation: Operation) -> IndexSets:
+    return union(_through(operation, side, value.index_sets) for side, value in enumerate(operation.inputs))
 
 
-def _product_of_intervals(operation: Operation) -> Bounds:
+def _product_of_intervals(operation: Operation) -> Interval:
     """By midpoints and radii: the radius is |A| rad(B) + rad(A) |B|, and the rounding errors of a sum of products."""
 
     def product(*factors: np.ndarray) -> np.ndarray:
         return run_primitive(operation, factors)[0]
 
-    left, right = ranges = [fact.range for fact in operation.inputs]
+    left, right = ranges = [value.range for value in operation.inputs]
     sizes, may_be_nan = [each.magnitude for each in ranges], left.may_be_nan or right.may_be_nan
     middle, size = product(*(each.low + (each.high - each.low) / 2 for each in ranges)), product(*sizes)
     is_whole = operation.has_constant_inputs and all(np.all(each == np.rint(each)) for each in sizes)
     if is_whole and np.all(size < 2.0**53):
-        return Bounds.exactly(middle, may_be_nan)
+        return Interval.exactly(middle, may_be_nan)
     radius = product(sizes[0], (right.high - right.low) / 2) + product((left.high - left.low) / 2, sizes[1])
     terms = product(*((each != 0).astype(float) for each in sizes))
     return widened(middle - radius, middle + radius, 4 * (terms + 1) * size, terms == 0, may_be_nan)
 
 
-@register(BOUND_RULES, *_THROUGH)
-def _product_bounds(operation: Operation) -> Bounds | None:
+@register(INTERVAL_RULES, *_THROUGH)
+def _product_bounds(operation: Operation) -> Interval | None:
     if operation.has_constant_inputs and operation.dtype.kind in "biu":
-        return fold(operation)[0]
-    is_real = all(fact.bounds is not None and fact.dtype == np.float64 for fact in operation.inputs)
+        return constant_fold(operation)[0]
+    is_real = all(value.bounds is not None and value.dtype == np.float64 for value in operation.inputs)
     if (
         is_real
         and operation.dtype == np.float64
         and all(np.isfinite(f.range.magnitude).all() for f in operation.inputs)
     ):
         return _product_of_intervals(operation)
-    for side, fact in enumerate(operation.inputs):
-        if (support := fact.support()) is not None:
-            reached = _through(operation, side, mask_rows(support)).occupied(math.prod(operation.shape))
+    for side, value in enumerate(operation.inputs):
+        if (support := value.support()) is not None:
+            reached = _through(operation, side, mask_sets(support)).occupied(math.prod(operation.shape))
             return None if reached.all() else zero_outside(reached.reshape(operation.shape), operation.dtype)
     return None

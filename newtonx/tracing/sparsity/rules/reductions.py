@@ -6,42 +6,49 @@ from collections.abc import Sequence
 import numpy as np
 
 from newtonx.tracing.sparsity import boolean
-from newtonx.tracing.sparsity.abstract_values import AbstractValue, Bounds, zero_outside
+from newtonx.tracing.sparsity.abstract_values import AbstractValue, Interval, zero_outside
 from newtonx.tracing.sparsity.index_sets import IndexSets, Term, positions, union
-from newtonx.tracing.sparsity.interpreter import BOUND_RULES, ROW_RULES, Operation, everything, fold, register
+from newtonx.tracing.sparsity.interpreter import (
+    INDEX_SET_RULES,
+    INTERVAL_RULES,
+    Operation,
+    constant_fold,
+    dense_sets,
+    register,
+)
 from newtonx.tracing.sparsity.rules.rounding import adds_exactly, widened
 
 _ORDER_REDUCTIONS = {"reduce_max": np.max, "reduce_min": np.min, "reduce_or": np.any, "reduce_and": np.all}
 
 
-@register(ROW_RULES, "reduce_sum", "reduce_prod", "reduce_xor", "argmax", "argmin", *_ORDER_REDUCTIONS)
+@register(INDEX_SET_RULES, "reduce_sum", "reduce_prod", "reduce_xor", "argmax", "argmin", *_ORDER_REDUCTIONS)
 def _reduce(operation: Operation) -> IndexSets:
     (operand,) = operation.inputs
-    return operand.rows.reduce(operand.shape, operation.params["axes"])
+    return operand.index_sets.reduce(operand.shape, operation.params["axes"])
 
 
-@register(ROW_RULES, "reduce")
-def _reduce_together(operation: Operation) -> list[IndexSets]:
+@register(INDEX_SET_RULES, "reduce")
+def _variadic_reduce(operation: Operation) -> list[IndexSets]:
     count, size = len(operation.wanted), math.prod(operation.shape)
-    operands = union(fact.rows for fact in operation.inputs[:count])
+    operands = union(value.index_sets for value in operation.inputs[:count])
     reduced = operands.reduce(operation.inputs[0].shape, operation.params["dimensions"])
-    return [union([reduced, everything(operation.inputs[count:], size)])] * count
+    return [union([reduced, dense_sets(operation.inputs[count:], size)])] * count
 
 
-@register(BOUND_RULES, *_ORDER_REDUCTIONS)
-def _extreme_bounds(operation: Operation) -> Bounds | None:
+@register(INTERVAL_RULES, *_ORDER_REDUCTIONS)
+def _extreme_bounds(operation: Operation) -> Interval | None:
     (operand,) = operation.inputs
     kind = operation.dtype.kind
     bitwise = operation.name in ("reduce_or", "reduce_and") and kind != "b"
     if operand.bounds is None or operand.size == 0 or bitwise or not np.all(operand.range.is_bounded()):
-        return fold(operation)[0]
+        return constant_fold(operation)[0]
     function, axes = _ORDER_REDUCTIONS[operation.name], tuple(operation.params["axes"])
     bounds = operand.bounds
-    return Bounds.between(function(bounds.low, axes), function(bounds.high, axes), bounds.may_be_nan)  # type: ignore[operator]
+    return Interval.between(function(bounds.low, axes), function(bounds.high, axes), bounds.may_be_nan)  # type: ignore[operator]
 
 
-@register(BOUND_RULES, "reduce_sum", "cumsum")
-def _sum_bounds(operation: Operation) -> Bounds | None:
+@register(INTERVAL_RULES, "reduce_sum", "cumsum")
+def _sum_bounds(operation: Operation) -> Interval | None:
     (operand,) = operation.inputs
     if operand.bounds is None:
         return None
@@ -56,10 +63,10 @@ def _sum_bounds(operation: Operation) -> Bounds | None:
 
     low, high = operand.bounds.low, operand.bounds.high
     if operand.is_constant and (operand.is_discrete or (operation.dtype.kind == "f" and adds_exactly(low))):
-        return Bounds.exactly(add_up(low), operand.may_be_nan)
+        return Interval.exactly(add_up(low), operand.may_be_nan)
     if operand.is_discrete:
         reach = add_up(np.maximum(np.abs(low.astype(float)), np.abs(high.astype(float))))
-        return Bounds.between(add_up(low), add_up(high)).only(reach < np.iinfo(operation.dtype).max / 2)
+        return Interval.between(add_up(low), add_up(high)).only(reach < np.iinfo(operation.dtype).max / 2)
     if operation.dtype.kind == "f" and np.all(np.isfinite(magnitude := operand.bounds.magnitude)):
         size = add_up(magnitude)  # in any order, a sum of n terms errs by less than n epsilons of this
         count = operand.size // max(size.size, 1) if operation.name == "reduce_sum" else operand.size
@@ -68,58 +75,60 @@ def _sum_bounds(operation: Operation) -> Bounds | None:
     return None if support is None else zero_outside(add_up(support), operation.dtype)
 
 
-def _positions_up_to(length: int, output: AbstractValue) -> Bounds:
-    return Bounds.between(np.zeros(output.shape, output.dtype), np.full(output.shape, length - 1, output.dtype))
+def _positions_up_to(length: int, output: AbstractValue) -> Interval:
+    return Interval.between(np.zeros(output.shape, output.dtype), np.full(output.shape, length - 1, output.dtype))
 
 
-@register(BOUND_RULES, "argmax", "argmin")
-def _position_bounds(operation: Operation) -> Bounds:
+@register(INTERVAL_RULES, "argmax", "argmin")
+def _position_bounds(operation: Operation) -> Interval:
     length = operation.inputs[0].shape[operation.params["axes"][0]]
-    return fold(operation)[0] or _positions_up_to(length, operation.outputs[0])
+    return constant_fold(operation)[0] or _positions_up_to(length, operation.outputs[0])
 
 
-@register(BOUND_RULES, "top_k")
-def _top_bounds(operation: Operation) -> list[Bounds | None]:
-    values, places = fold(operation)
+@register(INTERVAL_RULES, "top_k")
+def _top_bounds(operation: Operation) -> list[Interval | None]:
+    values, places = constant_fold(operation)
     length = operation.inputs[0].shape[operation.params.get("axis", -1)]
     return [values, places or _positions_up_to(length, operation.outputs[1])]
 
 
-@register(BOUND_RULES, "sort")
-def _sort_bounds(operation: Operation) -> list[Bounds | None]:
-    axis, results = operation.params["dimension"], fold(operation)
-    for place, fact in enumerate(operation.inputs):
-        if results[place] is None and fact.is_discrete and fact.size:
-            ends = fact.range.low.min(axis, keepdims=True), fact.range.high.max(axis, keepdims=True)
-            low, high = (np.broadcast_to(end, fact.shape) for end in ends)
-            results[place] = Bounds.between(low, high)
+@register(INTERVAL_RULES, "sort")
+def _sort_bounds(operation: Operation) -> list[Interval | None]:
+    axis, results = operation.params["dimension"], constant_fold(operation)
+    for place, value in enumerate(operation.inputs):
+        if results[place] is None and value.is_discrete and value.size:
+            ends = value.range.low.min(axis, keepdims=True), value.range.high.max(axis, keepdims=True)
+            low, high = (np.broadcast_to(end, value.shape) for end in ends)
+            results[place] = Interval.between(low, high)
     return results
 
 
-@register(ROW_RULES, "sort", "top_k", "fft")
+@register(INDEX_SET_RULES, "sort", "top_k", "fft")
 def _mix_lanes(operation: Operation) -> list[IndexSets]:
     shape = operation.inputs[0].shape
     if operation.name == "fft":
         axes = list(range(len(shape) - len(operation.params["fft_lengths"]), len(shape)))
     else:
         axes = [operation.params.get("dimension", operation.params.get("axis", -1)) % len(shape)]
-    mixed = union(fact.rows for fact in operation.inputs).mix(shape, axes, operation.shape)
+    mixed = union(value.index_sets for value in operation.inputs).mix(shape, axes, operation.shape)
     return [mixed] * len(operation.wanted)
 
 
-@register(ROW_RULES, "cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp")
+@register(INDEX_SET_RULES, "cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp")
 def _cumulative(operation: Operation) -> IndexSets:
-    return accumulate(operation.inputs[0].rows, operation.shape, operation.params["axis"], operation.params["reverse"])
+    return accumulate(
+        operation.inputs[0].index_sets, operation.shape, operation.params["axis"], operation.params["reverse"]
+    )
 
 
-def accumulate(rows: IndexSets, shape: Sequence[int], axis: int, reverse: bool) -> IndexSets:
+def accumulate(sets: IndexSets, shape: Sequence[int], axis: int, reverse: bool) -> IndexSets:
     """Each element takes in those before it along an axis."""
-    if not rows:
-        return rows
+    if not sets:
+        return sets
     order = np.moveaxis(positions(shape), axis, -1)[..., :: -1 if reverse else 1].ravel()
     restore = np.empty_like(order)
     restore[order] = np.arange(len(order))
-    return union(_accumulate_lanes(term, shape[axis]) for term in rows.take(order).terms).take(restore)
+    return union(_accumulate_lanes(term, shape[axis]) for term in sets.take(order).terms).take(restore)
 
 
 def _accumulate_lanes(term: Term, length: int) -> IndexSets:
@@ -149,7 +158,7 @@ def window_taps(
 
 
 def _through_windows(
-    operation: Operation, rows: IndexSets, fine: Sequence[int], coarse: Sequence[int], pool: bool
+    operation: Operation, sets: IndexSets, fine: Sequence[int], coarse: Sequence[int], pool: bool
 ) -> IndexSets:
     """Pool an array of shape `fine` into windows of shape `coarse`, or spread the windows back."""
     params, ones = operation.params, [1] * len(fine)
@@ -168,25 +177,25 @@ def _through_windows(
         boolean.require_entries(len(windows) * (sources.size // max(1, shape[axis])))
         shape[axis] = coarse[axis] if pool else fine[axis]
         to, origin = (windows, elements) if pool else (elements, windows)
-        rows = rows.link(positions(shape).take(to, axis), sources.take(origin, axis), math.prod(shape))
-    return rows
+        sets = sets.link(positions(shape).take(to, axis), sources.take(origin, axis), math.prod(shape))
+    return sets
 
 
-@register(ROW_RULES, "reduce_window_sum", "reduce_window_max", "reduce_window_min", "select_and_gather_add")
+@register(INDEX_SET_RULES, "reduce_window_sum", "reduce_window_max", "reduce_window_min", "select_and_gather_add")
 def _pool(operation: Operation) -> IndexSets:
     operand = operation.inputs[0]
-    return _through_windows(operation, operand.rows, operand.shape, operation.shape, pool=True)
+    return _through_windows(operation, operand.index_sets, operand.shape, operation.shape, pool=True)
 
 
-@register(ROW_RULES, "reduce_window")
-def _pool_together(operation: Operation) -> list[IndexSets]:
+@register(INDEX_SET_RULES, "reduce_window")
+def _variadic_pool(operation: Operation) -> list[IndexSets]:
     count = len(operation.wanted)
-    operands = union(fact.rows for fact in operation.inputs[:count])
+    operands = union(value.index_sets for value in operation.inputs[:count])
     pooled = _through_windows(operation, operands, operation.inputs[0].shape, operation.shape, pool=True)
-    return [union([pooled, everything(operation.inputs[count:], math.prod(operation.shape))])] * count
+    return [union([pooled, dense_sets(operation.inputs[count:], math.prod(operation.shape))])] * count
 
 
-@register(ROW_RULES, "select_and_scatter_add")
+@register(INDEX_SET_RULES, "select_and_scatter_add")
 def _unpool(operation: Operation) -> IndexSets:
     source = operation.inputs[0]
-    return _through_windows(operation, source.rows, operation.shape, source.shape, pool=False)
+    return _through_windows(operation, source.index_sets, operation.shape, source.shape, pool=False)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from newtonx.tracing.sparsity.abstract_values import Bounds
+from newtonx.tracing.sparsity.abstract_values import Interval
 from newtonx.tracing.sparsity.interpreter import Operation, run_primitive
 
 # Errors allowed for one operation, in units of the machine epsilon. Arithmetic errs by half a unit, or by a few when it
@@ -22,7 +22,7 @@ _ARITHMETIC_ERROR, _FUNCTION_ERROR = 8, 1000
 _SUMS = {"add", "add_any", "sub"}
 _PRODUCTS = {"div", "integer_pow", "mul", "square"}
 _NEVER_ROUND = {"abs", "neg"}
-_WAVES = {"cos", "sin"}
+_SINUSOIDS = {"cos", "sin"}
 # In each operand these are monotonic on either side of zero, and their relative error is small everywhere.
 _MONOTONIC = _SUMS | _PRODUCTS | _NEVER_ROUND
 _MONOTONIC |= {"asin", "asinh", "atan", "atanh", "cbrt", "cosh", "erf", "erfc", "exp", "exp2", "expm1", "log", "log1p"}
@@ -41,13 +41,13 @@ _NUMPY: dict[str, Callable[..., np.ndarray]] = {
 }
 
 
-def elementwise_bounds(operation: Operation) -> Bounds | None:
+def elementwise_bounds(operation: Operation) -> Interval | None:
     """Return the range of a function of real operands, at the elements where it can be told."""
-    if any(fact.bounds is None for fact in operation.inputs):
+    if any(value.bounds is None for value in operation.inputs):
         return None
-    name, ranges = operation.name, [fact.range for fact in operation.inputs]
+    name, ranges = operation.name, [value.range for value in operation.inputs]
     is_point = valid = reduce(np.logical_and, (each.low == each.high for each in ranges))
-    if name in _MONOTONIC or name in _WAVES:
+    if name in _MONOTONIC or name in _SINUSOIDS:
         valid = is_point | reduce(np.logical_and, (np.isfinite(each.low) & np.isfinite(each.high) for each in ranges))
     if not np.any(valid):
         return None
@@ -55,10 +55,10 @@ def elementwise_bounds(operation: Operation) -> Bounds | None:
     low, high = reduce(np.minimum, results), reduce(np.maximum, results)
     may_be_nan = any(each.may_be_nan for each in ranges)
     if name in _NEVER_ROUND or name == "rem":
-        return Bounds.between(low, high, may_be_nan).only(valid)
+        return Interval.between(low, high, may_be_nan).only(valid)
     is_exact = is_point & _is_exact(operation, [each.low for each in ranges], results[0])
     if np.all(is_exact):
-        return Bounds.exactly(results[0], may_be_nan)
+        return Interval.exactly(results[0], may_be_nan)
     size, error = np.maximum(np.abs(low), np.abs(high)), _FUNCTION_ERROR
     if name in _SUMS:
         size, error = sum(each.magnitude for each in ranges), _ARITHMETIC_ERROR
@@ -66,18 +66,18 @@ def elementwise_bounds(operation: Operation) -> Bounds | None:
         error = _ARITHMETIC_ERROR * max(1, abs(operation.params.get("y", 1)))
     elif name not in _MONOTONIC:  # near a zero of such a function, only its absolute error is small
         size = size + 1 + sum(each.magnitude for each in ranges)
-    slack = ranges[0].high - ranges[0].low if name in _WAVES else 0  # their slope is at most 1
+    slack = ranges[0].high - ranges[0].low if name in _SINUSOIDS else 0  # their slope is at most 1
     bounds = widened(low - slack, high + slack, error * size, is_exact, may_be_nan)
     if name in _MONOTONIC and name not in _SUMS:  # rounding does not change the sign
-        bounds = Bounds(np.where(low >= 0, np.maximum(bounds.low, 0), bounds.low), bounds.high, may_be_nan)
+        bounds = Interval(np.where(low >= 0, np.maximum(bounds.low, 0), bounds.low), bounds.high, may_be_nan)
     return bounds.only(is_exact | (valid & np.isfinite(bounds.high)))
 
 
-def widened(low: np.ndarray, high: np.ndarray, size: Any, is_exact: Any, may_be_nan: bool) -> Bounds:
+def widened(low: np.ndarray, high: np.ndarray, size: Any, is_exact: Any, may_be_nan: bool) -> Interval:
     """Add the machine epsilon times `size` on both sides, and the range of subnormal numbers, unless `is_exact`."""
     limits = np.finfo(low.dtype)
     margin = np.where(is_exact, 0, limits.eps * size + limits.tiny).astype(low.dtype)
-    bounds = Bounds.between(low - margin, high + margin, may_be_nan)
+    bounds = Interval.between(low - margin, high + margin, may_be_nan)
     return bounds.only(is_exact | (np.isfinite(bounds.low) & np.isfinite(bounds.high)))
 
 
@@ -85,10 +85,10 @@ def adds_exactly(terms: np.ndarray) -> bool:
     """Whether every sum of some of these numbers is exact in float64, in any order."""
     sizes = np.abs(terms[terms != 0])
     # Each has 24 bits, which leaves 29 of float64's for their spread.
-    return bool(np.all(_is_short(sizes)) and sizes.sum() < 2.0**29 * sizes.min(initial=np.inf))
+    return bool(np.all(_fits_float32(sizes)) and sizes.sum() < 2.0**29 * sizes.min(initial=np.inf))
 
 
-def _extreme_points(bounds: Bounds) -> list[np.ndarray]:
+def _extreme_points(bounds: Interval) -> list[np.ndarray]:
     """The ends of each interval and, if it lies inside, zero."""
     if bounds.low is bounds.high:
         return [bounds.low]
@@ -110,20 +110,20 @@ def _is_exact(operation: Operation, values: Sequence[np.ndarray], result: np.nda
     name, first, last = operation.name, values[0], values[-1]
     if name in _SUMS:
         added = -last if name == "sub" else last
-        is_lossless = (result - first == added) & (result - added == first) & _is_short(first) & _is_short(last)
+        is_lossless = (result - first == added) & (result - added == first) & _fits_float32(first) & _fits_float32(last)
         return is_lossless | (first == 0) | (last == 0) | ((first == -added) & np.isfinite(first))
     if name == "div":  # XLA may multiply by the reciprocal, which is exact for a power of two
         return ((first == 0) & (result == 0)) | (
-            (np.abs(np.frexp(last)[0]) == 0.5) & _is_short(last) & _is_short(first)
+            (np.abs(np.frexp(last)[0]) == 0.5) & _fits_float32(last) & _fits_float32(first)
         )
     if name in ("mul", "square"):
         is_trivial = (first == 0) | (last == 0) | (np.abs(first) == 1) | (np.abs(last) == 1)
-        return (is_trivial & ~np.isnan(result)) | (_is_short(first) & _is_short(last))
+        return (is_trivial & ~np.isnan(result)) | (_fits_float32(first) & _fits_float32(last))
     if name == "integer_pow" and operation.params["y"] >= 0:
-        return _is_short(first) & _is_short(result) & ((result != 0) | (first == 0))
+        return _fits_float32(first) & _fits_float32(result) & ((result != 0) | (first == 0))
     return (first == 0) & ((result == 0) | (result == 1))  # such as sin(0) and exp(0)
 
 
-def _is_short(values: np.ndarray) -> np.ndarray:
+def _fits_float32(values: np.ndarray) -> np.ndarray:
     """Where a float64 has no more digits than a float32, so that a product of two is exact."""
     return (values == values.astype(np.float32)) & np.isfinite(values) & (values.dtype == np.float64)

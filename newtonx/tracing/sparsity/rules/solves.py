@@ -11,64 +11,71 @@ import numpy as np
 
 from newtonx.tracing import jaxprs
 from newtonx.tracing.sparsity import boolean
-from newtonx.tracing.sparsity.abstract_values import AbstractValue, Bounds, zero_outside
-from newtonx.tracing.sparsity.index_sets import NO_ROWS, IndexSets, concatenate, positions, split, union
-from newtonx.tracing.sparsity.interpreter import BOUND_RULES, FACT_RULES, ROW_RULES, Operation, everything, register
+from newtonx.tracing.sparsity.abstract_values import AbstractValue, Interval, zero_outside
+from newtonx.tracing.sparsity.index_sets import EMPTY_SETS, IndexSets, concatenate, positions, split, union
+from newtonx.tracing.sparsity.interpreter import (
+    INDEX_SET_RULES,
+    INTERVAL_RULES,
+    VALUE_RULES,
+    Operation,
+    dense_sets,
+    register,
+)
 from newtonx.tracing.sparsity.recurrence import closure
-from newtonx.tracing.sparsity.rules.indexing import mask_rows
+from newtonx.tracing.sparsity.rules.indexing import mask_sets
 from newtonx.tracing.sparsity.rules.reductions import accumulate
 
 
-def _per_matrix(fact: AbstractValue, trailing: int, operation: Operation) -> IndexSets:
+def _per_matrix(value: AbstractValue, trailing: int, operation: Operation) -> IndexSets:
     """The result's dependence on all of a batched operand's last `trailing` axes."""
-    batch = fact.shape[: len(fact.shape) - trailing]
-    reduced = fact.rows.reduce(fact.shape, range(len(batch), len(fact.shape)))
+    batch = value.shape[: len(value.shape) - trailing]
+    reduced = value.index_sets.reduce(value.shape, range(len(batch), len(value.shape)))
     return reduced.broadcast((*batch, 1, 1), operation.shape)
 
 
-def _solve_lanes(rows: IndexSets, lanes: np.ndarray, couplings: tuple[np.ndarray, ...]) -> IndexSets:
+def _solve_lanes(sets: IndexSets, lanes: np.ndarray, couplings: tuple[np.ndarray, ...]) -> IndexSets:
     """`lanes` has the positions by (matrix, unknown, right-hand side), and `couplings` the (matrix, row, column)s."""
     matrix, row, column = couplings
     boolean.require_entries(len(matrix) * lanes.shape[2])
     step = boolean.from_pairs(lanes[matrix, row].ravel(), lanes[matrix, column].ravel(), (lanes.size, lanes.size))
-    return closure(IndexSets.of(step), rows, lanes.size)
+    return closure(IndexSets.of(step), sets, lanes.size)
 
 
-def _substitute(operation: Operation, rows: IndexSets) -> IndexSets:
+def _substitute(operation: Operation, sets: IndexSets) -> IndexSets:
     """The dependence of a triangular solve through its right-hand side."""
     params, shape, matrix = operation.params, operation.shape, operation.inputs[0]
     axis = len(shape) - (2 if params["left_side"] else 1)
     transposed = params["transpose_a"] == params["left_side"]
-    if rows and (support := matrix.support()) is not None:
+    if sets and (support := matrix.support()) is not None:
         order = shape[axis]
         triangle = np.tri(order, k=-1, dtype=bool) if params["lower"] else ~np.tri(order, dtype=bool)
         support = support.reshape(-1, order, order) & triangle
         if np.count_nonzero(support) < len(support) * np.count_nonzero(triangle):
             lanes = np.moveaxis(positions(shape), axis, -2).reshape(len(support), order, -1)
-            return _solve_lanes(rows, lanes, np.nonzero(support.swapaxes(1, 2) if transposed else support))
-    return accumulate(rows, shape, axis, reverse=params["lower"] == transposed)
+            return _solve_lanes(sets, lanes, np.nonzero(support.swapaxes(1, 2) if transposed else support))
+    return accumulate(sets, shape, axis, reverse=params["lower"] == transposed)
 
 
-@register(ROW_RULES, "triangular_solve")
-def _triangular_rows(operation: Operation) -> IndexSets:
+@register(INDEX_SET_RULES, "triangular_solve")
+def _triangular_sets(operation: Operation) -> IndexSets:
     matrix, right = operation.inputs
-    return union([_substitute(operation, right.rows), _per_matrix(matrix, 2, operation)])
+    return union([_substitute(operation, right.index_sets), _per_matrix(matrix, 2, operation)])
 
 
-@register(BOUND_RULES, "triangular_solve")
-def _triangular_bounds(operation: Operation) -> Bounds | None:
+@register(INTERVAL_RULES, "triangular_solve")
+def _triangular_bounds(operation: Operation) -> Interval | None:
     right = operation.inputs[1]
     if (support := right.support()) is None:
         return None
-    reached = _substitute(operation, mask_rows(support)).occupied(right.size)
+    reached = _substitute(operation, mask_sets(support)).occupied(right.size)
     return zero_outside(reached.reshape(right.shape), operation.dtype)
 
 
-@register(ROW_RULES, "tridiagonal_solve")
-def _tridiagonal_rows(operation: Operation) -> IndexSets:
+@register(INDEX_SET_RULES, "tridiagonal_solve")
+def _tridiagonal_sets(operation: Operation) -> IndexSets:
     lower, _, upper, right = operation.inputs
     if right.size == 0:
-        return NO_ROWS
+        return EMPTY_SETS
     order = right.shape[-2]
     couplings = []
     for diagonal, offset in ((lower, -1), (upper, 1)):
@@ -77,60 +84,62 @@ def _tridiagonal_rows(operation: Operation) -> IndexSets:
         inside = (row + offset >= 0) & (row + offset < order)
         couplings.append(np.stack([matrix, row, row + offset])[:, inside])
     lanes = positions(right.shape).reshape(-1, *right.shape[-2:])
-    solved = _solve_lanes(right.rows, lanes, tuple(np.concatenate(couplings, axis=1)))
+    solved = _solve_lanes(right.index_sets, lanes, tuple(np.concatenate(couplings, axis=1)))
     return union([solved, *(_per_matrix(diagonal, 1, operation) for diagonal in operation.inputs[:3])])
 
 
-@register(ROW_RULES, "spsolve")
-def _sparse_solve_rows(operation: Operation) -> IndexSets:
+@register(INDEX_SET_RULES, "spsolve")
+def _sparse_solve_sets(operation: Operation) -> IndexSets:
     _, columns, starts, right = operation.inputs
     if not (columns.is_constant and starts.is_constant):
-        return everything(operation.inputs, right.size)
+        return dense_sets(operation.inputs, right.size)
     lengths = np.diff(starts.range.low)
     step = boolean.from_lengths(lengths, columns.range.low[: lengths.sum()], right.size)
-    return union([closure(IndexSets.of(step), right.rows, right.size), everything(operation.inputs[:3], right.size)])
+    return union(
+        [closure(IndexSets.of(step), right.index_sets, right.size), dense_sets(operation.inputs[:3], right.size)]
+    )
 
 
-@register(FACT_RULES, "custom_linear_solve")
+@register(VALUE_RULES, "custom_linear_solve")
 def _linear_solve(operation: Operation) -> list[AbstractValue]:
     """Follow the operator, not the solver: pivots and inner products couple more than the solution does."""
     outputs = operation.outputs
-    if not any(fact.rows for fact in operation.inputs):
+    if not any(value.index_sets for value in operation.inputs):
         return outputs
     lengths = operation.params["const_lengths"]
     coefficients, right = operation.inputs[: sum(lengths)], operation.inputs[sum(lengths) :]
-    sizes = [fact.size for fact in right]
+    sizes = [value.size for value in right]
     seeds = split(IndexSets.of(boolean.identity(sum(sizes))), sizes)
-    images = replace(operation.analysis, stray_seed=NO_ROWS).run(
+    images = replace(operation.interpreter, tracked_seed=EMPTY_SETS).run(
         operation.params["jaxprs"].matvec,
-        [fact.with_rows(NO_ROWS) for fact in coefficients[: lengths.matvec]]
-        + [AbstractValue(fact.shape, fact.dtype, rows=seed) for fact, seed in zip(right, seeds, strict=True)],
+        [value.with_index_sets(EMPTY_SETS) for value in coefficients[: lengths.matvec]]
+        + [AbstractValue(value.shape, value.dtype, index_sets=seed) for value, seed in zip(right, seeds, strict=True)],
     )
-    step = concatenate([image.rows for image in images[: len(right)]], sizes)
+    step = concatenate([image.index_sets for image in images[: len(right)]], sizes)
     functions = operation.params["jaxprs"]
     if functions.matvec is functions.vecmat and "triangular_solve" in jaxprs.primitive_names(functions.solve):
         # Told that the matrix is symmetric, a factorisation reads one triangle and mirrors it.
         matrix = step.matrix(sum(sizes), sum(sizes))
-        step = IndexSets.of(boolean.either(matrix, matrix.T.tocsr()))
-    solved = split(closure(step, concatenate([fact.rows for fact in right], sizes), sum(sizes)), sizes)
-    solved += [everything(right, extra.size) for extra in outputs[len(right) :]]
+        step = IndexSets.of(boolean.union(matrix, matrix.T.tocsr()))
+    solved = split(closure(step, concatenate([value.index_sets for value in right], sizes), sum(sizes)), sizes)
+    solved += [dense_sets(right, extra.size) for extra in outputs[len(right) :]]
     return [
-        output.with_rows(union([rows, everything(coefficients, output.size)]))
-        for output, rows in zip(outputs, solved, strict=True)
+        output.with_index_sets(union([sets, dense_sets(coefficients, output.size)]))
+        for output, sets in zip(outputs, solved, strict=True)
     ]
 
 
-@register(BOUND_RULES, "cholesky")
-def _cholesky_bounds(operation: Operation) -> Bounds | None:
+@register(INTERVAL_RULES, "cholesky")
+def _cholesky_bounds(operation: Operation) -> Interval | None:
     """The factor lies within the envelope of the matrix: in each row, from the first entry to the diagonal."""
     if (support := operation.inputs[0].support()) is None:
         return None
     return zero_outside(np.tril(np.logical_or.accumulate(support, axis=-1)), operation.dtype)
 
 
-@register(ROW_RULES, "cholesky", "eig", "eigh", "lu", "qr", "svd")
-def _factorization_rows(operation: Operation) -> list[IndexSets]:
+@register(INDEX_SET_RULES, "cholesky", "eig", "eigh", "lu", "qr", "svd")
+def _factorization_sets(operation: Operation) -> list[IndexSets]:
     matrix = operation.inputs[0]
     batches = math.prod(matrix.shape[:-2])
-    reduced = matrix.rows.reduce(matrix.shape, [len(matrix.shape) - 2, len(matrix.shape) - 1])
+    reduced = matrix.index_sets.reduce(matrix.shape, [len(matrix.shape) - 2, len(matrix.shape) - 1])
     return [reduced.broadcast((batches, 1), (batches, output.size // max(1, batches))) for output in operation.outputs]

@@ -15,7 +15,7 @@ from newtonx.tracing.sparsity.abstract_values import AbstractValue
 from newtonx.tracing.sparsity.index_sets import IndexSets, positions
 from newtonx.tracing.sparsity.interpreter import Operation
 
-_FAR = 2**62  # beyond any array, yet safe from overflow
+_MAX_INDEX = 2**62  # beyond any array, yet safe from overflow
 _CANDIDATES_PER_ELEMENT = 16  # beyond this, uncertain indices are widened to one range that the elements can share
 
 
@@ -181,7 +181,7 @@ def _indexed_windows(
 
 def _index_range(index: AbstractValue) -> tuple[np.ndarray, np.ndarray]:
     def signed(values: np.ndarray) -> np.ndarray:
-        return np.asarray(np.minimum(values, _FAR) if values.dtype == np.uint64 else values, np.intp)
+        return np.asarray(np.minimum(values, _MAX_INDEX) if values.dtype == np.uint64 else values, np.intp)
 
     low = signed(index.range.low)
     return low, low if index.is_constant else signed(index.range.high)
