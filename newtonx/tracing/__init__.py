@@ -3,10 +3,9 @@
 from newtonx.tracing.caching import cached_property
 from newtonx.tracing.fingerprint import Tracer, fingerprint
 from newtonx.tracing.function import TracedFunction, trace_function
-from newtonx.tracing.jaxprs import outside_any_trace
+from newtonx.tracing.jaxprs import ignores_operands, outside_any_trace
 from newtonx.tracing.precision import double_precision
 from newtonx.tracing.sparsity.dependence import Dependence, Modes, find_dependence, find_modes
-from newtonx.tracing.usage import ignores_operands
 from newtonx.tracing.x64_primitive import InDoublePrecision
 
 __all__ = [

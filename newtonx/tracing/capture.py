@@ -21,8 +21,7 @@ def hoist_constants(jaxpr: Jaxpr) -> Jaxpr:
     """
     if not any(map(_hides_constants, jaxpr.eqns)):
         return jaxpr
-    inputs = jaxprs.split_constants(jaxpr)[0].invars
-    return jax.make_jaxpr(lambda *arguments: _inline(jaxpr, arguments))(*map(jaxprs.abstract, inputs))
+    return jax.make_jaxpr(lambda *arguments: _inline(jaxpr, arguments))(*jaxprs.input_types(jaxpr))
 
 
 def snapshot(jaxpr: Jaxpr, label: str, order: int) -> Jaxpr:

@@ -233,7 +233,7 @@ def rule_contents(equation: Equation) -> dict[str, Any]:
 
 def trace_derivative(jaxpr: Jaxpr) -> Jaxpr | None:
     """Return the jaxpr of a derivative with respect to all the arguments for which JAX has one, if any."""
-    types = list(map(jaxprs.abstract, jaxprs.split_constants(jaxpr)[0].invars))
+    types = jaxprs.input_types(jaxpr)
     inexact = [place for place, like in enumerate(types) if jnp.issubdtype(like.dtype, jnp.inexact)]
     trace = partial(_trace_derivative, jaxprs.as_function(jaxpr), types)
     if (whole := trace(inexact)) is not None or len(inexact) < 2:
@@ -271,7 +271,7 @@ def _captured_root(root: Any, recording: Recording, order: int) -> Any:
 
 def _without_tangents(rule: Jaxpr, kept: list[bool], results: int) -> Jaxpr:
     """Specialise a JVP rule to the tangents that are `kept`. Numerical zeros would make NaN of an infinite factor."""
-    types = list(map(jaxprs.abstract, jaxprs.split_constants(rule)[0].invars))
+    types = jaxprs.input_types(rule)
     count, function = len(types) - len(kept), jaxprs.as_function(rule)
     varied = [place for place, flag in enumerate(kept, count) if flag]
 

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend import core, source_info_util
+from jax.interpreters.partial_eval import dce_jaxpr
 
 # An open or a closed jaxpr: two classes up to JAX 0.10, and one from 0.12.
 Jaxpr = Any
@@ -97,20 +98,24 @@ def nested_jaxprs(jaxpr: Jaxpr) -> Iterator[Jaxpr]:
                     pending.append(inner)
 
 
+def nested_equations(jaxpr: Jaxpr) -> Iterator[Equation]:
+    return (equation for inner in nested_jaxprs(jaxpr) for equation in inner.eqns)
+
+
 def primitive_names(jaxpr: Jaxpr) -> set[str]:
-    return {equation.primitive.name for inner in nested_jaxprs(jaxpr) for equation in inner.eqns}
+    return {equation.primitive.name for equation in nested_equations(jaxpr)}
 
 
 def solves_iteratively(jaxpr: Jaxpr) -> bool:
     """Whether it holds a linear solve that runs until it meets a tolerance."""
-    equations = (equation for inner in nested_jaxprs(jaxpr) for equation in inner.eqns)
-    solves = (e.params["jaxprs"].solve for e in equations if e.primitive.name == "custom_linear_solve")
+    solves = (e.params["jaxprs"].solve for e in nested_equations(jaxpr) if e.primitive.name == "custom_linear_solve")
     return any("while" in primitive_names(solve) for solve in solves)
 
 
 def called_jaxpr(equation: Equation) -> Jaxpr:
     """The body of a primitive that only calls a function."""
-    return equation.params["call_jaxpr" if "call_jaxpr" in equation.params else "jaxpr"]
+    name = {"custom_vmap_call": "call", "linear_call": "callee"}.get(equation.primitive.name, "jaxpr")
+    return equation.params["call_jaxpr" if "call_jaxpr" in equation.params else name]
 
 
 def scan_counts(equation: Equation) -> tuple[int, int]:
@@ -124,6 +129,10 @@ def scan_counts(equation: Equation) -> tuple[int, int]:
 def abstract(variable: Any) -> jax.ShapeDtypeStruct:
     aval = variable.aval
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=getattr(aval, "weak_type", False))
+
+
+def input_types(jaxpr: Jaxpr) -> list[jax.ShapeDtypeStruct]:
+    return list(map(abstract, split_constants(jaxpr)[0].invars))
 
 
 def numeric_dtype(variable: Any) -> np.dtype | None:
@@ -141,9 +150,8 @@ def sparse_implementation(equation: Equation) -> Jaxpr | None:
     implementation = getattr(importlib.import_module(f"jax.experimental.sparse.{layout}"), f"_{name}_impl", None)
     if implementation is None:
         return None
-    return jax.make_jaxpr(lambda *operands: implementation(*operands, **equation.params))(
-        *map(abstract, equation.invars)
-    )
+    types = map(abstract, equation.invars)
+    return jax.make_jaxpr(lambda *operands: implementation(*operands, **equation.params))(*types)
 
 
 def custom_root(equation: Equation) -> tuple[int, list[int], Callable[[list[Any], list[Any]], list[Any]]] | None:
@@ -168,10 +176,8 @@ def custom_root(equation: Equation) -> tuple[int, list[int], Callable[[list[Any]
     if f is None or count is None:
         return None
     # Under `vmap` the rule still holds the function of one element.
-    shapes = [
-        abstract(variable).shape for variable in (*equation.invars[:count], *equation.outvars[: len(f.out_avals)])
-    ]
-    if shapes != [aval.shape for aval in f.in_avals]:
+    variables = (*equation.invars[:count], *equation.outvars[: len(f.out_avals)])
+    if [abstract(variable).shape for variable in variables] != [aval.shape for aval in f.in_avals]:
         return None
     return len(f.out_avals), list(range(count)), lambda unknowns, operands: as_function(f)(*operands, *unknowns)
 
@@ -212,3 +218,10 @@ def call_stack(equation: Equation) -> list[Any]:
     """The frames that made an equation, innermost first, each with `file_name`, `function_name` and `line_num`."""
     traceback = equation.source_info.traceback
     return list(traceback.frames) if traceback is not None else []
+
+
+def ignores_operands(function: Callable[[Any, Any], Any], fixed: Any, operands: Any) -> bool:
+    """Whether `function(fixed, operands)` is the same for all operands of these shapes."""
+    jaxpr = jax.make_jaxpr(function)(fixed, operands).jaxpr
+    _, used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
+    return not any(used[len(used) - len(jax.tree.leaves(operands)) :])

@@ -24,8 +24,7 @@ def is_low_precision(dtype: Any) -> bool:
 
 def warn_of_low_precision(jaxpr: jaxprs.Jaxpr, label: str) -> None:
     """Warn, once, if the function captures or computes numbers in less than float64."""
-    message = _captured_warning(jaxpr) or _computed_warning(jaxpr)
-    if message:
+    if message := _captured_warning(jaxpr) or _computed_warning(jaxpr):
         warnings.warn(f"{label} {message}", NewtonxWarning, stacklevel=4)
 
 
@@ -53,14 +52,13 @@ def _is_rounded_literal(atom: Any) -> bool:
 
 
 def _computed_warning(jaxpr: jaxprs.Jaxpr) -> str | None:
-    for inner in jaxprs.nested_jaxprs(jaxpr):
-        for equation in inner.eqns:
-            if equation.primitive.name == "convert_element_type":
-                before, after = equation.invars[0].aval, equation.outvars[0].aval
-                narrows = jnp.issubdtype(before.dtype, jnp.inexact) and is_low_precision(after.dtype)
-                if narrows and not isinstance(equation.invars[0], Literal) and not before.weak_type:
-                    return (
-                        f"computes in {after.dtype}, so its result has fewer digits than float64. "
-                        f"Remove the conversion to {after.dtype}, or the array of that type that causes it."
-                    )
+    for equation in jaxprs.nested_equations(jaxpr):
+        if equation.primitive.name == "convert_element_type":
+            before, after = map(jaxprs.abstract, (equation.invars[0], equation.outvars[0]))
+            narrows = jnp.issubdtype(before.dtype, jnp.inexact) and is_low_precision(after.dtype)
+            if narrows and not isinstance(equation.invars[0], Literal) and not before.weak_type:
+                return (
+                    f"computes in {after.dtype}, so its result has fewer digits than float64. "
+                    f"Remove the conversion to {after.dtype}, or the array of that type that causes it."
+                )
     return None

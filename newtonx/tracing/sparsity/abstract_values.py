@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from newtonx.tracing import jaxprs
-from newtonx.tracing.sparsity.index_sets import EMPTY_SETS, IndexSets, union
+from newtonx.tracing.sparsity.index_sets import EMPTY_SETS, IndexSets, concatenate, union
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +106,7 @@ class AbstractValue:
         mask = self.bounds.low != 0 if self.is_constant else (self.bounds.low != 0) | (self.bounds.high != 0)
         return None if np.all(mask) else np.asarray(mask)
 
-    def with_index_sets(self, sets: IndexSets) -> "AbstractValue":
+    def with_sets(self, sets: IndexSets) -> "AbstractValue":
         return replace(self, index_sets=sets)
 
 
@@ -127,6 +127,10 @@ def is_subnormal(array: np.ndarray) -> np.ndarray:
 def zero_outside(support: np.ndarray, dtype: np.dtype) -> Interval:
     """Bounds that only say which elements are zero. Those may be NaN, since 0 times infinity is not 0."""
     return Interval.exactly(np.zeros(support.shape, dtype), may_be_nan=True).only(~support)
+
+
+def flat_sets(values: Sequence[AbstractValue]) -> IndexSets:
+    return concatenate([value.index_sets for value in values], [value.size for value in values])
 
 
 def join(alternatives: Sequence[AbstractValue]) -> AbstractValue:

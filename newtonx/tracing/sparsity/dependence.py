@@ -59,11 +59,8 @@ def find_modes(traced: TracedFunction, wrt: Sequence[int]) -> Modes:
     varied = sorted(wrt)
     with double_precision():
         derivative, forward = _trace_derivative(traced, varied)
-    return Modes(
-        forward,
-        lambda: not forward or _has_reverse_mode(traced, varied),
-        is_iterative=jaxprs.solves_iteratively(derivative),
-    )
+    try_reverse = partial(_has_reverse_mode, traced, varied, forward)
+    return Modes(forward, try_reverse, is_iterative=jaxprs.solves_iteratively(derivative))
 
 
 def find_dependence(traced: TracedFunction, wrt: Sequence[int], *, warn: bool = True) -> Dependence:
@@ -98,12 +95,8 @@ def find_dependence(traced: TracedFunction, wrt: Sequence[int], *, warn: bool = 
     for place, width, end in zip(varied, widths, np.cumsum(widths, dtype=np.intp), strict=True):
         blocks[place] = whole if len(varied) == 1 else whole[:, end - width : end]
     patterns = tuple(blocks[place] for place in wrt)
-    return Dependence(
-        forward,
-        lambda: not forward or _has_reverse_mode(traced, varied),
-        patterns,
-        is_iterative=jaxprs.solves_iteratively(derivative),
-    )
+    try_reverse = partial(_has_reverse_mode, traced, varied, forward)
+    return Dependence(forward, try_reverse, patterns, is_iterative=jaxprs.solves_iteratively(derivative))
 
 
 def _trace_derivative(traced: TracedFunction, varied: list[int]) -> tuple[Jaxpr, bool]:
@@ -121,7 +114,9 @@ def _trace_derivative(traced: TracedFunction, varied: list[int]) -> tuple[Jaxpr,
         raise differentiation_failure(traced.label, forward_error, error) from (forward_error or error)
 
 
-def _has_reverse_mode(traced: TracedFunction, varied: list[int]) -> bool:
+def _has_reverse_mode(traced: TracedFunction, varied: list[int], forward: bool) -> bool:
+    if not forward:  # the VJP has been traced already
+        return True
     try:
         with double_precision():
             _trace_vjp(traced, varied)
@@ -152,8 +147,8 @@ def _trace_vjp(traced: TracedFunction, varied: list[int]) -> Jaxpr:
 def _seeded_pattern(interpreter: Interpreter, jaxpr: Jaxpr, seeded: list[int], read: list[int]) -> sparse.csr_array:
     """How a jaxpr's last outputs, of sizes `read`, depend on its last inputs, of sizes `seeded`."""
     inputs = _unknown_inputs(jaxpr)
-    for place, sets in enumerate(split(IndexSets.of(boolean.identity(sum(seeded))), seeded), len(inputs) - len(seeded)):
-        inputs[place] = inputs[place].with_index_sets(sets)
+    for place, sets in enumerate(split(IndexSets.identity(sum(seeded)), seeded), len(inputs) - len(seeded)):
+        inputs[place] = inputs[place].with_sets(sets)
     if mutating := _MUTATING & jaxprs.primitive_names(jaxpr):
         interpreter.unknown_primitives.update(mutating)
         return dense_sets(inputs, sum(read)).matrix(sum(read), sum(seeded))
@@ -169,6 +164,6 @@ def _unknown_inputs(jaxpr: Jaxpr) -> list[AbstractValue]:
 def _warn_of_out_of_bounds(traced: TracedFunction, interpreter: Interpreter) -> None:
     """Warn of each index out of range whose effect reaches the result, rather than being masked out on the way."""
     for site in interpreter.out_of_bounds:
-        tracking = Interpreter(tracked_site=site, tracked_seed=IndexSets.of(boolean.identity(1)))
+        tracking = Interpreter(tracked_site=site, tracked_seed=IndexSets.identity(1))
         if tracking.run(traced.jaxpr, _unknown_inputs(traced.jaxpr))[0].index_sets:
             warnings.warn(f"{traced.label} {tracking.out_of_bounds[site]}\n  at {site}", NewtonxWarning, stacklevel=3)

@@ -50,6 +50,10 @@ class IndexSets:
     def of(matrix: Matrix) -> "IndexSets":
         return IndexSets((_term_of(matrix),)) if matrix.nnz else EMPTY_SETS
 
+    @staticmethod
+    def identity(size: int) -> "IndexSets":
+        return IndexSets.of(boolean.identity(size))
+
     def __bool__(self) -> bool:
         return bool(self.terms)
 

@@ -36,6 +36,10 @@ class Operation:
         return all(value.is_constant for value in self.inputs)
 
     @property
+    def is_active(self) -> bool:
+        return any(value.index_sets for value in self.inputs)
+
+    @property
     def outputs(self) -> list[AbstractValue]:
         """The shapes and types of the outputs."""
         return [AbstractValue.like(variable) for variable in self.equation.outvars]
@@ -52,8 +56,8 @@ class Operation:
 Rule = Callable[[Operation], Any]
 
 # By primitive name. A rule returns one result, or a list with one for each output.
-INDEX_SET_RULES: dict[str, Rule] = {}  # Rows; called if an operand has any
-INTERVAL_RULES: dict[str, Rule] = {}  # Bounds or None; called if the values can matter
+SET_RULES: dict[str, Rule] = {}  # Rows; called if an operand has any
+BOUND_RULES: dict[str, Rule] = {}  # Bounds or None; called if the values can matter
 VALUE_RULES: dict[str, Rule] = {}  # whole facts, for primitives that hold jaxprs or whose two rules share their work
 
 # Constant operands do not make the results of these constant.
@@ -117,11 +121,7 @@ class Interpreter:
             for variable in step.last_read:
                 del known[variable]
         return [
-            AbstractValue.of_constant(atom, atom.val)
-            if isinstance(atom, Literal)
-            else known[atom]
-            if use
-            else AbstractValue.like(atom)
+            known[atom] if use and not isinstance(atom, Literal) else _from_atom(atom)
             for atom, use in zip(body.outvars, used, strict=True)
         ]
 
@@ -129,18 +129,17 @@ class Interpreter:
         if operation.name in VALUE_RULES:
             return _listed(VALUE_RULES[operation.name](operation))
         outputs = operation.equation.outvars
-        seeded = any(value.index_sets for value in operation.inputs)
         sets = [EMPTY_SETS] * len(outputs)
-        if seeded and any(map(self._can_be_active, outputs)):
-            sets = _listed(INDEX_SET_RULES.get(operation.name, assume_dense)(operation))
+        if operation.is_active and any(map(self._can_be_active, outputs)):
+            sets = _listed(SET_RULES.get(operation.name, assume_dense)(operation))
         bounds: list[Interval | None] = [None] * len(outputs)
         if self.needs_bounds(operation):
-            bounds = _listed(INTERVAL_RULES.get(operation.name, constant_fold)(operation))
+            bounds = _listed(BOUND_RULES.get(operation.name, constant_fold)(operation))
         return [AbstractValue.like(*parts) for parts in zip(outputs, bounds, sets, strict=True)]
 
     def needs_bounds(self, operation: Operation) -> bool:
         """Whether to bound the results. The values of tangents decide nothing."""
-        if self.tracked_site is None and any(value.index_sets for value in operation.inputs):
+        if self.tracked_site is None and operation.is_active:
             return False
         return all(jaxprs.numeric_dtype(variable) is not None for variable in operation.equation.outvars)
 
@@ -163,11 +162,9 @@ def dense_sets(values: Sequence[AbstractValue], size: int) -> IndexSets:
 def constant_fold(operation: Operation) -> list[Interval | None]:
     """Run the real primitive, if its operands are constants and it rounds nothing."""
     outputs = operation.outputs
-    is_exact = operation.name in _WITHOUT_ARITHMETIC or all(
-        value.is_discrete for value in (*operation.inputs, *outputs)
-    )
+    is_discrete = all(value.is_discrete for value in (*operation.inputs, *outputs))
     if (
-        not is_exact
+        not (is_discrete or operation.name in _WITHOUT_ARITHMETIC)
         or not operation.has_constant_inputs
         or any(value.may_be_nan for value in operation.inputs)
         or operation.equation.effects
@@ -183,6 +180,10 @@ def run_primitive(operation: Operation, values: Sequence[np.ndarray]) -> list[np
         return list(map(np.asarray, jaxprs.bind(operation.equation, values)))
 
 
+def _from_atom(atom: Any) -> AbstractValue:
+    return AbstractValue.of_constant(atom, atom.val) if isinstance(atom, Literal) else AbstractValue.like(atom)
+
+
 def _listed(result: Any) -> list[Any]:
     return result if isinstance(result, list) else [result]
 
@@ -196,9 +197,6 @@ def _schedule(body: Jaxpr, used: tuple[bool, ...]) -> list[_Instruction]:
         if any(wanted):
             last_read = {atom for atom in equation.invars if not isinstance(atom, Literal)} - live
             live |= last_read
-            operands = [
-                AbstractValue.of_constant(atom, atom.val) if isinstance(atom, Literal) else atom
-                for atom in equation.invars
-            ]
+            operands = [_from_atom(atom) if isinstance(atom, Literal) else atom for atom in equation.invars]
             steps.append(_Instruction(equation, wanted, operands, list(last_read)))
     return steps[::-1]

@@ -33,15 +33,15 @@ class CutFinder:
             changes[place] -= value.size
         self._live = np.cumsum(changes)[:-1]  # the elements that are still needed after each node
         variables = [*inputs, *(value for node in nodes if is_barrier(node) for value in node.outputs)]
-        self._fill = FillEstimator(
-            4 * max(1, sum(value.size for value in inputs), *(value.size for value in variables))
-        )
+        largest = max(1, sum(value.size for value in inputs), *(value.size for value in variables))
+        self._fill = FillEstimator(4 * largest)
         self._cuts: list[Cut] = []
         self._is_cut: set[Value] = set()
         self._row_lengths: dict[Value, float] = {}
 
     def cuts(self) -> list[Cut]:
-        start, estimates = 0, {}  # type: tuple[int, Estimates]
+        start = 0
+        estimates: Estimates = {}
         while start < len(self._nodes):
             start, estimates = self._follow(start, estimates)
         return self._cuts
@@ -49,7 +49,8 @@ class CutFinder:
     def _follow(self, start: int, at_start: Estimates) -> tuple[int, Estimates]:
         """Go on to the next cut through all that is live, or the next recognised stage. Returns where to resume."""
         # A search in vain raises the limit only for values of about that size: a scalar's one row may be very long.
-        estimates, limits = dict(at_start), {}  # type: tuple[Estimates, dict[int, float]]
+        limits: dict[int, float] = {}
+        estimates = dict(at_start)
         for place in range(start, len(self._nodes)):
             node = self._nodes[place]
             self._cut_reductions(node, estimates)
@@ -124,11 +125,9 @@ class CutFinder:
             of_cut |= self._fill.following(self._nodes[later], of_cut)
         uses = entries(of_cut[value] for value in self._nodes[place].outputs if value in of_cut)
         self._row_lengths = lengths
-        if left > 0.95 * count or uses < _MIN_MIXING * min(
-            sum(value.size for value in crossing), self._nodes[place].outputs[0].size
-        ):
-            return None
-        return estimates
+        size = min(sum(value.size for value in crossing), self._nodes[place].outputs[0].size)
+        # A heuristic: a cut that saves under 5% of the entries does not repay its extra unknowns.
+        return None if left > 0.95 * count or uses < _MIN_MIXING * size else estimates
 
     def _crossing(self, start: int, bottleneck: int, place: int, at_start: Estimates) -> list[Value]:
         """What is computed up to the waist and needed after it. A coefficient that lives on is made again."""
@@ -147,11 +146,9 @@ class CutFinder:
         is_whole = own and own[-1] is self._cuts[-1]
         while is_whole and self._shape(stop, stop + length) == shape:
             for cut in own:
-                places = [
-                    (self._defined_at[v] + stop - start, self._nodes[self._defined_at[v]].outputs.index(v))
-                    for v in cut.values
-                ]
-                self._cut(cut.what, [self._nodes[place].outputs[which] for place, which in places])
+                places = [(self._defined_at[value], value) for value in cut.values]
+                outputs = [(place + stop - start, self._nodes[place].outputs.index(value)) for place, value in places]
+                self._cut(cut.what, [self._nodes[place].outputs[which] for place, which in outputs])
             stop += length
         return stop
 

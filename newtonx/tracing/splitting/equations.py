@@ -27,8 +27,9 @@ def implicit_form(equation: Equation) -> ImplicitForm | None:
 
 def calls_a_solver(jaxpr: jaxprs.Jaxpr) -> bool:
     """Whether it holds a solve whose code is given apart from its equations, and so may not match them."""
-    equations = (equation for inner in jaxprs.nested_jaxprs(jaxpr) for equation in inner.eqns)
-    return any(e.primitive.name == "custom_linear_solve" or jaxprs.custom_root(e) for e in equations)
+    return any(
+        e.primitive.name == "custom_linear_solve" or jaxprs.custom_root(e) for e in jaxprs.nested_equations(jaxpr)
+    )
 
 
 def _linear_solve(equation: Equation) -> ImplicitForm:

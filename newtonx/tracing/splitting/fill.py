@@ -1,7 +1,6 @@
 """Estimate how many entries the Jacobian of each value has, with respect to the inputs and the cuts so far."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,7 +12,7 @@ from newtonx.tracing.sparsity import boolean
 from newtonx.tracing.sparsity.abstract_values import AbstractValue
 from newtonx.tracing.sparsity.index_sets import IndexSets, section
 from newtonx.tracing.sparsity.interpreter import Interpreter, Operation
-from newtonx.tracing.splitting.graph import Node, Value, constant
+from newtonx.tracing.splitting.graph import Function, Node, Value, constant
 
 Estimates = dict[Value, AbstractValue]
 
@@ -30,9 +29,8 @@ class FillEstimator:
         """The value as a variable of its own."""
         columns = (self._next + np.arange(value.size)) % self._width
         self._next = (self._next + value.size) % self._width
-        return AbstractValue.like(
-            value, None, IndexSets.of(boolean.from_lengths(np.ones(value.size, int), columns, self._width))
-        )
+        seeds = boolean.from_lengths(np.ones(value.size, int), columns, self._width)
+        return AbstractValue.like(value, None, IndexSets.of(seeds))
 
     def of_outputs(self, node: Node, estimates: Estimates) -> Estimates:
         """An operand that has no fact yet is a variable."""
@@ -68,11 +66,11 @@ def entries(estimates: Iterable[AbstractValue]) -> int:
     return sum(term.entries for estimate in estimates for term in estimate.index_sets.terms)
 
 
-def largest_cluster(function: Any, avals: Sequence[Any]) -> float:
+def largest_cluster(function: Function, avals: Sequence[jax.ShapeDtypeStruct]) -> float:
     """The most elements of the first argument that the result, of the same size, couples with one another."""
     jaxpr, size = jax.make_jaxpr(function)(*avals), int(np.prod(avals[0].shape))
     estimates = [AbstractValue(aval.shape, aval.dtype) for aval in avals]
-    estimates[0] = estimates[0].with_index_sets(IndexSets.of(boolean.identity(size)))
+    estimates[0] = estimates[0].with_sets(IndexSets.identity(size))
     try:
         with np.errstate(all="ignore"):
             sets = section(Interpreter().run(jaxpr, estimates)[0].index_sets, 0, size)

@@ -19,6 +19,33 @@ _CALLS = ("call", "checkpoint", "closed_call", "jit", "remat2")
 _INLINED_REDUCTIONS = ("_logsumexp_impl", "_softmax")
 
 
+Function = Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class ImplicitRelation:
+    """The relation of an implicit stage. `solution` takes the node's inputs; `residual`, y and those it `reads`."""
+
+    what: str
+    residual: Function
+    solution: Function
+    reads: Sequence[int]
+
+
+@dataclass(frozen=True)
+class LoopRelation:
+    """The relation of a repeated stage, whose node reads the first state, the per-step arrays and the shared ones."""
+
+    what: str
+    advance: Function
+    residual: Function | None  # of the new state and the arguments of `advance`, where that is sparser
+    steps: int
+    per_step: int
+
+
+Relation = ImplicitRelation | LoopRelation
+
+
 @dataclass(eq=False)
 class Value:
     aval: jax.ShapeDtypeStruct
@@ -45,12 +72,12 @@ class Node:
     origin: Equation  # the one that stands in the user's own code
     inputs: list[Value]
     outputs: list[Value] = field(default_factory=list)
-    relation: Any = None
+    relation: Relation | None = None
 
     @property
     def active_inputs(self) -> list[Value]:
         """Those that a derivative flows through, which leaves out what only steers a solver."""
-        places = getattr(self.relation, "reads", range(len(self.inputs)))
+        places = self.relation.reads if isinstance(self.relation, ImplicitRelation) else range(len(self.inputs))
         return [self.inputs[place] for place in places if self.inputs[place].is_active]
 
     @property
@@ -93,7 +120,12 @@ class Graph:
         return self.inline(jax.make_jaxpr(function)(*(value.aval for value in operands)), operands, origin)
 
     def add(
-        self, equation: Equation, origin: Equation, inputs: list[Value], avals: Iterable[Any], relation: Any = None
+        self,
+        equation: Equation,
+        origin: Equation,
+        inputs: list[Value],
+        avals: Iterable[jax.ShapeDtypeStruct],
+        relation: Relation | None = None,
     ) -> Node:
         node = Node(len(self.nodes), equation, origin, inputs, relation=relation)
         varies = any(value.varies for value in inputs)
@@ -111,11 +143,11 @@ def _has_a_needless_rule(equation: Equation, inputs: Sequence[Value]) -> bool:
     return jaxprs.function_name(called) in _INLINED_REDUCTIONS and jaxprs.is_jax_file(jaxprs.source_file(called))
 
 
-def argument(aval: Any, is_active: bool = True) -> Value:
+def argument(aval: jax.ShapeDtypeStruct, is_active: bool = True) -> Value:
     return Value(jax.ShapeDtypeStruct(aval.shape, aval.dtype), varies=True, is_active=is_active and is_inexact(aval))
 
 
-def is_inexact(aval: Any) -> bool:
+def is_inexact(aval: jax.ShapeDtypeStruct) -> bool:
     return bool(jnp.issubdtype(aval.dtype, jnp.inexact))
 
 
@@ -161,22 +193,3 @@ def source_line(node: Node) -> str:
     frames = jaxprs.call_stack(node.origin)
     frame = next((frame for frame in frames if is_users_file(frame.file_name)), None)
     return f"{frame.file_name}:{frame.line_num}" if frame else ""
-
-
-def packed(arrays: Sequence[Any]) -> jax.Array:
-    """One array stays as it is. Several are flattened and joined."""
-    return arrays[0] if len(arrays) == 1 else jnp.concatenate([jnp.ravel(array) for array in arrays])
-
-
-def unpacked(whole: Any, likes: Sequence[Any], leading: tuple[int, ...] = ()) -> list[Any]:
-    """The inverse of `packed`, behind any `leading` axes."""
-    if len(likes) == 1:
-        return [whole]
-    ends = np.cumsum([math.prod(like.shape) for like in likes])
-    parts = zip(likes, ends, strict=True)
-    return [whole[..., end - math.prod(like.shape) : end].reshape(leading + like.shape) for like, end in parts]
-
-
-def packed_type(likes: Sequence[Any]) -> jax.ShapeDtypeStruct:
-    shape = likes[0].shape if len(likes) == 1 else (sum(math.prod(like.shape) for like in likes),)
-    return jax.ShapeDtypeStruct(shape, np.float64)

@@ -7,19 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from newtonx.tracing import jaxprs
-from newtonx.tracing.splitting.graph import (
-    Graph,
-    Node,
-    Value,
-    ancestors,
-    argument,
-    constant,
-    descendants,
-    packed,
-    packed_type,
-    unpacked,
-)
-from newtonx.tracing.splitting.slices import Slice, own_locations
+from newtonx.tracing.splitting.graph import Function, Graph, Node, Value, ancestors, argument, constant, descendants
+from newtonx.tracing.splitting.slices import Slice, own_locations, packed, packed_type, unpacked
 
 _READS = ("dynamic_slice", "gather")
 _WRITES = ("dynamic_update_slice", "scatter", "scatter-add", "scatter-mul", "scatter-sub")
@@ -34,7 +23,7 @@ class Scan:
         self.steps, self._is_reversed = params["length"], params["reverse"]
         shared, carried = jaxprs.scan_counts(node.equation)
         body = Graph()
-        inner = [argument(jaxprs.abstract(v)) for v in jaxprs.split_constants(params["jaxpr"])[0].invars]
+        inner = [argument(aval) for aval in jaxprs.input_types(params["jaxpr"])]
         results = body.inline(params["jaxpr"], inner)
         outer, old = dict(zip(inner, node.inputs, strict=True)), inner[shared : shared + carried]
         self._nodes, self._ys = body.nodes, results[carried:]
@@ -71,7 +60,7 @@ class Scan:
     def _is_counter(self, value: Value) -> bool:
         return value in self._counted and jnp.issubdtype(value.aval.dtype, jnp.integer)
 
-    def step(self) -> tuple[Any, list[Value], int]:
+    def step(self) -> tuple[Function, list[Value], int]:
         """One step as a function, its outer operands, and how many after the first have a row for each step."""
         self._run_fixed_carries()
         # What a step picks out of a shared array by its counter is better picked for all steps at once.
@@ -83,9 +72,8 @@ class Scan:
             for drawn in node.outputs if self._reads_a_key(node) else ():
                 if jaxprs.numeric_dtype(drawn) is not None:
                     self._rows[drawn] = self._for_every_step(drawn)
-        part = Slice(
-            [self._new[value] for value in self._state], own_locations([*self._state, *self._rows, *self._shared])
-        )
+        locations = own_locations([*self._state, *self._rows, *self._shared])
+        part = Slice([self._new[value] for value in self._state], locations)
         rows = [value for value in part.arguments if value in self._rows]
         shared = [value for value in part.arguments if value in self._shared and self._shared[value].varies]
         fixed = {v: constant(self._shared[v]) for v in part.arguments if v in self._shared and v not in shared}

@@ -9,8 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from newtonx.tracing.splitting.graph import Value, packed
-from newtonx.tracing.splitting.stages import FoundStage, PackedSlice
+from newtonx.tracing.splitting.graph import Value
+from newtonx.tracing.splitting.slices import PackedSlice, packed
+from newtonx.tracing.splitting.stages import FoundStage
 
 _SHORTEST_CHAIN = 3
 
@@ -42,9 +43,8 @@ def _chains(
     for stage in stages:
         link = -1
         if chain and stage in keys and keys[stage] == keys.get(last := chain[-1]):
-            changed = [
-                i for i, pair in enumerate(zip(last.arguments, stage.arguments, strict=True)) if pair[0] is not pair[1]
-            ]
+            pairs = enumerate(zip(last.arguments, stage.arguments, strict=True))
+            changed = [i for i, (old, new) in pairs if old is not new]
             if len(changed) == 1 and stage.arguments[changed[0]] is last.holder and readers[id(last.holder)] == 1:
                 link = changed[0]
         if chain and (link < 0 or place not in (-1, link)):
@@ -60,7 +60,7 @@ def _repeated(chain: list[FoundStage], place: int) -> FoundStage | None:
     """Constants that differ from step to step, such as the time, get a row for each."""
     functions: list[Any] = [stage.function for stage in chain]
     first, part, differing = chain[0], functions[0].part, _differing(functions)
-    if any(not isinstance(getattr(part.constants[i], "dtype", np.dtype(float)), np.dtype) for i in differing):
+    if not all(_is_numeric(part.constants[i]) for i in differing):
         return None
     rows = [np.stack([np.asarray(function.part.constants[i]) for function in functions]) for i in differing]
 
@@ -74,10 +74,13 @@ def _repeated(chain: list[FoundStage], place: int) -> FoundStage | None:
     return FoundStage("unrolled loop", first.line, chain[-1].holder, advance, arguments, None, trajectory, len(rows))
 
 
+def _is_numeric(constant: Any) -> bool:
+    return isinstance(getattr(constant, "dtype", np.dtype(float)), np.dtype)
+
+
 def _differing(functions: Sequence[Any]) -> list[int]:
     def is_same(one: Any, other: Any) -> bool:
-        is_numeric = isinstance(getattr(one, "dtype", np.dtype(float)), np.dtype)
-        return one is other or (is_numeric and np.asarray(one).tobytes() == np.asarray(other).tobytes())
+        return one is other or (_is_numeric(one) and np.asarray(one).tobytes() == np.asarray(other).tobytes())
 
     columns = zip(*(function.part.constants for function in functions), strict=True)
     return [i for i, (first, *others) in enumerate(columns) if not all(is_same(first, other) for other in others)]

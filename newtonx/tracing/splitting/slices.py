@@ -1,11 +1,16 @@
 """The part of a graph that computes some values from others, as a JAX function."""
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+
 from newtonx.tracing import jaxprs
 from newtonx.tracing.fingerprint import equation_key
-from newtonx.tracing.splitting.graph import Value, ancestors, constant, unpacked
+from newtonx.tracing.splitting.graph import Value, ancestors, constant
 
 # Constants that cost less to make again than to read from memory.
 _GENERATORS = ("broadcast_in_dim", "iota")
@@ -66,3 +71,32 @@ class Slice:
             for place, value in enumerate(node.outputs):
                 names.setdefault(value, (len(parts), place))
         return (*parts, tuple(names[value] for value in self._results))
+
+
+def packed(arrays: Sequence[Any]) -> jax.Array:
+    """One array stays as it is. Several are flattened and joined."""
+    return arrays[0] if len(arrays) == 1 else jnp.concatenate([jnp.ravel(array) for array in arrays])
+
+
+def unpacked(whole: Any, likes: Sequence[jax.ShapeDtypeStruct], leading: tuple[int, ...] = ()) -> list[Any]:
+    """The inverse of `packed`, behind any `leading` axes."""
+    if len(likes) == 1:
+        return [whole]
+    ends = np.cumsum([math.prod(like.shape) for like in likes])
+    parts = zip(likes, ends, strict=True)
+    return [whole[..., end - math.prod(like.shape) : end].reshape(leading + like.shape) for like, end in parts]
+
+
+def packed_type(likes: Sequence[jax.ShapeDtypeStruct]) -> jax.ShapeDtypeStruct:
+    shape = likes[0].shape if len(likes) == 1 else (sum(math.prod(like.shape) for like in likes),)
+    return jax.ShapeDtypeStruct(shape, np.float64)
+
+
+class PackedSlice:
+    """A slice with one result."""
+
+    def __init__(self, part: Slice) -> None:
+        self.part = part
+
+    def __call__(self, *arrays: Any) -> Any:
+        return packed(self.part(*arrays))

@@ -14,17 +14,20 @@ from newtonx.tracing.precision import double_precision
 from newtonx.tracing.splitting.cuts import CutFinder
 from newtonx.tracing.splitting.equations import ImplicitForm, implicit_form
 from newtonx.tracing.splitting.fill import largest_cluster
-from newtonx.tracing.splitting.graph import Graph, Node, Value, ancestors, argument, packed, packed_type, unpacked
-from newtonx.tracing.splitting.loops import Scan
-from newtonx.tracing.splitting.rolling import reroll_loops
-from newtonx.tracing.splitting.stages import (
-    FoundStage,
+from newtonx.tracing.splitting.graph import (
     Function,
+    Graph,
     ImplicitRelation,
     LoopRelation,
-    PackedSlice,
-    stages_of,
+    Node,
+    Value,
+    ancestors,
+    argument,
 )
+from newtonx.tracing.splitting.loops import Scan
+from newtonx.tracing.splitting.rolling import reroll_loops
+from newtonx.tracing.splitting.slices import PackedSlice, packed, packed_type, unpacked
+from newtonx.tracing.splitting.stages import FoundStage, stages_of
 
 _SMALL_STATE = 32  # a dense block of this size costs less than stages inside it
 _SMALL_CLUSTER = 16  # unknowns that a loop or a solve may couple and still be left whole
@@ -130,7 +133,9 @@ class _Splitter:
         own = graph.call(lambda y: unpacked(inner.parted(y)[0] if inner else y, likes), held, node.origin)
         return own + node.outputs[len(likes) :]
 
-    def _inside(self, function: Function, avals: Sequence[Any], activity: Sequence[bool]) -> "_NestedStages | None":
+    def _inside(
+        self, function: Function, avals: Sequence[jax.ShapeDtypeStruct], activity: Sequence[bool]
+    ) -> "_NestedStages | None":
         """The stages of a step or a residual, if it has any. They become further unknowns of the stage around them."""
         if math.prod(avals[0].shape) <= _SMALL_STATE:
             return None

@@ -1,36 +1,13 @@
 """Turn the recognised nodes and the cuts of a graph into a list of stages."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from newtonx.tracing.splitting.graph import Node, Value, constant, packed, packed_type, source_line
-from newtonx.tracing.splitting.slices import Location, Slice, own_locations
-
-Function = Callable[..., Any]
-
-
-@dataclass(frozen=True)
-class ImplicitRelation:
-    """The relation of an implicit stage. `solution` takes the node's inputs; `residual`, y and those it `reads`."""
-
-    what: str
-    residual: Function
-    solution: Function
-    reads: Sequence[int]
-
-
-@dataclass(frozen=True)
-class LoopRelation:
-    """The relation of a repeated stage, whose node reads the first state, the per-step arrays and the shared ones."""
-
-    what: str
-    advance: Function
-    residual: Function | None  # of the new state and the arguments of `advance`, where that is sparser
-    steps: int
-    per_step: int
+from newtonx.tracing.splitting.graph import Function, ImplicitRelation, LoopRelation, Node, Value, constant, source_line
+from newtonx.tracing.splitting.slices import Location, PackedSlice, Slice, own_locations, packed_type
 
 
 @dataclass(frozen=True)
@@ -61,16 +38,6 @@ class FoundStage:
     per_step: int = 0
 
 
-class PackedSlice:
-    """A slice with one result."""
-
-    def __init__(self, part: Slice) -> None:
-        self.part = part
-
-    def __call__(self, *arrays: Any) -> Any:
-        return packed(self.part(*arrays))
-
-
 def stages_of(
     inputs: Sequence[Value], events: Sequence[Node | Cut], result: Value
 ) -> tuple[list[FoundStage], PackedSlice]:
@@ -99,14 +66,13 @@ def stages_of(
         if isinstance(relation, LoopRelation):
             parts = relation.advance, [whole(value, line) for value in event.inputs], relation.residual, outputs[1]
             stages.append(FoundStage(relation.what, line, outputs[0], *parts, relation.per_step))
-        else:
-            stages.append(_implicit(event, line, locations))
+        elif relation is not None:
+            stages.append(_implicit(event, relation, line, locations))
         locations.update(own_locations(outputs))
     return stages, PackedSlice(Slice([result], locations))
 
 
-def _implicit(node: Node, line: str, locations: dict[Value, Location]) -> FoundStage:
-    relation = node.relation
+def _implicit(node: Node, relation: ImplicitRelation, line: str, locations: dict[Value, Location]) -> FoundStage:
     whole, read = Slice(node.inputs, locations), Slice([node.inputs[place] for place in relation.reads], locations)
 
     def residual(y: Any, *arrays: Any) -> Any:

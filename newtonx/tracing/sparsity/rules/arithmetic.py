@@ -8,7 +8,7 @@ from functools import reduce
 import numpy as np
 
 from newtonx.tracing.sparsity.abstract_values import AbstractValue, Interval, extremes, is_subnormal, zero_outside
-from newtonx.tracing.sparsity.interpreter import INTERVAL_RULES, Operation, constant_fold, register
+from newtonx.tracing.sparsity.interpreter import BOUND_RULES, Operation, constant_fold, register
 from newtonx.tracing.sparsity.rules.elementwise import ELEMENTWISE, possible_cases
 from newtonx.tracing.sparsity.rules.rounding import elementwise_bounds, widened
 
@@ -46,12 +46,11 @@ def _evaluate(operation: Operation) -> Interval | None:
     return Interval.exactly(np.asarray(_NUMPY[name](*values), operation.dtype))
 
 
-@register(INTERVAL_RULES, *ELEMENTWISE)
+@register(BOUND_RULES, *ELEMENTWISE)
 def _where_known(operation: Operation) -> Interval | None:
     """The result at the elements whose operands are all known or, for real functions, bounded."""
-    if operation.dtype.kind == "f" and all(
-        value.dtype is not None and value.dtype.kind != "c" for value in operation.inputs
-    ):
+    is_real = all(value.dtype is not None and value.dtype.kind != "c" for value in operation.inputs)
+    if operation.dtype.kind == "f" and is_real:
         return elementwise_bounds(operation)
     if operation.has_constant_inputs:
         return _evaluate(operation)
@@ -100,14 +99,14 @@ def _with_zeros(bounds: Interval | None, factors: list[AbstractValue], operation
     return Interval.between(np.where(support, bounds.low, zero), np.where(support, bounds.high, zero), may_be_nan)
 
 
-@register(INTERVAL_RULES, "add", "add_any", "sub", "neg")
+@register(BOUND_RULES, "add", "add_any", "sub", "neg")
 def _sum(operation: Operation) -> Interval | None:
     if operation.has_constant_inputs or operation.dtype.kind in "fc":
         return _where_known(operation)
     return _from_corners(operation, _NUMPY[operation.name])
 
 
-@register(INTERVAL_RULES, "mul")
+@register(BOUND_RULES, "mul")
 def _product(operation: Operation) -> Interval | None:
     if operation.dtype.kind in "fc":
         return _with_zeros(_where_known(operation), list(operation.inputs), operation)
@@ -118,7 +117,7 @@ def _product(operation: Operation) -> Interval | None:
     return _with_zeros(_from_corners(operation, np.multiply), list(operation.inputs), operation)
 
 
-@register(INTERVAL_RULES, "div")
+@register(BOUND_RULES, "div")
 def _quotient(operation: Operation) -> Interval | None:
     numerator, denominator = operation.inputs
     if operation.dtype.kind in "fc":
@@ -129,9 +128,9 @@ def _quotient(operation: Operation) -> Interval | None:
     return bounds and bounds.only((denominator.range.low > 0) | (denominator.range.high < 0))
 
 
-@register(INTERVAL_RULES, "rem")
+@register(BOUND_RULES, "rem")
 def _remainder(operation: Operation) -> Interval | None:
-    value, modulus = (value.range for value in operation.inputs)
+    value, modulus = (operand.range for operand in operation.inputs)
     if operation.dtype.kind == "f":
         return _where_known(operation)
     if operation.has_constant_inputs:
@@ -144,7 +143,7 @@ def _remainder(operation: Operation) -> Interval | None:
     return Interval.between(low.astype(operation.dtype), high.astype(operation.dtype)).only(positive)
 
 
-@register(INTERVAL_RULES, "max", "min", "clamp", "and", "or", "sign")
+@register(BOUND_RULES, "max", "min", "clamp", "and", "or", "sign")
 def _increasing(operation: Operation) -> Interval | None:
     kind = operation.dtype.kind
     if kind == "c" or (operation.name in ("and", "or") and kind != "b"):
@@ -161,13 +160,13 @@ def _increasing(operation: Operation) -> Interval | None:
     return bounds.only(reduce(np.logical_and, (each.is_bounded() for each in ranges)))
 
 
-@register(INTERVAL_RULES, "not")
+@register(BOUND_RULES, "not")
 def _negation(operation: Operation) -> Interval | None:
     bounds = operation.inputs[0].bounds
     return bounds and Interval.between(~bounds.high, ~bounds.low)
 
 
-@register(INTERVAL_RULES, "floor", "ceil", "round")
+@register(BOUND_RULES, "floor", "ceil", "round")
 def _to_whole_number(operation: Operation) -> Interval | None:
     if operation.inputs[0].bounds is None:
         return None
@@ -175,12 +174,11 @@ def _to_whole_number(operation: Operation) -> Interval | None:
     if operation.name != "round":
         function = getattr(np, operation.name)
         return Interval.between(function(bounds.low), function(bounds.high), bounds.may_be_nan)
-    return constant_fold(operation)[0] or Interval.between(
-        np.ceil(bounds.low - 0.5), np.floor(bounds.high + 0.5), bounds.may_be_nan
-    )
+    low, high = np.ceil(bounds.low - 0.5), np.floor(bounds.high + 0.5)
+    return constant_fold(operation)[0] or Interval.between(low, high, bounds.may_be_nan)
 
 
-@register(INTERVAL_RULES, "convert_element_type")
+@register(BOUND_RULES, "convert_element_type")
 def _convert(operation: Operation) -> Interval | None:
     (source,) = operation.inputs
     target = operation.dtype
@@ -193,9 +191,8 @@ def _convert(operation: Operation) -> Interval | None:
         if source.dtype.kind == "c" and target.kind != "c":
             return None
         converted = bounds.low.astype(target)
-        return Interval.exactly(converted, bounds.may_be_nan).only(
-            (bounds.low == bounds.high) & (converted == bounds.low)
-        )
+        is_known = (bounds.low == bounds.high) & (converted == bounds.low)
+        return Interval.exactly(converted, bounds.may_be_nan).only(is_known)
     if target.kind == "b":
         may_be_true = (bounds.low != 0) | (bounds.high != 0) | bounds.may_be_nan
         return Interval.between((bounds.low > 0) | (bounds.high < 0), may_be_true)
@@ -212,7 +209,7 @@ def _convert(operation: Operation) -> Interval | None:
     return _in_type(np.trunc(bounds.low.astype(float)), np.trunc(bounds.high.astype(float)), target)
 
 
-@register(INTERVAL_RULES, "lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to", "eq_to")
+@register(BOUND_RULES, "lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to", "eq_to")
 def _compare(operation: Operation) -> Interval | None:
     name = operation.name.removesuffix("_to")
     if any(value.bounds is None or value.range.low.dtype.kind == "c" for value in operation.inputs):
@@ -240,7 +237,7 @@ def _compare(operation: Operation) -> Interval | None:
     return bounds
 
 
-@register(INTERVAL_RULES, "is_finite")
+@register(BOUND_RULES, "is_finite")
 def _is_finite(operation: Operation) -> Interval | None:
     (value,) = operation.inputs
     if value.bounds is None or value.may_be_nan:
@@ -248,7 +245,7 @@ def _is_finite(operation: Operation) -> Interval | None:
     return Interval.exactly(np.isfinite(value.range.low)).only(value.range.is_bounded())
 
 
-@register(INTERVAL_RULES, "select_n")
+@register(BOUND_RULES, "select_n")
 def _select(operation: Operation) -> Interval | None:
     which, *cases = operation.inputs
     if all(case.bounds is None for case in cases):

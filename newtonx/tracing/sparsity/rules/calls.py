@@ -13,20 +13,10 @@ _SPARSE_PRIMITIVES = """
 
 
 # A custom rule has been applied by now, so a call that still carries one is only run for its value.
-@register(VALUE_RULES, "custom_jvp_call", "custom_vjp_call")
+@register(VALUE_RULES, "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "linear_call")
 @register(VALUE_RULES, "call", "checkpoint", "closed_call", "composite", "eval_jaxpr", "jit", "remat2")
 def _call(operation: Operation) -> list[AbstractValue]:
     return operation.interpreter.run(jaxprs.called_jaxpr(operation.equation), operation.inputs, operation.wanted)
-
-
-@register(VALUE_RULES, "custom_vmap_call")
-def _call_unbatched(operation: Operation) -> list[AbstractValue]:
-    return operation.interpreter.run(operation.params["call"], operation.inputs, operation.wanted)
-
-
-@register(VALUE_RULES, "linear_call")
-def _call_linear(operation: Operation) -> list[AbstractValue]:
-    return operation.interpreter.run(operation.params["callee"], operation.inputs, operation.wanted)
 
 
 @register(VALUE_RULES, *_SPARSE_PRIMITIVES)
@@ -35,11 +25,9 @@ def _call_sparse(operation: Operation) -> list[AbstractValue]:
     jaxpr = interpreter.memoize(equation, "implementation", lambda: jaxprs.sparse_implementation(equation))
     if jaxpr is not None:
         return interpreter.run(jaxpr, operation.inputs, operation.wanted)
-    if not any(value.index_sets for value in operation.inputs):
+    if not operation.is_active:
         return operation.outputs
-    return [
-        output.with_index_sets(sets) for output, sets in zip(operation.outputs, assume_dense(operation), strict=True)
-    ]
+    return [output.with_sets(sets) for output, sets in zip(operation.outputs, assume_dense(operation), strict=True)]
 
 
 @register(VALUE_RULES, "cond")

@@ -4,7 +4,7 @@ import numpy as np
 
 from newtonx.tracing.sparsity.abstract_values import AbstractValue
 from newtonx.tracing.sparsity.index_sets import IndexSets, union
-from newtonx.tracing.sparsity.interpreter import INDEX_SET_RULES, Operation, register
+from newtonx.tracing.sparsity.interpreter import SET_RULES, Operation, register
 
 ELEMENTWISE = """
     abs acos acosh acospi add add_any and asin asinh asinpi atan atan2 atan2pi atanh atanpi bessel_i0e bessel_i1e cbrt
@@ -24,19 +24,19 @@ def _scaled(value: AbstractValue, factor: AbstractValue, operation: Operation) -
     return _broadcast(value, operation).keep(None if support is None else np.broadcast_to(support, operation.shape))
 
 
-@register(INDEX_SET_RULES, *ELEMENTWISE)
+@register(SET_RULES, *ELEMENTWISE)
 def _elementwise(operation: Operation) -> IndexSets:
     return union(_broadcast(value, operation) for value in operation.inputs)
 
 
-@register(INDEX_SET_RULES, "mul", "fma", "fmuladd")
+@register(SET_RULES, "mul", "fma", "fmuladd")
 def _multiply(operation: Operation) -> IndexSets:
     left, right, *addends = operation.inputs
     products = [_scaled(left, right, operation), _scaled(right, left, operation)]
     return union(products + [_broadcast(addend, operation) for addend in addends])
 
 
-@register(INDEX_SET_RULES, "div")
+@register(SET_RULES, "div")
 def _divide(operation: Operation) -> IndexSets:
     numerator, denominator = operation.inputs
     return union([_broadcast(numerator, operation), _scaled(denominator, numerator, operation)])
@@ -49,7 +49,7 @@ def possible_cases(which: AbstractValue, count: int) -> list[np.ndarray]:
     return [((low <= case) | (case == count - 1)) & ((high >= case) | (case == 0)) for case in range(count)]
 
 
-@register(INDEX_SET_RULES, "select_n")
+@register(SET_RULES, "select_n")
 def _select(operation: Operation) -> IndexSets:
     which, *cases = operation.inputs
     if which.bounds is None:

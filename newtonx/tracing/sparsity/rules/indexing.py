@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from newtonx.tracing.sparsity import boolean
 from newtonx.tracing.sparsity.abstract_values import AbstractValue, Interval, extremes
 from newtonx.tracing.sparsity.index_sets import IndexSets, concatenate, union
 from newtonx.tracing.sparsity.interpreter import VALUE_RULES, Operation, dense_sets, register
@@ -27,9 +26,8 @@ def _read(operation: Operation) -> AbstractValue:
         windows = gather_windows(operation)
         window_axes = operation.params["dimension_numbers"].offset_dims
         shape = [1 if axis in window_axes else length for axis, length in enumerate(output.shape)]
-        by_index = (
-            indices[0].index_sets.reduce(indices[0].shape, [len(indices[0].shape) - 1]).broadcast(shape, output.shape)
-        )
+        (index,) = indices
+        by_index = index.index_sets.reduce(index.shape, [len(index.shape) - 1]).broadcast(shape, output.shape)
     else:
         windows = slice_windows(operand, indices, output.shape)
         by_index = dense_sets(indices, output.size)
@@ -71,7 +69,7 @@ def _read_bounds(operation: Operation, windows: Windows) -> Interval | None:
 
 def mask_sets(mask: np.ndarray | None, size: int = 0) -> IndexSets:
     """Rows with one seed on the elements of a mask, or on all `size`, so that a rule can show where they go."""
-    return IndexSets.of(boolean.identity(1)).take(np.zeros(size, np.intp) if mask is None else np.where(mask, 0, -1))
+    return IndexSets.identity(1).take(np.zeros(size, np.intp) if mask is None else np.where(mask, 0, -1))
 
 
 @register(VALUE_RULES, "dynamic_update_slice")
@@ -79,7 +77,7 @@ def _update_slice(operation: Operation) -> AbstractValue:
     operand, update, *starts = operation.inputs
     windows = slice_windows(operand, starts, update.shape)
     tracked = _seed_outside(out_of_bounds_seed(operation, windows, "moves the update back inside"), windows)
-    update = update.with_index_sets(union([update.index_sets, tracked, dense_sets(starts, update.size)]))
+    update = update.with_sets(union([update.index_sets, tracked, dense_sets(starts, update.size)]))
     return _written(operation, windows, update, replaces=True)
 
 
@@ -96,7 +94,7 @@ def _scatter(operation: Operation) -> AbstractValue:
         parts.append(scatter_windows(operation, drops=False).write(updates.index_sets))
     if mode != "CLIP" and windows.overrun is not None and not _drops_only_zeros(operation, windows):
         parts.append(out_of_bounds_seed(operation, windows, "drops the update").spread(operand.size))
-    return result.with_index_sets(union(parts))
+    return result.with_sets(union(parts))
 
 
 def _drops_only_zeros(operation: Operation, windows: Windows) -> bool:
@@ -114,11 +112,7 @@ def _written(operation: Operation, windows: Windows, updates: AbstractValue, rep
             lambda index: _with_last_moved(index, windows.targets[0])
         )
     else:
-        kept = (
-            operand.index_sets.keep(~windows.surely_written())
-            if replaces and operand.index_sets
-            else operand.index_sets
-        )
+        kept = operand.index_sets.keep(~windows.surely_written() if replaces and operand.index_sets else None)
         sets = union([kept, windows.write(updates.index_sets)])
     bounds = None
     if operation.interpreter.needs_bounds(operation) and (operand.bounds or (replaces and updates.bounds)):
@@ -144,9 +138,8 @@ def _replaced_bounds(operation: Operation, windows: Windows, updates: AbstractVa
     elif updates.size:
         touched = windows.write(mask_sets(None, updates.size)).occupied(low.size)
         low[touched], high[touched] = np.minimum(low[touched], new.low.min()), np.maximum(high[touched], new.high.max())
-    return Interval.between(
-        low.reshape(operation.shape), high.reshape(operation.shape), before.may_be_nan or new.may_be_nan
-    )
+    may_be_nan = before.may_be_nan or new.may_be_nan
+    return Interval.between(low.reshape(operation.shape), high.reshape(operation.shape), may_be_nan)
 
 
 def _combined_bounds(operation: Operation, windows: Windows, updates: AbstractValue) -> Interval:
@@ -160,7 +153,5 @@ def _combined_bounds(operation: Operation, windows: Windows, updates: AbstractVa
             return Interval.exactly(values.reshape(operand.shape), operand.may_be_nan or updates.may_be_nan)
     changing = updates.support() if operation.name in ("scatter-add", "scatter-sub") else None
     touched = windows.write(mask_sets(changing, updates.size)).occupied(operand.size)
-    before = operand.range
-    return Interval.between(before.low, before.high, before.may_be_nan or updates.may_be_nan).only(
-        ~touched.reshape(operand.shape)
-    )
+    before, may_be_nan = operand.range, operand.may_be_nan or updates.may_be_nan
+    return Interval.between(before.low, before.high, may_be_nan).only(~touched.reshape(operand.shape))

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from newtonx.tracing.sparsity.abstract_values import AbstractValue, Interval
-from newtonx.tracing.sparsity.index_sets import IndexSets, Term, concatenate
-from newtonx.tracing.sparsity.interpreter import INDEX_SET_RULES, INTERVAL_RULES, VALUE_RULES, Operation, register
+from newtonx.tracing.sparsity.abstract_values import AbstractValue, Interval, flat_sets
+from newtonx.tracing.sparsity.index_sets import IndexSets, Term
+from newtonx.tracing.sparsity.interpreter import BOUND_RULES, SET_RULES, VALUE_RULES, Operation, register
 
 
 def _broadcast(operation: Operation, array: np.ndarray) -> np.ndarray:
@@ -71,12 +71,11 @@ def _move(operation: Operation, arrays: list[np.ndarray]) -> list[np.ndarray]:
     return [np.asarray(array) for array in (moved if isinstance(moved, list) else [moved])]
 
 
-@register(INDEX_SET_RULES, *_MOVES)
+@register(SET_RULES, *_MOVES)
 def _move_sets(operation: Operation) -> list[IndexSets]:
-    sizes = [value.size for value in operation.inputs]
-    ends = np.cumsum(sizes)
+    ends = np.cumsum([value.size for value in operation.inputs])
     results: list[list[Term]] = [[] for _ in operation.wanted]
-    for term in concatenate([value.index_sets for value in operation.inputs], sizes).terms:
+    for term in flat_sets(operation.inputs).terms:
         indices = [
             term.index[end - value.size : end].reshape(value.shape)
             for value, end in zip(operation.inputs, ends, strict=True)
@@ -87,7 +86,7 @@ def _move_sets(operation: Operation) -> list[IndexSets]:
     return [IndexSets(tuple(terms)) for terms in results]
 
 
-@register(INTERVAL_RULES, *_MOVES)
+@register(BOUND_RULES, *_MOVES)
 def _move_bounds(operation: Operation) -> list[Interval | None]:
     if all(value.bounds is None for value in operation.inputs):
         return [None] * len(operation.wanted)
@@ -99,7 +98,7 @@ def _move_bounds(operation: Operation) -> list[Interval | None]:
     return [Interval.between(low, high, may_be_nan) for low, high in zip(lows, highs, strict=True)]
 
 
-@register(INTERVAL_RULES, "iota")
+@register(BOUND_RULES, "iota")
 def _iota(operation: Operation) -> Interval:
     axis = operation.params["dimension"]
     along = [length if other == axis else 1 for other, length in enumerate(operation.shape)]

@@ -14,8 +14,8 @@ from jax.extend.core import Literal
 from newtonx.errors import TooLargeError
 from newtonx.tracing import jaxprs
 from newtonx.tracing.sparsity import boolean, recurrence
-from newtonx.tracing.sparsity.abstract_values import AbstractValue, Interval, join
-from newtonx.tracing.sparsity.index_sets import EMPTY_SETS, IndexSets, concatenate, positions, section, union
+from newtonx.tracing.sparsity.abstract_values import AbstractValue, Interval, flat_sets, join
+from newtonx.tracing.sparsity.index_sets import EMPTY_SETS, IndexSets, positions, section, union
 from newtonx.tracing.sparsity.interpreter import VALUE_RULES, Operation, register
 from newtonx.tracing.sparsity.rules.steps import LoopBody, StepPattern, covers, width_of
 
@@ -35,9 +35,9 @@ def _while(operation: Operation) -> list[AbstractValue]:
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     carry = list(operation.inputs[second:])
     body = LoopBody(interpreter, params["body_jaxpr"], operation.inputs[first:second], (True,) * len(carry))
-    seeded = any(value.index_sets for value in operation.inputs) or bool(interpreter.tracked_seed)
+    seeded = operation.is_active or bool(interpreter.tracked_seed)
     for done in range(_MAX_WHILE_STEPS if seeded else _MAX_FOLDED_STEPS):
-        tested = [value.with_index_sets(EMPTY_SETS) for value in (*operation.inputs[:first], *carry)]
+        tested = [value.with_sets(EMPTY_SETS) for value in (*operation.inputs[:first], *carry)]
         condition = interpreter.run(params["cond_jaxpr"], tested)[0].range
         if not np.any(condition.high):
             return carry
@@ -52,7 +52,7 @@ def _while(operation: Operation) -> list[AbstractValue]:
 def _any_steps(body: LoopBody, carry: Sequence[AbstractValue]) -> list[AbstractValue]:
     step = StepPattern.summarize(body, carry, ())
     reached = recurrence.closure(step.transition(), step.state(carry), step.state_size)
-    return [value.with_index_sets(sets) for value, sets in zip(step.carry, step.carry_of(reached), strict=True)]
+    return [value.with_sets(sets) for value, sets in zip(step.carry, step.carry_of(reached), strict=True)]
 
 
 def _adds_nothing(later: Sequence[AbstractValue], now: Sequence[AbstractValue]) -> bool:
@@ -101,13 +101,12 @@ def _batched_body(operation: Operation, constants: int) -> jaxprs.Jaxpr | None:
 
     def trace() -> jaxprs.Jaxpr | None:
         try:
-            batched = jax.make_jaxpr(jax.vmap(jaxprs.as_function(body), tuple(axes)))(
-                *map(jaxprs.abstract, operation.equation.invars)
-            )
+            mapped = jax.vmap(jaxprs.as_function(body), tuple(axes))
+            batched = jax.make_jaxpr(mapped)(*map(jaxprs.abstract, operation.equation.invars))
         except NotImplementedError:  # a primitive with no batching rule
             return None
-        made = (v for inner in jaxprs.nested_jaxprs(batched) for equation in inner.eqns for v in equation.outvars)
-        return batched if all(AbstractValue.like(variable).size <= _MAX_MAPPED_ELEMENTS for variable in made) else None
+        sizes = (AbstractValue.like(v).size for equation in jaxprs.nested_equations(batched) for v in equation.outvars)
+        return batched if all(size <= _MAX_MAPPED_ELEMENTS for size in sizes) else None
 
     return operation.interpreter.memoize(operation.equation, "batched", trace)
 
@@ -124,7 +123,7 @@ def _summarize_rest(
     try:
         summary = StepPattern.summarize(body, ranged, [_any_slice(value) for value in sequences], list(counters))
         first = [_slice_of(value, 0) for value in sequences]
-        first = [value.with_index_sets(whole.index_sets) for value, whole in zip(first, sequences, strict=True)]
+        first = [value.with_sets(whole.index_sets) for value, whole in zip(first, sequences, strict=True)]
         now = StepPattern.analyse(body, carry, summary.active, first)
     except TooLargeError:
         if done == 0:
@@ -145,8 +144,8 @@ def _summarize_rest(
         _counted(carry[place], counters[place] * count) if place in counters else value
         for place, value in enumerate(summary.outputs[: len(carry)])
     ]
-    results = [_repeated(value.with_index_sets(EMPTY_SETS), count) for value in summary.outputs[len(carry) :]]
-    return [value.with_index_sets(part) for value, part in zip(final + results, sets, strict=True)]
+    results = [_repeated(value.with_sets(EMPTY_SETS), count) for value in summary.outputs[len(carry) :]]
+    return [value.with_sets(part) for value, part in zip(final + results, sets, strict=True)]
 
 
 def _yields_only_totals(summary: StepPattern) -> bool:
@@ -171,7 +170,7 @@ def _repeat(step: StepPattern, state: IndexSets, sequences: list[AbstractValue],
     result_sizes = [value.size for value in results]
     height, seeds = sum(result_sizes), size + step.slice_size
     transition = step.transition().matrix(size, seeds)
-    readout = concatenate([value.index_sets for value in results], result_sizes).matrix(height, seeds)
+    readout = flat_sets(results).matrix(height, seeds)
     carrying, reading = transition[:, :size], readout[:, :size]
 
     final, stacked = [], []
@@ -182,8 +181,9 @@ def _repeat(step: StepPattern, state: IndexSets, sequences: list[AbstractValue],
             stacked.append(_read_powers(reading, carrying, start, count))
     if step.slice_size:
         active = [value for value in sequences if value.index_sets]
-        fed = concatenate([value.index_sets for value in active], [value.size for value in active])
-        fed = fed.take(np.hstack(_by_step([value.size // count for value in active], count, step_major=False)))
+        fed = flat_sets(active).take(
+            np.hstack(_by_step([value.size // count for value in active], count, step_major=False))
+        )
         feeding, responses = transition[:, size:], readout[:, size:]
         if feeding.nnz:
             # Row (k, j) of the echoes is the state that element j of a slice reaches after k more steps.
@@ -214,13 +214,10 @@ def _read_powers(reading: boolean.Matrix, carrying: boolean.Matrix, start: boole
 
 def _by_step(sizes: list[int], count: int, step_major: bool) -> list[np.ndarray]:
     """The positions, by (step, element), of several sequences stored step by step or one after another."""
-    ends = np.cumsum(sizes, dtype=np.intp)
+    spans = zip(sizes, np.cumsum(sizes, dtype=np.intp), strict=True)
     if step_major:
-        return [
-            np.arange(count)[:, None] * sum(sizes) + np.arange(end - size, end)
-            for size, end in zip(sizes, ends, strict=True)
-        ]
-    return [positions([count, size]) + (end - size) * count for size, end in zip(sizes, ends, strict=True)]
+        return [np.arange(count)[:, None] * sum(sizes) + np.arange(end - size, end) for size, end in spans]
+    return [positions([count, size]) + (end - size) * count for size, end in spans]
 
 
 def _counters(body: LoopBody, carry: Sequence[AbstractValue], count: int) -> dict[int, int]:
@@ -274,9 +271,8 @@ def _slice_of(value: AbstractValue, step: int) -> AbstractValue:
 
 def _any_slice(value: AbstractValue) -> AbstractValue:
     """Bounds for every slice of a sequence. Its rows only say whether it has any."""
-    bounds = value.bounds and Interval.between(
-        value.bounds.low.min(0), value.bounds.high.max(0), value.bounds.may_be_nan
-    )
+    whole = value.bounds
+    bounds = whole and Interval.between(whole.low.min(0), whole.high.max(0), whole.may_be_nan)
     return AbstractValue(value.shape[1:], value.dtype, bounds, value.index_sets)
 
 
@@ -296,5 +292,5 @@ def _joined(parts: Sequence[AbstractValue]) -> AbstractValue:
             np.concatenate([part.range.high for part in parts]),
             any(part.may_be_nan for part in parts),
         )
-    sets = concatenate([part.index_sets for part in parts], [part.size for part in parts])
-    return AbstractValue((sum(part.shape[0] for part in parts), *parts[0].shape[1:]), parts[0].dtype, bounds, sets)
+    shape = (sum(part.shape[0] for part in parts), *parts[0].shape[1:])
+    return AbstractValue(shape, parts[0].dtype, bounds, flat_sets(parts))

@@ -10,8 +10,8 @@ from newtonx.tracing.sparsity import boolean
 from newtonx.tracing.sparsity.abstract_values import Interval, zero_outside
 from newtonx.tracing.sparsity.index_sets import EMPTY_SETS, IndexSets, concatenate, positions, union
 from newtonx.tracing.sparsity.interpreter import (
-    INDEX_SET_RULES,
-    INTERVAL_RULES,
+    BOUND_RULES,
+    SET_RULES,
     Operation,
     constant_fold,
     register,
@@ -113,7 +113,7 @@ def _through(operation: Operation, side: int, sets: IndexSets) -> IndexSets:
     return _THROUGH[operation.name](operation, side, sets) if sets and math.prod(operation.shape) else EMPTY_SETS
 
 
-@register(INDEX_SET_RULES, *_THROUGH)
+@register(SET_RULES, *_THROUGH)
 def _product_sets(operation: Operation) -> IndexSets:
     return union(_through(operation, side, value.index_sets) for side, value in enumerate(operation.inputs))
 
@@ -135,16 +135,13 @@ def _product_of_intervals(operation: Operation) -> Interval:
     return widened(middle - radius, middle + radius, 4 * (terms + 1) * size, terms == 0, may_be_nan)
 
 
-@register(INTERVAL_RULES, *_THROUGH)
+@register(BOUND_RULES, *_THROUGH)
 def _product_bounds(operation: Operation) -> Interval | None:
     if operation.has_constant_inputs and operation.dtype.kind in "biu":
         return constant_fold(operation)[0]
     is_real = all(value.bounds is not None and value.dtype == np.float64 for value in operation.inputs)
-    if (
-        is_real
-        and operation.dtype == np.float64
-        and all(np.isfinite(f.range.magnitude).all() for f in operation.inputs)
-    ):
+    is_finite = is_real and all(np.isfinite(value.range.magnitude).all() for value in operation.inputs)
+    if is_finite and operation.dtype == np.float64:
         return _product_of_intervals(operation)
     for side, value in enumerate(operation.inputs):
         if (support := value.support()) is not None:

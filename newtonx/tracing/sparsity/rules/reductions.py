@@ -8,34 +8,19 @@ import numpy as np
 from newtonx.tracing.sparsity import boolean
 from newtonx.tracing.sparsity.abstract_values import AbstractValue, Interval, zero_outside
 from newtonx.tracing.sparsity.index_sets import IndexSets, Term, positions, union
-from newtonx.tracing.sparsity.interpreter import (
-    INDEX_SET_RULES,
-    INTERVAL_RULES,
-    Operation,
-    constant_fold,
-    dense_sets,
-    register,
-)
+from newtonx.tracing.sparsity.interpreter import BOUND_RULES, SET_RULES, Operation, constant_fold, dense_sets, register
 from newtonx.tracing.sparsity.rules.rounding import adds_exactly, widened
 
 _ORDER_REDUCTIONS = {"reduce_max": np.max, "reduce_min": np.min, "reduce_or": np.any, "reduce_and": np.all}
 
 
-@register(INDEX_SET_RULES, "reduce_sum", "reduce_prod", "reduce_xor", "argmax", "argmin", *_ORDER_REDUCTIONS)
+@register(SET_RULES, "reduce_sum", "reduce_prod", "reduce_xor", "argmax", "argmin", *_ORDER_REDUCTIONS)
 def _reduce(operation: Operation) -> IndexSets:
     (operand,) = operation.inputs
     return operand.index_sets.reduce(operand.shape, operation.params["axes"])
 
 
-@register(INDEX_SET_RULES, "reduce")
-def _variadic_reduce(operation: Operation) -> list[IndexSets]:
-    count, size = len(operation.wanted), math.prod(operation.shape)
-    operands = union(value.index_sets for value in operation.inputs[:count])
-    reduced = operands.reduce(operation.inputs[0].shape, operation.params["dimensions"])
-    return [union([reduced, dense_sets(operation.inputs[count:], size)])] * count
-
-
-@register(INTERVAL_RULES, *_ORDER_REDUCTIONS)
+@register(BOUND_RULES, *_ORDER_REDUCTIONS)
 def _extreme_bounds(operation: Operation) -> Interval | None:
     (operand,) = operation.inputs
     kind = operation.dtype.kind
@@ -47,7 +32,7 @@ def _extreme_bounds(operation: Operation) -> Interval | None:
     return Interval.between(function(bounds.low, axes), function(bounds.high, axes), bounds.may_be_nan)  # type: ignore[operator]
 
 
-@register(INTERVAL_RULES, "reduce_sum", "cumsum")
+@register(BOUND_RULES, "reduce_sum", "cumsum")
 def _sum_bounds(operation: Operation) -> Interval | None:
     (operand,) = operation.inputs
     if operand.bounds is None:
@@ -79,20 +64,20 @@ def _positions_up_to(length: int, output: AbstractValue) -> Interval:
     return Interval.between(np.zeros(output.shape, output.dtype), np.full(output.shape, length - 1, output.dtype))
 
 
-@register(INTERVAL_RULES, "argmax", "argmin")
+@register(BOUND_RULES, "argmax", "argmin")
 def _position_bounds(operation: Operation) -> Interval:
     length = operation.inputs[0].shape[operation.params["axes"][0]]
     return constant_fold(operation)[0] or _positions_up_to(length, operation.outputs[0])
 
 
-@register(INTERVAL_RULES, "top_k")
+@register(BOUND_RULES, "top_k")
 def _top_bounds(operation: Operation) -> list[Interval | None]:
     values, places = constant_fold(operation)
     length = operation.inputs[0].shape[operation.params.get("axis", -1)]
     return [values, places or _positions_up_to(length, operation.outputs[1])]
 
 
-@register(INTERVAL_RULES, "sort")
+@register(BOUND_RULES, "sort")
 def _sort_bounds(operation: Operation) -> list[Interval | None]:
     axis, results = operation.params["dimension"], constant_fold(operation)
     for place, value in enumerate(operation.inputs):
@@ -103,7 +88,7 @@ def _sort_bounds(operation: Operation) -> list[Interval | None]:
     return results
 
 
-@register(INDEX_SET_RULES, "sort", "top_k", "fft")
+@register(SET_RULES, "sort", "top_k", "fft")
 def _mix_lanes(operation: Operation) -> list[IndexSets]:
     shape = operation.inputs[0].shape
     if operation.name == "fft":
@@ -114,11 +99,10 @@ def _mix_lanes(operation: Operation) -> list[IndexSets]:
     return [mixed] * len(operation.wanted)
 
 
-@register(INDEX_SET_RULES, "cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp")
+@register(SET_RULES, "cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp")
 def _cumulative(operation: Operation) -> IndexSets:
-    return accumulate(
-        operation.inputs[0].index_sets, operation.shape, operation.params["axis"], operation.params["reverse"]
-    )
+    params = operation.params
+    return accumulate(operation.inputs[0].index_sets, operation.shape, params["axis"], params["reverse"])
 
 
 def accumulate(sets: IndexSets, shape: Sequence[int], axis: int, reverse: bool) -> IndexSets:
@@ -181,21 +165,24 @@ def _through_windows(
     return sets
 
 
-@register(INDEX_SET_RULES, "reduce_window_sum", "reduce_window_max", "reduce_window_min", "select_and_gather_add")
+@register(SET_RULES, "reduce_window_sum", "reduce_window_max", "reduce_window_min", "select_and_gather_add")
 def _pool(operation: Operation) -> IndexSets:
     operand = operation.inputs[0]
     return _through_windows(operation, operand.index_sets, operand.shape, operation.shape, pool=True)
 
 
-@register(INDEX_SET_RULES, "reduce_window")
-def _variadic_pool(operation: Operation) -> list[IndexSets]:
-    count = len(operation.wanted)
+@register(SET_RULES, "reduce", "reduce_window")
+def _variadic_reduce(operation: Operation) -> list[IndexSets]:
+    count, shape = len(operation.wanted), operation.inputs[0].shape
     operands = union(value.index_sets for value in operation.inputs[:count])
-    pooled = _through_windows(operation, operands, operation.inputs[0].shape, operation.shape, pool=True)
-    return [union([pooled, dense_sets(operation.inputs[count:], math.prod(operation.shape))])] * count
+    if operation.name == "reduce":
+        reduced = operands.reduce(shape, operation.params["dimensions"])
+    else:
+        reduced = _through_windows(operation, operands, shape, operation.shape, pool=True)
+    return [union([reduced, dense_sets(operation.inputs[count:], math.prod(operation.shape))])] * count
 
 
-@register(INDEX_SET_RULES, "select_and_scatter_add")
+@register(SET_RULES, "select_and_scatter_add")
 def _unpool(operation: Operation) -> IndexSets:
     source = operation.inputs[0]
     return _through_windows(operation, source.index_sets, operation.shape, source.shape, pool=False)

@@ -11,16 +11,9 @@ import numpy as np
 
 from newtonx.tracing import jaxprs
 from newtonx.tracing.sparsity import boolean
-from newtonx.tracing.sparsity.abstract_values import AbstractValue, Interval, zero_outside
+from newtonx.tracing.sparsity.abstract_values import AbstractValue, Interval, flat_sets, zero_outside
 from newtonx.tracing.sparsity.index_sets import EMPTY_SETS, IndexSets, concatenate, positions, split, union
-from newtonx.tracing.sparsity.interpreter import (
-    INDEX_SET_RULES,
-    INTERVAL_RULES,
-    VALUE_RULES,
-    Operation,
-    dense_sets,
-    register,
-)
+from newtonx.tracing.sparsity.interpreter import BOUND_RULES, SET_RULES, VALUE_RULES, Operation, dense_sets, register
 from newtonx.tracing.sparsity.recurrence import closure
 from newtonx.tracing.sparsity.rules.indexing import mask_sets
 from newtonx.tracing.sparsity.rules.reductions import accumulate
@@ -56,13 +49,13 @@ def _substitute(operation: Operation, sets: IndexSets) -> IndexSets:
     return accumulate(sets, shape, axis, reverse=params["lower"] == transposed)
 
 
-@register(INDEX_SET_RULES, "triangular_solve")
+@register(SET_RULES, "triangular_solve")
 def _triangular_sets(operation: Operation) -> IndexSets:
     matrix, right = operation.inputs
     return union([_substitute(operation, right.index_sets), _per_matrix(matrix, 2, operation)])
 
 
-@register(INTERVAL_RULES, "triangular_solve")
+@register(BOUND_RULES, "triangular_solve")
 def _triangular_bounds(operation: Operation) -> Interval | None:
     right = operation.inputs[1]
     if (support := right.support()) is None:
@@ -71,7 +64,7 @@ def _triangular_bounds(operation: Operation) -> Interval | None:
     return zero_outside(reached.reshape(right.shape), operation.dtype)
 
 
-@register(INDEX_SET_RULES, "tridiagonal_solve")
+@register(SET_RULES, "tridiagonal_solve")
 def _tridiagonal_sets(operation: Operation) -> IndexSets:
     lower, _, upper, right = operation.inputs
     if right.size == 0:
@@ -88,48 +81,46 @@ def _tridiagonal_sets(operation: Operation) -> IndexSets:
     return union([solved, *(_per_matrix(diagonal, 1, operation) for diagonal in operation.inputs[:3])])
 
 
-@register(INDEX_SET_RULES, "spsolve")
+@register(SET_RULES, "spsolve")
 def _sparse_solve_sets(operation: Operation) -> IndexSets:
     _, columns, starts, right = operation.inputs
     if not (columns.is_constant and starts.is_constant):
         return dense_sets(operation.inputs, right.size)
     lengths = np.diff(starts.range.low)
     step = boolean.from_lengths(lengths, columns.range.low[: lengths.sum()], right.size)
-    return union(
-        [closure(IndexSets.of(step), right.index_sets, right.size), dense_sets(operation.inputs[:3], right.size)]
-    )
+    solved = closure(IndexSets.of(step), right.index_sets, right.size)
+    return union([solved, dense_sets(operation.inputs[:3], right.size)])
 
 
 @register(VALUE_RULES, "custom_linear_solve")
 def _linear_solve(operation: Operation) -> list[AbstractValue]:
     """Follow the operator, not the solver: pivots and inner products couple more than the solution does."""
     outputs = operation.outputs
-    if not any(value.index_sets for value in operation.inputs):
+    if not operation.is_active:
         return outputs
-    lengths = operation.params["const_lengths"]
+    lengths, functions = operation.params["const_lengths"], operation.params["jaxprs"]
     coefficients, right = operation.inputs[: sum(lengths)], operation.inputs[sum(lengths) :]
     sizes = [value.size for value in right]
-    seeds = split(IndexSets.of(boolean.identity(sum(sizes))), sizes)
+    seeds = split(IndexSets.identity(sum(sizes)), sizes)
     images = replace(operation.interpreter, tracked_seed=EMPTY_SETS).run(
-        operation.params["jaxprs"].matvec,
-        [value.with_index_sets(EMPTY_SETS) for value in coefficients[: lengths.matvec]]
+        functions.matvec,
+        [value.with_sets(EMPTY_SETS) for value in coefficients[: lengths.matvec]]
         + [AbstractValue(value.shape, value.dtype, index_sets=seed) for value, seed in zip(right, seeds, strict=True)],
     )
     step = concatenate([image.index_sets for image in images[: len(right)]], sizes)
-    functions = operation.params["jaxprs"]
     if functions.matvec is functions.vecmat and "triangular_solve" in jaxprs.primitive_names(functions.solve):
         # Told that the matrix is symmetric, a factorisation reads one triangle and mirrors it.
         matrix = step.matrix(sum(sizes), sum(sizes))
         step = IndexSets.of(boolean.union(matrix, matrix.T.tocsr()))
-    solved = split(closure(step, concatenate([value.index_sets for value in right], sizes), sum(sizes)), sizes)
+    solved = split(closure(step, flat_sets(right), sum(sizes)), sizes)
     solved += [dense_sets(right, extra.size) for extra in outputs[len(right) :]]
     return [
-        output.with_index_sets(union([sets, dense_sets(coefficients, output.size)]))
+        output.with_sets(union([sets, dense_sets(coefficients, output.size)]))
         for output, sets in zip(outputs, solved, strict=True)
     ]
 
 
-@register(INTERVAL_RULES, "cholesky")
+@register(BOUND_RULES, "cholesky")
 def _cholesky_bounds(operation: Operation) -> Interval | None:
     """The factor lies within the envelope of the matrix: in each row, from the first entry to the diagonal."""
     if (support := operation.inputs[0].support()) is None:
@@ -137,7 +128,7 @@ def _cholesky_bounds(operation: Operation) -> Interval | None:
     return zero_outside(np.tril(np.logical_or.accumulate(support, axis=-1)), operation.dtype)
 
 
-@register(INDEX_SET_RULES, "cholesky", "eig", "eigh", "lu", "qr", "svd")
+@register(SET_RULES, "cholesky", "eig", "eigh", "lu", "qr", "svd")
 def _factorization_sets(operation: Operation) -> list[IndexSets]:
     matrix = operation.inputs[0]
     batches = math.prod(matrix.shape[:-2])

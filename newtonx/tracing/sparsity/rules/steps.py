@@ -49,14 +49,13 @@ class StepPattern:
         inputs = [*carry, *body.constants, tracked, *slices]
         seeded = [*active, *(bool(value.index_sets) for value in inputs[len(carry) :])]
         sizes = [value.size * is_seeded for value, is_seeded in zip(inputs, seeded, strict=True)]
-        seeds = split(IndexSets.of(boolean.identity(sum(sizes))), sizes)
-        inputs = [value.with_index_sets(seed) for value, seed in zip(inputs, seeds, strict=True)]
+        seeds = split(IndexSets.identity(sum(sizes)), sizes)
+        inputs = [value.with_sets(seed) for value, seed in zip(inputs, seeds, strict=True)]
         end = len(carry) + len(body.constants)
         interpreter = replace(body.interpreter, tracked_seed=inputs[end].index_sets)
         inner = replace(body, interpreter=interpreter, constants=inputs[len(carry) : end])
-        return StepPattern(
-            body, carry, active, sum(sizes[end + 1 :]), inner.run(inputs[: len(carry)], inputs[end + 1 :])
-        )
+        outputs = inner.run(inputs[: len(carry)], inputs[end + 1 :])
+        return StepPattern(body, carry, active, sum(sizes[end + 1 :]), outputs)
 
     @staticmethod
     def summarize(
@@ -97,7 +96,7 @@ class StepPattern:
     def transition(self) -> IndexSets:
         """The next state, in terms of the seeds."""
         moving, size = sum(self.carry_sizes), self.state_size
-        fixed = IndexSets.of(boolean.identity(size + self.slice_size)).take(np.arange(moving, size))
+        fixed = IndexSets.identity(size + self.slice_size).take(np.arange(moving, size))
         parts = [value.index_sets for value in self.outputs[: len(self.carry)]]
         return concatenate([*parts, fixed], [*self.carry_sizes, size - moving])
 
