@@ -1,4 +1,4 @@
-"""From a function to its jaxpr, and from the jaxpr to the sparsity pattern of its Jacobian."""
+"""Trace a function to a jaxpr, find the sparsity pattern of its Jacobian, and split it into stages."""
 
 from newtonx.tracing.caching import cached_property
 from newtonx.tracing.fingerprint import Tracer, fingerprint

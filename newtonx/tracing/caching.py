@@ -7,7 +7,7 @@ Value = TypeVar("Value")
 
 
 class cached_property(functools.cached_property[Value]):
-    """Like that of `functools`, but if two threads compute the value, both get the first result.
+    """A `functools.cached_property` that gives racing threads the same result.
 
     Blocks, layouts and kernels refer to one another by identity, so each must exist only once. From Python 3.12 the
     standard one lets the later result replace the earlier.

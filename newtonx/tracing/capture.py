@@ -1,4 +1,4 @@
-"""Take the arrays that a function captured out of the user's hands, and out of the compiled code."""
+"""Copy the arrays that a function captured, and hoist them so that they are not compiled into the code."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,7 +15,7 @@ from newtonx.tracing.sparsity.abstract_values import is_subnormal
 
 
 def hoist_constants(jaxpr: Jaxpr) -> Jaxpr:
-    """An equivalent jaxpr that owns the constants of the jitted functions it calls.
+    """Return an equivalent jaxpr that owns the constants of the jitted functions it calls.
 
     Those of a jitted function inside a loop or a branch stay where they are.
     """
@@ -25,7 +25,7 @@ def hoist_constants(jaxpr: Jaxpr) -> Jaxpr:
 
 
 def snapshot(jaxpr: Jaxpr, label: str, order: int) -> Jaxpr:
-    """The same jaxpr with a private copy of every array in it, and of its derivative rules up to `order`."""
+    """Copy a jaxpr with every array in it, and capture its derivative rules up to `order`."""
     recording = Recording(lambda part, order: _copy(part, label, recording, order))
     copied = recording.snapshot(jaxpr, order)
     derivative: Jaxpr | None = copied
@@ -36,9 +36,11 @@ def snapshot(jaxpr: Jaxpr, label: str, order: int) -> Jaxpr:
 
 
 def _copy(jaxpr: Jaxpr, label: str, recording: Recording, order: int) -> Jaxpr:
+    """Copy a jaxpr and those inside it, with private arrays and captured rules."""
     copies: dict[tuple[int, int], Any] = {}
 
     def copy(item: Any, order: int) -> Any:
+        """Copy the jaxprs and array literals in a parameter or an operand."""
         if isinstance(item, tuple) and any(map(jaxprs.is_jaxpr, item)):
             return getattr(item, "_make", tuple)(copy(part, order) for part in item)
         if jaxprs.is_jaxpr(item):
@@ -50,12 +52,14 @@ def _copy(jaxpr: Jaxpr, label: str, recording: Recording, order: int) -> Jaxpr:
         return item
 
     def copy_equation(equation: jaxprs.Equation, order: int) -> jaxprs.Equation:
+        """Copy one equation. Code under a custom rule is never differentiated, so its order is 0."""
         inner_order = 0 if has_custom_rule(equation) else order
         params = {name: copy(value, inner_order) for name, value in equation.params.items()}
         operands = [copy(atom, order) for atom in equation.invars]
         return capture_rules(equation.replace(invars=operands, params=params), recording, order)
 
     def copy_jaxpr(original: Jaxpr, order: int) -> Jaxpr:
+        """Copy the constants, equations and outputs of one jaxpr."""
         body, constants = jaxprs.split_constants(original)
         with jaxprs.outside_any_trace():
             arrays = [_copy_array(array, label) for array in constants]
@@ -66,6 +70,7 @@ def _copy(jaxpr: Jaxpr, label: str, recording: Recording, order: int) -> Jaxpr:
 
 
 def _copy_array(array: Any, label: str) -> jax.Array:
+    """Return a device copy of a captured array, which the user can no longer change."""
     if isinstance(array, jax.core.Tracer):
         raise TracingError(
             f"{label} captures a value that an enclosing jit, grad or vmap is tracing. Declare it as a parameter."
@@ -80,6 +85,7 @@ def _copy_array(array: Any, label: str) -> jax.Array:
 
 
 def _hides_constants(equation: jaxprs.Equation) -> bool:
+    """Return whether the equation calls a jitted function that holds constants of its own."""
     if equation.primitive.name != "jit":
         return False
     body, constants = jaxprs.split_constants(jaxprs.called_jaxpr(equation))
@@ -87,6 +93,7 @@ def _hides_constants(equation: jaxprs.Equation) -> bool:
 
 
 def _inline(jaxpr: Jaxpr, arguments: Sequence[Any]) -> list[Any]:
+    """Run a jaxpr, and inline the jitted functions that hold constants."""
     body, constants = jaxprs.split_constants(jaxpr)
     values = dict(zip([*body.constvars, *body.invars], [*constants, *arguments], strict=True))
 

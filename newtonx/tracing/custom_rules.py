@@ -46,7 +46,7 @@ class CapturedRule:
         self._traces: dict[tuple[Any, ...], Any] = {}
 
     def contents(self) -> Any:
-        """Jaxprs and plain values that determine the rule."""
+        """Return the jaxprs and plain values that determine the rule."""
         return [
             (signature, type(trace) if isinstance(trace, Exception) else self._contents_of(trace))
             for signature, trace in list(self._traces.items())
@@ -82,6 +82,8 @@ class CapturedRule:
 
 
 class _Jvp(CapturedRule):
+    """The rule of a `custom_jvp_call`, traced for each pattern of zero tangents."""
+
     def __call__(self, *zeros: bool) -> tuple[Jaxpr, Sequence[Any], Sequence[bool]]:
         def trace() -> tuple[Jaxpr, Sequence[bool]]:
             body, constants, zero_results = self.__wrapped__.call_wrapped(*zeros)
@@ -95,7 +97,7 @@ class _Jvp(CapturedRule):
 
 
 class _Vjp(CapturedRule):
-    """The forward rule, and a backward rule for each of its traces."""
+    """The forward rule of a `custom_vjp_call`, and a backward rule for each of its traces."""
 
     def __init__(self, params: dict[str, Any], recording: Recording, order: int) -> None:
         super().__init__(params["fwd_jaxpr_thunk"], recording, order)
@@ -127,8 +129,11 @@ class _Vjp(CapturedRule):
 
 
 class _Transpose(CapturedRule):
+    """The transpose rule of a `linear_call`."""
+
     def __call__(self) -> tuple[Jaxpr, Sequence[Any]]:
         def trace() -> tuple[Jaxpr, Sequence[Any]]:
+            """Trace the rule, and copy its jaxpr and constants."""
             jaxpr, constants = self.__wrapped__()
             # Its constants are its leading inputs, so a jaxpr that returns them is a way to copy them.
             copies = self._recording.snapshot(jax.make_jaxpr(lambda: list(constants))(), 0)
@@ -142,6 +147,8 @@ class _Transpose(CapturedRule):
 
 
 class _Array(NamedTuple):
+    """The type of one argument in the signature of a rule."""
+
     shape: tuple[int, ...]
     dtype: Any
     value: bytes | None = None  # of a known scalar, on which a rule may branch in Python, as those of Equinox do
@@ -157,9 +164,11 @@ class _Function(CapturedRule):
         is_array = [isinstance(item, _Array) and item.value is None for item in wanted]
 
         def trace() -> tuple[Jaxpr, Any, list[Any]]:
+            """Trace the rule. Return its jaxpr, the tree of its results, and its symbolic zeros."""
             layout: list[Any] = []
 
             def flat(*arrays: Any) -> list[Any]:
+                """Call the rule on flat arrays, and record the layout of its results."""
                 rest = iter(arrays)
                 given = [next(rest) if flag else leaf for leaf, flag in zip(leaves, is_array, strict=True)]
                 results, result_tree = jax.tree.flatten(self.__wrapped__(*jax.tree.unflatten(tree, given)), _is_zero)
@@ -183,7 +192,7 @@ class _Function(CapturedRule):
 
 
 def has_custom_rule(equation: Equation) -> bool:
-    """Whether a rule, and not the code inside the equation, gives its derivative."""
+    """Return whether a rule, and not the code inside the equation, gives its derivative."""
     return equation.primitive.name in ("custom_jvp_call", "custom_vjp_call")
 
 
@@ -242,9 +251,11 @@ def trace_derivative(jaxpr: Jaxpr) -> Jaxpr | None:
 
 
 def _trace_derivative(function: Callable[..., list[Any]], types: Sequence[Any], varied: list[int]) -> Jaxpr | None:
-    """The VJP, which reaches every rule, or else the JVP."""
+    """Trace the VJP, which reaches every rule, or else the JVP. Return None if both fail."""
 
     def derivative(is_reverse: bool, *arguments: Any) -> Any:
+        """Run the VJP or the JVP with respect to the `varied` arguments."""
+
         def inexact_results(*values: Any) -> list[Any]:
             results = jaxprs.restricted(function, varied, arguments)(*values)
             return [result for result in results if jnp.issubdtype(jax.typeof(result).dtype, jnp.inexact)]
@@ -262,6 +273,7 @@ def _trace_derivative(function: Callable[..., list[Any]], types: Sequence[Any], 
 
 
 def _captured_root(root: Any, recording: Recording, order: int) -> Any:
+    """Return a copy of a `custom_root` primitive whose Python functions are captured rules."""
     functions = {name: _Function(part, recording, order) for name, part in root.params.items() if callable(part)}
     captured = copy.copy(root)
     vars(captured).update(functions, params=root.params | functions)
@@ -284,6 +296,7 @@ def _without_tangents(rule: Jaxpr, kept: list[bool], results: int) -> Jaxpr:
 
 
 def _signature_item(leaf: Any, like: Any) -> _Array | None:
+    """Return the entry of a signature for one argument, which is None for a zero."""
     if _is_zero(leaf) or like.dtype == jax.dtypes.float0:
         return None
     is_known = not like.shape and isinstance(like.dtype, np.dtype) and not isinstance(leaf, jax.core.Tracer)
@@ -291,7 +304,7 @@ def _signature_item(leaf: Any, like: Any) -> _Array | None:
 
 
 def _covers(known: tuple[Any, ...], wanted: tuple[Any, ...]) -> bool:
-    """Whether the trace for one signature can serve another."""
+    """Return whether the trace for one signature can serve another."""
     return len(known) == len(wanted) and all(
         b is None or a == b or (isinstance(b, _Array) and a == b._replace(value=None))
         for a, b in zip(known, wanted, strict=True)

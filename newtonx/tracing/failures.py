@@ -51,7 +51,7 @@ _GENERAL_REMEDY = "The function must be one that jax.jit accepts."
 
 
 def tracing_failure(error: Exception, label: str, shapes: list[tuple[int, ...]]) -> TracingError:
-    """The error to raise when the user's function raised `error` on arguments of these shapes."""
+    """Return the error to raise when the user's function raised `error` on arguments of these shapes."""
     remedies = [remedy for kind, remedy in _REMEDY_BY_TYPE if isinstance(error, kind)]
     remedies += [remedy for phrase, remedy in _REMEDY_BY_PHRASE if phrase in str(error).lower()]
     given = counted(len(shapes), "argument")
@@ -64,7 +64,7 @@ def tracing_failure(error: Exception, label: str, shapes: list[tuple[int, ...]])
 
 
 def differentiation_failure(label: str, forward: Exception | None, reverse: Exception) -> TracingError:
-    """The error to raise when neither mode works. `forward` is None if a `custom_vjp` rules that mode out."""
+    """Return the error for when neither mode works. `forward` is None if a `custom_vjp` rules that mode out."""
     if forward is None:
         return TracingError(
             f"Cannot differentiate {label}: its jax.custom_vjp rules out forward mode, and reverse mode failed. "
@@ -79,16 +79,19 @@ def differentiation_failure(label: str, forward: Exception | None, reverse: Exce
 
 
 def summarize(error: Exception) -> str:
+    """Return the type of an exception and the first line of its message."""
     first_line = str(error).strip().partition("\n")[0]
     return f"{type(error).__name__}: {first_line}"
 
 
 def is_users_file(path: str) -> bool:
+    """Return whether a file lies outside Python, JAX, newtonx and the installed packages."""
     installed = "site-packages" in path or path.startswith(("<frozen", os.path.dirname(os.__file__)))
     return not (installed or jaxprs.is_jax_file(path) or path.startswith(_OWN_DIRECTORY))
 
 
 def _users_line(error: Exception) -> str:
+    """Return the line of a message that shows where the user's code raised `error`, or ""."""
     frames = traceback.extract_tb(error.__traceback__)
     # The user's model may itself be an installed package.
     candidates = [frame for frame in frames if is_users_file(frame.filename)] or [

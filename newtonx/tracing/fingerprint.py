@@ -27,7 +27,7 @@ def fingerprint(traced: TracedFunction) -> Hashable:
 
 
 class Tracer:
-    """Traces the functions of one program. Those that turn out the same share all that is compiled for them."""
+    """Traces the functions of one program, so that equal functions share their analysis and compiled code."""
 
     def __init__(self) -> None:
         self._known: dict[Hashable, TracedFunction] = {}
@@ -35,12 +35,13 @@ class Tracer:
     def trace(
         self, function: Callable[..., Any], arguments: Sequence[jax.ShapeDtypeStruct], label: str, *, warn: bool = True
     ) -> TracedFunction:
+        """Trace a function. If an equal one was traced before, return that under the new label."""
         traced = trace_function(function, arguments, label, warn=warn)
         return dataclasses.replace(self._known.setdefault(fingerprint(traced), traced), label=label)
 
 
 def equation_key(equation: jaxprs.Equation) -> Hashable:
-    """Equal only for equations that have the same values and the same derivatives."""
+    """Return a cache key. Equations with equal keys have the same values and derivatives."""
     try:
         hash(key := _KeyBuilder().of_equation(equation))
     except TypeError:
@@ -49,7 +50,7 @@ def equation_key(equation: jaxprs.Equation) -> Hashable:
 
 
 class _KeyBuilder:
-    """Visits a jaxpr that is called many times only once."""
+    """Builds cache keys, and visits a jaxpr that is called many times only once."""
 
     def __init__(self) -> None:
         self._seen: dict[int, Hashable] = {}
@@ -58,6 +59,7 @@ class _KeyBuilder:
         return equation.primitive, self._of_value(list(rule_contents(equation).items()))
 
     def of_jaxpr(self, jaxpr: jaxprs.Jaxpr) -> Hashable:
+        """Return a key made of a jaxpr's types, constants and equations, with its variables numbered in order."""
         if id(jaxpr) in self._seen:
             return self._seen[id(jaxpr)]
         body, constants = jaxprs.split_constants(jaxpr)
@@ -73,6 +75,7 @@ class _KeyBuilder:
         return self._seen.setdefault(id(jaxpr), (*parts, tuple(map(read, body.outvars))))
 
     def _of_value(self, value: Any) -> Hashable:
+        """Return a key for one parameter of an equation."""
         if jaxprs.is_jaxpr(value):
             return self.of_jaxpr(value)
         if isinstance(value, tuple | list):
@@ -81,6 +84,7 @@ class _KeyBuilder:
 
 
 def _of_array(value: Any) -> Hashable:
+    """Return a key made of an array's type, shape and data. Data longer than 32 bytes is hashed."""
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         return value.dtype, _of_array(jax.random.key_data(value))
     array = np.asarray(value)

@@ -38,7 +38,7 @@ class TracedFunction:
     _made: dict[Hashable, Any] = field(default_factory=dict, repr=False)  # shared by copies with other labels
 
     def once(self, key: Hashable, make: Callable[[], Made]) -> Made:
-        """Analyse or compile once for all the stages that have this function."""
+        """Return the result of `make`, cached under `key` for all the stages that have this function."""
         if key not in self._made:
             self._made.setdefault(key, make())  # if two threads make it, both get the first result
         return self._made[key]
@@ -49,7 +49,7 @@ class TracedFunction:
 
     @cached_property
     def compiled(self) -> Callable[..., jax.Array]:
-        """The function of its arguments alone."""
+        """The jitted function, with its constants bound."""
         return partial(self.once("call", lambda: jax.jit(self.__call__)), self.constants)
 
     def __call__(self, constants: Sequence[jax.Array], *arguments: Any) -> jax.Array:
@@ -118,7 +118,7 @@ def _as_one_array(result: Any, label: str, types: list[np.dtype]) -> jax.Array:
 
 
 def _widest(jaxpr: jaxprs.Jaxpr, varying_inputs: Sequence[bool]) -> tuple[int, int]:
-    """The size of the largest varying array, and of the largest that one more loop around it would have to stack."""
+    """Return the size of the largest varying array, and of the largest that an enclosing loop would stack."""
     body = jaxprs.split_constants(jaxpr)[0]
     varying = {variable for variable, varies in zip(body.invars, varying_inputs, strict=True) if varies}
     widest, made = max(map(_size, varying), default=0), 0
@@ -140,7 +140,7 @@ def _widest(jaxpr: jaxprs.Jaxpr, varying_inputs: Sequence[bool]) -> tuple[int, i
 
 
 def _varying_inputs(equation: jaxprs.Equation, operands: list[bool], count: int) -> list[bool]:
-    """Which of the `count` inputs of an equation's inner jaxpr vary, given which of its operands do."""
+    """Return which of the `count` inputs of an equation's inner jaxpr vary, given which of its operands do."""
     name = equation.primitive.name
     if name == "scan":
         constants, carried = jaxprs.scan_counts(equation)

@@ -1,4 +1,4 @@
-"""Reading jaxprs. Whatever differs between JAX versions, or is private to JAX, is kept in this file."""
+"""Read, run and rebuild jaxprs. What differs between JAX versions, or is private to JAX, belongs in this file."""
 
 import gc
 import importlib
@@ -19,7 +19,7 @@ Jaxpr = Any
 Equation = core.JaxprEqn
 
 _JAX_DIRECTORY = os.path.dirname(jax.__file__) + os.sep
-_MAX_SEARCHED = 5000
+_MAX_SEARCHED = 5000  # objects; a heuristic limit on the time spent searching a closure
 _trace_number = jax.make_user_context(default_value=0)
 _trace_numbers = itertools.count(1)
 
@@ -28,17 +28,17 @@ _SPARSE_FORMATS = ("bcoo", "bcsr", "coo", "csr")
 
 
 def fresh_caches() -> AbstractContextManager[Any]:
-    """A scope in which `jit` and `scan` reuse no earlier trace, whose captured data may be out of date."""
+    """Return a scope in which `jit` and `scan` reuse no earlier trace, whose captured data may be out of date."""
     return _trace_number(next(_trace_numbers))
 
 
 def outside_any_trace() -> AbstractContextManager[Any]:
-    """A scope in which JAX computes at once, even if the caller is being traced."""
+    """Return a scope in which JAX computes at once, even if the caller is being traced."""
     return jax.core.eval_context()
 
 
 def split_constants(jaxpr: Jaxpr) -> tuple[Jaxpr, Sequence[Any]]:
-    """The equations and variables of a jaxpr, and the values of its `constvars`."""
+    """Return the equations and variables of a jaxpr, and the values of its `constvars`."""
     return (jaxpr.jaxpr, jaxpr.consts) if isinstance(jaxpr, core.ClosedJaxpr) else (jaxpr, ())
 
 
@@ -48,12 +48,12 @@ def evaluate(jaxpr: Jaxpr, constants: Sequence[Any], *arguments: Any) -> list[An
 
 
 def as_function(jaxpr: Jaxpr) -> Callable[..., list[Any]]:
-    """A JAX function that runs a jaxpr with its own constants."""
+    """Return a JAX function that runs a jaxpr with its own constants."""
     return lambda *arguments: evaluate(jaxpr, split_constants(jaxpr)[1], *arguments)
 
 
 def restricted(function: Callable[..., Any], varied: Sequence[int], arguments: Sequence[Any]) -> Callable[..., Any]:
-    """The function of the arguments numbered `varied`, with the others held fixed."""
+    """Return the function of the arguments numbered `varied`, with the others held fixed."""
 
     def of_varied(*values: Any) -> Any:
         replaced = dict(zip(varied, values, strict=True))
@@ -71,7 +71,7 @@ def bind(equation: Equation, operands: Sequence[Any]) -> list[Any]:
 
 
 def rebuild(jaxpr: Jaxpr, equations: list[Equation], outputs: list[Any], constants: Sequence[Any]) -> Jaxpr:
-    """A jaxpr of the same kind and with the same inputs as `jaxpr`."""
+    """Return a jaxpr of the same kind and with the same inputs as `jaxpr`."""
     changed = split_constants(jaxpr)[0].replace(eqns=equations, outvars=outputs)
     return core.ClosedJaxpr(changed, list(constants)) if isinstance(jaxpr, core.ClosedJaxpr) else changed
 
@@ -81,13 +81,13 @@ def is_jaxpr(value: Any) -> bool:
 
 
 def inner_jaxprs(equation: Equation) -> Iterator[Jaxpr]:
-    """The jaxprs among an equation's parameters."""
+    """Yield the jaxprs among an equation's parameters."""
     for parameter in equation.params.values():
         yield from filter(is_jaxpr, parameter if isinstance(parameter, tuple) else (parameter,))
 
 
 def nested_jaxprs(jaxpr: Jaxpr) -> Iterator[Jaxpr]:
-    """A jaxpr and, once each, all those inside it."""
+    """Yield a jaxpr and, once each, all those inside it."""
     pending, seen = [jaxpr], {id(jaxpr)}
     while pending:
         yield (current := pending.pop())
@@ -107,19 +107,19 @@ def primitive_names(jaxpr: Jaxpr) -> set[str]:
 
 
 def solves_iteratively(jaxpr: Jaxpr) -> bool:
-    """Whether it holds a linear solve that runs until it meets a tolerance."""
+    """Return whether a jaxpr holds a linear solve that runs until it meets a tolerance."""
     solves = (e.params["jaxprs"].solve for e in nested_equations(jaxpr) if e.primitive.name == "custom_linear_solve")
     return any("while" in primitive_names(solve) for solve in solves)
 
 
 def called_jaxpr(equation: Equation) -> Jaxpr:
-    """The body of a primitive that only calls a function."""
+    """Return the body of a primitive that only calls a function."""
     name = {"custom_vmap_call": "call", "linear_call": "callee"}.get(equation.primitive.name, "jaxpr")
     return equation.params["call_jaxpr" if "call_jaxpr" in equation.params else name]
 
 
 def scan_counts(equation: Equation) -> tuple[int, int]:
-    """How many of a scan's operands are loop constants, and how many are carried."""
+    """Return how many of a scan's operands are loop constants, and how many are carried."""
     if "num_consts" in equation.params:
         return equation.params["num_consts"], equation.params["num_carry"]
     constants, carried, _ = equation.params["ft_in"].unpack()
@@ -136,13 +136,13 @@ def input_types(jaxpr: Jaxpr) -> list[jax.ShapeDtypeStruct]:
 
 
 def numeric_dtype(variable: Any) -> np.dtype | None:
-    """The NumPy type of a variable, or None for random keys, tokens and the like."""
+    """Return the NumPy type of a variable, or None for random keys, tokens and the like."""
     dtype = getattr(variable.aval, "dtype", None)
     return dtype if isinstance(dtype, np.dtype) and dtype.kind in "biufc" else None
 
 
 def sparse_implementation(equation: Equation) -> Jaxpr | None:
-    """What a primitive of `jax.experimental.sparse` does in ordinary primitives, if JAX still says."""
+    """Return a primitive of `jax.experimental.sparse` as a jaxpr of ordinary ones, or None if JAX has none."""
     name = equation.primitive.name
     layout = name.partition("_")[0]
     if layout not in _SPARSE_FORMATS:
@@ -155,7 +155,10 @@ def sparse_implementation(equation: Equation) -> Jaxpr | None:
 
 
 def custom_root(equation: Equation) -> tuple[int, list[int], Callable[[list[Any], list[Any]], list[Any]]] | None:
-    """For `jax.lax.custom_root`: the number of unknowns, the operands that its f reads, and f of those two lists."""
+    """Take a `jax.lax.custom_root` apart, or return None for any other equation.
+
+    The parts are the number of unknowns, the operands that its f reads, and f as a function of those two lists.
+    """
     root: Any = equation.params.get("_prim")
     if type(root).__name__ == "CustomRoot":
         places = root.in_tree.unflatten(range(len(equation.invars)))
@@ -183,7 +186,7 @@ def custom_root(equation: Equation) -> tuple[int, list[int], Callable[[list[Any]
 
 
 def _closed_over(function: Any, type_name: str) -> list[Any]:
-    """The nearest objects of a type in a function's closure, where JAX 0.10 keeps a rule's fixed arguments."""
+    """Return the nearest objects of a type in a closure, where JAX 0.10 keeps a rule's fixed arguments."""
     level, seen = [function], set[int]()
     while level and len(seen) < _MAX_SEARCHED:
         if found := [item for item in level if type(item).__name__ == type_name]:
@@ -195,6 +198,7 @@ def _closed_over(function: Any, type_name: str) -> list[Any]:
 
 
 def _referents(item: Any) -> Sequence[Any]:
+    """Return the objects that `_closed_over` searches next, after `item`."""
     if isinstance(item, FunctionType):
         return item.__closure__ or ()
     # The traces in a captured rule may hold other roots.
@@ -206,7 +210,7 @@ def function_name(jaxpr: Jaxpr) -> str:
 
 
 def source_file(jaxpr: Jaxpr) -> str:
-    """That of the function which was traced."""
+    """Return the source location of the function that was traced."""
     return (split_constants(jaxpr)[0].debug_info.func_src_info or "").partition(" at ")[2]
 
 
@@ -215,13 +219,13 @@ def is_jax_file(path: str) -> bool:
 
 
 def call_stack(equation: Equation) -> list[Any]:
-    """The frames that made an equation, innermost first, each with `file_name`, `function_name` and `line_num`."""
+    """Return the frames that made an equation, innermost first, with `file_name`, `function_name` and `line_num`."""
     traceback = equation.source_info.traceback
     return list(traceback.frames) if traceback is not None else []
 
 
 def ignores_operands(function: Callable[[Any, Any], Any], fixed: Any, operands: Any) -> bool:
-    """Whether `function(fixed, operands)` is the same for all operands of these shapes."""
+    """Return whether `function(fixed, operands)` is the same for all operands of these shapes."""
     jaxpr = jax.make_jaxpr(function)(fixed, operands).jaxpr
     _, used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
     return not any(used[len(used) - len(jax.tree.leaves(operands)) :])

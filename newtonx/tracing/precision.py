@@ -14,7 +14,7 @@ from newtonx.tracing import jaxprs
 
 
 def double_precision() -> AbstractContextManager[Any]:
-    """A scope in which JAX computes in float64. No global setting changes."""
+    """Return a scope in which JAX computes in float64. No global setting changes."""
     return jax.enable_x64(True)
 
 
@@ -29,6 +29,7 @@ def warn_of_low_precision(jaxpr: jaxprs.Jaxpr, label: str) -> None:
 
 
 def _captured_warning(jaxpr: jaxprs.Jaxpr) -> str | None:
+    """Return the warning about a captured array of less than float64, if there is one."""
     for inner in jaxprs.nested_jaxprs(jaxpr):
         captured = list(jaxprs.split_constants(inner)[0].constvars)
         # JAX's own code has float32 literals too, but only such as 0, 1/2 and 1.
@@ -44,6 +45,10 @@ def _captured_warning(jaxpr: jaxprs.Jaxpr) -> str | None:
 
 
 def _is_rounded_literal(atom: Any) -> bool:
+    """Return whether an operand is a low-precision literal that has probably lost digits.
+
+    A heuristic: multiples of 1/256, such as 0, 1/2 and 1, are taken to be meant exactly.
+    """
     dtype = getattr(atom.aval, "dtype", bool)
     if not isinstance(atom, Literal) or not is_low_precision(dtype):
         return False
@@ -52,6 +57,7 @@ def _is_rounded_literal(atom: Any) -> bool:
 
 
 def _computed_warning(jaxpr: jaxprs.Jaxpr) -> str | None:
+    """Return the warning about a conversion to less than float64, if there is one."""
     for equation in jaxprs.nested_equations(jaxpr):
         if equation.primitive.name == "convert_element_type":
             before, after = map(jaxprs.abstract, (equation.invars[0], equation.outvars[0]))

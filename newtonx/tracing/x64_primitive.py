@@ -21,7 +21,10 @@ _x64_p.multiple_results = True
 
 
 class InDoublePrecision:
-    """Wraps a function of arrays that returns one array. The caller must be able to hold their types."""
+    """A function of arrays that runs in float64 under any transformation, and returns one array.
+
+    The caller's precision must be able to hold the types of the arguments and the result.
+    """
 
     def __init__(self, function: Callable[..., jax.Array]) -> None:
         self._body = _JittedFunction(lambda *arguments: [function(*arguments)])
@@ -31,7 +34,7 @@ class InDoublePrecision:
 
 
 class _JittedFunction:
-    """Its transformations are kept, so that each is traced and compiled once."""
+    """A jitted function with its transformations cached, so that each is traced and compiled once."""
 
     def __init__(self, function: Callable[..., list[jax.Array]]) -> None:
         self.function = jax.jit(function)
@@ -40,6 +43,8 @@ class _JittedFunction:
         self.batched = functools.cache(self._batched)
 
     def _tangent(self, varied: tuple[int, ...]) -> "_JittedFunction":
+        """Return the JVP, a function of the arguments and then the tangents of those that are `varied`."""
+
         def tangent(*both: Any) -> list[jax.Array]:
             arguments, tangents = both[: -len(varied)], both[-len(varied) :]
             function = restricted(self.function, varied, arguments)
@@ -48,6 +53,8 @@ class _JittedFunction:
         return _JittedFunction(tangent)
 
     def _transposed(self, linear: tuple[int, ...], count: int) -> "_JittedFunction":
+        """Return the transpose in the `linear` arguments, a function of `count` arguments and then the cotangents."""
+
         def transposed(*both: Any) -> list[jax.Array]:
             arguments, cotangents = both[:count], list(both[count:])
             function = restricted(self.function, linear, arguments)
@@ -84,6 +91,7 @@ def _jvp(arguments: Sequence[Any], tangents: Sequence[Any], *, body: _JittedFunc
 
 
 def _transpose(cotangents: Sequence[Any], *arguments: Any, body: _JittedFunction) -> list[Any]:
+    """Transpose the primitive, with zeros in place of its linear arguments."""
     linear = tuple(i for i, argument in enumerate(arguments) if ad.is_undefined_primal(argument))
     known = [jnp.zeros(a.aval.shape, a.aval.dtype) if i in linear else a for i, a in enumerate(arguments)]
     results = _x64_p.bind(*known, *map(ad.instantiate_zeros, cotangents), body=body.transposed(linear, len(known)))

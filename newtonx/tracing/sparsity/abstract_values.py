@@ -1,4 +1,4 @@
-"""What the analysis knows about one variable of a jaxpr, whatever the function's arguments are."""
+"""The abstract domain: what is known about one variable of a jaxpr, whatever the function's arguments are."""
 
 import math
 from collections.abc import Sequence
@@ -31,6 +31,7 @@ class Interval:
 
     @staticmethod
     def between(low: Any, high: Any, may_be_nan: bool = False) -> "Interval":
+        """Return the interval from `low` to `high`, which is a constant if they are equal."""
         low, high = np.asarray(low), np.asarray(high)
         if low is high or np.array_equal(low, high):
             return Interval.exactly(low, may_be_nan)
@@ -42,7 +43,7 @@ class Interval:
         return Interval(np.broadcast_to(low, shape), np.broadcast_to(high, shape))
 
     def only(self, valid: np.ndarray) -> "Interval":
-        """These bounds where `valid`, and none elsewhere."""
+        """Return these bounds where `valid`, and the whole range of the type elsewhere."""
         if np.all(valid):
             return self
         low, high = extremes(self.low.dtype)
@@ -53,7 +54,7 @@ class Interval:
         return np.abs(self.low) if self.low is self.high else np.maximum(np.abs(self.low), np.abs(self.high))
 
     def is_bounded(self) -> np.ndarray:
-        """Where an element is known or has a finite range. Any other float may be NaN."""
+        """Return where an element is known or has a finite range. Any other float may be NaN."""
         return (self.low == self.high) | (np.isfinite(self.low) & np.isfinite(self.high))
 
 
@@ -72,6 +73,7 @@ class AbstractValue:
 
     @staticmethod
     def of_constant(variable: Any, value: Any) -> "AbstractValue":
+        """Return the abstract value of a known array. Its subnormal elements count as unknown."""
         dtype = jaxprs.numeric_dtype(variable)
         if dtype is None:
             return AbstractValue.like(variable)
@@ -100,7 +102,7 @@ class AbstractValue:
         return self.bounds or Interval.anything(self.shape, self.dtype or np.dtype(float))
 
     def support(self) -> np.ndarray | None:
-        """Which elements may be nonzero, or None if all may."""
+        """Return which elements may be nonzero, or None if all may."""
         if self.bounds is None:
             return None
         mask = self.bounds.low != 0 if self.is_constant else (self.bounds.low != 0) | (self.bounds.high != 0)
@@ -111,6 +113,7 @@ class AbstractValue:
 
 
 def extremes(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and the greatest value of a type."""
     if dtype.kind == "b":
         return np.asarray(False), np.asarray(True)
     low, high = (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "iu" else (-np.inf, np.inf)
@@ -118,23 +121,24 @@ def extremes(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
 
 
 def is_subnormal(array: np.ndarray) -> np.ndarray:
-    """Where compiled code reads a nonzero number as zero, although NumPy and XLA's folding of constants do not."""
+    """Return where compiled code reads a nonzero number as zero, although NumPy and constant folding do not."""
     if array.dtype.kind not in "fc":
         return np.asarray(False)
     return np.asarray((np.abs(array) < np.finfo(array.dtype).tiny) & (array != 0))
 
 
 def zero_outside(support: np.ndarray, dtype: np.dtype) -> Interval:
-    """Bounds that only say which elements are zero. Those may be NaN, since 0 times infinity is not 0."""
+    """Return bounds that are zero outside `support`. Those zeros may be NaN, since 0 times infinity is not 0."""
     return Interval.exactly(np.zeros(support.shape, dtype), may_be_nan=True).only(~support)
 
 
 def flat_sets(values: Sequence[AbstractValue]) -> IndexSets:
+    """Return the index sets of several values, one after another."""
     return concatenate([value.index_sets for value in values], [value.size for value in values])
 
 
 def join(alternatives: Sequence[AbstractValue]) -> AbstractValue:
-    """What holds for a variable that may be any of the alternatives."""
+    """Return an abstract value that covers all of the alternatives."""
     if len(alternatives) == 1:
         return alternatives[0]
     known = [value.bounds for value in alternatives if value.bounds is not None]

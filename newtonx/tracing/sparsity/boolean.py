@@ -14,12 +14,13 @@ _REMEDY = (
     "Some operation makes many results depend on many inputs, as a sum, a cumulative sum, a transform or a solve does. "
     "Declare the reduction as its own stage, and a solve or a recurrence as an implicit or a repeated stage."
 )
-_SMALL = 10_000  # entries not worth a check
-_DENSE_SPEEDUP = 50  # of BLAS over a sparse product, per multiplication
-_DENSE_ELEMENTS = 10**8
+_SMALL = 10_000  # entries; a heuristic size below which a check of memory or a call of SciPy is not worth its overhead
+_DENSE_SPEEDUP = 50  # of BLAS over a sparse product, per multiplication; a heuristic
+_DENSE_ELEMENTS = 10**8  # in the three matrices of a dense product; a heuristic cap of 400 MB in float32
 
 
 def require_entries(count: float) -> None:
+    """Raise `TooLargeError` if a pattern with `count` entries would not fit in memory."""
     if count > _SMALL:
         require_memory(float(count) * BYTES_PER_ENTRY, f"a sparsity pattern with {int(count):,} entries", _REMEDY)
 
@@ -29,7 +30,7 @@ def fits(count: float) -> bool:
 
 
 def from_lengths(lengths: np.ndarray, columns: np.ndarray, width: int) -> Matrix:
-    """The matrix whose rows take, in turn, `lengths` of the `columns`."""
+    """Return the matrix whose rows take, in turn, `lengths` of the `columns`."""
     dtype = np.int32 if max(len(columns), len(lengths), width) < 2**31 else np.int64
     starts = np.zeros(len(lengths) + 1, dtype)
     np.cumsum(lengths, out=starts[1:])
@@ -54,18 +55,18 @@ def identity(size: int) -> Matrix:
 
 
 def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """The concatenation of `arange(start, start + length)` over both arrays."""
+    """Return the concatenation of `arange(start, start + length)` over both arrays."""
     ends = np.cumsum(lengths, dtype=np.intp)
     return np.repeat(starts - (ends - lengths), lengths) + np.arange(ends[-1] if len(ends) else 0)
 
 
 def row_lengths(matrix: Matrix, rows: np.ndarray) -> np.ndarray:
-    """The number of entries in each of `rows`, where row -1 is empty."""
+    """Return the number of entries in each of `rows`, where row -1 is empty."""
     return np.maximum(matrix.indptr[rows + 1] - matrix.indptr[rows], 0).astype(np.intp)
 
 
 def select_rows(matrix: Matrix, rows: np.ndarray) -> Matrix:
-    """A matrix of the given rows, where row -1 is empty."""
+    """Return a matrix of the given rows, where row -1 is empty."""
     lengths = row_lengths(matrix, rows)
     require_entries(total := lengths.sum())
     if total < _SMALL:
@@ -76,6 +77,7 @@ def select_rows(matrix: Matrix, rows: np.ndarray) -> Matrix:
 
 
 def stack(matrices: Sequence[Matrix]) -> Matrix:
+    """Stack matrices vertically."""
     if len(matrices) == 1:
         return matrices[0]
     require_entries(sum(matrix.nnz for matrix in matrices))
@@ -94,15 +96,17 @@ def equal(first: Matrix, second: Matrix) -> bool:
 
 
 def product_cost(left: Matrix, right: Matrix) -> float:
-    """The time that `product` takes, in sparse multiplications."""
+    """Estimate the time that `product` takes, in sparse multiplications."""
     sparse_cost = float(np.diff(right.indptr)[left.indices].sum(dtype=np.int64))
     return min(sparse_cost, _dense_cost(left, right))
 
 
 def product(left: Matrix, right: Matrix) -> Matrix:
+    """Return the boolean product: by BLAS if that is faster, and by blocks of rows if it may not fit."""
     height, width = left.shape[0], right.shape[1]
     lengths = np.diff(right.indptr)[left.indices]
     multiplications = int(lengths.sum(dtype=np.int64))
+    # A heuristic: below a million multiplications the sparse product is fast enough.
     if multiplications > 100 * _SMALL and multiplications > _dense_cost(left, right) and fits(height * width):
         return Matrix(left.toarray().astype(np.float32) @ right.toarray().astype(np.float32) > 0)
     if fits(min(multiplications, height * width)):
@@ -111,6 +115,7 @@ def product(left: Matrix, right: Matrix) -> Matrix:
     # The rows that are joined may overlap, so the size lies between the longest of them and their sum.
     starts = left.indptr[:-1][np.diff(left.indptr) > 0]
     require_entries(np.maximum.reduceat(lengths, starts).sum(dtype=np.int64))
+    # A heuristic: refuse early if 200 sampled rows predict twice what fits.
     sample = np.random.default_rng(0).choice(height, min(height, 200), replace=False)
     require_entries((left[sample] @ right).nnz / len(sample) * height / 2)
     blocks, total = [], 0
@@ -122,6 +127,7 @@ def product(left: Matrix, right: Matrix) -> Matrix:
 
 
 def _dense_cost(left: Matrix, right: Matrix) -> float:
+    """Estimate the time of a dense product, in sparse multiplications. The weights are heuristic."""
     (height, depth), width = map(int, left.shape), int(right.shape[1])
     elements = height * depth + depth * width + height * width
     return height * depth * width / _DENSE_SPEEDUP + 3 * elements if elements <= _DENSE_ELEMENTS else np.inf

@@ -55,7 +55,7 @@ class Dependence(Modes):
 
 
 def find_modes(traced: TracedFunction, wrt: Sequence[int]) -> Modes:
-    """The modes alone, for a function whose pattern is known and may be too dense to detect."""
+    """Find the AD modes alone, for a function whose pattern is known and may be too dense to detect."""
     varied = sorted(wrt)
     with double_precision():
         derivative, forward = _trace_derivative(traced, varied)
@@ -100,7 +100,7 @@ def find_dependence(traced: TracedFunction, wrt: Sequence[int], *, warn: bool = 
 
 
 def _trace_derivative(traced: TracedFunction, varied: list[int]) -> tuple[Jaxpr, bool]:
-    """The jaxpr of the JVP or, failing that, of the VJP, and whether it is the former."""
+    """Return the jaxpr of the JVP or, failing that, of the VJP, and whether it is the former."""
     forward_error = None
     try:
         jaxpr = _trace_jvp(traced, varied)
@@ -115,6 +115,7 @@ def _trace_derivative(traced: TracedFunction, varied: list[int]) -> tuple[Jaxpr,
 
 
 def _has_reverse_mode(traced: TracedFunction, varied: list[int], forward: bool) -> bool:
+    """Return whether the VJP can be traced."""
     if not forward:  # the VJP has been traced already
         return True
     try:
@@ -130,6 +131,8 @@ def _restricted(traced: TracedFunction, varied: list[int], arguments: Sequence[A
 
 
 def _trace_jvp(traced: TracedFunction, varied: list[int]) -> Jaxpr:
+    """Return the jaxpr of (arguments, tangents) -> (result, its tangent)."""
+
     def jvp(arguments: Sequence[Any], tangents: list[Any]) -> Any:
         return jax.jvp(_restricted(traced, varied, arguments), [arguments[place] for place in varied], tangents)
 
@@ -137,6 +140,8 @@ def _trace_jvp(traced: TracedFunction, varied: list[int]) -> Jaxpr:
 
 
 def _trace_vjp(traced: TracedFunction, varied: list[int]) -> Jaxpr:
+    """Return the jaxpr of (arguments, cotangent) -> (result, the cotangents of the varied arguments)."""
+
     def vjp(arguments: Sequence[Any], cotangent: Any) -> Any:
         result, pull_back = jax.vjp(_restricted(traced, varied, arguments), *(arguments[place] for place in varied))
         return result, pull_back(cotangent)
@@ -145,7 +150,7 @@ def _trace_vjp(traced: TracedFunction, varied: list[int]) -> Jaxpr:
 
 
 def _seeded_pattern(interpreter: Interpreter, jaxpr: Jaxpr, seeded: list[int], read: list[int]) -> sparse.csr_array:
-    """How a jaxpr's last outputs, of sizes `read`, depend on its last inputs, of sizes `seeded`."""
+    """Return how a jaxpr's last outputs, of sizes `read`, depend on its last inputs, of sizes `seeded`."""
     inputs = _unknown_inputs(jaxpr)
     for place, sets in enumerate(split(IndexSets.identity(sum(seeded)), seeded), len(inputs) - len(seeded)):
         inputs[place] = inputs[place].with_sets(sets)

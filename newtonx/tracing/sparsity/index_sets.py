@@ -1,7 +1,7 @@
-"""For each element of an array, the set of seeds that it depends on.
+"""Index sets: for each element of an array, the set of seeds (input elements) that it depends on.
 
-The sets are rows of boolean matrices, reached through an index. Moving elements about then only moves the index, and
-a long row that many elements share, like the mean in `x - x.mean()`, is stored once.
+The sets are rows of boolean matrices, reached through an index. Moving elements about then only moves the index, and a
+long row that many elements share, like the mean in `x - x.mean()`, is stored once.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -13,13 +13,13 @@ import numpy as np
 from newtonx.tracing.sparsity import boolean
 from newtonx.tracing.sparsity.boolean import Matrix
 
-_MAX_TERMS = 6
-_MIN_SHARING = 4
+_MAX_TERMS = 6  # a heuristic: more terms keep more sharing, but every rule visits each
+_MIN_SHARING = 4  # a heuristic: a term stays shared if copying its rows out takes this many times the memory
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """Element `i`, in C order, depends on row `index[i]` of `table`, or on nothing if that is -1."""
+    """One index set for each element: element `i`, in C order, has row `index[i]` of `table`, or none for -1."""
 
     table: Matrix
     index: np.ndarray
@@ -33,7 +33,7 @@ class Term:
         return self.entries > _MIN_SHARING * (len(self.index) + self.table.nnz)
 
     def compact(self) -> "Term":
-        """The same term, without a table that is mostly unused."""
+        """Return the same term, without a table that is mostly unused."""
         if self.table.shape[0] <= 2 * len(self.index):
             return self
         used, index = np.unique(self.index, return_inverse=True)
@@ -42,7 +42,7 @@ class Term:
 
 @dataclass(frozen=True, eq=False)
 class IndexSets:
-    """The union of some terms. It is false if there are none."""
+    """The index sets of an array's elements, as a union of terms. It is false if there are no terms."""
 
     terms: tuple[Term, ...] = ()
 
@@ -52,6 +52,7 @@ class IndexSets:
 
     @staticmethod
     def identity(size: int) -> "IndexSets":
+        """Return the sets in which element `i` depends on seed `i` alone."""
         return IndexSets.of(boolean.identity(size))
 
     def __bool__(self) -> bool:
@@ -63,12 +64,13 @@ class IndexSets:
         return max((term.entries for term in self.terms), default=0)
 
     def matrix(self, height: int, width: int) -> Matrix:
+        """Return the sets as the rows of one boolean matrix."""
         boolean.require_entries(self.min_entries)
         parts = (boolean.select_rows(term.table, term.index) for term in self.terms)
         return reduce(boolean.union, parts) if self else boolean.empty(height, width)
 
     def occupied(self, size: int) -> np.ndarray:
-        """Which elements depend on anything."""
+        """Return which elements depend on anything."""
         found = np.zeros(size, bool)
         for term in self.terms:
             found |= boolean.row_lengths(term.table, term.index) > 0
@@ -80,7 +82,7 @@ class IndexSets:
         return IndexSets(tuple(term for term in moved if term.index.max(initial=-1) >= 0))
 
     def take(self, sources: np.ndarray) -> "IndexSets":
-        """Element `i` of the result is element `sources[i]`, or empty if that is -1."""
+        """Gather: element `i` of the result is element `sources[i]`, or empty if that is -1."""
         return self.move(lambda index: np.where(sources < 0, -1, index[sources]))
 
     def keep(self, mask: np.ndarray | None) -> "IndexSets":
@@ -93,11 +95,11 @@ class IndexSets:
         return self.move(lambda index: np.broadcast_to(index.reshape(shape), target))
 
     def link(self, targets: np.ndarray, sources: np.ndarray, size: int) -> "IndexSets":
-        """An array of `size` elements, in which `targets[k]` takes in element `sources[k]`, for every `k`."""
+        """Scatter into `size` elements: element `targets[k]` takes in element `sources[k]`, for every `k`."""
         return union(_link(term, np.ravel(targets), np.ravel(sources), size) for term in self.terms)
 
     def reduce(self, shape: Sequence[int], axes: Sequence[int]) -> "IndexSets":
-        """The union along some axes."""
+        """Return the union along some axes."""
         if not self:
             return self
         kept = [1 if axis in axes else length for axis, length in enumerate(shape)]
@@ -105,12 +107,12 @@ class IndexSets:
         return self.link(np.broadcast_to(lanes, shape), positions(shape), lanes.size)
 
     def mix(self, shape: Sequence[int], axes: Sequence[int], target: Sequence[int]) -> "IndexSets":
-        """An array of shape `target` in which each element takes in its whole lane along `axes`."""
+        """Return sets of shape `target` in which each element has the union of its whole lane along `axes`."""
         kept = [1 if axis in axes else length for axis, length in enumerate(shape)]
         return self.reduce(shape, axes).broadcast(kept, target)
 
     def spread(self, size: int) -> "IndexSets":
-        """An array of `size` elements that each take in everything."""
+        """Return `size` sets that are each the union of all of these."""
         return self.mix([len(self.terms[0].index)], [0], [size]) if self else self
 
 
@@ -118,12 +120,12 @@ EMPTY_SETS = IndexSets()
 
 
 def positions(shape: Sequence[int]) -> np.ndarray:
-    """The position in C order of each element of an array."""
+    """Return the position in C order of each element of an array."""
     return np.arange(np.prod(shape, dtype=np.intp)).reshape(shape)
 
 
 def union(parts: Iterable[IndexSets]) -> IndexSets:
-    """The elementwise union of arrays of one size."""
+    """Return the elementwise union of arrays of one size."""
     terms: list[Term] = []
     for term in (term for part in parts for term in part.terms):
         for place, earlier in enumerate(terms):
@@ -145,7 +147,7 @@ def union(parts: Iterable[IndexSets]) -> IndexSets:
 
 
 def concatenate(parts: Sequence[IndexSets], sizes: Sequence[int]) -> IndexSets:
-    """The elements of several arrays, one array after another."""
+    """Join the index sets of several arrays, one array after another."""
     if len(parts) == 1:
         return parts[0]
     starts = np.concatenate([[0], np.cumsum(sizes, dtype=np.intp)])
@@ -169,7 +171,7 @@ def concatenate(parts: Sequence[IndexSets], sizes: Sequence[int]) -> IndexSets:
 
 
 def split(sets: IndexSets, sizes: Sequence[int]) -> list[IndexSets]:
-    """The inverse of `concatenate`."""
+    """Split index sets into consecutive parts of the given sizes."""
     ends = np.cumsum(sizes, dtype=np.intp)
     return [section(sets, end - size, end) for size, end in zip(sizes, ends, strict=True)]
 
@@ -183,7 +185,7 @@ def _term_of(matrix: Matrix) -> Term:
 
 
 def _overlay(first: Term, second: Term) -> Term | None:
-    """The union of two terms, if it needs no new row."""
+    """Return the union of two terms, if it needs no new row."""
     if first.table is not second.table:
         return None
     if first.index is second.index:
@@ -194,6 +196,7 @@ def _overlay(first: Term, second: Term) -> Term | None:
 
 
 def _merge_shared(first: Term, second: Term) -> Term:
+    """Return the union of two terms, with one row for each pair of their rows that occurs."""
     base = second.table.shape[0] + 1
     combinations, index = np.unique((first.index + 1) * base + second.index + 1, return_inverse=True)
     left, right = np.divmod(combinations, base)
@@ -202,6 +205,7 @@ def _merge_shared(first: Term, second: Term) -> Term:
 
 
 def _link(term: Term, targets: np.ndarray, sources: np.ndarray, size: int) -> IndexSets:
+    """Apply `IndexSets.link` to one term. Its table is reused if no target takes in two different rows."""
     picked = term.index[sources]
     if picked.min(initial=0) < 0:
         targets, picked = targets[picked >= 0], picked[picked >= 0]

@@ -1,4 +1,4 @@
-"""Run a jaxpr on facts instead of numbers."""
+"""The abstract interpreter: run a jaxpr on abstract values instead of numbers."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -37,6 +37,7 @@ class Operation:
 
     @property
     def is_active(self) -> bool:
+        """Whether any operand depends on a seed."""
         return any(value.index_sets for value in self.inputs)
 
     @property
@@ -56,9 +57,9 @@ class Operation:
 Rule = Callable[[Operation], Any]
 
 # By primitive name. A rule returns one result, or a list with one for each output.
-SET_RULES: dict[str, Rule] = {}  # Rows; called if an operand has any
-BOUND_RULES: dict[str, Rule] = {}  # Bounds or None; called if the values can matter
-VALUE_RULES: dict[str, Rule] = {}  # whole facts, for primitives that hold jaxprs or whose two rules share their work
+SET_RULES: dict[str, Rule] = {}  # IndexSets; called if an operand has any
+BOUND_RULES: dict[str, Rule] = {}  # Interval or None; called if the values can matter
+VALUE_RULES: dict[str, Rule] = {}  # AbstractValue; for primitives that hold jaxprs, or whose two rules share work
 
 # Constant operands do not make the results of these constant.
 _UNREPEATABLE = ("callback", "ffi_call", "rng_", "random_", "empty", "platform_index", "axis_index")
@@ -68,6 +69,8 @@ _WITHOUT_ARITHMETIC |= {"complex", "conj", "imag", "real", "reduce_window_max", 
 
 
 def register(rules: dict[str, Rule], *names: str) -> Callable[[Rule], Rule]:
+    """Return a decorator that enters a rule in a table, for the named primitives."""
+
     def add(rule: Rule) -> Rule:
         rules.update(dict.fromkeys(names, rule))
         return rule
@@ -77,17 +80,19 @@ def register(rules: dict[str, Rule], *names: str) -> Callable[[Rule], Rule]:
 
 @dataclass(frozen=True)
 class _Instruction:
+    """One scheduled equation, with the outputs that are wanted and the variables that can be freed after it."""
+
     equation: Equation
     wanted: tuple[bool, ...]
-    operands: list[Any]  # variables, and facts in place of literals
+    operands: list[Any]  # variables, and abstract values in place of literals
     last_read: list[Any]
 
 
 @dataclass(frozen=True)
 class Interpreter:
-    """The state of one run over a jaxpr.
+    """Runs jaxprs on abstract values, and collects the unknown primitives and the indices out of bounds.
 
-    Normally the seeds are tangents. To learn whether an index out of range matters, the only seed is `tracked_seed`,
+    Normally the seeds are tangents. To learn whether an index out of bounds matters, the only seed is `tracked_seed`,
     which enters at the elements that the line `tracked_site` reads or writes by such an index.
     """
 
@@ -106,7 +111,7 @@ class Interpreter:
     def run(
         self, jaxpr: Jaxpr, inputs: Sequence[AbstractValue], wanted: Sequence[bool] | None = None
     ) -> list[AbstractValue]:
-        """The facts about a jaxpr's outputs. Those not `wanted` come back blank, and must not be read."""
+        """Return the abstract values of a jaxpr's outputs. Those not `wanted` come back blank, and must not be read."""
         body, constants = jaxprs.split_constants(jaxpr)
         used = (True,) * len(body.outvars) if wanted is None else tuple(wanted)
         known = dict(zip(body.invars, inputs, strict=True))
@@ -126,6 +131,7 @@ class Interpreter:
         ]
 
     def apply(self, operation: Operation) -> list[AbstractValue]:
+        """Return the abstract values of one equation's outputs, by the rules of its primitive."""
         if operation.name in VALUE_RULES:
             return _listed(VALUE_RULES[operation.name](operation))
         outputs = operation.equation.outvars
@@ -138,7 +144,7 @@ class Interpreter:
         return [AbstractValue.like(*parts) for parts in zip(outputs, bounds, sets, strict=True)]
 
     def needs_bounds(self, operation: Operation) -> bool:
-        """Whether to bound the results. The values of tangents decide nothing."""
+        """Return whether to bound the results. Tangents need no bounds, since their values decide nothing."""
         if self.tracked_site is None and operation.is_active:
             return False
         return all(jaxprs.numeric_dtype(variable) is not None for variable in operation.equation.outvars)
@@ -149,13 +155,13 @@ class Interpreter:
 
 
 def assume_dense(operation: Operation) -> list[IndexSets]:
-    """The rule for a primitive that has none: every output element depends on every operand element."""
+    """Make every output element depend on every operand element. This is the rule for an unknown primitive."""
     operation.interpreter.unknown_primitives.add(operation.name)
     return [dense_sets(operation.inputs, output.size) for output in operation.outputs]
 
 
 def dense_sets(values: Sequence[AbstractValue], size: int) -> IndexSets:
-    """An array of `size` elements that each depend on all that any of the facts does."""
+    """Return `size` index sets that each hold every seed of all the values."""
     return union(value.index_sets.spread(1) for value in values).broadcast([1], [size])
 
 
@@ -189,7 +195,7 @@ def _listed(result: Any) -> list[Any]:
 
 
 def _schedule(body: Jaxpr, used: tuple[bool, ...]) -> list[_Instruction]:
-    """The equations that the used outputs need, each with the variables that can be freed after it."""
+    """Return the equations that the used outputs need, each with the variables that can be freed after it."""
     live = {atom for atom, use in zip(body.outvars, used, strict=True) if use and not isinstance(atom, Literal)}
     steps = []
     for equation in reversed(body.eqns):

@@ -7,13 +7,13 @@ from newtonx.tracing.sparsity import boolean
 from newtonx.tracing.sparsity.boolean import Matrix
 from newtonx.tracing.sparsity.index_sets import IndexSets, union
 
-_CALL_COST = 20_000  # the overhead of one sparse product, in multiplications
-_SAMPLED_ROWS = 16
-_SIZE_CHECK_DEPTH = 32  # the length of path at which a closure's final size is estimated
+_CALL_COST = 20_000  # the overhead of one sparse product, in multiplications; a heuristic
+_SAMPLED_ROWS = 16  # for an estimate of size; a heuristic, since each costs a search of the graph
+_SIZE_CHECK_DEPTH = 32  # steps, from which the final size is estimated; a heuristic that spares short recurrences
 
 
 def closure(step: IndexSets, start: IndexSets, size: int) -> IndexSets:
-    """What each of `size` elements depends on after any number of steps, none included.
+    """Return the transitive closure: what each of `size` elements depends on after any number of steps, or none.
 
     The seeds of `step` are the elements themselves, and `start` is what they depend on at first.
     """
@@ -62,19 +62,20 @@ def _require_closure_fits(edges: Matrix, reached: IndexSets) -> None:
 
 
 def apply(matrix: Matrix, sets: IndexSets) -> IndexSets:
-    """The boolean product of a matrix and some rows."""
+    """Return the boolean product of a matrix and some index sets."""
     if len(sets.terms) == 1 and not sets.terms[0].is_shared:
         return IndexSets.of(boolean.product(matrix, boolean.select_rows(sets.terms[0].table, sets.terms[0].index)))
     return sets.link(*boolean.pairs(matrix), matrix.shape[0])
 
 
 def _worth_squaring(step: Matrix, cost_of_a_step: float, steps_saved: int) -> bool:
+    """Return whether squaring `step` costs less than the steps that it saves, and fits with room to spare."""
     cost = boolean.product_cost(step, step)
     return cost <= (cost_of_a_step + _CALL_COST) * steps_saved and boolean.fits(4 * cost)
 
 
 def advance(step: Matrix, state: Matrix, count: int) -> Matrix:
-    """step^count @ state."""
+    """Return step^count @ state, by repeated squaring where that is cheaper."""
     _require_advance_fits(step, state, count)
     while count:
         if count % 2 == 0 and _worth_squaring(step, boolean.product_cost(step, state), count // 2):
@@ -99,7 +100,7 @@ def _require_advance_fits(step: Matrix, state: Matrix, count: int) -> None:
 
 
 def power_sequence(start: Matrix, step: Matrix, count: int) -> Matrix:
-    """The matrices start @ step^k for k below `count`, one under another."""
+    """Return the matrices start @ step^k for k below `count`, one under another."""
     height = start.shape[0]
     blocks, covered, entries = [start], 1, start.nnz  # each block spans `covered` values of k, as `step` does
     while (missing := count - covered * len(blocks)) > 0:
@@ -115,7 +116,7 @@ def power_sequence(start: Matrix, step: Matrix, count: int) -> Matrix:
 
 
 def side_by_side(stacked: Matrix, count: int, reverse: bool = False) -> Matrix:
-    """Put the `count` blocks of an orbit next to each other."""
+    """Put the `count` stacked blocks of a `power_sequence` next to each other."""
     height, width = stacked.shape[0] // count, stacked.shape[1]
     rows, columns = boolean.pairs(stacked)
     block, row = np.divmod(rows, max(1, height))
@@ -123,7 +124,7 @@ def side_by_side(stacked: Matrix, count: int, reverse: bool = False) -> Matrix:
 
 
 def toeplitz(stacked: Matrix, count: int) -> Matrix:
-    """The block lower triangular matrix whose k-th block diagonal repeats the k-th of `count` stacked blocks."""
+    """Return the block lower triangular matrix whose k-th block diagonal repeats the k-th of `count` blocks."""
     height, width = stacked.shape[0] // count, stacked.shape[1]
     rows, columns = boolean.pairs(stacked)
     repeats = count - rows // max(1, height)

@@ -8,11 +8,12 @@ from newtonx.tracing.splitting.fill import Estimates, FillEstimator, entries, is
 from newtonx.tracing.splitting.graph import Node, Value
 from newtonx.tracing.splitting.stages import Cut
 
+# These limits are heuristics. Lower row lengths give more stages, so more unknowns but less fill.
 _LONG_ROW = 4  # entries, from which a value may be worth a stage if it is used many times
 _WIDE_ROW = 8  # entries, from which the code so far is searched for a place to cut
 _MIN_MIXING = 1.5  # entries for each element, or uses of each, from which a cut separates two layers of mixing
-_NONLINEAR_ROW = 16
-_MAX_TRIES = 4
+_NONLINEAR_ROW = 16  # entries, from which a row of an objective is cut before a nonlinear node squares it
+_MAX_TRIES = 4  # trial cuts in one search, each of which walks the code again
 _LINEAR = """
     add add_any broadcast_in_dim concatenate convert_element_type copy copy_p cumsum dynamic_slice dynamic_update_slice
     gather neg pad reduce_sum reshape rev scatter scatter-add select_n slice split squeeze stack sub transpose
@@ -21,7 +22,7 @@ _PRODUCTS = ("conv_general_dilated", "dot_general", "mul")
 
 
 class CutFinder:
-    """Walks the nodes that have a slope, in their natural order."""
+    """Walks the active nodes in order, and cuts where a new stage would reduce the Jacobian's fill."""
 
     def __init__(self, nodes: Sequence[Node], inputs: Sequence[Value], *, is_objective: bool, cuts_chains: bool):
         self._nodes, self._is_objective, self._cuts_chains = nodes, is_objective, cuts_chains
@@ -34,12 +35,14 @@ class CutFinder:
         self._live = np.cumsum(changes)[:-1]  # the elements that are still needed after each node
         variables = [*inputs, *(value for node in nodes if is_barrier(node) for value in node.outputs)]
         largest = max(1, sum(value.size for value in inputs), *(value.size for value in variables))
+        # A heuristic: four seeds for each variable make it rare that two values share one.
         self._fill = FillEstimator(4 * largest)
         self._cuts: list[Cut] = []
         self._is_cut: set[Value] = set()
         self._row_lengths: dict[Value, float] = {}
 
     def cuts(self) -> list[Cut]:
+        """Return the cuts, in the order in which they were found."""
         start = 0
         estimates: Estimates = {}
         while start < len(self._nodes):
@@ -47,8 +50,9 @@ class CutFinder:
         return self._cuts
 
     def _follow(self, start: int, at_start: Estimates) -> tuple[int, Estimates]:
-        """Go on to the next cut through all that is live, or the next recognised stage. Returns where to resume."""
-        # A search in vain raises the limit only for values of about that size: a scalar's one row may be very long.
+        """Walk on to the next cut at a bottleneck, or the next barrier. Return where to resume, and the estimates."""
+        # A failed search raises the limit by half (a heuristic), so that it is not repeated at every node. It does so
+        # only for values of about that size, since a scalar's one row may be very long.
         limits: dict[int, float] = {}
         estimates = dict(at_start)
         for place in range(start, len(self._nodes)):
@@ -65,6 +69,7 @@ class CutFinder:
         return len(self._nodes), {}
 
     def _advance(self, place: int, estimates: Estimates) -> Estimates:
+        """Update `estimates` past the node at `place`, and return those of its outputs."""
         node = self._nodes[place]
         results = self._fill.of_outputs(node, estimates)
         for value, estimate in results.items():
@@ -77,7 +82,10 @@ class CutFinder:
         return results
 
     def _cut_reductions(self, node: Node, estimates: Estimates) -> None:
-        """A value with long rows, each of which would be copied many times, or squared in a Hessian."""
+        """Cut each operand whose long rows the node would copy many times, or square in a Hessian.
+
+        A cut replaces `length * uses` entries by `length + uses`. As a heuristic, it must at least halve them.
+        """
         largest = max(value.size for value in node.outputs)
         for value in dict.fromkeys(node.active_inputs):
             length = self._row_lengths.get(value, 0.0)
@@ -94,7 +102,11 @@ class CutFinder:
     def _cut_at_bottleneck(
         self, start: int, at_start: Estimates, place: int, count: int
     ) -> tuple[int, Estimates] | None:
-        """Cut where least is live, if that leaves less fill at `place`. A narrower waist just ahead is waited for."""
+        """Cut where the fewest elements are live, if that leaves less fill at `place`. Return where, or None.
+
+        No cut is made if a narrower bottleneck lies ahead. The heuristics are to look three times as far ahead as the
+        walk has come, and to pass over places where under half the size of the result at `place` is live.
+        """
         live = self._live[start : place + 3 * (place - start + 1)]
         is_last = np.append(live[1:] != live[:-1], True)  # elementwise work stays with the step before it
         wide_enough = np.flatnonzero(is_last & (2 * live >= max(value.size for value in self._nodes[place].outputs)))
@@ -114,7 +126,10 @@ class CutFinder:
     def _after_cut(
         self, start: int, at_start: Estimates, bottleneck: int, crossing: list[Value], place: int, count: int
     ) -> Estimates | None:
-        """The facts behind a cut, if it pays: the result at `place` has fewer than `count` entries, and mixes it."""
+        """Return the estimates after a trial cut, or None if it does not pay.
+
+        It pays if the result at `place` has fewer than `count` entries, and mixes the values that were cut.
+        """
         estimates, lengths = dict(at_start), dict(self._row_lengths)
         for earlier in range(start, bottleneck + 1):
             self._advance(earlier, estimates)
@@ -130,7 +145,10 @@ class CutFinder:
         return None if left > 0.95 * count or uses < _MIN_MIXING * size else estimates
 
     def _crossing(self, start: int, bottleneck: int, place: int, at_start: Estimates) -> list[Value]:
-        """What is computed up to the waist and needed after it. A coefficient that lives on is made again."""
+        """Return the values computed up to the bottleneck and needed after it.
+
+        A value with at most one entry a row that is still needed at `place` is left out, and computed again.
+        """
         made = [*at_start, *(value for node in self._nodes[start : bottleneck + 1] for value in node.outputs)]
         return [
             value
@@ -140,7 +158,7 @@ class CutFinder:
         ]
 
     def _repeat_cuts(self, start: int, stop: int) -> int:
-        """While the following code has the same shape, as in an unrolled loop, it gets the same cuts unexamined."""
+        """Repeat the last cuts while the code repeats its shape, as in an unrolled loop. Return where that ends."""
         length, shape = stop - start, self._shape(start, stop)
         own = [cut for cut in self._cuts if all(start <= self._defined_at[value] < stop for value in cut.values)]
         is_whole = own and own[-1] is self._cuts[-1]
@@ -162,6 +180,7 @@ class CutFinder:
 
 
 def _is_linear(node: Node) -> bool:
+    """Return whether a node is linear in its active inputs."""
     activity = [value.is_active for value in node.inputs]
     if node.name == "div":
         return not activity[1]

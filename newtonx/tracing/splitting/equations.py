@@ -1,4 +1,4 @@
-"""Primitives whose result is dense in their operands, but satisfies sparse equations."""
+"""Write primitives whose result is dense in their operands, such as solves, as sparse implicit equations."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -12,6 +12,8 @@ from newtonx.tracing.jaxprs import Equation
 
 
 class ImplicitForm(NamedTuple):
+    """The equations residuals(unknowns, operands) = 0 that the result of a primitive satisfies."""
+
     what: str
     unknowns: int  # this many leading outputs; the others carry no derivative
     reads: Sequence[int]  # the operands that `residuals` takes
@@ -19,6 +21,7 @@ class ImplicitForm(NamedTuple):
 
 
 def implicit_form(equation: Equation) -> ImplicitForm | None:
+    """Return the implicit form of an equation, or None if its primitive has none."""
     if root := jaxprs.custom_root(equation):
         return ImplicitForm("root", *root)
     define = _FORMS.get(equation.primitive.name)
@@ -26,13 +29,14 @@ def implicit_form(equation: Equation) -> ImplicitForm | None:
 
 
 def calls_a_solver(jaxpr: jaxprs.Jaxpr) -> bool:
-    """Whether it holds a solve whose code is given apart from its equations, and so may not match them."""
+    """Return whether a jaxpr holds a solve whose code is given apart from its equations, and may not match them."""
     return any(
         e.primitive.name == "custom_linear_solve" or jaxprs.custom_root(e) for e in jaxprs.nested_equations(jaxpr)
     )
 
 
 def _linear_solve(equation: Equation) -> ImplicitForm:
+    """Return the equations A y - b = 0 of a `custom_linear_solve`."""
     lengths, product = equation.params["const_lengths"], jaxprs.as_function(equation.params["jaxprs"].matvec)
     right = range(sum(lengths), len(equation.invars))
 
@@ -44,6 +48,8 @@ def _linear_solve(equation: Equation) -> ImplicitForm:
 
 
 def _tridiagonal_solve(equation: Equation) -> ImplicitForm:
+    """Return the equations T y - b = 0, with T given by its three diagonals."""
+
     def residuals(unknowns: list[Any], operands: list[Any]) -> list[Any]:
         (y,), (lower, diagonal, upper) = unknowns, (band[..., None] for band in operands[:3])
         before, after = (_shifted(y, y.ndim - 2, backward, 0.0) for backward in (False, True))
@@ -53,9 +59,11 @@ def _tridiagonal_solve(equation: Equation) -> ImplicitForm:
 
 
 def _triangular_solve(equation: Equation) -> ImplicitForm:
+    """Return the equations T y - b = 0 or y T - b = 0 of a triangular solve."""
     params = equation.params
 
     def residuals(unknowns: list[Any], operands: list[Any]) -> list[Any]:
+        """Return the residual, from only the triangle that the solve reads."""
         (y,), (matrix, right), is_unit = unknowns, operands, params["unit_diagonal"]
         triangle = jnp.tril(matrix, -is_unit) if params["lower"] else jnp.triu(matrix, int(is_unit))
         triangle = jnp.swapaxes(triangle, -1, -2) if params["transpose_a"] else triangle
@@ -66,6 +74,8 @@ def _triangular_solve(equation: Equation) -> ImplicitForm:
 
 
 def _running(what: str, combine: Callable[[Any, Any], Any], neutral: float, equation: Equation) -> ImplicitForm:
+    """Return the recurrence y[i] = combine(y[i - 1], x[i]) of a cumulative sum or product."""
+
     def residuals(unknowns: list[Any], operands: list[Any]) -> list[Any]:
         before = _shifted(unknowns[0], equation.params["axis"], equation.params["reverse"], neutral)
         return [unknowns[0] - combine(before, operands[0])]
@@ -74,7 +84,7 @@ def _running(what: str, combine: Callable[[Any, Any], Any], neutral: float, equa
 
 
 def _shifted(array: jax.Array, axis: int, backward: bool, fill: float) -> jax.Array:
-    """Each element takes the value of the one before it, or after it."""
+    """Shift an array by one place along an axis, and put `fill` in the place left free."""
     widths = [(0, 0, 0)] * array.ndim
     widths[axis] = (-1, 1, 0) if backward else (1, -1, 0)
     return jax.lax.pad(array, jnp.asarray(fill, array.dtype), widths)

@@ -20,27 +20,31 @@ _LOOPS = ("scan", "while")
 
 
 class FillEstimator:
-    """It follows values, not derivatives, and deals its seeds in a circle. So it may misjudge a cut, and no more."""
+    """Estimates the index sets of the values in a graph.
+
+    It follows values, not derivatives, and reuses its `width` seeds cyclically. An error in an estimate can only lead
+    to a worse cut, never to a wrong derivative.
+    """
 
     def __init__(self, width: int) -> None:
         self._width, self._next, self._interpreter = width, 0, Interpreter()
 
     def seeded(self, value: Value) -> AbstractValue:
-        """The value as a variable of its own."""
+        """Return the estimate for a value that is an independent variable, with one new seed for each element."""
         columns = (self._next + np.arange(value.size)) % self._width
         self._next = (self._next + value.size) % self._width
         seeds = boolean.from_lengths(np.ones(value.size, int), columns, self._width)
         return AbstractValue.like(value, None, IndexSets.of(seeds))
 
     def of_outputs(self, node: Node, estimates: Estimates) -> Estimates:
-        """An operand that has no fact yet is a variable."""
+        """Return the estimates of a node's outputs, after seeding each active operand that has no estimate yet."""
         for value in () if is_barrier(node) else node.inputs:
             if value.is_active and value not in estimates:
                 estimates[value] = self.seeded(value)
         return self.following(node, estimates)
 
     def following(self, node: Node, estimates: Estimates) -> Estimates:
-        """Only the operands that have a fact count."""
+        """Return the estimates of a node's outputs, through only the operands that have an estimate."""
         if is_barrier(node):
             return {}
         operands = [
@@ -58,16 +62,20 @@ class FillEstimator:
 
 
 def is_barrier(node: Node) -> bool:
-    """Whether the estimate starts afresh behind the node."""
+    """Return whether the node is a loop or a recognised stage, after which the estimate starts afresh."""
     return node.relation is not None or node.name in _LOOPS
 
 
 def entries(estimates: Iterable[AbstractValue]) -> int:
+    """Return the number of Jacobian entries in some estimates. One that lies in several terms counts in each."""
     return sum(term.entries for estimate in estimates for term in estimate.index_sets.terms)
 
 
 def largest_cluster(function: Function, avals: Sequence[jax.ShapeDtypeStruct]) -> float:
-    """The most elements of the first argument that the result, of the same size, couples with one another."""
+    """Return the size of the largest connected component of the square Jacobian in the first argument.
+
+    The size is infinite if the pattern is too large to form or, as a heuristic, has over 64 entries a row.
+    """
     jaxpr, size = jax.make_jaxpr(function)(*avals), int(np.prod(avals[0].shape))
     estimates = [AbstractValue(aval.shape, aval.dtype) for aval in avals]
     estimates[0] = estimates[0].with_sets(IndexSets.identity(size))

@@ -48,10 +48,12 @@ Relation = ImplicitRelation | LoopRelation
 
 @dataclass(eq=False)
 class Value:
+    """An array in the graph: an argument, a constant or the output of a node."""
+
     aval: jax.ShapeDtypeStruct
     node: "Node | None" = None
-    varies: bool = False  # with the function's arguments
-    is_active: bool = False  # and a derivative flows through it
+    varies: bool = False  # whether it depends on the function's arguments
+    is_active: bool = False  # whether a derivative flows through it
     array: Any = None  # of a constant, once it is known
 
     @property
@@ -76,7 +78,7 @@ class Node:
 
     @property
     def active_inputs(self) -> list[Value]:
-        """Those that a derivative flows through, which leaves out what only steers a solver."""
+        """The inputs that a derivative flows through, without those that only steer a solver."""
         places = self.relation.reads if isinstance(self.relation, ImplicitRelation) else range(len(self.inputs))
         return [self.inputs[place] for place in places if self.inputs[place].is_active]
 
@@ -85,16 +87,19 @@ class Node:
         return self.equation.primitive.name
 
 
-# Shown each node that has a slope. It returns values to use in place of the node's outputs, or None.
+# Called on each active node. It returns values to use in place of the node's outputs, or None.
 Rewrite = Callable[["Graph", Node], list[Value] | None]
 
 
 class Graph:
+    """The nodes of a computation, in the order in which they run."""
+
     def __init__(self, rewrite: Rewrite | None = None) -> None:
         self.nodes: list[Node] = []
         self._rewrite = rewrite
 
     def inline(self, jaxpr: Jaxpr, operands: Sequence[Value], origin: Equation | None = None) -> list[Value]:
+        """Add the equations of a jaxpr and of the functions that it calls, and return its outputs."""
         body, arrays = jaxprs.split_constants(jaxpr)
         values = dict(zip(body.invars, operands, strict=True))
         values.update((v, Value(jaxprs.abstract(v), array=a)) for v, a in zip(body.constvars, arrays, strict=True))
@@ -127,6 +132,7 @@ class Graph:
         avals: Iterable[jax.ShapeDtypeStruct],
         relation: Relation | None = None,
     ) -> Node:
+        """Append a node with outputs of the types `avals`, and mark which of those vary and are active."""
         node = Node(len(self.nodes), equation, origin, inputs, relation=relation)
         varies = any(value.varies for value in inputs)
         is_active = node.name != "stop_gradient" and any(value.is_active for value in inputs)
@@ -136,7 +142,10 @@ class Graph:
 
 
 def _has_a_needless_rule(equation: Equation, inputs: Sequence[Value]) -> bool:
-    """Any other custom rule may differ from its code, which so stays whole. Even these may, beyond one argument."""
+    """Return whether a call with a custom rule may be inlined, because its code has the same derivative.
+
+    That is known only for `_INLINED_REDUCTIONS`, and only in their first argument.
+    """
     if equation.primitive.name != "custom_jvp_call" or any(value.is_active for value in inputs[1:]):
         return False
     called = jaxprs.called_jaxpr(equation)
@@ -154,7 +163,7 @@ def is_inexact(aval: jax.ShapeDtypeStruct) -> bool:
 def ancestors(
     results: Iterable[Value], is_leaf: Callable[[Value], bool] = lambda _: False, *, active_only: bool = False
 ) -> list[Node]:
-    """The nodes that compute the results from the leaves, in their original order."""
+    """Return the nodes that compute the results from the leaves, in their original order."""
     found: set[Node] = set()
     pending = list(results)
     while pending:
@@ -166,7 +175,7 @@ def ancestors(
 
 
 def descendants(nodes: Iterable[Node], sources: Iterable[Value]) -> Container[Value]:
-    """With the sources themselves."""
+    """Return the sources, and all the values that the nodes compute from them."""
     found = set(sources)
     for node in nodes:
         if not found.isdisjoint(node.inputs):
@@ -175,14 +184,14 @@ def descendants(nodes: Iterable[Node], sources: Iterable[Value]) -> Container[Va
 
 
 def constant(value: Value) -> Any:
-    """The array of a value that does not vary, which is computed once."""
+    """Return the array of a value that does not vary, and compute it on first use."""
     if value.array is None:
         known: dict[Value, Any] = {}
         with jaxprs.outside_any_trace():
             for node in ancestors([value], lambda other: other.array is not None):
                 operands = [known.get(operand, operand.array) for operand in node.inputs]
                 known.update(zip(node.outputs, jaxprs.bind(node.equation, operands), strict=True))
-                # Keeping every step of a long calculation is cheap while they are small, or while they are loops.
+                # Cache the intermediates that are small (a heuristic size), or that a loop would have to make again.
                 for output in node.outputs:
                     if output is value or output.size <= 1000 or any(jaxprs.inner_jaxprs(node.equation)):
                         output.array = known[output]

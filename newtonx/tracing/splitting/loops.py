@@ -12,11 +12,14 @@ from newtonx.tracing.splitting.slices import Slice, own_locations, packed, packe
 
 _READS = ("dynamic_slice", "gather")
 _WRITES = ("dynamic_update_slice", "scatter", "scatter-add", "scatter-mul", "scatter-sub")
-_SMALL_STATE = 64
+_SMALL_STATE = 64  # elements; a heuristic size up to which an array that is filled step by step may be the state
 
 
 class Scan:
-    """Values of the body are "inner". `_rows` maps them to outer values with a row for each step, in the order run."""
+    """A `scan` taken apart, to be rewritten as a repeated stage.
+
+    Values of the body are "inner". `_rows` maps them to outer values with a row for each step, in the order run.
+    """
 
     def __init__(self, graph: Graph, node: Node) -> None:
         self._graph, self._origin, params = graph, node.origin, node.equation.params
@@ -41,6 +44,7 @@ class Scan:
         self.is_suitable = self._is_suitable(varying, inner[shared:])
 
     def _is_suitable(self, varying: Sequence[Value], by_step: Sequence[Value]) -> bool:
+        """Return whether the scan can become a repeated stage."""
         if not (self.steps and self._state and all(value.can_be_a_stage for value in varying)):
             return False
         if not all(value.size for value in by_step):
@@ -54,14 +58,14 @@ class Scan:
         )
 
     def _reads_a_key(self, node: Node) -> bool:
-        """A random key that changes from step to step. It is no array of numbers, so no stage can take it."""
+        """Return whether a node reads a random key that changes from step to step, which no stage can take."""
         return any(value in self._counted and jaxprs.numeric_dtype(value) is None for value in node.inputs)
 
     def _is_counter(self, value: Value) -> bool:
         return value in self._counted and jnp.issubdtype(value.aval.dtype, jnp.integer)
 
     def step(self) -> tuple[Function, list[Value], int]:
-        """One step as a function, its outer operands, and how many after the first have a row for each step."""
+        """Return one step as a function, its outer operands, and how many after the first have a row for each step."""
         self._run_fixed_carries()
         # What a step picks out of a shared array by its counter is better picked for all steps at once.
         for node in ancestors([self._new[value] for value in self._state]):
@@ -88,7 +92,7 @@ class Scan:
         return advance, [first, *(self._rows[v] for v in rows), *(self._shared[v] for v in shared)], len(rows)
 
     def outputs(self, first: Value, last: Value, trajectory: Value) -> list[Value]:
-        """The scan's own outputs, given the states."""
+        """Return the outputs of the original scan, computed from the states of the repeated stage."""
         call, likes = self._graph.call, [value.aval for value in self._state]
         assert trajectory.aval.shape == (self.steps, *packed_type(likes).shape)
         self._last.update(zip(self._state, call(lambda z: unpacked(z, likes), [last], self._origin), strict=True))
@@ -99,12 +103,13 @@ class Scan:
         return [*map(self._last.__getitem__, self._first), *(self._in_order(self._for_every_step(y)) for y in self._ys)]
 
     def _run_fixed_carries(self) -> None:
-        """Run the carries that do not vary, such as a counter or the time, on their own."""
+        """Run the carries that do not vary, such as a counter or the time, in a scan of their own."""
         fixed = [value for value in self._first if value not in self._state]
         part = Slice([self._new[value] for value in fixed], own_locations([*fixed, *self._rows, *self._shared]))
         others = [value for value in part.arguments if value not in fixed]
 
         def run(*arrays: Any) -> Any:
+            """Scan the fixed carries, and return their last values and their values before each step."""
             given = dict(zip(others, arrays[len(fixed) :], strict=True))
 
             def advance(carry: list[Any], rows: list[Any]) -> Any:
@@ -121,6 +126,7 @@ class Scan:
         self._rows.update(zip(fixed, results[len(fixed) :], strict=True))
 
     def _for_every_step(self, value: Value) -> Value:
+        """Return the outer value that holds an inner value for every step, computed by `vmap`."""
         if value in self._rows:
             return self._rows[value]
         part, outer = Slice([value], own_locations([*self._rows, *self._shared])), self._rows | self._shared

@@ -13,10 +13,11 @@ from newtonx.tracing.splitting.graph import Value
 from newtonx.tracing.splitting.slices import PackedSlice, packed
 from newtonx.tracing.splitting.stages import FoundStage
 
-_SHORTEST_CHAIN = 3
+_SHORTEST_CHAIN = 3  # stages; a heuristic, since a shorter chain saves little compilation
 
 
 def reroll_loops(stages: Sequence[FoundStage], read_by_output: Sequence[Value]) -> list[FoundStage]:
+    """Merge each chain of like stages into a repeated stage, and let other equal stages share a function."""
     keys = {stage: stage.function.part.structure_key() for stage in stages if isinstance(stage.function, PackedSlice)}
     readers = Counter(id(value) for value in itertools.chain(read_by_output, *(stage.arguments for stage in stages)))
     result, known = [], {}  # type: tuple[list[FoundStage], dict[Hashable, list[Any]]]
@@ -28,6 +29,7 @@ def reroll_loops(stages: Sequence[FoundStage], read_by_output: Sequence[Value]) 
             function: Any = stage.function
             if stage in keys:
                 alike = known.setdefault(keys[stage], [])
+                # A heuristic: comparing with only the last four keeps the search linear in the stages.
                 function = next((f for f in alike[-4:] if not _differing([f, stage.function])), function)
                 alike += [function] * (function is stage.function)
             result.append(dataclasses.replace(stage, function=function))
@@ -37,7 +39,7 @@ def reroll_loops(stages: Sequence[FoundStage], read_by_output: Sequence[Value]) 
 def _chains(
     stages: Sequence[FoundStage], keys: dict[FoundStage, Hashable], readers: Counter[int]
 ) -> Iterator[tuple[list[FoundStage], int]]:
-    """Runs of like stages, of which each is read only by the next; and the argument in which that is."""
+    """Yield the runs of like stages in which each is read only by the next, with the argument that reads it."""
     chain: list[FoundStage] = []
     place = -1
     for stage in stages:
@@ -57,7 +59,10 @@ def _chains(
 
 
 def _repeated(chain: list[FoundStage], place: int) -> FoundStage | None:
-    """Constants that differ from step to step, such as the time, get a row for each."""
+    """Return a chain as one repeated stage, or None if its steps differ in a constant that is not numeric.
+
+    Constants that differ from step to step, such as the time, get a row for each.
+    """
     functions: list[Any] = [stage.function for stage in chain]
     first, part, differing = chain[0], functions[0].part, _differing(functions)
     if not all(_is_numeric(part.constants[i]) for i in differing):
@@ -79,6 +84,8 @@ def _is_numeric(constant: Any) -> bool:
 
 
 def _differing(functions: Sequence[Any]) -> list[int]:
+    """Return the positions of the constants that are not the same in all of these `PackedSlice`s."""
+
     def is_same(one: Any, other: Any) -> bool:
         return one is other or (_is_numeric(one) and np.asarray(one).tobytes() == np.asarray(other).tobytes())
 

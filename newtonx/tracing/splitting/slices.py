@@ -17,18 +17,22 @@ _GENERATORS = ("broadcast_in_dim", "iota")
 
 
 class Location(NamedTuple):
-    """Where a value is to be had without computing it: among the members that are packed into a holder."""
+    """Where a stored value is found: among the `members` that are packed into the array `holder`."""
 
     holder: Value
     members: Sequence[Value]
 
 
 def own_locations(values: Sequence[Value]) -> dict[Value, Location]:
+    """Return locations in which each value is its own holder."""
     return {value: Location(value, [value]) for value in values}
 
 
 class Slice:
-    """Call it with an array for each of its `arguments`, which are holders. It returns a list."""
+    """The nodes that compute `results` from the values in `locations`, as a function that returns a list.
+
+    Call it with an array for each of its `arguments`, which are holders.
+    """
 
     def __init__(self, results: Sequence[Value], locations: Mapping[Value, Location]) -> None:
         def is_leaf(value: Value) -> bool:
@@ -56,11 +60,11 @@ class Slice:
         return self(*(arrays[holder] for holder in self.arguments))
 
     def returns(self, holder: Value) -> bool:
-        """Whether it only hands on a whole holder."""
+        """Return whether the slice only hands on a whole holder."""
         return not self._nodes and self.arguments == [holder] and self._results[0].aval.shape == holder.aval.shape
 
     def structure_key(self) -> Hashable:
-        """Equal for slices that differ at most in the numbers of their constants."""
+        """Return a key that is equal for slices that differ at most in the numbers of their constants."""
         names: dict[Value, Hashable] = {v: ("constant", place) for place, v in enumerate(self._constants)}
         for value, (holder, members) in self._locations.items():
             layout = tuple(member.aval.shape for member in members)
@@ -74,12 +78,12 @@ class Slice:
 
 
 def packed(arrays: Sequence[Any]) -> jax.Array:
-    """One array stays as it is. Several are flattened and joined."""
+    """Flatten and join several arrays. A single array keeps its shape."""
     return arrays[0] if len(arrays) == 1 else jnp.concatenate([jnp.ravel(array) for array in arrays])
 
 
 def unpacked(whole: Any, likes: Sequence[jax.ShapeDtypeStruct], leading: tuple[int, ...] = ()) -> list[Any]:
-    """The inverse of `packed`, behind any `leading` axes."""
+    """Undo `packed`, behind any `leading` axes."""
     if len(likes) == 1:
         return [whole]
     ends = np.cumsum([math.prod(like.shape) for like in likes])
@@ -93,7 +97,7 @@ def packed_type(likes: Sequence[jax.ShapeDtypeStruct]) -> jax.ShapeDtypeStruct:
 
 
 class PackedSlice:
-    """A slice with one result."""
+    """A slice whose results are packed into one array."""
 
     def __init__(self, part: Slice) -> None:
         self.part = part

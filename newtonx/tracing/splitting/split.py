@@ -29,12 +29,15 @@ from newtonx.tracing.splitting.rolling import reroll_loops
 from newtonx.tracing.splitting.slices import PackedSlice, packed, packed_type, unpacked
 from newtonx.tracing.splitting.stages import FoundStage, stages_of
 
-_SMALL_STATE = 32  # a dense block of this size costs less than stages inside it
+# Both are heuristics, which trade small dense blocks against the overhead of more stages.
+_SMALL_STATE = 32  # elements of a state, up to which no stages are sought inside its step or residual
 _SMALL_CLUSTER = 16  # unknowns that a loop or a solve may couple and still be left whole
 
 
 @dataclass(frozen=True)
 class Split:
+    """A function as its inputs, its stages in order, and the function that computes its result from those."""
+
     inputs: list[Value]
     stages: list[FoundStage]
     output: PackedSlice
@@ -45,6 +48,10 @@ class Split:
 
 
 def split_function(traced: TracedFunction, *, only_what_pays: bool = False) -> Split:
+    """Split a traced function into stages.
+
+    With `only_what_pays`, a loop or a solve that couples only a few unknowns is left whole.
+    """
     splitter = _Splitter(math.prod(traced.shape) == 1, only_what_pays)
     with double_precision():
         split = splitter.split(traced.jaxpr, [argument(aval) for aval in traced.arguments])
@@ -53,11 +60,14 @@ def split_function(traced: TracedFunction, *, only_what_pays: bool = False) -> S
 
 @dataclass(frozen=True)
 class _Splitter:
+    """The options of a split, and the rewrites that turn loops and solves into stages."""
+
     is_objective: bool  # then stages are also cut where the Hessian would fill
     only_what_pays: bool
     is_nested: bool = False
 
     def split(self, jaxpr: jaxprs.Jaxpr, inputs: list[Value]) -> Split:
+        """Build the graph of a jaxpr, recognise its loops and solves, and cut the code between them."""
         (result,) = Graph(self._rewrite).inline(jaxpr, inputs)
         nodes = ancestors([result])
         active = ancestors([result], lambda value: not value.is_active, active_only=True)
@@ -65,12 +75,14 @@ class _Splitter:
         return Split(inputs, *stages_of(inputs, [*(node for node in nodes if node.relation), *finder.cuts()], result))
 
     def _rewrite(self, graph: Graph, node: Node) -> list[Value] | None:
+        """Return the values that replace the outputs of a loop or a solve, or None to keep the node."""
         if node.name == "scan":
             return None if self.is_nested else self._repeated(graph, node)
         form = implicit_form(node.equation)
         return form and self._implicit(graph, node, form)
 
     def _repeated(self, graph: Graph, node: Node) -> list[Value] | None:
+        """Rewrite a scan as a repeated stage and return its outputs, or None to keep it whole."""
         scan = Scan(graph, node)
         if not scan.is_suitable:
             return None
@@ -100,6 +112,7 @@ class _Splitter:
         return scan.outputs(operands[0], *states)
 
     def _implicit(self, graph: Graph, node: Node, form: ImplicitForm) -> list[Value] | None:
+        """Rewrite a solve as an implicit stage and return its outputs, or None to keep it whole."""
         unknowns, read = node.outputs[: form.unknowns], [node.inputs[place] for place in form.reads]
         if not all(value.can_be_a_stage for value in unknowns):
             return None
@@ -136,7 +149,7 @@ class _Splitter:
     def _inside(
         self, function: Function, avals: Sequence[jax.ShapeDtypeStruct], activity: Sequence[bool]
     ) -> "_NestedStages | None":
-        """The stages of a step or a residual, if it has any. They become further unknowns of the stage around them."""
+        """Return the stages of a step or a residual, if any. They become further unknowns of the stage around them."""
         if math.prod(avals[0].shape) <= _SMALL_STATE:
             return None
         inputs = [argument(aval, is_active) for aval, is_active in zip(avals, activity, strict=True)]
@@ -163,6 +176,7 @@ class _NestedStages:
         return flat[:count].reshape(self._shape), flat[count:]
 
     def run(self, *arguments: Any) -> tuple[Any, Any]:
+        """Evaluate the function, and return its result and the flat vector of its stages."""
         known = dict(zip(self._inputs, arguments, strict=True))
         for stage in self._stages:
             known[stage.holder] = stage.function(*(known[value] for value in stage.arguments))
@@ -170,6 +184,7 @@ class _NestedStages:
         return self._final.function(*(known[value] for value in self._final.arguments)), flat
 
     def defects(self, result: Any, stages: Any, *arguments: Any) -> Any:
+        """Return the residuals of the result and of every stage at the given values, joined."""
         known, start = dict(zip(self._inputs, arguments, strict=True)), 0
         for stage in self._stages:
             known[stage.holder] = stages[start : start + stage.holder.size].reshape(stage.holder.aval.shape)

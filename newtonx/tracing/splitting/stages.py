@@ -12,6 +12,8 @@ from newtonx.tracing.splitting.slices import Location, PackedSlice, Slice, own_l
 
 @dataclass(frozen=True)
 class Cut:
+    """Values that together become one explicit stage. `what` names the kind of cut."""
+
     what: str
     values: Sequence[Value]
 
@@ -22,7 +24,7 @@ class Cut:
 
 @dataclass(frozen=True, eq=False)
 class FoundStage:
-    """`function` computes `holder`. If there is a `residual`, that gives the derivatives.
+    """A stage found in a function. `function` computes `holder`; a `residual`, if any, gives the derivatives.
 
     A repeated stage has a `trajectory`, and its arguments are the first state, `per_step` arrays, and the shared ones.
     Each argument is the holder of an earlier stage, an input or an array.
@@ -41,10 +43,14 @@ class FoundStage:
 def stages_of(
     inputs: Sequence[Value], events: Sequence[Node | Cut], result: Value
 ) -> tuple[list[FoundStage], PackedSlice]:
-    """With the function that is left for the result. Whatever is not a stage is computed again where it is needed."""
+    """Return the stages for some recognised nodes and cuts, and the function that is left for the result.
+
+    Whatever is not a stage is computed again where it is needed.
+    """
     locations, stages = own_locations(inputs), []
 
     def cut(what: str, line: str, values: Sequence[Value]) -> Value:
+        """Add an explicit stage that computes `values`, and return its holder."""
         function = PackedSlice(Slice(values, locations))
         holder = Value(packed_type([value.aval for value in values]))
         stages.append(FoundStage(what, line, holder, function, function.part.arguments))
@@ -52,6 +58,7 @@ def stages_of(
         return holder
 
     def whole(value: Value, line: str) -> Any:
+        """Return a loop's operand as an array or a holder of its own, and add a stage for it if need be."""
         if not value.varies:
             return np.asarray(constant(value))
         is_whole = value in locations and len(locations[value].members) == 1
@@ -73,6 +80,7 @@ def stages_of(
 
 
 def _implicit(node: Node, relation: ImplicitRelation, line: str, locations: dict[Value, Location]) -> FoundStage:
+    """Return the implicit stage of a node, as functions of the holders that it reads."""
     whole, read = Slice(node.inputs, locations), Slice([node.inputs[place] for place in relation.reads], locations)
 
     def residual(y: Any, *arrays: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Bounds through primitives that work element by element: constants, known zeros, masks and ranges of indices."""
+"""Interval rules for elementwise primitives, which find constants, known zeros, masks and ranges of indices."""
 
 import itertools
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from newtonx.tracing.sparsity.interpreter import BOUND_RULES, Operation, constan
 from newtonx.tracing.sparsity.rules.elementwise import ELEMENTWISE, possible_cases
 from newtonx.tracing.sparsity.rules.rounding import elementwise_bounds, widened
 
-_EXACT_INTEGERS = 2.0**53
+_EXACT_INTEGERS = 2.0**53  # float64 holds every integer up to this
 
 
 def _divide(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
@@ -39,7 +39,7 @@ _NUMPY: dict[str, Callable[..., np.ndarray]] = {
 
 
 def _evaluate(operation: Operation) -> Interval | None:
-    """The result for constant operands, unless it is rounded."""
+    """Return the result for constant operands, unless it is rounded."""
     name, values = operation.name, [value.range.low for value in operation.inputs]
     if name not in _NUMPY or operation.dtype.kind in "fc" or (name in ("div", "rem") and not np.all(values[1])):
         return constant_fold(operation)[0]
@@ -48,7 +48,7 @@ def _evaluate(operation: Operation) -> Interval | None:
 
 @register(BOUND_RULES, *ELEMENTWISE)
 def _where_known(operation: Operation) -> Interval | None:
-    """The result at the elements whose operands are all known or, for real functions, bounded."""
+    """Return the result at the elements whose operands are all known or, for real functions, bounded."""
     is_real = all(value.dtype is not None and value.dtype.kind != "c" for value in operation.inputs)
     if operation.dtype.kind == "f" and is_real:
         return elementwise_bounds(operation)
@@ -68,7 +68,7 @@ def _where_known(operation: Operation) -> Interval | None:
 
 
 def _from_corners(operation: Operation, function: Callable[..., np.ndarray]) -> Interval | None:
-    """The range of a function of integers that takes its extremes where its operands take theirs."""
+    """Return the range of a function of integers that takes its extremes where its operands take theirs."""
     if any(value.bounds is None for value in operation.inputs):
         return None
     ends = [(value.range.low.astype(float), value.range.high.astype(float)) for value in operation.inputs]
@@ -78,7 +78,7 @@ def _from_corners(operation: Operation, function: Callable[..., np.ndarray]) -> 
 
 
 def _in_type(low: np.ndarray, high: np.ndarray, dtype: np.dtype) -> Interval:
-    """Float bounds in an integer type, and none where that would overflow."""
+    """Convert float bounds to an integer type, and drop them where that would overflow."""
     least, greatest = map(float, extremes(dtype))
     valid = (low >= max(least, 1 - _EXACT_INTEGERS)) & (high <= min(greatest, _EXACT_INTEGERS - 1))
     low, high = (np.where(valid, end, 0).astype(dtype) for end in (low, high))
@@ -86,7 +86,7 @@ def _in_type(low: np.ndarray, high: np.ndarray, dtype: np.dtype) -> Interval:
 
 
 def _with_zeros(bounds: Interval | None, factors: list[AbstractValue], operation: Operation) -> Interval | None:
-    """Add that a product is zero where a factor is."""
+    """Tighten the bounds of a product to zero wherever a factor is zero."""
     supports = [support for value in factors if (support := value.support()) is not None]
     if not supports:
         return bounds
@@ -108,6 +108,7 @@ def _sum(operation: Operation) -> Interval | None:
 
 @register(BOUND_RULES, "mul")
 def _product(operation: Operation) -> Interval | None:
+    """Bound a product."""
     if operation.dtype.kind in "fc":
         return _with_zeros(_where_known(operation), list(operation.inputs), operation)
     if operation.dtype.kind == "b":
@@ -119,6 +120,7 @@ def _product(operation: Operation) -> Interval | None:
 
 @register(BOUND_RULES, "div")
 def _quotient(operation: Operation) -> Interval | None:
+    """Bound a quotient. One of integers is bounded only where the denominator cannot be zero."""
     numerator, denominator = operation.inputs
     if operation.dtype.kind in "fc":
         return _with_zeros(_where_known(operation), [numerator], operation)
@@ -130,6 +132,7 @@ def _quotient(operation: Operation) -> Interval | None:
 
 @register(BOUND_RULES, "rem")
 def _remainder(operation: Operation) -> Interval | None:
+    """Bound a remainder. One of integers is bounded only where the modulus is positive."""
     value, modulus = (operand.range for operand in operation.inputs)
     if operation.dtype.kind == "f":
         return _where_known(operation)
@@ -145,6 +148,7 @@ def _remainder(operation: Operation) -> Interval | None:
 
 @register(BOUND_RULES, "max", "min", "clamp", "and", "or", "sign")
 def _increasing(operation: Operation) -> Interval | None:
+    """Bound a function that is nondecreasing in every operand, by its values at the two ends."""
     kind = operation.dtype.kind
     if kind == "c" or (operation.name in ("and", "or") and kind != "b"):
         return _where_known(operation)
@@ -168,6 +172,7 @@ def _negation(operation: Operation) -> Interval | None:
 
 @register(BOUND_RULES, "floor", "ceil", "round")
 def _to_whole_number(operation: Operation) -> Interval | None:
+    """Bound `floor`, `ceil` or `round`."""
     if operation.inputs[0].bounds is None:
         return None
     bounds = operation.inputs[0].range
@@ -180,6 +185,7 @@ def _to_whole_number(operation: Operation) -> Interval | None:
 
 @register(BOUND_RULES, "convert_element_type")
 def _convert(operation: Operation) -> Interval | None:
+    """Bound a conversion of type."""
     (source,) = operation.inputs
     target = operation.dtype
     if source.dtype is None or (source.bounds is None and source.dtype.kind != "b"):
@@ -211,6 +217,7 @@ def _convert(operation: Operation) -> Interval | None:
 
 @register(BOUND_RULES, "lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to", "eq_to")
 def _compare(operation: Operation) -> Interval | None:
+    """Bound a comparison, which is known where the intervals of its operands decide it."""
     name = operation.name.removesuffix("_to")
     if any(value.bounds is None or value.range.low.dtype.kind == "c" for value in operation.inputs):
         return None
@@ -239,6 +246,7 @@ def _compare(operation: Operation) -> Interval | None:
 
 @register(BOUND_RULES, "is_finite")
 def _is_finite(operation: Operation) -> Interval | None:
+    """Bound `is_finite`, which is known where the operand is bounded."""
     (value,) = operation.inputs
     if value.bounds is None or value.may_be_nan:
         return None
@@ -247,6 +255,7 @@ def _is_finite(operation: Operation) -> Interval | None:
 
 @register(BOUND_RULES, "select_n")
 def _select(operation: Operation) -> Interval | None:
+    """Bound a selection by the hull of the cases that each element may take."""
     which, *cases = operation.inputs
     if all(case.bounds is None for case in cases):
         return None

@@ -1,4 +1,4 @@
-"""Calls and branches."""
+"""Rules for calls and branches."""
 
 from newtonx.tracing import jaxprs
 from newtonx.tracing.sparsity.abstract_values import AbstractValue, join
@@ -21,6 +21,7 @@ def _call(operation: Operation) -> list[AbstractValue]:
 
 @register(VALUE_RULES, *_SPARSE_PRIMITIVES)
 def _call_sparse(operation: Operation) -> list[AbstractValue]:
+    """Interpret a primitive of `jax.experimental.sparse` by its implementation, or else as dense."""
     equation, interpreter = operation.equation, operation.interpreter
     jaxpr = interpreter.memoize(equation, "implementation", lambda: jaxprs.sparse_implementation(equation))
     if jaxpr is not None:
@@ -32,6 +33,7 @@ def _call_sparse(operation: Operation) -> list[AbstractValue]:
 
 @register(VALUE_RULES, "cond")
 def _branch(operation: Operation) -> list[AbstractValue]:
+    """Join the results of the branches that a `cond` may take."""
     which, *operands = operation.inputs
     branches = operation.params["branches"]
     results = [

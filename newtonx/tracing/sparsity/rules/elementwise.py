@@ -1,4 +1,4 @@
-"""Dependence through primitives that work element by element."""
+"""Index-set rules for elementwise primitives."""
 
 import numpy as np
 
@@ -20,6 +20,7 @@ def _broadcast(value: AbstractValue, operation: Operation) -> IndexSets:
 
 
 def _scaled(value: AbstractValue, factor: AbstractValue, operation: Operation) -> IndexSets:
+    """Return the index sets of `value`, emptied where `factor` is known to be zero."""
     support = factor.support() if value.index_sets else None
     return _broadcast(value, operation).keep(None if support is None else np.broadcast_to(support, operation.shape))
 
@@ -43,7 +44,7 @@ def _divide(operation: Operation) -> IndexSets:
 
 
 def possible_cases(which: AbstractValue, count: int) -> list[np.ndarray]:
-    """For each of `count` cases, where the selector `which` may choose it."""
+    """Return, for each of `count` cases, where the selector `which` may choose it."""
     low, high = which.range.low, which.range.high
     # A selector out of range takes the nearest case.
     return [((low <= case) | (case == count - 1)) & ((high >= case) | (case == 0)) for case in range(count)]
@@ -51,6 +52,7 @@ def possible_cases(which: AbstractValue, count: int) -> list[np.ndarray]:
 
 @register(SET_RULES, "select_n")
 def _select(operation: Operation) -> IndexSets:
+    """Unite the index sets of the cases that each element may take."""
     which, *cases = operation.inputs
     if which.bounds is None:
         return union(case.index_sets for case in cases)

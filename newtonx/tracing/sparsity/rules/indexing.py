@@ -1,4 +1,4 @@
-"""Gathers, scatters and dynamic slices, with indices that are constant, bounded or unknown."""
+"""Rules for gathers, scatters and dynamic slices, with indices that are constant, bounded or unknown."""
 
 import numpy as np
 
@@ -20,6 +20,7 @@ _COMBINERS: dict[str, np.ufunc] = {
 
 @register(VALUE_RULES, "gather", "dynamic_slice")
 def _read(operation: Operation) -> AbstractValue:
+    """Interpret a gather or a dynamic slice."""
     operand, *indices = operation.inputs
     (output,) = operation.outputs
     if operation.name == "gather":
@@ -39,10 +40,12 @@ def _read(operation: Operation) -> AbstractValue:
 
 
 def _seed_outside(seed: IndexSets, windows: Windows) -> IndexSets:
+    """Put a seed on the elements whose window is sure to be out of bounds."""
     return seed.take(np.where(windows.flat(windows.never_inside), 0, -1)) if seed else seed
 
 
 def _read_bounds(operation: Operation, windows: Windows) -> Interval | None:
+    """Bound the result of a gather or a dynamic slice, with its fill value where it may be out of bounds."""
     operand = operation.inputs[0]
     if operand.bounds is None or operand.size == 0:
         return None
@@ -68,12 +71,13 @@ def _read_bounds(operation: Operation, windows: Windows) -> Interval | None:
 
 
 def mask_sets(mask: np.ndarray | None, size: int = 0) -> IndexSets:
-    """Rows with one seed on the elements of a mask, or on all `size`, so that a rule can show where they go."""
+    """Return index sets with one seed on a mask, or on all `size` elements, so that a rule can show where it goes."""
     return IndexSets.identity(1).take(np.zeros(size, np.intp) if mask is None else np.where(mask, 0, -1))
 
 
 @register(VALUE_RULES, "dynamic_update_slice")
 def _update_slice(operation: Operation) -> AbstractValue:
+    """Interpret a `dynamic_update_slice`."""
     operand, update, *starts = operation.inputs
     windows = slice_windows(operand, starts, update.shape)
     tracked = _seed_outside(out_of_bounds_seed(operation, windows, "moves the update back inside"), windows)
@@ -83,6 +87,7 @@ def _update_slice(operation: Operation) -> AbstractValue:
 
 @register(VALUE_RULES, "scatter", *_COMBINERS)
 def _scatter(operation: Operation) -> AbstractValue:
+    """Interpret a scatter that replaces elements or combines them with its updates."""
     operand, indices, updates = operation.inputs
     mode = mode_of(operation)
     windows = scatter_windows(operation, drops=mode != "CLIP")
@@ -104,7 +109,7 @@ def _drops_only_zeros(operation: Operation, windows: Windows) -> bool:
 
 
 def _written(operation: Operation, windows: Windows, updates: AbstractValue, replaces: bool) -> AbstractValue:
-    """The operand after the updates. Where several replace one element, XLA may keep any, so all count."""
+    """Return the operand after the updates. Where several replace one element, XLA may keep any, so all count."""
     operand = operation.inputs[0]
     if replaces and updates.size == 1 and windows.is_certain and windows.targets[0] >= 0:
         # The common step of a loop that fills an array needs no union.
@@ -127,6 +132,7 @@ def _with_last_moved(index: np.ndarray, target: int) -> np.ndarray:
 
 
 def _replaced_bounds(operation: Operation, windows: Windows, updates: AbstractValue) -> Interval:
+    """Bound an operand after updates that replace its elements."""
     before, new = operation.inputs[0].range, updates.range
     low, high = before.low.flatten(), before.high.flatten()
     written = windows.surely_written()
@@ -143,6 +149,7 @@ def _replaced_bounds(operation: Operation, windows: Windows, updates: AbstractVa
 
 
 def _combined_bounds(operation: Operation, windows: Windows, updates: AbstractValue) -> Interval:
+    """Bound an operand after updates that combine with it: exactly if possible, or else where it is untouched."""
     operand = operation.inputs[0]
     if operation.name in _COMBINERS and operand.is_constant and updates.is_constant and windows.is_certain:
         values, kept = operand.range.low.flatten(), windows.targets >= 0

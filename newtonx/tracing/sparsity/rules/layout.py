@@ -1,4 +1,4 @@
-"""Primitives that only move elements. One NumPy function for each moves bounds and dependence alike."""
+"""Rules for primitives that only move elements. One NumPy function for each moves bounds and index sets alike."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +11,7 @@ from newtonx.tracing.sparsity.interpreter import BOUND_RULES, SET_RULES, VALUE_R
 
 
 def _broadcast(operation: Operation, array: np.ndarray) -> np.ndarray:
+    """Apply `broadcast_in_dim` in NumPy."""
     dimensions = operation.params["broadcast_dimensions"]
     shape = [1] * len(operation.shape)
     for length, axis in zip(array.shape, dimensions, strict=True):
@@ -30,6 +31,7 @@ def _slice(operation: Operation, array: np.ndarray) -> np.ndarray:
 
 
 def _pad(operation: Operation, array: np.ndarray, filler: np.ndarray) -> np.ndarray:
+    """Apply `pad` in NumPy, with its interior and negative padding."""
     sources, targets = [], []
     for (before, _, between), length, padded in zip(
         operation.params["padding_config"], array.shape, operation.shape, strict=True
@@ -73,6 +75,7 @@ def _move(operation: Operation, arrays: list[np.ndarray]) -> list[np.ndarray]:
 
 @register(SET_RULES, *_MOVES)
 def _move_sets(operation: Operation) -> list[IndexSets]:
+    """Move index sets, by applying the primitive to the index of each term."""
     ends = np.cumsum([value.size for value in operation.inputs])
     results: list[list[Term]] = [[] for _ in operation.wanted]
     for term in flat_sets(operation.inputs).terms:
@@ -88,6 +91,7 @@ def _move_sets(operation: Operation) -> list[IndexSets]:
 
 @register(BOUND_RULES, *_MOVES)
 def _move_bounds(operation: Operation) -> list[Interval | None]:
+    """Move bounds, by applying the primitive to both ends."""
     if all(value.bounds is None for value in operation.inputs):
         return [None] * len(operation.wanted)
     may_be_nan = any(value.may_be_nan for value in operation.inputs)
@@ -100,6 +104,7 @@ def _move_bounds(operation: Operation) -> list[Interval | None]:
 
 @register(BOUND_RULES, "iota")
 def _iota(operation: Operation) -> Interval:
+    """Return the constant value of an `iota`."""
     axis = operation.params["dimension"]
     along = [length if other == axis else 1 for other, length in enumerate(operation.shape)]
     counts = np.arange(operation.shape[axis]).astype(operation.dtype)

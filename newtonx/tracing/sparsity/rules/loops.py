@@ -1,4 +1,4 @@
-"""Scans and while loops.
+"""Rules for scans and while loops.
 
 A loop is followed step by step only while that can tell more than a summary of all its remaining steps, as when a
 counter is used as an index. The summary is tried after 0, 1, 3, 15, ... steps, and is always safe to use.
@@ -19,6 +19,7 @@ from newtonx.tracing.sparsity.index_sets import EMPTY_SETS, IndexSets, positions
 from newtonx.tracing.sparsity.interpreter import VALUE_RULES, Operation, register
 from newtonx.tracing.sparsity.rules.steps import LoopBody, StepPattern, covers, width_of
 
+# These limits are heuristics, which trade the tightness of a pattern against the time and memory of finding it.
 _MAX_WHILE_STEPS = 20_000  # a condition that stays true this long may never turn false
 _MAX_FOLDED_STEPS = 1000  # for a loop with no seeds, followed only to learn indices or masks
 _MAX_MAPPED_ELEMENTS = 2 * 10**7  # in one array of a loop that is analysed as a batch
@@ -26,11 +27,13 @@ _MAX_TOTALS = 4  # totals, up to which a long loop's summary is taken as it is
 
 
 def _is_checkpoint(done: int) -> bool:
+    """Return whether to try a summary after `done` steps: after 1, and after each 4^k - 1."""
     return (done == 1) or ((done + 1).bit_count() == 1 and (done + 1).bit_length() % 2 == 1)
 
 
 @register(VALUE_RULES, "while")
 def _while(operation: Operation) -> list[AbstractValue]:
+    """Interpret a while loop: step by step while its condition is known, and then for any number of steps."""
     params, interpreter = operation.params, operation.interpreter
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     carry = list(operation.inputs[second:])
@@ -50,6 +53,7 @@ def _while(operation: Operation) -> list[AbstractValue]:
 
 
 def _any_steps(body: LoopBody, carry: Sequence[AbstractValue]) -> list[AbstractValue]:
+    """Return a carry that covers any number of further steps."""
     step = StepPattern.summarize(body, carry, ())
     reached = recurrence.closure(step.transition(), step.state(carry), step.state_size)
     return [value.with_sets(sets) for value, sets in zip(step.carry, step.carry_of(reached), strict=True)]
@@ -62,6 +66,7 @@ def _adds_nothing(later: Sequence[AbstractValue], now: Sequence[AbstractValue]) 
 
 @register(VALUE_RULES, "scan")
 def _scan(operation: Operation) -> list[AbstractValue]:
+    """Interpret a scan: step by step, until a summary of the remaining steps loses nothing."""
     constants, carried = jaxprs.scan_counts(operation.equation)
     length, reverse = operation.params["length"], operation.params["reverse"]
     carry = list(operation.inputs[constants : constants + carried])
@@ -91,7 +96,7 @@ def _scan(operation: Operation) -> list[AbstractValue]:
 
 
 def _batched_body(operation: Operation, constants: int) -> jaxprs.Jaxpr | None:
-    """A scan that carries nothing is a map, and so can be analysed for all of its steps at once."""
+    """Return the body of a scan without a carry, mapped over all its steps at once, or None if that is unsuitable."""
     body = operation.params["jaxpr"]
     if len(operation.inputs) == constants or operation.equation.effects:
         return None
@@ -100,6 +105,7 @@ def _batched_body(operation: Operation, constants: int) -> jaxprs.Jaxpr | None:
     axes = [None] * constants + [0] * (len(operation.inputs) - constants)
 
     def trace() -> jaxprs.Jaxpr | None:
+        """Trace the mapped body, unless it has no batching rule or makes too large an array."""
         try:
             mapped = jax.vmap(jaxprs.as_function(body), tuple(axes))
             batched = jax.make_jaxpr(mapped)(*map(jaxprs.abstract, operation.equation.invars))
@@ -114,7 +120,7 @@ def _batched_body(operation: Operation, constants: int) -> jaxprs.Jaxpr | None:
 def _summarize_rest(
     body: LoopBody, carry: list[AbstractValue], sequences: list[AbstractValue], count: int, done: int
 ) -> list[AbstractValue] | None:
-    """The outputs of the remaining `count` steps, unless following them one by one would tell more."""
+    """Return the outputs of the remaining `count` steps, or None if following them one by one would tell more."""
     counters = _counters(body, carry, count)
     ranged = [
         join([value, _counted(value, counters[place] * (count - 1))]) if place in counters else value
@@ -149,13 +155,13 @@ def _summarize_rest(
 
 
 def _yields_only_totals(summary: StepPattern) -> bool:
-    """Whether all that a loop yields is a few totals, whose rows may as well be full."""
+    """Return whether all that a loop yields is a few totals, whose rows of the Jacobian may as well be full."""
     results = summary.outputs[len(summary.carry) :]
     return sum(summary.carry_sizes) <= _MAX_TOTALS and not any(value.index_sets for value in results)
 
 
 def _has_settled(summary: StepPattern, carry: list[AbstractValue]) -> bool:
-    """Whether no later step can add to the carry, and no result needs following."""
+    """Return whether no later step can add to the carry, and no result needs following."""
     if summary.slice_size or any(value.index_sets for value in summary.outputs[len(carry) :]):
         return False
     state, transition, size = summary.state(carry), summary.transition(), summary.state_size
@@ -165,7 +171,7 @@ def _has_settled(summary: StepPattern, carry: list[AbstractValue]) -> bool:
 
 
 def _repeat(step: StepPattern, state: IndexSets, sequences: list[AbstractValue], count: int) -> list[IndexSets]:
-    """The rows of the final carry and of the stacked results, after `count` steps that all have one pattern."""
+    """Return the index sets of the final carry and the stacked results, after `count` steps with one pattern."""
     size, results = step.state_size, step.outputs[len(step.carry) :]
     result_sizes = [value.size for value in results]
     height, seeds = sum(result_sizes), size + step.slice_size
@@ -186,7 +192,7 @@ def _repeat(step: StepPattern, state: IndexSets, sequences: list[AbstractValue],
         )
         feeding, responses = transition[:, size:], readout[:, size:]
         if feeding.nnz:
-            # Row (k, j) of the echoes is the state that element j of a slice reaches after k more steps.
+            # Row (k, j) of the impulses is the state that element j of a slice reaches after k more steps.
             impulses = recurrence.power_sequence(feeding.T.tocsr(), carrying.T.tocsr(), count)
             latest_first = fed.take(positions([count, step.slice_size])[::-1])
             final.append(recurrence.apply(impulses.T.tocsr(), latest_first))
@@ -201,7 +207,7 @@ def _repeat(step: StepPattern, state: IndexSets, sequences: list[AbstractValue],
 
 
 def _read_powers(reading: boolean.Matrix, carrying: boolean.Matrix, start: boolean.Matrix, count: int) -> IndexSets:
-    """reading @ carrying^k @ start for each k below `count`, multiplied from the narrower end."""
+    """Return reading @ carrying^k @ start for each k below `count`, multiplied from the narrower end."""
     height, width = reading.shape[0], start.shape[1]
     used = np.unique(start.indices)
     if height <= len(used):
@@ -213,7 +219,7 @@ def _read_powers(reading: boolean.Matrix, carrying: boolean.Matrix, start: boole
 
 
 def _by_step(sizes: list[int], count: int, step_major: bool) -> list[np.ndarray]:
-    """The positions, by (step, element), of several sequences stored step by step or one after another."""
+    """Return the positions, by (step, element), of several sequences stored step by step or one after another."""
     spans = zip(sizes, np.cumsum(sizes, dtype=np.intp), strict=True)
     if step_major:
         return [np.arange(count)[:, None] * sum(sizes) + np.arange(end - size, end) for size, end in spans]
@@ -221,7 +227,7 @@ def _by_step(sizes: list[int], count: int, step_major: bool) -> list[np.ndarray]
 
 
 def _counters(body: LoopBody, carry: Sequence[AbstractValue], count: int) -> dict[int, int]:
-    """The known integers in the carry to which each step adds a literal, with that literal."""
+    """Return the known integers in the carry to which each step adds a literal, with that literal."""
     jaxpr = jaxprs.split_constants(body.jaxpr)[0]
     sums = {equation.outvars[0]: equation.invars for equation in jaxpr.eqns if equation.primitive.name == "add"}
     counters = {}
@@ -245,6 +251,7 @@ def _counted(counter: AbstractValue, increase: int) -> AbstractValue:
 def _rearranged(
     value: AbstractValue, shape: tuple[int, ...], move: Callable[[np.ndarray], np.ndarray], sets: IndexSets
 ) -> AbstractValue:
+    """Return a value with a new shape and new index sets, whose bounds are rearranged by `move`."""
     bounds = value.bounds
     if bounds is not None:
         low = np.asarray(move(bounds.low))
@@ -270,7 +277,7 @@ def _slice_of(value: AbstractValue, step: int) -> AbstractValue:
 
 
 def _any_slice(value: AbstractValue) -> AbstractValue:
-    """Bounds for every slice of a sequence. Its rows only say whether it has any."""
+    """Return a value that bounds every slice of a sequence. Its index sets only say whether it is active."""
     whole = value.bounds
     bounds = whole and Interval.between(whole.low.min(0), whole.high.max(0), whole.may_be_nan)
     return AbstractValue(value.shape[1:], value.dtype, bounds, value.index_sets)
@@ -283,6 +290,7 @@ def _repeated(value: AbstractValue, count: int) -> AbstractValue:
 
 
 def _joined(parts: Sequence[AbstractValue]) -> AbstractValue:
+    """Concatenate values along their first axis."""
     if len(parts) == 1:
         return parts[0]
     bounds = None

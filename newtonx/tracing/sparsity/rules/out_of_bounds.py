@@ -11,7 +11,7 @@ from newtonx.tracing.sparsity.rules.windows import Windows
 # The JAX functions that take the user's indices as they are. Others, like `bincount`, overrun on purpose.
 _INDEXING_CALL = re.compile(r"getitem|_IndexUpdateRef|\.op$|^op$|^(dynamic_|gather|scatter|segment_|take)")
 _EXPLICIT_MODE = re.compile(r"\bmode\s*=|['\"]clip['\"]")
-_LONGEST_STATEMENT = 10
+_LONGEST_STATEMENT = 10  # lines read in search of a mode; a heuristic
 
 
 def out_of_bounds_seed(operation: Operation, windows: Windows, effect: str) -> IndexSets:
@@ -33,7 +33,7 @@ def out_of_bounds_seed(operation: Operation, windows: Windows, effect: str) -> I
 
 
 def _site(equation: jaxprs.Equation) -> str | None:
-    """The user's line that indexes, or None if JAX chose the indices or the line names a mode."""
+    """Return the user's line that indexes, or None if JAX chose the indices or the line names a mode."""
     called = None
     for frame in jaxprs.call_stack(equation):
         if jaxprs.is_jax_file(frame.file_name):
@@ -50,7 +50,7 @@ def _site(equation: jaxprs.Equation) -> str | None:
 
 
 def _statement(path: str, first_line: int) -> str:
-    """The source from a line to the one that closes its brackets."""
+    """Return the source from a line to the one that closes its brackets."""
     text = ""
     for number in range(first_line, first_line + _LONGEST_STATEMENT):
         text += linecache.getline(path, number).strip()

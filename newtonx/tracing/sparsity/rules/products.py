@@ -1,4 +1,4 @@
-"""Matrix products and convolutions. A known zero in one factor cuts the dependence on the other."""
+"""Rules for matrix products and convolutions. A known zero in one factor cuts the dependence on the other."""
 
 import math
 from collections.abc import Callable
@@ -21,15 +21,15 @@ from newtonx.tracing.sparsity.rules.indexing import mask_sets
 from newtonx.tracing.sparsity.rules.reductions import window_taps
 from newtonx.tracing.sparsity.rules.rounding import widened
 
-_PAIRS_AT_ONCE = 10**7
+_PAIRS_AT_ONCE = 10**7  # a heuristic that keeps each temporary index array near 80 MB
 
 
 def _through_dot(operation: Operation, side: int, sets: IndexSets) -> IndexSets:
-    """The product's dependence through the factor on one side."""
+    """Return the product's dependence through the factor on one side."""
     contracted, batched = operation.params["dimension_numbers"]
 
     def grouped(array: np.ndarray, which: int) -> np.ndarray:
-        """The array with the axes (batch, free, contracted)."""
+        """Return the array with the axes (batch, free, contracted)."""
         free = [axis for axis in range(array.ndim) if axis not in (*batched[which], *contracted[which])]
         groups = (batched[which], free, contracted[which])
         lengths = [math.prod(array.shape[axis] for axis in group) for group in groups]
@@ -61,7 +61,7 @@ def _through_dot(operation: Operation, side: int, sets: IndexSets) -> IndexSets:
 
 
 def _through_convolution(operation: Operation, side: int, sets: IndexSets) -> IndexSets:
-    """The convolution's dependence through the image (side 0) or the kernel (side 1)."""
+    """Return the convolution's dependence through the image (side 0) or the kernel (side 1)."""
     params = operation.params
     image_axes, kernel_axes, result_axes = params["dimension_numbers"]
     shapes = (operation.shape, operation.inputs[0].shape, operation.inputs[1].shape)
@@ -119,7 +119,7 @@ def _product_sets(operation: Operation) -> IndexSets:
 
 
 def _product_of_intervals(operation: Operation) -> Interval:
-    """By midpoints and radii: the radius is |A| rad(B) + rad(A) |B|, and the rounding errors of a sum of products."""
+    """Bound a product in midpoint-radius form: the radius is |A| rad(B) + rad(A) |B|, plus rounding errors."""
 
     def product(*factors: np.ndarray) -> np.ndarray:
         return run_primitive(operation, factors)[0]
@@ -128,15 +128,17 @@ def _product_of_intervals(operation: Operation) -> Interval:
     sizes, may_be_nan = [each.magnitude for each in ranges], left.may_be_nan or right.may_be_nan
     middle, size = product(*(each.low + (each.high - each.low) / 2 for each in ranges)), product(*sizes)
     is_whole = operation.has_constant_inputs and all(np.all(each == np.rint(each)) for each in sizes)
-    if is_whole and np.all(size < 2.0**53):
+    if is_whole and np.all(size < 2.0**53):  # float64 holds every partial sum exactly
         return Interval.exactly(middle, may_be_nan)
     radius = product(sizes[0], (right.high - right.low) / 2) + product((left.high - left.low) / 2, sizes[1])
     terms = product(*((each != 0).astype(float) for each in sizes))
+    # A sum of n products errs by about n epsilons of `size`. The factor 4 is a margin for the midpoints and radii.
     return widened(middle - radius, middle + radius, 4 * (terms + 1) * size, terms == 0, may_be_nan)
 
 
 @register(BOUND_RULES, *_THROUGH)
 def _product_bounds(operation: Operation) -> Interval | None:
+    """Bound a product: exactly for constant integers, by intervals for bounded floats, or else by its zeros."""
     if operation.has_constant_inputs and operation.dtype.kind in "biu":
         return constant_fold(operation)[0]
     is_real = all(value.bounds is not None and value.dtype == np.float64 for value in operation.inputs)

@@ -1,4 +1,7 @@
-"""Primitives that work along lanes: reductions, cumulative and windowed operations, sorts and transforms."""
+"""Rules for reductions, cumulative and windowed operations, sorts and transforms.
+
+A *lane* is the set of elements that differ only along the axes on which the primitive works.
+"""
 
 import math
 from collections.abc import Sequence
@@ -22,6 +25,7 @@ def _reduce(operation: Operation) -> IndexSets:
 
 @register(BOUND_RULES, *_ORDER_REDUCTIONS)
 def _extreme_bounds(operation: Operation) -> Interval | None:
+    """Bound a maximum, a minimum, `any` or `all`, by reducing both ends."""
     (operand,) = operation.inputs
     kind = operation.dtype.kind
     bitwise = operation.name in ("reduce_or", "reduce_and") and kind != "b"
@@ -34,11 +38,13 @@ def _extreme_bounds(operation: Operation) -> Interval | None:
 
 @register(BOUND_RULES, "reduce_sum", "cumsum")
 def _sum_bounds(operation: Operation) -> Interval | None:
+    """Bound a sum or a cumulative sum, with its rounding errors and without overflow."""
     (operand,) = operation.inputs
     if operand.bounds is None:
         return None
 
     def add_up(values: np.ndarray) -> np.ndarray:
+        """Apply the primitive in NumPy."""
         if operation.name == "reduce_sum":
             return np.asarray(values.sum(tuple(operation.params["axes"]), values.dtype))
         axis = operation.params["axis"]
@@ -50,6 +56,7 @@ def _sum_bounds(operation: Operation) -> Interval | None:
     if operand.is_constant and (operand.is_discrete or (operation.dtype.kind == "f" and adds_exactly(low))):
         return Interval.exactly(add_up(low), operand.may_be_nan)
     if operand.is_discrete:
+        # Half the range of the type is a margin for the rounding of this estimate.
         reach = add_up(np.maximum(np.abs(low.astype(float)), np.abs(high.astype(float))))
         return Interval.between(add_up(low), add_up(high)).only(reach < np.iinfo(operation.dtype).max / 2)
     if operation.dtype.kind == "f" and np.all(np.isfinite(magnitude := operand.bounds.magnitude)):
@@ -79,6 +86,7 @@ def _top_bounds(operation: Operation) -> list[Interval | None]:
 
 @register(BOUND_RULES, "sort")
 def _sort_bounds(operation: Operation) -> list[Interval | None]:
+    """Bound the results of a sort: exactly for constants, or else, for integers, by the range of each lane."""
     axis, results = operation.params["dimension"], constant_fold(operation)
     for place, value in enumerate(operation.inputs):
         if results[place] is None and value.is_discrete and value.size:
@@ -90,6 +98,7 @@ def _sort_bounds(operation: Operation) -> list[Interval | None]:
 
 @register(SET_RULES, "sort", "top_k", "fft")
 def _mix_lanes(operation: Operation) -> list[IndexSets]:
+    """Make each result of a sort or a transform depend on its whole lane."""
     shape = operation.inputs[0].shape
     if operation.name == "fft":
         axes = list(range(len(shape) - len(operation.params["fft_lengths"]), len(shape)))
@@ -106,7 +115,7 @@ def _cumulative(operation: Operation) -> IndexSets:
 
 
 def accumulate(sets: IndexSets, shape: Sequence[int], axis: int, reverse: bool) -> IndexSets:
-    """Each element takes in those before it along an axis."""
+    """Return the cumulative union of index sets along an axis."""
     if not sets:
         return sets
     order = np.moveaxis(positions(shape), axis, -1)[..., :: -1 if reverse else 1].ravel()
@@ -116,6 +125,7 @@ def accumulate(sets: IndexSets, shape: Sequence[int], axis: int, reverse: bool) 
 
 
 def _accumulate_lanes(term: Term, length: int) -> IndexSets:
+    """Return the cumulative union of one term, within consecutive lanes of `length` elements."""
     size, width = len(term.index), term.table.shape[1]
     repeated = np.concatenate([[False], term.index[1:] == term.index[:-1]]) & (np.arange(size) % length > 0)
     elements, seeds = boolean.pairs(boolean.select_rows(term.table, np.where(repeated, -1, term.index)))
@@ -134,7 +144,7 @@ def _accumulate_lanes(term: Term, length: int) -> IndexSets:
 def window_taps(
     length: int, count: int, window: int, *, stride: int, before: int, base_dilation: int, window_dilation: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Along one axis: each of `count` windows, each element that it covers, and the tap that does so."""
+    """Return, along one axis, the triples of a window, an element that it covers, and the tap that does so."""
     boolean.require_entries(count * window)
     places = np.arange(count)[:, None] * stride + np.arange(window) * window_dilation - before
     windows, taps = np.nonzero((places >= 0) & (places % base_dilation == 0) & (places // base_dilation < length))
@@ -173,6 +183,7 @@ def _pool(operation: Operation) -> IndexSets:
 
 @register(SET_RULES, "reduce", "reduce_window")
 def _variadic_reduce(operation: Operation) -> list[IndexSets]:
+    """Make each result of a reduction of several operands depend on all of them, and on the initial values."""
     count, shape = len(operation.wanted), operation.inputs[0].shape
     operands = union(value.index_sets for value in operation.inputs[:count])
     if operation.name == "reduce":

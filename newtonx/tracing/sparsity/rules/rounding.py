@@ -16,7 +16,7 @@ from newtonx.tracing.sparsity.abstract_values import Interval
 from newtonx.tracing.sparsity.interpreter import Operation, run_primitive
 
 # Errors allowed for one operation, in units of the machine epsilon. Arithmetic errs by half a unit, or by a few when it
-# is reordered. Approximations of elementary functions err by some tens at most.
+# is reordered. Approximations of elementary functions err by some tens at most. Both limits are heuristic margins.
 _ARITHMETIC_ERROR, _FUNCTION_ERROR = 8, 1000
 
 _SUMS = {"add", "add_any", "sub"}
@@ -82,14 +82,14 @@ def widened(low: np.ndarray, high: np.ndarray, size: Any, is_exact: Any, may_be_
 
 
 def adds_exactly(terms: np.ndarray) -> bool:
-    """Whether every sum of some of these numbers is exact in float64, in any order."""
+    """Return whether every sum of some of these numbers is exact in float64, in any order."""
     sizes = np.abs(terms[terms != 0])
     # Each has 24 bits, which leaves 29 of float64's for their spread.
     return bool(np.all(_fits_float32(sizes)) and sizes.sum() < 2.0**29 * sizes.min(initial=np.inf))
 
 
 def _extreme_points(bounds: Interval) -> list[np.ndarray]:
-    """The ends of each interval and, if it lies inside, zero."""
+    """Return the ends of each interval and, if it lies inside, zero."""
     if bounds.low is bounds.high:
         return [bounds.low]
     spans_zero = (bounds.low < 0) & (bounds.high > 0) & np.isfinite(bounds.low)
@@ -98,6 +98,7 @@ def _extreme_points(bounds: Interval) -> list[np.ndarray]:
 
 
 def _evaluate(operation: Operation, values: Sequence[np.ndarray]) -> np.ndarray:
+    """Run the primitive on arrays, in NumPy if that has the function."""
     if operation.name == "integer_pow":
         return np.asarray(values[0] ** float(operation.params["y"]), operation.dtype)
     if operation.name in _NUMPY:
@@ -106,7 +107,7 @@ def _evaluate(operation: Operation, values: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _is_exact(operation: Operation, values: Sequence[np.ndarray], result: np.ndarray) -> np.ndarray:
-    """Where the result for these operands involves no rounding."""
+    """Return where the result for these operands involves no rounding."""
     name, first, last = operation.name, values[0], values[-1]
     if name in _SUMS:
         added = -last if name == "sub" else last
@@ -125,5 +126,5 @@ def _is_exact(operation: Operation, values: Sequence[np.ndarray], result: np.nda
 
 
 def _fits_float32(values: np.ndarray) -> np.ndarray:
-    """Where a float64 has no more digits than a float32, so that a product of two is exact."""
+    """Return where a float64 has no more digits than a float32, so that a product of two is exact."""
     return (values == values.astype(np.float32)) & np.isfinite(values) & (values.dtype == np.float64)

@@ -1,4 +1,4 @@
-"""Linear solves and factorisations.
+"""Rules for linear solves and factorisations.
 
 An inverse is a polynomial in its matrix, so unknown i depends on right-hand side j only if the matrix's graph has a
 path from i to j. The derivatives of factorisations are written in products and solves, and need no rules of their own.
@@ -20,14 +20,18 @@ from newtonx.tracing.sparsity.rules.reductions import accumulate
 
 
 def _per_matrix(value: AbstractValue, trailing: int, operation: Operation) -> IndexSets:
-    """The result's dependence on all of a batched operand's last `trailing` axes."""
+    """Return the result's dependence on all of a batched operand's last `trailing` axes."""
     batch = value.shape[: len(value.shape) - trailing]
     reduced = value.index_sets.reduce(value.shape, range(len(batch), len(value.shape)))
     return reduced.broadcast((*batch, 1, 1), operation.shape)
 
 
 def _solve_lanes(sets: IndexSets, lanes: np.ndarray, couplings: tuple[np.ndarray, ...]) -> IndexSets:
-    """`lanes` has the positions by (matrix, unknown, right-hand side), and `couplings` the (matrix, row, column)s."""
+    """Return the index sets of the solutions, given those of the right-hand sides.
+
+    `lanes` has the positions by (matrix, unknown, right-hand side), and `couplings` the (matrix, row, column) of each
+    entry.
+    """
     matrix, row, column = couplings
     boolean.require_entries(len(matrix) * lanes.shape[2])
     step = boolean.from_pairs(lanes[matrix, row].ravel(), lanes[matrix, column].ravel(), (lanes.size, lanes.size))
@@ -35,7 +39,7 @@ def _solve_lanes(sets: IndexSets, lanes: np.ndarray, couplings: tuple[np.ndarray
 
 
 def _substitute(operation: Operation, sets: IndexSets) -> IndexSets:
-    """The dependence of a triangular solve through its right-hand side."""
+    """Return the dependence of a triangular solve through its right-hand side."""
     params, shape, matrix = operation.params, operation.shape, operation.inputs[0]
     axis = len(shape) - (2 if params["left_side"] else 1)
     transposed = params["transpose_a"] == params["left_side"]
@@ -57,6 +61,7 @@ def _triangular_sets(operation: Operation) -> IndexSets:
 
 @register(BOUND_RULES, "triangular_solve")
 def _triangular_bounds(operation: Operation) -> Interval | None:
+    """Find the zeros in the solution of a triangular system, from those of its right-hand side."""
     right = operation.inputs[1]
     if (support := right.support()) is None:
         return None
@@ -66,6 +71,7 @@ def _triangular_bounds(operation: Operation) -> Interval | None:
 
 @register(SET_RULES, "tridiagonal_solve")
 def _tridiagonal_sets(operation: Operation) -> IndexSets:
+    """Return the index sets of a tridiagonal solve. Known zeros beside the diagonal decouple it."""
     lower, _, upper, right = operation.inputs
     if right.size == 0:
         return EMPTY_SETS
@@ -83,6 +89,7 @@ def _tridiagonal_sets(operation: Operation) -> IndexSets:
 
 @register(SET_RULES, "spsolve")
 def _sparse_solve_sets(operation: Operation) -> IndexSets:
+    """Return the index sets of a CSR solve: by the matrix's graph if its pattern is constant, or else dense."""
     _, columns, starts, right = operation.inputs
     if not (columns.is_constant and starts.is_constant):
         return dense_sets(operation.inputs, right.size)
@@ -94,7 +101,10 @@ def _sparse_solve_sets(operation: Operation) -> IndexSets:
 
 @register(VALUE_RULES, "custom_linear_solve")
 def _linear_solve(operation: Operation) -> list[AbstractValue]:
-    """Follow the operator, not the solver: pivots and inner products couple more than the solution does."""
+    """Interpret a `custom_linear_solve` by the graph of its operator.
+
+    The solver is not followed, since pivots and inner products couple more than the solution does.
+    """
     outputs = operation.outputs
     if not operation.is_active:
         return outputs
@@ -122,7 +132,7 @@ def _linear_solve(operation: Operation) -> list[AbstractValue]:
 
 @register(BOUND_RULES, "cholesky")
 def _cholesky_bounds(operation: Operation) -> Interval | None:
-    """The factor lies within the envelope of the matrix: in each row, from the first entry to the diagonal."""
+    """Bound a Cholesky factor by the envelope of the matrix: in each row, from the first entry to the diagonal."""
     if (support := operation.inputs[0].support()) is None:
         return None
     return zero_outside(np.tril(np.logical_or.accumulate(support, axis=-1)), operation.dtype)
@@ -130,6 +140,7 @@ def _cholesky_bounds(operation: Operation) -> Interval | None:
 
 @register(SET_RULES, "cholesky", "eig", "eigh", "lu", "qr", "svd")
 def _factorization_sets(operation: Operation) -> list[IndexSets]:
+    """Make every output of a factorisation depend on the whole of its own matrix in the batch."""
     matrix = operation.inputs[0]
     batches = math.prod(matrix.shape[:-2])
     reduced = matrix.index_sets.reduce(matrix.shape, [len(matrix.shape) - 2, len(matrix.shape) - 1])

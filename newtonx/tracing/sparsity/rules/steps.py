@@ -11,7 +11,9 @@ from newtonx.tracing.sparsity.abstract_values import AbstractValue, Interval, ex
 from newtonx.tracing.sparsity.index_sets import EMPTY_SETS, IndexSets, concatenate, split
 from newtonx.tracing.sparsity.interpreter import Interpreter
 
-_ELEMENTWISE_WIDENINGS = 3  # after these, bounds that still move are given up for the whole array, not by element
+# Rounds, after which bounds that still move are dropped for the whole array; a heuristic that trades tightness against
+# passes over the body.
+_ELEMENTWISE_WIDENINGS = 3
 
 
 @dataclass(frozen=True)
@@ -29,15 +31,15 @@ class LoopBody:
 
 @dataclass(frozen=True)
 class StepPattern:
-    """A body's outputs in terms of its inputs.
+    """The dependence of a loop body's outputs on its inputs.
 
-    The seeds are the *state*, then the active slices. The state is the active carry followed by what never changes:
-    the active constants and the seed of a stray index.
+    The seeds are the *state*, then the active slices. The state is the active carry followed by what never changes: the
+    active constants and the seed of a tracked index out of bounds.
     """
 
     body: LoopBody
     carry: Sequence[AbstractValue]  # the bounds that were assumed
-    active: Sequence[bool]  # which of the carry can have rows
+    active: Sequence[bool]  # which of the carry can depend on a seed
     slice_size: int
     outputs: list[AbstractValue]
 
@@ -45,6 +47,7 @@ class StepPattern:
     def analyse(
         body: LoopBody, carry: Sequence[AbstractValue], active: Sequence[bool], slices: Sequence[AbstractValue]
     ) -> "StepPattern":
+        """Run the body once, with a seed of its own on each active element."""
         tracked = AbstractValue((), None, index_sets=body.interpreter.tracked_seed)
         inputs = [*carry, *body.constants, tracked, *slices]
         seeded = [*active, *(bool(value.index_sets) for value in inputs[len(carry) :])]
@@ -61,7 +64,10 @@ class StepPattern:
     def summarize(
         body: LoopBody, carry: Sequence[AbstractValue], slices: Sequence[AbstractValue], settled: Sequence[int] = ()
     ) -> "StepPattern":
-        """A step that covers every later one. The bounds of the carries numbered `settled` already do."""
+        """Return a pattern that covers every later step, by widening the carry's bounds to a fixed point.
+
+        The bounds of the carries numbered `settled` cover every step already.
+        """
         carry, active, rounds = list(carry), [bool(value.index_sets) for value in carry], 0
         while True:
             step, stable = StepPattern.analyse(body, carry, active, slices), True
@@ -89,12 +95,12 @@ class StepPattern:
         return [value for value in (*self.body.constants, tracked) if value.index_sets]
 
     def state(self, carry: Sequence[AbstractValue]) -> IndexSets:
-        """The rows of the state that starts from `carry`."""
+        """Return the index sets of the state that starts from `carry`."""
         parts = [value.index_sets for value in (*carry, *self._fixed)]
         return concatenate(parts, self.carry_sizes + [value.size for value in self._fixed])
 
     def transition(self) -> IndexSets:
-        """The next state, in terms of the seeds."""
+        """Return the next state, in terms of the seeds."""
         moving, size = sum(self.carry_sizes), self.state_size
         fixed = IndexSets.identity(size + self.slice_size).take(np.arange(moving, size))
         parts = [value.index_sets for value in self.outputs[: len(self.carry)]]
@@ -104,7 +110,7 @@ class StepPattern:
         return split(state, self.carry_sizes)
 
     def same_pattern(self, other: "StepPattern") -> bool:
-        """Whether this step, which covers `other` and has the same seeds, adds nothing to it."""
+        """Return whether this step, which covers `other` and has the same seeds, adds nothing to it."""
         width = self.state_size + self.slice_size
         return all(
             covers(theirs.index_sets, ours.index_sets, ours.size, width)
@@ -113,18 +119,18 @@ class StepPattern:
 
 
 def width_of(*parts: IndexSets) -> int:
-    """The number of seeds."""
+    """Return the number of seeds."""
     return max((term.table.shape[1] for part in parts for term in part.terms), default=0)
 
 
 def covers(outer: IndexSets, inner: IndexSets, size: int, width: int) -> bool:
-    """Whether `outer` has every entry of `inner`. False if they are too large to compare."""
+    """Return whether `outer` has every entry of `inner`. False if they are too large to compare."""
     if not inner:
         return True
     most = sum(term.entries for term in outer.terms)
     if inner.min_entries > most:
         return False
-    if not boolean.fits(10 * most):
+    if not boolean.fits(10 * most):  # a heuristic margin for both matrices, their sum and temporaries
         return len(outer.terms) == len(inner.terms) and all(
             ours.table.shape == theirs.table.shape
             and np.array_equal(ours.index, theirs.index)
@@ -136,7 +142,7 @@ def covers(outer: IndexSets, inner: IndexSets, size: int, width: int) -> bool:
 
 
 def _widen(before: AbstractValue, after: AbstractValue, by_element: bool) -> AbstractValue:
-    """`before` itself if its bounds hold `after`; otherwise without the bounds that failed."""
+    """Return `before` itself if its bounds hold `after`, and otherwise without the bounds that failed."""
     if before.bounds is None:
         return before
     if after.bounds is None:

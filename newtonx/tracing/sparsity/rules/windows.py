@@ -16,7 +16,9 @@ from newtonx.tracing.sparsity.index_sets import IndexSets, positions
 from newtonx.tracing.sparsity.interpreter import Operation
 
 _MAX_INDEX = 2**62  # beyond any array, yet safe from overflow
-_CANDIDATES_PER_ELEMENT = 16  # beyond this, uncertain indices are widened to one range that the elements can share
+# Beyond this, uncertain indices are widened to one range that the elements can share; a heuristic that trades tightness
+# against memory.
+_CANDIDATES_PER_ELEMENT = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +49,7 @@ class Windows:
         return (array if array.shape == self.batch_shape else np.broadcast_to(array, self.batch_shape)).ravel()
 
     def read(self, operand: IndexSets) -> IndexSets:
-        """What each element of the batch may take from the operand."""
+        """Return what each element of the batch may take from the operand."""
         if not operand or not self._uncertain_axes:
             return operand.take(self.targets)
         if (pairs := self._candidates()) is not None:
@@ -57,7 +59,7 @@ class Windows:
         return operand.link(operand_lanes[reached], reached, len(operand_lanes)).take(batch_lanes)
 
     def write(self, batch: IndexSets) -> IndexSets:
-        """What each element of the operand may take from the batch."""
+        """Return what each element of the operand may take from the batch."""
         size = math.prod(self.operand_shape)
         if not batch:
             return batch
@@ -68,7 +70,7 @@ class Windows:
         return batch.link(batch_lanes[kept], kept, size).take(operand_lanes)
 
     def surely_written(self) -> np.ndarray:
-        """The elements of the operand that are touched whatever the indices turn out to be."""
+        """Return the elements of the operand that are touched whatever the indices turn out to be."""
         sure = self.always_inside | (not self.drops)
         for axis in self._uncertain_axes:
             sure = sure & (self.low[axis] == self.high[axis])
@@ -90,7 +92,7 @@ class Windows:
         return self.flat(np.where(skipped, -1, position))
 
     def _candidates(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """Every pair of a batch element and an operand element that it may touch, unless they are too many."""
+        """Return every pair of a batch element and an operand element that it may touch, unless they are too many."""
         elements = np.flatnonzero(self.targets >= 0)
         targets = self.targets[elements]
         budget = _CANDIDATES_PER_ELEMENT * (len(self.targets) + math.prod(self.operand_shape))
@@ -103,7 +105,7 @@ class Windows:
         return elements, targets
 
     def _lanes(self) -> tuple[np.ndarray, np.ndarray]:
-        """A label for the elements of batch and operand that ignores the uncertain axes; -1 if never touched."""
+        """Return a label for the elements of batch and operand that ignores the uncertain axes; -1 if never touched."""
         shape, axes = self.operand_shape, self._uncertain_axes
         lanes = positions(shape)[tuple(slice(1 if axis in axes else None) for axis in range(len(shape)))]
         box = tuple(
@@ -116,18 +118,19 @@ class Windows:
 
 
 def mode_of(operation: Operation) -> str:
-    """The name of a gather's or a scatter's mode. Dynamic slices clamp unasked, as a promising gather does."""
+    """Return the name of a gather's or a scatter's mode. Dynamic slices clamp unasked, as a promising gather does."""
     mode = operation.params.get("mode")
     return "PROMISE_IN_BOUNDS" if mode is None else mode.name
 
 
 def slice_windows(operand: AbstractValue, starts: Sequence[AbstractValue], sizes: tuple[int, ...]) -> Windows:
-    """The window of a dynamic slice or update."""
+    """Return the window of a dynamic slice or update."""
     ranges = {axis: _index_range(start) for axis, start in enumerate(starts)}
     return _windows(operand.shape, sizes, ranges, dict(enumerate(range(len(sizes)))), sizes, drops=False)
 
 
 def gather_windows(operation: Operation) -> Windows:
+    """Return the windows that a gather reads."""
     numbers = operation.params["dimension_numbers"]
     return _indexed_windows(
         operation,
@@ -141,6 +144,7 @@ def gather_windows(operation: Operation) -> Windows:
 
 
 def scatter_windows(operation: Operation, drops: bool) -> Windows:
+    """Return the windows that a scatter writes."""
     numbers = operation.params["dimension_numbers"]
     return _indexed_windows(
         operation,
@@ -163,6 +167,7 @@ def _indexed_windows(
     batching: dict[int, int],
     drops: bool,
 ) -> Windows:
+    """Return the windows of a gather or a scatter, from its dimension numbers and the bounds of its indices."""
     operand, indices = operation.inputs[:2]
     sliced = [axis for axis in range(len(operand.shape)) if axis not in collapsed and axis not in batching]
     follows = dict(zip(sliced, window_axes, strict=True))
@@ -180,6 +185,8 @@ def _indexed_windows(
 
 
 def _index_range(index: AbstractValue) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and the greatest value of each index, as signed integers."""
+
     def signed(values: np.ndarray) -> np.ndarray:
         return np.asarray(np.minimum(values, _MAX_INDEX) if values.dtype == np.uint64 else values, np.intp)
 
@@ -195,7 +202,10 @@ def _windows(
     sizes: Sequence[int],
     drops: bool,
 ) -> Windows:
-    """`starts` has the range of the start on each indexed axis, and `follows` the batch axis that runs along each."""
+    """Build the windows, with their starts clamped to the operand.
+
+    `starts` has the range of the start on each indexed axis, and `follows` the batch axis that runs along each.
+    """
     lows, highs, overrun = [], [], None
     always_inside, never_inside = np.asarray(True), np.asarray(False)
     for axis, length in enumerate(operand_shape):
