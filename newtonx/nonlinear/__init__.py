@@ -1,4 +1,4 @@
-"""Newton loops. They see a problem only through its residual and its block Jacobian."""
+"""Iterations for roots, least-squares fits and minima. They see a problem only through its values and derivatives."""
 
 from newtonx._support.pickles import publish_classes
 from newtonx.nonlinear.history import Iteration, Status

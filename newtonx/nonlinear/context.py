@@ -1,4 +1,4 @@
-"""What every method shares: trial points inside the bounds, their linear models, and the scales to measure them in."""
+"""The state that all methods share in one solve: trial points within the bounds, linear models, and scales."""
 
 import contextlib
 from dataclasses import dataclass
@@ -13,8 +13,8 @@ from newtonx.nonlinear.noise import PROBE, UNDERFLOW
 from newtonx.nonlinear.problem import Bounds, Point, Problem
 from newtonx.nonlinear.trials import NO_STEP, OUTSIDE_DOMAIN
 
-_REWEIGHT_GROWTH = 2.0
-_SWEEPS = 3  # over the Jacobian, each of which gives a size to the unknowns next to those that have one
+_REWEIGHT_GROWTH = 2.0  # a heuristic: an unknown that outgrows its typical size this much makes the weights stale
+_SWEEPS = 3  # a heuristic; each sweep over the Jacobian gives a size to the unknowns next to those that have one
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Step:
 
 
 class SolveContext:
-    """The context of one solve.
+    """The problem, linear solver, tolerances and scales of one solve, with its latest linear model.
 
     Attributes:
         typical: The largest magnitude that each input and stage has had in the current method's run.
@@ -51,7 +51,7 @@ class SolveContext:
         self.latest_model: LinearModel | None = None
 
     def evaluate(self, point: Point, step: np.ndarray) -> Point | None:
-        """The point after a step, cut off at the bounds. None if it is the same, or if it is outside the domain."""
+        """Return the point after a step, clipped to the bounds, or None if it is the same or outside the domain."""
         x = point.x + step if self.bounds is None else np.clip(point.x + step, self.bounds.lower, self.bounds.upper)
         if first_non_finite(x) is not None or np.array_equal(x, point.x):
             return None
@@ -61,7 +61,7 @@ class SolveContext:
             return None
 
     def move(self, point: Point, step: np.ndarray) -> Point | None:
-        """The same, for a point from which the method must be able to go on."""
+        """Return the point that `evaluate` does, but None if it was clipped to where there is no Jacobian."""
         trial = self.evaluate(point, step)
         if trial and self.bounds and trial.residual.any() and not np.array_equal(trial.x, point.x + step):
             try:  # a bound is often where a derivative is infinite, as that of sqrt is at 0
@@ -71,6 +71,7 @@ class SolveContext:
         return trial
 
     def model(self, point: Point) -> LinearModel:
+        """Return the linear model at a point. Only the latest one is kept."""
         if self.latest_model is None or self.latest_model.point is not point:
             self.latest_model = None  # frees its factors first
             jacobian = self.problem.differentiate(point)
@@ -78,17 +79,17 @@ class SolveContext:
         return self.latest_model
 
     def blocked(self, merit: SumOfSquares) -> np.ndarray:
-        """The unknowns that lie on a bound, with the merit function falling beyond it."""
+        """Tell which unknowns lie on a bound beyond which the merit function falls."""
         if self.bounds is None:
             return np.zeros(len(merit.point.x), bool)
         return self.bounds.blocked(merit.point.x, -merit.gradient)
 
     def magnitudes(self, point: Point) -> np.ndarray:
-        """The magnitude of each input and stage."""
+        """Return the magnitude of each input and stage."""
         return np.abs(self.problem.columns(point))
 
     def relative_weights(self, model: LinearModel, trial: Point | None = None) -> np.ndarray:
-        """The reciprocal of the size of each equation's terms, at the typical sizes of the unknowns.
+        """Return the reciprocal of the size of each equation's terms, at the typical sizes of the unknowns.
 
         They are found once for each model, and again for a trial point that lies far beyond those sizes.
         """
@@ -100,15 +101,16 @@ class SolveContext:
         return model.weights
 
     def weights(self, model: LinearModel, trial: Point | None = None) -> np.ndarray | None:
-        """The weight of each equation in a merit function, or None if the user's `scale` is to hold."""
+        """Return each equation's weight in a merit function, or None if the user's `scale` is to hold."""
         return None if self.problem.is_scaled else self.relative_weights(model, trial)
 
     def merit(self, point: Point) -> SumOfSquares:
+        """Return the weighted sum of squares at a point."""
         model = self.model(point)
         return SumOfSquares(model, self.weights(model))
 
     def reduction(self, model: LinearModel, point: Point, trial: Point) -> float:
-        """The merit of a trial point, over that of the point from which it was reached."""
+        """Return the norm of the weighted residual at `trial`, over that at `point`."""
         return weighted_ratio(self.weights(model, trial), trial, point)
 
     def estimate_sizes(self, start: Point) -> None:
@@ -130,7 +132,7 @@ class SolveContext:
         model.weights = None
 
     def unknown_sizes(self, point: Point, trial: Point | None = None) -> np.ndarray:
-        """The unit in which each unknown's steps are measured: `x_scale`, or else its typical size."""
+        """Return the unit in which each unknown's steps are measured: `x_scale`, or else its typical size."""
         if self.x_scale is not None:
             return self.x_scale
         sizes = np.maximum(self.typical[: len(point.x)], np.abs((trial or point).x))

@@ -17,6 +17,8 @@ from newtonx.nonlinear import noise
 from newtonx.nonlinear.history import Status
 from newtonx.nonlinear.problem import Point
 
+# The thresholds of this module are heuristics unless a derivation is given. Looser ones save steps, and risk taking a
+# near miss for a root.
 EPSILON = float(np.finfo(float).eps)
 ROOT_TOLERANCE = 1e-10  # the residual that a solve goes on to if `tol` is left out, where rounding allows
 FULL_ACCURACY = 16 * EPSILON  # of an implicit stage, whose error would pass for that of the outer Newton step
@@ -25,10 +27,10 @@ NEARLY_SOLVED = 1e-8
 CORRECTION_RTOL = 1e-4  # a correction serves as an estimate of the error, for which a few digits do
 
 _TIGHTEST, _LOOSEST = 1e-10, 1e-2  # limits on the relative accuracy in x that `tol` asks for
-_MOST_CORRECTIONS = 4
+_MOST_CORRECTIONS = 4  # simplified Newton corrections in one test; each costs an evaluation and a solve
 _STAGNANT = 0.9  # a correction that leaves this share of the residual has gained nothing
 _LINEAR_RATE = 0.05  # a Newton step leaves 1/4 of the residual at a double root, and 1/e at most at any multiple root
-_MAX_DRIFT = 1e-7  # of the terms at the start; it lets an undetermined x grow a millionfold and more
+_MAX_DRIFT = 1e-7  # relative to the terms at the start; it lets an undetermined x grow a millionfold and more
 SUPERLINEAR = 1e-4  # a correction this small beside the last step, itself small, needs no further proof
 _FEW_RESIDUALS = 8  # so few residuals may all round to zero by chance, and then say nothing of the error
 CRUDE = 1e-3  # noise that moves an unknown by this share of its typical size is too coarse to pass for rounding
@@ -36,7 +38,7 @@ CRUDE = 1e-3  # noise that moves an unknown by this share of its typical size is
 
 @dataclass(frozen=True)
 class Tolerance:
-    """What a solve must reach.
+    """The tolerances that a solve must meet.
 
     Attributes:
         residual: The bound on the largest absolute residual.
@@ -63,7 +65,7 @@ class Tolerance:
 
 @dataclass(frozen=True)
 class Verdict:
-    """Why a solve ends, at which point, and the estimate of the relative error in x there."""
+    """The reason why a solve ends, its final point, and the estimate of the relative error in x there."""
 
     status: Status
     point: Point | None = None  # None stands for the best iterate
@@ -73,7 +75,10 @@ class Verdict:
 
 
 class LocalModel(Protocol):
-    """What the test needs of a system near a point. The derivatives may be those of the iterate before."""
+    """A linear model near a point, as the convergence test needs it.
+
+    Its derivatives may be those of the iterate before.
+    """
 
     @property
     def typical_x(self) -> np.ndarray:
@@ -84,16 +89,16 @@ class LocalModel(Protocol):
         """Whether the corrections so far had to be regularised, and so say nothing of the error."""
 
     def evaluate(self, point: Point, step: np.ndarray) -> Point | None:
-        """The point after a step. None if it is the same point, or outside the domain."""
+        """Return the point after a step, or None if it is the same point or outside the domain."""
 
     def correction(self, residual: np.ndarray) -> np.ndarray | None:
-        """The Newton correction -J^-1 residual, or None if there is none."""
+        """Return the Newton correction -J^-1 residual, or None if there is none."""
 
     def term_sizes(self, point: Point) -> np.ndarray:
-        """|J| |x|, which measures each equation's terms."""
+        """Return |J| |x|, which measures each equation's terms."""
 
     def relative_residual(self, point: Point) -> np.ndarray:
-        """Each residual over the size that its equation's terms have at `typical_x`."""
+        """Return each residual over the size that its equation's terms have at `typical_x`."""
 
 
 def relative_change(step: Any, x: Any) -> Any:
@@ -151,7 +156,7 @@ class ConvergenceTest:
         else:
             if correction is not None and self._is_settled(model, point, correction):
                 return self._at_root(model, point, correction)
-        is_stalled = is_stalled and not _is_crude(model, point.x - first.x)  # or else the model is of another place
+        is_stalled = is_stalled and not _is_crude(model, point.x - first.x)  # or else the model is of another point
         if not (is_stalled or max_norm(model.relative_residual(point)) <= NEARLY_SOLVED):
             return None
         if (verdict := self._with_zeros(model, point, correction)) or not (is_stagnant or is_stalled):
@@ -168,6 +173,7 @@ class ConvergenceTest:
     def _at_noise(
         self, model: LocalModel, point: Point, correction: np.ndarray | None, is_stalled: bool
     ) -> Verdict | None:
+        """Return a verdict if the residual is only noise. It is a failure if a strict `tol` is missed."""
         if not self._is_noise(model, point, correction, is_stalled):
             return None
         is_enough = self._passes(point) or not self._tolerance.is_strict
@@ -177,6 +183,7 @@ class ConvergenceTest:
         return point.max_norm <= self._tolerance.residual
 
     def _is_settled(self, model: LocalModel, point: Point, correction: np.ndarray) -> bool:
+        """Tell whether the residual and the correction are within tolerance, and the correction can be trusted."""
         if not self._passes(point):
             return False
         error = max_norm(relative_change(correction, point.x))
@@ -196,6 +203,7 @@ class ConvergenceTest:
     def _improves(
         self, model: LocalModel, point: Point, correction: np.ndarray, trial: Point, following: np.ndarray | None
     ) -> bool:
+        """Tell whether a correction reduced the residual, or else halved the `following` correction."""
         before, after = (norm(model.relative_residual(p)) for p in (point, trial))
         if after <= _STAGNANT * before or (not self._passes(point) and trial.max_norm <= _STAGNANT * point.max_norm):
             return after <= 4 * before
@@ -221,6 +229,7 @@ class ConvergenceTest:
         return self._at_root(model, trial, rest) if _is_determined(model, trial, rest) else None
 
     def _is_noise(self, model: LocalModel, point: Point, correction: np.ndarray | None, is_stalled: bool) -> bool:
+        """Tell whether every residual is explained by rounding, by the scatter of F, or by its resolution."""
         explained = _within_rounding(model, point, is_stalled)
         if not explained.all():
             explained |= noise.within_scatter(model.evaluate, point)
@@ -233,6 +242,7 @@ class ConvergenceTest:
     def _at_root(
         self, model: LocalModel, point: Point, correction: np.ndarray | None, status: Status = Status.CONVERGED
     ) -> Verdict | None:
+        """Return the verdict with an error estimate, or None if the point lies on an asymptote or has drifted."""
         if noise.is_on_asymptote(model.evaluate, self._start, point, model.typical_x):
             return None
         error = math.inf if correction is None else relative_error(correction, point.x)
@@ -283,6 +293,7 @@ def _within_rounding(model: LocalModel, point: Point, is_stalled: bool) -> np.nd
 
 
 def _is_crude(model: LocalModel, correction: np.ndarray) -> bool:
+    """Tell whether a correction moves some unknown by more than `CRUDE` times its typical size."""
     return max_norm(relative_change(correction, model.typical_x)) > CRUDE
 
 

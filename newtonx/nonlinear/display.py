@@ -7,6 +7,8 @@ from newtonx.nonlinear.history import Iteration
 
 
 class Display:
+    """A callback that prints each row of a history, under a header."""
+
     def __init__(self, stream: TextIO) -> None:
         self._stream, self._started = stream, time.perf_counter()
 

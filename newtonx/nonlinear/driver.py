@@ -13,7 +13,7 @@ from newtonx.nonlinear.history import Iteration, Status
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import NO_STEP, OUTSIDE_DOMAIN
 
-# Shown each row with its point. It returns whether to stop.
+# A callback that receives each row of the history with its point, and returns whether to stop.
 Report = Callable[[Iteration, Point], bool]
 StepGenerator = Generator[Step, None, Verdict]
 
@@ -27,7 +27,7 @@ _LATER = {
 
 
 class Goal(Protocol):
-    """What is sought: a root, a fit or a minimum."""
+    """The kind of solution that `drive` seeks: a root, a least-squares fit or a minimum."""
 
     def start(self, x0: np.ndarray) -> Step:
         """Evaluate the start. Raises one of `OUTSIDE_DOMAIN` if it is not defined."""
@@ -38,7 +38,10 @@ class Goal(Protocol):
 
 @dataclass
 class Outcome:
-    """The end of a solve. It is filled in as the solve goes, so that it is whole after any error, and after Ctrl-C."""
+    """The verdict, best point and history of a solve.
+
+    It is filled in as the solve goes, so that it is complete after any error, and after Ctrl-C.
+    """
 
     verdict: Verdict = field(default_factory=lambda: Verdict(Status.INTERRUPTED))
     best: Point | None = None  # None if not even the start could be evaluated
@@ -73,15 +76,17 @@ class Outcome:
         return row
 
     def fail_to_start(self, error: NewtonxError) -> None:
+        """Record that the start could not be evaluated."""
         status = next((status for kind, status in _AT_THE_START.items() if isinstance(error, kind)), None)
         self.verdict, self.cause = Verdict(status or Status.STAGE_FAILED), error
 
     def fail(self, error: NewtonxError) -> None:
+        """Record that no step could be computed."""
         self.verdict, self.cause = Verdict(next(s for kind, s in _LATER.items() if isinstance(error, kind))), error
 
 
 def drive(goal: Goal, x0: np.ndarray, max_steps: int, report: Report, outcome: Outcome) -> None:
-    """Pursue a goal from x0, and fill in the outcome."""
+    """Iterate from x0 until the goal's verdict, a failure, `max_steps` or a request to stop, and fill in `outcome`."""
     try:
         start = goal.start(x0)
     except OUTSIDE_DOMAIN as error:

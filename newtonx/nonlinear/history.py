@@ -1,4 +1,4 @@
-"""What a nonlinear solve reports."""
+"""The status and the history rows that a nonlinear solve reports."""
 
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -6,7 +6,29 @@ from typing import Any
 
 
 class Status(StrEnum):
-    """Why a solve ended. Each member is also a plain string."""
+    """Why a solve ended. Each member is also a plain string.
+
+    Attributes:
+        CONVERGED: The convergence test passed. This is the only success.
+        STEP_LIMIT: `max_steps` steps were taken.
+        STALLED: No step made progress.
+        STALLED_AT_BOUND: No step made progress, and a bound blocks the descent.
+        ROUNDING_FLOOR: The residual is only rounding error, but is above the `tol` that was given.
+        SINGULAR: The Jacobian is singular.
+        LINEAR_SOLVER_FAILED: The linear solver did not reach its accuracy.
+        NON_FINITE_START: The function is NaN or infinite at the start.
+        NON_FINITE_DERIVATIVE: A derivative is NaN or infinite.
+        STAGE_FAILED: An implicit stage could not be solved at the start.
+        EVALUATION_FAILED: The user's function raised an error.
+        UNBOUNDED: The objective or the unknowns of a minimisation diverge.
+        PLATEAU: The objective or the sum of squares has stopped changing with some unknown.
+        STOPPED: The callback asked to stop.
+        INTERRUPTED: Ctrl-C or another exception ended the solve.
+
+    >>> import newtonx as nx
+    >>> nx.Status.CONVERGED == "converged"
+    True
+    """
 
     CONVERGED = "converged"
     STEP_LIMIT = "step limit"
@@ -40,6 +62,11 @@ class Iteration:
         notes: Anything unusual, such as a change of method or a fall-back in the linear solver.
         value: The objective of a minimisation, whose residual is its gradient.
         x: The iterate, for a callback. The history does not keep it.
+
+    >>> import newtonx as nx
+    >>> start = nx.solve(lambda x: x**2 - 2, 1.5).history[0]
+    >>> print(start.step, start.max_residual)
+    0 0.25
     """
 
     step: int

@@ -16,12 +16,12 @@ from newtonx.linear.systems.reduced import reduced_jacobian
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.scaling import TermSizes, with_scaled_rows
 
-_USABLE = 0.5  # an iterative solve that stopped at this relative residual still gives a direction of descent
-_PROBES = 8
+_USABLE = 0.5  # a linear solve with a relative residual below 1 gives descent for |F|; a half leaves a margin
+_PROBES = 8  # random vectors in an estimate of norms or a trace; a heuristic that trades products for variance
 
 
 class LinearModel:
-    """Vectors are flat, and so is the `x` of each solution."""
+    """The model F + J dx at one point, with its factorisation. Vectors are flat, as is each solution's `x`."""
 
     def __init__(self, point: Point, matrix: BlockMatrix, solver: LinearSolver, is_lifted: bool) -> None:
         self.point, self.matrix, self.solver = point, matrix, solver
@@ -31,7 +31,7 @@ class LinearModel:
 
     @cached_property
     def factorization(self) -> Factorization:
-        """It may be set, to use the preconditioner of an earlier point."""
+        """The factors of J, found on first use. They may be set, to reuse an earlier point's preconditioner."""
         return factorize(self.solver, self.matrix)
 
     @cached_property
@@ -61,11 +61,14 @@ class LinearModel:
         return reduced_jacobian(self._jacobian).apply(vector[None], False)[0]
 
     def multiply_transposed(self, vectors: np.ndarray) -> np.ndarray:
-        """J^T w for each row w."""
+        """Return J^T w for each row w."""
         return reduced_jacobian(self._jacobian).apply(vectors, True)
 
     def column_norms(self, weights: np.ndarray | float = 1.0) -> np.ndarray:
-        """Those of J with weighted rows. They are exact for a small J, and otherwise within a factor of about two."""
+        """Return the column norms of J with weighted rows.
+
+        They are exact for a small J, and otherwise within a factor of about two.
+        """
         height, width = len(self.point.residual), len(self.point.x)
         if min(height, width) <= 4 * _PROBES:
             return np.hypot.reduce(np.abs(self._dense * np.reshape(weights, (-1, 1))), axis=0)
@@ -73,13 +76,13 @@ class LinearModel:
         return np.hypot.reduce(self.multiply_transposed(probes), axis=0) / np.sqrt(_PROBES)
 
     def trace(self) -> float:
-        """An estimate of the trace of J."""
+        """Return the trace of a small J, and Hutchinson's estimate for a larger one."""
         size = len(self.matrix.layout.inputs)
         probes = np.eye(size) if size <= _PROBES else np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, size))
         return float(np.sum(probes * reduced_jacobian(self.matrix).apply(probes, False)))
 
     def with_weights(self, weights: np.ndarray | None) -> BlockMatrix:
-        """The extended form of J with each row multiplied by its weight."""
+        """Return the extended form of J with each row multiplied by its weight."""
         if weights is None:
             return self._jacobian
         return (with_scaled_rows if self._is_lifted else with_scaled_outputs)(self._jacobian, weights)
@@ -118,11 +121,11 @@ class SumOfSquares:
         return self.weights * self.model.multiply(vector)
 
     def gain(self, trial: Point) -> float:
-        """The share of |W F|^2 that the step to a trial point removed."""
+        """Return the actual reduction of |W F|^2 at a trial point, as a share of its value here."""
         return self._gain_of(self.weights * (trial.residual - self.point.residual))
 
     def predicted_gain(self, step: np.ndarray) -> float:
-        """The share that the model expects a step to remove."""
+        """Return the relative reduction of |W F|^2 that the model predicts for a step."""
         return self._gain_of(self.multiply(step))
 
     def damped(self, damping: np.ndarray) -> "DampedFactors":
@@ -131,6 +134,7 @@ class SumOfSquares:
         return DampedFactors(self._damped, factorize(self.model.solver, matrix), self.weights, len(damping))
 
     def _gain_of(self, change: np.ndarray) -> float:
+        """Return the relative reduction of |W F|^2 for this change in W F."""
         # Summed by equation, so that a small one's progress is not lost in the rounding of a large one's square.
         change = np.clip(change / (self.norm or 1.0), -1e100, 1e100)
         return -float(np.sum(change * (2 * self.residual / (self.norm or 1.0) + change)))
@@ -147,7 +151,7 @@ class DampedFactors:
         self._system, self._factors, self._weights, self._size = system, factors, weights, size
 
     def step(self, residual: np.ndarray) -> LinearSolution:
-        """The damped step for this residual."""
+        """Return the damped Gauss-Newton step for this residual."""
         return _solve(self._factors, self._system.rhs(-self._weights * residual), self._size)
 
     def solve_normal(self, vector: np.ndarray) -> np.ndarray:

@@ -16,6 +16,8 @@ from newtonx.nonlinear.problem import Point
 # The point after a step, or None if it is the same point or outside the domain.
 Evaluate = Callable[[Point, np.ndarray], Point | None]
 
+# The thresholds of this module are heuristics, set in multiples of float64's rounding error or well clear of it. Larger
+# allowances accept noisier roots, and risk accepting a near miss.
 UNDERFLOW = 1e-290  # smaller numbers have lost digits, or will have after one multiplication
 FLOOR = 2.0**-40  # about 4,000 rounding errors: the largest relative residual that counts as rounding error
 PROBE = 16 * FLOOR  # a relative change in x, beside whose effect on F the residual is judged
@@ -26,11 +28,11 @@ AHEAD = 0.01  # the share of the way from the start by which a test looks beyond
 LINEAR_REDUCTION = 1e-10  # a step that leaves this share of the residual met no nonlinearity that matters
 LINEARITY_PROBE = 2.0**-20  # a relative change in x that shows the slope of F to several digits
 
-_GROWTH = 4.0
+_GROWTH = 4.0  # the factor by which a residual must grow at a nearby point, if it lies at a root
 _RANDOM_PART = 2.0**-26  # of the probe beyond a correction; it moves the equations that the correction leaves alone
-_OVERSHOOT = 16.0  # times the correction
+_OVERSHOOT = 16.0  # the multiple of the correction at which F is compared with Newton's model
 _SPACING = 2.0**-46  # of the points that measure scatter: enough to round anew, too little for curvature to show
-_BISECTIONS = 60
+_BISECTIONS = 60  # more than the 53 bits of float64
 
 
 def is_rounding(residual: Any, one_side: Any, other_side: Any) -> Any:
@@ -155,6 +157,7 @@ def is_on_asymptote(evaluate: Evaluate, start: Point, point: Point, typical_x: n
         return False
 
     def size_at(share: float) -> float:
+        """Return the first vanished residual's magnitude, at this share of the way from the start."""
         trial = evaluate(start, share * way) or start
         return float(np.abs(trial.residual[np.argmax(flat)]))
 

@@ -17,14 +17,15 @@ from newtonx.nonlinear.convergence import relative_change, relative_error
 
 TrialT = TypeVar("TrialT")
 
+# The thresholds of this module are heuristics, which trade evaluations against the chance of missing a narrow dip.
 _FIRST_LENGTH = 2.0**-7  # of the unknowns' typical sizes; only the cost of the search depends on it
 _RATIO = 16.0  # between successive lengths
-_SHORTEST, _LONGEST = 1e-30, 1e8
-_BISECTIONS = 12
+_SHORTEST, _LONGEST = 1e-30, 1e8  # the range of lengths searched, relative to the typical sizes
+_BISECTIONS = 12  # they narrow a ratio of 16 to 16^(1/4096), which is under 1.001
 _MIN_TAIL_LENGTH = 1e-4  # an exponential that is lost to rounding here would be measurable no nearer than this
 _STEEP = 1e3  # doubling the length raises a power of up to 9 by less than this
-_MOST_AXES = 8
-_JOINT_LINES = 3
+_MOST_AXES = 8  # coordinate axes searched
+_JOINT_LINES = 3  # random lines searched in several unknowns at once
 
 
 class ProbeSample(NamedTuple, Generic[TrialT]):
@@ -36,7 +37,7 @@ class ProbeSample(NamedTuple, Generic[TrialT]):
 
 @dataclass
 class LineProbe(Generic[TrialT]):
-    """Searches lines through x. Its attributes hold what it has found.
+    """A search along lines through x for a lower value of the objective. Its attributes hold what it has found.
 
     Attributes:
         lower: A point where the objective is lower.
@@ -107,6 +108,7 @@ class LineProbe(Generic[TrialT]):
         return length if self.lower is None else math.inf
 
     def _shorter_lengths(self, unit: np.ndarray, length: float) -> Iterator[float]:
+        """Yield ever shorter lengths, until the step would only refine x."""
         while length > _SHORTEST and max_norm(relative_change(length * unit, self.x)) > _RATIO**2 * self.accuracy:
             yield (length := length / _RATIO)
 
@@ -137,6 +139,10 @@ class LineProbe(Generic[TrialT]):
         return just_beyond < _STEEP and (is_one_sided or twice_as_far > _STEEP)
 
     def _rise(self, step: np.ndarray) -> float | None:
+        """Return the objective's rise in units of its rounding error, or None outside the domain.
+
+        Keep a lower point in `lower`.
+        """
         change = self.change(step)
         if change is not None and change.rise < -1:
             self.lower = change.trial

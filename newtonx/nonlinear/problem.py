@@ -1,4 +1,4 @@
-"""All that the loops know of a problem: flat vectors, and the block Jacobian at a point."""
+"""The interface between a problem and the iterations: flat vectors, and the block Jacobian at a point."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +12,8 @@ from newtonx.linear.storage.matrix import BlockMatrix
 
 @dataclass(frozen=True, eq=False)
 class Point:
+    """A value of the unknowns, with its residual."""
+
     x: np.ndarray
     residual: np.ndarray  # scaled
     state: Any  # whatever the problem needs to differentiate here
@@ -27,6 +29,8 @@ class Point:
 
 
 class Problem(Protocol):
+    """A system of equations F(x) = 0 that can be evaluated and differentiated."""
+
     @property
     def is_lifted(self) -> bool:
         """Whether x and the residual span the stages too."""
@@ -36,21 +40,25 @@ class Problem(Protocol):
         """Whether the user has given the size of each equation."""
 
     def evaluate(self, x: np.ndarray, near: Point | None) -> Point:
-        """Raises one of `OUTSIDE_DOMAIN` where the residual is not defined. `near` may serve as a warm start."""
+        """Evaluate F at x, with `near` as a warm start. Raises one of `OUTSIDE_DOMAIN` where it is not defined."""
 
     def confirm(self, point: Point) -> Point:
-        """The same point, evaluated so that nothing depends on the path that led to it."""
+        """Evaluate a point again without warm starts, so that nothing depends on the path that led to it."""
 
-    def differentiate(self, point: Point) -> BlockMatrix: ...
+    def differentiate(self, point: Point) -> BlockMatrix:
+        """Return the extended Jacobian at a point."""
 
     def columns(self, point: Point) -> np.ndarray:
-        """The inputs and then the stages, as in the extended Jacobian."""
+        """Return the values of the inputs and then the stages, in the order of the extended Jacobian's columns."""
 
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
+    """Lower and upper bounds on the unknowns."""
+
     lower: np.ndarray
     upper: np.ndarray
 
     def blocked(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """Tell which unknowns lie on a bound that `direction` would cross."""
         return ((x <= self.lower) & (direction < 0)) | ((x >= self.upper) & (direction > 0))

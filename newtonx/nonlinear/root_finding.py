@@ -19,7 +19,8 @@ from newtonx.nonlinear.methods.base import Method, Stall
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import NO_STEP
 
-_REGULARISATION = 1e-6  # beside each column, where a singular Jacobian has no Newton correction
+# A heuristic damping, relative to each column, where a singular Jacobian has no Newton correction.
+_REGULARISATION = 1e-6
 
 
 class NewtonModel:
@@ -32,6 +33,7 @@ class NewtonModel:
         self.iterations, self.is_singular = 0, False
 
     def correction(self, residual: np.ndarray) -> np.ndarray | None:
+        """Return the Newton correction, a damped least-squares one if J is singular, or None if neither exists."""
         with contextlib.suppress(*NO_STEP):
             if not self.is_singular:
                 with contextlib.suppress(SingularError):
@@ -43,6 +45,7 @@ class NewtonModel:
         return None
 
     def term_sizes(self, point: Point) -> np.ndarray:
+        """Return |J| |x|, or zeros if there is no Jacobian."""
         try:
             return self._model.term_sizes(self._context.magnitudes(point))
         except NO_STEP:
@@ -58,6 +61,7 @@ class NewtonModel:
 
     @cached_property
     def _weights(self) -> np.ndarray:
+        """The reciprocal sizes of the equations' terms, or of their residuals if there is no Jacobian."""
         try:
             return self._context.relative_weights(self._model)
         except NO_STEP:
@@ -65,13 +69,14 @@ class NewtonModel:
 
     @cached_property
     def _regularised(self) -> DampedFactors:
+        """The factors of a lightly damped system, which stand in for those of a singular Jacobian."""
         merit = SumOfSquares(self._model, self._weights)
         columns = merit.column_norms
         return merit.damped(_REGULARISATION * np.where(columns, columns, 1.0))
 
 
 class RootFinding:
-    """The goal of `solve`."""
+    """The `Goal` of `solve`: a root of F, sought by one method."""
 
     def __init__(self, context: SolveContext, method: Method) -> None:
         self.context, self.method = context, method
@@ -80,6 +85,10 @@ class RootFinding:
         return Step(self.context.problem.evaluate(x0, None), "", 0.0, 0.0)
 
     def steps(self, start: Step) -> StepGenerator:
+        """Yield the method's iterates until one passes the convergence test, and return the verdict.
+
+        A root that holds only with warm starts becomes the start of another run.
+        """
         context, self._best = self.context, start.point
         context.typical, context.latest_model = context.magnitudes(start.point), None
         test = ConvergenceTest(context.tolerance, start.point)
@@ -106,6 +115,7 @@ class RootFinding:
         return Verdict(Status.STALLED_AT_BOUND if self._is_at_bound(self._best) else Status.STALLED)
 
     def _iterates(self, start: Step) -> Iterator[Step | Stall]:
+        """Yield the start, the method's steps and stalls, and last a `Stall` at the best point."""
         yield start
         # A structurally singular system has no isolated root, so a damped method must not be left to find just any.
         analyze(self.context.solver, self.context.model(start.point).matrix.layout)
@@ -129,6 +139,7 @@ class RootFinding:
         return replace(verdict, point=cold), model.iterations, is_same and not is_lost
 
     def _is_at_bound(self, point: Point) -> bool:
+        """Tell whether a bound blocks the descent of the merit function."""
         with contextlib.suppress(*NO_STEP):
             return self.context.bounds is not None and bool(self.context.blocked(self.context.merit(point)).any())
         return False

@@ -38,12 +38,15 @@ class TermSizes:
         return np.minimum(self._abs_product(self._products[-1], sizes)[self._first_row :], 1 / UNDERFLOW)
 
     def _abs_product(self, product: BlockProduct, sizes: np.ndarray) -> np.ndarray:
+        """Return |A| sizes, for the blocks A of a product."""
         terms = np.zeros((1, self._height))
         product.subtract(np.array(sizes[None]), np.zeros_like(terms), False, terms)
         return terms[0]
 
 
 def _blocks_in(layout: BlockLayout, spans: list[range]) -> list[Block]:
+    """Return the blocks that start in these ranges of rows."""
+
     def find(layout: BlockLayout) -> list[Block]:
         return [block for block in layout.blocks if any(block.row in rows for rows in spans)]
 

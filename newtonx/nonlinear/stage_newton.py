@@ -29,9 +29,9 @@ MOST_STEPS = 200  # a root at zero takes about 18 for each order of its multipli
 # The outer solve tries many points at which a stage has no solution, so each must fail soon. This many evaluations
 # without halving the residual allow for a line search whose steps recover from a length of 1/1000.
 PATIENCE = 80
-MOST_FULL_STEPS = 60  # after the line search has failed
+MOST_FULL_STEPS = 60  # a heuristic limit on undamped steps, after the line search has failed
 
-_LINEAR = 1e-4  # the change in the Jacobian that a linear stage may seem to have, through rounding errors
+_LINEAR = 1e-4  # a heuristic: the change in the Jacobian that rounding errors may feign in a linear stage
 _TOLERANCE = Tolerance(np.inf, FULL_ACCURACY, is_strict=False)
 _METHOD = LineSearch(Newton(inexact=False, reuse_preconditioner=False))
 
@@ -67,7 +67,11 @@ def solve_stage(
     solver: LinearSolver,
     label: str,
 ) -> np.ndarray:
-    """Return a root. All vectors are flat, and `residual` raises one of `OUTSIDE_DOMAIN` where it is not defined."""
+    """Solve a stage's equations to rounding level, by a line search and then by full Newton steps.
+
+    All vectors are flat, and `residual` raises one of `OUTSIDE_DOMAIN` where it is not defined. Raises `StageError` if
+    no root is found.
+    """
     problem = _StageProblem(residual, jacobian)
     context, point = SolveContext(problem, solver, _TOLERANCE), problem.evaluate(guess, None)
     if not point.residual.any():
@@ -99,7 +103,7 @@ def solve_stage(
 
 
 def _line_search_steps(context: SolveContext, problem: _StageProblem, start: Point) -> Iterator[Step | Stall]:
-    """Yield the steps of a line search, while they are worth their evaluations."""
+    """Yield the steps of a line search, until `PATIENCE` evaluations pass without halving the residual."""
     progress, level, deadline = ProgressMonitor(context, start, MOST_STEPS), 1.0, PATIENCE
     for step in itertools.islice(_METHOD._run(context, start, progress), MOST_STEPS):
         yield step

@@ -1,4 +1,4 @@
-"""What every line search shares: when a trial point is rejected, and how often a step may be halved."""
+"""The errors that reject a trial point or a step, and the constants that the line searches share."""
 
 from newtonx.errors import AccuracyError, EvaluationError, NonFiniteError, SingularError, StageError
 
@@ -8,4 +8,4 @@ OUTSIDE_DOMAIN = (NonFiniteError, StageError, SingularError, AccuracyError, Eval
 NO_STEP = (SingularError, NonFiniteError, AccuracyError, EvaluationError)
 
 SUFFICIENT_DECREASE = 1e-4  # Armijo's constant, as in Dennis and Schnabel
-MOST_HALVINGS = 40
+MOST_HALVINGS = 40  # a heuristic: the shortest step is 2^-40, or about 1e-12, of the full one

@@ -11,6 +11,7 @@ from newtonx.ode.local_error import LocalErrors, local_errors, sampled_fractions
 from newtonx.ode.path import Path, graded_times
 from newtonx.ode.programs import Programs
 
+# The thresholds of this module are heuristics, which trade the work of a search against missing a small jump.
 NEGLIGIBLE = 0.01  # of `tol`: a rough step with less uncertainty is left alone
 _TARGET = 1e-3  # of `tol`, for a bracket's uncertainty, so that hundreds of brackets together stay within `tol`
 _OUTLIER_RATIO = 100.0  # times the median part of a step. The parts of a smooth step differ by less, or are not rough.
@@ -20,7 +21,7 @@ _POINTS_PER_BRACKET = 4  # at least: its ends, and a point on each side
 
 
 class Breakpoints(NamedTuple):
-    """What a search has found in the rough steps."""
+    """The places where the rates are not smooth on the scale of a step, which the next mesh must resolve."""
 
     brackets: np.ndarray = np.empty((0, 2))  # that stay rough however short they are
     points: np.ndarray = np.empty(0)  # times in features that are narrow but smooth, which the next mesh must hold
@@ -66,20 +67,20 @@ def updated_brackets(path: Path, local: LocalErrors, found: np.ndarray) -> np.nd
 
 
 def steps_holding(path: Path, brackets: np.ndarray) -> np.ndarray:
-    """Whether each step holds the middle of a bracket, as (steps, segments)."""
+    """Tell whether each step holds the middle of a bracket, as (steps, segments)."""
     holds = np.zeros(path.times[1:].shape, bool)
     holds[path.step_at(brackets.mean(axis=1))] = True
     return holds
 
 
 def steps_for(path: Path, breakpoints: Breakpoints) -> int:
-    """The fewest steps in a segment of which the features take at most half."""
+    """Return the fewest steps in a segment of which the breakpoints take at most half."""
     times = np.concatenate([np.repeat(breakpoints.brackets.mean(axis=1), _POINTS_PER_BRACKET), breakpoints.points])
     return 2 * int(np.bincount(path.step_at(times)[1], minlength=1).max())
 
 
 def fitted_times(path: Path, density: np.ndarray, steps: int, breakpoints: Breakpoints) -> np.ndarray:
-    """As `graded_times`, but up to half of a segment's times are placed at its features."""
+    """Return a graded mesh, as `graded_times` does, with up to half of a segment's times at its breakpoints."""
     times = graded_times(path.times, density, steps)
     of_brackets, of_points = path.step_at(breakpoints.brackets.mean(axis=1))[1], path.step_at(breakpoints.points)[1]
     for segment in np.union1d(of_brackets, of_points):
@@ -97,7 +98,7 @@ def fitted_times(path: Path, density: np.ndarray, steps: int, breakpoints: Break
 
 
 def _geometric_times(brackets: np.ndarray, reach: float, count: int) -> np.ndarray:
-    """The ends of the brackets, and about `count` times in all whose distances from them grow geometrically.
+    """Return the brackets' ends, and about `count` times in all whose distances from them grow geometrically.
 
     A jump whose time depends on the state then still lies in a short step after it has moved.
     """
@@ -109,5 +110,6 @@ def _geometric_times(brackets: np.ndarray, reach: float, count: int) -> np.ndarr
 
 
 def _largest_above(values: np.ndarray, threshold: float) -> np.ndarray:
+    """Return the indices of the largest values above a threshold, at most `_MOST_AT_ONCE` of them."""
     above = np.flatnonzero(values > threshold)
     return above[np.argsort(-values[above])[:_MOST_AT_ONCE]]

@@ -15,16 +15,16 @@ _ROUNDING_AT_A_ZERO = 1e-13  # of a state's largest value: what the rounding err
 
 
 def mesh_parameters(programs: Programs, path: Path) -> dict[str, np.ndarray]:
-    """The parameters of the shooting program for this path."""
+    """Return the parameters of the shooting program for this path."""
     times = {"t": path.times[:-1], "h": np.diff(path.times, axis=0)}
     return times | programs.parameters(path.rest, unknown_too=False)
 
 
 class ShootingEquations:
-    """Vectors are flat, and are ordered as the extended Jacobian is.
+    """The lifted shooting equations on one mesh, linearised at a path.
 
-    The unknowns are the states at the nodes, p, and the states after each step. The equations are the steps, the
-    continuity at the nodes and the boundary conditions.
+    Vectors are flat, and are ordered as the extended Jacobian is. The unknowns are the states at the nodes, p, and the
+    states after each step. The equations are the steps, the continuity at the nodes and the boundary conditions.
     """
 
     def __init__(self, programs: Programs, path: Path, solver: LinearSolver) -> None:
@@ -40,18 +40,19 @@ class ShootingEquations:
         self.residual = np.concatenate([defects, self._evaluation.residual])
 
     def residual_at(self, z: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """The residual at other unknowns, with `errors` added to the results of the steps."""
+        """Return the residual at other unknowns, with `errors` added to the results of the steps."""
         data = self._system.data(self._parameters | {"correction": errors})
         evaluation, defects = self._system.evaluate_lifted(z, data)
         return np.concatenate([defects, evaluation.residual])
 
     def path_of(self, z: np.ndarray) -> Path:
+        """Unpack a vector of unknowns into a path on this mesh."""
         states = np.concatenate([z[: self._nodes], z[self._inputs :]]).reshape(self._path.states.shape)
         p = [z[self._nodes : self._inputs]] if self._inputs > self._nodes else []
         return dataclasses.replace(self._path, states=states, rest=[*p, *self._path.rest[len(p) :]])
 
     def weights(self, z: np.ndarray, tol: float) -> np.ndarray:
-        """For each unknown, 1 over what `tol` multiplies: 1 plus its size.
+        """Return each unknown's error weight, 1 / (1 + its size), so that `tol` bounds the weighted error.
 
         Where a large state passes through zero, that would ask for less than its rounding errors. So its size there
         counts as large enough to allow them, up to its size at the neighbouring times.
@@ -63,12 +64,12 @@ class ShootingEquations:
         return 1 / (1 + np.concatenate([sizes[0], np.abs(z[self._nodes : self._inputs]), sizes[1:]], axis=None))
 
     def sizes(self, z: np.ndarray) -> np.ndarray:
-        """For each unknown, the largest size of the same state at any time, or the parameter's own size."""
+        """Return, for each unknown, the largest size of the same state at any time, or the parameter's own size."""
         peaks = np.abs(self.path_of(z).states).max(axis=(0, 1))
         return self.by_state(peaks, np.abs(z[self._nodes : self._inputs]))
 
     def by_state(self, values: np.ndarray, p: np.ndarray | float) -> np.ndarray:
-        """A vector over the unknowns, from one value for each state and those for p."""
+        """Build a vector over the unknowns from one value for each state and those for p."""
         nodes, steps = (np.broadcast_to(values, shape) for shape in (self._shape[1:], self._shape))
         return np.concatenate([nodes, np.broadcast_to(p, self._inputs - self._nodes), steps], axis=None)
 
@@ -82,15 +83,15 @@ class ShootingEquations:
         return self._matrix.abs_matvec(z, False)
 
     def solve(self, right_sides: list[np.ndarray]) -> np.ndarray:
-        """J^-1 times each vector."""
+        """Return J^-1 times each vector."""
         return self._factorization.solve(np.array(right_sides)).x
 
     def from_steps(self, errors: np.ndarray) -> np.ndarray:
-        """The right-hand side that adds `errors` to the results of the steps."""
+        """Return the right-hand side that adds `errors` to the results of the steps."""
         return np.concatenate([self._by_new_states(errors, False), np.zeros(self._inputs)], axis=None)
 
     def influence_on(self, unknown: int, weights: np.ndarray) -> np.ndarray:
-        """The derivative of one weighted unknown by the result of each step."""
+        """Return the derivative of one weighted unknown by the result of each step."""
         rhs = np.zeros((1, len(weights)))
         rhs[0, unknown] = weights[unknown]
         row = self._factorization.solve(rhs, True).x[0]

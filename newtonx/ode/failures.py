@@ -33,6 +33,7 @@ class FailureGuard:
 
     @property
     def reason(self) -> str:
+        """The caught error as a sentence, or "" if there was none."""
         if self.error is None:
             return ""
         return str(self.error) if isinstance(self.error, NewtonxError) else summarize(self.error)

@@ -16,13 +16,16 @@ from newtonx.ode.path import Path
 from newtonx.ode.programs import Programs
 
 _UNIT_ROUNDOFF = np.finfo(float).eps / 2
-_MOST_CORRECTIONS = 4
+_MOST_CORRECTIONS = 4  # chord steps; a heuristic limit, since each costs an evaluation and a solve
 _NEARLY_LINEAR = 0.01  # by Kantorovich's theorem a root is near if a step departs from the linear model by under 1/4
 
 
 @dataclass(frozen=True, eq=False)
 class GlobalError:
-    """Errors are measured as `tol` is: each beside 1 plus the size of its own state or parameter."""
+    """The global error estimate of a path, and its parts.
+
+    Errors are measured as `tol` is: each relative to 1 plus the size of its own state or parameter.
+    """
 
     path: Path  # corrected
     total: float  # the estimate, which includes the next three
@@ -114,5 +117,5 @@ def _corrected(
 
 
 def _probes(equations: ShootingEquations, bounds: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
-    """Right-hand sides for errors of about these sizes in the steps: all of one sign, and random."""
+    """Return right-hand sides for errors of about these sizes in the steps: all of one sign, and random."""
     return [equations.from_steps(errors) for errors in (bounds, bounds * rng.standard_normal(bounds.shape))]

@@ -1,4 +1,4 @@
-"""One step of an ODE, as the function of a repeated stage."""
+"""Runge-Kutta integrators. Each takes one step of an ODE, as the function of a repeated stage."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from newtonx.errors import InputError
 
 @dataclass(frozen=True)
 class Integrator:
-    """A step of y' = fun(t, y, *args). An explicit one is called as `step(y, t, h, *args)`."""
+    """The base of the one-step methods for y' = fun(t, y, *args)."""
 
     fun: Callable[..., Any]
 
@@ -24,7 +24,8 @@ class Integrator:
         if not callable(self.fun):
             raise InputError(f"{type(self).__name__} needs a function fun(t, y), not {self.fun!r:.60}.")
 
-    def _rate(self, t: Any, y: jax.Array, args: tuple[Any, ...]) -> jax.Array:
+    def _rate(self, t: jax.Array | float, y: jax.Array, args: tuple[Any, ...]) -> jax.Array:
+        """Evaluate `fun`, and check that its result is shaped like y."""
         rate = jnp.asarray(self.fun(t, y, *args))
         if rate.shape != jnp.shape(y) and not rate.size == 1 == jnp.size(y):
             raise InputError(f"fun(t, y) must have the shape of y, {jnp.shape(y)}, but it has shape {rate.shape}.")
@@ -32,13 +33,29 @@ class Integrator:
 
 
 class _RungeKutta(Integrator):
+    """An explicit Runge-Kutta method, given by its Butcher tableau: `_couplings` is A, and `_weights` is b."""
+
     _couplings: ClassVar[tuple[tuple[float, ...], ...]]
     _weights: ClassVar[tuple[float, ...]]
 
     def __init_subclass__(cls) -> None:
         cls._abscissae = tuple(sum(row) for row in cls._couplings)
 
-    def __call__(self, y: jax.Array, t: Any, h: Any, *args: Any) -> jax.Array:
+    def __call__(self, y: jax.Array, t: jax.Array | float, h: jax.Array | float, *args: Any) -> jax.Array:
+        """Take one step.
+
+        Args:
+            y: The state at time t.
+            t: The time at the start of the step.
+            h: The length of the step.
+            *args: Further arguments of `fun`.
+
+        Returns:
+            The state at time t + h.
+
+        Raises:
+            InputError: If the result of `fun` is not shaped like y.
+        """
         rates: list[jax.Array] = []
 
         def advanced(coefficients: tuple[float, ...]) -> jax.Array:
@@ -51,6 +68,12 @@ class _RungeKutta(Integrator):
 
 class Euler(_RungeKutta):
     """Euler's method, of order 1. Use it as `p.repeat("y", Euler(fun), y0, h, *args, per_step=times)`.
+
+    Args:
+        fun: The rates, as a JAX function `fun(t, y, *args)` whose result is shaped like y.
+
+    Raises:
+        InputError: If `fun` is not callable.
 
     >>> import newtonx as nx
     >>> print(nx.Euler(lambda t, y: -y)(1.0, 0.0, 0.25))
@@ -65,7 +88,17 @@ class Euler(_RungeKutta):
 class RK4(_RungeKutta):
     """The classical Runge-Kutta method, of order 4. It is used as `Euler` is.
 
+    Args:
+        fun: The rates, as a JAX function `fun(t, y, *args)` whose result is shaped like y.
+
+    Raises:
+        InputError: If `fun` is not callable.
+
     Reference: Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, table II.1.2.
+
+    >>> import newtonx as nx
+    >>> print(f"{nx.RK4(lambda t, y: -y)(1.0, 0.0, 0.25):.5f}")
+    0.77881
     """
 
     order = 4
@@ -76,7 +109,17 @@ class RK4(_RungeKutta):
 class DormandPrince(_RungeKutta):
     """The Dormand-Prince method of order 5, with fixed steps. It is used as `Euler` is.
 
+    Args:
+        fun: The rates, as a JAX function `fun(t, y, *args)` whose result is shaped like y.
+
+    Raises:
+        InputError: If `fun` is not callable.
+
     Reference: Dormand and Prince, A family of embedded Runge-Kutta formulae, 1980.
+
+    >>> import newtonx as nx
+    >>> print(f"{nx.DormandPrince(lambda t, y: -y)(1.0, 0.0, 0.25):.5f}")
+    0.77880
     """
 
     order = 5
@@ -97,20 +140,48 @@ class Radau(Integrator):
     It is called as `residual(y_new, y, t, h, *args)`. Its inner stage is written in terms of the new state, so a step
     has no other unknown.
 
+    Args:
+        fun: The rates, as a JAX function `fun(t, y, *args)` whose result is shaped like y.
+
+    Raises:
+        InputError: If `fun` is not callable.
+
     Reference: Hairer and Wanner, Solving Ordinary Differential Equations II, table IV.5.5.
+
+    >>> import newtonx as nx
+    >>> print(nx.Radau(lambda t, y: 2.0)(1.5, 1.0, 0.0, 0.25))
+    0.0
     """
 
     order = 3
     implicit = True
     _abscissae = (1 / 3, 1)
 
-    def __call__(self, new: jax.Array, y: jax.Array, t: Any, h: Any, *args: Any) -> jax.Array:
+    def __call__(
+        self, new: jax.Array, y: jax.Array, t: jax.Array | float, h: jax.Array | float, *args: Any
+    ) -> jax.Array:
+        """Evaluate the equations of one step.
+
+        Args:
+            new: A candidate for the state at time t + h.
+            y: The state at time t.
+            t: The time at the start of the step.
+            h: The length of the step.
+            *args: Further arguments of `fun`.
+
+        Returns:
+            The residual, which is zero if `new` is the result of the step.
+
+        Raises:
+            InputError: If the result of `fun` is not shaped like y.
+        """
         last = self._rate(t + h, new, args)
         inner = self._rate(t + h / 3, (4 * y + 5 * new - 2 * h * last) / 9, args)
         return new - y - h * (3 * inner + last) / 4
 
 
 def checked_integrator(integrator: Any) -> type[Integrator]:
+    """Return the integrator class that a user gave or named, or raise `InputError`."""
     classes = {cls.__name__.lower(): cls for cls in (Euler, RK4, DormandPrince, Radau)}
     if isinstance(integrator, str):
         integrator = classes.get("".join(filter(str.isalnum, integrator)).lower(), integrator)

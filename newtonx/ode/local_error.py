@@ -15,12 +15,15 @@ _PARTS = np.array([(0, 4), (0, 3), (0, 2), (2, 2), (0, 1), (1, 1), (2, 1), (3, 1
 _BOOLE = np.array([7, 32, 12, 32, 7]) / 90
 # The rates are sampled just inside the step's ends, since Radau allows them to be undefined at the first node.
 _SAMPLES = np.array([2.0**-40, 0.25, 0.5, 0.75, 1 - 2.0**-40])
-_NOISE = 1e-3  # a state whose typical step has this relative uncertainty holds nothing but rounding errors
-_LINEAR = 1e-3  # a relative change in a state to which a step responds about linearly
+_NOISE = 1e-3  # a heuristic: a state whose typical step has this relative uncertainty holds only rounding errors
+_LINEAR = 1e-3  # a heuristic: a relative change in a state to which a step responds about linearly
 
 
 class LocalErrors(NamedTuple):
-    """Both arrays are shaped like the states that the steps start from."""
+    """The estimated error of each step, and its uncertainty.
+
+    Both are shaped like the states that the steps start from.
+    """
 
     error: np.ndarray  # the exact step minus the integrator's, by Richardson extrapolation
     uncertainty: np.ndarray  # a bound on what `error` misses
@@ -31,7 +34,7 @@ class LocalErrors(NamedTuple):
         return np.where(self.uncertainty > np.abs(self.error), self.uncertainty, 0.0)
 
     def is_noise(self, peaks: np.ndarray) -> np.ndarray:
-        """Whether each state holds only rounding errors, given its largest value."""
+        """Tell whether each state holds only rounding errors, given its largest value."""
         return (self.uncertainty > _NOISE * peaks).mean(axis=(0, 1)) > 0.5
 
 
@@ -71,10 +74,11 @@ def local_errors(programs: Programs, y: np.ndarray, times: np.ndarray, rest: lis
 
 
 def sampled_fractions(programs: Programs) -> np.ndarray:
-    """The eighths of a step, and every other fraction of it at which `local_errors` evaluates the rates."""
+    """Return the eighths of a step, and every other fraction of it at which `local_errors` evaluates the rates."""
     fractions = [start + length * np.array(programs.abscissae) for start, length in _PARTS]
     return np.unique(np.concatenate([np.linspace(0, 1, 9), *fractions]).round(14))
 
 
 def _above_noise(noise: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the amount by which each magnitude exceeds the noise, or 0."""
     return np.maximum(np.abs(values) - noise, 0.0)

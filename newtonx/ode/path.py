@@ -6,12 +6,16 @@ import numpy as np
 
 from newtonx.ode.programs import Programs
 
-_UNIFORM_SHARE = 0.15  # of a new mesh, so that no step grows long where an error only happened to vanish
+# A heuristic share of each new mesh, so that no step grows long where an error happened to vanish.
+_UNIFORM_SHARE = 0.15
 
 
 @dataclass(frozen=True, eq=False)
 class Path:
-    """Every segment has the same number of steps. Its first and last rows are the nodes at its ends."""
+    """A discrete trajectory: the times and states of every step, and the parameters.
+
+    Every segment has the same number of steps. Its first and last rows are the nodes at its ends.
+    """
 
     times: np.ndarray  # (steps + 1, segments)
     states: np.ndarray  # (steps + 1, segments, states)
@@ -27,21 +31,22 @@ class Path:
         return np.concatenate([self.states[0], self.states[-1, -1:]])
 
     def in_order(self) -> tuple[np.ndarray, np.ndarray]:
-        """All the times and states, from the first to the last."""
+        """Return all the times and states, from the first to the last."""
         times = np.append(self.times[:-1].T, self.times[-1, -1])
         return times, np.concatenate([*self.states[:-1].swapaxes(0, 1), self.states[-1, -1:]])
 
     def interpolated(self, at: np.ndarray) -> np.ndarray:
-        """Straight lines between the states."""
+        """Interpolate the states linearly at these times."""
         times, states = self.in_order()
         before = _step_before(times, at)
         share = ((at - times[before]) / (times[before + 1] - times[before]))[..., None]
         return states[before] + share * (states[before + 1] - states[before])
 
     def integrated(self, programs: Programs, at: np.ndarray) -> np.ndarray:
-        """A part of a step from the state before each time, plus its share of the correction to the whole step.
+        """Return the dense output: the states at these times, to the integrator's order.
 
-        The share grows as a step's error does, and makes the result continuous and equal to the states on the mesh.
+        Each is a part of a step from the state before, plus its share of the correction to the whole step. The share
+        grows as a step's error does, and makes the result continuous and equal to the states on the mesh.
         """
         (times, states), flat = self.in_order(), at.reshape(-1)
         before = _step_before(times, flat)
@@ -51,21 +56,22 @@ class Path:
         return np.where(share == 1, following, part + share * (following - whole)).reshape(*at.shape, -1)
 
     def step_at(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The step and the segment that hold each time."""
+        """Return the step and the segment that hold each time."""
         segments, steps = np.divmod(_step_before(self.in_order()[0], at), self.steps)
         return steps, segments
 
     def step_sizes(self) -> np.ndarray:
-        """What `tol` multiplies within each step: 1 plus the larger size of each state at the step's ends."""
+        """Return the error scale within each step: 1 plus the larger size of each state at the step's ends."""
         return 1 + np.maximum(np.abs(self.states[:-1]), np.abs(self.states[1:]))
 
 
 def even_times(nodes: np.ndarray, steps: int) -> np.ndarray:
+    """Return a uniform mesh with `steps` steps between neighbouring nodes."""
     return np.linspace(nodes[:-1], nodes[1:], steps + 1)
 
 
 def graded_times(times: np.ndarray, density: np.ndarray, steps: int) -> np.ndarray:
-    """`steps` in each segment that share its `density`, which is given for each present step, about equally."""
+    """Return a mesh of `steps` steps a segment that about equidistributes `density`, given for each present step."""
     lengths = np.abs(np.diff(times, axis=0))
     shares = _UNIFORM_SHARE * lengths / lengths.sum(axis=0) + density / np.maximum(density.sum(axis=0), 1e-300)
     reached = np.concatenate([np.zeros_like(shares[:1]), np.cumsum(shares, axis=0)])
@@ -78,5 +84,6 @@ def graded_times(times: np.ndarray, density: np.ndarray, steps: int) -> np.ndarr
 
 
 def _step_before(times: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Return the index of the step that holds each time, for increasing or decreasing `times`."""
     sign = np.sign(times[-1] - times[0])
     return np.clip(np.searchsorted(sign * times, sign * at, side="right") - 1, 0, len(times) - 2)

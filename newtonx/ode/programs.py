@@ -16,6 +16,7 @@ from newtonx.ode.integrators import Integrator
 from newtonx.program import Program
 from newtonx.tracing import TracedFunction, fingerprint, trace_function
 
+# These sizes are heuristics, which trade memory and padding against compilations.
 _CACHED_PROBLEMS = 16
 _CACHED_SIZES = 12
 _SMALL_BATCH = 768  # elements, below which a call costs about the same whatever its size
@@ -47,7 +48,10 @@ def programs_for(
 
 
 class Programs:
-    """States have one row for each segment or point. Every time and step length is a parameter."""
+    """The programs that integrate, evaluate the rates of, and shoot one problem, each compiled on first use.
+
+    States have one row for each segment or point. Every time and step length is a parameter.
+    """
 
     def __init__(
         self, fun: TracedFunction, bc: TracedFunction, integrator: type[Integrator], states: int, unknown: int
@@ -68,20 +72,21 @@ class Programs:
         self._rates = functools.cache(self._rates_program)
 
     def parameters(self, rest: list[np.ndarray], *, unknown_too: bool) -> dict[str, np.ndarray]:
-        """`rest` is what `fun` takes after y: the unknown parameters if there are any, and then `args`."""
+        """Name the values in `rest`, which `fun` takes after y: any unknown parameters, and then `args`."""
         first = 0 if unknown_too else bool(self._unknown)
         return {self._name(index): value for index, value in enumerate(rest) if index >= first}
 
     def advance(self, y: np.ndarray, t: np.ndarray, h: np.ndarray, rest: list[np.ndarray]) -> np.ndarray:
-        """One step from each row."""
+        """Take one step from each row of y."""
         return self.integrate(y, t[None], h[None], rest)[0]
 
     def integrate(
         self, y: np.ndarray, t: np.ndarray, h: np.ndarray, rest: list[np.ndarray], restarts: Sequence[int] = ()
     ) -> np.ndarray:
-        """The states after a sequence of steps from each row, as (steps, rows, states). `t` and `h` are (steps, rows).
+        """Take a sequence of steps from each row, and return the states as (steps, rows, states).
 
-        Each step continues from the one before, except that those in `restarts` start from y again.
+        `t` and `h` are (steps, rows). Each step continues from the one before, except that those in `restarts` start
+        from y again.
         """
         restart = np.zeros(len(t))
         restart[list(restarts)] = 1
@@ -89,7 +94,7 @@ class Programs:
         return self._in_batches(functools.partial(self._stepping, len(t)), y, {"t": t, "h": h}, shared)
 
     def rates(self, y: np.ndarray, t: np.ndarray, rest: list[np.ndarray]) -> np.ndarray:
-        """`fun` at each row."""
+        """Evaluate `fun` at each row."""
         return self._in_batches(self._rates, y, {"t": t[None]}, self.parameters(rest, unknown_too=True))[0]
 
     def _in_batches(
@@ -110,7 +115,7 @@ class Programs:
         return np.concatenate(results, axis=1)[:, : len(y)]
 
     def _shooting(self, segments: int, steps: int) -> Program:
-        """Each segment's steps, each plus a given correction, must arrive at the next node."""
+        """Build the shooting program: each segment's steps, plus given corrections, must reach the next node."""
         p = Program()
         starts, rest = p.input("y", (segments, self.states)), self._declare_rest(p, is_unknown=True)
         rows = [p.parameter(name, np.zeros((steps, segments))) for name in ("t", "h")]
@@ -123,6 +128,7 @@ class Programs:
         return p
 
     def _stepping_program(self, steps: int, count: int) -> Program:
+        """Build the program that takes `steps` steps from each of `count` rows, and outputs every state."""
         all_rows, old = self._all_rows(2), int(self.is_implicit)
 
         def step(*arguments: jax.Array) -> jax.Array:
@@ -140,6 +146,8 @@ class Programs:
         return p
 
     def _rates_program(self, count: int) -> Program:
+        """Build the program that evaluates `fun` at `count` rows."""
+
         def fun(y: jax.Array, t: jax.Array, *rest: jax.Array) -> jax.Array:
             return jax.vmap(lambda *own: self._integrator.fun(*own, *rest))(t[0], y)
 
@@ -149,10 +157,11 @@ class Programs:
         return p
 
     def _all_rows(self, per_step: int) -> Callable[..., jax.Array]:
-        """The integrator for all rows at once, as a function of the states, t, h, a correction if any, and the rest."""
+        """Vectorise the integrator over rows, as a function of the states, t, h, a correction if any, and the rest."""
         step, count = self._integrator, 2 if self._integrator.implicit else 1
 
         def all_rows(*arguments: jax.Array) -> jax.Array:
+            """Return each row's next state, or its residual if the integrator is implicit."""
             states, (t, h, *correction) = arguments[:count], arguments[count : count + per_step]
             rest, shift = arguments[count + per_step :], correction[0] if correction else 0.0
             if step.implicit:
@@ -162,6 +171,7 @@ class Programs:
         return all_rows
 
     def _declare_rest(self, p: Program, *, is_unknown: bool) -> list[Any]:
+        """Declare what `fun` takes after y as parameters, but p as an input if it `is_unknown`."""
         return [
             p.input("p", like.shape)
             if is_unknown and self._name(index) == "p"

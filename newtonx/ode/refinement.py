@@ -19,12 +19,13 @@ from newtonx.ode.local_error import ROUNDING, LocalErrors, local_errors
 from newtonx.ode.path import Path
 from newtonx.ode.programs import Programs
 
+# The thresholds of this module are heuristics, which trade the number of meshes against the steps on each.
 _REFINEMENT_FACTOR = 4  # after Newton's method has failed
-_MOST_FAILURES = 3
-_MOST_GROWTH = 8
+_MOST_FAILURES = 3  # meshes on which Newton's method may fail
+_MOST_GROWTH = 8  # of the number of steps that the error estimate asks for, from one mesh to the next
 _MOST_REGRADINGS = 2  # with the same number of steps, not counting those that make progress
-_PROGRESS = 0.3  # of the lowest error so far
-_SAFETY_FACTOR = 0.3  # of `tol`
+_PROGRESS = 0.3  # a regrading makes progress if it leaves this share of the lowest error so far
+_SAFETY_FACTOR = 0.3  # a new mesh aims at this share of `tol`
 _LEAST_AMPLIFICATION = 1e-3  # errors that cancel or decay more than this on one mesh may not do so on the next
 _EXPLAINED = 10.0  # a Newton step within this multiple of the mesh's own uncertainty is no sign of a missing root
 # Continuity conditions are scaled arbitrarily beside the boundary conditions, which the natural merit ignores.
@@ -32,13 +33,18 @@ _METHOD = Fallback([LineSearch(merit="natural"), *Fallback().methods[:4]])
 
 
 class _MeshSolution(NamedTuple):
+    """The solution on one mesh, with its local and global errors."""
+
     path: Path
     local: LocalErrors
     estimate: GlobalError | None  # None while the local errors alone are too large
 
 
 class MeshRefinement:
-    """After `run`, `error` is the estimate for the path that it returned, and `failure` says why that is no success."""
+    """The loop that solves, estimates the error and refines the mesh.
+
+    After `run`, `error` is the estimate for the path that it returned, and `failure` says why that is no success.
+    """
 
     def __init__(self, programs: Programs, has_unknown: bool, tol: float, max_steps: int, options: dict[str, Any]):
         self._programs, self._has_unknown, self._tol, self._max_steps = programs, has_unknown, tol, max_steps
@@ -154,7 +160,10 @@ class MeshRefinement:
         return Path(times, path.interpolated(times), path.rest, breakpoints.brackets)
 
     def _is_limited_by_rounding(self, steps: int, rounding: float) -> bool:
-        """Whether rounding errors exceed `tol` on two sizes of mesh. Those of a stiff step fall as it is shortened."""
+        """Tell whether rounding errors exceed `tol` on two sizes of mesh.
+
+        One is not enough, since those of a stiff step fall as it is shortened.
+        """
         if rounding <= self._tol:
             self._rounding = None
         elif self._rounding is None or rounding < self._rounding[1] / 2:
@@ -162,7 +171,7 @@ class MeshRefinement:
         return self._rounding is not None and self._rounding[0] != steps
 
     def _steps_needed(self, path: Path, density: np.ndarray, amplification: float, breakpoints: Breakpoints) -> int:
-        """A power of two times the path's steps, so that few sizes are ever compiled."""
+        """Return the steps for the next mesh: a power of two times the path's, so that few sizes are compiled."""
         order, steps = self._programs.order, path.steps
         constants = density.sum(axis=0) ** (order + 1)
         # Brackets take half of the steps in their segments.
@@ -174,6 +183,7 @@ class MeshRefinement:
         return steps
 
     def _solve(self, path: Path) -> tuple[Path, Solution]:
+        """Solve the shooting equations on a path's mesh, from that path. Return the final path and the result."""
         program = self._programs.shooting(path.times.shape[1], path.steps)
         start = {"y": path.states[0], "p": path.rest[0]} if self._has_unknown else path.states[0]
         options: dict[str, Any] = self._options | {"parameters": mesh_parameters(self._programs, path), "throw": False}
@@ -190,7 +200,7 @@ class MeshRefinement:
 
 
 def _error_weights(path: Path, local: LocalErrors) -> np.ndarray:
-    """How much an error in each step and state counts in placing the next mesh.
+    """Return the weight of an error in each step and state, for placing the next mesh.
 
     A state far below 1 needs no accuracy for its own sake, but others may depend on it. So it is measured by its own
     largest value, unless it is only noise.

@@ -1,4 +1,4 @@
-"""What shooting returns."""
+"""The result of `shoot`."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -23,7 +23,12 @@ class ShootingSolution:
         message: The same in words, with a remedy after a failure.
         error: The estimate of the largest error in y and p, beside 1 + their size. It is infinite if there is none.
         steps: The integrator's steps between neighbouring nodes.
-        newton_steps: Over all the meshes.
+        newton_steps: The number of Newton steps, over all the meshes.
+
+    >>> import numpy as np, newtonx as nx
+    >>> result = nx.shoot(lambda t, y: [y[1], -y[0]], lambda a, b: [a[0], b[0] - 1], [0, np.pi / 2], np.zeros((2, 2)))
+    >>> print(result.success, result.y[0, -1].round(6))
+    True 1.0
     """
 
     t: np.ndarray = field(repr=False)
@@ -38,7 +43,22 @@ class ShootingSolution:
     _programs: Programs = field(repr=False)
 
     def sol(self, t: Any) -> np.ndarray:
-        """The states, with the shape (states, *t.shape)."""
+        """Return the states at any times between the first node and the last.
+
+        Args:
+            t: A time, or an array of times.
+
+        Returns:
+            The states, with the shape (states, *t.shape).
+
+        Raises:
+            InputError: If a time is not a real number, or lies outside the interval.
+
+        >>> import numpy as np, newtonx as nx
+        >>> fun, bc = lambda t, y: [y[1], -y[0]], lambda a, b: [a[0], b[0] - 1]
+        >>> nx.shoot(fun, bc, [0, np.pi / 2], np.zeros((2, 2))).sol([0.1, 0.2, 0.3]).shape
+        (2, 3)
+        """
         times, (first, last) = real_array(t, "t"), sorted(self._path.times[[0, -1], [0, -1]])
         slack = 1e-12 * max(abs(first), abs(last))
         for outside in times[(times < first - slack) | (times > last + slack)][:1]:

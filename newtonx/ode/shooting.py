@@ -17,6 +17,7 @@ from newtonx.ode.programs import Programs, programs_for
 from newtonx.ode.refinement import MeshRefinement
 from newtonx.ode.result import ShootingSolution
 
+# These thresholds are heuristics. They choose only the first mesh and guess, which refinement then improves.
 _FIRST_STEPS = 128  # at least, over the whole interval
 _FEW_NODES = 8  # too few for lines between them to show the solution's shape
 _BLOW_UP_RATIO = 100.0  # times a state's early size: more than t^3 grows after the first quarter of a segment
@@ -54,6 +55,14 @@ def shoot(
         linear_solver: One of `newtonx.linear`.
         progress: Whether to print each Newton step to standard error.
         throw: Whether a failure raises `ConvergenceError`, which carries the result, or returns the result.
+
+    Returns:
+        A `ShootingSolution`, which can be called for the states at any times.
+
+    Raises:
+        InputError: If an argument is invalid, or `fun` or `bc` returns the wrong number of values.
+        TracingError: If JAX cannot trace `fun` or `bc`.
+        ConvergenceError: If no solution within `tol` is found, and `throw` is true.
 
     Reference: Albersmeyer and Diehl, The lifted Newton method and its application in optimization, 2010.
 
@@ -106,6 +115,7 @@ def shoot(
 
 
 def _checked_nodes(t: Any) -> np.ndarray:
+    """Return `t` as a strictly monotone vector, or raise `InputError`."""
     nodes = real_array(t, "t")
     if nodes.ndim != 1 or len(nodes) < 2 or not (np.all(np.diff(nodes) > 0) or np.all(np.diff(nodes) < 0)):
         raise InputError("t must be a vector of at least two nodes, strictly increasing or strictly decreasing.")
@@ -120,6 +130,10 @@ def _first_path(
     max_steps: int,
     earlier: ShootingSolution | None,
 ) -> Path:
+    """Return the guess on a first, uniform mesh.
+
+    The states are interpolated. With few nodes and no earlier result they are integrated instead, unless that blows up.
+    """
     segments, steps = len(nodes) - 1, 1
     while steps * segments < _FIRST_STEPS and 2 * steps <= max_steps:
         steps *= 2
@@ -137,6 +151,6 @@ def _first_path(
 
 
 def _has_blown_up(run: np.ndarray, guess: np.ndarray) -> bool:
-    """Whether some state has far outgrown both its own guess and its values in the first quarter of the steps."""
+    """Tell whether some state has far outgrown both its guess and its values in the first quarter of the steps."""
     early = np.maximum(np.abs(guess).max(axis=0), np.abs(run[: len(run) // 4 + 1]).max(axis=(0, 1)))
     return bool(np.any((np.abs(run).max(axis=(0, 1)) > _BLOW_UP_RATIO * early) & (early > 0)))

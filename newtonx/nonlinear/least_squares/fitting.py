@@ -24,15 +24,16 @@ from newtonx.nonlinear.probing import LineProbe, ProbeSample
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import NO_STEP
 
+# The thresholds of this module are heuristics. Looser ones save steps, and risk taking a slow descent for a minimum.
 _MOST_UNMEASURABLE = 20  # steps in a row whose gain is within rounding errors
 _STATIONARY = 1e-6  # the cosine between F and a column of J at a stall; the square of less is lost in |F|^2
 _DIVERGENCE = 1e4  # an unknown that has grown this much is checked for a valley that leads to infinity
-_MOST_REFINEMENTS = 4
+_MOST_REFINEMENTS = 4  # undamped steps after a stall; each costs a Jacobian and a factorisation
 _NOISY = 1e-3  # the largest relative correction that the function's own noise may leave
 
 
 class Fitting:
-    """The goal of `least_squares`."""
+    """The `Goal` of `least_squares`: a local minimum of |F|^2."""
 
     def __init__(self, context: SolveContext, method: Method, gtol: float) -> None:
         self.context, self._method, self._gtol = context, method, gtol
@@ -41,6 +42,10 @@ class Fitting:
         return Step(self.context.problem.evaluate(x0, None), "", 0.0, 0.0)
 
     def steps(self, start: Step) -> StepGenerator:
+        """Yield the iterates until one is a root or a minimum, and return the verdict.
+
+        The method restarts from a lower point beside a saddle, and after a stall if it had made progress.
+        """
         context, first = self.context, start
         context.typical, self._start = context.magnitudes(start.point), start.point
         test = ConvergenceTest(replace(context.tolerance, is_strict=False), start.point)
@@ -81,6 +86,7 @@ class Fitting:
             previous = step.point
 
     def _at_root(self, test: ConvergenceTest, point: Point, *, is_stalled: bool = False) -> Verdict | None:
+        """Return the verdict of the test for a root, since a fit may be exact."""
         return test.examine(GaussNewtonModel(self.context, point, is_fresh=is_stalled), point, is_stalled=is_stalled)
 
     def _at_minimum(self, point: Point) -> Verdict | Point | None:
@@ -136,6 +142,7 @@ class Fitting:
             return False
 
         def is_linear(length: float) -> bool:
+            """Tell whether F follows its linear model, within a quarter, over this multiple of the step."""
             trial = self.context.evaluate(point, length * step)
             if trial is None:
                 return False
@@ -145,10 +152,14 @@ class Fitting:
         return any(is_linear(length) and is_linear(-length) for length in (1e2, 1e4, 1e6))
 
     def _second_order(self, model: GaussNewtonModel, error: float, flat: np.ndarray | None = None) -> Verdict | Point:
-        """Return a lower point if a stationary one is a saddle. `flat` is a direction that J hardly sees."""
+        """Check a stationary point to second order. Return a lower point if it is a saddle, or else the verdict.
+
+        `flat` is a direction in which J is nearly singular.
+        """
         merit, point = model.merit, model.merit.point
 
         def change(step: np.ndarray) -> ProbeSample[Point] | None:
+            """Return the rise of |F|^2 after a step, in units of its rounding error."""
             trial = self.context.evaluate(point, step)
             if trial is None:
                 return None

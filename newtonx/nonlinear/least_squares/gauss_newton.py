@@ -13,6 +13,7 @@ from newtonx.nonlinear.methods.levenberg_marquardt import damped_factors
 from newtonx.nonlinear.root_finding import NewtonModel
 from newtonx.nonlinear.trials import NO_STEP
 
+# The thresholds of this module are heuristics, set by the precision and the range of float64.
 # The first damping is as good as none, even for equations whose weights differ by 1e90. The others are for a Jacobian
 # of deficient rank.
 _DAMPINGS = (1e-200, 1e-24, 1e-14, 1e-9)
@@ -52,7 +53,7 @@ class GaussNewtonModel(NewtonModel):
 
     @cached_property
     def factors(self) -> DampedFactors | None:
-        """Those with the least damping that the solver accepts. None if that would hide the smaller equations."""
+        """The factors with the least damping that the solver accepts. None if that would hide the smaller equations."""
         factors, damping = self._least_damped(self.merit)
         self.is_singular = damping != _DAMPINGS[0]
         return None if self.is_singular and not self.undetermined.any() else factors
@@ -75,6 +76,7 @@ class GaussNewtonModel(NewtonModel):
         )
 
     def _least_damped(self, merit: SumOfSquares) -> tuple[DampedFactors | None, float]:
+        """Return the factors for the first of `_DAMPINGS` that can be solved with, and that damping."""
         for damping in _DAMPINGS:
             with contextlib.suppress(SingularError, AccuracyError):
                 factors = damped_factors(self._context, merit, merit.column_norms, damping)

@@ -13,9 +13,10 @@ from newtonx.nonlinear.context import SolveContext, reciprocal
 from newtonx.nonlinear.linear_model import DampedFactors, LinearModel, SumOfSquares
 from newtonx.nonlinear.trials import NO_STEP
 
-_MOST_PRODUCTS = 8
+# These thresholds are heuristics, which trade Jacobians against the chance of missing a saddle.
+_MOST_PRODUCTS = 8  # each costs a Jacobian
 _DIFFERENCE = 1e-5  # the relative change in x, and in F, over which the Jacobian is differenced
-_LEAST_DIFFERENCE = 1e-10
+_LEAST_DIFFERENCE = 1e-10  # the least relative change in x, which keeps the difference clear of rounding errors
 _MIN_START_COMPONENT = (
     1e-2  # the sequence ends when a random start would have had to be this poor to hide such an eigenvalue
 )

@@ -1,4 +1,4 @@
-"""What every method is: options, and a generator of steps."""
+"""The base class of the globalisation methods, and the monitor that detects when one has stalled."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -14,15 +14,16 @@ from newtonx.nonlinear.methods.newton import Newton
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import NO_STEP
 
-_STALL_RATIO = 0.999
-_MIN_DECREASE = 1e-7
+# These thresholds are heuristics. They trade steps wasted on a stalled method against abandoning a slow one.
+_STALL_RATIO = 0.999  # a run has stalled if this share of the merit is left after `patience` steps
+_MIN_DECREASE = 1e-7  # shrinking steps that reduce the merit by a smaller share approach a local minimum
 _CYCLE_RADIUS = 4.0  # iterates that are still within this many steps of where they were are going in a circle
 _LONG_DESCENT = 8  # after so many steps in a row down from an overshoot, the rest of its way costs no patience
 
 
 @dataclass(frozen=True)
 class Stall:
-    """The news that a method can do no more, with its best point, which may be a root to within noise."""
+    """A signal that a method can do no more. It holds the best point, which may be a root to within noise."""
 
     point: Point
 
@@ -57,12 +58,14 @@ class Method(ABC):
         yield Stall(progress.best)
 
     def _patience(self) -> int:
-        """The steps that may pass with hardly any progress."""
+        """Return the number of steps that may pass with hardly any progress."""
         return 15
 
 
 @dataclass(frozen=True)
 class NewtonMethod(Method):
+    """The base of the methods that take a `Newton` direction."""
+
     direction: Newton = field(default=Newton())
 
     def __post_init__(self) -> None:
@@ -71,7 +74,10 @@ class NewtonMethod(Method):
 
 
 class ProgressMonitor:
-    """Follows the merit of one run's best point, as a share of the merit of its start."""
+    """A record of one run's best point and its merit, from which a stall is detected.
+
+    `lowest` holds the best merit after each counted step, as a share of the merit of the start.
+    """
 
     def __init__(self, context: SolveContext, start: Point, patience: int) -> None:
         self.best, self.lowest = start, [1.0]
@@ -80,6 +86,7 @@ class ProgressMonitor:
         self._checkpoint, self._descents = (start, 1.0), 0
 
     def record(self, point: Point) -> None:
+        """Update the best point and the history of merits with a new iterate."""
         context = self._context
         weights = context.weights(context.latest_model or context.model(point))
         ratio = weighted_ratio(weights, point, self.best)
@@ -100,13 +107,17 @@ class ProgressMonitor:
         self._previous, self._last_move = point, move
 
     def _discount_cycle(self, point: Point, weights: np.ndarray | None) -> None:
-        """The weights change from step to step, so steps that go round in a circle can each pass for progress."""
+        """Take back the progress since the last checkpoint if the iterates are cycling.
+
+        The weights change from step to step, so each step of a cycle can pass for progress.
+        """
         (earlier, level), units = self._checkpoint, reciprocal(self._context.typical[: len(point.x)])
         if norm(units * (point.x - earlier.x)) < _CYCLE_RADIUS * norm(units * (point.x - self._previous.x)):
             self.lowest[-1] = max(self.lowest[-1], level * min(weighted_ratio(weights, self.best, earlier), 1.0))
         self._checkpoint = self.best, self.lowest[-1]
 
     def is_slower_than(self, share: float) -> bool:
+        """Tell whether the last `patience` steps have left at least this share of the merit."""
         return len(self.lowest) > self._patience and not self.lowest[-1] < share * self.lowest[-1 - self._patience]
 
     def has_stalled(self) -> bool:

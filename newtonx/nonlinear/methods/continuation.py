@@ -1,4 +1,4 @@
-"""Follow the curve on which F keeps the direction that it has at the start."""
+"""Newton homotopy: follow the curve on which F keeps the direction that it has at the start."""
 
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
@@ -11,28 +11,31 @@ from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import NO_STEP
 
-_MOST_TRIALS = 12
-_STRAIGHT_COSINE, _MIN_COSINE = 0.95, 0.6  # cosines between successive tangents
-_DIVERGENCE = 1e3  # times the size of the start
-_MAX_IDLE_STEPS = 60  # steps
+# The thresholds of this module are heuristics, which trade the number of steps against the risk of losing the curve.
+_MOST_TRIALS = 12  # reductions of one step
+# Between successive tangents: above the first the step grows, and below the second it is rejected.
+_STRAIGHT_COSINE, _MIN_COSINE = 0.95, 0.6
+_DIVERGENCE = 1e3  # the curve leads to infinity once x is this many times the size of the start
+_MAX_IDLE_STEPS = 60  # in one direction, without a new lowest residual
 
 
 @dataclass(frozen=True)
 class _Homotopy:
-    """The start of the curve, with the sizes of the unknowns and the weights of the equations there."""
+    """The curve F(x) = s F(start), with the sizes of the unknowns and the weights of the equations at its start."""
 
     start: Point
     scales: np.ndarray
     weights: np.ndarray | None
 
     def direction_of(self, point: Point) -> np.ndarray:
+        """Return the weighted residual as a unit vector."""
         residual = point.residual if self.weights is None else self.weights * point.residual
         return residual / (norm(residual) or 1.0)
 
 
 @dataclass(frozen=True)
 class _CurvePoint:
-    """The curve as it is seen from a point near it, in scaled unknowns."""
+    """A point near the curve, with the unit tangent and the two parts of Newton's step, in scaled unknowns."""
 
     point: Point
     tangent: np.ndarray
@@ -61,6 +64,7 @@ class Continuation(Method):
         return 2 * _MAX_IDLE_STEPS
 
     def _steps(self, context: SolveContext, start: Point) -> Iterator[Step]:
+        """Yield predictor-corrector steps along the curve, first in Newton's direction and then against it."""
         context.estimate_sizes(start)
         curve = _Homotopy(start, context.unknown_sizes(start).copy(), context.weights(context.model(start)))
         first = _curve_point(context, curve, start, None)
@@ -81,7 +85,7 @@ class Continuation(Method):
                 step = (current.corrector + length * current.tangent) * scales
                 trial = context.move(current.point, step)
                 reduction = weighted_ratio(weights, trial, current.point) if trial else np.inf
-                if trial and not reduction:  # an exact root may have no Jacobian to take a bearing by
+                if trial and not reduction:  # an exact root may have no Jacobian to give a tangent
                     yield Step(trial, self.name, norm(step), 1.0, current.iterations)
                 if is_newton and is_negligible(step, current.point.x) and not reduction < 1:
                     return True
@@ -111,6 +115,7 @@ class Continuation(Method):
 def _accepted_point(
     context: SolveContext, curve: _Homotopy, trial: Point, current: _CurvePoint, length: float
 ) -> _CurvePoint | None:
+    """Return the trial point with its tangent, or None if it is too far from the curve or turns too sharply."""
     try:
         following = _curve_point(context, curve, trial, current.tangent)
     except NO_STEP:
@@ -124,6 +129,7 @@ def _accepted_point(
 def _curve_point(
     context: SolveContext, curve: _Homotopy, point: Point, previous_tangent: np.ndarray | None
 ) -> _CurvePoint:
+    """Compute the tangent at a point, oriented like the previous one, and split Newton's step along it."""
     model, scales = context.model(point), curve.scales
     along, newton = model.solve(-curve.start.residual), model.solve(-point.residual)
     tangent = along.x / scales / norm(along.x / scales)

@@ -14,9 +14,11 @@ from newtonx.nonlinear.methods.base import NewtonMethod
 from newtonx.nonlinear.methods.newton import NewtonDirection
 from newtonx.nonlinear.problem import Point
 
-_ACCEPTED, _POOR, _GOOD = 1e-4, 0.1, 0.5  # shares of the predicted gain
-_MOST_TRIALS = 30
-_REGULARISATION = 1e-5  # beside the largest column, for a singular Jacobian
+# These thresholds are heuristics, of the kind that every trust-region method has.
+# Actual over predicted reduction: to accept a step, to shrink the radius, and to enlarge it.
+_ACCEPTED, _POOR, _GOOD = 1e-4, 0.1, 0.5
+_MOST_TRIALS = 30  # at one point; each failure at least halves the radius
+_REGULARISATION = 1e-5  # the damping for a singular Jacobian, relative to the largest column
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,9 @@ class Dogleg(NewtonMethod):
         direction: A `Newton`. At a singular Jacobian a lightly damped step takes its place.
         radius: The first radius, in units of `x_scale` or else of each unknown's own size. By default the norm of the
             start, or 1 if that is larger.
+
+    Raises:
+        InputError: If `direction` is not a `Newton`, or `radius` is not a positive number.
 
     Reference: Powell, A hybrid method for nonlinear equations, 1970.
 
@@ -45,6 +50,7 @@ class Dogleg(NewtonMethod):
             positive_number(self.radius, "radius")
 
     def _steps(self, context: SolveContext, start: Point) -> Iterator[Step]:
+        """Yield dogleg steps, and adapt the radius to the ratio of actual to predicted reduction."""
         direction, point = NewtonDirection(self.direction, context), start
         context.estimate_sizes(start)
         radius = self.radius or max(norm(start.x / context.unknown_sizes(start)), 1.0)
@@ -76,6 +82,7 @@ class Dogleg(NewtonMethod):
 
 
 def _newton_point(context: SolveContext, direction: NewtonDirection, point: Point) -> LinearSolution:
+    """Return Newton's step, or a lightly damped one if the Jacobian is singular."""
     try:
         return direction.compute(point)
     except SingularError:
@@ -87,7 +94,7 @@ def _newton_point(context: SolveContext, direction: NewtonDirection, point: Poin
 
 
 def _dogleg_point(cauchy_point: np.ndarray, newton_point: np.ndarray, radius: float) -> np.ndarray:
-    """Where the path from 0 through `cauchy_point` to `newton_point` leaves the ball."""
+    """Return where the path from 0 through the Cauchy point to the Newton point ends or leaves the trust region."""
     if norm(newton_point) <= radius:
         return newton_point
     if norm(cauchy_point) >= radius:

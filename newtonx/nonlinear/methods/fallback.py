@@ -18,20 +18,23 @@ from newtonx.nonlinear.methods.watchdog import Watchdog
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import NO_STEP
 
-_SLOW_RATIO = 0.5  # a method is set aside if it does not halve the residual within its patience
-_PERTURBATION = 0.1  # the relative change in x, and in the residual, of a start that is moved off a singular point
+_SLOW_RATIO = 0.5  # a heuristic: a method is set aside if it does not halve the residual within its patience
+_PERTURBATION = 0.1  # a heuristic: the relative change in x and in F that moves a start off a singular point
 _DEFAULT = (LineSearch(), Watchdog(), Dogleg(), LevenbergMarquardt(), Continuation(), PseudoTransient())
 
 
 @dataclass(frozen=True)
 class Fallback(Method):
-    """The default. Each method runs from the start until it fails or is slow, and then the next one does.
+    """Try several methods in turn, each from the start, until it fails or is slow. This is the default method.
 
     At the end the slow ones go on where they stopped, the most advanced first. If all fail from a start where the
     Jacobian is singular, they run once more from a point nearby.
 
     Args:
         methods: By default line search, watchdog, dogleg, Levenberg-Marquardt, continuation and pseudo-transient.
+
+    Raises:
+        InputError: If `methods` is not a non-empty list or tuple of methods.
 
     >>> import newtonx as nx
     >>> nx.solve(lambda x: [x[0] ** 2, x[1]], [0, 1]).history[1].method
@@ -54,6 +57,10 @@ class Fallback(Method):
     def _run(
         self, context: SolveContext, start: Point, progress: ProgressMonitor | None = None
     ) -> Iterator[Step | Stall]:
+        """Run the methods from the start, and again from nearby if it is singular.
+
+        Raise the first one's error if it never moved, or if its linear solver failed.
+        """
         first = yield from self._in_turn(context, start, "x0", [])
         if isinstance(first.failure, SingularError) and first.has_not_moved and (nearby := _perturbed(context, start)):
             first = yield from self._in_turn(context, nearby, "near x0", ["every method failed from a singular start"])
@@ -86,10 +93,13 @@ class Fallback(Method):
         return first
 
     def _flattened(self) -> list[Method]:
+        """Return the methods, with each nested `Fallback` replaced by its own."""
         return [part for m in self.methods for part in (m._flattened() if isinstance(m, Fallback) else [m])]
 
 
 class _MethodRun:
+    """One method's run, which can be suspended and resumed, with the reason why it ended."""
+
     def __init__(self, method: Method, context: SolveContext, start: Point) -> None:
         self.method, self.progress = method, ProgressMonitor(context, start, method._patience())
         self.failure: NewtonxError | None = None
@@ -101,7 +111,7 @@ class _MethodRun:
         return len(self.progress.lowest) == 1
 
     def steps(self) -> Iterator[Step | Stall]:
-        """They go on from where an earlier call stopped."""
+        """Yield the steps from where an earlier call stopped, and record a failure in place of raising it."""
         try:
             while step := next(self._steps, None):
                 yield step

@@ -19,13 +19,14 @@ from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.noise import UNDERFLOW
 from newtonx.nonlinear.problem import Point
 
-_MIN_DAMPING, _MAX_DAMPING = 1e-30, 1e20  # damping
+# These thresholds are heuristics. The update of the damping in `_steps` is adapted from the reference below.
+_MIN_DAMPING, _MAX_DAMPING = 1e-30, 1e20  # beyond the upper limit the method gives up
 _NOISE = 1e-13  # a gain this small cannot be measured
 _SCALE_DECAY = 0.25  # the scale of a column may shrink this much after a good step
-_GOOD = 0.75
-_MAX_CORRECTIONS = 4  # each costs an evaluation and a solve, but no factorisation
-_MAX_ACCELERATION = 0.5  # beside the step; with a larger one the second-order term is no longer a correction
-_RESCALE_INTERVAL = 25  # steps
+_GOOD = 0.75  # a step is good if its actual reduction is this share of the predicted one
+_MAX_CORRECTIONS = 4  # of second order; each costs an evaluation and a solve, but no factorisation
+_MAX_ACCELERATION = 0.5  # relative to the step; a larger second-order term is no longer a correction
+_RESCALE_INTERVAL = 25  # steps after which slow progress switches the scaling D
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,10 @@ class LevenbergMarquardt(Method):
     bent by second-order corrections, as in geodesic acceleration.
 
     Args:
-        damping: Its first value.
+        damping: The damping of the first step.
+
+    Raises:
+        InputError: If `damping` is not a positive number.
 
     Reference: Madsen, Nielsen and Tingleff, Methods for Non-Linear Least Squares Problems, 2004, section 3.2.
 
@@ -54,6 +58,7 @@ class LevenbergMarquardt(Method):
         positive_number(self.damping, "damping")
 
     def _steps(self, context: SolveContext, start: Point) -> Iterator[Step]:
+        """Yield damped steps, and adapt the damping to the ratio of actual to predicted reduction."""
         point, damping, weights = start, self.damping, np.zeros(len(start.x))
         if not context.problem.is_scaled:
             context.estimate_sizes(start)

@@ -11,8 +11,8 @@ from newtonx.nonlinear.methods.newton import NewtonDirection
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import MOST_HALVINGS, SUFFICIENT_DECREASE
 
-_CLEAR_PROGRESS = 0.1  # which either merit accepts
-_INEXACT_HALVINGS = 3  # before a loose or stale direction is solved again
+_CLEAR_PROGRESS = 0.1  # a heuristic: either merit accepts a step that leaves this share of the residual
+_INEXACT_HALVINGS = 3  # a heuristic: halvings before a loose or stale direction is solved again
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,9 @@ class LineSearch(NewtonMethod):
         direction: A `Newton`.
         merit: "residual" wants |F| to fall. "natural" wants |J^-1 F| to fall, with J from before the step. That takes
             a solve for each trial, but no scaling of the equations can mislead it.
+
+    Raises:
+        InputError: If `direction` is not a `Newton`, or `merit` is neither of these.
 
     Reference: Deuflhard, Newton Methods for Nonlinear Problems, 2004, sections 3.2 and 3.3.
 
@@ -40,6 +43,7 @@ class LineSearch(NewtonMethod):
         one_of(self.merit, "merit", ("residual", "natural"))
 
     def _steps(self, context: SolveContext, start: Point) -> Iterator[Step]:
+        """Yield backtracked Newton steps until the line search fails."""
         direction, point = NewtonDirection(self.direction, context), start
         name = self.name if self.merit == "residual" else "natural line search"
         while step := backtrack(context, direction, point, name, self.merit == "natural"):

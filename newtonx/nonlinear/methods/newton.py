@@ -12,15 +12,15 @@ from newtonx.nonlinear.context import SolveContext
 from newtonx.nonlinear.linear_model import LinearModel
 from newtonx.nonlinear.problem import Point
 
-_MAX_FORCING = 0.01
+_MAX_FORCING = 0.01  # a heuristic cap on the forcing term, which trades Krylov iterations for Newton steps
 _GAMMA = 0.9  # Eisenstat and Walker's gamma, with their exponent 2
-_KEEP_JACOBIAN = 0.2  # while each step leaves at most this share of the residual
-_KEEP_PRECONDITIONER = 1.5  # while a digit takes at most this many times the iterations that it took when new
+_KEEP_JACOBIAN = 0.2  # a heuristic: reuse it while each step leaves at most this share of the residual
+_KEEP_PRECONDITIONER = 1.5  # a heuristic: reuse it while a digit takes at most this multiple of its first iterations
 
 
 @dataclass(frozen=True, kw_only=True)
 class Newton:
-    """The direction of `LineSearch`, `Watchdog` and `Dogleg`.
+    """Options for computing Newton's direction in `LineSearch`, `Watchdog` and `Dogleg`.
 
     Whatever is loosened or reused, a step that fails is solved again exactly, with everything fresh.
 
@@ -30,6 +30,9 @@ class Newton:
         reuse_preconditioner: With a Krylov solver, keep the preconditioner while its iterations stay low.
         reuse_jacobian: Keep the Jacobian and its factors while each step cuts the residual fivefold. This takes more
             steps, but cheaper ones.
+
+    Raises:
+        InputError: If an option is not True or False.
 
     Reference: Eisenstat and Walker, Choosing the forcing terms in an inexact Newton method, 1996, choice 2.
 
@@ -49,17 +52,18 @@ class Newton:
 
 
 class NewtonDirection:
-    """The state of `Newton` during one run of a method."""
+    """Computes Newton's direction at each iterate of one run, and keeps what `Newton` allows it to reuse."""
 
     def __init__(self, options: Newton, context: SolveContext) -> None:
         self._options, self._context = options, context
-        self.is_exact = True  # whether the last direction was
-        self.model: LinearModel | None = None  # the one that gave it
+        self.is_exact = True  # whether the last direction was neither loose nor stale
+        self.model: LinearModel | None = None  # the model that gave it
         self._previous: Point | None = None
         self._preconditioned: KrylovFactorization | None = None
         self._iterations_per_digit = 0.0  # iterations for a digit, with `_preconditioned` when it was new
 
     def compute(self, point: Point, *, exact: bool = False) -> LinearSolution:
+        """Solve J dx = -F at a point. With `exact`, reuse nothing and solve to the solver's own tolerance."""
         solver, progress = self._context.solver, math.nan
         if self.model and self._previous and (self._options.reuse_jacobian or isinstance(solver, KrylovSolver)):
             progress = self._context.reduction(self.model, self._previous, point)
@@ -80,11 +84,12 @@ class NewtonDirection:
         return replace(solution, notes=("reused the Jacobian", *solution.notes)) if is_stale else solution
 
     def _sufficient_rtol(self, model: LinearModel, point: Point) -> float:
-        """The relative residual that would end the solve, on which no step need improve."""
+        """Return the relative linear residual that would end the solve, on which no step need improve."""
         tolerance, relative = self._context.tolerance, max_norm(point.residual * self._context.relative_weights(model))
         return 0.1 * min(tolerance.residual / point.norm, tolerance.accuracy / relative) if relative else _MAX_FORCING
 
     def _solve_iteratively(self, model: LinearModel, point: Point, rtol: float, needs_fresh: bool) -> LinearSolution:
+        """Solve to `rtol` with the old preconditioner if it converges within a budget, or else with a fresh one."""
         digits = -math.log10(rtol)
         if self._preconditioned is not None and self._options.reuse_preconditioner and not needs_fresh:
             old, budget = self._preconditioned, math.ceil(_KEEP_PRECONDITIONER * self._iterations_per_digit * digits)

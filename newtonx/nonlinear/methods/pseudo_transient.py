@@ -11,9 +11,10 @@ from newtonx.nonlinear.linear_model import SumOfSquares
 from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.problem import Point
 
-_MOST_TRIALS = 20
-_MAX_GROWTH = 10.0
-_MAX_MODEL_ERROR, _GOOD_MODEL_ERROR = 1.0, 0.2  # of the linear model, beside the residual
+# These thresholds are heuristics, which trade the number of time steps against fidelity to the dynamics.
+_MOST_TRIALS = 20  # reductions of one time step
+_MAX_GROWTH = 10.0  # of the residual in one step
+_MAX_MODEL_ERROR, _GOOD_MODEL_ERROR = 1.0, 0.2  # of the linear model, relative to the residual
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,9 @@ class PseudoTransient(Method):
     Args:
         time_step: The first step. By default one that moves no unknown by more than about a tenth of its size.
         sign: 1 or -1. By default the one that makes the trace of the dynamics negative.
+
+    Raises:
+        InputError: If `time_step` is not a positive number, or `sign` is not 1, -1 or None.
 
     Reference: Kelley and Keyes, Convergence analysis of pseudo-transient continuation, 1998.
 
@@ -48,6 +52,7 @@ class PseudoTransient(Method):
         return 20
 
     def _steps(self, context: SolveContext, start: Point) -> Iterator[Step]:
+        """Yield linearly implicit Euler steps, whose length grows by switched evolution relaxation."""
         sign = self.sign or (1 if context.model(start).trace() < 0 else -1)
         context.estimate_sizes(start)
         size = len(context.model(start).matrix.layout.inputs)  # lifted stages have no rate

@@ -1,4 +1,4 @@
-"""Full Newton steps, with a way back."""
+"""The watchdog technique: a non-monotone method that takes full Newton steps and can return to its best point."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -12,7 +12,8 @@ from newtonx.nonlinear.methods.newton import NewtonDirection
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import MOST_HALVINGS, NO_STEP
 
-_CONVERGING = 0.7  # a step that leaves this share of the residual is on its way down from an overshoot
+# A heuristic: a step that leaves less than this share of the residual is recovering from an overshoot.
+_CONVERGING = 0.7
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,9 @@ class Watchdog(NewtonMethod):
         direction: A `Newton`.
         patience: After this many steps with neither a new best point nor a sharp fall, return to the best point and
             search along its line.
+
+    Raises:
+        InputError: If `direction` is not a `Newton`, or `patience` is not a positive integer.
 
     Reference: Chamberlain, Powell, Lemarechal and Pedersen, The watchdog technique, 1982.
 
@@ -43,6 +47,7 @@ class Watchdog(NewtonMethod):
         return 2 * self.patience + 10
 
     def _steps(self, context: SolveContext, start: Point) -> Iterator[Step]:
+        """Yield full steps, and backtrack from the best point when patience runs out or no full step exists."""
         direction, point, best, idle = NewtonDirection(self.direction, context), start, start, 0
         best_weights = None
         while True:
@@ -61,6 +66,7 @@ class Watchdog(NewtonMethod):
                 best, idle = point, 0
 
     def _full_step(self, context: SolveContext, direction: NewtonDirection, point: Point) -> Step | None:
+        """Return Newton's step whatever its merit, or None if it is negligible or cannot be taken."""
         try:
             newton = direction.compute(point)
         except NO_STEP:

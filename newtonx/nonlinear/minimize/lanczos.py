@@ -1,4 +1,4 @@
-"""What products alone tell of a symmetric matrix: its lowest eigenvalue, and a solution if it is definite."""
+"""Estimate the lowest eigenpair of a symmetric matrix from its products, by the Lanczos process."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,10 +10,12 @@ from newtonx._support.vectors import dot, norm
 
 Product = Callable[[np.ndarray], np.ndarray]
 
-_LARGEST_BASIS = 3e7  # elements
+_LARGEST_BASIS = 3e7  # elements, or 240 MB: a heuristic cap on memory
 
 
 class RitzPair(NamedTuple):
+    """An approximate eigenvalue and eigenvector."""
+
     value: float  # never below the true one
     vector: np.ndarray
     error: float  # some eigenvalue lies this near
@@ -21,7 +23,7 @@ class RitzPair(NamedTuple):
 
 
 def lowest_eigenpair(product: Product, start: np.ndarray, steps: int) -> RitzPair:
-    """The Lanczos process, with full reorthogonalisation."""
+    """Return the lowest Ritz pair after at most `steps` Lanczos steps, with full reorthogonalisation."""
     basis = np.empty((min(steps, len(start), max(10, int(_LARGEST_BASIS // len(start)))), len(start)))
     diagonal, off_diagonal, vector = [], [norm(start)], start  # type: tuple[list[float], list[float], np.ndarray]
     for step in range(len(basis)):

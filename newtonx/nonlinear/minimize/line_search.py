@@ -13,16 +13,17 @@ from newtonx.nonlinear.minimize.objective import DescentStep, Iterate
 from newtonx.nonlinear.minimize.scaling import HessianScaling, ScaledHessian
 from newtonx.nonlinear.trials import SUFFICIENT_DECREASE
 
+# The thresholds of this module are heuristics, which trade evaluations against giving up on a noisy objective.
 _NOISY_INCREASE = 1e-9  # a rise this small may be noise, so the gradient decides
-_MAX_BACKTRACKS = 70
-_PLAIN_HALVINGS = 6
-_SHORT_STEP = 1e-2  # of the size of x
+_MAX_BACKTRACKS = 70  # in one line search
+_PLAIN_HALVINGS = 6  # before the length is cut faster
+_SHORT_STEP = 1e-2  # relative to the size of x
 _MAX_UNCONFIRMED_STEPS = 30  # that the objective cannot confirm; a gradient that is noise would allow them for ever
 _LOOSEST, _TIGHTEST = 1e-2, 1e-8  # relative residuals of an iterative solve
 
 
 class NewtonLineSearch:
-    """Takes the steps of one descent.
+    """A line search along the modified Newton direction, with the scaling and damping that it carries between steps.
 
     Attributes:
         hessian: The scaled Hessian of the latest step, which keeps its factors.
@@ -62,7 +63,7 @@ class NewtonLineSearch:
         trial, length = found
         is_short_shifted = self.shift > self._damping and length * excess < _SHORT_STEP
         self.short_shifted_steps = self.short_shifted_steps + 1 if is_short_shifted else 0
-        # A step that had to be cut short was dominated by its softest part, which damping holds back.
+        # A step that had to be cut short was dominated by its part of least curvature, which damping holds back.
         curvature = -dot(step, iterate.point.residual) / size / size
         is_shifted = self.shift > 1e-3 * curvature
         self._damping = curvature / math.sqrt(length) if length < 0.05 else self._damping / 10 * is_shifted
@@ -100,7 +101,10 @@ class NewtonLineSearch:
 
 
 def _reduces_gradient(trial: Iterate, iterate: Iterate, scales: np.ndarray) -> bool:
-    """Near a minimum the objective changes by less than its rounding errors, and only the gradient shows progress."""
+    """Tell whether a step shrinks the gradient while the objective rises by no more than noise.
+
+    Near a minimum the objective changes by less than its rounding errors, and only the gradient shows progress.
+    """
     rounding = 64 * EPSILON * norm(scales * iterate.x) ** 2  # of terms that cancel in the objective
     if not (trial.value - iterate.value <= max(_NOISY_INCREASE * abs(iterate.value), rounding) and trial.has_gradient):
         return False
@@ -108,7 +112,7 @@ def _reduces_gradient(trial: Iterate, iterate: Iterate, scales: np.ndarray) -> b
 
 
 def _slopes_show_decrease(iterate: Iterate, trial: Iterate, step: np.ndarray) -> bool:
-    """A large constant hides a fall, which the slopes at both ends still show."""
+    """Tell whether the slopes at both ends of a step show a decrease that a large constant hides in the values."""
     before = dot(step, iterate.point.residual)
     if (
         max(trial.value - iterate.value, -before) > iterate.noise

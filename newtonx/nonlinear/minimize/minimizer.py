@@ -1,4 +1,4 @@
-"""Seek a minimum: go downhill until the gradient has a root, and on from there if that is a saddle."""
+"""Seek a minimum: descend until the gradient has a root, and go on from there if that is a saddle."""
 
 import contextlib
 from dataclasses import replace
@@ -19,10 +19,11 @@ from newtonx.nonlinear.minimize.objective import DescentStep, Iterate, Objective
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import NO_STEP
 
+# The thresholds of this module are heuristics. They bound the work spent on saddles and on unbounded objectives.
 GRADIENT_TOLERANCE = 1e-8  # the gradient that a minimisation goes on to if `tol` is left out, where rounding allows
 
 _UNBOUNDED = 1e100  # the squares of larger numbers are near overflow
-_DIVERGENCE = 1e20  # a search that fails this far below its start, beside its first fall, was falling without end
+_DIVERGENCE = 1e20  # a failure this far below the start, relative to the first decrease, counts as unbounded
 _MAX_UNCONFIRMED_ESCAPES = 3  # from saddles that only the gradient shows; one that is noise would show them for ever
 _SADDLE_CHECKS = (3, 9, 27, 81)  # shifted steps converge only slowly, so a saddle is looked for before it is reached
 
@@ -38,6 +39,7 @@ class _GradientModel:
         self.iterates = {iterate.point: iterate}
 
     def evaluate(self, point: Point, step: np.ndarray) -> Point | None:
+        """Return the point after a step, or None if it is the same point or has no gradient."""
         trial = self.iterates.get(point, self._iterate).moved(step, point)
         if trial is None or not trial.has_gradient:
             return None
@@ -45,6 +47,7 @@ class _GradientModel:
         return trial.point
 
     def correction(self, residual: np.ndarray) -> np.ndarray | None:
+        """Solve with the shifted Hessian for the correction to a gradient. Return None if that fails."""
         line_search = self._line_search
         with contextlib.suppress(*NO_STEP):
             if self._is_fresh and self._iterate.point.residual.any():
@@ -68,6 +71,7 @@ class _GradientModel:
         return reciprocal(self._terms(self.typical_x) + np.abs(self._iterate.point.residual))
 
     def _terms(self, sizes: np.ndarray) -> np.ndarray:
+        """Estimate |H| sizes, or return zeros if there is no Hessian."""
         with contextlib.suppress(*NO_STEP):
             latest = self._line_search.hessian
             return self._iterate.gradient_terms(sizes, latest.hessian if latest else None)
@@ -75,17 +79,19 @@ class _GradientModel:
 
 
 class Minimizer:
-    """The goal of `minimize`."""
+    """The `Goal` of `minimize`: a local minimum of an objective."""
 
     def __init__(self, objective: ObjectiveFunction, solver: LinearSolver, tolerance: Tolerance) -> None:
         self._objective, self._newton_solver, self._tolerance = objective, ModifiedNewton(solver), tolerance
         self._unconfirmed_escapes = 0
 
     def start(self, x0: np.ndarray) -> Step:
+        """Evaluate the objective at x0. The gradient is left as NaN until `steps` computes it."""
         value, state = self._objective.evaluate(x0, None)
         return Step(Point(x0, np.full(len(x0), np.nan), state, value), "", 0.0, 0.0)
 
     def steps(self, start: Step) -> StepGenerator:
+        """Yield line-search steps and escapes from saddles, and return the verdict."""
         assert start.point.value is not None
         iterate = first = Iterate(self._objective, start.point.x, start.point.value, start.point.state)
         line_search = NewtonLineSearch(self._newton_solver, iterate)

@@ -1,4 +1,4 @@
-"""Directions for a minimisation: Newton's, shifted until it descends, and one of negative curvature."""
+"""The modified Newton direction, whose Hessian is shifted until it descends, and the direction of least curvature."""
 
 import contextlib
 
@@ -11,16 +11,21 @@ from newtonx.linear.solvers.base import LinearSolution
 from newtonx.nonlinear.minimize.lanczos import RitzPair, conjugate_gradients, lowest_eigenpair
 from newtonx.nonlinear.minimize.scaling import ScaledHessian
 
-_LANCZOS_STEPS, _FINAL_LANCZOS_STEPS, _INVERSE_STEPS = 10, 120, 25  # steps of the Lanczos process
+# The thresholds of this module are heuristics, which trade products with the Hessian against factorisations.
+# At each iterate, at a stationary point, and on the inverse.
+_LANCZOS_STEPS, _FINAL_LANCZOS_STEPS, _INVERSE_STEPS = 10, 120, 25
 _ALWAYS_FACTORED, _NEVER_FACTORED = 100_000, 2e7  # entries of the extended Hessian
-_MAX_CG_STEPS, _MAX_CG_STEPS_UNFACTORED = 150, 3000  # iterations, with and without a factorisation to turn to
+_MAX_CG_STEPS, _MAX_CG_STEPS_UNFACTORED = 150, 3000  # with and without a factorisation to turn to
 _MARGIN = 1.1  # by which a shift exceeds the negative curvature that it covers
 _LEAST_SHIFT = 1e-12  # relative to the Hessian's norm
-_MOST_SHIFTS = 30
+_MOST_SHIFTS = 30  # tried at one point; each is at least four times the last
 
 
 class ModifiedNewton:
-    """By default a large system is solved by conjugate gradients through the stages, until they prove slow."""
+    """Solves with shifted Hessians and estimates their least curvature, over one minimisation.
+
+    By default a large system is solved by conjugate gradients through the stages, until they prove slow.
+    """
 
     def __init__(self, solver: LinearSolver) -> None:
         self._solver, self._uses_cg, self._can_factor = solver, solver == Auto(), True
@@ -30,7 +35,10 @@ class ModifiedNewton:
     def newton(
         self, hessian: ScaledHessian, gradient: np.ndarray, damping: float, max_length: float, rtol: float
     ) -> tuple[LinearSolution, float]:
-        """Return the direction, and the shift that it took."""
+        """Return a direction of descent that solves (H + shift I) p = -gradient, and that shift.
+
+        The shift is at least `damping`. `max_length` is the length of the step where there is no curvature at all.
+        """
         lowest = self._ritz_pair(hessian, _LANCZOS_STEPS)
         least = _LEAST_SHIFT * lowest.scale or norm(gradient) / max_length
         shift, failure = max(damping, -_MARGIN * lowest.value), None
@@ -46,9 +54,9 @@ class ModifiedNewton:
         raise failure or AccuracyError("No shift of the Hessian gave a direction of descent.")
 
     def min_curvature_direction(self, hessian: ScaledHessian) -> tuple[np.ndarray, float]:
-        """The unit direction of least curvature, and the Hessian's norm.
+        """Return the unit direction of least curvature, and an estimate of the Hessian's norm.
 
-        An eigenvalue that is too near 0 to show is extreme in the inverse.
+        An eigenvalue too near 0 for Lanczos to resolve is sought in the inverse, where it is extreme.
         """
         # The first vector of negative curvature spans all such directions, so one step can leave many saddles at once.
         for steps in (1, _LANCZOS_STEPS):
@@ -67,6 +75,8 @@ class ModifiedNewton:
         return lowest.vector, lowest.scale
 
     def _inverse_lanczos(self, hessian: ScaledHessian, shift: float) -> np.ndarray | None:
+        """Return a direction of negative curvature found by Lanczos on the shifted inverse, or None."""
+
         def solve(vector: np.ndarray) -> np.ndarray:
             return hessian.solve(vector, shift, self._solver).x
 
@@ -78,6 +88,7 @@ class ModifiedNewton:
         return vector / norm(vector)
 
     def _ritz_pair(self, hessian: ScaledHessian, steps: int) -> RitzPair:
+        """Return the lowest Ritz pair, from a start that mixes the previous Ritz vector with a random one."""
         noise = self._rng.standard_normal(hessian.size)
         start = noise / norm(noise) + 2 * self._ritz_vector
         lowest = lowest_eigenpair(hessian.multiply, start, steps)
@@ -88,7 +99,7 @@ class ModifiedNewton:
         return self._solver != Auto() or (self._can_factor and hessian.entries <= _NEVER_FACTORED)
 
     def solve(self, hessian: ScaledHessian, rhs: np.ndarray, shift: float, rtol: float) -> tuple[LinearSolution, float]:
-        """With any curvature that was found not to be positive, or else infinity."""
+        """Solve (H + shift I) x = rhs. Also return any non-positive curvature that CG met, or else infinity."""
         if self._uses_cg and hessian.entries > _ALWAYS_FACTORED:
             most = _MAX_CG_STEPS if self._may_factor(hessian) else _MAX_CG_STEPS_UNFACTORED
             found = conjugate_gradients(lambda v: hessian.multiply(v) + shift * v, rhs, rtol, most)

@@ -16,19 +16,20 @@ from newtonx.nonlinear.noise import UNDERFLOW
 from newtonx.nonlinear.probing import LineProbe, ProbeSample
 from newtonx.nonlinear.trials import NO_STEP
 
+# The thresholds of this module are heuristics, which trade evaluations against the chance of missing a saddle.
 _DEGENERATE = 1e-8  # a curvature this small beside the largest says nothing
-_CLEARLY_NEGATIVE = 1e-3
-_PERTURBED_STEPS = 4
-_PERTURBATION = 1e-2  # of the unknowns' typical sizes
-_ROUNDING = 1e-14
+_CLEARLY_NEGATIVE = 1e-3  # relative to the largest curvature; more than this proves a saddle
+_PERTURBED_STEPS = 4  # Newton steps from a perturbed point
+_PERTURBATION = 1e-2  # relative to the unknowns' typical sizes
+_ROUNDING = 1e-14  # about 50 rounding errors
 
 
 def examine_curvature(
     iterate: Iterate, line_search: NewtonLineSearch, accuracy: float, *, use_gradient: bool
 ) -> DescentStep | Verdict:
-    """Return a move to a lower point, or else the verdict, which is a success only at a minimum.
+    """Return a step to a lower point, or else the verdict, which is a success only at a minimum.
 
-    If it `use_gradient`, the gradient may show a fall that is too small for the objective's values to show.
+    With `use_gradient`, the gradient may show a decrease that is too small for the objective's values to show.
     """
     scaling, hessian = line_search.scaling, line_search.scaling.scaled(iterate, remember=False)
     direction, scale = line_search.newton_solver.min_curvature_direction(hessian)
@@ -67,12 +68,13 @@ def examine_curvature(
 
 
 class _ObjectiveChange:
-    """Compares the objective at trial points with its value at one place, allowing for rounding errors."""
+    """Compares the objective at trial points with its value at one iterate, allowing for rounding errors."""
 
     def __init__(self, iterate: Iterate, scales: np.ndarray, use_gradient: bool) -> None:
         self.iterate, self._scales, self._use_gradient = iterate, scales, use_gradient
 
     def change(self, step: np.ndarray) -> ProbeSample[Iterate] | None:
+        """Return the sample after a step, or None outside the domain or at a lower point with no gradient."""
         trial = self.iterate.moved(step)
         if trial is None:
             return None
@@ -80,6 +82,7 @@ class _ObjectiveChange:
         return ProbeSample(trial, rise) if rise >= -1 or trial.has_gradient else None
 
     def rise(self, trial: Iterate) -> float:
+        """Return the objective's rise in units of its rounding error. Within that error, the slope may decide."""
         iterate, step = self.iterate, trial.x - self.iterate.x
         # Along a level valley, terms of about |x|^T |H| |x| cancel, and their rounding errors can pass for a fall.
         sizes = self._scales * (np.abs(iterate.x) + np.abs(trial.x)) * (step != 0)
@@ -97,7 +100,10 @@ class _ObjectiveChange:
 def _descend_from_perturbation(
     comparison: _ObjectiveChange, line_search: NewtonLineSearch, step: np.ndarray
 ) -> Iterate | None:
-    """With no curvature, the way down may bend or lie in another flat direction. Newton's method finds it."""
+    """Take a few Newton steps from a perturbed point, and return one below the stationary point, or None.
+
+    With no curvature, a path of descent may bend or lie in another flat direction, which no line probe finds.
+    """
     trial = comparison.iterate.moved(step)
     if trial is None or not trial.has_gradient:
         return None

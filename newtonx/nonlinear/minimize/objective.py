@@ -1,4 +1,4 @@
-"""An objective, as a minimisation sees it: places with a value, and with derivatives when they are asked for."""
+"""The interface to an objective function, and the iterates of its minimisation."""
 
 import contextlib
 from collections.abc import Callable
@@ -13,19 +13,24 @@ from newtonx.linear.systems.extended_hessian import ExtendedHessian
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
 
-_NOISE = 1e-13  # in the objective, relative to its size
-_MOST_DOUBLINGS = 60
+_NOISE = 1e-13  # a heuristic for the objective's relative error: about 500 rounding errors
+_MOST_DOUBLINGS = 60  # a heuristic: one step may grow by 2^60, or about 1e18
 
 
 class ObjectiveFunction(Protocol):
-    def evaluate(self, x: np.ndarray, near: Point | None) -> tuple[float, Any]:
-        """The objective and a state. Raises one of `OUTSIDE_DOMAIN` where it is not defined."""
+    """A scalar function that can be evaluated and differentiated twice."""
 
-    def differentiate(self, state: Any) -> tuple[np.ndarray, Callable[[], ExtendedHessian]]: ...
+    def evaluate(self, x: np.ndarray, near: Point | None) -> tuple[float, Any]:
+        """Return the objective and a state. Raises one of `OUTSIDE_DOMAIN` where it is not defined."""
+
+    def differentiate(self, state: Any) -> tuple[np.ndarray, Callable[[], ExtendedHessian]]:
+        """Return the gradient at a state, and a function that builds the Hessian there."""
 
 
 @dataclass(eq=False)
 class Iterate:
+    """A value of the unknowns with its objective. The derivatives are computed on demand."""
+
     objective: ObjectiveFunction
     x: np.ndarray
     value: float
@@ -38,7 +43,7 @@ class Iterate:
 
     @property
     def point(self) -> Point:
-        """Its residual is the gradient."""
+        """This iterate as a `Point`, whose residual is the gradient."""
         return self._derivatives[0]
 
     def hessian(self) -> ExtendedHessian:
@@ -46,10 +51,12 @@ class Iterate:
 
     @property
     def noise(self) -> float:
+        """The rounding error assumed in the objective's value."""
         return _NOISE * abs(self.value) + 1e-300
 
     @property
     def has_gradient(self) -> bool:
+        """Whether the gradient is defined here."""
         with contextlib.suppress(*OUTSIDE_DOMAIN):
             return self.point is not None
         return False
@@ -60,6 +67,7 @@ class Iterate:
         return np.abs((hessian or self.hessian()).multiply(probes)).max(axis=0)
 
     def moved(self, step: np.ndarray, origin: Point | None = None) -> "Iterate | None":
+        """Return the iterate after a step from here or `origin`, or None if it is the same or outside the domain."""
         point = origin or self.point
         x = point.x + step
         with contextlib.suppress(*OUTSIDE_DOMAIN):
@@ -68,7 +76,7 @@ class Iterate:
         return None
 
     def extrapolate(self, trial: "Iterate", step: np.ndarray) -> tuple["Iterate", float]:
-        """Double the step that led to `trial` while the objective keeps falling. Also returns its multiple."""
+        """Double the step that led to `trial` while the objective falls. Return the last point and its multiple."""
         length = 1.0
         for _ in range(_MOST_DOUBLINGS):
             longer = self.moved(2 * length * step)
@@ -79,7 +87,7 @@ class Iterate:
 
 
 class DescentStep(NamedTuple):
-    """A place that a minimisation has moved to, with the other fields of its `Step`."""
+    """An iterate that a minimisation has moved to, with the other fields of its `Step`."""
 
     iterate: Iterate
     method: str

@@ -16,18 +16,19 @@ from newtonx.linear.systems.extended_hessian import ExtendedHessian
 from newtonx.nonlinear.context import reciprocal
 from newtonx.nonlinear.minimize.objective import Iterate
 
+# These thresholds are heuristics, which trade products with the Hessian against the quality of the scaling.
 _EXACT = 32  # unknowns, up to which the rows are measured and not estimated
-_PROBES = 6
+_PROBES = 6  # random vectors that estimate the rows' lengths
 _MOST_SWEEPS = 30  # each takes the square root of the imbalance
-_BALANCED = 4.0
+_BALANCED = 4.0  # the sweeps end when no row is longer than this, or shorter than its inverse square
 _SCALE_DECAY = 0.7  # a scale shrinks no faster than this, so a curvature that passes through zero is not magnified
 _COLLAPSED = 1e-2  # a scale that has shrunk this much marks an unknown whose curvature vanishes
-_LIMIT = 1e140
+_LIMIT = 1e140  # keeps the squares of the scales within the range of float64
 
 
 @dataclass(eq=False)
 class ScaledHessian:
-    """D^-1 H D^-1, for a diagonal D of scales."""
+    """The matrix D^-1 H D^-1, for a diagonal D of scales."""
 
     hessian: ExtendedHessian
     scales: np.ndarray
@@ -55,7 +56,7 @@ class ScaledHessian:
 
 
 class HessianScaling:
-    """Follows the scales from one iterate to the next.
+    """The diagonal scaling of the Hessian, updated from one iterate to the next.
 
     Attributes:
         typical_x: The largest magnitude that each unknown has had.
@@ -68,7 +69,7 @@ class HessianScaling:
         self._remembered, self._largest = np.zeros(len(x0)), np.zeros(len(x0))
 
     def scaled(self, iterate: Iterate, *, remember: bool = True) -> ScaledHessian:
-        """Return the scaled Hessian at a point. Unless it is to `remember`, earlier scales have no say."""
+        """Return the scaled Hessian at an iterate. With `remember`, no scale shrinks faster than `_SCALE_DECAY`."""
         hessian, slopes = iterate.hessian(), np.abs(iterate.point.residual)
         self._balanced, is_zero = _equilibrated(hessian, self._balanced)
         scales = np.where(is_zero, 0.0, self._balanced)
@@ -82,7 +83,7 @@ class HessianScaling:
         return ScaledHessian(hessian, scales.clip(1 / _LIMIT, _LIMIT))
 
     def max_length(self, hessian: ScaledHessian, gradient: np.ndarray) -> float:
-        """Return the scaled length to go where there is no curvature at all."""
+        """Return the scaled length of a step where there is no curvature at all."""
         return max(norm(hessian.scales * self.typical_x), norm(gradient / hessian.scales))
 
 
