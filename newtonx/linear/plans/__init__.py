@@ -1,1 +1,1 @@
-"""Block elimination. A plan is a tree of the steps in this package, made from the structure alone."""
+"""Block elimination. A plan is a tree of the nodes in this package, made from the structure alone."""

@@ -1,4 +1,7 @@
-"""A diagonal with a full, very thin border. Its solve is a few passes over memory, so they are fused and shared out."""
+"""A fused solve for arrowhead matrices: a diagonal with a full, very thin border.
+
+The solve is only a few passes over memory, so they are fused and run on two threads.
+"""
 
 import contextlib
 from collections.abc import Sequence
@@ -17,25 +20,25 @@ from newtonx.linear.plans.leaf import Leaf
 from newtonx.linear.storage.assembly import Assembly
 from newtonx.linear.storage.blocks import Block, Selection, Values, as_slice
 
-_WIDEST = 3  # the passes grow as its square
+_MAX_BORDER = 3  # a heuristic, since the passes grow as the square of the border's width
 
 
 def as_arrow(plan: Bordered) -> Plan:
-    """The same plan in fused form, if it has this shape."""
+    """Return an `Arrow` if the plan's matrix is an arrowhead, and otherwise the plan itself."""
     border, inner = plan.border, plan.inner
-    if not isinstance(inner, Leaf) or not isinstance(inner.kernel, DiagonalKernel) or border.rows.size > _WIDEST:
+    if not isinstance(inner, Leaf) or not isinstance(inner.kernel, DiagonalKernel) or border.rows.size > _MAX_BORDER:
         return plan
     size, width = inner.rows.size, border.rows.size
-    beside, below = sorted(border.beside, key=lambda b: b.column), sorted(border.below, key=lambda b: b.row)
+    right, bottom = sorted(border.right, key=lambda b: b.column), sorted(border.bottom, key=lambda b: b.row)
     if not (inner.rows.is_contiguous and inner.columns.is_contiguous):
         return plan
-    if not (_tile(beside, 0, size, width) and _tile(below, 1, size, width)):
+    if not (_covers_border(right, 0, size, width) and _covers_border(bottom, 1, size, width)):
         return plan
-    return Arrow(plan, inner, beside, below, Assembly(border.corner, border.rows, border.columns))
+    return Arrow(plan, inner, right, bottom, Assembly(border.corner, border.rows, border.columns))
 
 
-def _tile(blocks: Sequence[Block], long_axis: int, size: int, width: int) -> bool:
-    """Whether full blocks, each as long as the diagonal, cover the border's width once."""
+def _covers_border(blocks: Sequence[Block], long_axis: int, size: int, width: int) -> bool:
+    """Return whether full blocks, each as long as the diagonal, cover the border's width exactly once."""
     shapes = [block.pattern.shape for block in blocks]
     is_full = all(
         b.source is not None and b.count == 1 and b.nnz == h * w for b, (h, w) in zip(blocks, shapes, strict=True)
@@ -51,10 +54,12 @@ def _tile(blocks: Sequence[Block], long_axis: int, size: int, width: int) -> boo
 
 @dataclass(frozen=True)
 class Arrow:
+    """The plan for an arrowhead matrix. It falls back on `general` to equilibrate or to report a zero pivot."""
+
     general: Bordered
     diagonal: Leaf
-    beside: Sequence[Block]
-    below: Sequence[Block]
+    right: Sequence[Block]
+    bottom: Sequence[Block]
     corner: Assembly
     uses_static_pivots = True
 
@@ -66,19 +71,23 @@ class Arrow:
 
 
 class _ArrowFactors:
-    """The complement waits for the first solve, whose pass over the diagonal it shares."""
+    """The factors of an arrowhead matrix.
+
+    The Schur complement is formed during the first solve, to save one pass over the diagonal.
+    """
 
     def __init__(self, plan: Arrow, values: Values) -> None:
         self._plan, self._values = plan, values
         self._diagonal = plan.diagonal.assembly.data(values)
-        self._columns = [v for block in plan.beside for v in block.data(values).reshape(block.pattern.shape).T]
-        self._rows = [v for block in plan.below for v in block.data(values).reshape(block.pattern.shape)]
+        self._columns = [v for block in plan.right for v in block.data(values).reshape(block.pattern.shape).T]
+        self._rows = [v for block in plan.bottom for v in block.data(values).reshape(block.pattern.shape)]
         self._complement: DenseFactors | None = None
         self._general: Factors | None = None
         self.nonzeros = len(self._diagonal) + len(self._rows) ** 2
         self.keeps_rhs = True
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
+        """Solve for the border's unknowns through the Schur complement, then for the diagonal's."""
         inner, border = self._plan.diagonal, self._plan.general.border
         sides: list[tuple[Selection, Selection, list[np.ndarray]]]
         sides = [(inner.rows, border.rows, self._rows), (inner.columns, border.columns, self._columns)]
@@ -87,7 +96,7 @@ class _ArrowFactors:
             own, weights = b[as_slice(read.extent)], np.empty((1, len(into)))
             is_first = self._complement is None and self._general is None
             sums = np.array(
-                [[_through(v, self._diagonal, own, w) for w in (into if is_first else [own])] for v in out_of]
+                [[_schur_terms(v, self._diagonal, own, w) for w in (into if is_first else [own])] for v in out_of]
             )
             if is_first:
                 self._factor(sums[:, :, 1].T if transpose else sums[:, :, 1])
@@ -100,6 +109,7 @@ class _ArrowFactors:
             _substitute(own, self._diagonal, into, weights[0], solution[as_slice(written.extent)])
 
     def _factor(self, through_diagonal: np.ndarray) -> None:
+        """Factor the corner minus `through_diagonal`, or use the general plan if that is singular or not finite."""
         corner, complement = self._plan.corner, -through_diagonal
         complement[corner.pattern.rows, corner.pattern.columns] += corner.data(self._values)
         with contextlib.suppress(ZeroPivotError):
@@ -109,8 +119,8 @@ class _ArrowFactors:
         self._general = self._plan.general.factor(self._values)  # which finds the zero pivot, and names it
 
 
-def _through(left: np.ndarray, diagonal: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """left^T D^-1 first and left^T D^-1 second."""
+def _schur_terms(left: np.ndarray, diagonal: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return left^T D^-1 first and left^T D^-1 second, where D is the diagonal."""
 
     def part(a: int, b: int) -> tuple[float, float]:
         return _quotient_sums(left[a:b], diagonal[a:b], first[a:b], second[a:b])
@@ -121,6 +131,8 @@ def _through(left: np.ndarray, diagonal: np.ndarray, first: np.ndarray, second: 
 def _substitute(
     rhs: np.ndarray, diagonal: np.ndarray, into: list[np.ndarray], weights: np.ndarray, x: np.ndarray
 ) -> None:
+    """Set x to (rhs - sum of weights[k] into[k]) / diagonal."""
+
     def part(a: int, b: int) -> None:
         source = rhs[a:b]
         for vector, weight in zip(into[:-1], weights, strict=False):
@@ -134,6 +146,7 @@ def _substitute(
 def _quotient_sums(
     left: np.ndarray, diagonal: np.ndarray, first: np.ndarray, second: np.ndarray
 ) -> tuple[float, float]:
+    """Return the two sums of `_schur_terms` over one stretch, in a single pass."""
     of_first, of_second = 0.0, 0.0
     for i in range(len(left)):
         weight = left[i] / diagonal[i]

@@ -1,4 +1,4 @@
-"""What every step of a plan provides."""
+"""The protocols that every node of a plan, and its factors, follow."""
 
 from collections.abc import Sequence
 from typing import Protocol
@@ -10,6 +10,8 @@ from newtonx.linear.storage.blocks import Values
 
 
 class Factors(Protocol):
+    """The numerical factors of one square part of a matrix."""
+
     @property
     def nonzeros(self) -> int: ...
 
@@ -21,14 +23,17 @@ class Factors(Protocol):
 
 
 class Plan(Protocol):
+    """A way to factor one square part of a matrix, fixed by its structure."""
+
     @property
     def uses_static_pivots(self) -> bool:
-        """Whether a block is inverted that may be singular although the matrix is not."""
+        """Whether a pivot block was chosen by structure, so that it may be singular although the matrix is not."""
 
-    def describe(self) -> list[str]: ...
+    def describe(self) -> list[str]:
+        """Return the plan as lines of text."""
 
     def factor(self, values: Values, equilibrate: bool = False, report: SolveReport | None = None) -> Factors:
-        """Raises `SingularBlockError` at a zero pivot. With `equilibrate`, each block is scaled first."""
+        """Factor the part, or raise `SingularBlockError` at a zero pivot. `equilibrate` scales each block first."""
 
 
 def indented(lines: Sequence[str]) -> list[str]:

@@ -18,8 +18,8 @@ from newtonx.linear.plans.leaf import PlacedFactors
 from newtonx.linear.storage.blocks import Block, Pattern, Selection, Values
 from newtonx.linear.storage.products import BlockProduct
 
-_CHUNK_ELEMENTS = 1 << 21  # bounds the work arrays when many vectors pass through A^-1
-_MOST_RESPONSES = 4
+_CHUNK_ELEMENTS = 1 << 21  # 16 MB for each work array when many vectors pass through A^-1; a heuristic
+_MAX_STORED_SOLUTIONS = 4  # columns of -A^-1 B to keep; a heuristic that trades memory for an inner solve
 
 
 @dataclass(frozen=True)
@@ -29,27 +29,28 @@ class Border:
     shape: tuple[int, int]  # of the whole matrix
     rows: Selection
     columns: Selection
-    beside: Sequence[Block]  # B
-    below: Sequence[Block]  # C
+    right: Sequence[Block]  # B
+    bottom: Sequence[Block]  # C
     corner: Sequence[Block]  # D
 
 
 class SchurComplement:
-    """Products with D - C A^-1 B and its transpose."""
+    """The operator D - C A^-1 B, applied through the factors of A."""
 
     def __init__(self, border: Border, inner: Factors, values: Values) -> None:
         self.border = border
         self.inner = inner
-        self._beside, self._below = BlockProduct(border.beside, values), BlockProduct(border.below, values)
+        self._beside, self._below = BlockProduct(border.right, values), BlockProduct(border.bottom, values)
         self._corner = BlockProduct(border.corner, values)
 
     def into_and_out_of(self, transpose: bool) -> tuple[BlockProduct, BlockProduct]:
-        """The blocks that lead from the border into the inner system, and back."""
+        """Return B and C, swapped if transposed: the blocks that lead into the inner system, and back."""
         return (self._below, self._beside) if transpose else (self._beside, self._below)
 
     def apply(
         self, vectors: np.ndarray | sp.csr_array, transpose: bool, report: SolveReport | None = None
     ) -> np.ndarray:
+        """Return the product with each row of `vectors`, in chunks of bounded memory."""
         result = np.empty((vectors.shape[0], (self.border.columns if transpose else self.border.rows).size))
         chunk = max(1, _CHUNK_ELEMENTS // max(self.border.shape))
         for start in range(0, len(result), chunk):
@@ -62,7 +63,7 @@ class SchurComplement:
     def respond(
         self, vectors: np.ndarray, transpose: bool, report: SolveReport | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The products, and for each the whole vector of unknowns: the border's, and the inner ones that follow."""
+        """Return the product with each row v of `vectors`, and whole vectors that hold v and -A^-1 B v."""
         border = self.border
         height, width = border.shape[::-1] if transpose else border.shape
         read, written = (border.rows, border.columns) if transpose else (border.columns, border.rows)
@@ -77,25 +78,29 @@ class SchurComplement:
         return 0.0 - rhs[:, written.index], x
 
     def dense(self, report: SolveReport | None = None) -> np.ndarray:
-        """The whole complement, from the side that needs fewer products."""
+        """Return the complement as a dense matrix, formed by rows or by columns, whichever takes fewer products."""
         by_rows = self.border.rows.size < self.border.columns.size
         count = min(self.border.rows.size, self.border.columns.size)
+        # A heuristic: a small identity is quicker dense, and a large one would double the memory.
         products = self.apply(np.eye(count) if count <= 256 else sp.eye_array(count, format="csr"), by_rows, report)
         return products if by_rows else products.T
 
 
 @dataclass(frozen=True)
 class BorderedFactors:
+    """The factors of A and of the Schur complement."""
+
     schur: SchurComplement
     complement: PlacedFactors
     inner_columns: Selection
-    responses: np.ndarray | None  # to each unknown of a very thin border; they save the second inner solve
+    responses: np.ndarray | None  # the columns of -A^-1 B for a very thin border, which save the second inner solve
 
     @property
     def nonzeros(self) -> int:
         return self.schur.inner.nonzeros + self.complement.nonzeros
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
+        """Solve by block elimination: with A, then with the complement, then correct the inner unknowns."""
         into, out_of = self.schur.into_and_out_of(transpose)
         responses = None if transpose else self.responses
         self.schur.inner.solve(rhs.copy() if responses is None else rhs, x, transpose, report)
@@ -112,6 +117,7 @@ class BorderedFactors:
 
 @compiled
 def _add_combination(x: np.ndarray, weights: np.ndarray, responses: np.ndarray, start: int, stop: int) -> None:
+    """Add `weights @ responses` to `x`, in the columns from `start` to `stop`."""
     for vector in range(len(x)):
         for which in range(len(responses)):
             target, response, weight = x[vector, start:stop], responses[which, start:stop], weights[vector, which]
@@ -121,6 +127,8 @@ def _add_combination(x: np.ndarray, weights: np.ndarray, responses: np.ndarray, 
 
 @dataclass(frozen=True)
 class Bordered:
+    """The plan that solves with A by `inner`, and with the border by a dense Schur complement."""
+
     unknowns: str
     border: Border
     inner: Plan
@@ -132,9 +140,10 @@ class Bordered:
         return [f"{self.unknowns}: dense border of {size}, around", *indented(self.inner.describe())]
 
     def factor(self, values: Values, equilibrate: bool = False, report: SolveReport | None = None) -> BorderedFactors:
+        """Factor A, then form and factor the Schur complement."""
         schur = SchurComplement(self.border, self.inner.factor(values, equilibrate, report), values)
         rows, columns = self.border.rows, self.border.columns
-        if rows.size <= _MOST_RESPONSES:
+        if rows.size <= _MAX_STORED_SOLUTIONS:
             products, responses = schur.respond(np.eye(rows.size), False, report)
             matrix = products.T
         else:
@@ -148,6 +157,7 @@ class Bordered:
 
 
 def _factor_dense(matrix: np.ndarray, equilibrate: bool) -> KernelFactors:
+    """Return the dense LU factors of a matrix, which is equilibrated first if asked."""
     if not equilibrate:
         return DenseFactors(np.array(matrix.T, order="C"))
     pattern = _full_pattern(matrix)

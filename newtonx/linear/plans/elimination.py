@@ -14,12 +14,15 @@ from newtonx.linear.storage.assembly import Assembly
 from newtonx.linear.storage.blocks import Block, Pattern, Selection, StageSpan, Values, as_slice
 from newtonx.linear.storage.products import BlockProduct
 
-_WORK_PER_ENTRY = 16  # a product is not even tried if it takes more multiplications than this per entry allowed
+_WORK_PER_ENTRY = 16  # multiplications per entry allowed; a heuristic, above which a product is not even tried
 
 
 @dataclass(frozen=True)
 class Elimination:
-    """With the stage's rows y + B u and a reader's rows E y + ..., the reader gains the block -E B."""
+    """The elimination of one explicit stage.
+
+    With the stage's rows y + B u and a reader's rows E y + ..., the reader gains the block -E B.
+    """
 
     stage: StageSpan
     readers: list[Block]  # E
@@ -27,6 +30,7 @@ class Elimination:
     products: list[tuple[Assembly, Assembly, Block]]
 
     def add_products(self, values: dict[Hashable, np.ndarray]) -> None:
+        """Compute the blocks -E B, and add them to `values`."""
         for left, right, product in self.products:
             data = np.zeros((1, product.pattern.nnz))
             factors = [(side.pattern.starts, side.pattern.columns, side.data(values)) for side in (left, right)]
@@ -68,6 +72,8 @@ def eliminate(stage: StageSpan, tiles: Tiles, entry_limit: float) -> Elimination
 
 @dataclass(frozen=True)
 class EliminatedFactors:
+    """The blocks E and B of each eliminated stage, and the factors of the system that is left."""
+
     stages: list[tuple[StageSpan, BlockProduct, BlockProduct]]
     rest: Factors
 
@@ -76,6 +82,7 @@ class EliminatedFactors:
         return self.rest.nonzeros
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
+        """Substitute forward through the stages, solve the rest, and substitute back."""
         steps = []
         for stage, readers, arguments in self.stages:
             rows, columns = as_slice(stage.rows), as_slice(stage.columns)
@@ -91,6 +98,8 @@ class EliminatedFactors:
 
 @dataclass(frozen=True)
 class Eliminated:
+    """The plan that eliminates explicit stages in turn, and solves what is left by `rest`."""
+
     eliminations: list[Elimination]
     rest: Plan
 
@@ -103,6 +112,7 @@ class Eliminated:
         return [f"{names}: eliminated, which leaves", *indented(self.rest.describe())]
 
     def factor(self, values: Values, equilibrate: bool = False, report: SolveReport | None = None) -> EliminatedFactors:
+        """Compute the fill of each elimination, and factor the rest."""
         values = dict(values)
         stages = []
         for step in self.eliminations:
@@ -113,7 +123,7 @@ class Eliminated:
 
 @compiled
 def _subtract_matrix_product(left: tuple, right: tuple, result: tuple, width: int) -> None:
-    """result -= left @ right, for CSR triples, where the result's pattern is already known."""
+    """Subtract left @ right from `result`. Each is a CSR triple, and the result's pattern is already known."""
     left_starts, left_columns, left_data = left
     right_starts, right_columns, right_data = right
     starts, columns, data = result

@@ -1,4 +1,4 @@
-"""The ends of a plan: parts that are solved as one matrix."""
+"""The leaves of a plan: parts that are solved as one matrix."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -29,6 +29,7 @@ class PlacedFactors:
         return self.factors.nonzeros
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
+        """Solve with the kernel's factors, reading and writing only this part's places."""
         read, written = (self.columns, self.rows) if transpose else (self.rows, self.columns)
         if written.is_contiguous:
             self.factors.solve(rhs[:, read.index], x[:, written.index], transpose, report)
@@ -40,6 +41,8 @@ class PlacedFactors:
 
 @dataclass(frozen=True)
 class Leaf:
+    """The plan that assembles a part into one matrix and factors it with one kernel."""
+
     unknowns: str
     rows: Selection
     columns: Selection
@@ -51,6 +54,7 @@ class Leaf:
         return [f"{self.unknowns}: {self.kernel.description}, {counted(self.rows.size, 'unknown')}"]
 
     def factor(self, values: Values, equilibrate: bool = False, report: SolveReport | None = None) -> PlacedFactors:
+        """Assemble and factor the part, or raise `SingularBlockError` with its place in the whole matrix."""
         pattern, data, factor = self.assembly.pattern, self.assembly.data(values), self.kernel.factor
         try:
             factors = factor_equilibrated(factor, pattern, data) if equilibrate else factor(data)
@@ -60,6 +64,7 @@ class Leaf:
 
 
 def whole_leaf(layout: BlockLayout, kernel: Callable[[Pattern], Kernel]) -> Leaf:
+    """Return the plan that factors the whole matrix with one kernel, or raise `DeficientPatternError`."""
     assembly = whole_assembly(layout)
     perfect_matching(assembly.pattern)  # native code can crash on a structurally singular matrix
     everything = Selection([range(layout.shape[0])])

@@ -20,19 +20,20 @@ from newtonx.linear.plans.triangular import Triangular, irreducible_parts
 from newtonx.linear.storage.assembly import Assembly
 from newtonx.linear.storage.blocks import Block, BlockLayout, Pattern, Selection, StageSpan
 
-_TINY = 16  # a part of this size is cheaper to factor whole than to take apart
-_SMALL = 5000  # in a part of this size, eliminating a short stage costs more in calls than it saves
+# All these thresholds are heuristics. They choose among valid plans, trading calls against fill.
+_MAX_UNSPLIT = 16  # a part of this size is cheaper to factor whole than to take apart
+_SMALL_PART = 5000  # in a part of this size, eliminating a short stage costs more in calls than it saves
 _FILL_LIMIT = 2.0  # elimination may grow the entries of a part by this factor
-_THIN_BORDER = 64
+_THIN_BORDER = 64  # the widest border that is tried for its width alone; each unknown costs an inner solve
 _THIN_RATIO = 16  # a thin group is this much smaller than the largest one
-_WIDEST_CONDENSED = 4096
-_MIXING = 8  # states count as mixed once each has reached this share (one in eight) of the border
+_MAX_CONDENSED_BORDER = 4096  # the widest border around a repeated stage; its dense complement takes 134 MB
+_MIXING_RATIO = 8  # states count as mixed once each has reached this share (one in eight) of the border
 
 Groups = Sequence[range]
 
 
 class Planner:
-    """Raises `DeficientPatternError` when the matrix is structurally singular."""
+    """The maker of plans for one layout. It raises `DeficientPatternError` if that is structurally singular."""
 
     def __init__(self, layout: BlockLayout, choose: Callable[[Pattern, bool], Kernel] = choose_kernel) -> None:
         self._layout = layout
@@ -40,14 +41,16 @@ class Planner:
         self._stage_groups = [(*pair, stage) for stage in layout.stages for pair in stage_groups(stage)]
 
     def plan(self) -> Plan:
+        """Return the plan for the whole matrix."""
         return self._split(*cut(self._layout))
 
     def plan_through_dense_jacobian(self) -> Plan:
-        """Border the stages with all inputs and outputs. The Schur complement is then J."""
+        """Return the plan whose border is all inputs and outputs, so that the Schur complement is J."""
         rows, columns, tiles = cut(self._layout)
         return self._bordered(rows, columns, tiles, *self._unpaired(rows, columns))
 
     def _split(self, rows: Groups, columns: Groups, tiles: Tiles) -> Plan:
+        """Plan a part in block triangular form, with a plan for each irreducible diagonal block."""
         by_row: dict[range, Tiles] = {row: {} for row in rows}
         for key, blocks in tiles.items():
             by_row[key[0]][key] = blocks
@@ -60,13 +63,14 @@ class Planner:
         return parts[0][1] if len(parts) == 1 else Triangular(parts)
 
     def _irreducible(self, rows: Groups, columns: Groups, tiles: Tiles) -> Plan:
+        """Plan an irreducible part: as a sweep, as one matrix, or by eliminating stages and bordering the rest."""
         if sweep := self._sweep(Selection(rows), Selection(columns)):
             return sweep
-        if len(rows) == len(columns) == 1 or sum(map(len, rows)) <= _TINY:
+        if len(rows) == len(columns) == 1 or sum(map(len, rows)) <= _MAX_UNSPLIT:
             return self._leaf(rows, columns, tiles)
         entry_limit = _FILL_LIMIT * sum(block.nnz for block in flattened(tiles))
         thin_rows, size = self._thin(rows), sum(map(len, rows))
-        worthwhile = size / _THIN_RATIO if size <= _SMALL else 0
+        worthwhile = size / _THIN_RATIO if size <= _SMALL_PART else 0
         eliminations = [
             elimination
             for row, _, stage in self._paired(rows, columns)
@@ -79,6 +83,7 @@ class Planner:
         return Eliminated(eliminations, rest) if eliminations else rest
 
     def _border_or_leaf(self, rows: Groups, columns: Groups, tiles: Tiles) -> Plan:
+        """Plan a part with the narrowest border that works, or else as one matrix."""
         for border_rows, border_columns in self._borders(rows, columns):
             if 0 < sum(map(len, border_rows)) == sum(map(len, border_columns)) < sum(map(len, rows)):
                 try:
@@ -88,33 +93,36 @@ class Planner:
         return self._leaf(rows, columns, tiles)
 
     def _borders(self, rows: Groups, columns: Groups) -> Iterator[tuple[Groups, Groups]]:
-        """Borders worth trying: the thin groups, and then all that keeps the stages from being triangular."""
+        """Yield the borders worth trying, narrowest first: the thin groups, and the groups that no stage pairs."""
         thin = self._thin(rows), self._thin(columns, of_columns=True)
         unpaired = self._unpaired(rows, columns)
         width = sum(map(len, unpaired[0]))
         # A long chain that mixes its states makes J dense, and fills a sparse LU with a dense block at every step.
         # One whose states stay in small clusters is nearly banded instead.
         chains = {stage for _, _, stage in self._paired(rows, columns) if stage.steps > 1}
-        is_narrow = width <= (_TINY if chains else _THIN_BORDER)
-        mixes = width <= _WIDEST_CONDENSED and any(_MIXING * self._reach(stage) >= width for stage in chains)
+        is_narrow = width <= (_MAX_UNSPLIT if chains else _THIN_BORDER)
+        mixes = width <= _MAX_CONDENSED_BORDER and any(_MIXING_RATIO * self._reach(stage) >= width for stage in chains)
         options = [thin] * (sum(map(len, thin[0])) <= _THIN_BORDER) + [unpaired] * (is_narrow or mixes)
         yield from sorted(options, key=lambda border: sum(map(len, border[0])))
 
-    def _bordered(self, rows: Groups, columns: Groups, tiles: Tiles, edge_rows: Groups, edge_columns: Groups) -> Plan:
-        inner_rows, inner_columns = without(rows, edge_rows), without(columns, edge_columns)
+    def _bordered(
+        self, rows: Groups, columns: Groups, tiles: Tiles, border_rows: Groups, border_columns: Groups
+    ) -> Plan:
+        """Plan a part with the given border, and plan its inner system recursively."""
+        inner_rows, inner_columns = without(rows, border_rows), without(columns, border_columns)
         border = Border(
             self._layout.shape,
-            Selection(edge_rows),
-            Selection(edge_columns),
-            beside=flattened(among(tiles, inner_rows, edge_columns)),
-            below=flattened(among(tiles, edge_rows, inner_columns)),
-            corner=flattened(among(tiles, edge_rows, edge_columns)),
+            Selection(border_rows),
+            Selection(border_columns),
+            right=flattened(among(tiles, inner_rows, border_columns)),
+            bottom=flattened(among(tiles, border_rows, inner_columns)),
+            corner=flattened(among(tiles, border_rows, border_columns)),
         )
         inner = self._split(inner_rows, inner_columns, among(tiles, inner_rows, inner_columns))
-        return as_arrow(Bordered(self._names(edge_columns), border, inner, Selection(inner_columns)))
+        return as_arrow(Bordered(self._names(border_columns), border, inner, Selection(inner_columns)))
 
     def _sweep(self, rows: Selection, columns: Selection) -> Sweep | None:
-        """A part that is consecutive steps of one repeated stage is block bidiagonal."""
+        """Return a block bidiagonal sweep if the part is consecutive steps of one repeated stage, or else None."""
         stage = next((stage for stage in self._layout.stages if rows.extent.start in stage.rows), None)
         if stage is None or rows.size <= stage.step_size or not (rows.is_contiguous and columns.is_contiguous):
             return None
@@ -130,6 +138,7 @@ class Planner:
         return Sweep(stage.name, rows.extent, columns.extent, pivot, link, kernel)
 
     def _leaf(self, rows: Groups, columns: Groups, tiles: Tiles) -> Plan:
+        """Plan a part as one matrix, or as a plain copy if it is an identity."""
         place = self._names(columns), Selection(rows), Selection(columns)
         blocks = flattened(tiles)
         if len(blocks) == 1 and blocks[0].source is None and blocks[0].nnz == place[1].size:
@@ -138,21 +147,23 @@ class Planner:
         return Leaf(*place, assembly, self._choose(assembly.pattern, False))
 
     def _paired(self, rows: Groups, columns: Groups) -> list[tuple[range, range, StageSpan]]:
-        """The stage groups that have both their equations and their own unknowns in this part."""
+        """Return the stage groups that have both their equations and their own unknowns in this part."""
         row_set, column_set = set(rows), set(columns)
         return [group for group in self._stage_groups if group[0] in row_set and group[1] in column_set]
 
     def _unpaired(self, rows: Groups, columns: Groups) -> tuple[Groups, Groups]:
+        """Return the groups of rows and of columns that `_paired` leaves out."""
         paired = self._paired(rows, columns)
         return without(rows, [group[0] for group in paired]), without(columns, [group[1] for group in paired])
 
     def _thin(self, groups: Groups, *, of_columns: bool = False) -> list[range]:
+        """Return the groups that are thin beside the largest, other than those of repeated stages."""
         limit = min(_THIN_BORDER, max(map(len, groups)) // _THIN_RATIO)
         chains = [column if of_columns else row for row, column, stage in self._stage_groups if stage.steps > 1]
         return [group for group in without(groups, chains) if len(group) <= limit]
 
     def _reach(self, stage: StageSpan) -> int:
-        """An estimate of how many states one state has influenced by the end of a repeated stage."""
+        """Estimate how many states one state has influenced by the end of a repeated stage."""
         blocks: list[Block] = self._layout.within(stage.rows, stage.columns)
         graph = sum(block.pattern.matrix() for block in blocks)
         largest_cluster = int(np.bincount(connected_components(graph, directed=False)[1]).max())
@@ -161,6 +172,7 @@ class Planner:
         return min(largest_cluster, stage.steps * sum(block.pattern.nnz for block in blocks) // stage.step_size)
 
     def _names(self, columns: Groups) -> str:
+        """Return the names of the variables in these columns, for the plan's description."""
         axis = self._layout.columns
         return listed(list(dict.fromkeys(axis.segment_at(group.start).name for group in columns)))
 

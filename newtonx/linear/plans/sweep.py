@@ -21,6 +21,8 @@ from newtonx.linear.storage.products import IDENTITY, form_of, subtract_product
 
 @dataclass(frozen=True)
 class Sweep:
+    """The plan for block forward or back substitution through the steps of a repeated stage."""
+
     unknowns: str
     rows: range
     columns: range
@@ -31,6 +33,7 @@ class Sweep:
 
     @property
     def backward(self) -> bool:
+        """Whether each step reads the next one, so that the matrix is block upper bidiagonal."""
         return self.link is not None and self.link.row == self.rows.start
 
     def describe(self) -> list[str]:
@@ -42,6 +45,7 @@ class Sweep:
         return SweepFactors(self, values, equilibrate)
 
     def factor_pivots(self, data: np.ndarray, equilibrate: bool = False) -> BandedFactors | list[KernelFactors]:
+        """Factor the diagonal block of every step, or raise `SingularBlockError` for a singular one."""
         try:
             if self.kernel is None:
                 return BandedFactors.of_identity()
@@ -67,7 +71,10 @@ class Sweep:
         return replace(factors, exponents=np.stack([scaling.rows, scaling.columns]).reshape(2, count, size))
 
     def _factor_each(self, factor: Callable[[np.ndarray], KernelFactors], data: np.ndarray) -> list[KernelFactors]:
-        """Steps that fit no narrow band cost far more to factor than a Python loop does."""
+        """Factor the steps one by one, sharing factors between equal neighbours.
+
+        Steps that fit no narrow band cost far more to factor than a Python loop does.
+        """
         repeats = np.concatenate([[False], (data[1:] == data[:-1]).all(axis=1)])
         factors: list[KernelFactors] = []
         for step, numbers in enumerate(data):
@@ -84,11 +91,13 @@ class Sweep:
 
 
 class SweepFactors:
+    """The factors of every step. Tridiagonal steps are factored only if a solve needs it."""
+
     def __init__(self, plan: Sweep, values: Values, equilibrate: bool) -> None:
         self._plan, self._data = plan, plan.pivot.data(values)
         # Dominant tridiagonal steps are solved in less time than stored factors take to read from memory.
-        may_wait = isinstance(plan.kernel, BandedKernel) and plan.pivot.pattern.is_tridiagonal
-        self._pivots = None if may_wait and not equilibrate else plan.factor_pivots(self._data, equilibrate)
+        may_defer = isinstance(plan.kernel, BandedKernel) and plan.pivot.pattern.is_tridiagonal
+        self._pivots = None if may_defer and not equilibrate else plan.factor_pivots(self._data, equilibrate)
         if plan.link is None:
             self._link = (IDENTITY, *plan.pivot.pattern.unsigned, read_only(np.empty((0, 0))))
         else:
@@ -96,6 +105,7 @@ class SweepFactors:
 
     @property
     def nonzeros(self) -> int:
+        """The numbers stored, counting shared factors once."""
         if self._pivots is None:
             return self._data.size
         if isinstance(self._pivots, BandedFactors):
@@ -103,6 +113,7 @@ class SweepFactors:
         return sum({id(factors): factors.nonzeros for factors in self._pivots}.values())
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
+        """Substitute through the steps, in the order that the direction and `transpose` call for."""
         plan = self._plan
         read, written = (plan.columns, plan.rows) if transpose else (plan.rows, plan.columns)
         shape = (len(x), plan.pivot.count, plan.pivot.pattern.shape[0])
@@ -131,6 +142,7 @@ class SweepFactors:
 def _sweep(
     pivots: tuple, link: tuple, descending: bool, transpose: bool, rhs: np.ndarray, x: np.ndarray, work: np.ndarray
 ) -> None:
+    """Substitute through banded or identity steps for one right-hand side, which is overwritten."""
     bands, swaps, lower, row_order, column_order, exponents = pivots
     for turn in range(len(x)):
         step = len(x) - 1 - turn if descending else turn
@@ -154,7 +166,10 @@ def _scale_by_powers_of_two(vector: np.ndarray, exponents: np.ndarray) -> None:
 
 @compiled
 def _sweep_dominant(data: np.ndarray, link: tuple, descending: bool, rhs: np.ndarray, x: np.ndarray) -> bool:
-    """It leaves `rhs` as it is, so that after a step that is not dominant the general sweep can start afresh."""
+    """Solve diagonally dominant tridiagonal steps with no stored factors. Return False at a step that is not.
+
+    `rhs` is left unchanged, so that the general sweep can then start afresh.
+    """
     form, starts, columns, numbers = link
     own, work = np.empty(x.shape[1]), np.empty(x.shape[1])
     for turn in range(len(x)):

@@ -53,6 +53,8 @@ def irreducible_parts(
 
 @dataclass(frozen=True)
 class TriangularFactors:
+    """The factors of each diagonal block, with the blocks that couple it to earlier ones."""
+
     parts: list[tuple[BlockProduct, Factors]]
 
     @property
@@ -60,6 +62,7 @@ class TriangularFactors:
         return sum(factors.nonzeros for _, factors in self.parts)
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
+        """Solve by block forward substitution, or by back substitution for the transpose."""
         if transpose:
             for coupling, factors in reversed(self.parts):
                 factors.solve(rhs, x, True, report)
@@ -72,6 +75,8 @@ class TriangularFactors:
 
 @dataclass(frozen=True)
 class Triangular:
+    """The plan that solves the parts of a block lower triangular matrix in turn."""
+
     parts: list[tuple[list[Block], Plan]]  # each with the blocks by which its rows read earlier parts
 
     @property

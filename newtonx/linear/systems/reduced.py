@@ -101,8 +101,8 @@ def _border(layout: BlockLayout) -> Border:
         layout.shape,
         Selection([layout.outputs]),
         Selection([layout.inputs]),
-        beside=layout.within(stage_rows, layout.inputs),
-        below=layout.within(layout.outputs, stage_columns),
+        right=layout.within(stage_rows, layout.inputs),
+        bottom=layout.within(layout.outputs, stage_columns),
         corner=layout.within(layout.outputs, layout.inputs),
     )
 
