@@ -13,7 +13,7 @@ from newtonx._support.vectors import MIN_THREADED_SCAN, copy_finite, first_non_f
 from newtonx._support.workspace import copy_into, empty, in_halves
 from newtonx.errors import InputError, NonFiniteError, TooLargeError
 
-_LARGEST_INDEX = np.iinfo(np.int32).max
+MAX_INDEX = np.iinfo(np.int32).max  # sparse matrices have 32-bit indices
 
 
 def real_array(
@@ -65,8 +65,8 @@ def sparse_matrix(matrix: Any, name: str) -> sp.csr_array:
         raise _complex_error(name)
     if matrix.ndim != 2:
         raise InputError(f"{name} must be a matrix, but it has shape {matrix.shape}.")
-    if max(*matrix.shape, matrix.nnz if sp.issparse(matrix) else 0) > _LARGEST_INDEX:
-        raise TooLargeError(f"{name} has more than {_LARGEST_INDEX:,} rows, columns or entries, which is the limit.")
+    if max(*matrix.shape, matrix.nnz if sp.issparse(matrix) else 0) > MAX_INDEX:
+        raise TooLargeError(f"{name} has more than {MAX_INDEX:,} rows, columns or entries, which is the limit.")
     try:
         copy = matrix.copy().astype(np.float64, copy=False)
         if hasattr(copy, "check_format"):

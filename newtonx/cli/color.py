@@ -2,7 +2,7 @@
 
 import argparse
 import time
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +16,9 @@ from newtonx.compression.result import SYMMETRIC_METHODS
 from newtonx.errors import AccuracyError, TooLargeError
 from newtonx.matrix_files import read_matrix
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _HEADER = ("method", "passes", "forward", "reverse", "bound", "optimal", "amplification", "seconds")
 _MAX_MARKERS = 300_000  # a heuristic: a larger pattern is sampled, to keep drawing quick
 _PANELS_ACROSS = 4
@@ -23,8 +26,7 @@ _PANELS_ACROSS = 4
 
 def run(arguments: argparse.Namespace) -> int:
     """Compress the pattern by each method, and print a table or JSON. Return 0 if any method succeeded, or else 1."""
-    if arguments.plot:
-        check_plot_destination(arguments.plot)
+    check_plot_destination(arguments.plot)
     methods = [one_of(method, "--method", METHODS) for method in arguments.method]
     pattern = sparsity_pattern(read_matrix(arguments.matrix), "The matrix")
     height, width = pattern.shape
@@ -48,9 +50,7 @@ def run(arguments: argparse.Namespace) -> int:
             if "failure" in record:
                 print(f"{record['method']} failed: {record['failure']}")
     if arguments.plot and found:
-        save_figure(_figure(pattern, found), arguments.plot)
-        if not arguments.json:
-            print(f"Saved the plot to {arguments.plot}.")
+        save_figure(_figure(pattern, found), arguments.plot, quiet=arguments.json)
     return 0 if found else 1
 
 
@@ -60,13 +60,13 @@ def _record(c: Compression, seconds: float) -> dict[str, Any]:
     return dict(zip(_HEADER, (c.method, *counts, c.optimal, c.amplification, round(seconds, 3)), strict=True))
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else ""
     return f"{value:.3g}" if isinstance(value, float) else str(value)
 
 
-def _figure(pattern: sp.csr_array, found: list[Compression]) -> Any:
+def _figure(pattern: sp.csr_array, found: list[Compression]) -> "Figure":
     """Draw a panel for each compression, in which each entry has the colour of the pass that it is read from.
 
     Forward passes are squares, and reverse ones crosses.
@@ -84,7 +84,7 @@ def _figure(pattern: sp.csr_array, found: list[Compression]) -> Any:
         if c._recovery.scratch:  # an interpolated entry comes from several passes, so its group stands for it
             passes = c._forward.groups[columns]
         for chosen, marker in ((~is_reverse, "s"), (is_reverse, "X")):
-            style = {"s": area, "marker": marker, "linewidths": 0, "cmap": "turbo", "rasterized": True}
+            style: dict[str, Any] = {"s": area, "marker": marker, "linewidths": 0, "cmap": "turbo", "rasterized": True}
             axes.scatter(columns[chosen], rows[chosen], c=passes[chosen], vmin=0, vmax=passes.max(initial=1), **style)
         title = f"{c.method}: {counted(c.passes, 'pass', 'passes')}"
         axes.set(xlim=(-0.5, max(width, 1) - 0.5), ylim=(max(height, 1) - 0.5, -0.5), title=title)

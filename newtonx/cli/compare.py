@@ -2,7 +2,7 @@
 
 import argparse
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
 
@@ -12,11 +12,13 @@ from newtonx.cli.output import print_json
 from newtonx.cli.plots import LITERAL_TEXT, check_plot_destination, new_figure, save_figure
 from newtonx.cli.solvers import parse_linear_solver
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 def run(arguments: argparse.Namespace) -> int:
     """Compare the solvers, and print a table or JSON. Return 0 if any solver succeeded, or else 1."""
-    if arguments.plot:
-        check_plot_destination(arguments.plot)
+    check_plot_destination(arguments.plot)
     solvers = [parse_linear_solver(text) for text in arguments.solver] or None
     program, x0 = load_model(arguments.model, arguments.set)
     with Console(stderr=True).status("Linearizing") as status:
@@ -34,11 +36,7 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         print(comparison)
     if arguments.plot:
-        figure = new_figure(11, 1.5 + 0.28 * len(comparison))
-        _draw(figure, comparison)
-        save_figure(figure, arguments.plot)
-        if not arguments.json:
-            print(f"Saved the plot to {arguments.plot}.")
+        save_figure(_figure(comparison), arguments.plot, quiet=arguments.json)
     return 0 if comparison.fastest else 1
 
 
@@ -48,8 +46,9 @@ def _record(trial: Trial) -> dict[str, Any]:
     return {name: getattr(trial, name) for name in names} | {"solver": repr(trial.solver)}
 
 
-def _draw(figure: Any, comparison: Comparison) -> None:
+def _figure(comparison: Comparison) -> "Figure":
     """Draw bar charts of each solver's time and of the size of its factors."""
+    figure = new_figure(11, 1.5 + 0.28 * len(comparison))
     times, sizes = figure.subplots(1, 2, sharey=True)
     for row, trial in enumerate(comparison):
         if trial.solve_seconds is None:
@@ -63,3 +62,4 @@ def _draw(figure: Any, comparison: Comparison) -> None:
     times.set(xlabel="ms at each new point", ylim=(len(comparison) - 0.5, -0.5))
     sizes.set(xlabel="nonzeros in the factors")
     figure.suptitle("Direct (blue) and iterative (orange) Newton steps")
+    return figure

@@ -8,13 +8,11 @@ from newtonx.cli.plots import check_plot_destination, draw_layout, new_figure, s
 
 def run(arguments: argparse.Namespace) -> int:
     """Print the model's summary, plot its extended Jacobian if asked, and return 0."""
-    if arguments.plot:
-        check_plot_destination(arguments.plot)
+    check_plot_destination(arguments.plot)
     program, _ = load_model(arguments.model, arguments.set)
     print(program.summary())
     if arguments.plot:
         figure = new_figure(7, 7)
         draw_layout(figure.subplots(), program._system.layout)
         save_figure(figure, arguments.plot)
-        print(f"Saved the plot to {arguments.plot}.")
     return 0

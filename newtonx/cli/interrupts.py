@@ -9,7 +9,6 @@ import signal
 import sys
 import threading
 import time
-from typing import Any
 
 _DELAY = 0.01  # seconds for the main thread to leave the callback that discarded the interrupt; a heuristic
 
@@ -49,7 +48,7 @@ class Interrupts:
         if self._is_pending:
             _thread.interrupt_main()
 
-    def _report_discarded(self, report: Any) -> None:
+    def _report_discarded(self, report: "sys.UnraisableHookArgs") -> None:
         """Pass unraisable exceptions other than our interrupt on to the previous hook."""
         if not isinstance(report.exc_value, _Interrupt):
             self._hook(report)

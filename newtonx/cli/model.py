@@ -41,7 +41,7 @@ def load_model(path: Path, settings: Sequence[str], *, finds_stages: bool = True
         return program, model[1]
 
 
-def _import(path: Path) -> Any:
+def _import(path: Path) -> types.ModuleType:
     """Execute a model file, and return it as the module `newtonx_model`."""
     sys.path.insert(0, str(path.resolve().parent))  # as Python does for a script, so that it finds its neighbours
     module = sys.modules["newtonx_model"] = types.ModuleType("newtonx_model")

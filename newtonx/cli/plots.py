@@ -2,7 +2,7 @@
 
 import importlib.util
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,31 +12,40 @@ from newtonx.errors import MissingExtraError
 from newtonx.linear.storage.blocks import BlockLayout
 from newtonx.linear.storage.matrix import whole_assembly
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 _CELLS = 500  # along each axis, chosen by eye; a larger matrix is drawn by marking the cells that hold an entry
 _MIN_BLOCK_SHARE = 0.04  # the least share of an axis that a block gets, so that a single row shows beside a million
 _MAX_LABELS = 25
-LITERAL_TEXT = {"parse_math": False, "usetex": False}  # for a user's text, in which $ must not start a formula
+LITERAL_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # so that a $ in a name starts no formula
 
 
-def check_plot_destination(path: Path) -> None:
-    """Raise unless Matplotlib is installed and a figure can be written to `path`."""
+def check_plot_destination(path: Path | None) -> None:
+    """Raise unless Matplotlib is installed and a figure can be written to `path`. None means no plot."""
+    if path is None:
+        return
     if importlib.util.find_spec("matplotlib") is None:
         raise MissingExtraError("--plot needs Matplotlib, the `plot` extra. Install it with: pip install matplotlib")
     check_destination(path, "--plot", (".png", ".svg", ".pdf"))
 
 
-def new_figure(width: float, height: float) -> Any:
+def new_figure(width: float, height: float) -> "Figure":
     """Return an empty figure of this size in inches."""
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width, height), dpi=130, layout="constrained")
 
 
-def save_figure(figure: Any, path: Path) -> None:
+def save_figure(figure: "Figure", path: Path, *, quiet: bool = False) -> None:
+    """Write a figure in the format of the path's suffix, and say so unless `quiet`."""
     write_file(path, lambda file: figure.savefig(file, format=path.suffix[1:].lower()))
+    if not quiet:
+        print(f"Saved the plot to {path}.")
 
 
-def draw_layout(axes: Any, layout: BlockLayout) -> None:
+def draw_layout(axes: "Axes", layout: BlockLayout) -> None:
     """Draw the pattern of an extended Jacobian, with its blocks outlined and labelled."""
     pattern = whole_assembly(layout).pattern
     row_edges, column_edges = _edges(layout.rows), _edges(layout.columns)

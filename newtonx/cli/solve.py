@@ -13,7 +13,7 @@ import numpy as np
 from newtonx import nonlinear
 from newtonx._support import ranks
 from newtonx._support.vectors import max_norm
-from newtonx.api import Solution, least_squares, minimize, solve
+from newtonx.api import Minimum, Solution, least_squares, minimize, solve
 from newtonx.api.options import checked_method
 from newtonx.cli.main import INTERRUPTED
 from newtonx.cli.model import load_model
@@ -67,7 +67,7 @@ def run(arguments: argparse.Namespace) -> int:
                 "unknowns": program._system.unknowns.size,
                 "steps": max(len(solution.history) - 1, 0),
                 "max_residual": max_norm(solution.residual),
-                "value": getattr(solution, "value", None),
+                "value": solution.value if isinstance(solution, Minimum) else None,
                 "seconds": seconds,
                 "output": saved and str(saved),
                 "history": [{k: v for k, v in vars(row).items() if k != "x"} for row in solution.history],

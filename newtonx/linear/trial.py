@@ -10,7 +10,6 @@ import sys
 import threading
 import time
 from dataclasses import dataclass, field
-from types import TracebackType
 from typing import IO, Any
 
 import numpy as np
@@ -93,17 +92,14 @@ def measure(solver: LinearSolver, matrix: BlockMatrix, rhs: np.ndarray, time_lim
     )
 
 
-class TrialRunner:
+class TrialRunner(contextlib.AbstractContextManager["TrialRunner"]):
     """A context that runs trials, and gives up on each after about `time_limit` seconds."""
 
     def __init__(self, time_limit: float) -> None:
         self._time_limit = time_limit
         self._child: subprocess.Popen[bytes] | None = None
 
-    def __enter__(self) -> "TrialRunner":
-        return self
-
-    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+    def __exit__(self, *_: object) -> None:
         self._stop()
 
     def run(self, solver: LinearSolver, matrix: BlockMatrix, rhs: np.ndarray) -> Trial:
@@ -142,7 +138,7 @@ def serve() -> None:
             _send(measure(*pickle.load(sys.stdin.buffer)), replies)
 
 
-def _exchange(child: Any, request: Any, replies: "queue.SimpleQueue[Trial | None]") -> None:
+def _exchange(child: Any, request: tuple, replies: "queue.SimpleQueue[Trial | None]") -> None:
     """Send a request to the child and queue its reply, or None if the pipe fails."""
     try:
         _send(request, child.stdin)
@@ -151,7 +147,7 @@ def _exchange(child: Any, request: Any, replies: "queue.SimpleQueue[Trial | None
         replies.put(None)
 
 
-def _send(message: Any, pipe: IO[bytes]) -> None:
+def _send(message: object, pipe: IO[bytes]) -> None:
     pickle.dump(message, pipe)
     pipe.flush()
 
@@ -165,7 +161,7 @@ def _without_jax(matrix: BlockMatrix) -> BlockMatrix:
     return BlockMatrix(dataclasses.replace(layout, blocks=blocks, analyses={}), values)
 
 
-def _is_portable(solver: Any) -> bool:
+def _is_portable(solver: object) -> bool:
     """Return whether a solver holds only newtonx's classes and plain values, which a child can unpickle."""
     if dataclasses.is_dataclass(solver):
         return type(solver).__module__.startswith("newtonx.") and all(map(_is_portable, vars(solver).values()))

@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from newtonx._support.memory import require_memory
+from newtonx._support.validation import MAX_INDEX
 from newtonx.errors import TooLargeError
 
 SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
 _MIRRORS: dict[str, np.ufunc] = {"symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conjugate}
 _SYMMETRY_RTOL = 1e-12  # a heuristic: an entry and its transpose may have been computed separately
-_LARGEST_INDEX = np.iinfo(np.int32).max
 
 
 class FormatError(Exception):
@@ -29,8 +29,8 @@ class AsymmetryError(FormatError):
 def require_room(shape: tuple[int, ...], entries: int) -> None:
     """Raise `TooLargeError` if a matrix of this size exceeds 32-bit indices or the memory limit."""
     what = f"A {shape[0]:,} x {shape[1]:,} matrix with {entries:,} entries"
-    if max(*shape, entries) > _LARGEST_INDEX:
-        raise TooLargeError(f"{what} is over the limit of {_LARGEST_INDEX:,} rows, columns or entries.")
+    if max(*shape, entries) > MAX_INDEX:
+        raise TooLargeError(f"{what} is over the limit of {MAX_INDEX:,} rows, columns or entries.")
     require_memory(16.0 * sum(shape) + 48.0 * entries, what, "Check the file's header.")
 
 

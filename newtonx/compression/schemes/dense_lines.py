@@ -1,9 +1,7 @@
 """Read a few dense rows or columns from one direction and the rest from the other, in close to linear time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,13 +15,8 @@ from newtonx.compression.seeds import Seeds
 
 QUICK_PAIRS = 1e7  # replaces `MAX_PAIRS` where a colouring must be quick; a heuristic that trades passes for time
 
-
-@dataclass(frozen=True)
-class _Split:
-    """A division of the entries between the two directions."""
-
-    lower_bound: int
-    by_reverse: Callable[[], Any]  # one flag per entry, or one for all; made only if the split is tried
+# Makes the mask of the entries read in reverse, or one flag for all. It is called only if its split is tried.
+_Split = Callable[[], np.ndarray | bool]
 
 
 def dense_line_scheme(
@@ -33,27 +26,27 @@ def dense_line_scheme(
 
     def colored(split: _Split) -> Scheme:
         """Colour the columns of the forward part and the rows of the reverse part."""
-        by_reverse = split.by_reverse()
+        by_reverse = split()
         parts = part_of(pattern, np.logical_not(by_reverse)), transposed(part_of(pattern, by_reverse))
         forward, reverse = (Seeds(color_columns(part, effort, order, max_pairs).colors) for part in parts)
         return Scheme(forward, reverse, lambda: direct_recovery(pattern, forward, reverse, by_reverse))
 
-    return fewest_passes((split.lower_bound, partial(colored, split)) for split in _promising_splits(pattern))
+    return fewest_passes((bound, partial(colored, split)) for bound, split in _promising_splits(pattern))
 
 
-def _promising_splits(pattern: sp.csr_array) -> list[_Split]:
-    """Return the splits worth colouring, lowest bound first. Forward mode wins a tie, since it keeps no tape."""
+def _promising_splits(pattern: sp.csr_array) -> list[tuple[int, _Split]]:
+    """Return each split to try with its lower bound, lowest first. Forward mode keeps no tape, so wins ties."""
     rows, columns = entry_rows(pattern.indptr), pattern.indices
-    splits = [
-        _Split(longest_row(pattern), lambda: False),
-        _Split(int(np.bincount(columns).max(initial=0)), lambda: True),
+    splits: list[tuple[int, _Split]] = [
+        (longest_row(pattern), lambda: False),
+        (int(np.bincount(columns).max(initial=0)), lambda: True),
     ]
-    one_sided = min(split.lower_bound for split in splits)
+    one_sided = min(bound for bound, _ in splits)
     if row_cut := _best_cut(rows, columns, one_sided):
-        splits.append(_Split(row_cut[0], lambda: row_cut[1][rows]))
+        splits.append((row_cut[0], lambda: row_cut[1][rows]))
     if column_cut := _best_cut(columns, rows, one_sided):
-        splits.append(_Split(column_cut[0], lambda: ~column_cut[1][columns]))
-    return sorted(splits, key=lambda split: split.lower_bound)
+        splits.append((column_cut[0], lambda: ~column_cut[1][columns]))
+    return sorted(splits, key=lambda pair: pair[0])
 
 
 def _best_cut(lines: np.ndarray, crossings: np.ndarray, to_beat: int) -> tuple[int, np.ndarray] | None:

@@ -30,9 +30,8 @@ def as_arrow(plan: Bordered) -> Plan:
         return plan
     size, width = inner.rows.size, border.rows.size
     right, bottom = sorted(border.right, key=lambda b: b.column), sorted(border.bottom, key=lambda b: b.row)
-    if not (inner.rows.is_contiguous and inner.columns.is_contiguous):
-        return plan
-    if not (_covers_border(right, 0, size, width) and _covers_border(bottom, 1, size, width)):
+    is_contiguous = inner.rows.is_contiguous and inner.columns.is_contiguous
+    if not (is_contiguous and _covers_border(right, 0, size, width) and _covers_border(bottom, 1, size, width)):
         return plan
     return Arrow(plan, inner, right, bottom, Assembly(border.corner, border.rows, border.columns))
 
@@ -44,12 +43,8 @@ def _covers_border(blocks: Sequence[Block], long_axis: int, size: int, width: in
         b.source is not None and b.count == 1 and b.nnz == h * w for b, (h, w) in zip(blocks, shapes, strict=True)
     )
     is_apart = len({(block.row, block.column) for block in blocks}) == len(blocks)
-    return (
-        is_full
-        and is_apart
-        and all(s[long_axis] == size for s in shapes)
-        and sum(s[1 - long_axis] for s in shapes) == width
-    )
+    is_long = all(shape[long_axis] == size for shape in shapes)
+    return is_full and is_apart and is_long and sum(shape[1 - long_axis] for shape in shapes) == width
 
 
 @dataclass(frozen=True)

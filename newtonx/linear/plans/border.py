@@ -55,9 +55,8 @@ class SchurComplement:
         chunk = max(1, _CHUNK_ELEMENTS // max(self.border.shape))
         for start in range(0, len(result), chunk):
             part = vectors[start : start + chunk]
-            result[start : start + chunk] = self.respond(
-                part if isinstance(part, np.ndarray) else part.toarray(), transpose, report
-            )[0]
+            dense = part if isinstance(part, np.ndarray) else part.toarray()
+            result[start : start + chunk] = self.respond(dense, transpose, report)[0]
         return result
 
     def respond(

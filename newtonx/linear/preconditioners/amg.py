@@ -69,7 +69,7 @@ class _Cycle(Inverse):
         result[written] = _v_cycle(self._hierarchies[transpose], 0, self._signs * vector[read])
         return result
 
-    def _set_up(self, matrix: Any) -> Any:
+    def _set_up(self, matrix: sp.sparray) -> Any:
         """Build PyAMG's hierarchy and factor its coarsest level, or raise `PreconditionerError`."""
         import pyamg  # it takes a while, and most programs never need it
 

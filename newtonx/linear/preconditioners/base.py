@@ -43,7 +43,7 @@ Builder = Callable[[np.ndarray], Inverse]
 class Preconditioner(ABC):
     """The base of the preconditioners. Like solvers, they are immutable and equal when their options are."""
 
-    def factor(self, A: Any) -> Any:
+    def factor(self, A: Any) -> Inverse:
         """Build the approximate inverse of a matrix.
 
         Args:

@@ -39,12 +39,12 @@ class IncompleteFactors(Inverse):
 
     def apply(self, vector: np.ndarray, transpose: bool) -> np.ndarray:
         """Solve with L U, or with its transpose."""
-        arrangement, result, work = self._arrangement, np.empty(len(vector)), np.empty(len(vector))
+        arrangement, factors, result = self._arrangement, (*self._structure, self._data), np.empty(len(vector))
         rows, columns = (arrangement.rows, arrangement.row_scale), (arrangement.columns, arrangement.column_scale)
         if transpose:
-            _solve_transposed(*self._structure, self._data, *columns, *rows, vector, work, result)
+            _solve_transposed(factors, columns, rows, vector, result)
         else:
-            _solve(*self._structure, self._data, *rows, *columns, vector, work, result)
+            _solve(factors, rows, columns, vector, result)
         return result
 
 
@@ -64,20 +64,10 @@ def reciprocal_pivot(pivot: float) -> float:
 
 
 @compiled
-def _solve(
-    starts: np.ndarray,
-    columns: np.ndarray,
-    diagonal: np.ndarray,
-    data: np.ndarray,
-    read: np.ndarray,
-    read_scale: np.ndarray,
-    written: np.ndarray,
-    written_scale: np.ndarray,
-    rhs: np.ndarray,
-    work: np.ndarray,
-    x: np.ndarray,
-) -> None:
-    """Solve with L and then U, permuting and scaling `rhs` on the way in and `x` on the way out."""
+def _solve(factors: tuple, source: tuple, target: tuple, rhs: np.ndarray, x: np.ndarray) -> None:
+    """Solve with L and then U, where `source` and `target` are the order and the scale of `rhs` and of `x`."""
+    starts, columns, diagonal, data = factors
+    (read, read_scale), (written, written_scale), work = source, target, np.empty(len(rhs))
     one = np.uint32(1)
     for row in range(len(rhs)):
         total = rhs[read[row]] * read_scale[row]
@@ -94,20 +84,10 @@ def _solve(
 
 
 @compiled
-def _solve_transposed(
-    starts: np.ndarray,
-    columns: np.ndarray,
-    diagonal: np.ndarray,
-    data: np.ndarray,
-    read: np.ndarray,
-    read_scale: np.ndarray,
-    written: np.ndarray,
-    written_scale: np.ndarray,
-    rhs: np.ndarray,
-    work: np.ndarray,
-    x: np.ndarray,
-) -> None:
+def _solve_transposed(factors: tuple, source: tuple, target: tuple, rhs: np.ndarray, x: np.ndarray) -> None:
     """Solve with U^T and then L^T, permuting and scaling as `_solve` does."""
+    starts, columns, diagonal, data = factors
+    (read, read_scale), (written, written_scale), work = source, target, np.empty(len(rhs))
     for row in range(len(rhs)):
         work[row] = rhs[read[row]] * read_scale[row]
     for row in range(len(rhs)):
