@@ -49,10 +49,10 @@ class PETSc(LinearSolver):
         InputError: `options` cannot be parsed, or `rtol` is not between 0 and 1.
         MissingExtraError: petsc4py or mpi4py is missing, or PETSc is not built for real double precision.
 
-    >>> from newtonx.linear import PETSc
-    >>> solver = PETSc("-ksp_type gmres -sub_pc_type lu")  # doctest: +SKIP
-    >>> solver.solve([[2.0, 0.0], [0.0, 4.0]], [2.0, 2.0]).x  # doctest: +SKIP
-    array([1. , 0.5])
+    Example, which needs the extra::
+
+        solver = nx.linear.PETSc("-ksp_type gmres -sub_pc_type lu")
+        solution = nx.solve(program, x0, linear_solver=solver)
     """
 
     options: str = ""
