@@ -168,18 +168,12 @@ class _SchemeSearch:
     def _symmetric(self, pattern: sp.csr_array) -> Scheme:
         """Return the best of a star colouring, a column colouring and, for "acyclic", an acyclic colouring."""
         bound, effort, order = symmetric_bound(pattern), self.effort, self.order
-        candidates: list[tuple[int, Callable[[], Scheme]]] = [
-            (
-                bound,
-                lambda: star_coloring(pattern, color_columns(pattern, 0.0, order, QUICK_PAIRS).colors, bound, effort),
-            ),
-            (longest_row(pattern), lambda: replace(self._columns(pattern), lower_bound=bound)),
-        ]
+        start = color_columns(pattern, 0.0, order, QUICK_PAIRS).colors
+        builders: list[Callable[[], Scheme]] = [lambda: star_coloring(pattern, start, bound, effort)]
         if self.method == "acyclic":
-            candidates.insert(
-                1, (bound, lambda: symmetric_scheme(pattern, acyclic_colors(pattern, effort, order), bound))
-            )
-        return fewest_passes(candidates)
+            builders.append(lambda: symmetric_scheme(pattern, acyclic_colors(pattern, effort, order), bound))
+        columns = longest_row(pattern), lambda: replace(self._columns(pattern), lower_bound=bound)
+        return fewest_passes([*((bound, build) for build in builders), columns])
 
 
 def _in_reverse(forward: Callable[[sp.csr_array], Scheme], pattern: sp.csr_array) -> Scheme:

@@ -61,9 +61,8 @@ def substitution_recovery(
     With `symmetric`, an entry and its transpose are one unknown.
     """
     (height, width), rows, columns = pattern.shape, entry_rows(pattern.indptr), pattern.indices
-    unknown_of = (
-        np.minimum(np.arange(pattern.nnz), transpose_permutation(pattern)) if symmetric else np.arange(pattern.nnz)
-    )
+    entries = np.arange(pattern.nnz)
+    unknown_of = np.minimum(entries, transpose_permutation(pattern)) if symmetric else entries
     in_forward, in_reverse = sp.coo_array(forward.sparse()[columns]), sp.coo_array(reverse.sparse()[rows])
     unknowns = unknown_of[np.concatenate([in_forward.row, in_reverse.row])]
     places, equations = np.unique(

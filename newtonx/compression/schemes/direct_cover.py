@@ -4,6 +4,8 @@ For a symmetric matrix that is a star colouring. For any other it is the same on
 columns, whose two sides have colours of their own.
 """
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -40,9 +42,8 @@ def star_coloring(pattern: sp.csr_array, column_colors: np.ndarray, lower_bound:
 def symmetric_scheme(pattern: sp.csr_array, colors: np.ndarray, lower_bound: int) -> Scheme:
     """Return the forward scheme of a star or acyclic colouring, whose recovery uses symmetry."""
     forward, reverse = Seeds(colors), Seeds.none(len(colors))
-    return Scheme(
-        forward, reverse, lambda: substitution_recovery(pattern, forward, reverse, symmetric=True), lower_bound
-    )
+    recovery = partial(substitution_recovery, pattern, forward, reverse, symmetric=True)
+    return Scheme(forward, reverse, recovery, lower_bound)
 
 
 def directly_determined(pattern: sp.csr_array, colors: np.ndarray) -> np.ndarray:

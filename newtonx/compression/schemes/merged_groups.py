@@ -97,10 +97,8 @@ def _reorder(starts: np.ndarray, groups: np.ndarray, places: np.ndarray, run: in
                 places[group] = trial[group]
         one, two = next_random(state), next_random(next_random(state))
         state, spent = next_random(two), spent + 20
-        low, high = (
-            min(random_below(one, count), random_below(two, count)),
-            max(random_below(one, count), random_below(two, count)),
-        )
+        one, two = random_below(one, count), random_below(two, count)
+        low, high = min(one, two), max(one, two)
         is_swap = random_below(state, 2) == 0
         for group in range(count):
             place = places[group]
