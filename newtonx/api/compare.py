@@ -35,7 +35,16 @@ _HEADER = ("solver", "set-up ms", "solve ms", "nonzeros", "iterations", "residua
 
 
 class Comparison(tuple[Trial, ...]):
-    """A `Trial` for each solver. It prints as a table."""
+    """The result of `compare`: a tuple with a `Trial` for each solver. It prints as a table.
+
+    Attributes:
+        fastest: The successful trial with the least time at each new point, or None if all failed.
+
+    Example:
+        >>> import newtonx as nx
+        >>> nx.compare(lambda x: x - 1, [0, 0], [nx.linear.DenseLU()]).fastest.solver
+        DenseLU()
+    """
 
     @property
     def fastest(self) -> Trial | None:
@@ -65,23 +74,31 @@ def compare(
     time_limit: float = 10.0,
     callback: Callable[[Trial], object] | None = None,
 ) -> Comparison:
-    """Time linear solvers on the Newton step at `x0`. One that fails or would not fit is a row with its reason.
+    """Time linear solvers on the Newton step at `x0`.
+
+    Reference: Hossain, On the Computation of Sparse Jacobian Matrices and Newton Steps, 1998, section 4.2.
 
     Args:
         program: A `Program`, or a JAX function of one array.
         x0: The point.
-        solvers: The default is every solver that applies.
+        solvers: A list of solvers from `newtonx.linear`. The default is every solver that applies.
         parameters: Replacements for the declared values of parameters.
         rtol: The tolerance of the default iterative solvers.
         time_limit: About how many seconds each solver gets. It does not bind one that holds a function of yours.
         callback: Called with each trial as it ends, before its distance is known.
 
-    Reference: Hossain, On the Computation of Sparse Jacobian Matrices and Newton Steps, 1998, section 4.2.
+    Returns:
+        A `Comparison`. A solver that fails, or would not fit in memory, has a trial that gives the reason.
 
-    >>> import newtonx as nx
-    >>> from newtonx.linear import CGS, SparseLU
-    >>> [trial.iterations for trial in nx.compare(lambda x: x**3 - 8, [1, 3], [SparseLU(), CGS()])]
-    [0, 1]
+    Raises:
+        InputError: If the system is not square, or an argument is invalid.
+        NonFiniteError: If F or its Jacobian is not finite at `x0`.
+
+    Example:
+        >>> import newtonx as nx
+        >>> from newtonx.linear import CGS, SparseLU
+        >>> [trial.iterations for trial in nx.compare(lambda x: x**3 - 8, [1, 3], [SparseLU(), CGS()])]
+        [0, 1]
     """
     time_limit = positive_number(time_limit, "time_limit")
     if solvers is not None and not isinstance(solvers, list | tuple):

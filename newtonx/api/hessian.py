@@ -25,15 +25,26 @@ _CHUNK_ELEMENTS = 1 << 21
 
 
 def gradient(program: Scalar, x: Any, parameters: Mapping[str, Any] | None = None) -> Any:
-    """The gradient of a scalar output, shaped like the inputs. Only one stage's tape, or one step's, is held at a time.
-
-    A plain function is traced first, at every call. In a loop, pass `trace(f, x)` instead.
+    """Compute the gradient of a scalar output by reverse mode, holding only one stage's tape, or one step's, at a time.
 
     Reference: Embaye, The Determination of Structured Hessian Matrices via Automatic Differentiation, 2014, figure 4.2.
 
-    >>> import newtonx as nx
-    >>> nx.gradient(lambda x: (x**2).sum(), [1, 2])
-    array([2., 4.])
+    Args:
+        program: A `Program`, or a JAX function, which is traced at every call. In a loop, pass `trace(f, x)` instead.
+        x: The point: an array, or a dict by input.
+        parameters: Replacements for the declared values of parameters.
+
+    Returns:
+        The gradient, shaped like the inputs.
+
+    Raises:
+        InputError: If the output is not a scalar, or an argument is invalid.
+        NonFiniteError: If a value or a derivative is not finite at `x`.
+
+    Example:
+        >>> import newtonx as nx
+        >>> nx.gradient(lambda x: (x**2).sum(), [1, 2])
+        array([2., 4.])
     """
     objective = prepare_objective(program, x, "gradient")
     return objective.system.unknowns.shaped(objective.gradient(_evaluated(objective, x, parameters)[0]))
@@ -42,22 +53,32 @@ def gradient(program: Scalar, x: Any, parameters: Mapping[str, Any] | None = Non
 def hessian(
     program: Scalar, x: Any, method: str = "explicit", *, parameters: Mapping[str, Any] | None = None
 ) -> np.ndarray:
-    """The dense n x n Hessian of a scalar output, over the flattened inputs.
+    """Compute the dense Hessian of a scalar output.
+
+    Reference: Embaye, The Determination of Structured Hessian Matrices via Automatic Differentiation, 2014, chapter 5.
 
     Args:
         program: A `Program`, or a JAX function, which is traced first.
-        x: The point.
+        x: The point: an array, or a dict by input.
         method: "explicit" multiplies the sparse Jacobians and Hessians of the stages. "implicit" replaces those
             Jacobians by AD products, which suits stages that are dense. "differences" differences the gradient, and
             gives about seven digits.
         parameters: Replacements for the declared values of parameters.
 
-    Reference: Embaye, The Determination of Structured Hessian Matrices via Automatic Differentiation, 2014, chapter 5.
+    Returns:
+        The symmetric n x n array, over the flattened inputs.
 
-    >>> import newtonx as nx
-    >>> nx.hessian(lambda x: x[0] * x[1] ** 2, [1, 2])
-    array([[0., 4.],
-           [4., 2.]])
+    Raises:
+        InputError: If the output is not a scalar, a stage is a black box, or an argument is invalid.
+        NonFiniteError: If a value or a derivative is not finite at `x`.
+        TooLargeError: If the array would not fit in memory. Use `hessian_operator` then.
+        TracingError: If a stage has no reverse mode, which the two exact methods need.
+
+    Example:
+        >>> import newtonx as nx
+        >>> nx.hessian(lambda x: x[0] * x[1] ** 2, [1, 2])
+        array([[0., 4.],
+               [4., 2.]])
     """
     one_of(method, "method", ("explicit", "implicit", "differences"))
     objective = prepare_objective(program, x, "hessian")
@@ -89,11 +110,26 @@ def hessian(
 def hessian_operator(
     program: Scalar, x: Any, method: str = "explicit", *, parameters: Mapping[str, Any] | None = None
 ) -> LinearOperator:
-    """The Hessian as a SciPy operator on flat vectors, with the arguments of `hessian` and its two exact methods.
+    """Prepare products with the Hessian of a scalar output, without forming it.
 
-    >>> import newtonx as nx
-    >>> nx.hessian_operator(lambda x: x[0] * x[1] ** 2, [1, 2]) @ [1, 0]
-    array([0., 4.])
+    Args:
+        program: A `Program`, or a JAX function, which is traced first.
+        x: The point: an array, or a dict by input.
+        method: "explicit" or "implicit", as for `hessian`.
+        parameters: Replacements for the declared values of parameters.
+
+    Returns:
+        A symmetric n x n SciPy operator on flat vectors.
+
+    Raises:
+        InputError: If the output is not a scalar, a stage is a black box, or an argument is invalid.
+        NonFiniteError: If a value or a derivative is not finite at `x`.
+        TracingError: If a stage has no reverse mode.
+
+    Example:
+        >>> import newtonx as nx
+        >>> nx.hessian_operator(lambda x: x[0] * x[1] ** 2, [1, 2]) @ [1, 0]
+        array([0., 4.])
     """
     one_of(method, "method", ("explicit", "implicit"))
     objective = prepare_objective(program, x, "hessian_operator")

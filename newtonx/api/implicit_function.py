@@ -30,23 +30,38 @@ def implicit_function(
     linear_solver: LinearSolver | None = None,
     max_steps: int = 200,
 ) -> Callable[..., Any]:
-    """Return `root(parameters, x0=None)`, a JAX function from a dict of parameters to the root.
+    """Make the root of a program a JAX function of its parameters.
 
-    It works under `jit` and `vmap`, and has derivatives of any order in both modes, by the implicit function theorem.
-    Where the solve fails, the root and all its derivatives are NaN; `solve` with the same parameters says why. It
-    computes in float64, and returns float32 if that is JAX's default.
-
-    The loop is compiled, so it is simpler than `solve`'s: a line search, and full steps if that fails. The other
-    arguments are those of `solve`.
+    The function works under `jit` and `vmap`, and has derivatives of any order in both modes, by the implicit function
+    theorem. It computes in float64, and returns float32 if that is JAX's default. Its loop is compiled, so it is
+    simpler than that of `solve`: a line search, and full steps if that fails.
 
     Reference: Blondel and others, Efficient and modular implicit differentiation, 2022.
 
-    >>> import jax, newtonx as nx
-    >>> p = nx.Program()
-    >>> p.output(lambda x, a: x**2 - a, p.input("x"), p.parameter("a", 1.0))
-    >>> root = nx.implicit_function(p, 1.0)
-    >>> print(jax.grad(lambda a: root({"a": a}))(4.0).round(6))
-    0.25
+    Args:
+        program: A square `Program`, with every stage in JAX.
+        x0: The default start: an array, or a dict by input.
+        tol: The bound on the largest absolute residual, as for `solve`.
+        scale: The typical size of each equation, or of all.
+        linear_solver: One of `newtonx.linear`. The default is `Auto()`.
+        max_steps: The most Newton steps in one solve.
+
+    Returns:
+        `root(parameters, x0=None)`, which maps a dict of parameters to the root, shaped like the inputs. Where the
+        solve fails, the root and all its derivatives are NaN; `solve` with the same parameters says why.
+
+    Raises:
+        InputError: If `program` is no square `Program` or holds a black box, if the solver has `system="reduced"`, or
+            if another argument is invalid.
+        SingularError: If the Jacobian is singular by its pattern.
+
+    Example:
+        >>> import jax, newtonx as nx
+        >>> p = nx.Program()
+        >>> p.output(lambda x, a: x**2 - a, p.input("x"), p.parameter("a", 1.0))
+        >>> root = nx.implicit_function(p, 1.0)
+        >>> print(jax.grad(lambda a: root({"a": a}))(4.0).round(6))
+        0.25
     """
     if not isinstance(program, Program):
         raise InputError(f"implicit_function needs a Program with parameters, not {type(program).__name__}.")

@@ -36,14 +36,39 @@ def least_squares(
     """Find a local minimum of |F(x) / scale|^2 by the Levenberg-Marquardt method, in extended form.
 
     It succeeds where a Gauss-Newton step would change F by less than `gtol` of its norm, and each unknown by less than
-    `gtol` of its size, or where the function's own noise hides any further gain. It stops earlier at a root within
-    `tol`. A saddle or a plateau is never a success. The other arguments are those of `solve`.
+    `gtol` of its size, or where the function's own noise hides any further gain. A saddle or a plateau is never a
+    success.
 
     Reference: Moré, The Levenberg-Marquardt algorithm: implementation and theory, 1978.
 
-    >>> import newtonx as nx
-    >>> print(nx.least_squares(lambda x: [x - 1, x - 3], 0).x.round(6))
-    2.0
+    Args:
+        program: A `Program`, or a JAX function of one array, with any number of equations.
+        x0: The start: an array, or a dict by input.
+        tol: It stops early at a root whose largest absolute residual, after division by `scale`, is within this.
+        gtol: The bound on the relative changes that a further Gauss-Newton step would make.
+        parameters: Replacements for the declared values of parameters.
+        method: A `LevenbergMarquardt`, to set the initial damping.
+        linear_solver: One of `newtonx.linear`. The default is `Auto()`.
+        max_steps: The most steps to take.
+        bounds: (lower, upper), each a number, an array, a dict by input, or None. F is never evaluated outside them.
+        scale: The divisor of each equation, or of all. Unlike in `solve`, it changes the answer.
+        x_scale: The typical size of each unknown, which shapes the damping.
+        callback: Called with each row of the history, and its `x`. Returning True, or raising StopIteration, stops.
+        progress: Whether to print each row to standard error.
+        throw: Whether a failure raises `ConvergenceError`, which carries the solution, or returns the solution.
+
+    Returns:
+        The `Solution`, whose `residual` is F(x), not divided by `scale`.
+
+    Raises:
+        ConvergenceError: If the fit fails and `throw` is true.
+        InputError: If `method` is of another kind, `x0` is outside the bounds, or another argument is invalid.
+        TracingError: If JAX cannot trace or differentiate the function.
+
+    Example:
+        >>> import newtonx as nx
+        >>> print(nx.least_squares(lambda x: [x - 1, x - 3], 0).x.round(6))
+        2.0
     """
     chosen = LevenbergMarquardt() if method is None else checked_method(method)
     if not isinstance(chosen, LevenbergMarquardt):

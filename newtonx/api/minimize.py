@@ -33,10 +33,17 @@ _REMEDIES = REMEDIES | {
 
 @dataclass(frozen=True, eq=False)
 class Minimum(Solution):
-    """A `Solution` whose `residual` is the flat gradient, and whose `x` after a failure is the lowest point.
+    """The result of `minimize`: a `Solution` whose `residual` is the flat gradient.
+
+    After a failure, `x` is the lowest point found.
 
     Attributes:
         value: The objective at `x`.
+
+    Example:
+        >>> import newtonx as nx
+        >>> round(nx.minimize(lambda x: (x - 1) ** 2 + 3, 0).value, 6)
+        3.0
     """
 
     value: float
@@ -56,15 +63,35 @@ def minimize(
 ) -> Minimum:
     """Find a local minimum by Newton's method on the sparse extended Hessian, with a line search.
 
-    An indefinite Hessian is shifted. It succeeds where the gradient has a root by the test of `solve`, with 1e-8 in
-    place of 1e-10 if `tol` is left out, and no lower point is found nearby. From a saddle or a maximum it moves on, and
-    a plateau is a failure. The other arguments are those of `solve`.
+    An indefinite Hessian is shifted. It succeeds where the gradient has a root by the test of `solve`, and no lower
+    point is found nearby. From a saddle or a maximum it moves on, and a plateau is a failure.
 
     Reference: Embaye, The Determination of Structured Hessian Matrices via Automatic Differentiation, 2014, (4.18).
 
-    >>> import newtonx as nx
-    >>> print(abs(nx.minimize(lambda x: (x**2 - 4) ** 2, 0).x).round(6))
-    2.0
+    Args:
+        program: A `Program` with a scalar output, or a JAX function, which is traced first.
+        x0: The start: an array, or a dict by input.
+        tol: The bound on the largest absolute element of the gradient. If it is left out, the gradient falls to 1e-8
+            or to rounding level.
+        parameters: Replacements for the declared values of parameters.
+        linear_solver: One of `newtonx.linear`. The default is `Auto()`.
+        max_steps: The most steps to take.
+        callback: Called with each row of the history, and its `x`. Returning True, or raising StopIteration, stops.
+        progress: Whether to print each row to standard error.
+        throw: Whether a failure raises `ConvergenceError`, which carries the result, or returns the result.
+
+    Returns:
+        The `Minimum`, with the objective as its `value`.
+
+    Raises:
+        ConvergenceError: If the minimisation fails and `throw` is true.
+        InputError: If the output is not a scalar, a stage is a black box, or an argument is invalid.
+        TracingError: If JAX cannot trace the function, or has no reverse mode for it.
+
+    Example:
+        >>> import newtonx as nx
+        >>> print(abs(nx.minimize(lambda x: (x**2 - 4) ** 2, 0).x).round(6))
+        2.0
     """
     objective = prepare_objective(program, x0, "minimize")
     system = objective.system

@@ -32,7 +32,7 @@ _FIT_REMEDIES = REMEDIES | {
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The end of a solve.
+    """The result of `solve` or `least_squares`.
 
     Attributes:
         x: The solution or, after a failure, the iterate with the smallest residual. It is shaped like the inputs.
@@ -44,6 +44,12 @@ class Solution:
         history: The start, then one row for each step.
         error: An estimate of the largest relative error of an unknown, leaving out those that are zero to within
             their error. It is infinite if there is none, as after most failures.
+
+    Example:
+        >>> import newtonx as nx
+        >>> solution = nx.solve(lambda x: x**3 - 8, 1, max_steps=1, throw=False)
+        >>> solution.success, solution.status.name
+        (False, 'STEP_LIMIT')
     """
 
     x: Any

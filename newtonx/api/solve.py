@@ -34,14 +34,16 @@ def solve(
     progress: bool = False,
     throw: bool = True,
 ) -> Solution:
-    """Solve F(x) = 0.
+    """Solve F(x) = 0 by a globalised Newton method.
 
     It succeeds where the residual passes `tol` and each unknown's Newton correction is small beside that unknown.
     Any error that ends the solve, and the `KeyboardInterrupt` after Ctrl-C, carries the best iterate as its `solution`.
 
+    Reference: Dennis and Schnabel, Numerical Methods for Unconstrained Optimization and Nonlinear Equations, 1983.
+
     Args:
         program: A `Program`, or a JAX function of one array, in which stages are found as by `trace` where they pay.
-        x0: The start.
+        x0: The start: an array, or a dict by input.
         tol: The bound on the largest absolute residual, after division by `scale`. Kept between 1e-10 and 1e-2, it also
             bounds the relative corrections. If it is left out, the residual falls to 1e-10 or to rounding level.
         parameters: Replacements for the declared values of parameters.
@@ -58,11 +60,19 @@ def solve(
         progress: Whether to print each row to standard error.
         throw: Whether a failure raises `ConvergenceError`, which carries the solution, or returns the solution.
 
-    Reference: Dennis and Schnabel, Numerical Methods for Unconstrained Optimization and Nonlinear Equations, 1983.
+    Returns:
+        The `Solution`, whose `x` is shaped like the inputs.
 
-    >>> import newtonx as nx
-    >>> print(nx.solve(lambda x: x**3 - 8, 1).x.round(12))
-    2.0
+    Raises:
+        ConvergenceError: If the solve fails and `throw` is true. If a `SingularError`, `NonFiniteError` or
+            `EvaluationError` caused the failure, it is an instance of that class too.
+        InputError: If the system is not square, `x0` is outside the bounds, or another argument is invalid.
+        TracingError: If JAX cannot trace or differentiate the function.
+
+    Example:
+        >>> import newtonx as nx
+        >>> print(nx.solve(lambda x: x**3 - 8, 1).x.round(12))
+        2.0
     """
     chosen = Fallback() if method is None else checked_method(method)
     system = system_of(program, x0, None if lifted else solver_or_default(linear_solver, "linear_solver"))

@@ -20,14 +20,25 @@ from newtonx.tracing import TracedFunction, double_precision, find_dependence, t
 
 
 def sparsity(f: Callable[[Any], Any], x: Any) -> sp.csr_array:
-    """The entries of f's Jacobian that can be nonzero at any point. Only the shape of `x` matters.
+    """Find the entries of a function's Jacobian that can be nonzero at any point.
 
-    Rows and columns follow the flattened result and the flattened `x`.
+    Args:
+        f: A JAX function of one array.
+        x: A value of its argument. Only the shape matters.
 
-    >>> import newtonx as nx
-    >>> nx.sparsity(lambda x: x[1:] * x[:-1], [0, 0, 0]).toarray().astype(int)
-    array([[1, 1, 0],
-           [0, 1, 1]])
+    Returns:
+        A boolean sparse array, whose rows and columns follow the flattened result and the flattened `x`.
+
+    Raises:
+        InputError: If `f` is not a function, or `x` is not an array of finite real numbers.
+        TracingError: If JAX cannot trace `f`.
+        TooLargeError: If the pattern would not fit in memory.
+
+    Example:
+        >>> import newtonx as nx
+        >>> nx.sparsity(lambda x: x[1:] * x[:-1], [0, 0, 0]).toarray().astype(int)
+        array([[1, 1, 0],
+               [0, 1, 1]])
     """
     label = function_label(f)
     signature = jax.ShapeDtypeStruct(real_array(x, "x", copy=False).shape, np.float64)
@@ -36,11 +47,12 @@ def sparsity(f: Callable[[Any], Any], x: Any) -> sp.csr_array:
 
 
 class SparseJacobian:
-    """A prepared function from x to the sparse Jacobian at x.
+    """A prepared function from x to the sparse Jacobian at x. `sparse_jacobian` makes it, and has an example.
 
     Attributes:
-        compression: Its seeds and their recovery.
-        passes: The AD passes or differences that determine it.
+        pattern: The entries that every result stores.
+        compression: The seeds, and the recovery of the entries from their products.
+        passes: The number of AD passes or differences that determine the Jacobian.
     """
 
     def __init__(self, f: Callable[[Any], Any], x: Any, options: Differentiation) -> None:
@@ -69,7 +81,20 @@ class SparseJacobian:
         return self._pattern.matrix().copy()
 
     def __call__(self, x: Any, value: Any = None) -> sp.csr_array:
-        """The Jacobian at `x`. If you have f(x), pass it as `value`: that spares forward differences a call."""
+        """Compute the Jacobian at a point.
+
+        Args:
+            x: The point, of the shape that was prepared.
+            value: f(x), if you have it. It spares forward differences a call.
+
+        Returns:
+            A sparse array that stores every entry of `pattern`.
+
+        Raises:
+            InputError: If `x` has another shape, or is not finite.
+            NonFiniteError: If a derivative is not finite at `x`.
+            PatternError: If the pattern lacks an entry, or a symmetric method meets a Jacobian that is not symmetric.
+        """
         point = real_array(x, "x", self._argument.shape)
         with double_precision():
             if isinstance(self._traced, BlackBox) and isinstance(self._jacobian, DifferenceJacobian):
@@ -92,22 +117,31 @@ def sparse_jacobian(
 ) -> SparseJacobian:
     """Prepare a function that returns f's Jacobian, as a sparse array, in few AD passes or differences.
 
+    Reference: Curtis, Powell and Reid, On the estimation of sparse Jacobian matrices, 1974.
+
     Args:
         f: A function of one array, written in JAX unless `derivative` says otherwise.
-        x: An array of the right shape. A black box is called near it, to confirm the pattern.
+        x: An array of the right shape. A black box is called near it, to check the pattern.
         pattern: The sparsity pattern, if it is not to be detected. With AD, every call checks it with one more pass.
         method: As for `compress`, or what `compress` returned.
         derivative: "ad", or for a black box that JAX cannot trace "forward", "central" or "complex-step".
         effort: As for `compress`.
         step: The absolute step of the differences, for all elements or for each. By default it is found from f.
 
-    Reference: Curtis, Powell and Reid, On the estimation of sparse Jacobian matrices, 1974.
+    Returns:
+        A function of x, with the attributes `pattern`, `passes` and `compression`.
 
-    >>> import newtonx as nx
-    >>> jacobian = nx.sparse_jacobian(lambda x: x**2, [0, 0])
-    >>> jacobian([1, 3]).toarray()
-    array([[2., 0.],
-           [0., 6.]])
+    Raises:
+        InputError: If a black box has no `pattern`, or an argument is invalid.
+        PatternError: If the pattern of a black box lacks an entry.
+        TracingError: If JAX cannot trace `f`, or lacks the mode of AD that `method` needs.
+
+    Example:
+        >>> import newtonx as nx
+        >>> jacobian = nx.sparse_jacobian(lambda x: x**2, [0, 0])
+        >>> jacobian([1, 3]).toarray()
+        array([[2., 0.],
+               [0., 6.]])
     """
     return SparseJacobian(f, x, Differentiation(function_label(f), method, pattern, effort, derivative, step))
 

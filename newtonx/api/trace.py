@@ -26,18 +26,25 @@ def trace(f: Callable[[Any], Any], x0: Any) -> Program:
 
     Loops of fixed length become repeated stages. Linear solves, `custom_root` and running sums become implicit stages.
     Reductions that are broadcast back, and the steps of unrolled loops, become explicit stages. The rest stays whole.
-    `summary()` lists what was found, with source lines.
+
+    Reference: Embaye, The Determination of Structured Hessian Matrices via Automatic Differentiation, 2014, chapter 6.
 
     Args:
         f: A JAX function of one array, or of a dict of arrays.
         x0: A value of its argument. The stages follow from its shapes; those of solves are also checked there.
 
-    Reference: Embaye, The Determination of Structured Hessian Matrices via Automatic Differentiation, 2014, chapter 6.
+    Returns:
+        A `Program` that computes `f`. Its `summary()` lists what was found, with source lines.
 
-    >>> import numpy as np, newtonx as nx
-    >>> p = nx.trace(lambda x: x**3 + x.mean() - 2, np.zeros(1000))
-    >>> p.linearize(np.ones(1000)).extended_jacobian.nnz
-    3001
+    Raises:
+        InputError: If `f` is not a function, or `x0` is not made of finite real numbers.
+        TracingError: If JAX cannot trace `f`.
+
+    Example:
+        >>> import numpy as np, newtonx as nx
+        >>> p = nx.trace(lambda x: x**3 + x.mean() - 2, np.zeros(1000))
+        >>> p.linearize(np.ones(1000)).extended_jacobian.nnz
+        3001
     """
     if not callable(f):
         raise InputError(f"trace needs a JAX function, not {type(f).__name__}.")

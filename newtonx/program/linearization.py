@@ -27,6 +27,12 @@ class NewtonStep:
         iterations: Iterations of an iterative solver. A direct solver takes 0.
         relative_residual: |b - A z| / |b| in the 2-norm, recomputed from the system that was solved.
         notes: What was needed beyond a plain solve, such as iterative refinement or a fall-back.
+
+    Example:
+        >>> import newtonx as nx
+        >>> step = nx.trace(lambda x: 2 * x - 4, [0, 0]).linearize([0, 1]).newton_step()
+        >>> step.dx, step.iterations
+        (array([2., 1.]), 0)
     """
 
     dx: Any
@@ -36,7 +42,21 @@ class NewtonStep:
 
 
 class Linearization:
-    """Made by `Program.linearize`. It holds its own numbers, so it stays valid whatever is computed later."""
+    """A program's values and Jacobian at one point, made by `Program.linearize`.
+
+    It holds its own numbers, so it stays valid whatever is computed later.
+
+    Attributes:
+        residual: F(x), as a flat vector.
+        values: Every input, parameter and stage by name.
+        extended_jacobian: The sparse Jacobian of the stages and outputs, with respect to the inputs and stages.
+        operator: J as a SciPy operator.
+
+    Example:
+        >>> import newtonx as nx
+        >>> nx.trace(lambda x: x**2, [0, 0]).linearize([1, 3]).residual
+        array([1., 9.])
+    """
 
     def __init__(self, system: System, evaluation: Evaluation, matrix: BlockMatrix) -> None:
         self._system = system
@@ -78,19 +98,64 @@ class Linearization:
         return LinearOperator(shape, apply, apply_transposed, apply, np.float64, apply_transposed)
 
     def jvp(self, v: Any) -> np.ndarray:
-        """J v. `v` is flat or shaped like the inputs; an n x k block gives an m x k block."""
+        """Compute the product J v.
+
+        Args:
+            v: A vector, flat or shaped like the inputs, or an n x k block of them.
+
+        Returns:
+            A flat vector, or an m x k block.
+
+        Raises:
+            InputError: If `v` has another size, or is not finite.
+            SingularError: If an implicit stage is singular at this point.
+
+        Example:
+            >>> import newtonx as nx
+            >>> nx.trace(lambda x: x[0] * x[1], [0, 0]).linearize([2, 3]).jvp([1, 1])
+            array([5.])
+        """
         vectors, is_block = self._system.unknowns.vectors(v, "v")
         products = self._reduced.apply(vectors, False)
         return products.T if is_block else products[0]
 
     def vjp(self, w: Any) -> np.ndarray:
-        """w^T J, as a flat vector. An m x k block gives a k x n block."""
+        """Compute the product w^T J.
+
+        Args:
+            w: A vector with an element for each equation, or an m x k block of them.
+
+        Returns:
+            A flat vector, or a k x n block.
+
+        Raises:
+            InputError: If `w` has another size, or is not finite.
+            SingularError: If an implicit stage is singular at this point.
+
+        Example:
+            >>> import newtonx as nx
+            >>> nx.trace(lambda x: x[0] * x[1], [0, 0]).linearize([2, 3]).vjp([1])
+            array([3., 2.])
+        """
         vectors, is_block = self._equation_vectors(w, "w")
         products = self._reduced.apply(vectors, True)
         return products if is_block else products[0]
 
     def jacobian(self) -> np.ndarray:
-        """The dense m x n Jacobian J = C - E L^-1 B."""
+        """Form the dense Jacobian J = C - E L^-1 B, which eliminates the stages from the extended Jacobian.
+
+        Returns:
+            An m x n array.
+
+        Raises:
+            TooLargeError: If it would not fit in memory.
+            SingularError: If an implicit stage is singular at this point.
+
+        Example:
+            >>> import newtonx as nx
+            >>> nx.trace(lambda x: x[0] * x[1], [0, 0]).linearize([2, 3]).jacobian()
+            array([[3., 2.]])
+        """
         require_room_for_jacobian(self._matrix.layout, copies=1)
         return self._reduced.dense()
 
@@ -103,6 +168,19 @@ class Linearization:
             solver: One of `newtonx.linear`. The default is `Auto()`.
             rhs: A vector, or a block with a vector in each column. The default is -F.
             transpose: Whether to solve with J^T.
+
+        Returns:
+            The `NewtonStep`.
+
+        Raises:
+            InputError: If the system is not square, or an argument is invalid.
+            SingularError: If J is singular, by its pattern or to working precision.
+            AccuracyError: If the solver cannot bring the residual down far enough.
+
+        Example:
+            >>> import newtonx as nx
+            >>> nx.trace(lambda x: 2 * x - 4, [0, 0]).linearize([0, 0]).newton_step(rhs=[2, 6]).dx
+            array([1., 3.])
         """
         solver = solver_or_default(solver, "solver")
         self._system.require_square()

@@ -38,13 +38,14 @@ class Program:
 
     Reference: Hossain, On the Computation of Sparse Jacobian Matrices and Newton Steps, 1998, section 4.1.
 
-    >>> import newtonx as nx
-    >>> p = nx.Program()
-    >>> x = p.input("x", 3)
-    >>> s = p.explicit("s", lambda x: x.sum(), x)
-    >>> p.output(lambda x, s: x + s - 8, x, s)
-    >>> p.linearize([0, 0, 0]).newton_step().dx
-    array([2., 2., 2.])
+    Example:
+        >>> import newtonx as nx
+        >>> p = nx.Program()
+        >>> x = p.input("x", 3)
+        >>> s = p.explicit("s", lambda x: x.sum(), x)
+        >>> p.output(lambda x, s: x + s - 8, x, s)
+        >>> p.linearize([0, 0, 0]).newton_step().dx
+        array([2., 2., 2.])
     """
 
     def __init__(self) -> None:
@@ -58,7 +59,23 @@ class Program:
         self._warns = True  # of lost precision, unless the stages are parts of a function that has had its warnings
 
     def input(self, name: str, shape: int | Sequence[int] = ()) -> Variable:
-        """Declare unknowns, by a size or a shape. The default is a scalar."""
+        """Declare unknowns.
+
+        Args:
+            name: A name that is new in this program.
+            shape: A size or a shape. The default is a scalar.
+
+        Returns:
+            The variable, to pass to stages and outputs.
+
+        Raises:
+            InputError: If the name is taken, or a dimension is not a positive whole number.
+            TooLargeError: If the array would not fit in memory.
+
+        Example:
+            >>> Program().input("x", (2, 3))
+            Variable('x', shape=(2, 3))
+        """
         self._check_new(name)
         dimensions = _dimensions(shape, f"the input {name!r}")
         variable = Variable(name, dimensions, varies=True)
@@ -67,7 +84,22 @@ class Program:
         return self._register(variable)
 
     def parameter(self, name: str, value: Any) -> Variable:
-        """Declare data that `parameters=` can replace, at the same shape, with no new trace or compilation."""
+        """Declare data that `parameters=` can replace, at the same shape, with no new trace or compilation.
+
+        Args:
+            name: A name that is new in this program.
+            value: The default value, which also gives the shape.
+
+        Returns:
+            The variable, to pass to stages and outputs.
+
+        Raises:
+            InputError: If the name is taken, or the value is not made of finite real numbers.
+
+        Example:
+            >>> Program().parameter("a", [1.0, 2.0])
+            Variable('a', shape=(2,))
+        """
         self._check_new(name)
         array = real_array(value, f"parameter {name!r}")
         variable = Variable(name, array.shape, varies=False)
@@ -77,7 +109,27 @@ class Program:
     def explicit(
         self, name: str, function: Function, *arguments: Any, shape: Any = None, **options: Unpack[Options]
     ) -> Variable:
-        """Declare `name = function(*arguments)`. Only a black box whose result is not a vector needs its `shape`."""
+        """Declare the stage `name = function(*arguments)`.
+
+        Args:
+            name: A name that is new in this program.
+            function: A JAX function, or a black box if `derivative` says so.
+            *arguments: Variables of this program, or fixed numbers and arrays.
+            shape: The shape of the result. Only a black box whose result is not a vector needs it.
+            **options: How to differentiate the function; see `Program`.
+
+        Returns:
+            The variable that holds the result.
+
+        Raises:
+            InputError: If the name is taken, or an argument or an option is invalid.
+            TracingError: If JAX cannot trace the function.
+
+        Example:
+            >>> p = Program()
+            >>> p.explicit("d", lambda x: x[1:] - x[:-1], p.input("x", 3))
+            Variable('d', shape=(2,))
+        """
         self._check_new(name)
         how = Differentiation(f"stage {name!r}", **options)
         dimensions = None if shape is None else _dimensions(shape, how.label)
@@ -92,10 +144,28 @@ class Program:
         solver: LinearSolver | None = None,
         **options: Unpack[Options],
     ) -> Variable:
-        """Declare the y for which `function(y, *arguments) = 0`.
+        """Declare the stage y for which `function(y, *arguments) = 0`.
 
-        `guess`, an array or an earlier variable, gives y its shape. Where there are several roots, y is the one that
-        Newton's method reaches from the guess. `solver` solves the linear systems of that inner iteration.
+        Args:
+            name: A name that is new in this program.
+            function: The residual, with one equation for each element of y.
+            *arguments: Variables of this program, or fixed numbers and arrays.
+            guess: Required: an array or an earlier variable, which gives y its shape. Where there are several roots,
+                y is the one that Newton's method reaches from the guess.
+            solver: For the linear systems of that inner iteration. The default is `Auto()`.
+            **options: How to differentiate the function; see `Program`.
+
+        Returns:
+            The variable y.
+
+        Raises:
+            InputError: If the guess is missing, the equations are not square, or another argument is invalid.
+            TracingError: If JAX cannot trace the function.
+
+        Example:
+            >>> p = Program()
+            >>> p.implicit("y", lambda y, x: y**3 + y - x, p.input("x", 2), guess=[0, 0])
+            Variable('y', shape=(2,))
         """
         self._check_new(name)
         label = f"stage {name!r}"
@@ -121,16 +191,32 @@ class Program:
         solver: LinearSolver | None = None,
         **options: Unpack[Options],
     ) -> Variable:
-        """Declare z_0 = initial and z_i = function(z_(i-1), *rows_i, *arguments), and return the last state.
+        """Declare the stage z_0 = initial, z_i = function(z_(i-1), *rows_i, *arguments).
 
         Args:
-            name: The name of the last state. The result's `trajectory` holds z_1 to z_steps.
+            name: The name of the last state.
             function: One step. With `implicit=True` it is `function(z_i, z_(i-1), *rows_i, *arguments) = 0`.
             initial: A variable or an array.
+            *arguments: Variables or fixed arrays that all the steps share.
             steps: The number of steps. It may be left out if there is a `per_step`.
             per_step: An array or variable with one row for each step, or a tuple of them.
             implicit: Whether each step solves equations. An integrator such as `Radau` says so itself.
             solver: For the linear systems inside each implicit step.
+            **options: How to differentiate one step; see `Program`. It cannot be a black box.
+
+        Returns:
+            The variable of the last state. Its `trajectory` holds z_1 to z_steps.
+
+        Raises:
+            InputError: If a step changes the shape of the state, a `per_step` has another number of rows than there are
+                steps, or another argument is invalid.
+            TooLargeError: If the trajectory would not fit in memory.
+            TracingError: If JAX cannot trace the function.
+
+        Example:
+            >>> p = Program()
+            >>> p.repeat("z", lambda z: z / 2, p.input("x", 3), steps=10).trajectory
+            Variable('z.trajectory', shape=(10, 3))
         """
         self._check_new(name)
         self._check_new(f"{name}.trajectory")
@@ -165,7 +251,22 @@ class Program:
         return self._add(ExplicitRepeat(*declaration), how, constants)
 
     def output(self, function: Function, *arguments: Any, name: str | None = None, **options: Unpack[Options]) -> None:
-        """Append `function(*arguments)`, flattened, to F. A `name` is used in messages and in the summary."""
+        """Append `function(*arguments)`, flattened, to F.
+
+        Args:
+            function: A JAX function, or a black box if `derivative` says so.
+            *arguments: Variables of this program, or fixed numbers and arrays.
+            name: What messages and the summary call these equations.
+            **options: How to differentiate the function; see `Program`.
+
+        Raises:
+            InputError: If the name is taken, or an argument or an option is invalid.
+            TracingError: If JAX cannot trace the function.
+
+        Example:
+            >>> p = Program()
+            >>> p.output(lambda x: x**2 - 4, p.input("x"), name="balance")
+        """
         if name is not None:
             self._check_new(name)
         number = len(self._outputs) + 1
@@ -181,7 +282,28 @@ class Program:
         vars(self).pop("_system", None)
 
     def evaluate(self, x: Any, parameters: Mapping[str, Any] | None = None) -> np.ndarray:
-        """F(x), as a flat vector. With several inputs, `x` is a dict by name."""
+        """Compute F(x).
+
+        Args:
+            x: The point. With several inputs, it is a dict by name.
+            parameters: Replacements for the declared values of parameters.
+
+        Returns:
+            The outputs, as one flat vector.
+
+        Raises:
+            InputError: If the program has no input or no output, or an argument does not match the declarations.
+            NonFiniteError: If a stage or an output is not finite at `x`.
+            StageError: If an implicit stage cannot be solved at `x`.
+            SingularError: If the inner iteration of an implicit stage meets a singular Jacobian.
+            EvaluationError: If one of your functions raises an error.
+
+        Example:
+            >>> p = Program()
+            >>> p.output(lambda x: x**2 - 4, p.input("x", 2))
+            >>> p.evaluate([1, 3])
+            array([-3.,  5.])
+        """
         system = self._system
         return system.evaluate(system.unknowns.flatten(x), system.data(parameters)).residual.copy()
 
@@ -190,8 +312,27 @@ class Program:
     ) -> Linearization:
         """Evaluate and differentiate every stage at `x`.
 
-        Implicit stages start from their declared guesses, so the result does not depend on earlier calls. In a loop
-        of your own, pass the previous linearization as `warm_start` to start from its values instead.
+        Implicit stages start from their declared guesses, so the result does not depend on earlier calls.
+
+        Args:
+            x: The point. With several inputs, it is a dict by name.
+            parameters: Replacements for the declared values of parameters.
+            warm_start: An earlier linearization, from whose values the implicit stages start instead.
+
+        Returns:
+            The `Linearization` at `x`.
+
+        Raises:
+            InputError: If `warm_start` belongs to another program, or was made before a later declaration.
+            NonFiniteError: If a derivative is not finite at `x`.
+            PatternError: If a sparsity pattern lacks an entry.
+            NewtonxError: Whatever `evaluate` raises.
+
+        Example:
+            >>> p = Program()
+            >>> p.output(lambda x: x**2 - 4, p.input("x"))
+            >>> p.linearize(3).jacobian()
+            array([[6.]])
         """
         if warm_start is not None and getattr(warm_start, "_system", None) is not self._system:
             raise InputError("warm_start must be a Linearization of this program, made after its last declaration.")
@@ -199,7 +340,20 @@ class Program:
         return Linearization(system, *system.linearize(system.unknowns.flatten(x), system.data(parameters), near))
 
     def summary(self) -> str:
-        """The stages with their sizes, nonzeros and AD passes, and the plan of the default solver."""
+        """Describe the program as text.
+
+        Returns:
+            A table of the stages with their sizes, nonzeros and AD passes, then the plan of the default solver.
+
+        Raises:
+            InputError: If the program has no input or no output.
+
+        Example:
+            >>> p = Program()
+            >>> p.output(lambda x: x**2 - 4, p.input("x", 2))
+            >>> p.summary().splitlines()[0]
+            '2 equations in 2 unknowns, through 0 stages'
+        """
         return summarize(self._system)
 
     @cached_property

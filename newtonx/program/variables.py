@@ -19,6 +19,13 @@ class Variable:
     Attributes:
         name: The name that it was declared with, and its key in `values`.
         shape: Its shape.
+        size: Its number of elements.
+        trajectory: For the result of `repeat`, the variable that holds every state. Any other raises `InputError`.
+
+    Example:
+        >>> import newtonx as nx
+        >>> nx.Program().input("x", (2, 3)).size
+        6
     """
 
     def __init__(self, name: str, shape: tuple[int, ...], *, varies: bool, dtype: Any = np.float64) -> None:
