@@ -1,4 +1,4 @@
-"""The entry points, one in each file. They join programs to the nonlinear and linear solvers."""
+"""The entry points, a file for each kind. They join programs to the nonlinear and linear solvers."""
 
 from newtonx._support.pickles import publish_classes
 from newtonx.api.compare import Comparison, compare

@@ -124,6 +124,7 @@ def compare(
 
 
 def _applicable(matrix: BlockMatrix, rtol: float) -> Iterator[LinearSolver]:
+    """Yield the solvers that suit the matrix and are installed: the direct ones first."""
     is_staged = bool(matrix.layout.stages)
     suits_cg = not is_staged and is_symmetric(matrix)
     yield from (Auto(), BlockSubstitution(), *map(SparseLU, ORDERINGS))
@@ -143,6 +144,7 @@ def _applicable(matrix: BlockMatrix, rtol: float) -> Iterator[LinearSolver]:
 
 
 def _cells(trial: Trial) -> tuple[str, ...]:
+    """Format the numbers of one row of the table."""
     if trial.setup_seconds is None or trial.solve_seconds is None:
         return ("failed", "", "", "", "", "")
     return (

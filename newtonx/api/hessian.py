@@ -21,7 +21,7 @@ from newtonx.program.variables import Values
 
 Scalar = Program | Callable[[Any], Any]
 
-_CHUNK_ELEMENTS = 1 << 21
+_CHUNK_ELEMENTS = 1 << 21  # 16 MB for each block of vectors; a heuristic that trades memory against calls
 
 
 def gradient(program: Scalar, x: Any, parameters: Mapping[str, Any] | None = None) -> Any:
@@ -98,7 +98,7 @@ def hessian(
     steps = (x + RELATIVE_STEPS["forward"] * _sizes(objective, gradient_at, x, at_x)) - x
 
     def product(seeds: np.ndarray) -> np.ndarray:
-        """With D H D, for the diagonal D of the steps."""
+        """Return the products with D H D, for the diagonal D of the steps."""
         return np.array([steps * (gradient_at(x + steps * seed) - at_x) for seed in seeds])
 
     result = _assembled(objective, product, np.ones(size), GROSS_MISMATCH)
@@ -145,6 +145,7 @@ def hessian_operator(
 
 
 def prepare_objective(program: Scalar, x: Any, caller: str) -> Objective:
+    """Return the `Objective` of a program, or of a function after tracing it. Errors name `caller`."""
     return objective_of((program if isinstance(program, Program) else trace(program, x))._system, caller)
 
 
@@ -158,7 +159,7 @@ def _product(objective: Objective, evaluation: Evaluation, method: str) -> Produ
 
 
 def _sizes(objective: Objective, gradient_at: Product, x: np.ndarray, at_x: np.ndarray) -> np.ndarray:
-    """The size of each unknown, for differences of the gradient. The Hessian's diagonal suffices to find them."""
+    """Return the size of each unknown, for differences of the gradient. The Hessian's diagonal suffices for that."""
     compression, size = objective.compression, len(x)
     # No two neighbours share a colour of a star colouring, so its passes give the diagonal directly.
     colors = np.arange(size) if compression is None else compression._forward.groups
@@ -172,7 +173,11 @@ def _sizes(objective: Objective, gradient_at: Product, x: np.ndarray, at_x: np.n
 
 
 def _assembled(objective: Objective, product: Product, sizes: np.ndarray, tolerance: float) -> np.ndarray:
-    """From as few products as the Hessian's own pattern allows, if one more product confirms the result."""
+    """Form the dense Hessian from its products with vectors.
+
+    It takes as few products as the Hessian's pattern allows, and checks the result with one more, weighted by `sizes`.
+    If they differ by more than `tolerance`, or the pattern is dense, it takes a product for each column.
+    """
     if (compression := objective.compression) is not None:
         vector = probe(len(sizes)) * positive_or_one(sizes)
         products = _in_chunks(objective, product, np.ascontiguousarray(np.vstack([compression.forward_seed.T, vector])))
@@ -189,7 +194,7 @@ def _assembled(objective: Objective, product: Product, sizes: np.ndarray, tolera
 def _in_chunks(
     objective: Objective, product: Product, vectors: np.ndarray, out: np.ndarray | None = None
 ) -> np.ndarray:
-    """The chunks are all of one size, since a kernel is compiled for each."""
+    """Apply `product` to the rows of `vectors`, in chunks of one size, since each size compiles a kernel."""
     result = np.empty_like(vectors) if out is None else out
     chunks = max(1, -(-len(vectors) * objective.width // _CHUNK_ELEMENTS))
     size = max(1, -(-len(vectors) // chunks))

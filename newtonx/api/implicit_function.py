@@ -76,10 +76,12 @@ def implicit_function(
     with outside_any_trace(), double_precision():
         traced = TracedSystem(system.graph, solver)
         with contextlib.suppress(*OUTSIDE_DOMAIN):
-            program.linearize(x0)  # confirms the patterns, which compiled code cannot do
+            program.linearize(x0)  # checks the patterns, which compiled code cannot do
     compiled: dict[tuple[tuple[Variable, ...], bool], Callable[..., jax.Array]] = {}
 
     def build(varied: tuple[Variable, ...], has_start: bool) -> Callable[..., jax.Array]:
+        """Compile the flat root as a function of the parameters `varied`, and of a start if it `has_start`."""
+
         def data(values: Sequence[Any]) -> Any:
             return system.data(None) | {v: value.astype(jnp.float64) for v, value in zip(varied, values, strict=True)}
 
@@ -100,6 +102,7 @@ def implicit_function(
         return jax.jit(flat_root)
 
     def root(parameters: Mapping[str, Any] | None = None, x0: Any = None) -> Any:
+        """Return the root for these parameters, shaped like the inputs. `x0` replaces the default start."""
         given = system.named_parameters(parameters)
         varied = tuple(variable for variable in system.parameters.values() if variable in given)
         start = []
@@ -116,7 +119,7 @@ def implicit_function(
 
 
 def _traced_array(value: Any, variable: Variable) -> jax.Array:
-    """As `real_array`, for a value that may be traced or NaN."""
+    """Check and broadcast a value for `variable`, as `real_array` does, but let it be traced or NaN."""
     try:
         array = jnp.asarray(value)
     except (TypeError, ValueError) as error:

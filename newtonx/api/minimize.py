@@ -102,6 +102,7 @@ def minimize(
     start, report = system.unknowns.flatten(x0), reporter(system, callback, progress)
 
     def describe(outcome: Outcome) -> Minimum:
+        """Build the result from the driver's outcome, which has no point if the start failed."""
         point = outcome.point
         return Minimum(
             x=system.unknowns.shaped((point.x if point else start).copy()),
@@ -120,11 +121,14 @@ def minimize(
 
 @dataclass
 class _Landscape:
+    """A program at fixed parameters, as the `ObjectiveFunction` that the minimiser calls."""
+
     objective: Objective
     data: Values
     latest_error: EvaluationError | None = None  # that the user's function raised at a trial point
 
     def evaluate(self, x: np.ndarray, near: Point | None) -> tuple[float, Any]:
+        """Return the objective at `x`, and the evaluation from which to differentiate it."""
         try:
             evaluation = self.objective.system.evaluate(x, self.data, near.state if near else None)
         except EvaluationError as error:
@@ -137,6 +141,7 @@ class _Landscape:
 
 
 def _message(outcome: Outcome, landscape: _Landscape, tolerance: Tolerance) -> str:
+    """Say how a minimisation ended, with a remedy after a failure."""
     point = outcome.point
     if point is None:
         return f"The minimisation could not start ({outcome.status}). {outcome.cause or ''}".rstrip()

@@ -17,7 +17,7 @@ from newtonx.program.unknowns import Unknowns
 
 
 def checked_method(method: Any) -> Method:
-    """An object, or the name of its class in any spelling."""
+    """Return the method, given as an object or as the name of its class in any spelling."""
     if isinstance(method, Method):
         return method
     exported = (getattr(nonlinear, name) for name in nonlinear.__all__)
@@ -34,6 +34,7 @@ def checked_tolerance(tol: Any, default: float = ROOT_TOLERANCE) -> Tolerance:
 
 
 def checked_bounds(bounds: Any, unknowns: Unknowns, x0: np.ndarray) -> Bounds | None:
+    """Return the bounds as flat vectors, after checking that they are ordered and contain `x0`."""
     if bounds is None:
         return None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's
@@ -58,6 +59,7 @@ def checked_x_scale(x_scale: Any, unknowns: Unknowns) -> np.ndarray | None:
 
 
 def checked_scale(scale: Any, system: System) -> np.ndarray | None:
+    """Return the positive size of each equation as a flat vector, or None if none was given."""
     if scale is None:
         return None
     array = real_array(scale, "scale", copy=False)
@@ -67,7 +69,7 @@ def checked_scale(scale: Any, system: System) -> np.ndarray | None:
 
 
 def _per_unknown(value: Any, name: str, unknowns: Unknowns, default: float) -> np.ndarray:
-    """One number for all, an array like the input, or a dict by input, in which some may be left out."""
+    """Flatten one number for all, an array like the input, or a dict in which `default` fills the gaps."""
     names = [variable.name for variable in unknowns.inputs]
     by_name = value if isinstance(value, Mapping) else dict.fromkeys(names, value)
     if unknown := [repr(key) for key in by_name if key not in names]:

@@ -21,7 +21,7 @@ from newtonx.tracing import double_precision
 
 
 class ReducedProblem:
-    """The state of each point is an `Evaluation`."""
+    """A program as equations in its inputs alone, divided by `scale`. Each point's state is an `Evaluation`."""
 
     is_lifted = False
 
@@ -37,6 +37,7 @@ class ReducedProblem:
         return self.system.equation_names
 
     def evaluate(self, x: np.ndarray, near: Point | None) -> Point:
+        """Evaluate at `x`, and keep any error of the user's function for the final message."""
         try:
             return self._evaluate(x, near)
         except EvaluationError as error:
@@ -51,7 +52,10 @@ class ReducedProblem:
         return Point(x, self._scaled(evaluation.residual), evaluation)
 
     def confirm(self, point: Point) -> Point:
-        """Warm starts may have followed another root of an implicit stage than the one that its guess leads to."""
+        """Evaluate the point again, with every implicit stage started from its declared guess.
+
+        Warm starts may have followed another root of a stage than the one that its guess leads to.
+        """
         if not self._starts_warm:
             return point
         try:
@@ -66,6 +70,7 @@ class ReducedProblem:
         return matrix if self._scale is None else with_scaled_outputs(matrix, 1 / self._scale)
 
     def _scaled(self, residual: np.ndarray) -> np.ndarray:
+        """Divide the residual by `scale`, and raise `NonFiniteError` if that overflows."""
         if self._scale is None:
             return residual
         with np.errstate(over="ignore"):
@@ -76,7 +81,7 @@ class ReducedProblem:
 
 
 class LiftedProblem(ReducedProblem):
-    """Unknowns and equations are the columns and rows of the extended Jacobian."""
+    """A program whose unknowns and equations are the columns and rows of the extended Jacobian."""
 
     is_lifted = True
 
@@ -85,7 +90,7 @@ class LiftedProblem(ReducedProblem):
         return self.system.layout.rows
 
     def start(self, x: np.ndarray, guess: Any) -> np.ndarray:
-        """A stage with no guess of its own starts from its declaration."""
+        """Extend `x` by a start for each stage: the user's `guess`, or else the stage's own."""
         values, guesses = self._data | self.system.unknowns.split(x), checked_guesses(self.system, guess)
         with double_precision():
             for stage in self.system.stages:
@@ -102,7 +107,10 @@ class LiftedProblem(ReducedProblem):
 
 
 def checked_guesses(system: System, guess: Any) -> Values:
-    """The `values` of an earlier solution will do: its inputs and parameters are passed over."""
+    """Return the user's guesses by stage variable, checked and at full shape.
+
+    The `values` of an earlier solution will do: its inputs and parameters are passed over.
+    """
     if guess is not None and not isinstance(guess, Mapping):
         raise InputError(f"guess must be a dict from the names of stages to arrays, not {type(guess).__name__}.")
     guess = guess or {}

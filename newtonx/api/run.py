@@ -31,13 +31,17 @@ Callback = Callable[[Iteration], object]
 
 
 def system_of(program: Any, x0: Any, solver: LinearSolver | None) -> System:
-    """Only the default solver gets stages that the user did not declare. Another was chosen for the Jacobian itself."""
+    """Return the system of a program or a function.
+
+    Stages are sought in a function only for the default solver. Any other was chosen for the Jacobian itself.
+    """
     return (with_worthwhile_stages if solver == Auto() else as_program)(program, x0)._system
 
 
 def solve_context(
     problem: ReducedProblem, x0: np.ndarray, solver: Any, tolerance: Tolerance, bounds: Any, x_scale: Any
 ) -> SolveContext:
+    """Check the options of a solve and gather them. The stages of a lifted problem get no bounds, and size 1."""
     unknowns = problem.system.unknowns
     limits, sizes = checked_bounds(bounds, unknowns, x0), checked_x_scale(x_scale, unknowns)
     if problem.is_lifted:
@@ -49,11 +53,13 @@ def solve_context(
 
 
 def reporter(system: System, callback: Any, progress: bool) -> Report:
+    """Return the function that the driver calls at each step, to print progress and call the user's callback."""
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one Iteration, not {callback!r}.")
     display = Display(sys.stderr) if progress and ranks.is_reporting_rank() else None
 
     def report(row: Iteration, point: Point) -> bool:
+        """Report one step, and return whether the callback asks to stop."""
         if display:
             display(row)
         if callback is None:
@@ -76,9 +82,11 @@ def run_solve(
     report: Report,
     throw: bool,
 ) -> Solution:
+    """Run the driver from `x0`, and return the `Solution` or raise its failure."""
     max_steps = whole_number(max_steps, "max_steps", 0)
 
     def run(outcome: Outcome) -> None:
+        """Find the start, which for a lifted problem may itself fail, and iterate from it."""
         try:
             start = problem.start(x0, guess) if isinstance(problem, LiftedProblem) else x0
         except OUTSIDE_DOMAIN as error:

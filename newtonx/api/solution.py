@@ -1,4 +1,4 @@
-"""The end of a solve, in the user's own shapes and words."""
+"""The result of a solve and its message, in the user's own shapes and names."""
 
 import math
 from collections.abc import Callable
@@ -63,15 +63,15 @@ class Solution:
 
 
 class SingularConvergenceError(ConvergenceError, SingularError):
-    """A failed solve can be caught by its cause too."""
+    """A solve that failed on a singular matrix. It can be caught as either of its bases."""
 
 
 class NonFiniteConvergenceError(ConvergenceError, NonFiniteError):
-    pass
+    """A solve that failed on a value or a derivative that is not finite."""
 
 
 class EvaluationConvergenceError(ConvergenceError, EvaluationError):
-    pass
+    """A solve that failed because the user's function raised an error."""
 
 
 Result = TypeVar("Result", bound=Solution)
@@ -100,6 +100,7 @@ def result_or_raise(run: Callable[[Outcome], None], describe: Callable[[Outcome]
 
 
 def solution_of(outcome: Outcome, problem: ReducedProblem, x0: np.ndarray, tolerance: Tolerance) -> Solution:
+    """Build the `Solution` from the driver's outcome, which has no point if the start failed."""
     system, state = problem.system, outcome.point.state if outcome.point else None
     return Solution(
         x=system.unknowns.shaped((state.x if state else x0).copy()),
@@ -131,6 +132,7 @@ def advice(outcome: Outcome, remedies: dict[Status, str], unknowns: Axis, latest
 
 
 def _message(outcome: Outcome, problem: ReducedProblem, tolerance: Tolerance) -> str:
+    """Say how a solve or a fit ended, with the worst equation and a remedy after a failure."""
     point = outcome.point
     if point is None:
         return f"The solve could not start ({outcome.status}). {outcome.cause or ''}".rstrip()

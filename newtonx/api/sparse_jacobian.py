@@ -147,6 +147,7 @@ def sparse_jacobian(
 
 
 def function_label(f: Any) -> str:
+    """Check that `f` is a function, and return what messages call it."""
     if not callable(f):
         raise InputError(f"f must be a function of one array, not {type(f).__name__}.")
     name = getattr(f, "__name__", "")

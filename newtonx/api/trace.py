@@ -18,7 +18,7 @@ from newtonx.program.stages.solved import SolvedRepeat, SolvedStage
 from newtonx.program.variables import Values, Variable, signature_of
 from newtonx.tracing.splitting import FoundStage, Split, split_function
 
-_FEWEST_UNKNOWNS = 64  # below this a dense Jacobian costs less than the compilation of stages
+_FEWEST_UNKNOWNS = 64  # a heuristic: for fewer, a dense Jacobian costs less than compiling stages
 
 
 def trace(f: Callable[[Any], Any], x0: Any) -> Program:
@@ -53,7 +53,7 @@ def trace(f: Callable[[Any], Any], x0: Any) -> Program:
 
 
 def as_program(program: Any, x0: Any) -> Program:
-    """A plain function becomes a program with no stages."""
+    """Return a `Program` as it is, or wrap a plain function as a program with no stages."""
     if isinstance(program, Program):
         return program
     if not callable(program):
@@ -68,7 +68,7 @@ def as_program(program: Any, x0: Any) -> Program:
 
 
 def _of_values(f: Callable[[Any], Any], names: list[str]) -> Callable[..., Any]:
-    """A function of a dict may return one too."""
+    """Turn a function of a dict into a function of its values. A dict that it returns becomes a list."""
     try:
         with contextlib.suppress(ValueError):  # it has no signature to read
             inspect.signature(f).bind(names)
@@ -83,6 +83,7 @@ def _of_values(f: Callable[[Any], Any], names: list[str]) -> Callable[..., Any]:
 
 
 def with_worthwhile_stages(program: Any, x0: Any) -> Program:
+    """Return a `Program` as it is, or a function with only those stages that make its Newton step cheaper."""
     whole = as_program(program, x0)
     if whole is program or whole._system.unknowns.size < _FEWEST_UNKNOWNS:
         return whole
@@ -96,6 +97,7 @@ def with_worthwhile_stages(program: Any, x0: Any) -> Program:
 
 
 def _staged(whole: Program, split: Split) -> Program:
+    """Declare the stages that were found as a new program, or return `whole` if there are none."""
     if not split.stages:
         return whole
     p, counts = Program(), Counter[str]()
@@ -119,6 +121,7 @@ def _staged(whole: Program, split: Split) -> Program:
 
 
 def _declare(p: Program, name: str, found: FoundStage, arguments: list[Any]) -> Variable:
+    """Declare one found stage in `p`, and return its variable."""
     rows, shared = arguments[1 : 1 + found.per_step], arguments[1 + found.per_step :]
     steps = None if found.trajectory is None else found.trajectory.aval.shape[0]
     if found.residual is None:

@@ -20,10 +20,10 @@ from newtonx.tracing import double_precision
 from newtonx.tracing.jaxprs import solves_iteratively
 from newtonx.tracing.splitting import calls_a_solver
 
-_MOST_LEFT_DENSE = 2500
-_PROBES = 4  # so many that no row is small in all of them by chance
-_JITTER = 1e-9  # a change of a probe that renews the rounding errors, and little else
-_NOISE_MARGIN = 100
+_MOST_LEFT_DENSE = 2500  # unknowns, whose dense Jacobian takes 50 MB; a heuristic
+_PROBES = 4  # a heuristic: so many that no row is small in all of them by chance
+_JITTER = 1e-9  # a heuristic: a change of a probe that renews the rounding errors, and little else
+_NOISE_MARGIN = 100  # a heuristic: the noise is estimated from only two samples, which may both be small
 # A custom_vjp has no forward mode, x0 may lie outside the function's domain, and a Jacobian may not fit.
 _CANNOT_TELL = (NewtonxError, TypeError, NotImplementedError)
 
@@ -32,7 +32,7 @@ _Reference = tuple[np.ndarray, np.ndarray]
 
 
 def checked_stages(staged: Program, whole: Program, x0: Any) -> Program:
-    """The staged program, unless only the whole one agrees with JAX."""
+    """Return the staged program, or the whole one if only that agrees with JAX. Warn if neither does."""
     if staged is whole or not calls_a_solver(whole._outputs[0].traced.jaxpr):
         return staged
     if not (references := _reference_products(staged, whole, x0)):
@@ -53,7 +53,7 @@ def checked_stages(staged: Program, whole: Program, x0: Any) -> Program:
 
 
 def _reference_products(staged: Program, whole: Program, x0: Any) -> list[_Reference]:
-    """The probes for each way to weight them, with JAX's products. There are none if JAX cannot tell."""
+    """Return random probes with JAX's products J v, once for each weighting. There are none if JAX cannot tell."""
     traced, unknowns = whole._outputs[0].traced, whole._system.unknowns
 
     def product(constants: Any, x: jax.Array, v: jax.Array) -> jax.Array:
@@ -74,7 +74,7 @@ def _reference_products(staged: Program, whole: Program, x0: Any) -> list[_Refer
 
 
 def _weights(program: Program, x0: Any, is_iterative: bool) -> list[np.ndarray]:
-    """The sizes of the unknowns, which make the check independent of units.
+    """Return weightings of the probes. The first, the sizes of the unknowns, makes the check independent of units.
 
     An iterative solve resolves only the large elements of its result. So it also gets weights that may balance it.
     """
@@ -93,7 +93,7 @@ def _weights(program: Program, x0: Any, is_iterative: bool) -> list[np.ndarray]:
 
 
 def _mismatch(program: Program, x0: Any, references: list[_Reference]) -> float:
-    """The largest difference in any equation, relative to its own products, in the trial that suits it best."""
+    """Return the largest relative difference from JAX's products, taking each equation at its best weighting."""
     try:
         lin = program.linearize(x0)
         results = [(lin.jvp(probes), expected) for probes, expected in references]

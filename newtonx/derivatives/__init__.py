@@ -1,1 +1,1 @@
-"""From a traced function and its patterns to compiled kernels that fill in the Jacobian's entries."""
+"""Turn a function and its sparsity patterns into kernels that fill in and check the entries of its Jacobian."""

@@ -14,7 +14,10 @@ DERIVATIVES = ("forward", "central", "complex-step")
 
 
 class BlackBox:
-    """It stands where a `TracedFunction` would. The function gets copies, so it may write to its arguments."""
+    """A function that JAX cannot trace, behind the interface of a `TracedFunction`.
+
+    The function gets copies, so it may write to its arguments.
+    """
 
     constants: tuple[jax.Array, ...] = ()
 
@@ -29,7 +32,7 @@ class BlackBox:
         *,
         keeps_shape: bool = False,
     ) -> None:
-        """Unless it `keeps_shape`, because later stages read it, any result of the right size will do."""
+        """Wrap a function. Any result of the right size will do, unless it `keeps_shape` for later stages."""
         self.arguments, self.shape, self.label = tuple(arguments), shape, label
         self.derivative, self.step = derivative, step
         self.widest = math.prod(shape)
@@ -43,16 +46,18 @@ class BlackBox:
         raise TracingError(f"{capitalized(self.label)} is a black box, so it cannot be part of a JAX function.")
 
     def compiled(self, *arguments: np.ndarray) -> np.ndarray:
-        """The value, which is kept for the forward differences that usually follow."""
+        """Call the function, and keep the value for the forward differences that usually follow."""
         value = self.at(arguments)
         self._latest = [np.array(argument) for argument in arguments], value
         return value
 
     def known_value(self, arguments: Sequence[np.ndarray]) -> np.ndarray | None:
+        """Return the value that `compiled` kept, if it is for these arguments."""
         latest = self._latest
         return latest[1] if latest and all(map(np.array_equal, latest[0], arguments)) else None
 
     def at(self, arguments: Sequence[np.ndarray]) -> np.ndarray:
+        """Call the function on copies of real or complex arguments, and return its checked result."""
         is_complex = any(map(np.iscomplexobj, arguments))
         try:
             with np.errstate(all="ignore"):  # the caller finds NaN, and names it
@@ -64,7 +69,7 @@ class BlackBox:
         return self.checked(result, is_complex)
 
     def checked(self, result: Any, is_complex: bool = False, *, source: str = "") -> np.ndarray:
-        """A private copy, since compiled code often returns the same buffer at every call."""
+        """Check the type and size of a result and copy it, since compiled code often returns one buffer every time."""
         label = source or capitalized(self.label)
         try:
             array = np.array(result)
@@ -87,6 +92,7 @@ class BlackBox:
         return array.astype(np.complex128 if is_complex else np.float64, copy=False).reshape(self.shape)
 
     def not_analytic(self, symptom: str) -> NewtonxError:
+        """Return the error for a function that does not support the complex step."""
         return InputError(
             f"{capitalized(self.label)} {symptom}. The complex step needs code that keeps imaginary parts, so no abs, "
             'norm, conjugate or real work array. Otherwise use derivative="central".'

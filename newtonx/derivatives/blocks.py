@@ -31,12 +31,14 @@ class BlockRequest:
 
     @property
     def key(self) -> Hashable:
-        """Equal for requests that the same function answers alike."""
+        """A cache key. For one function, requests with equal keys can share their prepared blocks."""
         return (self.method, self.effort) if self.pattern is None else self
 
 
 @dataclass(frozen=True, eq=False)
 class DerivativeBlock:
+    """The Jacobian of a function with respect to one argument: its pattern, and the passes that determine it."""
+
     position: int  # among the function's arguments
     argument: Segment
     pattern: Pattern
@@ -60,11 +62,11 @@ class DerivativeBlock:
 
     @property
     def is_always_checked(self) -> bool:
-        """Whether the block may be right at one point and not at the next, as may what a user says of it."""
+        """Whether the block may be right at one point and wrong at the next, and so is checked at each."""
         return self.assumes_symmetry or not self.is_detected or self.mixes_solves
 
     def uncompressed(self, widest: int) -> "DerivativeBlock":
-        """The same block with a pass for each column or row."""
+        """Return the same block with a pass for each column or row."""
         pattern, forward = self.pattern.matrix(), self.has_forward_mode
         each, none = Seeds(np.arange(pattern.shape[forward], dtype=np.int32)), Seeds.none(pattern.shape[not forward])
         seeds = (each, none) if forward else (none, each)
@@ -76,7 +78,7 @@ class DerivativeBlock:
 def prepare_blocks(
     traced: TracedFunction | BlackBox, requests: Mapping[int, BlockRequest], *, warn: bool = True
 ) -> list[DerivativeBlock]:
-    """One block for each of `requests`, by position. Their patterns are detected unless they are given."""
+    """Return a block for each of `requests`, by position. Their patterns are detected unless they are given."""
     patterns = {position: request.pattern for position, request in requests.items()}
     unknown = [position for position, pattern in patterns.items() if pattern is None]
     modes: Modes | None = None
@@ -103,6 +105,7 @@ def prepare_blocks(
 def _compression(
     traced: TracedFunction | BlackBox, request: BlockRequest, pattern: sp.csr_array, forward: bool, reverse: bool
 ) -> Compression:
+    """Compress a pattern by the requested method, within the modes of AD that the function has."""
     method = request.method
     if isinstance(method, Compression):
         if (method._forward.passes and not forward) or (method._reverse.passes and not reverse):
@@ -120,6 +123,7 @@ def _compression(
 
 
 def _missing_mode_error(traced: TracedFunction | BlackBox, method: str, forward: bool) -> NewtonxError:
+    """Return the error for a method that needs a mode of AD that the function lacks."""
     if isinstance(traced, BlackBox):
         return InputError(
             f"{capitalized(traced.label)} is a black box. Differences give products J v but not w^T J, so {method}, "

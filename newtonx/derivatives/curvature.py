@@ -20,11 +20,11 @@ from newtonx.derivatives.step_sizes import EPSILON
 from newtonx.errors import TracingError
 from newtonx.tracing import TracedFunction, find_modes, trace_function
 
-_MOST_TWICE_DIFFERENCED = 50  # unknowns, since the calls grow with the square of their number
+_MOST_TWICE_DIFFERENCED = 50  # unknowns; a heuristic, since the calls grow with the square of their number
 
 
 class WeightedHessian:
-    """With respect to some arguments together, flattened and laid end to end along `axis`.
+    """The sparse Hessian of w^T f with respect to several arguments, laid end to end along `axis`.
 
     Call it with the weights and the operands. With `steps`, the weights have a row for each, and so has the result.
     """
@@ -48,6 +48,7 @@ class WeightedHessian:
         return self._kernel(weights, *operands)[0]
 
     def _arrange(self, weights: Any, *operands: Any) -> Sequence[Any]:
+        """Turn the operands into the gradient's arguments: the joined point and the weights by step, then the rest."""
         steps = self._steps
         arguments = steps.arrange(*operands) if steps else operands
         count, varying = (steps.count, steps.varying) if steps else (1, 0)
@@ -58,6 +59,7 @@ class WeightedHessian:
         return [jnp.concatenate(parts, axis=1), weights.reshape(count, -1), *(arguments[p] for p in self._others)]
 
     def _weighted(self, traced: TracedFunction, point: jax.Array, weights: jax.Array, *others: Any) -> jax.Array:
+        """Return w^T f, with the varying arguments taken from the flat `point`."""
         arguments = dict(zip(self._others, others, strict=True))
         for position, part in zip(self._positions, jnp.split(point, self.axis.offsets[1:-1]), strict=True):
             arguments[position] = part.reshape(traced.arguments[position].shape)
@@ -71,11 +73,12 @@ class WeightedHessian:
         arguments: Sequence[np.ndarray],
         entries: np.ndarray,
     ) -> np.ndarray | None:
-        """Differences of the gradient, which may itself need differences where AD makes it NaN."""
+        """Replace entries that are not finite by differences of the gradient, as `differenced_entries` does."""
         x, *others = arguments
         value = traced.once(("weighted", *self._positions), lambda: jax.jit(functools.partial(self._weighted, traced)))
 
         def slopes(point: np.ndarray) -> np.ndarray:
+            """Return the gradient, itself from differences where AD makes it NaN."""
             by_ad = np.asarray(gradient.compiled(point, *others))
             if np.isfinite(by_ad).all():
                 return by_ad
@@ -90,6 +93,7 @@ class WeightedHessian:
         return differenced_entries(slopes, x, block.pattern.matrix(entries), MOST_UNCOMPRESSED, precision)
 
     def _prepare(self, traced: TracedFunction) -> tuple[TracedFunction, DerivativeBlock]:
+        """Trace the gradient of w^T f, and prepare its symmetric Jacobian with a star colouring."""
         if not find_modes(traced, self._positions).reverse:
             raise TracingError(
                 f"{capitalized(traced.label)} has no reverse mode, which its Hessian needs. Replace any while_loop by "
@@ -111,7 +115,7 @@ class WeightedHessian:
 
 @dataclass(frozen=True)
 class _GradientSegment(Segment):
-    """Names an element by the argument that it belongs to."""
+    """The joined arguments, or their gradient. It names an element by the argument that it belongs to."""
 
     axis: Axis = field(default_factory=lambda: Axis([]))
 

@@ -20,16 +20,19 @@ from newtonx.derivatives.step_sizes import EPSILON, RELATIVE_STEPS, ColumnDiffer
 from newtonx.errors import InputError, NewtonxError, NewtonxWarning, NonFiniteError, PatternError
 from newtonx.tracing import TracedFunction
 
-_SUSPICIOUS, _MISMATCH_RTOL = 1e-6, 1e-3  # mismatches, relative to the terms of a row
-# A forward step is more often too short, and a central one too long.
+# Mismatches with a central difference, relative to the terms of a row. Both are heuristics. The first, about a hundred
+# times the least error of a forward difference, starts a search for a missing entry. The second is reported.
+_SUSPICIOUS, _MISMATCH_RTOL = 1e-6, 1e-3
+# Heuristic factors for a second step length: a forward step is more often too short, and a central one too long.
 _SECOND_STEP = {"forward": 64.0, "central": 1 / 8}
-_STEP_DEPENDENCE_RTOL = 0.01
-_MOST_SHRINKINGS = 3
+_STEP_DEPENDENCE_RTOL = 0.01  # a heuristic: slopes from two step lengths that differ by more are unreliable
+_MOST_SHRINKINGS = 3  # of the checking step, by 100 each; a heuristic that bounds the calls
+# of floats that a user's step must span; a heuristic, since rounding x + step alters a shorter one
 _FEWEST_SPACINGS = 16
 
 
 class DifferenceJacobian:
-    """The counterpart of `BlockJacobian`."""
+    """The Jacobian blocks of a black box, by finite differences. It has the interface of `BlockJacobian`."""
 
     def __init__(self, box: BlackBox, result: Segment, blocks: Sequence[DerivativeBlock], sign: float = 1.0) -> None:
         self.blocks = [block for block in blocks if block.pattern.nnz]
@@ -43,7 +46,9 @@ class DifferenceJacobian:
     def __call__(
         self, *operands: np.ndarray, value: np.ndarray | None = None, recheck: bool = True
     ) -> list[np.ndarray]:
-        """Forward differences need the `value` at the point itself. If it is not given or known, it costs a call.
+        """Return the entries of each block, as an array with one row.
+
+        Forward differences need the `value` at the point itself. If it is not given or known, it costs a call.
 
         With `recheck`, the patterns are also tested at some later points, which costs further calls.
         """
@@ -60,10 +65,14 @@ class DifferenceJacobian:
         return [self._sign * self._entries(block, operands, value)[None] for block in self.blocks]
 
     def traced_entries(self, operands: Sequence[Any]) -> Any:
+        """Raise `TracingError`, since a black box cannot be part of compiled code."""
         return self._box()
 
     def check_patterns(self, operands: Sequence[np.ndarray]) -> None:
-        """Choose the steps and test each pattern, once. On both sides of the point many a zero entry shows itself."""
+        """Choose the steps and test each pattern, once.
+
+        The test is made on both sides of the point, where entries show that vanish at the point itself.
+        """
         blocks = [block for block in self._all_blocks if block not in self._checked]
         if not blocks:
             return
@@ -81,7 +90,7 @@ class DifferenceJacobian:
                         self._checked.add(block)
 
     def _has_moved(self, operands: Sequence[np.ndarray]) -> bool:
-        """Whether the point differs enough from the one before for a check to tell something new."""
+        """Return whether the point differs enough from the one before for a check to tell something new."""
         before, self._latest = self._latest, [np.array(operand) for operand in operands]
         return not before or not all(np.allclose(a, b, NEARBY, 0) for a, b in zip(operands, before, strict=True))
 
@@ -100,6 +109,7 @@ class DifferenceJacobian:
         return np.where((sizes == first) & (x == 0), np.minimum(sizes, natural_sizes(jacobian, x, value)), sizes)
 
     def _differences(self, block: DerivativeBlock, operands: Sequence[np.ndarray]) -> ColumnDifferences:
+        """Return the differences of the function in the block's argument, over a column colouring of its pattern."""
         pattern = block.pattern.matrix()
         if block not in self._colors:
             self._colors[block] = ColumnDifferences.colors_of(pattern)
@@ -124,6 +134,7 @@ class DifferenceJacobian:
             noise *= EPSILON * (1e3 if box.derivative == "forward" else 10)
 
             def compare(steps: np.ndarray) -> Discrepancy | None:
+                """Compare the entries with one central difference in a random direction."""
                 matrix = block.pattern.matrix(entries * steps[block.pattern.columns])
                 return compare_product(
                     lambda v: self._difference(block, point, steps * v, "central"),
@@ -153,7 +164,10 @@ class DifferenceJacobian:
                 self._report_unreliable(row, "that changes with the step")
 
     def _check_steps(self, block: DerivativeBlock, point: Sequence[np.ndarray], sizes: np.ndarray) -> np.ndarray:
-        """The complex step is exact at any scale, so the central difference that judges it must first be steady."""
+        """Return the steps of the central difference that checks a block.
+
+        The complex step is exact at any scale, so for it they shrink until the slope no longer depends on them.
+        """
         steps = self._steps(point[block.position], sizes, "central")
         if self._box.derivative == "complex-step":
             for _ in range(_MOST_SHRINKINGS):
@@ -165,7 +179,7 @@ class DifferenceJacobian:
     def _step_dependent_row(
         self, block: DerivativeBlock, point: Sequence[np.ndarray], steps: np.ndarray, kind: str, terms: Any
     ) -> int | None:
-        """Where a second step length gives another slope. A slope of zero is judged beside the `terms` of its row."""
+        """Return a row whose slope changes with the step length, if any. A zero slope is judged beside `terms`."""
         move, factor = steps * np.abs(probe(len(steps))) / 2, _SECOND_STEP[kind]
         with contextlib.suppress(Exception), np.errstate(all="ignore"):  # the function may refuse such a point
             value = self._box.at(point) if kind == "forward" else None
@@ -176,6 +190,7 @@ class DifferenceJacobian:
         return None
 
     def _report_unreliable(self, row: int, reason: str) -> None:
+        """Warn once of an unreliable derivative. For the complex step, raise: the function is not analytic."""
         box, symptom = self._box, f"has a derivative in {self._result.element(row)} {reason}"
         if box.derivative == "complex-step":
             raise box.not_analytic(symptom)
@@ -185,6 +200,7 @@ class DifferenceJacobian:
             warnings.warn(message, NewtonxWarning, stacklevel=2)
 
     def _entries(self, block: DerivativeBlock, operands: Sequence[np.ndarray], value: Any) -> np.ndarray:
+        """Return a block's entries, checked by one more difference if its compression asks for that."""
         box, compression = self._box, block.seeded.compression
         entries, sizes = self._with_suitable_steps(block, operands, value)
         self._require_finite(block, entries)
@@ -202,7 +218,7 @@ class DifferenceJacobian:
     def _with_suitable_steps(
         self, block: DerivativeBlock, operands: Sequence[np.ndarray], value: Any
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The entries, and the sizes behind their steps. Those of the first point serve unless they look unsuitable."""
+        """Return the entries, and the sizes behind their steps: those of the first point, unless they look wrong."""
         box, x, sizes = self._box, np.ravel(operands[block.position]), self._sizes(block, operands)
         entries, centre = self._recovered(block, operands, value, sizes)
         if box.step is None and box.derivative != "complex-step":
@@ -218,7 +234,7 @@ class DifferenceJacobian:
     def _recovered(
         self, block: DerivativeBlock, operands: Sequence[np.ndarray], value: Any, sizes: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The entries, and the value or one near it.
+        """Return the entries from one difference for each pass, and the function's value at or near the point.
 
         The passes determine J H for the diagonal H of the steps, or H J H where symmetry has to be kept.
         """
@@ -241,7 +257,7 @@ class DifferenceJacobian:
         return np.maximum(np.abs(np.ravel(operands[block.position])), self._least_sizes.get(block, 1.0))
 
     def _steps(self, x: np.ndarray, sizes: np.ndarray, derivative: str) -> np.ndarray:
-        """They lead away from zero, and x + step is exact."""
+        """Return the difference step of each element. It leads away from zero, and x + step is exact."""
         is_checking_complex = derivative != self._box.derivative == "complex-step"
         given = None if is_checking_complex else self._box.step
         lengths = RELATIVE_STEPS[derivative] * sizes.reshape(np.shape(x)) if given is None else given
@@ -263,7 +279,7 @@ class DifferenceJacobian:
     def _change(
         self, block: DerivativeBlock, operands: Sequence[np.ndarray], move: np.ndarray, kind: str, value: Any
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The change of the function over `move`, and its value at the point, to the order of the difference."""
+        """Return the change of the function over `move`, and its value at the point, to the order of the difference."""
         x = np.ravel(operands[block.position])
         with np.errstate(all="ignore"):
             ahead = self._value_at(block, operands, x + (1j * move if kind == "complex-step" else move))
@@ -286,6 +302,7 @@ Jacobian = BlockJacobian | DifferenceJacobian
 def jacobian_of(
     function: TracedFunction | BlackBox, result: Segment, blocks: Sequence[DerivativeBlock], sign: float = 1.0
 ) -> Jacobian:
+    """Return the kernel for `sign` times these blocks: differences for a black box, and AD otherwise."""
     if isinstance(function, BlackBox):
         return DifferenceJacobian(function, result, blocks, sign)
     return BlockJacobian(function, result, blocks, sign)

@@ -24,8 +24,9 @@ from newtonx.derivatives.seeded import BATCH_ELEMENTS, SeededBlock, of_one_argum
 from newtonx.errors import NewtonxWarning, NonFiniteError
 from newtonx.tracing import TracedFunction, cached_property, ignores_operands
 
-_MOST_RETRY_WORK = 1e10  # elements that a second, forward-only attempt may pass through
-_LARGE_BLOCK = 20_000  # entries from which a constant block repays the trace that finds it out
+_MOST_RETRY_WORK = 1e10  # a heuristic bound on the elements that a second, forward-only attempt may pass through
+# a heuristic: from so many entries it pays to test for a constant block, or to gather on the host
+_LARGE_BLOCK = 20_000
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ Differencing = Callable[[DerivativeBlock, Sequence[np.ndarray], np.ndarray], np.
 
 
 class BlockJacobian:
-    """Call it, in double precision, to get each block's entries as an array with one row per step."""
+    """The compiled kernel for `sign` times some Jacobian blocks of a JAX function, with the checks of its results."""
 
     def __init__(
         self,
@@ -68,6 +69,7 @@ class BlockJacobian:
             require_memory(8.0 * entries, what, "Use fewer steps or a smaller state.")
 
     def __call__(self, *operands: Any) -> list[np.ndarray]:
+        """Return each block's entries, as an array with one row for each step. Call it in double precision."""
         if self._replacement is not None:
             return self._replacement(*operands)
         if self._compiled is None:
@@ -100,12 +102,12 @@ class BlockJacobian:
         return data
 
     def at_one_point(self, block: DerivativeBlock, constants: Any, arrays: Any, arguments: Sequence[Any]) -> jax.Array:
-        """The traceable core, for use inside another kernel."""
+        """Compute one block's entries for one call of the function, in a form that can be traced."""
         function = of_one_argument(self._traced, constants, arguments, block.position)
         return block.seeded.entries(arrays, function, arguments[block.position], self._sign)
 
     def traced_entries(self, operands: Sequence[Any]) -> list[jax.Array]:
-        """The entries of all the blocks in a form that can be traced. They are NaN where a call would raise."""
+        """Return the entries of all the blocks in a form that can be traced. They are NaN where a call would raise."""
         if self._replacement is not None:
             return self._replacement.traced_entries(operands)
         kernel, fixed = self._kernel_of(self.blocks)
@@ -117,11 +119,15 @@ class BlockJacobian:
 
     @cached_property
     def _mismatches(self) -> Callable[[Sequence[Any], Sequence[Any]], jax.Array]:
-        """For each step, how far the blocks that rest on trust are from a random product, beside what is allowed."""
+        """The compiled check of the blocks that are always checked.
+
+        For each step it gives their largest mismatch with a random product, as a multiple of what is allowed.
+        """
         steps = self._steps
         allowed = np.array([GROSS_MISMATCH if block.is_iterative else CLEAR_MISMATCH for block in self._always_checked])
 
         def measure(operands: Sequence[Any], data: Sequence[Any]) -> jax.Array:
+            """Return the mismatch of each step."""
             arguments, varying = (steps.arrange(*operands), steps.varying) if steps else (operands, 0)
 
             def one_step(own: Sequence[Any], numbers: Sequence[Any], _: Any) -> jax.Array:
@@ -135,6 +141,7 @@ class BlockJacobian:
         return jax.jit(measure)
 
     def _compile(self, operands: Sequence[Any]) -> tuple[Callable[..., list[jax.Array]], dict[int, np.ndarray]]:
+        """Return the kernel of the blocks that vary, and by position the entries of large blocks that are constant."""
         constant = {}
         for block in self.blocks:
             kernel, fixed = self._kernel_of([block])
@@ -157,10 +164,11 @@ class BlockJacobian:
         return block.seeded.is_gathered_on_host and self._is_large(block)
 
     def _kernel_of(self, blocks: Sequence[DerivativeBlock]) -> tuple[Callable[[Any, Any], list[jax.Array]], Any]:
-        """A function of (fixed arrays, operands), and those fixed arrays."""
+        """Return a traceable function of (fixed arrays, operands) that computes `blocks`, and those fixed arrays."""
         steps = self._steps
 
         def kernel(fixed: Any, operands: Sequence[Any]) -> list[jax.Array]:
+            """Compute the entries for all the steps, in batches that bound the memory."""
             constants, arrays = fixed
             arguments = steps.arrange(*operands) if steps else operands
             varying, shared = (arguments[: steps.varying], arguments[steps.varying :]) if steps else ((), arguments)
@@ -184,7 +192,10 @@ class BlockJacobian:
 
     @cached_property
     def _forward_only(self) -> "BlockJacobian | None":
-        """Reverse mode turns the unused branch of a `where` into NaN, and forward mode does not."""
+        """The same kernel in forward mode alone, or None if that is impossible or too costly.
+
+        Reverse mode turns the unused branch of a `where` into NaN, and forward mode does not.
+        """
         passes = sum(int(np.diff(block.pattern.starts).max()) for block in self.blocks)
         work = float(passes) * self._traced.widest * (self._steps.count if self._steps else 1)
         if work > _MOST_RETRY_WORK or not all(block.has_forward_mode for block in self.blocks):
@@ -201,7 +212,7 @@ class BlockJacobian:
         return BlockJacobian(self._traced, self._result, blocks, self._sign, self._steps, self._differencing)
 
     def check_entries(self, operands: Sequence[Any], data: list[np.ndarray], call: int) -> bool:
-        """Check the entries of the numbered call, or for 0 only the blocks that rest on trust.
+        """Check the entries of the numbered call, or for 0 only the blocks that are always checked.
 
         If it returns False they are inexact, and calling the kernel again gives better ones.
         """
@@ -225,7 +236,7 @@ class BlockJacobian:
         return not inexact
 
     def _arguments(self, operands: Sequence[Any]) -> Callable[[int], list[np.ndarray]]:
-        """The function from the number of a step to the arguments of its call."""
+        """Return the function from the number of a step to the arguments of its call."""
         steps = self._steps
         arrays = list(map(np.asarray, steps.arrange(*operands) if steps else operands))
         varying = steps.varying if steps else 0
@@ -255,6 +266,7 @@ class BlockJacobian:
         return self._sign * repaired
 
     def _differenced(self, block: DerivativeBlock, arguments: Sequence[np.ndarray], entries: np.ndarray) -> Any:
+        """Replace the entries of one call that are not finite by differences of the function, where those exist."""
         before, x, after = arguments[: block.position], arguments[block.position], arguments[block.position + 1 :]
 
         def function(moved: np.ndarray) -> np.ndarray:
@@ -270,6 +282,7 @@ class BlockJacobian:
         return non_finite_entry(self._traced.label, self._result, block, entries, entry, self._where(step), remedy)
 
     def _where(self, step: int) -> str:
+        """Return the words that name a step in a message, if there are several."""
         return (
             f" in step {self._steps.first + step + 1}"
             if self._steps and (self._steps.count > 1 or self._steps.first)

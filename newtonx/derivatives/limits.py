@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from newtonx.derivatives.step_sizes import EPSILON, ColumnDifferences, suitable_sizes
 
-_FACTOR = 10.0
+_FACTOR = 10.0  # by which the step shrinks; like the limits below, a heuristic that trades calls against slopes found
 _MOST_STEPS = 24  # enough for an unknown of size 1e-20 that stands at zero
 _SLOPE_RTOL = 1e-7  # of two successive slopes, beyond their rounding errors
 _MOST_NOISE = 1e-3  # beside the slope; with more, a kink would pass for rounding
@@ -59,8 +59,13 @@ def _limits(
     is_open: np.ndarray,
     roughness: float,
 ) -> np.ndarray:
+    """Return the limit of each wanted slope as the steps shrink, or NaN where it has none.
+
+    `is_open` marks the entries that are wanted. `roughness` is the function's error, in units of `EPSILON`.
+    """
+
     def sample(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The mean of the two one-sided slopes, their gap and their size. At the edge of the domain there is one."""
+        """Return the mean of the two one-sided slopes, their gap and their size. A domain's edge leaves only one."""
         moved = np.bincount(differences.columns[is_open], minlength=len(x)) > 0
         right, left = (differences.one_sided(x, value, sign * steps * moved) for sign in (1, -1))
         right, left = np.where(np.isnan(right), left, right), np.where(np.isnan(left), right, left)

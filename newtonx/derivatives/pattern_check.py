@@ -17,7 +17,7 @@ from newtonx.tracing import TracedFunction
 from newtonx.tracing.jaxprs import primitive_names
 
 MOST_UNCOMPRESSED = 2500  # passes, as for the largest function that `trace` leaves dense
-_MOST_NEARBY_PASSES = 100  # each is a call from Python
+_MOST_NEARBY_PASSES = 100  # a heuristic that bounds the cost of the check, since each is a call from Python
 
 
 class PatternCheck:
@@ -27,7 +27,9 @@ class PatternCheck:
         self._traced, self._result = traced, result
 
     def at(self, arguments: Sequence[Any], matrices: Mapping[DerivativeBlock, sp.csr_array]) -> list[DerivativeBlock]:
-        """Raise or warn of what is wrong, except for the blocks that are returned: those need a pass for each line.
+        """Check the blocks at this point, and return those to compute again with a pass for each column or row.
+
+        Any other fault is raised or warned of.
 
         Compression assumes that a product is linear in its seed. That of an iterative solve is not, since it stops when
         the largest columns have converged; and recovery by substitution loses small entries beside large ones.
@@ -63,6 +65,7 @@ class PatternCheck:
         ]
 
         def check() -> None:
+            """Compute and check the blocks at a generic point near the arguments."""
             # At a point that nobody asked for, a callback might raise and a loop might not end.
             if any(name == "while" or "callback" in name for name in primitive_names(self._traced.jaxpr)):
                 return
@@ -85,6 +88,7 @@ class PatternCheck:
     def _check_block(
         self, block: DerivativeBlock, arguments: Sequence[Any], matrix: sp.csr_array
     ) -> Discrepancy | None:
+        """Return the block's worst discrepancy from AD's products, if any. Raise `PatternError` for a missing entry."""
         found = self._product_check(block)(arguments, matrix)
         if found is not None and found.column is not None:
             remedy = (
@@ -96,6 +100,7 @@ class PatternCheck:
         return found
 
     def _report(self, block: DerivativeBlock, found: Discrepancy) -> None:
+        """Warn once of a mismatch that is no missing entry, or raise if it is gross and compression may be at fault."""
         line = self._result if block.has_forward_mode else block.argument
         is_direct = block.seeded.compression._recovery.is_direct
         message = (

@@ -19,7 +19,7 @@ from newtonx.derivatives.scales import column_maxima, positive_or_one, term_size
 from newtonx.derivatives.seeded import of_one_argument
 from newtonx.tracing import TracedFunction
 
-# Mismatches, relative to the terms of a row.
+# Mismatches, relative to the terms of a row. Each is a heuristic margin above the error that it names.
 _SUSPICIOUS = 1e-11  # more than the rounding of a long sum explains
 CLEAR_MISMATCH = 1e-8  # more than a chain of substitutions explains
 INEXACT = 1e-6  # more than arithmetic in float32 explains
@@ -28,10 +28,10 @@ GROSS_MISMATCH = 1e-3  # more than the usual tolerance of an iterative solve exp
 # Rounding errors are measured by how the mismatch varies when the probe or the point changes by these fractions. The
 # first changes the roundings of float32 too, and the second is too small to change a derivative.
 _PROBE_JITTER, _POINT_JITTER = 1e-5, 1e-12
-_NOISE_SAMPLES = 4
-_NOISE_MARGIN = 100  # since so few samples may all be small
-_LEAST_ENTRY = 1e-14  # beside the terms of its row; a smaller one is a rounding error
-_MOST_SUSPECTS = 4
+_NOISE_SAMPLES = 4  # a heuristic: each costs a product
+_NOISE_MARGIN = 100  # a heuristic, since so few samples may all be small
+_LEAST_ENTRY = 1e-14  # about 45 eps, beside the terms of its row; a smaller entry is taken for a rounding error
+_MOST_SUSPECTS = 4  # rows to search for a missing entry; a heuristic, since each search is a bisection
 _QUICK_COMPILATION = {"xla_backend_optimization_level": 0}  # each product runs only a few times
 
 Product = Callable[[np.ndarray], np.ndarray]
@@ -46,7 +46,7 @@ class Discrepancy(NamedTuple):
 
 
 class CheckSchedule:
-    """Says which Jacobians to check: the 1st, 2nd, 8th, 32nd and so on, so that the share of the work tends to zero."""
+    """A count of Jacobians that picks the 1st, 2nd, 8th, 32nd and so on, so that checks cost a vanishing share."""
 
     def __init__(self) -> None:
         self.calls, self._next = 0, 1
@@ -109,7 +109,10 @@ def _spread(samples: list[np.ndarray], centre: np.ndarray) -> np.ndarray:
 def _missing_column(
     product: Product, matrix: sp.csr_array, vector: np.ndarray, row: int, noise: float, least: float
 ) -> int | None:
-    """Without the row's own entries in the probe, its product is zero unless it has another, which bisection finds."""
+    """Return the column of an entry that the pattern lacks in `row`, or None.
+
+    With the row's own entries left out of the probe, its product is zero unless it has another, which bisection finds.
+    """
     outside = np.setdiff1d(np.arange(len(vector)), matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]])
 
     def size(columns: np.ndarray, factor: float = 1.0) -> float:
@@ -127,7 +130,7 @@ def _missing_column(
 
 
 class ProductCheck:
-    """Examines the block of one argument, by forward products or else by reverse ones."""
+    """A check of one argument's block against AD's products: forward ones, or else reverse ones."""
 
     def __init__(self, traced: TracedFunction, position: int, forward: bool) -> None:
         self._position, self._forward, self._constants = position, forward, traced.constants
@@ -139,7 +142,7 @@ class ProductCheck:
     def __call__(
         self, arguments: Sequence[Any], jacobian: sp.csr_array, *, is_lenient: bool = False
     ) -> Discrepancy | None:
-        """Return the worst finding of the probes, or if it `is_lenient` the mildest. A missing entry comes first."""
+        """Return the worst discrepancy of the probes, or if it `is_lenient` the least. A missing entry comes first."""
         matrix = jacobian if self._forward else jacobian.T.tocsr()
         x, vector = np.ravel(arguments[self._position]), probe(matrix.shape[1])
         value, plain = map(np.asarray, self._products[self._forward](self._constants, arguments, vector))
@@ -183,7 +186,7 @@ class ProductCheck:
 def traced_mismatch(
     traced: TracedFunction, block: DerivativeBlock, arguments: Sequence[Any], entries: jax.Array
 ) -> jax.Array:
-    """The largest relative mismatch, in a form that can be traced. It cannot say what is wrong."""
+    """Return a block's largest relative mismatch with AD's products, in traceable form. It cannot say where."""
     forward, pattern = block.has_forward_mode, block.pattern
     lines, crossings = (pattern.rows, pattern.columns) if forward else (pattern.columns, pattern.rows)
     x, vector = jnp.abs(arguments[block.position]).reshape(-1), probe(pattern.shape[forward])
@@ -195,6 +198,7 @@ def traced_mismatch(
     probes = jnp.stack([vector, vector * jnp.where((weights > 0) & jnp.isfinite(weights), weights, 1)])
 
     def compare(at: jax.Array, v: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return the difference between the two products with `v`, and the size of their terms."""
         point = [*arguments[: block.position], at, *arguments[block.position + 1 :]]
         expected, terms = (
             _product(traced, block.position, forward, traced.constants, point, v)[1],
@@ -213,14 +217,14 @@ def traced_mismatch(
 
 
 def _jittered(arguments: Sequence[Any], position: int, seed: int) -> list[Any]:
-    """Only the unknowns change, since a parameter may serve as a count or an index."""
+    """Perturb the argument at `position` in its last digits. The others stay, as they may be counts or indices."""
     return [jitter(item, _POINT_JITTER, seed) if place == position else item for place, item in enumerate(arguments)]
 
 
 def _product(
     traced: TracedFunction, position: int, forward: bool, constants: Any, arguments: Sequence[Any], vector: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The function's value, and J v or v^T J."""
+    """Return the function's value, and J v or v^T J."""
     point, function = arguments[position], of_one_argument(traced, constants, arguments, position)
     if forward:
         return jax.jvp(function, (point,), (vector.reshape(point.shape),))

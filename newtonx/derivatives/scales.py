@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from newtonx._support.validation import entry_rows
 
-NEARBY = 0.01  # how far a generic point lies from a given one, relative to the size of each element
+NEARBY = 0.01  # a heuristic: how far a generic point lies from a given one, relative to the size of each element
 
 
 def term_sizes(jacobian: sp.csr_array, x: np.ndarray, value: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Push the seeds of one block through a function, inside a compiled kernel, and pick out the entries."""
+"""Push the seeds of one block through a function, inside a compiled kernel, and gather its entries."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -15,20 +15,21 @@ from newtonx.compression import Compression
 from newtonx.compression.seeds import Seeds
 from newtonx.tracing import TracedFunction
 
-# Seeds and steps are batched until one intermediate array holds this many elements (128 MB).
+# Seeds and steps are batched until one intermediate array holds this many elements (128 MB). It is a heuristic
+# that trades memory against the number of batches.
 BATCH_ELEMENTS = 1 << 24
-_MOST_WASTE = 3  # products for each entry
+_MOST_WASTE = 3  # a heuristic: the most products for each entry that are worth copying to the host
 
 Function = Callable[[jax.Array], jax.Array]
 
 
 def of_one_argument(traced: TracedFunction, constants: Any, arguments: Sequence[Any], position: int) -> Function:
-    """The flattened result as a function of one argument, with the others held fixed."""
+    """Return the flattened result as a function of one argument, with the others held fixed."""
     return lambda value: traced(constants, *arguments[:position], value, *arguments[position + 1 :]).reshape(-1)
 
 
 class _SeedArrays(NamedTuple):
-    """The arrays of one direction. None stands for the trivial case."""
+    """The seeds of one mode of AD, and where their products hold the entries. None stands for the trivial case."""
 
     groups: Any
     mixing: Any  # a row for each pass, and a last column of zeros for the group -1
@@ -74,7 +75,7 @@ class SeededBlock:
         )
 
     def entries(self, arrays: Any, function: Function, point: jax.Array, sign: float) -> jax.Array:
-        """The entries of sign times the Jacobian of `function` at `point`, in CSR order."""
+        """Return the entries of sign times the Jacobian of `function` at `point`, in CSR order."""
         forward, reverse, order, sweep = arrays
         parts = []
         if self.forward_passes:
@@ -96,11 +97,11 @@ class SeededBlock:
         return work if order is None else _take(work, order)
 
     def without_gather(self) -> Any:
-        """The `arrays` with which `entries` returns all the products, for `gather`."""
+        """Return the `arrays` with which `entries` gives all the products, for `gather`."""
         return (*self._seeds, None, None)
 
     def gather(self, products: np.ndarray) -> tuple[np.ndarray, bool]:
-        """The entries from the products of each step, and whether they are all finite."""
+        """Return the entries from the products of each step, and whether they are all finite."""
         if not self._recovery.is_direct:
             entries = np.ascontiguousarray(self._recovery.entries(products))
             return entries, first_non_finite(entries) is None
@@ -113,6 +114,7 @@ class SeededBlock:
         return entries, all(halves)
 
     def _with_places(self, side: _SeedArrays, places: np.ndarray, passes: int, length: int) -> _SeedArrays:
+        """Add to the seeds where each entry lies among the products, unless the products are the entries in order."""
         if passes > self._chunk:
             chunks, places = np.divmod(places, self._chunk * length)
             return side._replace(places=places.astype(np.int32), chunks=chunks.astype(np.int32))
@@ -122,6 +124,7 @@ class SeededBlock:
     def _entries_of_mode(
         self, product: Function, side: _SeedArrays, passes: int, seed_length: int, sign: float
     ) -> jax.Array:
+        """Apply `product` to the seeds of one mode, a chunk of passes at a time, and gather the entries."""
         groups, mixing, places, chunks = side
 
         def of_pass(number: jax.Array) -> jax.Array:
@@ -130,6 +133,7 @@ class SeededBlock:
             return product(sign * mixing[jnp.minimum(number, passes - 1), groups])
 
         def products(first: Any, count: int) -> jax.Array:
+            """Return the products of `count` passes from `first` on, end to end."""
             if groups is None:
                 return product(jnp.full(seed_length, sign))
             numbers = first + jnp.arange(count, dtype=jnp.int32)
@@ -153,6 +157,8 @@ def _seed_arrays(seeds: Seeds) -> _SeedArrays:
 
 
 def _substitute(work: jax.Array, targets: jax.Array, sources: jax.Array, weights: jax.Array) -> jax.Array:
+    """Recover entries by substitution: subtract `weights` times `sources` from `targets`, in order."""
+
     def subtract(step: jax.Array, work: jax.Array) -> jax.Array:
         target = targets[step]
         return jax.lax.dynamic_update_index_in_dim(work, work[target] - weights[step] * work[sources[step]], target, 0)
@@ -166,6 +172,7 @@ def _take(values: jax.Array, places: jax.Array) -> jax.Array:
 
 @compiled
 def _gather(products: np.ndarray, places: np.ndarray, entries: np.ndarray) -> bool:
+    """Copy each step's products at `places` into `entries`, and return whether they are all finite."""
     is_finite = True
     for step in range(len(products)):
         source, target = products[step], entries[step]

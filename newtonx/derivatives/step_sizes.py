@@ -15,13 +15,14 @@ from newtonx.compression import compress
 from newtonx.derivatives.scales import column_maxima, natural_sizes, term_sizes
 
 EPSILON = float(np.finfo(float).eps)
-# Relative steps that balance truncation against rounding. The complex step subtracts nothing, so it can be tiny.
+# Relative steps that balance truncation, h or h^2, against rounding, eps / h. The complex step subtracts nothing, so
+# it can be tiny.
 RELATIVE_STEPS = {"forward": EPSILON ** (1 / 2), "central": EPSILON ** (1 / 3), "complex-step": 1e-30}
 
-_FACTOR = 100.0
+_FACTOR = 100.0  # between successive sizes; a heuristic that trades calls against how near the best step it comes
 _MOST_SHRINKINGS, _MOST_GROWTHS = 12, 8  # to sizes of 1e-24 and 1e16
 _SLOPE_RTOL = 1e-6  # of two slopes: about a hundred times the error of a forward difference at its best
-_ROUNDINGS = 4  # in one value of f, in units of EPSILON times its terms
+_ROUNDINGS = 4  # a heuristic: the error of one value of f, in units of EPSILON times its terms
 _FAR = 1e3  # a size this far from the natural one costs a forward difference three of its eight digits
 
 
@@ -84,7 +85,10 @@ def suitable_sizes(
 
 
 def _may_be_too_small(jacobian: sp.csr_array, x: np.ndarray, value: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """A column of zeros is believed, unless x gives no hint of its size and f has terms that could hide a change."""
+    """Return the columns whose step may be lost in the rounding of f.
+
+    A column of zeros is believed, unless x gives no hint of its size and f has terms that could hide a change.
+    """
     natural = natural_sizes(jacobian, x, value)
     could_hide = column_maxima(jacobian, np.abs(value)[entry_rows(jacobian.indptr)]) > 0
     return np.where(np.isinf(natural), (x == 0) & could_hide, natural > _FAR * sizes)
@@ -93,14 +97,14 @@ def _may_be_too_small(jacobian: sp.csr_array, x: np.ndarray, value: np.ndarray, 
 def _slope_mismatch(
     differences: ColumnDifferences, one: np.ndarray, other: np.ndarray, noise: np.ndarray
 ) -> np.ndarray:
-    """The largest relative difference beyond the noise in each column, and 1 if it is not finite or all zero."""
+    """Return each column's largest relative difference beyond the noise, or 1 if it is not finite or all zero."""
     size = np.maximum(np.abs(one), np.abs(other))
     excess = np.where(np.isfinite(size), (np.abs(one - other) - noise) / size, 1.0)
     return np.where(column_maxima(differences.pattern, size) > 0, column_maxima(differences.pattern, excess), 1.0)
 
 
 class _SizeSearch(NamedTuple):
-    """Each method starts from sizes and their slopes, and changes only the columns that are open."""
+    """A search for better sizes. Each method starts from sizes and their slopes, and changes only open columns."""
 
     differences: ColumnDifferences
     x: np.ndarray
@@ -108,6 +112,7 @@ class _SizeSearch(NamedTuple):
     kind: str
 
     def shrunk(self, sizes: np.ndarray, slopes: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+        """Shrink each size until two successive slopes agree. A size for which they never do stays as it was."""
         differences, x, value, kind = self
         result, best = sizes, np.ones(len(x))
         for count in range(_MOST_SHRINKINGS):
@@ -126,6 +131,7 @@ class _SizeSearch(NamedTuple):
         return result
 
     def grown(self, sizes: np.ndarray, slopes: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+        """Grow each size towards its natural one, for as long as the slope stays the same to within its noise."""
         differences, x, value, kind = self
         result = sizes
         for _ in range(_MOST_GROWTHS):

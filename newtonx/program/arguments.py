@@ -16,7 +16,10 @@ Function = Callable[..., Any]
 
 
 def of_variables(function: Function, leading: int, arguments: Sequence[Any], label: str) -> Function:
-    """A function of `leading` values and then the variables. The rest is captured, so its zeros prune the pattern."""
+    """Bind the fixed arguments, leaving a function of `leading` values and then the variables.
+
+    The fixed arrays are captured as constants, so their zeros prune the sparsity pattern.
+    """
     if not callable(function):
         raise InputError(f"{capitalized(label)} needs a function before its arguments, but got {function!r}.")
     if all(isinstance(argument, Variable) for argument in arguments):
@@ -29,7 +32,7 @@ def of_variables(function: Function, leading: int, arguments: Sequence[Any], lab
 
 
 def per_step_items(per_step: Any) -> Sequence[Any]:
-    """A tuple or list holds several operands, unless it is plainly one array written out."""
+    """List the operands in `per_step`. A tuple or list holds several, unless it is plainly one array."""
     if per_step is None:
         return ()
     if not isinstance(per_step, tuple | list):
@@ -40,6 +43,6 @@ def per_step_items(per_step: Any) -> Sequence[Any]:
 
 
 def _with_fixed(function: Function, count: int, fixed: list[Any], *values: Any) -> Any:
-    """After the first `count` values, each of the others takes the place of a None in `fixed`."""
+    """Call the function with the first `count` values, then `fixed` with the other values in place of each None."""
     rest = iter(values[count:])
     return function(*values[:count], *(next(rest) if item is None else item for item in fixed))

@@ -12,6 +12,8 @@ from newtonx.tracing import double_precision
 
 
 class DeferredDerivatives(DeferredValues):
+    """A mapping from each Jacobian block to its entries, which differentiates a stage on first use."""
+
     def __init__(self, stages: Sequence[Stage], values: Values) -> None:
         with double_precision():
             self._stage_of: dict[Hashable, Stage] = {
@@ -21,6 +23,7 @@ class DeferredDerivatives(DeferredValues):
         self._whole: dict[Hashable, np.ndarray] = {}
 
     def some_steps(self, wanted: Mapping[Hashable, range]) -> dict[Hashable, np.ndarray]:
+        """Return the entries of the wanted steps of each block. A repeated stage differentiates only their range."""
         found = {
             source: self._whole[source][steps.start : steps.stop]
             for source, steps in wanted.items()

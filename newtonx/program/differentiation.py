@@ -18,6 +18,8 @@ from newtonx.errors import InputError
 
 
 class Options(TypedDict, total=False):
+    """The keyword options that every stage and output takes. `sparse_jacobian` describes them."""
+
     method: str | Compression | Mapping[Any, str | Compression]
     pattern: Any
     effort: float | None
@@ -27,7 +29,10 @@ class Options(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Differentiation:
-    """`method` and `pattern` each hold one value for the whole function, or a dict by the names of its arguments."""
+    """The checked options for differentiating one function, which messages call `label`.
+
+    `method` and `pattern` each hold one value for the whole function, or a dict by the names of its arguments.
+    """
 
     label: str
     method: Any = "auto"
@@ -51,13 +56,17 @@ class Differentiation:
         return self.derivative != "ad"
 
     def steps(self, shape: tuple[int, ...]) -> np.ndarray | None:
+        """Return the user's difference steps at this shape, or None if there are none."""
         steps = None if self.step is None else real_array(self.step, "step", shape)
         if steps is not None and not (steps > 0).all():
             raise InputError("step must be positive.")
         return steps
 
     def requests(self, arguments: Mapping[int, Segment], height: int | None) -> dict[int, BlockRequest]:
-        """For the arguments that vary, by position. With no `height`, the patterns need only agree on theirs."""
+        """Return a request for each of the arguments that vary, by position.
+
+        `height` is the size of the result. If it is None, the given patterns need only have equally many rows.
+        """
         methods, patterns = self._methods(arguments), self._patterns(arguments, height)
         requests = {}
         for position, argument in arguments.items():
@@ -78,12 +87,14 @@ class Differentiation:
         return requests
 
     def _methods(self, arguments: Mapping[int, Segment]) -> dict[int, Any]:
+        """Return the methods by position. A single `Compression` or symmetric method is for the first argument."""
         if _is_dict(self.method):
             return self._by_position(self.method, "method", arguments)
         is_for_one = isinstance(self.method, Compression) or self.method in SYMMETRIC_METHODS
         return dict.fromkeys(list(arguments)[: 1 if is_for_one else None], self.method)
 
     def _patterns(self, arguments: Mapping[int, Segment], height: int | None) -> dict[int, sp.csr_array]:
+        """Return the given patterns by position, from a dict, a list of matrices, or one matrix for all arguments."""
         given = self.pattern
         if given is None:
             return {}
@@ -101,6 +112,7 @@ class Differentiation:
         return {position: sparsity_pattern(matrix, "pattern") for position, matrix in named.items()}
 
     def _by_position(self, given: Mapping[Any, Any], what: str, arguments: Mapping[int, Segment]) -> dict[int, Any]:
+        """Turn a dict keyed by variables or their names into one keyed by the positions of arguments."""
         named = {getattr(key, "name", key): value for key, value in given.items()}
         for name in named.keys() - {argument.name for argument in arguments.values()}:
             raise InputError(
@@ -110,7 +122,7 @@ class Differentiation:
 
 
 def pattern_height(requests: Mapping[int, BlockRequest]) -> int:
-    """The size of a black box's result, which only its patterns tell."""
+    """Return the size of a black box's result, which only its patterns tell."""
     return next((int(request.pattern.shape[0]) for request in requests.values() if request.pattern is not None), 0)
 
 
@@ -127,6 +139,7 @@ def _names(arguments: Mapping[int, Segment]) -> str:
 
 
 def _require_shape(pattern: sp.csr_array, height: int | None, width: int, label: str, names: str) -> None:
+    """Raise `InputError` unless the pattern has `width` columns and, if it is known, `height` rows."""
     if pattern.shape[1] != width or height not in (None, pattern.shape[0]):
         wanted = counted(width, "column") if height is None else f"shape {(height, width)}"
         raise InputError(

@@ -27,7 +27,7 @@ class StageGraph:
 
     @cached_property
     def first_columns(self) -> dict[Variable, int]:
-        """In the extended Jacobian. The last state of a repeated stage lies within its trajectory."""
+        """The first column of each variable. The last state of a repeated stage lies within its trajectory."""
         columns, end = dict(zip(self.unknowns.inputs, self.unknowns.axis.offsets, strict=False)), self.unknowns.size
         for stage in self.stages:
             columns[stage.unknowns], end = end, end + stage.unknowns.size
@@ -36,6 +36,7 @@ class StageGraph:
 
     @cached_property
     def layout(self) -> BlockLayout:
+        """The blocks of the extended Jacobian, with the names of its rows and columns."""
         variables = [*self.unknowns.inputs, *(stage.unknowns for stage in self.stages)]
         stages, first_column = (*self.stages, *self.outputs), self.first_columns
         rows, columns = Axis(stage.equations for stage in stages), Axis(map(segment_of, variables))
@@ -51,7 +52,7 @@ class StageGraph:
         return BlockLayout("The Jacobian", rows, columns, tuple(block for block in blocks if block.nnz), tuple(spans))
 
     def lifted_values(self, z: Any, data: Values) -> Values:
-        """Every variable, from a vector over all the columns of the extended Jacobian. It may be traced."""
+        """Return every variable, from `z` and the data. `z` may be traced."""
         values, start = data | self.unknowns.split(z), self.unknowns.size
         for stage in self.stages:
             stage.assign(values, z[start : start + stage.unknowns.size].reshape(stage.unknowns.shape))

@@ -76,7 +76,7 @@ class Linearization:
 
     @cached_property
     def extended_jacobian(self) -> sp.csr_array:
-        """J_E. Its columns are the inputs, then the stages; its rows are the stages, then the outputs.
+        """The sparse J_E. Its columns are the inputs, then the stages; its rows are the stages, then the outputs.
 
         The rows of an explicit stage are those of y - f. Entries that are zero only at this point are stored.
         """

@@ -362,6 +362,7 @@ class Program:
         return System(self._inputs, self._parameters, self._constants, self._stages, self._outputs)
 
     def _check_new(self, name: Any) -> None:
+        """Raise `InputError` unless `name` is a string that no declaration has used."""
         if not isinstance(name, str) or not name:
             raise InputError(f"A declaration starts with a name, a string that is not empty, but got {name!r}.")
         if name in self._variables or any(output.variable.name == name != "F" for output in self._outputs):
@@ -373,6 +374,7 @@ class Program:
         return variable
 
     def _add(self, stage: Stage, how: Differentiation, constants: Values | None = None) -> Variable:
+        """Append a stage with its options and constants, and return its variable."""
         stage.set_options(how)
         self._stages.append(stage)
         self._constants.update(constants or {})
@@ -380,6 +382,7 @@ class Program:
         return self._register(stage.variable)
 
     def _own(self, variable: Variable, role: str) -> Variable:
+        """Return the variable, after checking that it was declared in this program."""
         if self._variables.get(variable.name) is not variable:
             raise InputError(
                 f"The variable {variable.name!r}, given as {role}, belongs to another program. Declare it in this one."
@@ -387,7 +390,7 @@ class Program:
         return variable
 
     def _operand(self, value: Any, role: str, constants: Values, *, keep_integers: bool = False) -> Variable:
-        """A variable of this program, or a new one that stands for a fixed array."""
+        """Return a variable of this program as it is, or a new one for a fixed array, which joins `constants`."""
         if isinstance(value, Variable):
             return self._own(value, role)
         array = real_array(value, role)
@@ -410,7 +413,10 @@ class Program:
         *,
         is_read: bool = False,
     ) -> tuple[Any, list[Variable]]:
-        """The function over `leading` and the variables, and those variables. `shape` is that of a black box."""
+        """Trace a function of `leading` values and the variables among `arguments`. Return it and those variables.
+
+        A black box is wrapped instead, with a result of `shape`. `is_read` says that later stages read the result.
+        """
         label = options.label
         bound = of_variables(function, len(leading), arguments, label)
         variables = [self._own(item, f"an argument of {label}") for item in arguments if isinstance(item, Variable)]

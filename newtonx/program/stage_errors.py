@@ -34,6 +34,7 @@ def naming_errors(label: str) -> Iterator[None]:
 
 
 def _summary(error: Exception) -> str:
+    """Return one line with the error's class and message, taken from the traceback if XLA has wrapped it."""
     text = str(error).strip()
     if "Traceback (most recent call last)" in text and (lines := _EXCEPTION_LINE.findall(text)):
         return lines[-1].strip()

@@ -18,6 +18,7 @@ _DIFFERENCES = {"forward": "forward differences", "central": "central difference
 
 
 def summarize(system: System) -> str:
+    """Describe a system: its sizes, a table of its variables, the stages that were found, and the solver's plan."""
     layout = system.layout
     rows: list[tuple[str, ...]]
     rows = [(variable.name, "input", str(variable.shape), "", "", "") for variable in system.unknowns.inputs]
@@ -53,6 +54,7 @@ def _source(line: str) -> str:
 
 
 def _stage_rows(stage: Stage) -> Iterator[tuple[str, ...]]:
+    """Yield a stage's rows of the table, one for each argument that is differentiated."""
     kind = stage.kind if stage.unknowns is stage.variable else f"{stage.kind} x {stage.steps:,}"
     first = [(stage.variable.name, kind, str(stage.variable.shape))]
     blocks = []

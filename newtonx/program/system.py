@@ -1,4 +1,4 @@
-"""A program as it stood when it was used: later declarations change neither it nor what was computed from it."""
+"""Evaluate and differentiate a program: by fused kernels if it is small, and otherwise stage by stage."""
 
 import contextlib
 import difflib
@@ -26,7 +26,10 @@ Result = TypeVar("Result")
 
 
 class Evaluation:
-    """Every value at one point, by variable or as a fused `state`. The arrays are shared and must not be changed."""
+    """The values of a program at one point. The arrays are shared and must not be changed.
+
+    After a fused kernel they are one flat `state`, which is split by variable only when `values` is read.
+    """
 
     def __init__(
         self, x: np.ndarray, residual: np.ndarray, values: Values | FusedKernels, state: np.ndarray | None = None
@@ -42,6 +45,8 @@ class Evaluation:
 
 
 class System:
+    """A snapshot of a program's declarations. Later ones change neither it nor what was computed from it."""
+
     def __init__(
         self,
         inputs: Sequence[Variable],
@@ -69,13 +74,14 @@ class System:
         return self.graph.layout
 
     def data(self, parameters: Mapping[str, Any] | None) -> Values:
-        """The values of all parameters and constants, with the user's replacements checked and copied."""
+        """Return the values of all parameters and constants, with the user's replacements checked and copied."""
         if parameters is None:
             return self._data
         given = self.named_parameters(parameters)
         return self._data | {v: real_array(value, f"parameter {v.name!r}", v.shape) for v, value in given.items()}
 
     def named_parameters(self, parameters: Mapping[str, Any] | None) -> dict[Variable, Any]:
+        """Key the user's parameter values by variable, and raise `InputError` for a name that was not declared."""
         if parameters is None:
             return {}
         if not isinstance(parameters, Mapping):
@@ -88,6 +94,7 @@ class System:
         return {self.parameters[name]: value for name, value in parameters.items()}
 
     def evaluate(self, x: np.ndarray, data: Values, near: Evaluation | None = None) -> Evaluation:
+        """Compute every stage and output from the inputs `x`. Implicit stages start from `near`, if it is given."""
         fused = self._fused
         if fused.can_evaluate and (result := _try_fused(fused.evaluate, fused.state(x, data, self._state_of(near)))):
             return Evaluation(x, result[1], fused, result[0])
@@ -99,7 +106,7 @@ class System:
             return Evaluation(x, self.evaluate_outputs(values), values)
 
     def evaluate_lifted(self, z: np.ndarray, data: Values) -> tuple[Evaluation, np.ndarray]:
-        """At a vector over all the columns of the extended Jacobian. The second result is the stages' residuals."""
+        """Evaluate at a vector of the inputs and the stages. Return the evaluation, and the stages' residuals."""
         fused, x, count = self._fused, z[: self.unknowns.size], self.equation_count
         if fused.is_small and (both := _try_fused(fused.defects, state := fused.state(z, data))) is not None:
             return Evaluation(x, both[-count:], fused, state), both[:-count]
@@ -112,6 +119,7 @@ class System:
             return Evaluation(x, self.evaluate_outputs(values), values), np.concatenate(defects)
 
     def linearize(self, x: np.ndarray, data: Values, near: Evaluation | None) -> tuple[Evaluation, BlockMatrix]:
+        """Return the evaluation and the extended Jacobian at `x`, from one compiled call if the program is small."""
         fused = self._fused
         is_fused = fused.can_evaluate and fused.can_differentiate
         if is_fused and (result := _try_fused(fused.linearize, fused.state(x, data, self._state_of(near)))):
@@ -120,11 +128,13 @@ class System:
         return evaluation, self.differentiate(evaluation)
 
     def _state_of(self, evaluation: Evaluation | None) -> Any:
+        """Return an evaluation as the flat state that the fused kernels take, or None for None."""
         if evaluation is None or evaluation.state is not None:
             return evaluation and evaluation.state
         return self._fused.state(self.columns(evaluation), evaluation.values)
 
     def evaluate_outputs(self, values: Values) -> np.ndarray:
+        """Compute the outputs from the values of the stages, and return them as one flat vector."""
         for output in self.outputs:
             with naming_errors(output.traced.label):
                 output.evaluate(values, None)
@@ -132,6 +142,7 @@ class System:
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def differentiate(self, evaluation: Evaluation) -> BlockMatrix:
+        """Return the extended Jacobian at an evaluated point. Under MPI its entries are computed on demand."""
         fused = self._fused
         if fused.can_differentiate and (entries := _try_fused(fused.differentiate, self._state_of(evaluation))):
             return BlockMatrix(self.layout, entries)
@@ -146,7 +157,7 @@ class System:
         return BlockMatrix(self.layout, blocks)
 
     def columns(self, evaluation: Evaluation) -> np.ndarray:
-        """The inputs and then the stages, as one vector over the columns of the extended Jacobian."""
+        """Return the inputs and then the stages, as one vector over the columns of the extended Jacobian."""
         if not self.stages:
             return evaluation.x
         if evaluation.state is not None:
@@ -164,11 +175,13 @@ class System:
         return self.equation_count == 1 < self.unknowns.size
 
     def require_traceable(self, what: str) -> None:
+        """Raise `InputError` if a stage is a black box, which the caller `what` cannot use."""
         for stage in (*self.stages, *self.outputs):
             if stage.is_black_box:
                 raise InputError(f"{what} needs every stage in JAX, but {stage.traced.label} is a black box.")
 
     def require_square(self) -> None:
+        """Raise `InputError` unless there are as many equations as unknowns."""
         if self.equation_count != self.unknowns.size:
             equations, unknowns = (
                 listed([f"{variable.size:,} in {variable.name!r}" for variable in variables])

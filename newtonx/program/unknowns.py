@@ -14,13 +14,15 @@ Shaped = np.ndarray | dict[str, np.ndarray]
 
 
 class Unknowns:
+    """The inputs of a program, laid end to end in one flat vector."""
+
     def __init__(self, inputs: Sequence[Variable]) -> None:
         self.inputs = tuple(inputs)
         self.axis = Axis(map(segment_of, inputs))
         self.size = self.axis.size
 
     def flatten(self, x: Any, name: str | None = None) -> np.ndarray:
-        """A checked, private copy. `name` is what messages call it, if it is not a value of the inputs themselves."""
+        """Return `x` as a checked flat copy. `name` is what messages call it, if it is no value of the inputs."""
         if type(x) is np.ndarray and len(self.inputs) == 1 and name is None:
             return real_array(x, self.inputs[0].name, self.inputs[0].shape).reshape(-1)
         given = self.by_variable(x).items()
@@ -28,6 +30,7 @@ class Unknowns:
         return parts[0].reshape(-1) if len(parts) == 1 else np.concatenate([part.reshape(-1) for part in parts])
 
     def by_variable(self, x: Any) -> dict[Variable, Any]:
+        """Key the user's array or dict by input, and raise `InputError` if an input is missing or unknown."""
         names = [variable.name for variable in self.inputs]
         if not isinstance(x, Mapping):
             if len(names) > 1:
@@ -40,7 +43,7 @@ class Unknowns:
         return {variable: x[variable.name] for variable in self.inputs}
 
     def vectors(self, value: Any, name: str) -> tuple[np.ndarray, bool]:
-        """As `vector_block`, but one vector may also be shaped like the inputs."""
+        """Return vectors as rows, and whether they were a block. One vector may be shaped like the inputs."""
         if isinstance(value, Mapping):
             return self.flatten(value, name)[None], False
         return shaped_vectors(value, name, self.size, self.inputs[0].shape if len(self.inputs) == 1 else None)
@@ -56,7 +59,7 @@ class Unknowns:
 
 
 def shaped_vectors(value: Any, name: str, length: int, shape: tuple[int, ...] | None) -> tuple[np.ndarray, bool]:
-    """A flat vector, a block of columns, or one vector in its natural `shape`."""
+    """Return vectors as rows, and whether they were a block of columns. One vector may have its natural `shape`."""
     array = real_array(value, name, copy=False)
     return vector_block(array.reshape(-1) if array.shape == shape else array, name, length)
 

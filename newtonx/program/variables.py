@@ -50,6 +50,7 @@ class Variable:
         return f"Variable({self.name!r}, shape={self.shape})"
 
     def _refuse_arithmetic(self, *_: Any, **__: Any) -> NoReturn:
+        """Raise an error that explains how to compute with a variable."""
         raise InputError(
             f"The variable {self.name!r} holds no numbers. List it after the function of a stage, as in "
             f"p.explicit(name, function, {self.name}), and compute with the array that the function receives."
@@ -60,7 +61,7 @@ class Variable:
 
 
 class _NoTrajectoryError(InputError, AttributeError):
-    pass
+    """A variable has no trajectory. It is an `AttributeError` too, so that `hasattr` works."""
 
 
 def segment_of(variable: Variable) -> Segment:

@@ -13,6 +13,8 @@ from newtonx.program.variables import Values
 
 
 class StageHessian:
+    """The Hessian of one stage's weighted function, split into a part for each pair of its arguments."""
+
     def __init__(self, stage: Stage) -> None:
         self.stage = stage
         self._hessian = WeightedHessian(stage.traced, stage.varying_arguments, stage.stepping)
@@ -27,6 +29,7 @@ class StageHessian:
                 self.parts[one, other] = Pattern(part), slice(None) if part.nnz == pattern.nnz else part.data - 1
 
     def blocks(self, columns: Columns) -> Iterator[Block]:
+        """Yield each part as blocks, placed at the columns that its two arguments have in each step."""
         for (one, other), (pattern, _) in self.parts.items():
             for down, across in itertools.product(*(self.stage.argument_columns(p, columns) for p in (one, other))):
                 steps = range(max(down.steps.start, across.steps.start), min(down.steps.stop, across.steps.stop))
@@ -37,7 +40,7 @@ class StageHessian:
                     )
 
     def entries(self, values: Values, weights: np.ndarray) -> dict[Hashable, np.ndarray]:
-        """`weights` multiply the stage's function, or the negative of its residual."""
+        """Return the entries of each part. `weights` multiply the stage's function, or minus its residual."""
         if not self.parts:
             return {}
         data = self._hessian(weights if self.stage.is_explicit else -weights, *self.stage.operands(values))
@@ -47,6 +50,9 @@ class StageHessian:
 def stage_hessian_entries(
     stage_hessians: Sequence[StageHessian | None], values: Values, weights: Sequence[np.ndarray]
 ) -> dict[Hashable, np.ndarray]:
-    """For the stages, with their weights, and then the output. None is a stage that reads no unknown."""
+    """Return the Hessian entries of the stages, with their `weights`, and of the output, with weight 1.
+
+    None stands for a stage that reads no unknown.
+    """
     pairs = zip(stage_hessians, [*weights, np.ones(1)], strict=True)
     return {key: data for own, part in pairs if own for key, data in own.entries(values, part).items()}

@@ -22,6 +22,7 @@ Product = Callable[[np.ndarray], np.ndarray]  # H v for each row v
 
 
 def objective_of(system: System, caller: str) -> "Objective":
+    """Return the system's `Objective`, prepared on first use. Raise `InputError` unless the output is a scalar."""
     if system.equation_count != 1:
         shapes = ", ".join(str(output.variable.shape) for output in system.outputs)
         raise InputError(
@@ -34,6 +35,8 @@ def objective_of(system: System, caller: str) -> "Objective":
 
 
 class Objective:
+    """The gradient and the Hessian of a program's scalar output, with the kernels that all points share."""
+
     def __init__(self, system: System) -> None:
         self.system = system
         self.width = system.graph.column_count
@@ -46,11 +49,12 @@ class Objective:
             return self._sweeps(evaluation).gradient()[0].copy()
 
     def explicit(self, evaluation: Evaluation) -> tuple[np.ndarray, Callable[[], ExtendedHessian]]:
-        """The gradient from the sparse Jacobians of the stages, and what makes the extended Hessian from those."""
+        """Return the gradient, from the sparse Jacobians of the stages, and a function to form the extended Hessian."""
         jacobian = self.system.differentiate(evaluation)
         gradient, multipliers = reduced_jacobian(jacobian).gradient()
 
         def extended() -> ExtendedHessian:
+            """Form the extended Hessian, weighting each stage by its Lagrange multipliers."""
             weights = [-multipliers[stage.rows.start : stage.rows.stop] for stage in jacobian.layout.stages]
             with double_precision():
                 curvature = stage_hessian_entries(self._stage_hessians, evaluation.values, weights)
@@ -59,7 +63,7 @@ class Objective:
         return gradient, extended
 
     def implicit(self, evaluation: Evaluation) -> Product:
-        """Products by AD through each stage, whose Jacobian is never formed."""
+        """Return the function v -> H v, by AD through each stage, whose Jacobian is never formed."""
         sweeps = self._sweeps(evaluation)
         with double_precision():
             curvature = BlockProduct(
@@ -67,6 +71,7 @@ class Objective:
             )
 
         def product(directions: np.ndarray) -> np.ndarray:
+            """Sweep tangents forward, apply the Hessian of the Lagrangian, and sweep adjoints backward."""
             with double_precision():
                 adjoints = np.zeros((len(directions), self.width))
                 curvature.subtract(sweeps.forward(-directions), adjoints, False)
@@ -76,7 +81,7 @@ class Objective:
 
     @cached_property
     def compression(self) -> Compression | None:
-        """Of the whole Hessian, unless it is dense."""
+        """A star colouring of the whole Hessian, or None if its pattern is dense or unknown."""
         try:
             with double_precision():
                 pattern = hessian_pattern(self.system, self._stage_hessians)

@@ -1,4 +1,4 @@
-"""The pattern of the whole Hessian, where that is sparse. A repeated stage counts as one state that unites them all."""
+"""Find the pattern of the whole Hessian, where that is sparse. The states of a repeated stage count as their union."""
 
 from collections.abc import Sequence
 
@@ -11,8 +11,8 @@ from newtonx.program.stages.base import Stage
 from newtonx.program.system import System
 from newtonx.program.variables import Variable
 
-_FEWEST_UNKNOWNS = 50
-_DENSE = 0.3  # share of the entries, from which colouring saves too little
+_FEWEST_UNKNOWNS = 50  # a heuristic: for fewer, a product for each column costs less than a colouring
+_DENSE = 0.3  # a heuristic: the share of the entries from which colouring saves too little
 
 Dependencies = dict[
     Variable, sp.csr_array
@@ -20,10 +20,11 @@ Dependencies = dict[
 
 
 class _DenseError(Exception):
-    pass
+    """A pattern has grown too dense to be worth finding."""
 
 
 def hessian_pattern(system: System, stage_hessians: Sequence[StageHessian | None]) -> sp.csr_array | None:
+    """Return the pattern of the Hessian with respect to the inputs, or None if it is small or dense."""
     size = system.unknowns.size
     if size < _FEWEST_UNKNOWNS:
         return None
@@ -45,6 +46,7 @@ def hessian_pattern(system: System, stage_hessians: Sequence[StageHessian | None
 
 
 def _of_stage(stage: Stage, dependencies: Dependencies, size: int) -> sp.csr_array:
+    """Return the inputs on which each element of a stage depends, in any of its steps."""
     count = stage.variable.size
     own = {
         b.position: b.pattern.matrix() for b in stage.derivative_blocks if stage.arguments[b.position] is stage.variable
@@ -72,6 +74,7 @@ def _of_stage(stage: Stage, dependencies: Dependencies, size: int) -> sp.csr_arr
 
 
 def _of_argument(stage: Stage, position: int, dependencies: Dependencies) -> sp.csr_array:
+    """Return the inputs on which each element of a stage's argument depends, in any of its steps."""
     variable, count = stage.arguments[position], stage.varying_arguments[position].size
     if dependencies[variable].shape[0] <= count:
         return _tile_rows(dependencies[variable], count)
@@ -81,12 +84,12 @@ def _of_argument(stage: Stage, position: int, dependencies: Dependencies) -> sp.
 
 
 def _tile_rows(rows: sp.csr_array, count: int) -> sp.csr_array:
-    """From one state to a whole trajectory."""
+    """Repeat the rows of one state until there are `count`, as for a whole trajectory."""
     return rows if rows.shape[0] == count else rows[np.arange(count) % rows.shape[0]]
 
 
 def _clusters(matrix: sp.csr_array) -> list[sp.csr_array]:
-    """Two factors that lead from each equation to all the unknowns of its connected part."""
+    """Return two factors whose product links each equation to all the unknowns of its connected component."""
     size = matrix.shape[0]
     count, labels = connected_components(sp.block_array([[None, matrix], [matrix.T, None]]), directed=False)
     members = sp.csr_array((np.ones(2 * size, bool), (np.arange(2 * size), labels)), shape=(2 * size, count))
@@ -94,6 +97,7 @@ def _clusters(matrix: sp.csr_array) -> list[sp.csr_array]:
 
 
 def _product(left: sp.sparray, right: sp.csr_array) -> sp.csr_array:
+    """Multiply two patterns, or raise `_DenseError` if the result, or the work for it, is too large."""
     left, limit = sp.csr_array(left), _DENSE * right.shape[1] * max(left.shape[0], right.shape[1])
     if np.diff(right.indptr)[left.indices].sum(dtype=float) > 100 * limit or (product := left @ right).nnz > limit:
         raise _DenseError

@@ -27,7 +27,10 @@ from newtonx.tracing import Modes, cached_property, find_modes
 
 
 class StageSweep:
-    """What is compiled for one stage. Tangents and adjoints are rows that span all columns of the extended Jacobian."""
+    """The compiled tangent and adjoint products of one stage.
+
+    Tangents and adjoints are rows that span all columns of the extended Jacobian.
+    """
 
     def __init__(self, stage: Stage, columns: Columns) -> None:
         self.stage, self._columns = stage, columns
@@ -39,19 +42,24 @@ class StageSweep:
 
     @cached_property
     def modes(self) -> Modes:
+        """The modes of AD that JAX has for the stage: none for a black box, or for one that reads no unknown."""
         if self.stage.is_black_box or not self._varying:
             return Modes(False, lambda: False)
         positions = list(self.stage.varying_arguments)
         return self.stage.traced.once(("modes", *positions), lambda: find_modes(self.stage.traced, positions))
 
     def pushforward(self, values: Values, tangents: np.ndarray) -> np.ndarray:
+        """Return dh for each row of `tangents`. An explicit repeated stage also solves with M, and so returns dy."""
         own = [tangents[:, self._span(v)].reshape(len(tangents), *v.shape) for v in self._read]
         return np.asarray(
             self._compiled("push", self._push)(self.stage.traced.constants, self.stage.operands(values), own)
         ).reshape(len(tangents), -1)
 
     def pullback(self, values: Values, weights: np.ndarray, adjoints: np.ndarray) -> np.ndarray:
-        """Add to `adjoints`. An explicit repeated stage solves with its M on the way, so the weights are returned."""
+        """Add the products of `weights` with the derivative of h to `adjoints`, and return the weights.
+
+        An explicit repeated stage solves with its M on the way, and returns the weights after that solve.
+        """
         stage = self.stage
         kernel = self._compiled("pull", self._pull_steps if isinstance(stage, ExplicitRepeat) else self._pull)
         shaped = weights.reshape(len(weights), *stage.equations.shape)
@@ -62,7 +70,7 @@ class StageSweep:
 
     @cached_property
     def blocks(self) -> tuple[BlockLayout, list[Block]]:
-        """M on its own, and the other blocks of the stage's rows."""
+        """The layout of M on its own, and the other blocks of the stage's rows."""
         stage, size, shift = self.stage, len(self.own), self.own.start
         blocks = [block for block in stage.place(0, self._columns) if block.nnz]
         own = tuple(dataclasses.replace(b, column=b.column - shift) for b in blocks if b.column in self.own)
@@ -79,10 +87,11 @@ class StageSweep:
         return self.stage.traced.once(key, lambda: jax.jit(jax.vmap(kernel, (None, None, 0))))
 
     def _function(self, constants: Any, operands: Sequence[Any]) -> tuple[Callable[..., jax.Array], list[Any]]:
-        """h, and its arguments."""
+        """Return h as a function of the operands that vary, and the values of those."""
         stage = self.stage
 
         def h(*varying: Any) -> jax.Array:
+            """Evaluate h with these values in place of the operands that vary."""
             given = dict(zip(self._varying, varying, strict=True))
             arguments = [given.get(place, operand) for place, operand in enumerate(operands)]
             if isinstance(stage, ExplicitRepeat):
@@ -100,7 +109,7 @@ class StageSweep:
         return None, jax.vjp(h, *point)[1](weights)
 
     def _pull_steps(self, constants: Any, operands: Sequence[Any], adjoints: jax.Array) -> tuple[jax.Array, Any]:
-        """The stored states are the checkpoints, so the tape is that of one step."""
+        """Sweep adjoints back through the steps. The stored states are checkpoints, so the tape is one step's."""
         stage = self.stage
         assert isinstance(stage, ExplicitRepeat)
         arguments, count = stage._arrange(*operands), stage._varying
@@ -108,6 +117,7 @@ class StageSweep:
         positions = [0, *(place - 1 for place in self._varying if place)]
 
         def step(carry: Any, rows: Any) -> Any:
+            """Pull back through one step. The carry is the adjoint of the state, and those of the shared arguments."""
             given, weights = [*rows[0], *arguments[count:]], carry[0] + rows[1]
 
             def advance(varying: dict[int, Any]) -> jax.Array:
@@ -132,13 +142,14 @@ class Sweeps:
         self._factors: dict[StageSweep, Factorization] = {}
 
     def gradient(self) -> tuple[np.ndarray, list[np.ndarray]]:
-        """With the weights of each stage: the derivatives of the objective with respect to its h."""
+        """Return the gradient, and each stage's weights: the derivatives of the objective with respect to its h."""
         adjoints = np.zeros((1, self._width))
         self._pull(self._output, np.ones((1, 1)), adjoints)
         gradient, weights = self.backward(adjoints)
         return gradient[0], [part[0] for part in weights]
 
     def forward(self, directions: np.ndarray) -> np.ndarray:
+        """Extend directions in the inputs to tangents over all the columns."""
         tangents = np.zeros((len(directions), self._width))
         tangents[:, : self._inputs] = directions
         for sweep in self._stages:
@@ -151,7 +162,7 @@ class Sweeps:
         return tangents
 
     def backward(self, adjoints: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-        """It works in `adjoints`."""
+        """Return the adjoints of the inputs, and each stage's weights. It overwrites `adjoints`."""
         weights = []
         for sweep in reversed(self._stages):
             own = self._solved(sweep, adjoints[:, as_slice(sweep.own)], True, sweep.modes.reverse)
@@ -159,6 +170,7 @@ class Sweeps:
         return adjoints[:, : self._inputs], weights[::-1]
 
     def _pull(self, sweep: StageSweep, weights: np.ndarray, adjoints: np.ndarray) -> np.ndarray:
+        """Pull `weights` back through one stage: by AD, or by its sparse blocks if AD is missing or not finite."""
         if sweep.modes.reverse:
             before = [(span, adjoints[:, span].copy()) for span in map(sweep._span, sweep._read)]
             solved = sweep.pullback(self._values, weights, adjoints)
@@ -176,6 +188,7 @@ class Sweeps:
         return weights
 
     def _solved(self, sweep: StageSweep, vectors: np.ndarray, transpose: bool, by_ad: bool) -> np.ndarray:
+        """Solve with the stage's M or its transpose, unless M is the identity or AD has solved with it already."""
         stage = sweep.stage
         if stage.is_explicit and (by_ad or stage.steps == 1):
             return vectors

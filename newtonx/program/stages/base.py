@@ -52,7 +52,7 @@ class Stage(ABC):
 
     @property
     def equations(self) -> Segment:
-        """Names the stage's rows."""
+        """The names of the stage's rows."""
         return self.result
 
     @property
@@ -71,7 +71,7 @@ class Stage(ABC):
 
     @cached_property
     def varying_arguments(self) -> dict[int, Segment]:
-        """Those that have columns, by position."""
+        """The arguments that have columns in the extended Jacobian, by position."""
         return {
             position: Segment(variable.name, self.traced.arguments[position].shape)
             for position, variable in enumerate(self.arguments)
@@ -80,13 +80,16 @@ class Stage(ABC):
 
     @property
     def operand_variables(self) -> Sequence[Variable]:
+        """The variables whose values `defect` and the Jacobian kernels take."""
         return self.arguments
 
     @property
     def stepping(self) -> Steps | None:
+        """How the operands divide into steps, if the stage is repeated."""
         return None
 
     def found_as(self, what: str, line: str) -> None:
+        """Record what `trace` found here, and add its source line to the label that messages use."""
         self.origin = what, line
         if line:
             self.traced = dataclasses.replace(self.traced, label=f"{self.traced.label} (at {line})")
@@ -100,6 +103,7 @@ class Stage(ABC):
 
     @cached_property
     def derivative_blocks(self) -> list[DerivativeBlock]:
+        """The pattern and the passes of each varying argument, shared by stages with the same function."""
         requests = self._requests
         key = tuple((position, request.key) for position, request in requests.items())
         blocks = self.traced.once(key, lambda: prepare_blocks(self.traced, requests))
@@ -111,21 +115,22 @@ class Stage(ABC):
 
     @abstractmethod
     def guess(self, values: Values) -> np.ndarray:
-        """The stage's unknowns at the start of a lifted solve."""
+        """Return the stage's unknowns at the start of a lifted solve."""
 
     @abstractmethod
     def defect(self, constants: Any, operands: Sequence[Any], unknowns: Any) -> jax.Array:
-        """The residual of the stage's equations. It can be traced."""
+        """Return the residual of the stage's equations. It can be traced."""
 
     @abstractmethod
     def traced_value(self, values: Values, near: Values | None = None) -> jax.Array:
-        """The stage's unknowns, in a form that can be traced. They are NaN where `evaluate` would raise."""
+        """Compute the stage's unknowns in a form that can be traced. They are NaN where `evaluate` would raise."""
 
     def operands(self, values: Values) -> list[Any]:
-        """What `defect` and the Jacobian kernels take."""
+        """Return the arrays that `defect` and the Jacobian kernels take."""
         return [values[argument] for argument in self.operand_variables]
 
     def differentiate(self, values: Values) -> Iterator[tuple[Hashable, np.ndarray]]:
+        """Yield each Jacobian block with its entries."""
         operands = self.operands(values)
         for jacobian in self.jacobians:
             yield from zip(jacobian.blocks, jacobian(*operands), strict=True)
@@ -136,9 +141,11 @@ class Stage(ABC):
         return True
 
     def assign(self, values: Values, unknowns: Any) -> None:
+        """Store the stage's unknowns in `values`, with any variable that follows from them."""
         values[self.unknowns] = unknowns
 
     def checked_defect(self, values: Values) -> np.ndarray:
+        """Compute the residual of the stage's equations, and raise `NonFiniteError` unless it is finite."""
         if self.is_black_box:
             result = np.asarray(self.traced.compiled(*self.operands(values)))
             return self.require_finite(values[self.unknowns] - result if self.is_explicit else result, self.equations)
@@ -150,9 +157,11 @@ class Stage(ABC):
         return self.traced.once((self.kind, self.steps, self._varying, "defect"), lambda: jax.jit(self.defect))
 
     def argument_columns(self, position: int, columns: Columns) -> list[ArgumentColumns]:
+        """Return the columns of the extended Jacobian that the argument at `position` stands for."""
         return [ArgumentColumns(range(1), columns[self.arguments[position]])]
 
     def place(self, row: int, columns: Columns) -> Iterator[Block]:
+        """Yield the stage's blocks of the extended Jacobian, with its rows starting at `row`."""
         height = self.result.size if self.stepping else 0
         for block in self.derivative_blocks:
             for steps, column, stride in self.argument_columns(block.position, columns):
@@ -160,6 +169,7 @@ class Stage(ABC):
                 yield Block(block.pattern, block, top, column, len(steps), height, stride, steps.start)
 
     def require_finite(self, array: np.ndarray, names: Segment) -> np.ndarray:
+        """Return the array, or raise `NonFiniteError` with the name of its first element that is not finite."""
         if (position := first_non_finite(array)) is not None:
             raise NonFiniteError(
                 f"{capitalized(self.traced.label)} is not finite at this point: {names.element(position)} is "

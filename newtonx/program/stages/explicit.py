@@ -15,6 +15,8 @@ from newtonx.tracing import TracedFunction, cached_property
 
 
 class _FunctionStage(Stage):
+    """A stage whose value is one call of its function."""
+
     _sign: float  # of the function in the stage's equation
 
     def __init__(self, traced: TracedFunction, arguments: Sequence[Variable], variable: Variable, result: Segment):
@@ -39,7 +41,7 @@ class _FunctionStage(Stage):
 
 
 class ExplicitStage(_FunctionStage):
-    """y - f(arguments) = 0."""
+    """A stage y = f(arguments), whose equations are y - f(arguments) = 0."""
 
     kind = "explicit"
     _sign = -1.0
@@ -54,6 +56,8 @@ class ExplicitStage(_FunctionStage):
 
 
 class Output(_FunctionStage):
+    """A part of F. It has rows in the extended Jacobian, but no columns."""
+
     kind = "output"
     _sign = 1.0
 

@@ -39,7 +39,7 @@ def residual_names(traced: TracedFunction, variable: Variable) -> Segment:
 
 
 class RootFinder:
-    """Solves a stage's function for its first argument."""
+    """Newton's method on a stage's function, for its first argument."""
 
     def __init__(self, stage: Stage, own: DerivativeBlock, solver: LinearSolver) -> None:
         self._stage = stage
@@ -52,7 +52,10 @@ class RootFinder:
 
     @cached_property
     def traced_solver(self) -> TracedSolver:
-        """Uses a kernel of XLA's where one fits, unless the user named a solver, which is never swapped."""
+        """The same iteration in traceable form.
+
+        It uses a linear solve of XLA's where one fits, unless the user named a solver, which is never swapped.
+        """
         assert isinstance(self.jacobian, BlockJacobian)
         kernel = native_kernel(self.jacobian.blocks[0].pattern) if self._solver == Auto() else None
         on_the_host = HostSolver(self._solver, self._layout, [0])
@@ -60,6 +63,7 @@ class RootFinder:
         return TracedSolver(self._stage.traced, self.jacobian, solve, maps, is_native=kernel is not None)
 
     def solve(self, guess: np.ndarray, others: Sequence[np.ndarray], label: str) -> np.ndarray:
+        """Return the root that is reached from `guess`, with the `others` held fixed. Errors name `label`."""
         stage = self._stage
 
         def residual(y: np.ndarray) -> np.ndarray:
@@ -79,7 +83,7 @@ class RootFinder:
 
 
 class ImplicitStage(Stage):
-    """f(y, arguments) = 0."""
+    """A stage y that is defined by f(y, arguments) = 0."""
 
     kind = "implicit"
     is_explicit = False
@@ -101,6 +105,7 @@ class ImplicitStage(Stage):
         return self.root_finder.jacobian, jacobian_of(self.traced, self.result, self.derivative_blocks[1:])
 
     def evaluate(self, values: Values, near: Values | None) -> None:
+        """Solve for y from its value in `near` or, failing that, from the declared guess."""
         others = [values[argument] for argument in self.arguments[1:]]
         if near is not None:
             try:
@@ -117,6 +122,7 @@ class ImplicitStage(Stage):
         return self.traced(constants, *operands)
 
     def traced_value(self, values: Values, near: Values | None = None) -> jax.Array:
+        """Solve for y in compiled code, from `near` where that is not NaN. A failure gives NaN."""
         solver, others = self.root_finder.traced_solver, [values[argument] for argument in self.arguments[1:]]
         guess = jnp.asarray(values[self._guess])
         if near is not None:

@@ -23,7 +23,10 @@ from newtonx.tracing import TracedFunction, cached_property
 
 
 class RepeatedStage(Stage):
-    """The traced function takes the new state if it is implicit, the old state, the per-step rows, then the rest."""
+    """A stage that applies one step many times. Its unknowns are the whole trajectory.
+
+    The traced function takes the new state if it is implicit, the old state, the per-step rows, then the rest.
+    """
 
     def __init__(
         self,
@@ -47,10 +50,12 @@ class RepeatedStage(Stage):
         super().__init__(traced, [self.variable] * self._states + [*per_step, *shared], self._step_names(traced))
 
     @abstractmethod
-    def _step_names(self, traced: TracedFunction) -> Segment: ...
+    def _step_names(self, traced: TracedFunction) -> Segment:
+        """Check the shape of one step's result, and return the names of its elements."""
 
     @abstractmethod
-    def _run(self, initial: np.ndarray, per_step: list[np.ndarray], shared: list[np.ndarray]) -> np.ndarray: ...
+    def _run(self, initial: np.ndarray, per_step: list[np.ndarray], shared: list[np.ndarray]) -> np.ndarray:
+        """Take all the steps, and return the trajectory."""
 
     @property
     def equations(self) -> Segment:
@@ -67,7 +72,7 @@ class RepeatedStage(Stage):
         values[self.trajectory], values[self.variable] = unknowns, unknowns[-1, ...]
 
     def guess(self, values: Values) -> np.ndarray:
-        """Running the steps would let unstable dynamics blow up."""
+        """Return the initial state for every step. Running the steps would let unstable dynamics blow up."""
         return np.broadcast_to(values[self._initial], self.trajectory.shape)
 
     @property
@@ -83,12 +88,14 @@ class RepeatedStage(Stage):
         return [self._jacobian_of(range(self.steps))]
 
     def differentiate_steps(self, values: Values, steps: range) -> Iterator[tuple[Hashable, np.ndarray]]:
+        """Yield each Jacobian block with its entries, for a range of the steps only."""
         initial, states, *others = self.operands(values)
         rows, shared, own = others[: len(self._per_step)], others[len(self._per_step) :], slice(steps.start, steps.stop)
         before, jacobian = states[steps.start - 1] if steps.start else initial, self._jacobian_of(steps)
         return zip(jacobian.blocks, jacobian(before, states[own], *(row[own] for row in rows), *shared), strict=True)
 
     def _jacobian_of(self, steps: range) -> BlockJacobian:
+        """Return the Jacobian kernel for a range of steps, made on first use."""
         if steps not in self._kernels:
             sign, stepping = (
                 -1.0 if self.is_explicit else 1.0,
@@ -98,6 +105,7 @@ class RepeatedStage(Stage):
         return self._kernels[steps]
 
     def defect(self, constants: Any, operands: Sequence[Any], unknowns: Any) -> jax.Array:
+        """Return the residuals of all the steps, computed together from the given trajectory."""
         arguments = self._arrange(*operands)
         results = jax.vmap(lambda *own: self.traced(constants, *own, *arguments[self._varying :]))(
             *arguments[: self._varying]
@@ -108,11 +116,12 @@ class RepeatedStage(Stage):
         return values[self._initial], [values[v] for v in self._per_step], [values[v] for v in self._shared]
 
     def _arrange(self, initial: Any, states: Any, *others: Any) -> Sequence[Any]:
-        """The arguments of all the steps, of which the first `_varying` have a row for each."""
+        """Turn the operands into the arguments of all the steps. The first `_varying` have a row for each step."""
         old = jnp.concatenate([initial[None], states[:-1]])
         return (old, *others) if self.is_explicit else (states, old, *others)
 
     def argument_columns(self, position: int, columns: Columns) -> list[ArgumentColumns]:
+        """Return the columns of an argument: states and per-step rows move with the step, and the rest stay."""
         size, own = self.variable.size, columns[self.trajectory]
         if position < self._states - 1:
             return [ArgumentColumns(range(self.steps), own, size)]
@@ -124,6 +133,7 @@ class RepeatedStage(Stage):
         return [ArgumentColumns(range(self.steps), columns[self.arguments[position]], stride)]
 
     def place(self, row: int, columns: Columns) -> Iterator[Block]:
+        """Yield the identity blocks of explicit steps, and then the blocks of the function."""
         size = self.variable.size
         if self.is_explicit:
             yield Block(Pattern.identity(size), None, row, columns[self.trajectory], self.steps, size, size)
@@ -131,9 +141,12 @@ class RepeatedStage(Stage):
 
 
 class ExplicitRepeat(RepeatedStage):
+    """A repeated stage whose function returns the next state."""
+
     kind = "repeat"
 
     def _step_names(self, traced: TracedFunction) -> Segment:
+        """Check that a step keeps the shape of the state, and return the names of its elements."""
         if traced.shape != self.variable.shape:
             raise InputError(
                 f"{capitalized(traced.label)} turns a state of shape {self.variable.shape} into one of shape "
@@ -151,9 +164,11 @@ class ExplicitRepeat(RepeatedStage):
 
 
 def scan_of(advance: TracedFunction, steps: int) -> Callable[..., jax.Array]:
-    """The compiled function from the initial state, the per-step arrays and the shared ones to the trajectory."""
+    """Return the compiled map from the initial state, the per-step arrays and the shared ones to the trajectory."""
 
     def scan(constants: Any, initial: Any, per_step: Any, shared: Any) -> jax.Array:
+        """Run the steps, and stack their states."""
+
         def step(state: jax.Array, rows: Any) -> tuple[jax.Array, jax.Array]:
             state = advance(constants, state, *rows, *shared)
             return state, state
@@ -164,7 +179,7 @@ def scan_of(advance: TracedFunction, steps: int) -> Callable[..., jax.Array]:
 
 
 class ImplicitRepeat(RepeatedStage):
-    """Each step starts from the state before it."""
+    """A repeated stage whose steps solve equations, each starting from the state before it."""
 
     kind = "implicit repeat"
     is_explicit = False
@@ -182,10 +197,12 @@ class ImplicitRepeat(RepeatedStage):
 
     @cached_property
     def _stepper(self) -> tuple[TracedSolver, Any]:
-        """With a function of (fixed, initial, per_step, shared) that returns the states, and how many it has solved."""
+        """The solver of one step, and the compiled scan over all of them."""
         solver = self.root_finder.traced_solver
 
         def scan(fixed: Any, initial: Any, per_step: Any, shared: Any) -> tuple[jax.Array, Any]:
+            """Return the states, and the number of steps that were solved before the first failure."""
+
             def step(carry: Any, rows: Any) -> tuple[Any, jax.Array]:
                 old, done, is_healthy = carry
                 new, is_healthy = solver.root(fixed, old, (old, *rows, *shared), is_healthy)
@@ -207,6 +224,7 @@ class ImplicitRepeat(RepeatedStage):
         return jnp.where(done == self.steps, states, jnp.nan)
 
     def _run(self, initial: np.ndarray, per_step: list[np.ndarray], shared: list[np.ndarray]) -> np.ndarray:
+        """Solve the steps in compiled code as far as that succeeds, and the rest one at a time."""
         (solver, scan), states, done = self._stepper, None, 0
         if solver.is_native:
             solved, count = scan(solver.fixed, initial, per_step, shared)

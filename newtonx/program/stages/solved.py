@@ -17,6 +17,8 @@ from newtonx.tracing import TracedFunction
 
 
 class SolvedStage(ImplicitStage):
+    """An implicit stage whose value is computed by the user's own `solution` code."""
+
     def __init__(self, name: str, traced: TracedFunction, arguments: Sequence[Variable], solution: TracedFunction):
         super().__init__(name, traced, arguments, Variable(name, solution.shape, varies=False), Auto())
         self._solution = solution
@@ -37,6 +39,8 @@ class SolvedStage(ImplicitStage):
 
 
 class SolvedRepeat(ImplicitRepeat):
+    """An implicit repeated stage whose steps are taken by the user's own `advance` code."""
+
     def __init__(self, *declaration: Any, advance: TracedFunction) -> None:
         super().__init__(*declaration, solver=Auto())
         self._advance = advance

@@ -18,7 +18,10 @@ from newtonx.linear.storage.matrix import BlockMatrix
 
 
 def to_words(array: jax.Array) -> jax.Array:
-    """Outside double precision, as on a callback's thread, JAX rounds float64 to float32. It leaves these alone."""
+    """Reinterpret each float64 as two uint32.
+
+    Outside double precision, as on a callback's thread, JAX rounds float64 to float32, but leaves integers alone.
+    """
     return jax.lax.bitcast_convert_type(array, jnp.uint32)
 
 
@@ -27,7 +30,10 @@ def from_words(words: jax.Array) -> jax.Array:
 
 
 class HostSolver:
-    """Call it with the entries of each of `sources`, and a right-hand side. A failure gives NaN."""
+    """A linear solver that compiled code calls back on the host.
+
+    Call it with the entries of each of `sources`, and a right-hand side. A failure gives NaN.
+    """
 
     def __init__(self, solver: LinearSolver, layout: BlockLayout, sources: Sequence[Hashable]) -> None:
         analyze(solver, layout)  # a structural fault is raised now, with its names
@@ -40,7 +46,10 @@ class HostSolver:
         return from_words(jax.pure_callback(solve, like, words, *map(to_words, entries), vmap_method="expand_dims"))
 
     def _solve(self, transpose: bool, *words: Any) -> np.ndarray:
-        """Each `vmap` adds an axis in front. Right-hand sides that share a matrix share its factors."""
+        """Solve a batch of systems on the host.
+
+        Each `vmap` adds an axis in front. Right-hand sides that share a matrix share its factors.
+        """
         rhs, *entries = (np.ascontiguousarray(part).view(np.float64)[..., 0] for part in words)
         matrices = np.broadcast_shapes((1,) * (rhs.ndim - 1), *(part.shape[:-2] for part in entries))
         batch = np.broadcast_shapes(matrices, rhs.shape[:-1])

@@ -20,13 +20,18 @@ from newtonx.program.graph import StageGraph, flat_concatenate
 from newtonx.program.variables import Values, Variable
 from newtonx.tracing import cached_property, double_precision
 
+# Heuristics. Fusing saves the overhead of a call for each stage, and costs compilation and copies of the state.
 _MOST_STAGES = 12  # each is compiled anew into the kernels, even if others have the same function
-_MOST_ELEMENTS = 50_000
-_MOST_ENTRIES = 200_000
+_MOST_ELEMENTS = 50_000  # in any one array
+_MOST_ENTRIES = 200_000  # of the extended Jacobian
 
 
 class FusedKernels:
-    """A state is the inputs, the stages and then the parameters, flattened."""
+    """The compiled evaluation and Jacobian of a whole program, each as one call.
+
+    They work on a state: the inputs, the stages and then the parameters, flattened. Each returns None if its result is
+    not finite.
+    """
 
     def __init__(self, graph: StageGraph, parameters: Sequence[Variable], constants: Values) -> None:
         self._graph, self._parameters, self._constants = graph, parameters, constants
@@ -41,6 +46,7 @@ class FusedKernels:
 
     @cached_property
     def is_small(self) -> bool:
+        """Whether the program is all in JAX, and within the limits on its stages and arrays."""
         held: list[Any] = [
             *self._constants.values(),
             *(array for stage in self._stages for array in stage.traced.constants),
@@ -51,11 +57,13 @@ class FusedKernels:
 
     @cached_property
     def can_evaluate(self) -> bool:
+        """Whether the stages can be computed in one kernel, with no call back to the host."""
         with double_precision():
             return self.is_small and all(stage.stays_in_xla for stage in self._stages)
 
     @cached_property
     def can_differentiate(self) -> bool:
+        """Whether the Jacobian can come from one kernel. A failed check of its entries turns this off."""
         return (
             self.is_small
             and ranks.rank_and_size()[1] == 1
@@ -65,7 +73,10 @@ class FusedKernels:
         )
 
     def state(self, x: np.ndarray, data: Values, near: np.ndarray | None = None) -> np.ndarray:
-        """`x` may span the stages too. If not, they are those of `near`, or NaN, which asks for the declared guess."""
+        """Join `x` and the parameters into a state.
+
+        `x` may span the stages too. If not, they are those of `near`, or NaN, which asks for the declared guess.
+        """
         stages = (
             self._unset_stages[:0]
             if len(x) == self._columns
@@ -77,12 +88,12 @@ class FusedKernels:
         return np.concatenate([x, stages, *parameters], axis=None) if parameters or len(stages) else x
 
     def evaluate(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """The state with its stages computed, and the residual."""
+        """Return the state with its stages computed, and the residual."""
         result = _finite_result(self._evaluate, state)
         return None if result is None else (result[: self.size], result[self.size :])
 
     def defects(self, state: np.ndarray) -> np.ndarray | None:
-        """The residuals of the stages, then the outputs."""
+        """Return the residuals of the stages, then the outputs."""
         return _finite_result(self._defects, state)
 
     def differentiate(self, state: np.ndarray) -> PackedValues | None:
@@ -90,7 +101,7 @@ class FusedKernels:
         return None if entries is None else self._checked_entries(state, entries)
 
     def linearize(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray, PackedValues] | None:
-        """`evaluate` and `differentiate` in one call."""
+        """Return the results of `evaluate` and `differentiate`, from one call."""
         if (result := _finite_result(self._linearize, state)) is None:
             return None
         state, end = result[: self.size], self._residual_end
@@ -101,6 +112,7 @@ class FusedKernels:
         return self._graph.lifted_values(state, self._data(state))
 
     def _data(self, state: Any) -> Values:
+        """Return the constants, and the parameters that end the state."""
         data, start = dict(self._constants), self._columns
         for variable in self._parameters:
             data[variable] = state[start : start + variable.size].reshape(variable.shape)
@@ -113,6 +125,7 @@ class FusedKernels:
         return Packing({block: (stage.steps, block.pattern.nnz) for stage, k in kernels for block in k.blocks})
 
     def _checked_entries(self, state: np.ndarray, entries: np.ndarray) -> PackedValues | None:
+        """Return the entries by block, after checking them if that is due. Return None if they prove inexact."""
         by_block = PackedValues(self._packing, entries)
         if self._schedule.count_call():
             values, call = self.values(state), self._schedule.calls
@@ -140,6 +153,7 @@ class FusedKernels:
 
 
 def _finite_result(kernel: Callable[[np.ndarray], Any], state: np.ndarray) -> np.ndarray | None:
+    """Call a kernel in double precision, and return its result, or None if that is not finite."""
     with double_precision():
         array = kernel(state)
     try:

@@ -19,6 +19,8 @@ _PATIENCE = 600  # evaluations: about the 15 steps, each of the most halvings, t
 
 
 class TracedSystem:
+    """The root of a whole program and its derivatives, as traceable code that solves linear systems on the host."""
+
     def __init__(self, graph: StageGraph, solver: LinearSolver) -> None:
         self._graph = graph
         kernels = [kernel for stage in (*graph.stages, *graph.outputs) for kernel in stage.jacobians]
@@ -28,7 +30,7 @@ class TracedSystem:
     def root(
         self, x0: jax.Array, data: Values, tolerance: Tolerance, scale: np.ndarray | None, max_steps: int
     ) -> jax.Array:
-        """The inputs and stages at the root, or NaN."""
+        """Return the inputs and stages at the root, or NaN."""
         size = len(x0)
 
         def evaluate(x: jax.Array) -> TracedPoint:
@@ -45,10 +47,11 @@ class TracedSystem:
         return jnp.where(is_root, end.z, jnp.nan)
 
     def _terms(self, entries: Sequence[jax.Array], sizes: jax.Array) -> jax.Array:
-        """The size of each output's terms, as `TermSizes` measures it."""
+        """Return the size of each output's terms, |J| s, as the host's test of convergence measures it."""
         layout, by_source = self._graph.layout, dict(zip(self._sources, entries, strict=True))
 
         def abs_product(rows: range, sizes: jax.Array) -> jax.Array:
+            """Return |J| s for a range of the rows of the extended Jacobian."""
             total = jnp.zeros(len(rows))
             for block in (block for block in layout.blocks if block.row in rows):
                 data = 1.0 if block.source is None else jnp.abs(by_source[block.source][0])
@@ -63,7 +66,7 @@ class TracedSystem:
         return abs_product(layout.outputs, widened)
 
     def differentiable(self, z: jax.Array, data: Callable[[Sequence[Any]], Values], varied: Sequence[Any]) -> jax.Array:
-        """The root `z` again, as a function of the parameters `varied`, which `data` completes."""
+        """Return the root `z` with its derivatives with respect to the parameters `varied`, which `data` completes."""
 
         @jax.custom_jvp
         def root(z: jax.Array, varied: Sequence[Any]) -> jax.Array:
@@ -71,6 +74,7 @@ class TracedSystem:
 
         @root.defjvp
         def root_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+            """Apply the implicit function theorem: solve J_E dz = -(dR/dp) dp, for the residuals R of all the rows."""
             z, varied = root(*primals), primals[1]
             fixed = jax.lax.stop_gradient(z)
             entries = self._graph.traced_entries(fixed, data(jax.lax.stop_gradient(varied)))

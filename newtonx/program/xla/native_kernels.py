@@ -11,19 +11,20 @@ from scipy.sparse.csgraph import connected_components
 
 from newtonx.linear.storage.blocks import Pattern
 
-_LARGEST_CLUSTER = 100
-_MOST_PADDING = 4  # clusters are padded to one size, which may multiply the unknowns by this much
+_LARGEST_CLUSTER = 100  # unknowns; a heuristic that weighs a dense solve's cubic work against a call to the host
+_MOST_PADDING = 4  # a heuristic: the most by which padding the clusters to one size may multiply the unknowns
 
 # (index maps, entries of the matrix, right-hand side) -> solution
 Solve = Callable[[Any, jax.Array, jax.Array], jax.Array]
 
 
 def native_kernel(pattern: Pattern) -> tuple[Solve, Any] | None:
-    """A solve with its index maps, if one suits the pattern."""
+    """Return a solve inside XLA with its index maps, or None if none suits the pattern."""
     return _tridiagonal(pattern) or _clustered(pattern)
 
 
 def _tridiagonal(pattern: Pattern) -> tuple[Solve, Any] | None:
+    """Return a solve and its index maps for a diagonal or tridiagonal pattern, or None for any other."""
     size, offsets = pattern.shape[0], pattern.columns - pattern.rows
     if pattern.is_diagonal:
         return lambda _, entries, rhs: rhs / entries, None
@@ -40,7 +41,10 @@ def _tridiagonal(pattern: Pattern) -> tuple[Solve, Any] | None:
 
 
 def _clustered(pattern: Pattern) -> tuple[Solve, Any] | None:
-    """A batch of small dense solves, each padded with an identity."""
+    """Return a batch of dense solves, one for each connected component, or None if those are too large.
+
+    Each is padded with an identity to the size of the largest.
+    """
     size, matrix = pattern.shape[0], pattern.matrix()
     count, labels = connected_components(sp.block_array([[None, matrix], [matrix.T, None]]), directed=False)
     row_cluster, column_cluster = labels[:size], labels[size:]
@@ -65,7 +69,7 @@ def _clustered(pattern: Pattern) -> tuple[Solve, Any] | None:
 
 
 def _places(cluster: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The rank of each element within its cluster."""
+    """Return the rank of each element within its cluster."""
     order = np.argsort(cluster, kind="stable")
     places = np.empty_like(order)
     places[order] = np.arange(len(order)) - np.repeat(np.cumsum(sizes) - sizes, sizes)

@@ -1,7 +1,8 @@
 """Newton's method with a line search, as a loop that JAX can compile. Implicit stages and `implicit_function` use it.
 
 It applies the test of `nonlinear/convergence.py`, but takes the latest step in place of a further correction. Each
-place that evaluates the residual adds a copy of it to the compiled code, so there are few.
+place that evaluates the residual adds a copy of it to the compiled code, so there are few. The factors
+written out in the test are heuristic margins, which trade a further step against a false root.
 """
 
 from collections.abc import Callable
@@ -20,15 +21,19 @@ from newtonx.nonlinear.trials import MOST_HALVINGS, SUFFICIENT_DECREASE
 
 Terms = Callable[[jax.Array], jax.Array]  # |J| s, for sizes s of the inputs and stages
 
-_CONTRACTED = 1e-3  # a residual that has fallen this much is not that of a pole
+_CONTRACTED = 1e-3  # a heuristic: a residual that has fallen this much is not that of a pole
 
 
 class TracedPoint(NamedTuple):
+    """An iterate of the compiled loop, with its residual."""
+
     z: jax.Array  # the unknowns, and then any stages
     residual: jax.Array  # NaN if anything is not finite
 
 
 class _LoopState(NamedTuple):
+    """What the compiled loop carries from one Newton step to the next."""
+
     point: TracedPoint
     typical: jax.Array  # the largest magnitude of each element of z so far
     last_change: jax.Array  # the size of the latest step, beside `typical`
@@ -42,9 +47,12 @@ class _LoopState(NamedTuple):
 
 @dataclass(frozen=True)
 class CompiledNewton:
-    """Solves the system whose residual `evaluate` gives, and whose Newton step and terms `linearize` gives.
+    """Newton's method with a backtracking line search, as a `while_loop`.
 
     Attributes:
+        evaluate: Returns the point at x, with its residual.
+        linearize: Returns the Newton step at a point, and the function that gives the sizes of the terms there.
+        tolerance: When a point counts as a root.
         scale: The user's size of each equation, for the tolerance and the merit function.
     """
 
@@ -64,6 +72,7 @@ class CompiledNewton:
         start = self.evaluate(x0)
 
         def advance(state: _LoopState) -> _LoopState:
+            """Take one step, and restart from x0 with full steps if the line search has failed."""
             following, has_failed = self._advance(state, start, len(x0))
             is_searching = state.full_steps == 0
             has_failed |= is_searching & (following.evaluations >= patience)
@@ -104,6 +113,7 @@ class CompiledNewton:
         may_be_linear &= (jnp.abs(new.residual) <= noise.FLOOR * own_terms + UNDERFLOW).all()
 
         def was_linear() -> jax.Array:
+            """Return whether the step solved a linear system to rounding level."""
             # Those terms are from the Jacobian before the step, so they are measured again by a difference.
             shift = noise.LINEARITY_PROBE * _random_signs(size)[0] * x
             change = jnp.abs(self.evaluate(x + shift).residual - new.residual)
@@ -144,6 +154,7 @@ class CompiledNewton:
         point, x = state.point, state.point.z[: len(step)]
 
         def halve(search: Any) -> Any:
+            """Try the next step length, and test it for sufficient decrease."""
             length = 0.5 ** search[1]
             trial = self.evaluate(x + length * step)
             sizes = terms(jnp.fmax(state.typical, jnp.abs(trial.z))) + jnp.abs(point.residual) + UNDERFLOW
@@ -209,7 +220,7 @@ def _select(condition: jax.Array, one: Any, other: Any) -> Any:
 
 
 def _max_norm(vector: jax.Array) -> jax.Array:
-    """The largest absolute value, or infinity for NaN, which a maximum in XLA may skip."""
+    """Return the largest absolute value, or infinity for NaN, which a maximum in XLA may skip."""
     return jnp.where(jnp.isnan(vector), jnp.inf, jnp.abs(vector)).max()
 
 
@@ -219,6 +230,6 @@ def _norm(vector: jax.Array) -> jax.Array:
 
 
 def _random_signs(size: int) -> jax.Array:
-    """Rows of scattered numbers of magnitude 1/2 to 1. They are computed, so that no large constant is compiled in."""
+    """Return rows of scattered numbers of magnitude 1/2 to 1, computed so that no large constant is compiled in."""
     draws = jnp.sin(jnp.arange(1.0, noise.PROBES * size + 1) ** 1.5).reshape(noise.PROBES, size) / 2
     return draws + jnp.where(draws < 0, -0.5, 0.5)

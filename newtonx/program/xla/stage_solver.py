@@ -16,6 +16,11 @@ from newtonx.tracing import TracedFunction
 
 
 class TracedSolver:
+    """The compiled Newton iteration of one implicit stage.
+
+    `fixed` holds its constants, seeds and index maps. Callers pass it back to `root` as an argument of their kernel.
+    """
+
     def __init__(self, traced: TracedFunction, jacobian: BlockJacobian, solve: Solve, maps: Any, *, is_native: bool):
         self._traced, self._jacobian, self._solve = traced, jacobian, solve
         self.is_native = is_native  # as opposed to calling back to the host for each linear solve
@@ -26,7 +31,7 @@ class TracedSolver:
             )
 
     def root(self, fixed: Any, guess: jax.Array, others: Sequence[Any], is_wanted: Any) -> tuple[jax.Array, jax.Array]:
-        """The root, and whether it is one."""
+        """Return the last iterate from `guess`, and whether it is a root. Unless it `is_wanted`, no step is taken."""
         constants, seeds, maps, rows, columns = fixed
         shape = guess.shape
 
@@ -34,6 +39,7 @@ class TracedSolver:
             return TracedPoint(y, self._traced(constants, y.reshape(shape), *others).reshape(-1))
 
         def linearize(point: TracedPoint) -> tuple[jax.Array, Terms]:
+            """Return the Newton step, and the function s -> |J| s."""
             arguments = (point.z.reshape(shape), *others)
             entries = self._jacobian.at_one_point(self._jacobian.blocks[0], constants, seeds, arguments)
 
