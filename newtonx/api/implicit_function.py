@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from newtonx._support.validation import whole_number
-from newtonx.api.options import checked_scale, checked_tolerance
+from newtonx.api.options import checked_scale, checked_tolerance, is_reduced
 from newtonx.errors import InputError
 from newtonx.linear import LinearSolver
 from newtonx.linear.solvers.auto import solver_or_default
@@ -67,7 +67,7 @@ def implicit_function(
         raise InputError(f"implicit_function needs a Program with parameters, not {type(program).__name__}.")
     tolerance, max_steps = checked_tolerance(tol), whole_number(max_steps, "max_steps", 0)
     solver = solver_or_default(linear_solver, "linear_solver")
-    if getattr(solver, "system", None) == "reduced":
+    if is_reduced(solver):
         raise InputError('Derivatives need the extended system, so leave out system="reduced".')
     system = program._system
     system.require_square()

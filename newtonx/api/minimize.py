@@ -22,6 +22,7 @@ from newtonx.nonlinear.driver import Outcome, drive
 from newtonx.nonlinear.minimize.minimizer import GRADIENT_TOLERANCE, Minimizer
 from newtonx.nonlinear.problem import Point
 from newtonx.program.objectives.objective import Objective
+from newtonx.program.system import Evaluation
 from newtonx.program.variables import Values
 
 _REMEDIES = REMEDIES | {
@@ -97,8 +98,8 @@ def minimize(
     system = objective.system
     system.require_traceable("minimize")
     tolerance, max_steps = checked_tolerance(tol, GRADIENT_TOLERANCE), whole_number(max_steps, "max_steps", 0)
-    landscape = _Landscape(objective, system.data(parameters))
-    goal = Minimizer(landscape, solver_or_default(linear_solver, "linear_solver"), tolerance)
+    function = _BoundObjective(objective, system.data(parameters))
+    goal = Minimizer(function, solver_or_default(linear_solver, "linear_solver"), tolerance)
     start, report = system.unknowns.flatten(x0), reporter(system, callback, progress)
 
     def describe(outcome: Outcome) -> Minimum:
@@ -108,7 +109,7 @@ def minimize(
             x=system.unknowns.shaped((point.x if point else start).copy()),
             success=outcome.status is Status.CONVERGED,
             status=outcome.status,
-            message=_message(outcome, landscape, tolerance),
+            message=_message(outcome, function, tolerance),
             residual=point.residual.copy() if point else np.full(len(start), np.nan),
             values=system.named_values(point.state) if point else {},
             history=outcome.history,
@@ -120,14 +121,14 @@ def minimize(
 
 
 @dataclass
-class _Landscape:
+class _BoundObjective:
     """A program at fixed parameters, as the `ObjectiveFunction` that the minimiser calls."""
 
     objective: Objective
     data: Values
     latest_error: EvaluationError | None = None  # that the user's function raised at a trial point
 
-    def evaluate(self, x: np.ndarray, near: Point | None) -> tuple[float, Any]:
+    def evaluate(self, x: np.ndarray, near: Point | None) -> tuple[float, Evaluation]:
         """Return the objective at `x`, and the evaluation from which to differentiate it."""
         try:
             evaluation = self.objective.system.evaluate(x, self.data, near.state if near else None)
@@ -136,11 +137,11 @@ class _Landscape:
             raise
         return float(evaluation.residual[0]), evaluation
 
-    def differentiate(self, state: Any) -> tuple[np.ndarray, Callable[[], ExtendedHessian]]:
+    def differentiate(self, state: Evaluation) -> tuple[np.ndarray, Callable[[], ExtendedHessian]]:
         return self.objective.explicit(state)
 
 
-def _message(outcome: Outcome, landscape: _Landscape, tolerance: Tolerance) -> str:
+def _message(outcome: Outcome, function: _BoundObjective, tolerance: Tolerance) -> str:
     """Say how a minimisation ended, with a remedy after a failure."""
     point = outcome.point
     if point is None:
@@ -148,10 +149,10 @@ def _message(outcome: Outcome, landscape: _Landscape, tolerance: Tolerance) -> s
     steps, value = counted(max(len(outcome.history) - 1, 0), "step"), point.state.residual[0]
     if outcome.status is Status.CONVERGED:
         return f"Converged in {steps} to a minimum of {value:.10g}; the largest slope is {point.max_norm:.3g}."
-    unknowns = landscape.objective.system.unknowns.axis
+    unknowns = function.objective.system.unknowns.axis
     steepest = unknowns.element(int(np.argmax(np.abs(point.residual))))
     return (
         f"The minimisation failed after {steps} ({outcome.status}), at {value:.10g}: the largest slope is "
         f"{point.max_norm:.3g}, for {steepest}{unmet_tolerance(outcome, tolerance)}. "
-        f"{advice(outcome, _REMEDIES, unknowns, landscape.latest_error)}"
+        f"{advice(outcome, _REMEDIES, unknowns, function.latest_error)}"
     ).rstrip()

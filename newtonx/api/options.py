@@ -9,6 +9,7 @@ from newtonx import nonlinear
 from newtonx._support.naming import listed
 from newtonx._support.validation import non_negative_number, real_array
 from newtonx.errors import InputError
+from newtonx.linear.krylov.base import KrylovSolver
 from newtonx.nonlinear.convergence import ROOT_TOLERANCE, Tolerance
 from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.problem import Bounds
@@ -27,6 +28,11 @@ def checked_method(method: Any) -> Method:
         choices = listed([f"{cls.__name__}()" for cls in classes.values()], total=0)
         raise InputError(f"method must be one of {choices}, not {method!r}.")
     return classes[key]()
+
+
+def is_reduced(solver: object) -> bool:
+    """Return whether a solver iterates on the reduced Jacobian, in place of the extended one."""
+    return isinstance(solver, KrylovSolver) and solver.system == "reduced"
 
 
 def checked_tolerance(tol: Any, default: float = ROOT_TOLERANCE) -> Tolerance:

@@ -30,7 +30,7 @@ class ReducedProblem:
         self.is_fit = is_fit
         self.is_scaled = is_fit or scale is not None  # a fit's weights define its minimum
         self.latest_error: EvaluationError | None = None  # that the user's function raised at a trial point
-        self._starts_warm = any(isinstance(stage, ImplicitStage) for stage in system.stages)
+        self._starts_warm = not self.is_lifted and any(isinstance(stage, ImplicitStage) for stage in system.stages)
 
     @property
     def equation_names(self) -> Axis:
@@ -101,9 +101,6 @@ class LiftedProblem(ReducedProblem):
     def _evaluate(self, x: np.ndarray, near: Point | None) -> Point:
         evaluation, defects = self.system.evaluate_lifted(x, self._data)
         return Point(x, np.concatenate([defects, self._scaled(evaluation.residual)]), evaluation)
-
-    def confirm(self, point: Point) -> Point:
-        return point
 
 
 def checked_guesses(system: System, guess: Any) -> Values:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -25,12 +25,13 @@ from newtonx.nonlinear.least_squares.fitting import Fitting
 from newtonx.nonlinear.problem import Bounds, Point
 from newtonx.nonlinear.root_finding import RootFinding
 from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
+from newtonx.program.program import Program
 from newtonx.program.system import System
 
 Callback = Callable[[Iteration], object]
 
 
-def system_of(program: Any, x0: Any, solver: LinearSolver | None) -> System:
+def system_of(program: Program | Callable[[Any], Any], x0: Any, solver: LinearSolver | None) -> System:
     """Return the system of a program or a function.
 
     Stages are sought in a function only for the default solver. Any other was chosen for the Jacobian itself.
@@ -39,7 +40,12 @@ def system_of(program: Any, x0: Any, solver: LinearSolver | None) -> System:
 
 
 def solve_context(
-    problem: ReducedProblem, x0: np.ndarray, solver: Any, tolerance: Tolerance, bounds: Any, x_scale: Any
+    problem: ReducedProblem,
+    x0: np.ndarray,
+    solver: LinearSolver | None,
+    tolerance: Tolerance,
+    bounds: Any,
+    x_scale: Any,
 ) -> SolveContext:
     """Check the options of a solve and gather them. The stages of a lifted problem get no bounds, and size 1."""
     unknowns = problem.system.unknowns
@@ -52,7 +58,7 @@ def solve_context(
     return SolveContext(problem, solver, tolerance, limits, sizes)
 
 
-def reporter(system: System, callback: Any, progress: bool) -> Report:
+def reporter(system: System, callback: Callback | None, progress: bool) -> Report:
     """Return the function that the driver calls at each step, to print progress and call the user's callback."""
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one Iteration, not {callback!r}.")
@@ -77,8 +83,8 @@ def run_solve(
     goal: RootFinding | Fitting,
     problem: ReducedProblem,
     x0: np.ndarray,
-    guess: Any,
-    max_steps: Any,
+    guess: Mapping[str, Any] | None,
+    max_steps: int,
     report: Report,
     throw: bool,
 ) -> Solution:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from newtonx.api.options import checked_method, checked_scale, checked_tolerance
+from newtonx.api.options import checked_method, checked_scale, checked_tolerance, is_reduced
 from newtonx.api.problems import LiftedProblem, ReducedProblem
 from newtonx.api.run import Callback, reporter, run_solve, solve_context, system_of
 from newtonx.api.solution import Solution
@@ -79,7 +79,7 @@ def solve(
     system.require_square()
     if guess is not None and not lifted:
         raise InputError("guess must be used with lifted=True. Otherwise the stages are computed from x0.")
-    if lifted and system.stages and getattr(linear_solver, "system", None) == "reduced":
+    if lifted and system.stages and is_reduced(linear_solver):
         raise InputError('A lifted solve has no reduced system, so leave out system="reduced".')
     problem = (LiftedProblem if lifted else ReducedProblem)(
         system, system.data(parameters), checked_scale(scale, system)

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from newtonx._support.naming import Segment, capitalized
@@ -64,9 +65,9 @@ class DifferenceJacobian:
             self._schedule.passed()
         return [self._sign * self._entries(block, operands, value)[None] for block in self.blocks]
 
-    def traced_entries(self, operands: Sequence[Any]) -> Any:
+    def traced_entries(self, operands: Sequence[Any]) -> list[jax.Array]:
         """Raise `TracingError`, since a black box cannot be part of compiled code."""
-        return self._box()
+        return [self._box()]
 
     def check_patterns(self, operands: Sequence[np.ndarray]) -> None:
         """Choose the steps and test each pattern, once.
@@ -135,14 +136,12 @@ class DifferenceJacobian:
 
             def compare(steps: np.ndarray) -> Discrepancy | None:
                 """Compare the entries with one central difference in a random direction."""
+
+                def product(v: np.ndarray) -> np.ndarray:
+                    return self._change(block, point, steps * v, "central")[0]
+
                 matrix = block.pattern.matrix(entries * steps[block.pattern.columns])
-                return compare_product(
-                    lambda v: self._difference(block, point, steps * v, "central"),
-                    matrix,
-                    probe(len(steps)),
-                    _SUSPICIOUS,
-                    noise,
-                )
+                return compare_product(product, matrix, probe(len(steps)), _SUSPICIOUS, noise)
 
             found = compare(steps)
             if found and found.column is None and found.mismatch >= _MISMATCH_RTOL and box.derivative == "forward":
@@ -183,7 +182,7 @@ class DifferenceJacobian:
         move, factor = steps * np.abs(probe(len(steps))) / 2, _SECOND_STEP[kind]
         with contextlib.suppress(Exception), np.errstate(all="ignore"):  # the function may refuse such a point
             value = self._box.at(point) if kind == "forward" else None
-            first, second = (self._difference(block, point, f * move, kind, value) / f for f in (1, factor))
+            first, second = (self._change(block, point, f * move, kind, value)[0] / f for f in (1, factor))
             return next(
                 map(int, np.flatnonzero(abs(first - second) > _STEP_DEPENDENCE_RTOL * (abs(first) + terms))), None
             )
@@ -208,7 +207,7 @@ class DifferenceJacobian:
             steps = self._steps(operands[block.position], sizes, box.derivative)
             weights = steps if block.assumes_symmetry else np.ones(block.pattern.shape[0])
             scaled = block.pattern.matrix(entries * weights[block.pattern.rows] * steps[block.pattern.columns])
-            product = weights * self._difference(block, operands, steps * probe(len(steps)), box.derivative, value)
+            product = weights * self._change(block, operands, steps * probe(len(steps)), box.derivative, value)[0]
             try:
                 compression._verify(scaled, product, "row", _MISMATCH_RTOL)
             except PatternError as error:
@@ -271,13 +270,8 @@ class DifferenceJacobian:
             steps = (x + steps) - x
         return steps.reshape(-1)
 
-    def _difference(
-        self, block: DerivativeBlock, operands: Sequence[np.ndarray], move: np.ndarray, kind: str, value: Any = None
-    ) -> np.ndarray:
-        return self._change(block, operands, move, kind, value)[0]
-
     def _change(
-        self, block: DerivativeBlock, operands: Sequence[np.ndarray], move: np.ndarray, kind: str, value: Any
+        self, block: DerivativeBlock, operands: Sequence[np.ndarray], move: np.ndarray, kind: str, value: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the change of the function over `move`, and its value at the point, to the order of the difference."""
         x = np.ravel(operands[block.position])

@@ -21,12 +21,16 @@ from newtonx.derivatives.limits import differenced_entries
 from newtonx.derivatives.pattern_check import MOST_UNCOMPRESSED, PatternCheck
 from newtonx.derivatives.product_check import CLEAR_MISMATCH, GROSS_MISMATCH, CheckSchedule, traced_mismatch
 from newtonx.derivatives.seeded import BATCH_ELEMENTS, SeededBlock, of_one_argument
-from newtonx.errors import NewtonxWarning, NonFiniteError
+from newtonx.errors import NewtonxWarning
 from newtonx.tracing import TracedFunction, cached_property, ignores_operands
 
 _MOST_RETRY_WORK = 1e10  # a heuristic bound on the elements that a second, forward-only attempt may pass through
 # a heuristic: from so many entries it pays to test for a constant block, or to gather on the host
 _LARGE_BLOCK = 20_000
+_REMEDY = (
+    "Start away from this point, or guard the argument of the sqrt, log, power, norm or division concerned; "
+    "a `where` around its result is not enough in reverse mode."
+)
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,7 @@ class BlockJacobian:
     ) -> None:
         self.blocks = [block for block in blocks if block.pattern.nnz]
         self._traced, self._result, self._sign, self._steps = traced, result, sign, steps
+        self._count = steps.count if steps else 1
         self._all_blocks, self._differencing = list(blocks), differencing
         self._always_checked = [block for block in blocks if block.is_always_checked]
         self._check, self._schedule = PatternCheck(traced, result), CheckSchedule()
@@ -73,11 +78,8 @@ class BlockJacobian:
         if self._replacement is not None:
             return self._replacement(*operands)
         if self._compiled is None:
-            key = (
-                self._sign,
-                self._steps and (self._steps.count, self._steps.varying),
-                *(b.seeded for b in self.blocks),
-            )
+            stepping = self._steps and (self._steps.count, self._steps.varying)
+            key = self._sign, stepping, *(block.seeded for block in self.blocks)
             self._compiled = self._traced.once(key, lambda: self._compile(operands))
         kernel, constant = self._compiled
         fresh = iter(kernel(operands))
@@ -136,7 +138,7 @@ class BlockJacobian:
                 found = [traced_mismatch(self._traced, block, point, part) for block, part in parts]
                 return (jnp.array(found) / allowed).max()
 
-            return jax.vmap(one_step)(arguments[:varying], data, jnp.arange(steps.count if steps else 1))
+            return jax.vmap(one_step)(arguments[:varying], data, jnp.arange(self._count))
 
         return jax.jit(measure)
 
@@ -158,7 +160,7 @@ class BlockJacobian:
         return (functools.partial(jax.jit(kernel), (constants, arrays)) if varying else lambda _: []), constant
 
     def _is_large(self, block: DerivativeBlock) -> bool:
-        return block.pattern.nnz * (self._steps.count if self._steps else 1) >= _LARGE_BLOCK
+        return block.pattern.nnz * self._count >= _LARGE_BLOCK
 
     def _is_gathered_on_host(self, block: DerivativeBlock) -> bool:
         return block.seeded.is_gathered_on_host and self._is_large(block)
@@ -179,14 +181,10 @@ class BlockJacobian:
 
             if steps is None:
                 return [entries[None] for entries in one_step(())]
-            batch = max(
-                1, BATCH_ELEMENTS // (max(block.seeded.passes for block in blocks) * max(self._traced.widest, 1))
-            )
-            return (
-                jax.vmap(one_step)(varying)
-                if batch >= steps.count
-                else jax.lax.map(one_step, varying, batch_size=batch)
-            )
+            per_step = max(block.seeded.passes for block in blocks) * max(self._traced.widest, 1)
+            if (batch := max(1, BATCH_ELEMENTS // per_step)) >= steps.count:
+                return jax.vmap(one_step)(varying)
+            return jax.lax.map(one_step, varying, batch_size=batch)
 
         return kernel, (self._traced.constants, [block.seeded.arrays for block in blocks])
 
@@ -197,7 +195,7 @@ class BlockJacobian:
         Reverse mode turns the unused branch of a `where` into NaN, and forward mode does not.
         """
         passes = sum(int(np.diff(block.pattern.starts).max()) for block in self.blocks)
-        work = float(passes) * self._traced.widest * (self._steps.count if self._steps else 1)
+        work = float(passes) * self._traced.widest * self._count
         if work > _MOST_RETRY_WORK or not all(block.has_forward_mode for block in self.blocks):
             return None
         blocks = [
@@ -251,7 +249,8 @@ class BlockJacobian:
             if entries is not None:
                 repaired[step] = entries
             if (entry := first_non_finite(repaired[step])) is not None:
-                raise self._non_finite(block, repaired[step], entry, step)
+                where = self._where(step)
+                raise non_finite_entry(self._traced.label, self._result, block, repaired[step], entry, where, _REMEDY)
         if self._traced.is_first_time("differences"):
             entry = int(np.argmin(np.isfinite(data[steps[0]])))
             warnings.warn(
@@ -265,7 +264,9 @@ class BlockJacobian:
             )
         return self._sign * repaired
 
-    def _differenced(self, block: DerivativeBlock, arguments: Sequence[np.ndarray], entries: np.ndarray) -> Any:
+    def _differenced(
+        self, block: DerivativeBlock, arguments: Sequence[np.ndarray], entries: np.ndarray
+    ) -> np.ndarray | None:
         """Replace the entries of one call that are not finite by differences of the function, where those exist."""
         before, x, after = arguments[: block.position], arguments[block.position], arguments[block.position + 1 :]
 
@@ -274,17 +275,7 @@ class BlockJacobian:
 
         return differenced_entries(function, x.reshape(-1), block.pattern.matrix(entries), MOST_UNCOMPRESSED)
 
-    def _non_finite(self, block: DerivativeBlock, entries: np.ndarray, entry: int, step: int) -> NonFiniteError:
-        remedy = (
-            "Start away from this point, or guard the argument of the sqrt, log, power, norm or division concerned; "
-            "a `where` around its result is not enough in reverse mode."
-        )
-        return non_finite_entry(self._traced.label, self._result, block, entries, entry, self._where(step), remedy)
-
     def _where(self, step: int) -> str:
         """Return the words that name a step in a message, if there are several."""
-        return (
-            f" in step {self._steps.first + step + 1}"
-            if self._steps and (self._steps.count > 1 or self._steps.first)
-            else ""
-        )
+        steps = self._steps
+        return f" in step {steps.first + step + 1}" if steps and (steps.count > 1 or steps.first) else ""

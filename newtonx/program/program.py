@@ -334,7 +334,9 @@ class Program:
             >>> p.linearize(3).jacobian()
             array([[6.]])
         """
-        if warm_start is not None and getattr(warm_start, "_system", None) is not self._system:
+        if warm_start is not None and not (
+            isinstance(warm_start, Linearization) and warm_start._system is self._system
+        ):
             raise InputError("warm_start must be a Linearization of this program, made after its last declaration.")
         system, near = self._system, warm_start._evaluation if warm_start else None
         return Linearization(system, *system.linearize(system.unknowns.flatten(x), system.data(parameters), near))

@@ -14,9 +14,8 @@ from newtonx.program.variables import Variable
 _FEWEST_UNKNOWNS = 50  # a heuristic: for fewer, a product for each column costs less than a colouring
 _DENSE = 0.3  # a heuristic: the share of the entries from which colouring saves too little
 
-Dependencies = dict[
-    Variable, sp.csr_array
-]  # for each element of a variable, or of one of its states: the inputs it depends on
+# For each element of a variable, or of one of its states: the inputs that it depends on.
+Dependencies = dict[Variable, sp.csr_array]
 
 
 class _DenseError(Exception):
@@ -29,10 +28,8 @@ def hessian_pattern(system: System, stage_hessians: Sequence[StageHessian | None
     if size < _FEWEST_UNKNOWNS:
         return None
     identity, total = sp.eye_array(size, dtype=bool, format="csr"), sp.csr_array((size, size), dtype=bool)
-    dependencies = {
-        v: identity[start : start + v.size]
-        for v, start in zip(system.unknowns.inputs, system.unknowns.axis.offsets, strict=False)
-    }
+    columns = system.graph.first_columns
+    dependencies = {v: identity[columns[v] : columns[v] + v.size] for v in system.unknowns.inputs}
     try:
         for stage in system.stages:
             dependencies[stage.variable] = dependencies[stage.unknowns] = _of_stage(stage, dependencies, size)

@@ -22,7 +22,7 @@ from newtonx.linear.storage.matrix import BlockMatrix
 from newtonx.linear.storage.products import BlockProduct
 from newtonx.program.stages.base import Columns, Stage
 from newtonx.program.stages.repeated import ExplicitRepeat, scan_of
-from newtonx.program.variables import Values, segment_of
+from newtonx.program.variables import Values, Variable, segment_of
 from newtonx.tracing import Modes, cached_property, find_modes
 
 
@@ -51,9 +51,8 @@ class StageSweep:
     def pushforward(self, values: Values, tangents: np.ndarray) -> np.ndarray:
         """Return dh for each row of `tangents`. An explicit repeated stage also solves with M, and so returns dy."""
         own = [tangents[:, self._span(v)].reshape(len(tangents), *v.shape) for v in self._read]
-        return np.asarray(
-            self._compiled("push", self._push)(self.stage.traced.constants, self.stage.operands(values), own)
-        ).reshape(len(tangents), -1)
+        change = self._compiled("push", self._push)(self.stage.traced.constants, self.stage.operands(values), own)
+        return np.asarray(change).reshape(len(tangents), -1)
 
     def pullback(self, values: Values, weights: np.ndarray, adjoints: np.ndarray) -> np.ndarray:
         """Add the products of `weights` with the derivative of h to `adjoints`, and return the weights.
@@ -79,7 +78,7 @@ class StageSweep:
         layout = BlockLayout(title, Axis([stage.equations]), Axis([segment_of(stage.unknowns)]), own, (span,))
         return layout, [block for block in blocks if block.column not in self.own]
 
-    def _span(self, variable: Any) -> slice:
+    def _span(self, variable: Variable) -> slice:
         return slice(self._columns[variable], self._columns[variable] + variable.size)
 
     def _compiled(self, name: str, kernel: Callable[..., Any]) -> Callable[..., Any]:
@@ -193,15 +192,11 @@ class Sweeps:
         if stage.is_explicit and (by_ad or stage.steps == 1):
             return vectors
         if sweep not in self._factors:
-            entries = self._entries.get(sweep) or self._differentiated(sweep, stage.jacobians[:1])
+            entries = self._entries.get(sweep) or dict(stage.differentiate(self._values, stage.jacobians[:1]))
             self._factors[sweep] = factorize(Auto(), BlockMatrix(sweep.blocks[0], entries))
         return self._factors[sweep].solve(np.ascontiguousarray(vectors), transpose).x
 
     def _others(self, sweep: StageSweep) -> BlockProduct:
         if sweep not in self._entries:
-            self._entries[sweep] = self._differentiated(sweep, sweep.stage.jacobians)
+            self._entries[sweep] = dict(sweep.stage.differentiate(self._values))
         return BlockProduct(sweep.blocks[1], self._entries[sweep])
-
-    def _differentiated(self, sweep: StageSweep, kernels: Sequence[Any]) -> dict[Any, np.ndarray]:
-        operands = sweep.stage.operands(self._values)
-        return {block: data for k in kernels for block, data in zip(k.blocks, k(*operands), strict=True)}

@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -129,10 +129,10 @@ class Stage(ABC):
         """Return the arrays that `defect` and the Jacobian kernels take."""
         return [values[argument] for argument in self.operand_variables]
 
-    def differentiate(self, values: Values) -> Iterator[tuple[Hashable, np.ndarray]]:
-        """Yield each Jacobian block with its entries."""
+    def differentiate(self, values: Values, only: Sequence[Jacobian] = ()) -> Iterator[tuple[Hashable, np.ndarray]]:
+        """Yield each Jacobian block with its entries: of all the `jacobians`, or `only` of some."""
         operands = self.operands(values)
-        for jacobian in self.jacobians:
+        for jacobian in only or self.jacobians:
             yield from zip(jacobian.blocks, jacobian(*operands), strict=True)
 
     @property
@@ -153,7 +153,7 @@ class Stage(ABC):
         return self.require_finite(np.asarray(defect), self.equations)
 
     @cached_property
-    def _compiled_defect(self) -> Any:
+    def _compiled_defect(self) -> Callable[..., jax.Array]:
         return self.traced.once((self.kind, self.steps, self._varying, "defect"), lambda: jax.jit(self.defect))
 
     def argument_columns(self, position: int, columns: Columns) -> list[ArgumentColumns]:

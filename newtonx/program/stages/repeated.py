@@ -97,10 +97,8 @@ class RepeatedStage(Stage):
     def _jacobian_of(self, steps: range) -> BlockJacobian:
         """Return the Jacobian kernel for a range of steps, made on first use."""
         if steps not in self._kernels:
-            sign, stepping = (
-                -1.0 if self.is_explicit else 1.0,
-                Steps(len(steps), self._varying, self._arrange, steps.start),
-            )
+            sign = -1.0 if self.is_explicit else 1.0
+            stepping = Steps(len(steps), self._varying, self._arrange, steps.start)
             self._kernels[steps] = BlockJacobian(self.traced, self.result, self.derivative_blocks, sign, stepping)
         return self._kernels[steps]
 

@@ -77,13 +77,7 @@ class FusedKernels:
 
         `x` may span the stages too. If not, they are those of `near`, or NaN, which asks for the declared guess.
         """
-        stages = (
-            self._unset_stages[:0]
-            if len(x) == self._columns
-            else self._unset_stages
-            if near is None
-            else near[len(x) : self._columns]
-        )
+        stages = self._unset_stages[: self._columns - len(x)] if near is None else near[len(x) : self._columns]
         parameters = [data[variable] for variable in self._parameters]
         return np.concatenate([x, stages, *parameters], axis=None) if parameters or len(stages) else x
 
