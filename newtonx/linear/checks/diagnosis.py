@@ -11,11 +11,11 @@ from newtonx.linear.solvers.sparse_lu import SparseLU
 from newtonx.linear.storage.blocks import BlockLayout
 from newtonx.linear.storage.matrix import BlockMatrix, cached_analysis, whole_assembly
 
-_SMALL = 6000  # unknowns whose sparse LU takes seconds at worst
+_MAX_DIAGNOSED_SIZE = 6000  # unknowns whose sparse LU takes seconds at worst
 
 
 def is_small(matrix: BlockMatrix) -> bool:
-    return matrix.layout.shape[0] <= _SMALL
+    return matrix.layout.shape[0] <= _MAX_DIAGNOSED_SIZE
 
 
 def raise_if_singular(matrix: BlockMatrix) -> None:
@@ -31,19 +31,19 @@ def raise_if_singular(matrix: BlockMatrix) -> None:
 
 
 def is_symmetric(matrix: BlockMatrix) -> bool:
-    return _mirror(matrix.layout).asymmetric_entry(whole_assembly(matrix.layout).data(matrix.values)) is None
+    return _symmetry_check(matrix.layout).asymmetric_entry(whole_assembly(matrix.layout).data(matrix.values)) is None
 
 
-def _mirror(layout: BlockLayout) -> SymmetryCheck:
-    return cached_analysis(layout, "mirror", lambda _: SymmetryCheck(whole_assembly(layout).pattern))
+def _symmetry_check(layout: BlockLayout) -> SymmetryCheck:
+    return cached_analysis(layout, "symmetry", lambda _: SymmetryCheck(whole_assembly(layout).pattern))
 
 
 def require_symmetry(matrix: BlockMatrix, solver: str) -> None:
     layout, assembly = matrix.layout, whole_assembly(matrix.layout)
-    mirror, data = _mirror(layout), assembly.data(matrix.values)
-    if (entry := mirror.asymmetric_entry(data)) is None:
+    symmetry, data = _symmetry_check(layout), assembly.data(matrix.values)
+    if (entry := symmetry.asymmetric_entry(data)) is None:
         return
-    image = data[mirror.images[entry]] if mirror.images[entry] >= 0 else 0.0
+    image = data[symmetry.images[entry]] if symmetry.images[entry] >= 0 else 0.0
     row, column = int(assembly.pattern.rows[entry]), int(assembly.pattern.columns[entry])
     remedy = (
         "With stages it is solved in extended form, which seldom is. Use "

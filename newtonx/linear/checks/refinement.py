@@ -12,7 +12,7 @@ from newtonx._support.vectors import max_norm, norm
 from newtonx._support.workspace import copied, empty
 from newtonx.errors import AccuracyError
 from newtonx.linear.checks.backward_error import UNDERFLOW, BackwardError, backward_error
-from newtonx.linear.checks.singularity import from_null_vectors
+from newtonx.linear.checks.singularity import error_from_null_vectors
 from newtonx.linear.kernels.base import SolveReport
 from newtonx.linear.plans.base import Factors
 from newtonx.linear.solvers.base import LinearSolution
@@ -25,8 +25,8 @@ REFINE_ABOVE = 2.0**-43  # about 1e-13
 REFINE_ITERATED_ABOVE = 1e-11  # where a further solve costs as much as the first did
 _REJECT_ABOVE = 1e-10
 _CANCELLED = 2.0**-26  # an unknown whose correction cancels half of its digits or more was only a rounding error
-_MEANINGLESS_ERROR = 0.02  # the relative change in x, under rounding errors in A, from which A counts as singular
-_CLEARLY_MEANINGFUL = 1e-8  # one probe is unlikely to be out by six orders of magnitude
+_SINGULAR_ABOVE = 0.02  # the relative change in x, under rounding errors in A, from which A counts as singular
+_NONSINGULAR_BELOW = 1e-8  # one probe is unlikely to be out by six orders of magnitude
 _PROBES = 3
 _POWER_STEPS = 5  # two are misled where entries of A^-1 cancel to zero; only a singular matrix pays for the rest
 
@@ -103,27 +103,27 @@ class IterativeRefinement:
             matrix.layout, "rounding errors", lambda layout: _rounding_errors(1, layout.shape[0], seed=0)
         )
 
-        def terms_of(vectors: np.ndarray) -> np.ndarray:
+        def abs_matvec(vectors: np.ndarray) -> np.ndarray:
             return matrix.abs_matvec(vectors[0] if len(vectors) == 1 else np.abs(vectors).max(axis=0), transpose)
 
-        terms = terms_of(x)
+        terms = abs_matvec(x)
         report = SolveReport(is_rough=is_rough)  # these solves do not count towards the solution's iterations
-        moved = terms_of(self._substitute(rounding * terms, transpose, report))
-        if (moved <= _CLEARLY_MEANINGFUL * terms).all():
+        perturbed = abs_matvec(self._substitute(rounding * terms, transpose, report))
+        if (perturbed <= _NONSINGULAR_BELOW * terms).all():
             return
-        is_meaningless = np.ones(len(terms), dtype=bool)
+        is_unstable = np.ones(len(terms), dtype=bool)
         for seed in range(1, _POWER_STEPS + 1):
             changes = self._substitute(_rounding_errors(_PROBES, len(terms), seed) * terms, transpose, report)
-            moved = terms_of(changes)
-            is_meaningless &= (moved >= _MEANINGLESS_ERROR * (terms + UNDERFLOW)) & (moved < np.inf)
-            if not is_meaningless.any():
+            perturbed = abs_matvec(changes)
+            is_unstable &= (perturbed >= _SINGULAR_ABOVE * (terms + UNDERFLOW)) & (perturbed < np.inf)
+            if not is_unstable.any():
                 return
-            terms = moved / max(max_norm(moved), 1.0)  # which keeps the next step from overflowing
+            terms = perturbed / max(max_norm(perturbed), 1.0)  # which keeps the next step from overflowing
         # Both solves are dominated by null vectors.
         own = changes[0]
-        own_terms = matrix.abs_matvec(is_meaningless / (terms + UNDERFLOW), not transpose)
+        own_terms = matrix.abs_matvec(is_unstable / (terms + UNDERFLOW), not transpose)
         other = self._substitute(rounding * own_terms, not transpose, report)[0]
-        raise from_null_vectors(matrix, *((own, other) if transpose else (other, own)))
+        raise error_from_null_vectors(matrix, *((own, other) if transpose else (other, own)))
 
 
 def _rounding_errors(count: int, size: int, seed: int) -> np.ndarray:

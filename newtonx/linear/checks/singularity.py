@@ -31,12 +31,12 @@ class SingularBlockError(Exception):
         return numerically_singular(layout, self.rows[rows], self.columns[columns])
 
 
-def from_null_vectors(matrix: BlockMatrix, left: np.ndarray, right: np.ndarray) -> SingularError:
+def error_from_null_vectors(matrix: BlockMatrix, left: np.ndarray, right: np.ndarray) -> SingularError:
     return numerically_singular(matrix.layout, *_supports(matrix.assembled(), left, right))
 
 
 def numerically_singular(layout: BlockLayout, rows: np.ndarray, columns: np.ndarray) -> SingularError:
-    rows, columns = _users_first(layout, rows, columns)
+    rows, columns = _outputs_first(layout, rows, columns)
     fault = "are linearly dependent" if len(rows) > 1 else "has only zero derivatives"
     return SingularError(
         f"{layout.title} is numerically singular: the equation{_plural(rows)} {layout.rows.elements(rows)} {fault}, "
@@ -50,7 +50,7 @@ def singular_as_a_whole(matrix: BlockMatrix) -> SingularError:
     return SingularBlockError(matrix.assembled(), everything, everything).named(matrix.layout)
 
 
-def nearly_null(layout: BlockLayout, vector: np.ndarray, transpose: bool) -> SingularError:
+def null_vector_error(layout: BlockLayout, vector: np.ndarray, transpose: bool) -> SingularError:
     sizes = np.abs(vector)
     names = (layout.rows if transpose else layout.columns).elements(np.flatnonzero(sizes >= _SIGNIFICANT * sizes.max()))
     return SingularError(
@@ -62,7 +62,7 @@ def nearly_null(layout: BlockLayout, vector: np.ndarray, transpose: bool) -> Sin
 def structurally_singular(layout: BlockLayout) -> SingularError:
     """Name the over- and underdetermined parts of the Dulmage-Mendelsohn decomposition."""
     pattern = whole_assembly(layout).pattern
-    rows, columns = _users_first(layout, *_unmatched_parts(pattern))
+    rows, columns = _outputs_first(layout, *_unmatched_parts(pattern))
     unread = columns[np.bincount(pattern.columns, minlength=pattern.shape[1])[columns] == 0]
     constant = rows[np.diff(pattern.starts)[rows] == 0]
     underdetermined = (
@@ -88,8 +88,8 @@ def _unmatched_parts(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
     column_of = np.full(pattern.shape[0], -1)
     column_of[row_of[matched]] = matched
     return (
-        _reach(pattern.rows, row_of[pattern.columns], column_of < 0),
-        _reach(pattern.columns, column_of[pattern.rows], row_of < 0),
+        _reachable(pattern.rows, row_of[pattern.columns], column_of < 0),
+        _reachable(pattern.columns, column_of[pattern.rows], row_of < 0),
     )
 
 
@@ -139,13 +139,13 @@ def _supports(matrix: sp.csr_array, left: np.ndarray, right: np.ndarray) -> tupl
         counts = terms > _SIGNIFICANT * np.bincount(sums, terms, size)[sums]
         ends = own[counts], size + sums[counts]  # of the edges between the vector's elements and the sums
         is_start = np.bincount(own[is_core], minlength=2 * size) > 0
-        reached = _reach(np.concatenate(ends), np.concatenate(ends[::-1]), is_start)
+        reached = _reachable(np.concatenate(ends), np.concatenate(ends[::-1]), is_start)
         return reached[reached < size]
 
     return support(left, rows, columns), support(right, columns, rows)
 
 
-def _reach(sources: np.ndarray, targets: np.ndarray, is_start: np.ndarray) -> np.ndarray:
+def _reachable(sources: np.ndarray, targets: np.ndarray, is_start: np.ndarray) -> np.ndarray:
     """The nodes that edges lead to from the starts, and the starts. An edge to -1 is ignored."""
     if not is_start.any():
         return np.flatnonzero(is_start)
@@ -156,7 +156,7 @@ def _reach(sources: np.ndarray, targets: np.ndarray, is_start: np.ndarray) -> np
     return np.flatnonzero(np.isfinite(distances))
 
 
-def _users_first(layout: BlockLayout, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _outputs_first(layout: BlockLayout, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Messages list only a few names, and outputs and inputs say more than stages do."""
     return rows[np.argsort(rows < layout.stage_size, kind="stable")], np.sort(columns)
 

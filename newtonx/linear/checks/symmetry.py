@@ -13,7 +13,7 @@ class SymmetryCheck:
 
     def __init__(self, pattern: Pattern) -> None:
         self._pattern = pattern
-        self.images = _images(pattern.starts, pattern.columns)
+        self.images = _transposed_entries(pattern.starts, pattern.columns)
         self.diagonal = diagonal_entries(pattern)
 
     def asymmetric_entry(self, data: np.ndarray) -> int | None:
@@ -32,7 +32,7 @@ def diagonal_entries(pattern: Pattern) -> np.ndarray:
 
 
 @compiled
-def _images(starts: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _transposed_entries(starts: np.ndarray, columns: np.ndarray) -> np.ndarray:
     images = np.full(len(columns), -1, np.int32)
     cursor = starts[:-1].copy()  # rows are visited in order, so each one's cursor only moves on
     for row in range(len(cursor)):

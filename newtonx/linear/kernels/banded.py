@@ -19,9 +19,9 @@ from newtonx.linear.storage.blocks import Pattern, read_only
 
 _NO_ORDER = np.empty(0, np.uint32)
 # No order makes a longer row part of a narrow band, and SciPy's search is quadratic in it.
-_LONGEST_ROW_TO_REORDER = 200
-_TOO_NARROW_TO_IMPROVE = 8
-_SURE_TO_FIT = 10_000
+_MAX_REORDERED_DEGREE = 200
+_MAX_UNREORDERED_WORK = 8
+_MEMORY_CHECK_ABOVE = 10_000
 
 
 class ZeroPivotAtStepError(ZeroPivotError):
@@ -83,11 +83,11 @@ class BandedKernel:
     def narrowest(cls, pattern: Pattern, matching: np.ndarray) -> "BandedKernel":
         """Keep the given order unless reverse Cuthill-McKee, on the matched rows, makes the band much narrower."""
         given = cls(pattern)
-        if given.work_per_row <= _TOO_NARROW_TO_IMPROVE:
+        if given.work_per_row <= _MAX_UNREORDERED_WORK:
             return given
         matched = pattern.matrix()[matching]
         graph = (matched + matched.T).tocsr()
-        if np.diff(graph.indptr).max() > _LONGEST_ROW_TO_REORDER:
+        if np.diff(graph.indptr).max() > _MAX_REORDERED_DEGREE:
             return given
         order = reverse_cuthill_mckee(graph, symmetric_mode=True)
         reordered = cls(pattern, matching[order], order)
@@ -103,7 +103,7 @@ class BandedKernel:
         """Factor one matrix, or one for each row of `data`."""
         data = read_only(data if data.ndim == 2 else data[None])
         shape = (len(data), self._size + self.lower, self.width)
-        if (size := math.prod(shape)) > _SURE_TO_FIT:
+        if (size := math.prod(shape)) > _MEMORY_CHECK_ABOVE:
             what = f"Banded factors for {shape[0]:,} steps of {self._size:,} unknowns"
             require_memory(8.0 * size, what, "Use fewer steps or a smaller state.")
         bands, swaps = empty(shape), np.empty((len(data), self._size), np.uint16)

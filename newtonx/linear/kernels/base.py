@@ -12,7 +12,7 @@ class ZeroPivotError(Exception):
     """A kernel met an exactly zero pivot. The plan that called it knows where in the whole matrix that was."""
 
 
-class LateZeroPivotError(Exception):
+class DeferredZeroPivotError(Exception):
     """The same, from a kernel that put off its factorisation until a solve."""
 
 

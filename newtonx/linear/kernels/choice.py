@@ -12,8 +12,8 @@ from newtonx.linear.storage.blocks import Pattern
 
 _BAND_WORK_PER_ROW = 2000  # beyond this many updates a row, SuperLU is faster
 _BAND_STORAGE_PER_ENTRY = 24
-_SMALL = 64
-_NEARLY_FULL = 0.2
+_MAX_DENSE_SIZE = 64
+_MIN_DENSE_FILL = 0.2
 
 
 def choose_kernel(pattern: Pattern, repeated: bool = False) -> Kernel:
@@ -26,12 +26,12 @@ def choose_kernel(pattern: Pattern, repeated: bool = False) -> Kernel:
         return DiagonalKernel()
     matching = perfect_matching(pattern)
     banded = BandedKernel.narrowest(pattern, matching)
-    if repeated and size <= _SMALL:
+    if repeated and size <= _MAX_DENSE_SIZE:
         return banded
     is_narrow = banded.work_per_row <= _BAND_WORK_PER_ROW and banded.width < size
     if is_narrow and size * banded.width <= _BAND_STORAGE_PER_ENTRY * pattern.nnz:
         return banded
-    if size <= _SMALL or pattern.nnz >= _NEARLY_FULL * size**2:
+    if size <= _MAX_DENSE_SIZE or pattern.nnz >= _MIN_DENSE_FILL * size**2:
         return DenseKernel(pattern)
     if np.array_equal(matching, np.arange(size)) and _suits_symmetric_ordering(pattern):
         return AdaptiveSuperLUKernel(pattern)

@@ -17,7 +17,7 @@ from newtonx.linear.solvers.direct import DirectAnalysis
 from newtonx.linear.storage.blocks import BlockLayout, Pattern, Values
 from newtonx.linear.storage.matrix import BlockMatrix
 
-_USEFUL = 0.1  # a block solved this far still serves, since the whole system is refined afterwards
+_USABLE_RESIDUAL = 0.1  # a block solved this far still serves, since the whole system is refined afterwards
 
 
 class DelegatedKernel:
@@ -33,27 +33,27 @@ class DelegatedKernel:
         names = Segment("row", pattern.shape[:1]), Segment("column", pattern.shape[1:])
         self._layout = BlockLayout.single("A block", pattern, *names)
         self._analysis = analyze(self._layout)
-        self._mirror = SymmetryCheck(pattern) if needs_symmetry else None
-        self.description = f"{name}{' while it is symmetric' if self._mirror else ''}"
+        self._symmetry = SymmetryCheck(pattern) if needs_symmetry else None
+        self.description = f"{name}{' while it is symmetric' if self._symmetry else ''}"
 
     def factor(self, data: np.ndarray) -> KernelFactors:
-        if self._mirror and self._mirror.asymmetric_entry(data) is not None:
-            return self._usual.factor(data)
+        if self._symmetry and self._symmetry.asymmetric_entry(data) is not None:
+            return self._default_kernel.factor(data)
         values: Values = {0: data[None]}
         if not isinstance(self._analysis, DirectAnalysis):
-            return _Iterated(self._analysis.factor(BlockMatrix(self._layout, values)))
+            return _InexactFactors(self._analysis.factor(BlockMatrix(self._layout, values)))
         try:  # the whole system is checked, so the block need not be
-            return _Copying(self._analysis.plan.factor(values))
+            return _PlanFactors(self._analysis.plan.factor(values))
         except SingularBlockError:
             raise ZeroPivotError from None
 
     @cached_property
-    def _usual(self) -> Kernel:
+    def _default_kernel(self) -> Kernel:
         return choose_kernel(self._pattern, self._repeated)
 
 
 @dataclass(frozen=True)
-class _Copying:
+class _PlanFactors:
     """A plan overwrites its right-hand side, and a kernel may not."""
 
     factors: KernelFactors
@@ -69,7 +69,7 @@ class _Copying:
 
 
 @dataclass(frozen=True)
-class _Iterated:
+class _InexactFactors:
     factorization: Factorization
 
     @property
@@ -80,7 +80,7 @@ class _Iterated:
         try:
             solution = self.factorization.solve(np.ascontiguousarray(rhs), transpose)
         except IterationError as error:
-            if len(rhs) > 1 or not error.solution.relative_residual < _USEFUL:
+            if len(rhs) > 1 or not error.solution.relative_residual < _USABLE_RESIDUAL:
                 raise
             solution = error.solution
         x[...] = solution.x

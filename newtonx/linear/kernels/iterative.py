@@ -13,7 +13,7 @@ from newtonx._support.vectors import max_norm
 from newtonx.errors import PreconditionerError
 from newtonx.linear.checks.backward_error import max_ratio
 from newtonx.linear.checks.symmetry import SymmetryCheck
-from newtonx.linear.kernels.base import Kernel, KernelFactors, LateZeroPivotError, SolveReport, ZeroPivotError
+from newtonx.linear.kernels.base import DeferredZeroPivotError, Kernel, KernelFactors, SolveReport, ZeroPivotError
 from newtonx.linear.krylov.bicgstab import bicgstab
 from newtonx.linear.krylov.cg import conjugate_gradients
 from newtonx.linear.krylov.restarts import Cycle
@@ -22,9 +22,9 @@ from newtonx.linear.storage.blocks import Pattern, read_only
 
 _DOMINANT = 0.9  # the mean of (a row's other entries) / (its diagonal), up to which ILU(0) converges quickly
 _DIFFUSIVE = 0.9  # the share of rows that must look like a Laplacian's for multigrid
-_SMALLEST_FOR_AMG = 4000
-_MOST_AMG_ITERATIONS = 30
-_MOST_SOLVES = 6  # with one matrix, beyond which a block of right-hand sides goes to its factors
+_MIN_AMG_SIZE = 4000
+_MAX_AMG_ITERATIONS = 30
+_MAX_SOLVES = 6  # with one matrix, beyond which a block of right-hand sides goes to its factors
 _NORMWISE, _COMPONENTWISE, _ROUGH = 1e-15, 1e-12, 1e-3  # backward errors, and the last a relative residual
 _NEGLIGIBLE = 1e-7  # an unknown this small beside the largest is left to the refinement of the whole system
 
@@ -43,8 +43,8 @@ class IterativeKernel:
         self.pattern, self.direct = pattern, direct
         self.description = f"iteration with ILU(0) or multigrid, as the numbers suggest; if slow, {direct.description}"
         self.hierarchy: Inverse | None = None
-        self.hierarchy_cost = 0  # iterations, when it was new
-        self._pause = self._wait = 0
+        self.hierarchy_iterations = 0  # iterations, when it was new
+        self._backoff = self._skips_left = 0
 
     @cached_property
     def ilu(self) -> Builder:
@@ -55,31 +55,31 @@ class IterativeKernel:
         return self._analyze_amg(self.pattern)
 
     @cached_property
-    def mirror(self) -> SymmetryCheck:
+    def symmetry(self) -> SymmetryCheck:
         return SymmetryCheck(self.pattern)
 
     def factor(self, data: np.ndarray) -> KernelFactors:
         sums = np.empty(self.pattern.shape[0])
-        dominance, diffusive = _survey_rows(*self.pattern.unsigned, read_only(data), sums)
+        dominance, diffusive = _row_statistics(*self.pattern.unsigned, read_only(data), sums)
         if not sums.all():
             raise ZeroPivotError
-        if self._wait and not dominance <= _DOMINANT:
-            self._wait -= 1
+        if self._skips_left and not dominance <= _DOMINANT:
+            self._skips_left -= 1
             return self.direct.factor(data)
-        wants_amg = not dominance <= _DOMINANT and diffusive >= _DIFFUSIVE and len(sums) >= _SMALLEST_FOR_AMG
-        return _Iterations(self, data, sums, wants_amg, dominance <= _DOMINANT)
+        wants_amg = not dominance <= _DOMINANT and diffusive >= _DIFFUSIVE and len(sums) >= _MIN_AMG_SIZE
+        return _IterativeFactors(self, data, sums, wants_amg, dominance <= _DOMINANT)
 
     def record(self, succeeded: bool) -> None:
-        self._pause = self._wait = 0 if succeeded else min(2 * self._pause + 1, 16)
+        self._backoff = self._skips_left = 0 if succeeded else min(2 * self._backoff + 1, 16)
 
 
-class _Iterations:
+class _IterativeFactors:
     def __init__(self, kernel: IterativeKernel, data: np.ndarray, sums: np.ndarray, wants_amg: bool, is_dominant: bool):
         self._kernel, self._data, self._row_sums, self._wants_amg = kernel, data, sums, wants_amg
         self._matrix = kernel.pattern.matrix(data)
-        self._may_be_definite = (wants_amg or is_dominant) and kernel.mirror.asymmetric_entry(data) is None
+        self._may_be_definite = (wants_amg or is_dominant) and kernel.symmetry.asymmetric_entry(data) is None
         self._inverse = kernel.hierarchy if wants_amg else None
-        self._is_own = False
+        self._is_fresh = False
         self._factors: KernelFactors | None = None
         self._solves = 0
         self._lock = threading.Lock()  # an iteration may replace the preconditioner, or give it up for factors
@@ -100,7 +100,7 @@ class _Iterations:
     ) -> KernelFactors | None:
         """Solve by iteration and return None, or else return the factors to solve with."""
         self._solves += len(rhs)
-        if self._factors is None and (self._solves <= _MOST_SOLVES or self._wants_amg or len(rhs) == 1):
+        if self._factors is None and (self._solves <= _MAX_SOLVES or self._wants_amg or len(rhs) == 1):
             if all(
                 self._iterate(np.ascontiguousarray(b), own, transpose, report) for b, own in zip(rhs, x, strict=True)
             ):
@@ -111,7 +111,7 @@ class _Iterations:
             try:
                 self._inverse, self._factors = None, self._kernel.direct.factor(self._data)
             except ZeroPivotError:
-                raise LateZeroPivotError from None
+                raise DeferredZeroPivotError from None
         return self._factors
 
     def _iterate(self, b: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport) -> bool:
@@ -124,27 +124,31 @@ class _Iterations:
         while True:
             if self._inverse is None:
                 try:
-                    self._inverse, self._is_own = (kernel.amg if self._wants_amg else kernel.ilu)(self._data), True
+                    self._inverse, self._is_fresh = (kernel.amg if self._wants_amg else kernel.ilu)(self._data), True
                 except (PreconditionerError, ZeroPivotError):
                     return False
             # A factorisation costs about the square root of the size in iterations, at least on a plane mesh.
-            budget = _MOST_AMG_ITERATIONS if self._wants_amg else int(np.clip(0.3 * math.sqrt(len(b)), 15, 200))
-            attempt = _Attempt(
-                matrix, sums, b / size, budget if self._is_own else 2 * kernel.hierarchy_cost + 2, report.is_rough
+            budget = _MAX_AMG_ITERATIONS if self._wants_amg else int(np.clip(0.3 * math.sqrt(len(b)), 15, 200))
+            cycle = _BackwardErrorCycle(
+                matrix,
+                sums,
+                b / size,
+                budget if self._is_fresh else 2 * kernel.hierarchy_iterations + 2,
+                report.is_rough,
             )
             recurrence = conjugate_gradients if self._may_be_definite else bicgstab
-            recurrence(attempt, matrix.dot, _applier(self._inverse, transpose))
-            report.iterations += attempt.iterations
-            if attempt.is_accurate:
+            recurrence(cycle, matrix.dot, _applier(self._inverse, transpose))
+            report.iterations += cycle.iterations
+            if cycle.is_accurate:
                 break
-            if self._is_own and not self._may_be_definite:
+            if self._is_fresh and not self._may_be_definite:
                 return False
-            self._may_be_definite &= not self._is_own
-            self._inverse = self._inverse if self._is_own else None
-        if self._wants_amg and self._is_own and not attempt.is_rough:
-            kernel.hierarchy, kernel.hierarchy_cost = self._inverse, attempt.iterations
+            self._may_be_definite &= not self._is_fresh
+            self._inverse = self._inverse if self._is_fresh else None
+        if self._wants_amg and self._is_fresh and not cycle.is_rough:
+            kernel.hierarchy, kernel.hierarchy_iterations = self._inverse, cycle.iterations
         kernel.record(True)
-        np.multiply(attempt.latest, size, out=x)
+        np.multiply(cycle.latest, size, out=x)
         return True
 
 
@@ -152,36 +156,39 @@ def _applier(inverse: Inverse, transpose: bool) -> Callable[[np.ndarray], np.nda
     return lambda vector: inverse.apply(vector, transpose)
 
 
-class _Attempt(Cycle):
+class _BackwardErrorCycle(Cycle):
     """It ends on the backward error, or as soon as its rate shows that the budget will not do."""
 
     def __init__(self, matrix: sp.sparray, row_sums: np.ndarray, rhs: np.ndarray, budget: int, is_rough: bool) -> None:
         super().__init__(rhs, 0.0, 0, budget, np.random.default_rng(0))
         self._matrix, self._row_sums = matrix, row_sums
         self._terms: np.ndarray | None = None
-        self._first = self._lowest = max_ratio(rhs, row_sums)
+        self._initial_error = self._lowest_error = max_ratio(rhs, row_sums)
         self.is_accurate, self.is_rough = False, is_rough
 
     def is_over(self, x: np.ndarray, residual: np.ndarray) -> bool:
         super().is_over(x, residual)
-        error, peak = max_ratio(residual, self._row_sums), max_norm(x)
-        if not (self.size < math.inf and peak < math.inf):
+        error, x_norm = max_ratio(residual, self._row_sums), max_norm(x)
+        if not (self.size < math.inf and x_norm < math.inf):
             return True
-        if self.is_rough and error <= _ROUGH * self._first:
+        if self.is_rough and error <= _ROUGH * self._initial_error:
             self.is_accurate = True
-        elif error <= _NORMWISE * peak:
+        elif error <= _NORMWISE * x_norm:
             if self._terms is None:
-                self._terms = abs(self._matrix) @ (np.abs(x) + _NEGLIGIBLE * peak)
+                self._terms = abs(self._matrix) @ (np.abs(x) + _NEGLIGIBLE * x_norm)
                 self.budget += self.iterations // 2 + 1
             self.is_accurate = bool(max_ratio(residual, self._terms) <= _COMPONENTWISE)
-        self._lowest = min(self._lowest, error)
-        gained, wanted = np.log(self._first / self._lowest), np.log(self._first / (_NORMWISE * peak))
-        is_hopeless = self.iterations > self.budget / 3 and gained / self.iterations < 0.5 * wanted / self.budget
-        return self.is_accurate or is_hopeless
+        self._lowest_error = min(self._lowest_error, error)
+        gained, wanted = (
+            np.log(self._initial_error / self._lowest_error),
+            np.log(self._initial_error / (_NORMWISE * x_norm)),
+        )
+        is_too_slow = self.iterations > self.budget / 3 and gained / self.iterations < 0.5 * wanted / self.budget
+        return self.is_accurate or is_too_slow
 
 
 @compiled
-def _survey_rows(starts: np.ndarray, columns: np.ndarray, data: np.ndarray, sums: np.ndarray) -> tuple[float, float]:
+def _row_statistics(starts: np.ndarray, columns: np.ndarray, data: np.ndarray, sums: np.ndarray) -> tuple[float, float]:
     """Fill in each row's 1-norm. Return the mean dominance, and the share of rows that are like a Laplacian's."""
     dominance, diffusive = 0.0, 0
     for row in range(len(sums)):

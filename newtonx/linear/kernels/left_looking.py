@@ -7,7 +7,7 @@ import numpy as np
 from newtonx._support.compiled import compiled
 from newtonx.linear.kernels.base import SolveReport, ZeroPivotError
 
-_SINGULAR, _NO_ROOM = -1, -2
+_SINGULAR, _OVER_CAPACITY = -1, -2
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class LeftLookingFactors:
     pivots: np.ndarray
     rows: np.ndarray
     data: np.ndarray
-    read: np.ndarray  # the row of the matrix behind each pivot
+    row_order: np.ndarray  # the row of the matrix behind each pivot
     scale: np.ndarray  # of each row of the matrix
     order: np.ndarray  # of its columns
 
@@ -29,29 +29,33 @@ class LeftLookingFactors:
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         factors = self.starts, self.pivots, self.rows, self.data
         for vector in range(len(rhs)):
-            _solve(factors, self.read, self.scale, self.order, transpose, np.ascontiguousarray(rhs[vector]), x[vector])
+            _solve(
+                factors, self.row_order, self.scale, self.order, transpose, np.ascontiguousarray(rhs[vector]), x[vector]
+            )
 
 
 def factor_left_looking(
     columns: tuple[np.ndarray, np.ndarray, np.ndarray],
     order: np.ndarray,
     data: np.ndarray,
-    preference: float,
-    room: int,
+    pivot_threshold: float,
+    capacity: int,
 ) -> LeftLookingFactors | None:
-    """`columns` is the permuted matrix in CSC, with each entry's place in `data`. None if the fill exceeds `room`."""
+    """`columns` is the permuted matrix in CSC, with each entry's place in `data`. None if the fill exceeds `capacity`."""
     size = len(order)
     starts, pivots, rows, values = (
         np.zeros(size + 1, np.uint32),
         np.empty(size, np.uint32),
-        np.empty(room, np.uint32),
-        np.empty(room),
+        np.empty(capacity, np.uint32),
+        np.empty(capacity),
     )
-    read, scale = np.empty(size, np.uint32), np.zeros(size)
-    status = _factor(*columns, order, data, preference, starts, pivots, rows, values, read, scale)
+    row_order, scale = np.empty(size, np.uint32), np.zeros(size)
+    status = _factor(*columns, order, data, pivot_threshold, starts, pivots, rows, values, row_order, scale)
     if status == _SINGULAR:
         raise ZeroPivotError
-    return None if status == _NO_ROOM else LeftLookingFactors(starts, pivots, rows, values, read, scale, order)
+    return (
+        None if status == _OVER_CAPACITY else LeftLookingFactors(starts, pivots, rows, values, row_order, scale, order)
+    )
 
 
 @compiled
@@ -61,12 +65,12 @@ def _factor(
     sources: np.ndarray,
     order: np.ndarray,
     data: np.ndarray,
-    preference: float,
+    pivot_threshold: float,
     starts: np.ndarray,
     pivots: np.ndarray,
     rows: np.ndarray,
     values: np.ndarray,
-    read: np.ndarray,
+    row_order: np.ndarray,
     scale: np.ndarray,
 ) -> int:
     size = len(order)
@@ -100,8 +104,8 @@ def _factor(
                     top, depth = top - 1, depth - 1
                     reach[top] = node
         if count + size - top > len(values):
-            return _NO_ROOM
-        best, peak = -1, 0.0
+            return _OVER_CAPACITY
+        best, largest = -1, 0.0
         for node in reach[top:]:
             step = step_of[node]
             if step >= 0:
@@ -111,14 +115,14 @@ def _factor(
                 for entry in range(pivots[step] + np.uint32(1), starts[step + 1]):
                     work[rows[entry]] -= values[entry] * value
         for node in reach[top:]:
-            if step_of[node] < 0 and abs(work[node]) > peak:
-                best, peak = node, abs(work[node])
+            if step_of[node] < 0 and abs(work[node]) > largest:
+                best, largest = node, abs(work[node])
         if best < 0:
             return _SINGULAR
-        if step_of[column] < 0 and abs(work[column]) >= preference * peak:
+        if step_of[column] < 0 and abs(work[column]) >= pivot_threshold * largest:
             best = column
         pivot = work[best]
-        step_of[best], read[column], pivots[column], work[best] = column, order[best], count, 0.0
+        step_of[best], row_order[column], pivots[column], work[best] = column, order[best], count, 0.0
         rows[count], values[count] = best, pivot
         count += 1
         for node in reach[top:]:
@@ -135,7 +139,7 @@ def _factor(
 @compiled
 def _solve(
     factors: tuple,
-    read: np.ndarray,
+    row_order: np.ndarray,
     scale: np.ndarray,
     order: np.ndarray,
     transpose: bool,
@@ -154,10 +158,10 @@ def _solve(
         for j in range(size - 1, -1, -1):
             for entry in range(pivots[j] + one, starts[j + 1]):
                 work[j] -= values[entry] * work[rows[entry]]
-            x[read[j]] = work[j] * scale[read[j]]
+            x[row_order[j]] = work[j] * scale[row_order[j]]
         return
     for j in range(size):
-        work[j] = rhs[read[j]] * scale[read[j]]
+        work[j] = rhs[row_order[j]] * scale[row_order[j]]
     for j in range(size):
         for entry in range(pivots[j] + one, starts[j + 1]):
             work[rows[entry]] -= values[entry] * work[j]

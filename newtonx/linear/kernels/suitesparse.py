@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from newtonx._support.memory import require_memory
 from newtonx._support.thread_warnings import ignored_warnings
 from newtonx.errors import MissingExtraError, NotDefiniteError, TooLargeError
-from newtonx.linear.kernels.base import LateZeroPivotError, SolveReport, ZeroPivotError
+from newtonx.linear.kernels.base import DeferredZeroPivotError, SolveReport, ZeroPivotError
 from newtonx.linear.storage.blocks import Pattern
 
 LU_BACKENDS = ("klu", "umfpack")
@@ -47,7 +47,7 @@ def is_available(library: str) -> bool:
 
 
 @contextlib.contextmanager
-def _calling() -> Iterator[None]:
+def _exclusive_call() -> Iterator[None]:
     """Let one thread in at a time, since the factors hold the work arrays of their solves.
 
     Warnings are ignored, because the caller's check of the residual is the better judge.
@@ -57,12 +57,12 @@ def _calling() -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class _Factors:
+class _SuiteSparseFactors:
     substitute: Callable[[np.ndarray, bool], np.ndarray]
     nonzeros: int
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
-        with _calling():
+        with _exclusive_call():
             for place, vector in enumerate(rhs):
                 x[place] = self.substitute(np.array(vector), transpose)
 
@@ -85,11 +85,11 @@ class CholmodKernel:
         self._nonzeros = None if self._is_old else int(self._symbolic.nnz)
         require_memory(12.0 * (self._nonzeros or 0), f"The Cholesky factor of {ones.shape[0]:,} unknowns", "Try CG().")
 
-    def factor(self, data: np.ndarray) -> _Factors:
+    def factor(self, data: np.ndarray) -> _SuiteSparseFactors:
         sign = -1.0 if self._pattern.matrix(data)[0, 0] < 0 else 1.0
         matrix = _transposed(self._pattern, sign * data)
         try:
-            with _calling():
+            with _exclusive_call():
                 factors = self._symbolic.cholesky(matrix) if self._is_old else self._symbolic.copy().factorize(matrix)
                 if self._is_old and not (factors.D() > 0).all():  # its small factorisations are L D L^T, of any sign
                     raise self._cholmod.CholmodNotPositiveDefiniteError("")
@@ -98,12 +98,14 @@ class CholmodKernel:
                 "The matrix is symmetric but not definite, as Cholesky needs. Use SparseLU() or GMRES()."
             ) from None
         except self._cholmod.CholmodError as error:
-            raise _exhausted(self.description, self._pattern, error) from error
+            raise _too_large(self.description, self._pattern, error) from error
         if self._nonzeros is None:
-            with _calling():
+            with _exclusive_call():
                 self._nonzeros = int(factors.copy().L().nnz)
         solve = factors.solve_A if self._is_old else factors.solve
-        return _Factors(_guarded(lambda rhs, _: sign * solve(rhs), self._cholmod.CholmodError), self._nonzeros)
+        return _SuiteSparseFactors(
+            _guarded(lambda rhs, _: sign * solve(rhs), self._cholmod.CholmodError), self._nonzeros
+        )
 
 
 class SuiteSparseLUKernel:
@@ -116,14 +118,14 @@ class SuiteSparseLUKernel:
         self._umfpack: Any = None if self._is_klu else library.UMFFactor
         self._klu: Any = library.KLUFactor(_transposed(pattern, np.ones(pattern.nnz))) if self._is_klu else None
 
-    def factor(self, data: np.ndarray) -> _Factors:
-        with _calling():
+    def factor(self, data: np.ndarray) -> _SuiteSparseFactors:
+        with _exclusive_call():
             try:
                 matrix = _transposed(self._pattern, data)
                 factors = (self._klu.copy() if self._is_klu else self._umfpack(matrix)).factorize(matrix)
             except self._error as error:
                 if "singular" not in str(error).lower():
-                    raise _exhausted(self.description, self._pattern, error) from error
+                    raise _too_large(self.description, self._pattern, error) from error
                 raise ZeroPivotError from error
         if not factors.is_numeric or not factors.info.rcond > 0:
             raise ZeroPivotError
@@ -133,10 +135,10 @@ class SuiteSparseLUKernel:
                 return factors.solve(rhs, transpose=not transpose)
             return factors.solve(rhs, trans="N" if transpose else "T")
 
-        return _Factors(_guarded(substitute, self._error), int(factors.nnz))
+        return _SuiteSparseFactors(_guarded(substitute, self._error), int(factors.nnz))
 
 
-def _exhausted(description: str, pattern: Pattern, error: Exception) -> TooLargeError:
+def _too_large(description: str, pattern: Pattern, error: Exception) -> TooLargeError:
     """The matrix is valid, so SuiteSparse can only have run out of memory or of indices."""
     return TooLargeError(
         f"The {description} of {pattern.shape[0]:,} unknowns and {pattern.nnz:,} entries could not be stored "
@@ -153,6 +155,6 @@ def _guarded(
         try:
             return substitute(rhs, transpose)
         except refusal:
-            raise LateZeroPivotError from None
+            raise DeferredZeroPivotError from None
 
     return guarded

@@ -16,7 +16,7 @@ from newtonx.linear.storage.blocks import Pattern, read_only
 
 ORDERINGS = {"colamd": "COLAMD", "minimum-degree": "MMD_ATA", "natural": "NATURAL", "column-count": "NATURAL"}
 
-_DIAGONAL_PREFERENCE = 0.01  # with a symmetric ordering, a diagonal pivot this small beside its column is still taken
+_PIVOT_THRESHOLD = 0.01  # with a symmetric ordering, a diagonal pivot this small beside its column is still taken
 _LITTLE_FILL = 20  # entries of the factors for each column
 _PANEL_SIZE = 6  # measured on two- and three-dimensional grids; SuperLU's default of 20 is up to 1.6 times slower
 
@@ -39,7 +39,7 @@ class SuperLUFactors:
             x[:, self.order] = self.factors.solve((rhs * self.row_scale)[:, self.order].T).T
 
 
-class _Permuted:
+class _PermutedPattern:
     """The pattern with one order applied to rows and columns, by columns, and where each entry comes from."""
 
     def __init__(self, pattern: Pattern, order: np.ndarray) -> None:
@@ -68,7 +68,7 @@ class SuperLUKernel:
     """
 
     def __init__(self, pattern: Pattern, ordering: str, *, may_hand_over: bool = False) -> None:
-        self._may_hand_over, self._room = may_hand_over, 0
+        self._may_hand_over, self._capacity = may_hand_over, 0
         self._pattern = pattern
         self._symmetric = ordering == "symmetric"
         self.description = f"sparse LU ({ordering} ordering)"
@@ -80,21 +80,23 @@ class SuperLUKernel:
         counts = np.bincount(pattern.columns, minlength=size)
         order = np.argsort(counts, kind="stable") if ordering == "column-count" else np.arange(size)
         # SuperLU reveals its ordering only by factoring, so the first factorisation finds it for all later ones.
-        self._next = _Permuted(pattern, order), "MMD_AT_PLUS_A" if self._symmetric else ORDERINGS[ordering]
+        self._next = _PermutedPattern(pattern, order), "MMD_AT_PLUS_A" if self._symmetric else ORDERINGS[ordering]
 
     def factor(self, data: np.ndarray) -> KernelFactors:
         pattern, (permuted, ordering) = self._pattern, self._next
-        preference = _DIAGONAL_PREFERENCE if self._symmetric else 1.0
-        if self._room and (
-            lean := factor_left_looking(permuted.columns, permuted.order, read_only(data), preference, self._room)
+        pivot_threshold = _PIVOT_THRESHOLD if self._symmetric else 1.0
+        if self._capacity and (
+            left_looking := factor_left_looking(
+                permuted.columns, permuted.order, read_only(data), pivot_threshold, self._capacity
+            )
         ):
-            return lean
+            return left_looking
         row_scale = reciprocal_row_sums(pattern, data)
         try:
             factors = splu(
                 permuted.matrix(data * np.repeat(row_scale, np.diff(pattern.starts))),
                 permc_spec=ordering,
-                diag_pivot_thresh=preference,
+                diag_pivot_thresh=pivot_threshold,
                 relax=1,
                 panel_size=_PANEL_SIZE,
                 options={"SymmetricMode": self._symmetric},
@@ -109,9 +111,9 @@ class SuperLUKernel:
                 f"{2**31 - 1:,} entries, however much memory is free. Try another ordering, or an iterative solver."
             ) from error
         if ordering != "NATURAL":
-            self._next = _Permuted(pattern, np.argsort(factors.perm_c)), "NATURAL"
+            self._next = _PermutedPattern(pattern, np.argsort(factors.perm_c)), "NATURAL"
         fills_little = self._may_hand_over and factors.nnz <= min(_LITTLE_FILL * pattern.shape[0], 10**8)
-        self._room = 2 * factors.nnz + pattern.shape[0] if fills_little else 0
+        self._capacity = 2 * factors.nnz + pattern.shape[0] if fills_little else 0
         return SuperLUFactors(factors, permuted.order, row_scale)
 
 
@@ -128,7 +130,7 @@ class AdaptiveSuperLUKernel:
     def factor(self, data: np.ndarray) -> KernelFactors:
         sizes = np.abs(data)
         row_peaks = np.maximum.reduceat(sizes, self._pattern.starts[:-1])
-        weak = np.mean(sizes[self._diagonal] < 10 * _DIAGONAL_PREFERENCE * row_peaks)
+        weak = np.mean(sizes[self._diagonal] < 10 * _PIVOT_THRESHOLD * row_peaks)
         ordering = "symmetric" if weak < 0.02 else "colamd"
         if ordering not in self._kernels:
             self._kernels[ordering] = SuperLUKernel(self._pattern, ordering, may_hand_over=True)

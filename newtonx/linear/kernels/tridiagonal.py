@@ -9,22 +9,27 @@ from newtonx._support.compiled import compiled_with_fma
 def factor_tridiagonal(data: np.ndarray, band: np.ndarray, swaps: np.ndarray) -> bool:
     """Factor from the CSR entries of a pattern that has all three diagonals whole. False at a zero pivot."""
     size = len(swaps)
-    head, beside = data[0], data[1]
+    diagonal, upper = data[0], data[1]
     band[0, 0] = 0.0
     for row in range(size):
-        below = data[3 * row + 2] if row < size - 1 else 0.0
-        next_head = data[3 * row + 3] if row < size - 1 else 0.0
-        next_beside = data[3 * row + 4] if row < size - 2 else 0.0
-        if abs(head) >= abs(below):
-            if head == 0.0:
+        lower = data[3 * row + 2] if row < size - 1 else 0.0
+        next_diagonal = data[3 * row + 3] if row < size - 1 else 0.0
+        next_upper = data[3 * row + 4] if row < size - 2 else 0.0
+        if abs(diagonal) >= abs(lower):
+            if diagonal == 0.0:
                 return False
-            multiplier = below / head
-            swaps[row], band[row, 1], band[row, 2], band[row, 3] = 0, 1.0 / head, beside, 0.0
-            head, beside = next_head - multiplier * beside, next_beside
+            multiplier = lower / diagonal
+            swaps[row], band[row, 1], band[row, 2], band[row, 3] = 0, 1.0 / diagonal, upper, 0.0
+            diagonal, upper = next_diagonal - multiplier * upper, next_upper
         else:
-            multiplier = head / below
-            swaps[row], band[row, 1], band[row, 2], band[row, 3] = row < size - 1, 1.0 / below, next_head, next_beside
-            head, beside = beside - multiplier * next_head, -multiplier * next_beside
+            multiplier = diagonal / lower
+            swaps[row], band[row, 1], band[row, 2], band[row, 3] = (
+                row < size - 1,
+                1.0 / lower,
+                next_diagonal,
+                next_upper,
+            )
+            diagonal, upper = upper - multiplier * next_diagonal, -multiplier * next_upper
         band[row + 1, 0] = multiplier
     return True
 
@@ -75,13 +80,13 @@ def solve_dominant(data: np.ndarray, rhs: np.ndarray, x: np.ndarray, work: np.nd
         up, up_x = data[b] / bottom, (rhs[j] - data[b + two] * up_x) * (1.0 / bottom)
         work[i], x[i], work[j], x[j] = down, down_x, up, up_x
     for row in range(half, last - half + 1):  # the one or two rows in the middle
-        below, head, beside = data[3 * row - 1], data[3 * row], data[3 * row + 1]
-        weak |= abs(head) < abs(below) + abs(beside)
+        lower, diagonal, upper = data[3 * row - 1], data[3 * row], data[3 * row + 1]
+        weak |= abs(diagonal) < abs(lower) + abs(upper)
         if row < last - half:
-            pivot = head - below * down
-            down, down_x = beside / pivot, (rhs[row] - below * down_x) / pivot
+            pivot = diagonal - lower * down
+            down, down_x = upper / pivot, (rhs[row] - lower * down_x) / pivot
         else:
-            up_x = x[row] = (rhs[row] - below * down_x - beside * up_x) / (head - below * down - beside * up)
+            up_x = x[row] = (rhs[row] - lower * down_x - upper * up_x) / (diagonal - lower * down - upper * up)
     if size % 2 == 0:
         x[half] = down_x - down * up_x
     down_x = x[half]

@@ -13,9 +13,9 @@ from newtonx.errors import InputError, PreconditionerError
 from newtonx.linear.checks.diagnosis import raise_if_singular, require_symmetry
 from newtonx.linear.checks.singularity import singular_as_a_whole
 from newtonx.linear.kernels.base import ZeroPivotError
-from newtonx.linear.krylov.driver import KrylovMethod, solve_each
+from newtonx.linear.krylov.driver import KrylovMethod, krylov_solve
 from newtonx.linear.krylov.restarts import Cycle, Operator
-from newtonx.linear.krylov.systems import IteratedSystem
+from newtonx.linear.krylov.systems import KrylovSystem
 from newtonx.linear.matching.cardinality import perfect_matching
 from newtonx.linear.preconditioners.base import Inverse, Preconditioner
 from newtonx.linear.preconditioners.custom import FixedOperator, UsersInverse, is_operator
@@ -163,10 +163,10 @@ class KrylovFactorization:
         def precondition(vector: np.ndarray) -> np.ndarray:
             return vector if inverse is None else inverse.apply(vector, transpose)
 
-        system = IteratedSystem(multiply, precondition, self._matrix, transpose)
+        system = KrylovSystem(multiply, precondition, self._matrix, transpose)
         if self._analysis.is_reduced:
             system = system.reduced(precondition if inverse is None or inverse.shape[0] < rhs.shape[1] else None)
-        return solve_each(method, system, rhs)
+        return krylov_solve(method, system, rhs)
 
     @cached_property
     def _assembled(self) -> sp.csr_array:

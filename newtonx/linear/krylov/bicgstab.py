@@ -8,25 +8,25 @@ from newtonx._support.vectors import dot, norm
 from newtonx.linear.krylov.base import KrylovSolver
 from newtonx.linear.krylov.restarts import Cycle, Operator
 
-_LEAST_COSINE = 0.1
+_MIN_COSINE = 0.1
 
 
 def bicgstab(cycle: Cycle, multiply: Operator, precondition: Operator) -> None:
     """Run BiCGSTAB, preconditioned from the right, for one cycle."""
     shadow, residual = cycle.shadow(), cycle.residual
     x = direction = image = np.zeros(len(residual))
-    previous = alpha = omega = 1.0
+    previous_rho = alpha = omega = 1.0
     while cycle.has_room():
-        overlap = dot(shadow, residual)
-        if cycle.breaks_down(overlap, cycle.size):
+        rho = dot(shadow, residual)
+        if cycle.breaks_down(rho, cycle.size):
             return
-        direction = residual + (overlap / previous) * (alpha / omega) * (direction - omega * image)
+        direction = residual + (rho / previous_rho) * (alpha / omega) * (direction - omega * image)
         update = precondition(direction)
         image = multiply(update)
         divisor = dot(shadow, image)
         if cycle.breaks_down(divisor, norm(image)):
             return
-        alpha, previous = overlap / divisor, overlap
+        alpha, previous_rho = rho / divisor, rho
         x, residual = x + alpha * update, residual - alpha * image
         if cycle.is_over(x, residual):
             return
@@ -38,7 +38,7 @@ def bicgstab(cycle: Cycle, multiply: Operator, precondition: Operator) -> None:
             return
         cosine = dot(response / length, residual) / cycle.size
         # The step that minimises the residual is zero for a skew matrix, and the next iteration divides by it.
-        omega = np.copysign(max(abs(cosine), _LEAST_COSINE), cosine) * cycle.size / length
+        omega = np.copysign(max(abs(cosine), _MIN_COSINE), cosine) * cycle.size / length
         x, residual = x + omega * update, residual - omega * response
         if cycle.is_over(x, residual):
             return

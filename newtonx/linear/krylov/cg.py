@@ -14,18 +14,18 @@ def conjugate_gradients(cycle: Cycle, multiply: Operator, precondition: Operator
     """Run preconditioned CG for one cycle. It ends as `INDEFINITE` if r^T M r or p^T A p is zero or changes sign."""
     residual = cycle.residual
     x = direction = np.zeros(len(residual))
-    previous, signs = 1.0, None
+    previous_rho, signs = 1.0, None
     while cycle.has_room():
         preconditioned = precondition(residual)
-        overlap = dot(residual, preconditioned)
-        direction = preconditioned + (overlap / previous) * direction
+        rho = dot(residual, preconditioned)
+        direction = preconditioned + (rho / previous_rho) * direction
         image = multiply(direction)
         curvature = dot(direction, image)
-        signs = signs or (np.sign(overlap), np.sign(curvature))
-        if not (signs[0] * overlap > 0 and signs[1] * curvature > 0):
+        signs = signs or (np.sign(rho), np.sign(curvature))
+        if not (signs[0] * rho > 0 and signs[1] * curvature > 0):
             cycle.ending, cycle.latest = Ending.INDEFINITE, direction
             return
-        alpha, previous = overlap / curvature, overlap
+        alpha, previous_rho = rho / curvature, rho
         x, residual = x + alpha * direction, residual - alpha * image
         if cycle.is_over(x, residual):
             return

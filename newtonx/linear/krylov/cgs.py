@@ -25,19 +25,19 @@ class CGS(KrylovSolver):
     def _run(self, cycle: Cycle, multiply: Operator, precondition: Operator) -> None:
         shadow, residual = cycle.shadow(), cycle.residual
         x = direction = half = np.zeros(len(residual))
-        previous = 1.0
+        previous_rho = 1.0
         while cycle.has_room():
-            overlap = dot(shadow, residual)
-            if cycle.breaks_down(overlap, cycle.size):
+            rho = dot(shadow, residual)
+            if cycle.breaks_down(rho, cycle.size):
                 return
-            beta, previous = overlap / previous, overlap
+            beta, previous_rho = rho / previous_rho, rho
             start = residual + beta * half
             direction = start + beta * (half + beta * direction)
             image = multiply(precondition(direction))
             divisor = dot(shadow, image)
             if cycle.breaks_down(divisor, norm(image)):
                 return
-            alpha = overlap / divisor
+            alpha = rho / divisor
             half = start - alpha * image
             update = precondition(alpha * (start + half))
             x, residual = x + update, residual - multiply(update)

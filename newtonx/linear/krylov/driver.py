@@ -10,15 +10,15 @@ from newtonx._support.naming import counted
 from newtonx._support.vectors import norm
 from newtonx.errors import BreakdownError, IterationError, NewtonxError, NotDefiniteError
 from newtonx.linear.checks.diagnosis import is_small, raise_if_singular
-from newtonx.linear.checks.singularity import nearly_null
-from newtonx.linear.krylov.restarts import Cycle, Ending, KrylovResult, Operator, iterate
-from newtonx.linear.krylov.systems import IteratedSystem
+from newtonx.linear.checks.singularity import null_vector_error
+from newtonx.linear.krylov.restarts import Cycle, Ending, KrylovResult, Operator, run_restarted
+from newtonx.linear.krylov.systems import KrylovSystem
 from newtonx.linear.solvers.base import LinearSolution
 
 _EPSILON = float(np.finfo(float).eps)
-_MEANINGLESS = 0.02  # the rounding errors of A x, as a share of b, from which a small residual is only luck
-_NULL = 1e-13  # |A x| beside |A| |x|
-_FLOOR = 10.0  # a residual within this factor of the rounding errors of A x cannot be told from them
+_MAX_ROUNDING_SHARE = 0.02  # the rounding errors of A x, as a share of b, from which a small residual is only luck
+_NULL_TOLERANCE = 1e-13  # |A x| beside |A| |x|
+_ROUNDING_FACTOR = 10.0  # a residual within this factor of the rounding errors of A x cannot be told from them
 
 
 @dataclass(frozen=True)
@@ -33,32 +33,36 @@ class KrylovMethod:
 
 @translates_memory_errors("A linear solve")
 @np.errstate(all="ignore")
-def solve_each(method: KrylovMethod, system: IteratedSystem, rhs: np.ndarray) -> LinearSolution:
+def krylov_solve(method: KrylovMethod, system: KrylovSystem, rhs: np.ndarray) -> LinearSolution:
     """Solve for each row of `rhs`, which spans the extended system. A reduced solve leaves the stages at zero."""
     weights = system.stage_weights()
     read, written = system.corner if system.is_reduced else (slice(None), slice(None))
     x, iterations, worst, notes = np.zeros(rhs.shape), 0, 0.0, []
     for vector, solution in zip(rhs[:, read], x, strict=True):
-        result, relative = _attempt(method, system, vector, weights)
+        result, relative = _solve_weighted(method, system, vector, weights)
         solution[written] = result.x
         noise = 0.0 if system.is_reduced else _EPSILON * norm(system.term_sizes(result.x)) / (norm(vector) or 1.0)
-        if result.ending is not Ending.CONVERGED and relative <= _FLOOR * noise and _can_reduce(system, vector):
+        if (
+            result.ending is not Ending.CONVERGED
+            and relative <= _ROUNDING_FACTOR * noise
+            and _can_reduce(system, vector)
+        ):
             iterations += result.iterations
             given, wanted = system.corner
-            result, relative = _attempt(method, system.reduced(), vector[given], None, result.x[wanted])
+            result, relative = _solve_weighted(method, system.reduced(), vector[given], None, result.x[wanted])
             solution[wanted] = result.x
             notes.append("finished on the reduced system, because rounding errors in the stages exceed `rtol`")
         iterations, worst = iterations + result.iterations, max(worst, relative)
-        if result.ending is not Ending.CONVERGED or noise > _MEANINGLESS:
+        if result.ending is not Ending.CONVERGED or noise > _MAX_ROUNDING_SHARE:
             raise _failure(method, system, result, LinearSolution(x, iterations, worst), noise)
         if result.breakdowns:
             notes.append(f"restarted after {counted(result.breakdowns, 'breakdown')}")
     return LinearSolution(x, iterations, worst, tuple(dict.fromkeys(notes)))
 
 
-def _attempt(
+def _solve_weighted(
     method: KrylovMethod,
-    system: IteratedSystem,
+    system: KrylovSystem,
     rhs: np.ndarray,
     weights: np.ndarray | None,
     start: np.ndarray | None = None,
@@ -68,7 +72,7 @@ def _attempt(
     if weights is not None:
         multiply, precondition = (lambda v: weights * system.multiply(v)), (lambda v: system.precondition(v / weights))
         weighted = weights * rhs
-    result = iterate(
+    result = run_restarted(
         lambda cycle: method.run(cycle, multiply, precondition),
         multiply,
         weighted,
@@ -80,26 +84,28 @@ def _attempt(
     return result, size / (norm(rhs) or 1.0)
 
 
-def _can_reduce(system: IteratedSystem, rhs: np.ndarray) -> bool:
+def _can_reduce(system: KrylovSystem, rhs: np.ndarray) -> bool:
     """The stages' steps are not returned, so they may be taken as exact. J dx = b is then the whole residual."""
     return bool(system.matrix.layout.stages) and np.count_nonzero(rhs) == np.count_nonzero(rhs[system.corner[0]])
 
 
 def _failure(
-    method: KrylovMethod, system: IteratedSystem, result: KrylovResult, best: LinearSolution, noise: float
+    method: KrylovMethod, system: KrylovSystem, result: KrylovResult, best: LinearSolution, noise: float
 ) -> NewtonxError:
     if method.diagnoses:
         raise_if_singular(system.matrix)
         is_whole = len(result.x) == system.matrix.layout.shape[0]
         for candidate in (result.x, result.latest) if is_whole and not is_small(system.matrix) else ():
-            if candidate is not None and norm(system.multiply(candidate)) < _NULL * norm(system.term_sizes(candidate)):
-                return nearly_null(system.matrix.layout, candidate, system.transpose)
+            if candidate is not None and norm(system.multiply(candidate)) < _NULL_TOLERANCE * norm(
+                system.term_sizes(candidate)
+            ):
+                return null_vector_error(system.matrix.layout, candidate, system.transpose)
     if result.ending is Ending.INDEFINITE:
         return NotDefiniteError(
             f"{method.name} {result.ending.value}, so the matrix or its preconditioner is not definite. Use GMRES(), "
             "BiCGSTAB() or a direct solver."
         )
-    if best.relative_residual <= _FLOOR * noise:
+    if best.relative_residual <= _ROUNDING_FACTOR * noise:
         advice = "That is the level of rounding errors in this system, so raise `rtol`."
     elif method.diagnoses and is_small(system.matrix):
         advice = f"The matrix is not singular. {method.advice}"

@@ -10,8 +10,8 @@ from newtonx._support.validation import whole_number
 from newtonx.linear.krylov.base import KrylovSolver
 from newtonx.linear.krylov.restarts import Cycle, Operator
 
-_SHORTEST, _LONGEST = 30, 1000
-_MOST_ELEMENTS = 20_000_000
+_MIN_RESTART, _MAX_RESTART = 30, 1000
+_MAX_BASIS_ELEMENTS = 20_000_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,7 +39,7 @@ class GMRES(KrylovSolver):
 
     def _run(self, cycle: Cycle, multiply: Operator, precondition: Operator) -> None:
         size = len(cycle.residual)
-        growing = max(_SHORTEST, min(2 * cycle.spent, _LONGEST, _MOST_ELEMENTS // size))
+        growing = max(_MIN_RESTART, min(2 * cycle.spent, _MAX_RESTART, _MAX_BASIS_ELEMENTS // size))
         length = min(self.restart or growing, cycle.budget, size)
         require_memory(8.0 * (length + 1) * size, f"{length:,} vectors of {size:,} for GMRES", "Lower `restart`.")
         # SciPy preconditions from the left, which minimises another residual than the true one.

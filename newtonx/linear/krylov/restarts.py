@@ -10,11 +10,11 @@ from newtonx._support.vectors import norm
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
-_PROGRESS = 0.99  # a cycle that leaves more of the residual than this is a setback
-_MOST_SETBACKS = 4  # in a row, each with a new shadow vector
+_STAGNATION = 0.99  # a cycle that leaves more of the residual than this is a setback
+_MAX_STAGNANT_CYCLES = 4  # in a row, each with a new shadow vector
 _MARGIN = 0.9  # a cycle aims this far below the tolerance, since its own residual drifts from the true one
-_LOST = 1e13  # once a residual has grown this much, rounding errors hide the one that it started from
-_ORTHOGONAL = 1e-20
+_DIVERGED = 1e13  # once a residual has grown this much, rounding errors hide the one that it started from
+_BREAKDOWN_COSINE = 1e-20
 
 
 class Ending(enum.Enum):
@@ -54,7 +54,7 @@ class Cycle:
         self.latest, self.size = x, norm(residual)
         if self.size < self._best_size:
             self.best, self._best_size = x, self.size
-        return not self.target < self.size < _LOST
+        return not self.target < self.size < _DIVERGED
 
     def has_room(self) -> bool:
         """Count one more iteration, if the budget allows."""
@@ -65,7 +65,7 @@ class Cycle:
 
     def breaks_down(self, divisor: float, size: float) -> bool:
         """Whether a product of a unit vector with one of norm `size` is too small to divide by."""
-        if not abs(divisor) > _ORTHOGONAL * size:
+        if not abs(divisor) > _BREAKDOWN_COSINE * size:
             self.ending = Ending.BREAKDOWN
         return self.ending is Ending.BREAKDOWN
 
@@ -80,7 +80,7 @@ class KrylovResult:
     latest: np.ndarray | None = None  # the last correction tried, which on a singular system is near a null vector
 
 
-def iterate(
+def run_restarted(
     run: Callable[[Cycle], None],
     multiply: Operator,
     rhs: np.ndarray,
@@ -90,7 +90,7 @@ def iterate(
 ) -> KrylovResult:
     x, residual = (np.zeros(len(rhs)), rhs) if start is None else (start, rhs - multiply(start))
     size, target, random = norm(residual), rtol * norm(rhs), np.random.default_rng(0)
-    iterations = setbacks = breakdowns = 0
+    iterations = stagnant = breakdowns = 0
     while size > target:
         cycle = Cycle(residual / size, _MARGIN * target / size, iterations, budget, random)
         run(cycle)
@@ -99,12 +99,12 @@ def iterate(
         trial = x + size * cycle.best
         trial_residual = rhs - multiply(trial)
         trial_size = norm(trial_residual)
-        setbacks = 0 if trial_size < _PROGRESS * size else setbacks + 1
+        stagnant = 0 if trial_size < _STAGNATION * size else stagnant + 1
         if trial_size < size:
             x, residual, size = trial, trial_residual, trial_size
-        is_hopeless = setbacks == _MOST_SETBACKS or cycle.ending is Ending.INDEFINITE
-        if size > target and (is_hopeless or iterations >= budget):
+        has_failed = stagnant == _MAX_STAGNANT_CYCLES or cycle.ending is Ending.INDEFINITE
+        if size > target and (has_failed or iterations >= budget):
             return KrylovResult(
-                x, size, iterations, cycle.ending if is_hopeless else Ending.LIMIT, breakdowns, cycle.latest
+                x, size, iterations, cycle.ending if has_failed else Ending.LIMIT, breakdowns, cycle.latest
             )
     return KrylovResult(x, size, iterations, Ending.CONVERGED, breakdowns)

@@ -9,11 +9,13 @@ from newtonx.linear.storage.blocks import BlockLayout, as_slice
 from newtonx.linear.storage.matrix import BlockMatrix
 from newtonx.linear.systems.reduced import reduced_jacobian
 
-_UNSEEN = 10.0  # a stage's equation may be this much smaller than a typical output before it is weighted up
+_MAX_STAGE_IMBALANCE = (
+    10.0  # a stage's equation may be this much smaller than a typical output before it is weighted up
+)
 
 
 @dataclass(frozen=True)
-class IteratedSystem:
+class KrylovSystem:
     """A matrix and its approximate inverse, in one direction."""
 
     multiply: Operator
@@ -28,7 +30,7 @@ class IteratedSystem:
         outputs, inputs = as_slice(self.matrix.layout.outputs), as_slice(self.matrix.layout.inputs)
         return (inputs, outputs) if self.transpose else (outputs, inputs)
 
-    def reduced(self, precondition: Operator | None = None) -> "IteratedSystem":
+    def reduced(self, precondition: Operator | None = None) -> "KrylovSystem":
         """J, through products. Its inverse is a corner of that of J_E, and so is its preconditioner by default."""
         jacobian, (read, written) = reduced_jacobian(self.matrix), self.corner
 
@@ -41,7 +43,7 @@ class IteratedSystem:
             extended[read] = vector
             return self.precondition(extended)[written]
 
-        return IteratedSystem(multiply, precondition or corner, self.matrix, self.transpose, is_reduced=True)
+        return KrylovSystem(multiply, precondition or corner, self.matrix, self.transpose, is_reduced=True)
 
     def term_sizes(self, x: np.ndarray) -> np.ndarray:
         """|A| |x|, for the extended system."""
@@ -57,6 +59,6 @@ class IteratedSystem:
 def stage_weights(sizes: np.ndarray, layout: BlockLayout, transpose: bool = False) -> np.ndarray | None:
     """The residual of a stage whose equations are tiny beside the outputs would pass unseen, and spoil the step."""
     given = as_slice(layout.inputs if transpose else layout.outputs)
-    weights = np.maximum(np.median(sizes[given]) / _UNSEEN / np.where(sizes > 0, sizes, np.inf), 1.0)
+    weights = np.maximum(np.median(sizes[given]) / _MAX_STAGE_IMBALANCE / np.where(sizes > 0, sizes, np.inf), 1.0)
     weights[given] = 1.0
     return weights if weights.max() > 1 else None

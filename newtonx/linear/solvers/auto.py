@@ -20,10 +20,10 @@ from newtonx.linear.solvers.sparse_lu import SparseLU
 from newtonx.linear.storage.blocks import BlockLayout, Pattern
 from newtonx.linear.storage.matrix import whole_assembly
 
-_TINY = 80  # unknowns, for which any LU of the whole matrix takes less time than the calls of a plan
-_SMALL = 30_000  # entries
-_WORK_OF_A_CALL = 60_000  # updates of a banded LU that take as long as one step of a plan does to call
-_SMALLEST_TO_ITERATE = 1500
+_ALWAYS_WHOLE_SIZE = 80  # unknowns, for which any LU of the whole matrix takes less time than the calls of a plan
+_MAX_WHOLE_ENTRIES = 30_000  # entries
+_CALL_OVERHEAD = 60_000  # updates of a banded LU that take as long as one step of a plan does to call
+_MIN_ITERATIVE_SIZE = 1500
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Auto(LinearSolver):
         def choose(pattern: Pattern, repeated: bool) -> Kernel:
             kernel = choose_kernel(pattern, repeated)
             fills = isinstance(kernel, SuperLUKernel | AdaptiveSuperLUKernel)
-            if repeated or not fills or pattern.shape[0] < _SMALLEST_TO_ITERATE:
+            if repeated or not fills or pattern.shape[0] < _MIN_ITERATIVE_SIZE:
                 return kernel
             iterated.append(IterativeKernel(pattern, kernel, ILU(0)._analyze, AMG()._analyze))
             return iterated[-1]
@@ -52,7 +52,7 @@ class Auto(LinearSolver):
         plan: Plan = Planner(layout, choose).plan()
         if isinstance(plan, Leaf):
             title = "Auto() solves the system whole, by the kernel that suits its pattern"
-        elif not iterated and _is_quicker_whole(layout, plan):
+        elif not iterated and _is_faster_whole(layout, plan):
             title = "Auto() factors the system whole, because it is small"
             return DirectAnalysis(title, whole_leaf(layout, choose_kernel), BlockSubstitution(), is_shortcut=True)
         else:
@@ -60,12 +60,12 @@ class Auto(LinearSolver):
         return DirectAnalysis(title, plan, fallback=SparseLU(), iterates=bool(iterated))
 
 
-def _is_quicker_whole(layout: BlockLayout, plan: Plan) -> bool:
+def _is_faster_whole(layout: BlockLayout, plan: Plan) -> bool:
     size = layout.shape[0]
-    if size <= _TINY or sum(block.nnz for block in layout.blocks) > _SMALL:
-        return size <= _TINY
+    if size <= _ALWAYS_WHOLE_SIZE or sum(block.nnz for block in layout.blocks) > _MAX_WHOLE_ENTRIES:
+        return size <= _ALWAYS_WHOLE_SIZE
     kernel = choose_kernel(whole_assembly(layout).pattern)
-    return isinstance(kernel, BandedKernel) and size * kernel.work_per_row <= _WORK_OF_A_CALL * len(plan.describe())
+    return isinstance(kernel, BandedKernel) and size * kernel.work_per_row <= _CALL_OVERHEAD * len(plan.describe())
 
 
 def solver_or_default(solver: Any, name: str) -> LinearSolver:

@@ -13,7 +13,7 @@ from newtonx.linear.checks.refinement import (
     SolutionOverflowError,
 )
 from newtonx.linear.checks.singularity import SingularBlockError, singular_as_a_whole
-from newtonx.linear.kernels.base import LateZeroPivotError, SolveReport
+from newtonx.linear.kernels.base import DeferredZeroPivotError, SolveReport
 from newtonx.linear.plans.base import Factors, Plan, indented
 from newtonx.linear.plans.leaf import Leaf
 from newtonx.linear.solvers.base import Factorization, LinearSolution, LinearSolver, factorize
@@ -42,29 +42,29 @@ class DirectFactorization:
     def __init__(self, analysis: DirectAnalysis, matrix: BlockMatrix) -> None:
         self._analysis = analysis
         self._matrix = matrix
-        self._replacement: Factorization | None = None
+        self._fallback_factors: Factorization | None = None
         self._note = ""
         # The factors, and whether they are equilibrated. It is one attribute so that threads see both change at once.
         self._current: tuple[Factors, bool]
         try:
             try:
                 self._current = analysis.plan.factor(matrix.values), False
-            except (SingularBlockError, LateZeroPivotError):
+            except (SingularBlockError, DeferredZeroPivotError):
                 if not analysis.equilibrates:
                     raise
                 self._current = analysis.plan.factor(matrix.values, equilibrate=True), True
-        except (SingularBlockError, LateZeroPivotError) as error:
-            self._after_zero_pivot(error)
+        except (SingularBlockError, DeferredZeroPivotError) as error:
+            self._handle_zero_pivot(error)
 
     @property
     def nonzeros(self) -> int:
-        return (self._replacement or self._current[0]).nonzeros
+        return (self._fallback_factors or self._current[0]).nonzeros
 
     @translates_memory_errors("A linear solve")
     @np.errstate(all="ignore")
     def solve(self, rhs: np.ndarray, transpose: bool = False, *, suffices: float = 0.0) -> LinearSolution:
         """Solve for each row of `rhs`. A backward error of `suffices`, if larger than the usual limit, is accepted."""
-        if self._replacement is None:
+        if self._fallback_factors is None:
             analysis, matrix, (factors, is_equilibrated) = self._analysis, self._matrix, self._current
             limit = max(REFINE_ITERATED_ABOVE if analysis.iterates else REFINE_ABOVE, suffices)
             report = SolveReport() if analysis.iterates else None
@@ -72,28 +72,28 @@ class DirectFactorization:
                 if not is_equilibrated:
                     try:
                         return IterativeRefinement(matrix, factors, transpose, report).solve(rhs, limit)
-                    except (SingularBlockError, LateZeroPivotError, SingularError, AccuracyError):
+                    except (SingularBlockError, DeferredZeroPivotError, SingularError, AccuracyError):
                         if not analysis.equilibrates:
                             raise
                     factors = analysis.plan.factor(matrix.values, equilibrate=True, report=report)
                     self._current = factors, True
                 solution = IterativeRefinement(matrix, factors, transpose, report).solve(rhs, limit)
                 return replace(solution, notes=(*solution.notes, "equilibrated the rows and columns"))
-            except (SingularBlockError, LateZeroPivotError) as error:
-                self._after_zero_pivot(error)
+            except (SingularBlockError, DeferredZeroPivotError) as error:
+                self._handle_zero_pivot(error)
             except SingularError:
                 if not self._may_be_falsely_singular:
                     raise
                 self._fall_back("a block that it inverts is nearly singular")
             except AccuracyError as error:
                 if self._analysis.fallback is None:
-                    raise self._explained(error) from None
+                    raise self._with_advice(error) from None
                 self._fall_back(str(error))
-        assert self._replacement is not None
-        solution = self._replacement.solve(rhs, transpose)
+        assert self._fallback_factors is not None
+        solution = self._fallback_factors.solve(rhs, transpose)
         return replace(solution, notes=(self._note, *solution.notes))
 
-    def _explained(self, error: AccuracyError) -> AccuracyError:
+    def _with_advice(self, error: AccuracyError) -> AccuracyError:
         title, layout = self._analysis.title, self._matrix.layout
         remedy = "Try another point, or a damped step."
         if layout.stages and not isinstance(self._analysis.plan, Leaf):
@@ -108,7 +108,7 @@ class DirectFactorization:
             self._analysis.plan.uses_static_pivots or self._analysis.is_shortcut
         )
 
-    def _after_zero_pivot(self, error: Exception) -> None:
+    def _handle_zero_pivot(self, error: Exception) -> None:
         if isinstance(error, SingularBlockError) and not self._may_be_falsely_singular:
             raise error.named(self._matrix.layout) from None
         if self._analysis.fallback is None:
@@ -121,6 +121,6 @@ class DirectFactorization:
         if self._analysis.is_shortcut:
             self._note = "LU of the whole matrix failed, so it fell back to block elimination"
         try:
-            self._replacement = factorize(self._analysis.fallback, self._matrix)
+            self._fallback_factors = factorize(self._analysis.fallback, self._matrix)
         except SingularError as error:
             raise error from None

@@ -8,14 +8,14 @@ from newtonx.errors import AccuracyError, IterationError, NewtonxError
 from newtonx.linear.checks.diagnosis import raise_if_singular
 from newtonx.linear.checks.singularity import SingularBlockError
 from newtonx.linear.kernels.base import SolveReport
-from newtonx.linear.krylov.driver import KrylovMethod, solve_each
+from newtonx.linear.krylov.driver import KrylovMethod, krylov_solve
 from newtonx.linear.krylov.restarts import Cycle, Operator
-from newtonx.linear.krylov.systems import IteratedSystem
+from newtonx.linear.krylov.systems import KrylovSystem
 from newtonx.linear.plans.base import Plan, indented
 from newtonx.linear.solvers.base import LinearSolution, LinearSolver
 from newtonx.linear.storage.matrix import BlockMatrix
 
-_MOST_PASSES = 20
+_MAX_PASSES = 20
 
 
 @dataclass(frozen=True)
@@ -60,8 +60,8 @@ class InexactFactorization:
             return x[0]
 
         advice = "Lower the block solver's `rtol`, strengthen its preconditioner, or use a direct solver."
-        method = KrylovMethod(repr(self._analysis.solver), _one_pass, self._analysis.rtol, _MOST_PASSES, advice)
-        solution = solve_each(method, IteratedSystem(multiply, substitute, self._matrix, transpose), rhs)
+        method = KrylovMethod(repr(self._analysis.solver), _richardson_step, self._analysis.rtol, _MAX_PASSES, advice)
+        solution = krylov_solve(method, KrylovSystem(multiply, substitute, self._matrix, transpose), rhs)
         return replace(solution, iterations=report.iterations)
 
     def _zero_pivot(self, error: SingularBlockError) -> NewtonxError:
@@ -78,6 +78,6 @@ class InexactFactorization:
         return type(cause)(message, start)
 
 
-def _one_pass(cycle: Cycle, multiply: Operator, substitute: Operator) -> None:
+def _richardson_step(cycle: Cycle, multiply: Operator, substitute: Operator) -> None:
     cycle.has_room()
     cycle.best = cycle.latest = substitute(cycle.residual)

@@ -28,17 +28,17 @@ class ReducedJacobian:
     @np.errstate(all="ignore")
     def apply(self, vectors: np.ndarray, transpose: bool) -> np.ndarray:
         """J v, or J^T v, for each row v."""
-        return _finite(self._schur.apply(vectors, transpose))
+        return _require_finite(self._schur.apply(vectors, transpose))
 
     @np.errstate(all="ignore")
     def gradient(self) -> tuple[np.ndarray, np.ndarray]:
         """The only row of J, and the multiplier of each row of the extended Jacobian that gives it."""
         row, multipliers = self._schur.respond(np.ones((1, 1)), True)
-        return _finite(row)[0], multipliers[0]
+        return _require_finite(row)[0], multipliers[0]
 
     @np.errstate(all="ignore")
     def dense(self) -> np.ndarray:
-        return _finite(self._schur.dense())
+        return _require_finite(self._schur.dense())
 
 
 def reduced_jacobian(matrix: BlockMatrix) -> ReducedJacobian:
@@ -81,7 +81,7 @@ class _StageSolve:
         read, written = self._places[::-1] if transpose else self._places
         own = np.ascontiguousarray(rhs[:, read])
         if self._checked:
-            x[:, written] = self._checked.solve(_finite(own), transpose).x
+            x[:, written] = self._checked.solve(_require_finite(own), transpose).x
         elif self._plain:
             solution = np.empty_like(own)
             self._plain.solve(own, solution, transpose)
@@ -120,7 +120,7 @@ def _stage_layout(layout: BlockLayout) -> BlockLayout:
     )
 
 
-def _finite(products: np.ndarray) -> np.ndarray:
+def _require_finite(products: np.ndarray) -> np.ndarray:
     if first_non_finite(products) is not None:
         raise NonFiniteError(
             "A product with the Jacobian overflowed, although each stage's derivatives are finite: together the "
