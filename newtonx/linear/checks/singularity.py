@@ -37,9 +37,9 @@ def error_from_null_vectors(matrix: BlockMatrix, left: np.ndarray, right: np.nda
 
 def numerically_singular(layout: BlockLayout, rows: np.ndarray, columns: np.ndarray) -> SingularError:
     rows, columns = _outputs_first(layout, rows, columns)
-    fault = "are linearly dependent" if len(rows) > 1 else "has only zero derivatives"
+    plural, fault = ("s", "are linearly dependent") if len(rows) > 1 else ("", "has only zero derivatives")
     return SingularError(
-        f"{layout.title} is numerically singular: the equation{_plural(rows)} {layout.rows.elements(rows)} {fault}, "
+        f"{layout.title} is numerically singular: the equation{plural} {layout.rows.elements(rows)} {fault}, "
         f"which leaves {layout.columns.elements(columns)} undetermined. "
         "Replace a redundant equation with one that fixes a free unknown, or try another point."
     )
@@ -159,7 +159,3 @@ def _reachable(sources: np.ndarray, targets: np.ndarray, is_start: np.ndarray) -
 def _outputs_first(layout: BlockLayout, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Messages list only a few names, and outputs and inputs say more than stages do."""
     return rows[np.argsort(rows < layout.stage_size, kind="stable")], np.sort(columns)
-
-
-def _plural(positions: np.ndarray) -> str:
-    return "s" if len(positions) > 1 else ""

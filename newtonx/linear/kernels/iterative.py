@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -137,7 +137,7 @@ class _IterativeFactors:
                 report.is_rough,
             )
             recurrence = conjugate_gradients if self._may_be_definite else bicgstab
-            recurrence(cycle, matrix.dot, _applier(self._inverse, transpose))
+            recurrence(cycle, matrix.dot, partial(self._inverse.apply, transpose=transpose))
             report.iterations += cycle.iterations
             if cycle.is_accurate:
                 break
@@ -150,10 +150,6 @@ class _IterativeFactors:
         kernel.record(True)
         np.multiply(cycle.latest, size, out=x)
         return True
-
-
-def _applier(inverse: Inverse, transpose: bool) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda vector: inverse.apply(vector, transpose)
 
 
 class _BackwardErrorCycle(Cycle):

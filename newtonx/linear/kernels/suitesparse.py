@@ -8,6 +8,7 @@ import importlib
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ LU_BACKENDS = ("klu", "umfpack")
 _lock = threading.RLock()
 
 
-def load(library: str) -> Any:
+def load(library: str) -> ModuleType:
     try:
         return importlib.import_module(f"sksparse.{library}")
     except ImportError as error:
@@ -60,11 +61,15 @@ def _exclusive_call() -> Iterator[None]:
 class _SuiteSparseFactors:
     substitute: Callable[[np.ndarray, bool], np.ndarray]
     nonzeros: int
+    library_error: type[Exception]
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         with _exclusive_call():
-            for place, vector in enumerate(rhs):
-                x[place] = self.substitute(np.array(vector), transpose)
+            try:
+                for place, vector in enumerate(rhs):
+                    x[place] = self.substitute(np.array(vector), transpose)
+            except self.library_error:  # scikit-sparse refuses to solve with factors that it finds singular
+                raise DeferredZeroPivotError from None
 
 
 def _transposed(pattern: Pattern, data: np.ndarray) -> sp.csc_matrix:
@@ -103,9 +108,7 @@ class CholmodKernel:
             with _exclusive_call():
                 self._nonzeros = int(factors.copy().L().nnz)
         solve = factors.solve_A if self._is_old else factors.solve
-        return _SuiteSparseFactors(
-            _guarded(lambda rhs, _: sign * solve(rhs), self._cholmod.CholmodError), self._nonzeros
-        )
+        return _SuiteSparseFactors(lambda rhs, _: sign * solve(rhs), self._nonzeros, self._cholmod.CholmodError)
 
 
 class SuiteSparseLUKernel:
@@ -135,7 +138,7 @@ class SuiteSparseLUKernel:
                 return factors.solve(rhs, transpose=not transpose)
             return factors.solve(rhs, trans="N" if transpose else "T")
 
-        return _SuiteSparseFactors(_guarded(substitute, self._error), int(factors.nnz))
+        return _SuiteSparseFactors(substitute, int(factors.nnz), self._error)
 
 
 def _too_large(description: str, pattern: Pattern, error: Exception) -> TooLargeError:
@@ -144,17 +147,3 @@ def _too_large(description: str, pattern: Pattern, error: Exception) -> TooLarge
         f"The {description} of {pattern.shape[0]:,} unknowns and {pattern.nnz:,} entries could not be stored "
         f"({type(error).__name__}: {error}). Try Auto() or an iterative solver."
     )
-
-
-def _guarded(
-    substitute: Callable[[np.ndarray, bool], np.ndarray], refusal: type[Exception]
-) -> Callable[[np.ndarray, bool], np.ndarray]:
-    """scikit-sparse refuses to solve with factors that it finds singular. That counts as a zero pivot."""
-
-    def guarded(rhs: np.ndarray, transpose: bool) -> np.ndarray:
-        try:
-            return substitute(rhs, transpose)
-        except refusal:
-            raise DeferredZeroPivotError from None
-
-    return guarded

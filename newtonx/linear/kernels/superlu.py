@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from newtonx._support.memory import require_memory
 from newtonx.errors import TooLargeError
@@ -23,7 +22,7 @@ _PANEL_SIZE = 6  # measured on two- and three-dimensional grids; SuperLU's defau
 
 @dataclass(frozen=True)
 class SuperLUFactors:
-    factors: Any
+    factors: SuperLU
     order: np.ndarray
     row_scale: np.ndarray
 

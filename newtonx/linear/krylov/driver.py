@@ -41,7 +41,7 @@ def krylov_solve(method: KrylovMethod, system: KrylovSystem, rhs: np.ndarray) ->
     for vector, solution in zip(rhs[:, read], x, strict=True):
         result, relative = _solve_weighted(method, system, vector, weights)
         solution[written] = result.x
-        noise = 0.0 if system.is_reduced else _EPSILON * norm(system.term_sizes(result.x)) / (norm(vector) or 1.0)
+        noise = 0.0 if system.is_reduced else _EPSILON * system.abs_norm(result.x) / (norm(vector) or 1.0)
         if (
             result.ending is not Ending.CONVERGED
             and relative <= _ROUNDING_FACTOR * noise

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from newtonx._support.vectors import norm
 from newtonx.linear.krylov.restarts import Operator
 from newtonx.linear.storage.blocks import BlockLayout, as_slice
 from newtonx.linear.storage.matrix import BlockMatrix
@@ -45,15 +46,15 @@ class KrylovSystem:
 
         return KrylovSystem(multiply, precondition or corner, self.matrix, self.transpose, is_reduced=True)
 
-    def term_sizes(self, x: np.ndarray) -> np.ndarray:
-        """|A| |x|, for the extended system."""
-        return self.matrix.abs_matvec(x, self.transpose)
+    def abs_norm(self, x: np.ndarray) -> float:
+        """Return the 2-norm of |A| |x|, for the extended system."""
+        return norm(self.matrix.abs_matvec(x, self.transpose))
 
     def stage_weights(self) -> np.ndarray | None:
         layout = self.matrix.layout
         if self.is_reduced or not layout.stages:
             return None
-        return stage_weights(self.term_sizes(np.ones(layout.shape[0])), layout, self.transpose)
+        return stage_weights(self.matrix.abs_matvec(np.ones(layout.shape[0]), self.transpose), layout, self.transpose)
 
 
 def stage_weights(sizes: np.ndarray, layout: BlockLayout, transpose: bool = False) -> np.ndarray | None:

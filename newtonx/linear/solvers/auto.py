@@ -1,7 +1,6 @@
 """The default solver."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from newtonx.linear.kernels.banded import BandedKernel
 from newtonx.linear.kernels.base import Kernel
@@ -68,5 +67,5 @@ def _is_faster_whole(layout: BlockLayout, plan: Plan) -> bool:
     return isinstance(kernel, BandedKernel) and size * kernel.work_per_row <= _CALL_OVERHEAD * len(plan.describe())
 
 
-def solver_or_default(solver: Any, name: str) -> LinearSolver:
+def solver_or_default(solver: object, name: str) -> LinearSolver:
     return Auto() if solver is None else checked_solver(solver, name)

@@ -121,7 +121,7 @@ def factorize(solver: LinearSolver, matrix: BlockMatrix) -> Factorization:
     return analyze(solver, matrix.layout).factor(matrix)
 
 
-def checked_solver(solver: Any, name: str) -> LinearSolver:
+def checked_solver(solver: object, name: str) -> LinearSolver:
     if isinstance(solver, type) and issubclass(solver, LinearSolver):
         raise InputError(f"{name} must be a solver, not a class: write {solver.__name__}().")
     if not isinstance(solver, LinearSolver):

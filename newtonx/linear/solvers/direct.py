@@ -29,6 +29,11 @@ class DirectAnalysis:
     is_shortcut: bool = False  # whether the fall-back follows the blocks, and so names a singular one more sharply
     equilibrates: bool = True  # false where that would spoil the symmetry that a kernel needs
 
+    @property
+    def may_be_falsely_singular(self) -> bool:
+        """Whether a verdict of singularity should be left to the fall-back."""
+        return self.fallback is not None and (self.plan.uses_static_pivots or self.is_shortcut)
+
     def describe(self) -> list[str]:
         return [self.title, *indented(self.plan.describe())]
 
@@ -82,7 +87,7 @@ class DirectFactorization:
             except (SingularBlockError, DeferredZeroPivotError) as error:
                 self._handle_zero_pivot(error)
             except SingularError:
-                if not self._may_be_falsely_singular:
+                if not self._analysis.may_be_falsely_singular:
                     raise
                 self._fall_back("a block that it inverts is nearly singular")
             except AccuracyError as error:
@@ -102,14 +107,8 @@ class DirectFactorization:
             return AccuracyError(f"{title} overflowed: the equations amplify beyond the range of float64. {remedy}")
         return AccuracyError(f"{title} lost accuracy: {error}. {remedy}")
 
-    @property
-    def _may_be_falsely_singular(self) -> bool:
-        return self._analysis.fallback is not None and (
-            self._analysis.plan.uses_static_pivots or self._analysis.is_shortcut
-        )
-
     def _handle_zero_pivot(self, error: Exception) -> None:
-        if isinstance(error, SingularBlockError) and not self._may_be_falsely_singular:
+        if isinstance(error, SingularBlockError) and not self._analysis.may_be_falsely_singular:
             raise error.named(self._matrix.layout) from None
         if self._analysis.fallback is None:
             raise singular_as_a_whole(self._matrix) from None

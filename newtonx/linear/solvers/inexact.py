@@ -1,6 +1,7 @@
 """Run a plan whose blocks are solved by iteration: repeat it on the true residual until that meets the tolerance."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -44,10 +45,7 @@ class InexactFactorization:
         self.nonzeros = self._factors.nonzeros
 
     def solve(self, rhs: np.ndarray, transpose: bool = False) -> LinearSolution:
-        report = SolveReport()
-
-        def multiply(vector: np.ndarray) -> np.ndarray:
-            return self._matrix.multiply(vector, transpose)
+        report, multiply = SolveReport(), partial(self._matrix.multiply, transpose=transpose)
 
         def substitute(vector: np.ndarray) -> np.ndarray:
             x = np.empty((1, len(vector)))

@@ -32,7 +32,7 @@ class PackedValues(Mapping[Hashable, np.ndarray]):
 
     def __init__(self, packing: Packing, flat: np.ndarray) -> None:
         self.packing, self.flat = packing, flat
-        self.assembled: dict[Any, np.ndarray] = {}
+        self.assembled: dict[Hashable, np.ndarray] = {}
 
     def __getitem__(self, source: Hashable) -> np.ndarray:
         start, (steps, entries) = self.packing.starts[source], self.packing.shapes[source]
