@@ -16,7 +16,7 @@ from newtonx.linear.storage.matrix import BlockMatrix, cached_analysis
 from newtonx.linear.storage.products import subtract_steps
 
 UNDERFLOW = 1e-290  # terms below this have rounding errors near the smallest float, and so lose relative accuracy
-_CHUNK_ROWS = 2048
+_CHUNK_ROWS = 2048  # a heuristic: the two work vectors then take 32 KiB, and stay in cache
 _FUSED_BLOCKS = 6  # blocks that the compiled loop takes; it is compiled for one length
 
 
@@ -29,10 +29,10 @@ class BackwardError(NamedTuple):
 
 
 def cancellation_limit(size: int) -> float:
-    """The ratio of |A| |x| to |b|, in any one row, above which A is checked for singularity.
+    """Return the ratio of |A| |x| to |b|, in any one row, above which A is checked for singularity.
 
     A singular matrix gives about 1e16 in the rows concerned. Among `size` rows, one b is about `size` times smaller
-    than usual by chance.
+    than usual by chance. The limit is a heuristic that lies between the two.
     """
     return min(1e6 * size, 1e12)
 
@@ -80,7 +80,7 @@ def max_ratio(residual: np.ndarray, scale: np.ndarray) -> float:
 
 
 def _middle_row(layout: BlockLayout) -> int:
-    """The row that halves the work, which one dense row can move far from the middle."""
+    """Return the row that halves the work, which one dense row can move far from the middle."""
 
     def work_before(row: int) -> float:
         return row + sum(b.nnz * min(max((row - b.row) / len(b.rows), 0), 1) for b in layout.blocks)
@@ -93,6 +93,7 @@ def _middle_row(layout: BlockLayout) -> int:
 def _fused_totals(
     terms: tuple, count: int, x: np.ndarray, rhs: np.ndarray, first: int, stop: int, limits: tuple
 ) -> np.ndarray:
+    """Return the totals of the rows from `first` to `stop`, forming the residual one chunk at a time."""
     totals, work = np.zeros((len(rhs), 5)), np.empty((2, min(_CHUNK_ROWS, stop - first)))
     for vector in range(len(rhs)):
         own = slice(vector, vector + 1)

@@ -11,15 +11,19 @@ from newtonx.linear.solvers.sparse_lu import SparseLU
 from newtonx.linear.storage.blocks import BlockLayout
 from newtonx.linear.storage.matrix import BlockMatrix, cached_analysis, whole_assembly
 
-_MAX_DIAGNOSED_SIZE = 6000  # unknowns whose sparse LU takes seconds at worst
+_MAX_DIAGNOSED_SIZE = 6000  # a heuristic: the sparse LU of this many unknowns takes seconds at worst
 
 
 def is_small(matrix: BlockMatrix) -> bool:
+    """Return whether the matrix is small enough to factor only to explain a failure."""
     return matrix.layout.shape[0] <= _MAX_DIAGNOSED_SIZE
 
 
 def raise_if_singular(matrix: BlockMatrix) -> None:
-    """A large matrix is left alone, since its factors are what the user chose to avoid."""
+    """Raise `SingularError` if a sparse LU finds the matrix singular.
+
+    A large matrix is left alone, since its factors are what the user chose to avoid.
+    """
     if not is_small(matrix):
         return
     rhs = np.random.default_rng(0).uniform(1, 2, (1, matrix.layout.shape[0]))
@@ -31,6 +35,7 @@ def raise_if_singular(matrix: BlockMatrix) -> None:
 
 
 def is_symmetric(matrix: BlockMatrix) -> bool:
+    """Return whether the matrix is symmetric, up to rounding errors."""
     return _symmetry_check(matrix.layout).asymmetric_entry(whole_assembly(matrix.layout).data(matrix.values)) is None
 
 
@@ -39,6 +44,7 @@ def _symmetry_check(layout: BlockLayout) -> SymmetryCheck:
 
 
 def require_symmetry(matrix: BlockMatrix, solver: str) -> None:
+    """Raise `NotDefiniteError`, naming an entry, unless the matrix is symmetric as `solver` needs."""
     layout, assembly = matrix.layout, whole_assembly(matrix.layout)
     symmetry, data = _symmetry_check(layout), assembly.data(matrix.values)
     if (entry := symmetry.asymmetric_entry(data)) is None:

@@ -20,14 +20,14 @@ from newtonx.linear.storage.matrix import BlockMatrix, cached_analysis
 
 _EPSILON = float(np.finfo(float).eps)
 _MAX_REFINEMENTS = 24  # at 13 digits a step, enough to reach an unknown at the bottom of the range of floats
-# Limits on |b - A x| / (|A| |x| + |b|) in each row, which no scaling of rows or columns changes (Oettli and Prager).
-REFINE_ABOVE = 2.0**-43  # about 1e-13
-REFINE_ITERATED_ABOVE = 1e-11  # where a further solve costs as much as the first did
-_REJECT_ABOVE = 1e-10
+# Heuristic limits on the componentwise backward error.
+REFINE_ABOVE = 2.0**-43  # 512 eps, about 1e-13, which leaves room for the rounding errors of a stable LU
+REFINE_ITERATED_ABOVE = 1e-11  # looser, since a further iterative solve costs as much as the first did
+_REJECT_ABOVE = 1e-10  # a solution that refinement cannot bring below this is an error
 _CANCELLED = 2.0**-26  # an unknown whose correction cancels half of its digits or more was only a rounding error
-_SINGULAR_ABOVE = 0.02  # the relative change in x, under rounding errors in A, from which A counts as singular
-_NONSINGULAR_BELOW = 1e-8  # one probe is unlikely to be out by six orders of magnitude
-_PROBES = 3
+_SINGULAR_ABOVE = 0.02  # a heuristic: A counts as singular if its rounding errors change x by this share
+_NONSINGULAR_BELOW = 1e-8  # one probe is unlikely to be out by the six orders of magnitude up to that limit
+_PROBES = 3  # a heuristic: more random vectors make a chance cancellation less likely, at one solve each
 _POWER_STEPS = 5  # two are misled where entries of A^-1 cancel to zero; only a singular matrix pays for the rest
 
 
@@ -69,6 +69,7 @@ class IterativeRefinement:
         return LinearSolution(x, report.iterations, relative_residual, (*dict.fromkeys(report.notes), *notes))
 
     def _substitute(self, rhs: np.ndarray, transpose: bool, report: SolveReport | None) -> np.ndarray:
+        """Return the solution from the factors alone, leaving `rhs` unchanged."""
         x = empty(rhs.shape)
         self._factors.solve(rhs if getattr(self._factors, "keeps_rhs", False) else copied(rhs), x, transpose, report)
         return x
@@ -92,8 +93,9 @@ class IterativeRefinement:
         return error, residuals, steps
 
     def _reject_if_singular(self, x: np.ndarray, is_rough: bool) -> None:
-        """Estimate how far rounding errors in the matrix move x, by solving for random errors of that size.
+        """Raise `SingularError` if rounding errors in the matrix can change x by a large share.
 
+        The change is estimated by solving for random errors of that size, to low accuracy if `is_rough`.
         An unknown that is zero by cancellation also moves far, beside itself. Only in a singular matrix do the changes
         in turn cause changes as large: this is the power method for the spectral radius of eps |A^-1| |A|, which is
         eps times the condition number in the best units (Bauer, 1963).
@@ -131,5 +133,6 @@ def _rounding_errors(count: int, size: int, seed: int) -> np.ndarray:
 
 
 def _relative_residual(residuals: np.ndarray, rhs: np.ndarray) -> float:
+    """Return the largest |b - A x| / |b| in the 2-norm, by norms that cannot overflow."""
     ratios = [norm(residual) / (norm(vector) or 1.0) for residual, vector in zip(residuals, rhs, strict=True)]
     return float(np.max(ratios, initial=0.0))

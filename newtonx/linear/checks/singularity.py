@@ -15,7 +15,7 @@ from newtonx.linear.storage.matrix import BlockMatrix, whole_assembly
 
 _PERTURBATION = 1e-13  # relative to each entry: enough to avoid a zero pivot, too little to hide the null vector
 _INVERSE_ITERATIONS = 4  # each gains 13 digits on the rest, which may start out in far larger units
-_SIGNIFICANT = 1e-4  # the share of a sum from which a term's equation or unknown is named
+_SIGNIFICANT = 1e-4  # a heuristic: a term with this share of a sum has its equation or unknown named
 
 
 @dataclass
@@ -27,15 +27,18 @@ class SingularBlockError(Exception):
     columns: np.ndarray
 
     def named(self, layout: BlockLayout) -> SingularError:
+        """Return the error for the user, which names the dependent equations and undetermined unknowns."""
         rows, columns = _singular_part(self.matrix)
         return numerically_singular(layout, self.rows[rows], self.columns[columns])
 
 
 def error_from_null_vectors(matrix: BlockMatrix, left: np.ndarray, right: np.ndarray) -> SingularError:
+    """Return the error that names where a left and a right null vector are significant."""
     return numerically_singular(matrix.layout, *_supports(matrix.assembled(), left, right))
 
 
 def numerically_singular(layout: BlockLayout, rows: np.ndarray, columns: np.ndarray) -> SingularError:
+    """Return the error that names these dependent rows and undetermined columns."""
     rows, columns = _outputs_first(layout, rows, columns)
     plural, fault = ("s", "are linearly dependent") if len(rows) > 1 else ("", "has only zero derivatives")
     return SingularError(
@@ -46,11 +49,13 @@ def numerically_singular(layout: BlockLayout, rows: np.ndarray, columns: np.ndar
 
 
 def singular_as_a_whole(matrix: BlockMatrix) -> SingularError:
+    """Return the error for a matrix that is known to be singular, after finding where it is."""
     everything = np.arange(matrix.layout.shape[0])
     return SingularBlockError(matrix.assembled(), everything, everything).named(matrix.layout)
 
 
 def null_vector_error(layout: BlockLayout, vector: np.ndarray, transpose: bool) -> SingularError:
+    """Return the error that names the large elements of a null vector that an iteration found."""
     sizes = np.abs(vector)
     names = (layout.rows if transpose else layout.columns).elements(np.flatnonzero(sizes >= _SIGNIFICANT * sizes.max()))
     return SingularError(
@@ -60,7 +65,7 @@ def null_vector_error(layout: BlockLayout, vector: np.ndarray, transpose: bool) 
 
 
 def structurally_singular(layout: BlockLayout) -> SingularError:
-    """Name the over- and underdetermined parts of the Dulmage-Mendelsohn decomposition."""
+    """Return the error that names the over- and underdetermined parts of the Dulmage-Mendelsohn decomposition."""
     pattern = whole_assembly(layout).pattern
     rows, columns = _outputs_first(layout, *_unmatched_parts(pattern))
     unread = columns[np.bincount(pattern.columns, minlength=pattern.shape[1])[columns] == 0]
@@ -82,7 +87,7 @@ def structurally_singular(layout: BlockLayout) -> SingularError:
 
 
 def _unmatched_parts(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and the columns that some largest matching leaves out. Both are empty if a matching is perfect."""
+    """Return the rows and the columns that some maximum matching leaves out: none, if a matching is perfect."""
     row_of = matched_rows(pattern)
     matched = np.flatnonzero(row_of >= 0)
     column_of = np.full(pattern.shape[0], -1)
@@ -95,7 +100,7 @@ def _unmatched_parts(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
 
 @np.errstate(all="ignore")
 def _singular_part(matrix: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """The dependent rows and the undetermined columns, from the zeros or else by inverse iteration."""
+    """Return the dependent rows and the undetermined columns, from the zeros or else by inverse iteration."""
     matrix = matrix.copy()
     matrix.data = np.nan_to_num(matrix.data)
     matrix.eliminate_zeros()
@@ -121,7 +126,7 @@ def _singular_part(matrix: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
 
 @np.errstate(all="ignore")
 def _supports(matrix: sp.csr_array, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where a left and a right null vector are more than rounding errors, judged in a way that ignores units.
+    """Return where a left and a right null vector are more than rounding errors, in any units.
 
     The products left[i] A[i, j] right[j] have no unit, and are large in the singular block. Further equations and
     unknowns belong if their terms cancel those of one that does.
@@ -135,6 +140,7 @@ def _supports(matrix: sp.csr_array, left: np.ndarray, right: np.ndarray) -> tupl
     is_core = products >= products.max() + np.log(_SIGNIFICANT)
 
     def support(vector: np.ndarray, own: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        """Return the elements of `vector` that significant terms connect to the singular block."""
         terms = vector[own] * data
         counts = terms > _SIGNIFICANT * np.bincount(sums, terms, size)[sums]
         ends = own[counts], size + sums[counts]  # of the edges between the vector's elements and the sums
@@ -146,7 +152,7 @@ def _supports(matrix: sp.csr_array, left: np.ndarray, right: np.ndarray) -> tupl
 
 
 def _reachable(sources: np.ndarray, targets: np.ndarray, is_start: np.ndarray) -> np.ndarray:
-    """The nodes that edges lead to from the starts, and the starts. An edge to -1 is ignored."""
+    """Return the starts, and the nodes that edges lead to from them. An edge to -1 is ignored."""
     if not is_start.any():
         return np.flatnonzero(is_start)
     kept = targets >= 0
@@ -157,5 +163,5 @@ def _reachable(sources: np.ndarray, targets: np.ndarray, is_start: np.ndarray) -
 
 
 def _outputs_first(layout: BlockLayout, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Messages list only a few names, and outputs and inputs say more than stages do."""
+    """Order outputs and inputs before stages, since a message lists only a few names and those say more."""
     return rows[np.argsort(rows < layout.stage_size, kind="stable")], np.sort(columns)

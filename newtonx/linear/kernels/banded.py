@@ -18,19 +18,23 @@ from newtonx.linear.kernels.tridiagonal import factor_tridiagonal, substitute_tr
 from newtonx.linear.storage.blocks import Pattern, read_only
 
 _NO_ORDER = np.empty(0, np.uint32)
-# No order makes a longer row part of a narrow band, and SciPy's search is quadratic in it.
+# A heuristic. No order makes a longer row part of a narrow band, and SciPy's search is quadratic in it.
 _MAX_REORDERED_DEGREE = 200
-_MAX_UNREORDERED_WORK = 8
-_MEMORY_CHECK_ABOVE = 10_000
+_MAX_UNREORDERED_WORK = 8  # a heuristic: a band with so few updates a row has little to gain from reordering
+_MEMORY_CHECK_ABOVE = 10_000  # numbers; 80 kB is taken to fit without asking the system
 
 
 class ZeroPivotAtStepError(ZeroPivotError):
+    """A zero pivot arose in the matrix of this step."""
+
     def __init__(self, step: int) -> None:
         self.step = step
 
 
 @dataclass(frozen=True)
 class BandedFactors:
+    """The banded LU factors of one matrix, or of one for each step."""
+
     bands: np.ndarray  # steps x rows x width: multipliers, the reciprocal of the pivot, then the row of U
     swaps: np.ndarray
     lower: int
@@ -41,6 +45,7 @@ class BandedFactors:
 
     @classmethod
     def of_identity(cls) -> "BandedFactors":
+        """Return factors with no steps, which stand for an identity."""
         return cls(np.empty((0, 0, 1)), np.empty((0, 0), np.uint16), 0, _NO_ORDER, _NO_ORDER)
 
     @property
@@ -53,6 +58,7 @@ class BandedFactors:
         return self.bands, self.swaps, self.lower, self.row_order, self.column_order
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
+        """Solve with the factors of the first step."""
         if self.lower == 1 and self.bands.shape[2] == 4 and not transpose and not len(self.row_order):
             for vector in range(len(rhs)):  # which spares the compilation of all the general loops
                 substitute_tridiagonal(self.bands[0], self.swaps[0], np.ascontiguousarray(rhs[vector]), x[vector])
@@ -63,7 +69,7 @@ class BandedFactors:
 
 
 class BandedKernel:
-    """A pattern seen as a band, after reordering its rows and columns if orders are given."""
+    """Banded LU for one pattern, after reordering its rows and columns if orders are given."""
 
     def __init__(self, pattern: Pattern, row_order: np.ndarray = _NO_ORDER, column_order: np.ndarray = _NO_ORDER):
         self._size = pattern.shape[0]
@@ -81,7 +87,7 @@ class BandedKernel:
 
     @classmethod
     def narrowest(cls, pattern: Pattern, matching: np.ndarray) -> "BandedKernel":
-        """Keep the given order unless reverse Cuthill-McKee, on the matched rows, makes the band much narrower."""
+        """Return the kernel in the given order, or in reverse Cuthill-McKee order if that is much narrower."""
         given = cls(pattern)
         if given.work_per_row <= _MAX_UNREORDERED_WORK:
             return given
@@ -91,6 +97,7 @@ class BandedKernel:
             return given
         order = reverse_cuthill_mckee(graph, symmetric_mode=True)
         reordered = cls(pattern, matching[order], order)
+        # A heuristic: the saving must repay permuting the vectors in every solve.
         return reordered if reordered.work_per_row < 0.7 * given.work_per_row else given
 
     @property
@@ -120,6 +127,7 @@ class BandedKernel:
 
 
 def work_vector(bands: np.ndarray, size: int) -> np.ndarray:
+    """Return the workspace that `solve_step` needs."""
     return np.zeros(size + bands.shape[2])
 
 
@@ -127,6 +135,7 @@ def work_vector(bands: np.ndarray, size: int) -> np.ndarray:
 def _factor_steps(
     data: np.ndarray, slots: np.ndarray, lower: int, bands: np.ndarray, swaps: np.ndarray, start: int, stop: int
 ) -> int:
+    """Factor the steps from `start` to `stop`. Return the first that has a zero pivot, or -1."""
     for step in range(start, stop):
         if len(slots):
             band = bands[step].reshape(-1)
@@ -143,6 +152,7 @@ def _factor_steps(
 
 @compiled
 def _factor(band: np.ndarray, swaps: np.ndarray, lower: int, width: int) -> bool:
+    """Factor one band in place, with partial pivoting. Return False at a zero pivot."""
     down = width - 1  # from an entry to the one below it
     for column in range(len(swaps)):
         pivot = column * width + lower
@@ -201,6 +211,7 @@ def solve_step(
 
 @compiled
 def _substitute(band: np.ndarray, swaps: np.ndarray, x: np.ndarray, lower: int, width: int) -> None:
+    """Overwrite `x` with A^-1 x, by forward and back substitution."""
     size = len(swaps)
     for column in range(size):
         if swaps[column]:
@@ -219,6 +230,7 @@ def _substitute(band: np.ndarray, swaps: np.ndarray, x: np.ndarray, lower: int, 
 
 @compiled
 def _substitute_transposed(band: np.ndarray, swaps: np.ndarray, x: np.ndarray, lower: int, width: int) -> None:
+    """Overwrite `x` with A^-T x, by forward and back substitution."""
     size = len(swaps)
     for row in range(size):
         pivot = row * width + lower

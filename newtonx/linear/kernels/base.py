@@ -13,7 +13,7 @@ class ZeroPivotError(Exception):
 
 
 class DeferredZeroPivotError(Exception):
-    """The same, from a kernel that put off its factorisation until a solve."""
+    """A kernel met a zero pivot during a solve, because it had put off its factorisation."""
 
 
 @dataclass
@@ -26,24 +26,30 @@ class SolveReport:
 
 
 class KernelFactors(Protocol):
+    """The factors of one square block."""
+
     @property
     def nonzeros(self) -> int: ...
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
-        """Write into each row of `x` the solution for that row of `rhs`."""
+        """Write into each row of `x` the solution for that row of `rhs`. An iteration adds to `report`."""
 
 
 class Kernel(Protocol):
+    """A method of factorisation, prepared for one square pattern."""
+
     @property
     def description(self) -> str: ...
 
-    def factor(self, data: np.ndarray) -> KernelFactors: ...
+    def factor(self, data: np.ndarray) -> KernelFactors:
+        """Factor the block with these entries, in the pattern's order. Raises `ZeroPivotError` at a zero pivot."""
 
 
 def reciprocal_row_sums(pattern: Pattern, data: np.ndarray) -> np.ndarray:
-    """Row factors that bring each row's 1-norm near 1. They are powers of two, so scaling rounds nothing.
+    """Return row factors that bring each row's 1-norm near 1. They are powers of two, so round nothing.
 
     With the 1-norm, a dense row has small entries and is not picked as an early pivot, which would fill the factors.
+    The exponent stops at 1000 to keep the factors finite.
     """
     sums = pattern.matrix(np.abs(data)) @ np.ones(pattern.shape[1])
     return np.ldexp(1.0, np.minimum(-np.frexp(sums)[1], 1000))

@@ -10,14 +10,14 @@ from newtonx.linear.kernels.superlu import AdaptiveSuperLUKernel, SuperLUKernel
 from newtonx.linear.matching.cardinality import perfect_matching
 from newtonx.linear.storage.blocks import Pattern
 
-_BAND_WORK_PER_ROW = 2000  # beyond this many updates a row, SuperLU is faster
-_BAND_STORAGE_PER_ENTRY = 24
-_MAX_DENSE_SIZE = 64
-_MIN_DENSE_FILL = 0.2
+_BAND_WORK_PER_ROW = 2000  # a heuristic: beyond this many updates a row, SuperLU is faster
+_BAND_STORAGE_PER_ENTRY = 24  # a heuristic bound on the zeros that a band may store
+_MAX_DENSE_SIZE = 64  # a heuristic: up to this size, sparse LU costs more in overhead than it saves
+_MIN_DENSE_FILL = 0.2  # a heuristic: with this share of entries, sparse factors would be nearly full
 
 
 def choose_kernel(pattern: Pattern, repeated: bool = False) -> Kernel:
-    """Raises `DeficientPatternError` if no numbers can make the block nonsingular.
+    """Return the kernel that suits a pattern. Raises `DeficientPatternError` if it is structurally singular.
 
     A `repeated` block gets the banded kernel where it can, since only that one sweeps all steps in compiled code.
     """
@@ -39,7 +39,10 @@ def choose_kernel(pattern: Pattern, repeated: bool = False) -> Kernel:
 
 
 def _suits_symmetric_ordering(pattern: Pattern) -> bool:
-    """Most entries have a mirror image, and no line is dense: minimum degree takes quadratic time on those."""
+    """Return whether half the off-diagonal entries have a transpose, and no row or column is dense.
+
+    Minimum degree takes quadratic time on dense ones. The half, and 10 sqrt(n) for dense, are heuristics.
+    """
     size, matrix = pattern.shape[0], pattern.matrix()
     both = matrix + matrix.T
     mirrored = 2 * pattern.nnz - both.nnz - size

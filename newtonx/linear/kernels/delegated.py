@@ -17,10 +17,15 @@ from newtonx.linear.solvers.direct import DirectAnalysis
 from newtonx.linear.storage.blocks import BlockLayout, Pattern, Values
 from newtonx.linear.storage.matrix import BlockMatrix
 
-_USABLE_RESIDUAL = 0.1  # a block solved this far still serves, since the whole system is refined afterwards
+_USABLE_RESIDUAL = 0.1  # a heuristic: a block solved this far still serves, since the whole system is refined
 
 
 class DelegatedKernel:
+    """A kernel that solves its block with the analysis of a user's solver.
+
+    If that solver `needs_symmetry`, a block whose numbers are not symmetric gets the default kernel instead.
+    """
+
     def __init__(
         self,
         pattern: Pattern,
@@ -37,6 +42,7 @@ class DelegatedKernel:
         self.description = f"{name}{' while it is symmetric' if self._symmetry else ''}"
 
     def factor(self, data: np.ndarray) -> KernelFactors:
+        """Factor the block, or build its preconditioner if the solver iterates."""
         if self._symmetry and self._symmetry.asymmetric_entry(data) is not None:
             return self._default_kernel.factor(data)
         values: Values = {0: data[None]}
@@ -54,7 +60,7 @@ class DelegatedKernel:
 
 @dataclass(frozen=True)
 class _PlanFactors:
-    """A plan overwrites its right-hand side, and a kernel may not."""
+    """A plan's factors as a kernel's. It copies the right-hand side, which a plan may overwrite."""
 
     factors: KernelFactors
 
@@ -70,6 +76,8 @@ class _PlanFactors:
 
 @dataclass(frozen=True)
 class _InexactFactors:
+    """An iterative solver's factorisation as a kernel's factors."""
+
     factorization: Factorization
 
     @property
@@ -77,6 +85,7 @@ class _InexactFactors:
         return self.factorization.nonzeros
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
+        """Solve by iteration. A single vector that misses the tolerance is accepted if it is still usable."""
         try:
             solution = self.factorization.solve(np.ascontiguousarray(rhs), transpose)
         except IterationError as error:

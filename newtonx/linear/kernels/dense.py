@@ -11,8 +11,10 @@ from newtonx.linear.storage.blocks import Pattern
 
 
 class DenseFactors:
+    """The LU factors of a dense matrix, after its rows are scaled."""
+
     def __init__(self, transposed: np.ndarray) -> None:
-        """`transposed` is the matrix as LAPACK reads it, and is overwritten."""
+        """Factor the matrix whose transpose is given, as LAPACK reads it. The array is overwritten."""
         self._row_scale = _scale_rows(transposed)
         self._factors, self._pivots, zero_pivot = dgetrf(transposed.T, overwrite_a=True)
         if zero_pivot:
@@ -20,6 +22,7 @@ class DenseFactors:
         self.nonzeros = transposed.size
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
+        """Solve for all the rows of `rhs` in one call of LAPACK."""
         pivots = self._pivots.copy()  # SciPy shifts them in place during the call, with the GIL released
         if transpose:
             np.multiply(dgetrs(self._factors, pivots, rhs.T, trans=1)[0].T, self._row_scale, out=x)
@@ -28,6 +31,8 @@ class DenseFactors:
 
 
 class DenseKernel:
+    """Dense LU for one pattern, whose entries it scatters into a full matrix."""
+
     description = "dense LU"
 
     def __init__(self, pattern: Pattern) -> None:
@@ -42,7 +47,7 @@ class DenseKernel:
 
 @compiled
 def _scale_rows(transposed: np.ndarray) -> np.ndarray:
-    """Bring each row's 1-norm near 1 by a power of two, which rounds nothing."""
+    """Bring each row's 1-norm near 1 by a power of two, which rounds nothing. Return the factors."""
     size = len(transposed)
     scale = np.zeros(size)
     for column in range(size):

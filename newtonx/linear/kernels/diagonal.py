@@ -1,4 +1,4 @@
-"""Diagonal blocks need no factorisation."""
+"""Solve with a diagonal block, which needs no factorisation."""
 
 from dataclasses import dataclass
 
@@ -11,6 +11,8 @@ from newtonx.linear.storage.blocks import read_only
 
 @dataclass(frozen=True)
 class DiagonalFactors:
+    """A diagonal matrix with no zero, which solves by division."""
+
     diagonal: np.ndarray
 
     @property
@@ -22,6 +24,8 @@ class DiagonalFactors:
 
 
 class DiagonalKernel:
+    """The kernel for a diagonal pattern. It only checks for zeros."""
+
     description = "diagonal solve"
 
     def factor(self, data: np.ndarray) -> DiagonalFactors:
@@ -32,6 +36,7 @@ class DiagonalKernel:
 
 @compiled
 def _has_zero(vector: np.ndarray) -> bool:
+    """Return whether any element is zero. Counting them all lets the loop vectorise."""
     zeros = 0
     for i in range(len(vector)):
         zeros += vector[i] == 0

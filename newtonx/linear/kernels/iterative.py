@@ -20,17 +20,22 @@ from newtonx.linear.krylov.restarts import Cycle
 from newtonx.linear.preconditioners.base import Builder, Inverse
 from newtonx.linear.storage.blocks import Pattern, read_only
 
+# The thresholds in this module are heuristics. A wrong guess costs time, since the caller checks every solution.
 _DOMINANT = 0.9  # the mean of (a row's other entries) / (its diagonal), up to which ILU(0) converges quickly
 _DIFFUSIVE = 0.9  # the share of rows that must look like a Laplacian's for multigrid
-_MIN_AMG_SIZE = 4000
-_MAX_AMG_ITERATIONS = 30
+_MIN_AMG_SIZE = 4000  # a smaller block does not repay the set-up of multigrid
+_MAX_AMG_ITERATIONS = 30  # multigrid that needs more does not suit the matrix
 _MAX_SOLVES = 6  # with one matrix, beyond which a block of right-hand sides goes to its factors
 _NORMWISE, _COMPONENTWISE, _ROUGH = 1e-15, 1e-12, 1e-3  # backward errors, and the last a relative residual
 _NEGLIGIBLE = 1e-7  # an unknown this small beside the largest is left to the refinement of the whole system
 
 
 class IterativeKernel:
-    """It remembers its multigrid hierarchy, and after a failure waits ever longer before it iterates again."""
+    """A kernel that iterates with ILU(0) or multigrid, and turns to the `direct` kernel if that is slow.
+
+    It keeps its multigrid hierarchy from one matrix to the next. After each failure it waits longer before it iterates
+    again.
+    """
 
     def __init__(
         self,
@@ -44,7 +49,7 @@ class IterativeKernel:
         self.description = f"iteration with ILU(0) or multigrid, as the numbers suggest; if slow, {direct.description}"
         self.hierarchy: Inverse | None = None
         self.hierarchy_iterations = 0  # iterations, when it was new
-        self._backoff = self._skips_left = 0
+        self._backoff = self._skips_left = 0  # matrices to factor after the last failure, and how many remain
 
     @cached_property
     def ilu(self) -> Builder:
@@ -59,6 +64,7 @@ class IterativeKernel:
         return SymmetryCheck(self.pattern)
 
     def factor(self, data: np.ndarray) -> KernelFactors:
+        """Choose a preconditioner from the rows' diagonal dominance, or factor if iteration failed lately."""
         sums = np.empty(self.pattern.shape[0])
         dominance, diffusive = _row_statistics(*self.pattern.unsigned, read_only(data), sums)
         if not sums.all():
@@ -70,16 +76,19 @@ class IterativeKernel:
         return _IterativeFactors(self, data, sums, wants_amg, dominance <= _DOMINANT)
 
     def record(self, succeeded: bool) -> None:
+        """Reset the back-off after a success, or about double it after a failure."""
         self._backoff = self._skips_left = 0 if succeeded else min(2 * self._backoff + 1, 16)
 
 
 class _IterativeFactors:
+    """The solver for one matrix. It builds its preconditioner, or else its factors, during a solve."""
+
     def __init__(self, kernel: IterativeKernel, data: np.ndarray, sums: np.ndarray, wants_amg: bool, is_dominant: bool):
         self._kernel, self._data, self._row_sums, self._wants_amg = kernel, data, sums, wants_amg
         self._matrix = kernel.pattern.matrix(data)
         self._may_be_definite = (wants_amg or is_dominant) and kernel.symmetry.asymmetric_entry(data) is None
         self._inverse = kernel.hierarchy if wants_amg else None
-        self._is_fresh = False
+        self._is_fresh = False  # whether the preconditioner was built from this matrix
         self._factors: KernelFactors | None = None
         self._solves = 0
         self._lock = threading.Lock()  # an iteration may replace the preconditioner, or give it up for factors
@@ -90,6 +99,7 @@ class _IterativeFactors:
         return 0 if held is None else held.nonzeros
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
+        """Solve by iteration, or by factors once an iteration has failed."""
         with self._lock:
             factors = self._iterate_or_factor(rhs, x, transpose, report or SolveReport())
         if factors is not None:
@@ -115,6 +125,11 @@ class _IterativeFactors:
         return self._factors
 
     def _iterate(self, b: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport) -> bool:
+        """Solve for one vector, and return whether that succeeded.
+
+        If a hierarchy from an earlier matrix fails, it is rebuilt. If CG fails with a fresh preconditioner, BiCGSTAB is
+        tried.
+        """
         kernel, size = self._kernel, max_norm(b)
         if not 0 < size < math.inf:
             x[:] = b
@@ -153,7 +168,7 @@ class _IterativeFactors:
 
 
 class _BackwardErrorCycle(Cycle):
-    """It ends on the backward error, or as soon as its rate shows that the budget will not do."""
+    """A Krylov cycle that stops on the backward error, or as soon as its rate shows the budget too small."""
 
     def __init__(self, matrix: sp.sparray, row_sums: np.ndarray, rhs: np.ndarray, budget: int, is_rough: bool) -> None:
         super().__init__(rhs, 0.0, 0, budget, np.random.default_rng(0))
@@ -163,6 +178,10 @@ class _BackwardErrorCycle(Cycle):
         self.is_accurate, self.is_rough = False, is_rough
 
     def is_over(self, x: np.ndarray, residual: np.ndarray) -> bool:
+        """Record an iterate, and return whether to stop.
+
+        The normwise error comes first, because the componentwise one needs a product with |A|.
+        """
         super().is_over(x, residual)
         error, x_norm = max_ratio(residual, self._row_sums), max_norm(x)
         if not (self.size < math.inf and x_norm < math.inf):

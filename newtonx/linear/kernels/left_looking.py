@@ -12,7 +12,10 @@ _SINGULAR, _OVER_CAPACITY = -1, -2
 
 @dataclass(frozen=True)
 class LeftLookingFactors:
-    """Column j holds U's entries, then the pivot at `pivots[j]`, then L's. Rows are numbered in pivot order."""
+    """Sparse LU factors, stored together by columns.
+
+    Column j holds U's entries, then the pivot at `pivots[j]`, then L's. Rows are numbered in pivot order.
+    """
 
     starts: np.ndarray
     pivots: np.ndarray
@@ -27,6 +30,7 @@ class LeftLookingFactors:
         return int(self.starts[-1])
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
+        """Solve for each row of `rhs` in turn."""
         factors = self.starts, self.pivots, self.rows, self.data
         for vector in range(len(rhs)):
             _solve(
@@ -41,7 +45,11 @@ def factor_left_looking(
     pivot_threshold: float,
     capacity: int,
 ) -> LeftLookingFactors | None:
-    """`columns` is the permuted matrix in CSC, with each entry's place in `data`. None if the fill exceeds `capacity`."""
+    """Factor with threshold pivoting. Return None if the factors need more than `capacity` entries.
+
+    `columns` is the permuted matrix in CSC, with each entry's place in `data`. A diagonal entry is the pivot if it is
+    at least `pivot_threshold` times the largest candidate. Raises `ZeroPivotError` if a column has no pivot.
+    """
     size = len(order)
     starts, pivots, rows, values = (
         np.zeros(size + 1, np.uint32),
@@ -73,11 +81,12 @@ def _factor(
     row_order: np.ndarray,
     scale: np.ndarray,
 ) -> int:
+    """Fill in the arrays of `LeftLookingFactors`. Return 0, `_SINGULAR` or `_OVER_CAPACITY`."""
     size = len(order)
     for entry in range(len(sources)):
         scale[order[given_rows[entry]]] += abs(data[sources[entry]])
     for i in range(size):
-        scale[i] = min(1.0 / scale[i], 1e300)
+        scale[i] = min(1.0 / scale[i], 1e300)  # finite even for a row of zeros
     step_of, seen_in = np.full(size, -1, np.int64), np.full(size, -1, np.int64)
     reach, path, cursor = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.int64)
     work, count = np.zeros(size), 0
@@ -146,6 +155,7 @@ def _solve(
     rhs: np.ndarray,
     x: np.ndarray,
 ) -> None:
+    """Solve for one vector, by forward and back substitution."""
     starts, pivots, rows, values = factors
     size, one = len(order), np.uint32(1)
     work = np.empty(size)

@@ -25,6 +25,7 @@ _lock = threading.RLock()
 
 
 def load(library: str) -> ModuleType:
+    """Import a module of scikit-sparse, or raise `MissingExtraError` with the command that installs it."""
     try:
         return importlib.import_module(f"sksparse.{library}")
     except ImportError as error:
@@ -40,6 +41,7 @@ def load(library: str) -> ModuleType:
 
 
 def is_available(library: str) -> bool:
+    """Return whether this module of scikit-sparse can be imported."""
     try:
         load(library)
     except MissingExtraError:
@@ -59,11 +61,14 @@ def _exclusive_call() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class _SuiteSparseFactors:
+    """Factors that SuiteSparse holds, behind a function that solves for one vector."""
+
     substitute: Callable[[np.ndarray, bool], np.ndarray]
     nonzeros: int
     library_error: type[Exception]
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
+        """Solve for each row of `rhs` in turn."""
         with _exclusive_call():
             try:
                 for place, vector in enumerate(rhs):
@@ -73,12 +78,12 @@ class _SuiteSparseFactors:
 
 
 def _transposed(pattern: Pattern, data: np.ndarray) -> sp.csc_matrix:
-    """Rows read as columns, which needs no conversion."""
+    """Return the transpose in CSC, which has the same arrays as the matrix has in CSR."""
     return sp.csc_matrix((data, pattern.columns, pattern.starts), shape=pattern.shape, copy=True)
 
 
 class CholmodKernel:
-    """It reads one triangle, so the caller checks symmetry. A negative definite matrix is negated."""
+    """Sparse Cholesky by CHOLMOD. It reads one triangle, so the caller checks symmetry."""
 
     description = "sparse Cholesky (CHOLMOD)"
 
@@ -91,6 +96,7 @@ class CholmodKernel:
         require_memory(12.0 * (self._nonzeros or 0), f"The Cholesky factor of {ones.shape[0]:,} unknowns", "Try CG().")
 
     def factor(self, data: np.ndarray) -> _SuiteSparseFactors:
+        """Factor the matrix, or its negative if it is negative definite. Raises `NotDefiniteError` otherwise."""
         sign = -1.0 if self._pattern.matrix(data)[0, 0] < 0 else 1.0
         matrix = _transposed(self._pattern, sign * data)
         try:
@@ -112,6 +118,8 @@ class CholmodKernel:
 
 
 class SuiteSparseLUKernel:
+    """Sparse LU by KLU or UMFPACK."""
+
     def __init__(self, pattern: Pattern, backend: str) -> None:
         self.description = f"sparse LU ({backend.upper()})"
         self._pattern, self._is_klu = pattern, backend == "klu"
@@ -122,6 +130,7 @@ class SuiteSparseLUKernel:
         self._klu: Any = library.KLUFactor(_transposed(pattern, np.ones(pattern.nnz))) if self._is_klu else None
 
     def factor(self, data: np.ndarray) -> _SuiteSparseFactors:
+        """Factor the transpose, which needs no conversion. The solves swap their direction to match."""
         with _exclusive_call():
             try:
                 matrix = _transposed(self._pattern, data)
@@ -142,7 +151,7 @@ class SuiteSparseLUKernel:
 
 
 def _too_large(description: str, pattern: Pattern, error: Exception) -> TooLargeError:
-    """The matrix is valid, so SuiteSparse can only have run out of memory or of indices."""
+    """Return the error for a failure on a valid matrix, where SuiteSparse can only lack memory or indices."""
     return TooLargeError(
         f"The {description} of {pattern.shape[0]:,} unknowns and {pattern.nnz:,} entries could not be stored "
         f"({type(error).__name__}: {error}). Try Auto() or an iterative solver."

@@ -15,13 +15,17 @@ from newtonx.linear.storage.blocks import Pattern, read_only
 
 ORDERINGS = {"colamd": "COLAMD", "minimum-degree": "MMD_ATA", "natural": "NATURAL", "column-count": "NATURAL"}
 
-_PIVOT_THRESHOLD = 0.01  # with a symmetric ordering, a diagonal pivot this small beside its column is still taken
-_LITTLE_FILL = 20  # entries of the factors for each column
+# a heuristic that trades stability for fill: with a symmetric ordering, a diagonal pivot this small beside its column
+# is still taken
+_PIVOT_THRESHOLD = 0.01
+_LITTLE_FILL = 20  # a heuristic: up to this many entries of the factors a column, the left-looking kernel is faster
 _PANEL_SIZE = 6  # measured on two- and three-dimensional grids; SuperLU's default of 20 is up to 1.6 times slower
 
 
 @dataclass(frozen=True)
 class SuperLUFactors:
+    """SuperLU's factors of a matrix whose rows were scaled, and whose rows and columns were put in `order`."""
+
     factors: SuperLU
     order: np.ndarray
     row_scale: np.ndarray
@@ -31,6 +35,7 @@ class SuperLUFactors:
         return int(self.factors.nnz)
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
+        """Solve for all the rows of `rhs` in one call of SuperLU."""
         if transpose:
             x[:, self.order] = self.factors.solve(rhs[:, self.order].T, "T").T
             x *= self.row_scale
@@ -39,7 +44,7 @@ class SuperLUFactors:
 
 
 class _PermutedPattern:
-    """The pattern with one order applied to rows and columns, by columns, and where each entry comes from."""
+    """A pattern in CSC after one permutation of both rows and columns, with the source of each entry."""
 
     def __init__(self, pattern: Pattern, order: np.ndarray) -> None:
         self.order = order.astype(np.int64)
@@ -49,6 +54,7 @@ class _PermutedPattern:
 
     @cached_property
     def columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The column starts, the rows and the source of each entry, as the left-looking kernel takes them."""
         return (
             self._places.indptr.astype(np.uint32),
             self._places.indices.astype(np.uint32),
@@ -82,6 +88,7 @@ class SuperLUKernel:
         self._next = _PermutedPattern(pattern, order), "MMD_AT_PLUS_A" if self._symmetric else ORDERINGS[ordering]
 
     def factor(self, data: np.ndarray) -> KernelFactors:
+        """Factor the matrix, and keep its ordering and the size of its factors for the next one."""
         pattern, (permuted, ordering) = self._pattern, self._next
         pivot_threshold = _PIVOT_THRESHOLD if self._symmetric else 1.0
         if self._capacity and (
@@ -117,7 +124,7 @@ class SuperLUKernel:
 
 
 class AdaptiveSuperLUKernel:
-    """Order for symmetric structure, which fills far less, as long as the diagonal can supply the pivots."""
+    """Sparse LU with a symmetric ordering, which fills far less, while the diagonal can supply the pivots."""
 
     description = "sparse LU (symmetric ordering while the diagonal is strong, else colamd)"
 
@@ -127,8 +134,10 @@ class AdaptiveSuperLUKernel:
         self._kernels: dict[str, SuperLUKernel] = {}
 
     def factor(self, data: np.ndarray) -> KernelFactors:
+        """Factor with the symmetric ordering, or with COLAMD if too many diagonal entries are weak."""
         sizes = np.abs(data)
         row_peaks = np.maximum.reduceat(sizes, self._pattern.starts[:-1])
+        # Heuristics: the margin of 10 allows for change during elimination, and 2% of weak pivots add little fill.
         weak = np.mean(sizes[self._diagonal] < 10 * _PIVOT_THRESHOLD * row_peaks)
         ordering = "symmetric" if weak < 0.02 else "colamd"
         if ordering not in self._kernels:

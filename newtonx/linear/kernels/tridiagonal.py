@@ -7,7 +7,7 @@ from newtonx._support.compiled import compiled_with_fma
 
 @compiled_with_fma
 def factor_tridiagonal(data: np.ndarray, band: np.ndarray, swaps: np.ndarray) -> bool:
-    """Factor from the CSR entries of a pattern that has all three diagonals whole. False at a zero pivot."""
+    """Factor from the CSR entries of a pattern with three whole diagonals. Return False at a zero pivot."""
     size = len(swaps)
     diagonal, upper = data[0], data[1]
     band[0, 0] = 0.0
@@ -36,7 +36,7 @@ def factor_tridiagonal(data: np.ndarray, band: np.ndarray, swaps: np.ndarray) ->
 
 @compiled_with_fma
 def substitute_tridiagonal(band: np.ndarray, swaps: np.ndarray, rhs: np.ndarray, x: np.ndarray) -> None:
-    """`rhs` and `x` may be one array."""
+    """Solve with the factors from `factor_tridiagonal`. `rhs` and `x` may be one array."""
     size = len(swaps)
     carried = rhs[0]
     for row in range(size - 1):
@@ -56,7 +56,7 @@ def substitute_tridiagonal(band: np.ndarray, swaps: np.ndarray, rhs: np.ndarray,
 
 @compiled_with_fma
 def solve_dominant(data: np.ndarray, rhs: np.ndarray, x: np.ndarray, work: np.ndarray) -> bool:
-    """Solve with no stored factors and no pivoting. False, with `x` spoilt, unless every row is diagonally dominant.
+    """Solve with no pivoting and no stored factors. Return False, with `x` spoilt, unless the rows are dominant.
 
     It eliminates from both ends at once, since the processor can overlap the two chains of divisions.
     """

@@ -28,16 +28,7 @@ from newtonx.linear.storage.matrix import BlockMatrix, cached_analysis, whole_as
 
 @dataclass(frozen=True, repr=False)
 class KrylovSolver(LinearSolver):
-    """The options of every Krylov solver.
-
-    Args:
-        preconditioner: `ILU`, `ILUT`, `AMG`, `Jacobi`, `CustomPreconditioner`, None, or an approximate inverse of your
-            own: a `LinearOperator`, a matrix or a function. "auto" is ILU(0) on the extended system and None on the
-            reduced one.
-        rtol: The bound on |b - A x| / |b|, which is recomputed from A.
-        max_iterations: For each right-hand side.
-        system: "extended" iterates on J_E. "reduced" iterates on J, through its products.
-    """
+    """The base of the Krylov solvers. It holds and checks their common options, which each subclass documents."""
 
     preconditioner: Any = "auto"
     rtol: float = 1e-8
@@ -65,6 +56,7 @@ class KrylovSolver(LinearSolver):
         """Run the recurrence once, showing its iterates to `cycle`."""
 
     def _checked_preconditioner(self) -> Preconditioner | None:
+        """Return the option as a `Preconditioner` or None, or raise `InputError`."""
         given = self.preconditioner
         if isinstance(given, str) and given == "auto":
             return self._default_preconditioner if self.system == "extended" else None
@@ -87,6 +79,8 @@ class KrylovSolver(LinearSolver):
 
 
 class KrylovAnalysis:
+    """The symbolic work of a Krylov solver: a test of structural rank, and its preconditioner's analysis."""
+
     def __init__(self, solver: KrylovSolver, layout: BlockLayout, is_block: bool = False) -> None:
         self.solver = solver
         self.is_reduced = solver.system == "reduced" and bool(layout.stages)
@@ -109,6 +103,7 @@ class KrylovAnalysis:
 
     @np.errstate(all="ignore")
     def _inverse(self, matrix: BlockMatrix) -> Inverse | None:
+        """Build the preconditioner. A failure is diagnosed here unless the matrix is only a block."""
         layout, preconditioner = matrix.layout, self.solver.preconditioner
         if isinstance(preconditioner, FixedOperator):
             return UsersInverse(preconditioner.operator, len(layout.inputs) if self.is_reduced else layout.shape[0])
@@ -125,6 +120,8 @@ class KrylovAnalysis:
 
 
 class KrylovFactorization:
+    """A matrix with its preconditioner, ready for Krylov solves."""
+
     def __init__(self, analysis: KrylovAnalysis, matrix: BlockMatrix, inverse: Inverse | None) -> None:
         self._analysis, self._matrix, self._inverse = analysis, matrix, inverse
         self.nonzeros = inverse.nonzeros if inverse is not None else 0
@@ -132,13 +129,16 @@ class KrylovFactorization:
             require_symmetry(matrix, type(analysis.solver).__name__)
 
     def for_matrix(self, matrix: BlockMatrix) -> "KrylovFactorization":
-        """The same preconditioner, on the matrix of another point."""
+        """Return a factorisation of another point's matrix that reuses this preconditioner."""
         return KrylovFactorization(self._analysis, matrix, self._inverse)
 
     def solve(
         self, rhs: np.ndarray, transpose: bool = False, *, rtol: float | None = None, budget: int | None = None
     ) -> LinearSolution:
-        """A solve with a `budget` of iterations is only a try, so its failure is not looked into."""
+        """Solve for each row of `rhs`, to `rtol` if it is given and otherwise to the solver's own.
+
+        A solve with a `budget` of iterations is only a try, so its failure is not diagnosed.
+        """
         solver = self._analysis.solver
         advice = (
             "Give it a preconditioner such as ILU(), raise `max_iterations`, or use a direct solver."

@@ -8,7 +8,7 @@ from newtonx._support.vectors import dot, norm
 from newtonx.linear.krylov.base import KrylovSolver
 from newtonx.linear.krylov.restarts import Cycle, Operator
 
-_MIN_COSINE = 0.1
+_MIN_COSINE = 0.1  # a heuristic: it keeps omega away from zero, at the cost of a step that is not quite minimal
 
 
 def bicgstab(cycle: Cycle, multiply: Operator, precondition: Operator) -> None:
@@ -46,9 +46,19 @@ def bicgstab(cycle: Cycle, multiply: Operator, precondition: Operator) -> None:
 
 @dataclass(frozen=True, repr=False)
 class BiCGSTAB(KrylovSolver):
-    """Stabilised biconjugate gradients, with a random shadow vector. See `KrylovSolver` for the options.
+    """Stabilised biconjugate gradients, with a random shadow vector.
 
     An iteration takes two products, and the memory does not grow with the iterations.
+
+    Args:
+        preconditioner: `ILU`, `ILUT`, `AMG`, `Jacobi`, `CustomPreconditioner`, None, or your own approximate inverse: a
+            `LinearOperator`, a matrix or a function. "auto" is `ILU()` on the extended system, and otherwise None.
+        rtol: The bound on |b - A x| / |b|, which is recomputed from A.
+        max_iterations: The limit for each right-hand side.
+        system: "extended" iterates on the extended Jacobian. "reduced" iterates on J, through its products.
+
+    Raises:
+        InputError: If an option is not valid.
 
     Reference: van der Vorst, Bi-CGSTAB: a fast and smoothly converging variant of Bi-CG, 1992.
 

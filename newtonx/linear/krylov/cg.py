@@ -35,8 +35,18 @@ def conjugate_gradients(cycle: Cycle, multiply: Operator, precondition: Operator
 class CG(KrylovSolver):
     """Conjugate gradients, for a symmetric matrix that is positive or negative definite.
 
-    See `KrylovSolver` for the options. Here the preconditioner "auto" is `Jacobi()`. Any other must be symmetric and
-    definite too, as `AMG` is, and `ILU` usually is.
+    The preconditioner must be symmetric and definite too, as `Jacobi` and `AMG` are, and `ILU` usually is.
+
+    Args:
+        preconditioner: `ILU`, `ILUT`, `AMG`, `Jacobi`, `CustomPreconditioner`, None, or your own approximate inverse: a
+            `LinearOperator`, a matrix or a function. "auto" is `Jacobi()` on the extended system, and otherwise None.
+        rtol: The bound on |b - A x| / |b|, which is recomputed from A.
+        max_iterations: The limit for each right-hand side.
+        system: "extended" iterates on the extended Jacobian. "reduced" iterates on J, through its products.
+
+    Raises:
+        InputError: If an option is not valid.
+        NotDefiniteError: In a solve, if the matrix or the preconditioner proves not to be symmetric and definite.
 
     Reference: Hestenes and Stiefel, Methods of conjugate gradients for solving linear systems, 1952.
 

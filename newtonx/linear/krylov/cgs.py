@@ -11,9 +11,19 @@ from newtonx.linear.krylov.restarts import Cycle, Operator
 
 @dataclass(frozen=True, repr=False)
 class CGS(KrylovSolver):
-    """Conjugate gradient squared, with a random shadow vector. See `KrylovSolver` for the options.
+    """Conjugate gradient squared, with a random shadow vector.
 
     An iteration takes two products. The residual can rise far before it falls, so `BiCGSTAB` is usually safer.
+
+    Args:
+        preconditioner: `ILU`, `ILUT`, `AMG`, `Jacobi`, `CustomPreconditioner`, None, or your own approximate inverse: a
+            `LinearOperator`, a matrix or a function. "auto" is `ILU()` on the extended system, and otherwise None.
+        rtol: The bound on |b - A x| / |b|, which is recomputed from A.
+        max_iterations: The limit for each right-hand side.
+        system: "extended" iterates on the extended Jacobian. "reduced" iterates on J, through its products.
+
+    Raises:
+        InputError: If an option is not valid.
 
     Reference: Sonneveld, CGS, a fast Lanczos-type solver for nonsymmetric linear systems, 1989.
 
@@ -23,6 +33,7 @@ class CGS(KrylovSolver):
     """
 
     def _run(self, cycle: Cycle, multiply: Operator, precondition: Operator) -> None:
+        """Run CGS, preconditioned from the right, for one cycle."""
         shadow, residual = cycle.shadow(), cycle.residual
         x = direction = half = np.zeros(len(residual))
         previous_rho = 1.0

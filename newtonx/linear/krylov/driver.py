@@ -1,4 +1,4 @@
-"""Turn the end of an iteration into a solution that passed, or into an error that says what to blame."""
+"""Run a Krylov method on a system, and return a solution that passed or raise an error that says what to blame."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,13 +16,15 @@ from newtonx.linear.krylov.systems import KrylovSystem
 from newtonx.linear.solvers.base import LinearSolution
 
 _EPSILON = float(np.finfo(float).eps)
-_MAX_ROUNDING_SHARE = 0.02  # the rounding errors of A x, as a share of b, from which a small residual is only luck
-_NULL_TOLERANCE = 1e-13  # |A x| beside |A| |x|
-_ROUNDING_FACTOR = 10.0  # a residual within this factor of the rounding errors of A x cannot be told from them
+_MAX_ROUNDING_SHARE = 0.02  # a heuristic: if A x has rounding errors of this share of b, a small residual is luck
+_NULL_TOLERANCE = 1e-13  # a heuristic, of some hundred eps: x is a null vector if |A x| is this small beside |A| |x|
+_ROUNDING_FACTOR = 10.0  # a heuristic: a residual within this factor of the rounding errors of A x is noise
 
 
 @dataclass(frozen=True)
 class KrylovMethod:
+    """A recurrence with its limits, and the words for its failures."""
+
     name: str
     run: Callable[[Cycle, Operator, Operator], None]
     rtol: float
@@ -67,7 +69,7 @@ def _solve_weighted(
     weights: np.ndarray | None,
     start: np.ndarray | None = None,
 ) -> tuple[KrylovResult, float]:
-    """The end of the iteration, and its relative residual without the weights."""
+    """Iterate on the system with weighted rows. Return the result, and its unweighted relative residual."""
     multiply, precondition, weighted = system.multiply, system.precondition, rhs
     if weights is not None:
         multiply, precondition = (lambda v: weights * system.multiply(v)), (lambda v: system.precondition(v / weights))
@@ -85,19 +87,23 @@ def _solve_weighted(
 
 
 def _can_reduce(system: KrylovSystem, rhs: np.ndarray) -> bool:
-    """The stages' steps are not returned, so they may be taken as exact. J dx = b is then the whole residual."""
+    """Return whether the solve can finish on J dx = b, which needs stages whose right-hand side is zero.
+
+    The stages' steps are not returned, so they may be taken as exact.
+    """
     return bool(system.matrix.layout.stages) and np.count_nonzero(rhs) == np.count_nonzero(rhs[system.corner[0]])
 
 
 def _failure(
     method: KrylovMethod, system: KrylovSystem, result: KrylovResult, best: LinearSolution, noise: float
 ) -> NewtonxError:
+    """Return the error for a failed iteration. Raises `SingularError` if a factorisation shows that cause."""
     if method.diagnoses:
         raise_if_singular(system.matrix)
         is_whole = len(result.x) == system.matrix.layout.shape[0]
         for candidate in (result.x, result.latest) if is_whole and not is_small(system.matrix) else ():
-            if candidate is not None and norm(system.multiply(candidate)) < _NULL_TOLERANCE * norm(
-                system.term_sizes(candidate)
+            if candidate is not None and norm(system.multiply(candidate)) < _NULL_TOLERANCE * system.abs_norm(
+                candidate
             ):
                 return null_vector_error(system.matrix.layout, candidate, system.transpose)
     if result.ending is Ending.INDEFINITE:

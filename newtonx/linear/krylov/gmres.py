@@ -10,18 +10,27 @@ from newtonx._support.validation import whole_number
 from newtonx.linear.krylov.base import KrylovSolver
 from newtonx.linear.krylov.restarts import Cycle, Operator
 
+# heuristics: a longer cycle converges better, but orthogonalises against more vectors
 _MIN_RESTART, _MAX_RESTART = 30, 1000
-_MAX_BASIS_ELEMENTS = 20_000_000
+_MAX_BASIS_ELEMENTS = 20_000_000  # 160 MB, a heuristic bound on the growth of the basis
 
 
 @dataclass(frozen=True, repr=False)
 class GMRES(KrylovSolver):
-    """Restarted GMRES. See `KrylovSolver` for the other options.
+    """The generalised minimal residual method, with restarts.
 
     An iteration takes one product. The residual never rises, but each iteration up to a restart stores a vector.
 
     Args:
+        preconditioner: `ILU`, `ILUT`, `AMG`, `Jacobi`, `CustomPreconditioner`, None, or your own approximate inverse: a
+            `LinearOperator`, a matrix or a function. "auto" is `ILU()` on the extended system, and otherwise None.
+        rtol: The bound on |b - A x| / |b|, which is recomputed from A.
+        max_iterations: The limit for each right-hand side.
+        system: "extended" iterates on the extended Jacobian. "reduced" iterates on J, through its products.
         restart: The iterations between restarts. By default they grow from 30, up to 1,000 on a small system.
+
+    Raises:
+        InputError: If an option is not valid.
 
     Reference: Saad and Schultz, GMRES: a generalized minimal residual algorithm, 1986.
 
@@ -38,6 +47,7 @@ class GMRES(KrylovSolver):
             whole_number(self.restart, "restart", 1)
 
     def _run(self, cycle: Cycle, multiply: Operator, precondition: Operator) -> None:
+        """Run GMRES, preconditioned from the right, up to its next restart."""
         size = len(cycle.residual)
         growing = max(_MIN_RESTART, min(2 * cycle.spent, _MAX_RESTART, _MAX_BASIS_ELEMENTS // size))
         length = min(self.restart or growing, cycle.budget, size)

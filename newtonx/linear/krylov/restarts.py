@@ -10,14 +10,16 @@ from newtonx._support.vectors import norm
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
-_STAGNATION = 0.99  # a cycle that leaves more of the residual than this is a setback
-_MAX_STAGNANT_CYCLES = 4  # in a row, each with a new shadow vector
-_MARGIN = 0.9  # a cycle aims this far below the tolerance, since its own residual drifts from the true one
-_DIVERGED = 1e13  # once a residual has grown this much, rounding errors hide the one that it started from
-_BREAKDOWN_COSINE = 1e-20
+_STAGNATION = 0.99  # a heuristic: a cycle that leaves more of the residual than this has stagnated
+_MAX_STAGNANT_CYCLES = 4  # in a row, each with a new shadow vector; a heuristic
+_MARGIN = 0.9  # a heuristic: a cycle aims this far below the tolerance, since its own residual drifts from the true one
+_DIVERGED = 1e13  # near 1 / eps: after this much growth, rounding errors hide the residual that it started from
+_BREAKDOWN_COSINE = 1e-20  # a heuristic, far below eps, so that only a divisor that is all but zero ends a cycle
 
 
 class Ending(enum.Enum):
+    """Why an iteration stopped, in the words of its message."""
+
     CONVERGED = "converged"
     LIMIT = "reached its iteration limit"
     STALLED = "stalled"
@@ -41,7 +43,7 @@ class Cycle:
         self._random = random
 
     def shadow(self) -> np.ndarray:
-        """A random unit vector.
+        """Return a random unit vector, as the shadow residual.
 
         The usual choice, the residual, fails on extended systems: it lies in the last block, which a preconditioner
         solves exactly, so that it is orthogonal to every later residual.
@@ -50,21 +52,21 @@ class Cycle:
         return vector / norm(vector)
 
     def is_over(self, x: np.ndarray, residual: np.ndarray) -> bool:
-        """Record an iterate, which must not be changed afterwards."""
+        """Record an iterate, which must not be changed afterwards. Return whether it has converged or diverged."""
         self.latest, self.size = x, norm(residual)
         if self.size < self._best_size:
             self.best, self._best_size = x, self.size
         return not self.target < self.size < _DIVERGED
 
     def has_room(self) -> bool:
-        """Count one more iteration, if the budget allows."""
+        """Count one more iteration and return True, or return False if the budget is spent."""
         if self.iterations == self.budget:
             return False
         self.iterations += 1
         return True
 
     def breaks_down(self, divisor: float, size: float) -> bool:
-        """Whether a product of a unit vector with one of norm `size` is too small to divide by."""
+        """Return whether the product of a unit vector with one of norm `size` is too small to divide by."""
         if not abs(divisor) > _BREAKDOWN_COSINE * size:
             self.ending = Ending.BREAKDOWN
         return self.ending is Ending.BREAKDOWN
@@ -72,6 +74,8 @@ class Cycle:
 
 @dataclass(frozen=True)
 class KrylovResult:
+    """The best iterate of a restarted iteration, and how the iteration ended."""
+
     x: np.ndarray  # the best
     size: float  # of its true residual
     iterations: int
@@ -88,6 +92,7 @@ def run_restarted(
     rtol: float,
     budget: int,
 ) -> KrylovResult:
+    """Repeat `run` on the true residual until that meets `rtol`, stagnates, or `budget` iterations are spent."""
     x, residual = (np.zeros(len(rhs)), rhs) if start is None else (start, rhs - multiply(start))
     size, target, random = norm(residual), rtol * norm(rhs), np.random.default_rng(0)
     iterations = stagnant = breakdowns = 0

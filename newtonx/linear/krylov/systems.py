@@ -10,14 +10,14 @@ from newtonx.linear.storage.blocks import BlockLayout, as_slice
 from newtonx.linear.storage.matrix import BlockMatrix
 from newtonx.linear.systems.reduced import reduced_jacobian
 
-_MAX_STAGE_IMBALANCE = (
+_MAX_STAGE_IMBALANCE = (  # a heuristic: a stage's row may be this much smaller than a typical output's unweighted
     10.0  # a stage's equation may be this much smaller than a typical output before it is weighted up
 )
 
 
 @dataclass(frozen=True)
 class KrylovSystem:
-    """A matrix and its approximate inverse, in one direction."""
+    """A matrix, or its transpose, and its preconditioner, both as operators."""
 
     multiply: Operator
     precondition: Operator
@@ -32,7 +32,10 @@ class KrylovSystem:
         return (inputs, outputs) if self.transpose else (outputs, inputs)
 
     def reduced(self, precondition: Operator | None = None) -> "KrylovSystem":
-        """J, through products. Its inverse is a corner of that of J_E, and so is its preconditioner by default."""
+        """Return the system of J, through products.
+
+        The inverse of J is a corner of that of the extended Jacobian, and by default so is its preconditioner.
+        """
         jacobian, (read, written) = reduced_jacobian(self.matrix), self.corner
 
         def multiply(vector: np.ndarray) -> np.ndarray:
@@ -51,6 +54,7 @@ class KrylovSystem:
         return norm(self.matrix.abs_matvec(x, self.transpose))
 
     def stage_weights(self) -> np.ndarray | None:
+        """Return the weights of the rows, or None if they need none."""
         layout = self.matrix.layout
         if self.is_reduced or not layout.stages:
             return None
@@ -58,7 +62,10 @@ class KrylovSystem:
 
 
 def stage_weights(sizes: np.ndarray, layout: BlockLayout, transpose: bool = False) -> np.ndarray | None:
-    """The residual of a stage whose equations are tiny beside the outputs would pass unseen, and spoil the step."""
+    """Return row weights that raise small stage rows towards the outputs' size, or None if all would be 1.
+
+    The residual of a stage whose equations are tiny beside the outputs would pass unseen, and spoil the step.
+    """
     given = as_slice(layout.inputs if transpose else layout.outputs)
     weights = np.maximum(np.median(sizes[given]) / _MAX_STAGE_IMBALANCE / np.where(sizes > 0, sizes, np.inf), 1.0)
     weights[given] = 1.0

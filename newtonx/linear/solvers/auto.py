@@ -19,18 +19,19 @@ from newtonx.linear.solvers.sparse_lu import SparseLU
 from newtonx.linear.storage.blocks import BlockLayout, Pattern
 from newtonx.linear.storage.matrix import whole_assembly
 
-_ALWAYS_WHOLE_SIZE = 80  # unknowns, for which any LU of the whole matrix takes less time than the calls of a plan
-_MAX_WHOLE_ENTRIES = 30_000  # entries
-_CALL_OVERHEAD = 60_000  # updates of a banded LU that take as long as one step of a plan does to call
-_MIN_ITERATIVE_SIZE = 1500
+_ALWAYS_WHOLE_SIZE = 80  # a heuristic: up to this many unknowns, any LU of the whole matrix beats the calls of a plan
+_MAX_WHOLE_ENTRIES = 30_000  # a heuristic: with more entries, the calls of a plan cost little beside its arithmetic
+_CALL_OVERHEAD = 60_000  # a heuristic: the updates of a banded LU that take as long as calling one step of a plan
+_MIN_ITERATIVE_SIZE = 1500  # a heuristic: a smaller block fills too little to repay a preconditioner
 
 
 @dataclass(frozen=True)
 class Auto(LinearSolver):
-    """Choose from the structure and the numbers. `Program.summary()` shows the choice and its reason.
+    """The default solver, which chooses a method from the structure and the numbers.
 
     It follows the plan of `BlockSubstitution`, or factors a small system whole. A large block that fits no narrow
     band is solved by iteration, to the accuracy of a factorisation, and is factored if that turns out to be slow.
+    `Program.summary()` shows the choice and its reason.
 
     >>> from newtonx.linear import Auto
     >>> Auto().solve([[2.0, 1.0], [1.0, 3.0]], [3.0, 4.0]).x
@@ -38,9 +39,11 @@ class Auto(LinearSolver):
     """
 
     def _analyze(self, layout: BlockLayout) -> DirectAnalysis:
+        """Plan a block substitution, or one LU of the whole matrix if that is faster."""
         iterated: list[Kernel] = []
 
         def choose(pattern: Pattern, repeated: bool) -> Kernel:
+            """Return the usual kernel, behind an iterative one if the block is large and would fill."""
             kernel = choose_kernel(pattern, repeated)
             fills = isinstance(kernel, SuperLUKernel | AdaptiveSuperLUKernel)
             if repeated or not fills or pattern.shape[0] < _MIN_ITERATIVE_SIZE:
@@ -60,6 +63,7 @@ class Auto(LinearSolver):
 
 
 def _is_faster_whole(layout: BlockLayout, plan: Plan) -> bool:
+    """Estimate whether one LU of the whole matrix takes less time than the calls of `plan`."""
     size = layout.shape[0]
     if size <= _ALWAYS_WHOLE_SIZE or sum(block.nnz for block in layout.blocks) > _MAX_WHOLE_ENTRIES:
         return size <= _ALWAYS_WHOLE_SIZE
@@ -68,4 +72,5 @@ def _is_faster_whole(layout: BlockLayout, plan: Plan) -> bool:
 
 
 def solver_or_default(solver: object, name: str) -> LinearSolver:
+    """Return the user's solver, checked, or `Auto()` for None."""
     return Auto() if solver is None else checked_solver(solver, name)

@@ -24,6 +24,9 @@ class BlockSubstitution(LinearSolver):
         block_solver: A solver for every block that is not diagonal, with no fall-back. `CG` and `Cholesky` get only
             the symmetric blocks. An iterative solver's `rtol` then bounds the residual of the whole system.
 
+    Raises:
+        InputError: If `block_solver` is neither a linear solver nor None.
+
     Reference: Hossain, On the Computation of Sparse Jacobian Matrices and Newton Steps, 1998, figure 4.8.
 
     >>> from newtonx.linear import BlockSubstitution
@@ -41,6 +44,7 @@ class BlockSubstitution(LinearSolver):
         return f"BlockSubstitution({'' if self.block_solver is None else f'block_solver={self.block_solver!r}'})"
 
     def _analyze(self, layout: BlockLayout) -> DirectAnalysis | InexactAnalysis:
+        """Plan the substitution. With an iterative block solver, the plan is repeated until `rtol` is met."""
         solver = self.block_solver
         if solver is None:
             return DirectAnalysis(repr(self), Planner(layout).plan(), fallback=SparseLU())
@@ -50,6 +54,7 @@ class BlockSubstitution(LinearSolver):
                 return choose_kernel(pattern, repeated)
             return DelegatedKernel(pattern, repeated, repr(solver), solver._analyze_block, solver._needs_symmetry)
 
+        # The iterative solvers, which share no base class with `PETSc`, are those with a tolerance.
         plan, rtol = Planner(layout, choose).plan(), getattr(solver, "rtol", None)
         if rtol is not None:
             return InexactAnalysis(self, plan, rtol)

@@ -19,9 +19,15 @@ class Cholesky(LinearSolver):
     The symbolic analysis is done once for each pattern. An extended Jacobian is seldom symmetric, so for a staged
     program use it as the `block_solver` of `BlockSubstitution`, or as the `solver` of an implicit stage.
 
+    Raises:
+        MissingExtraError: On first use, if scikit-sparse is not installed.
+        NotDefiniteError: In a solve, if the matrix is not symmetric and definite.
+
     Reference: Chen, Davis, Hager and Rajamanickam, Algorithm 887: CHOLMOD, 2008.
 
-    Example: `Cholesky().solve([[2.0, 1.0], [1.0, 3.0]], [3.0, 4.0]).x`
+    >>> from newtonx.linear import Cholesky
+    >>> Cholesky().solve([[4.0, 0.0], [0.0, 16.0]], [4.0, 8.0]).x  # doctest: +SKIP
+    array([1. , 0.5])
     """
 
     _needs_symmetry = True
@@ -31,7 +37,10 @@ class Cholesky(LinearSolver):
 
 
 class _SymmetricAnalysis(DirectAnalysis):
+    """A direct analysis that accepts only symmetric matrices."""
+
     def factor(self, matrix: BlockMatrix) -> DirectFactorization:
+        """Check symmetry and factor. A matrix that fails because it is singular is reported as singular."""
         require_symmetry(matrix, "Cholesky")
         try:
             return super().factor(matrix)

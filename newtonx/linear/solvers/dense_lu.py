@@ -15,6 +15,9 @@ from newtonx.linear.systems.reduced import require_room_for_jacobian
 class DenseLU(LinearSolver):
     """Form J = C - E L^-1 B and factor it with LAPACK. It is the baseline that the extended system improves on.
 
+    Raises:
+        TooLargeError: On first use, if the dense Jacobian does not fit in memory.
+
     Reference: Hossain, On the Computation of Sparse Jacobian Matrices and Newton Steps, 1998, equation 4.6.
 
     >>> from newtonx.linear import DenseLU

@@ -22,6 +22,8 @@ from newtonx.linear.storage.matrix import BlockMatrix
 
 @dataclass(frozen=True)
 class DirectAnalysis:
+    """A plan for a direct solve, and what to do when it fails."""
+
     title: str
     plan: Plan
     fallback: LinearSolver | None = None
@@ -42,6 +44,12 @@ class DirectAnalysis:
 
 
 class DirectFactorization:
+    """The factors of a plan, whose solves are checked and refined.
+
+    The blocks are factored as they are given. After any failure they are equilibrated and factored once more, since
+    pivots that were chosen in unsuitable units may be to blame. If that fails too, the fall-back solver takes over.
+    """
+
     # Overflow inside an elimination is expected at times. The residual check finds it, so NumPy need not warn.
     @np.errstate(all="ignore")
     def __init__(self, analysis: DirectAnalysis, matrix: BlockMatrix) -> None:
@@ -99,6 +107,7 @@ class DirectFactorization:
         return replace(solution, notes=(self._note, *solution.notes))
 
     def _with_advice(self, error: AccuracyError) -> AccuracyError:
+        """Return the error for the user, with the solver's name and a remedy."""
         title, layout = self._analysis.title, self._matrix.layout
         remedy = "Try another point, or a damped step."
         if layout.stages and not isinstance(self._analysis.plan, Leaf):
@@ -108,6 +117,7 @@ class DirectFactorization:
         return AccuracyError(f"{title} lost accuracy: {error}. {remedy}")
 
     def _handle_zero_pivot(self, error: Exception) -> None:
+        """Fall back if the zero pivot may be the plan's fault, and otherwise raise `SingularError`."""
         if isinstance(error, SingularBlockError) and not self._analysis.may_be_falsely_singular:
             raise error.named(self._matrix.layout) from None
         if self._analysis.fallback is None:
@@ -115,6 +125,7 @@ class DirectFactorization:
         self._fall_back("a block that it inverts is singular")
 
     def _fall_back(self, reason: str) -> None:
+        """Factor with the fall-back solver, which then serves every later solve."""
         assert self._analysis.fallback is not None
         self._note = f"block elimination fell back to pivoted LU on the whole matrix, because {reason}"
         if self._analysis.is_shortcut:

@@ -16,11 +16,13 @@ from newtonx.linear.plans.base import Plan, indented
 from newtonx.linear.solvers.base import LinearSolution, LinearSolver
 from newtonx.linear.storage.matrix import BlockMatrix
 
-_MAX_PASSES = 20
+_MAX_PASSES = 20  # a heuristic: one or two passes should do, since each solves the blocks to `rtol`
 
 
 @dataclass(frozen=True)
 class InexactAnalysis:
+    """A plan whose blocks are solved by iteration, and the tolerance for the whole system."""
+
     solver: LinearSolver
     plan: Plan
     rtol: float
@@ -33,6 +35,8 @@ class InexactAnalysis:
 
 
 class InexactFactorization:
+    """The inexact factors of a plan, used as the preconditioner of a Richardson iteration."""
+
     @np.errstate(all="ignore")
     def __init__(self, analysis: InexactAnalysis, matrix: BlockMatrix) -> None:
         self._analysis, self._matrix = analysis, matrix
@@ -45,9 +49,11 @@ class InexactFactorization:
         self.nonzeros = self._factors.nonzeros
 
     def solve(self, rhs: np.ndarray, transpose: bool = False) -> LinearSolution:
+        """Solve for each row of `rhs`. The iterations reported are those of the blocks."""
         report, multiply = SolveReport(), partial(self._matrix.multiply, transpose=transpose)
 
         def substitute(vector: np.ndarray) -> np.ndarray:
+            """Apply the plan once to a vector."""
             x = np.empty((1, len(vector)))
             try:
                 self._factors.solve(vector[None].copy(), x, transpose, report)
@@ -63,11 +69,13 @@ class InexactFactorization:
         return replace(solution, iterations=report.iterations)
 
     def _zero_pivot(self, error: SingularBlockError) -> NewtonxError:
+        """Return the error for a singular block, which blames the matrix only if the plan cannot be at fault."""
         if self._analysis.plan.uses_static_pivots:
             return self._block_failure("it is singular.")
         return error.named(self._matrix.layout)
 
     def _block_failure(self, cause: object) -> AccuracyError:
+        """Return the error for a block that was not solved. Raises `SingularError` if the matrix is to blame."""
         raise_if_singular(self._matrix)
         message = f"BlockSubstitution could not solve a block: {cause}"
         if not isinstance(cause, IterationError):
@@ -77,5 +85,6 @@ class InexactFactorization:
 
 
 def _richardson_step(cycle: Cycle, multiply: Operator, substitute: Operator) -> None:
+    """Run a cycle of one iteration, which applies the plan to the residual."""
     cycle.has_room()
     cycle.best = cycle.latest = substitute(cycle.residual)

@@ -21,6 +21,10 @@ class SparseLU(LinearSolver):
             degree on A^T A, "column-count" sorts by the number of entries, and "natural" keeps the given order.
         backend: "superlu", or with the `suitesparse` extra "klu" or "umfpack", which choose their own orderings.
 
+    Raises:
+        InputError: If an option is unknown, or `ordering` is given to a backend that chooses its own.
+        MissingExtraError: On first use, if the backend is not installed.
+
     Reference: Hossain, On the Computation of Sparse Jacobian Matrices and Newton Steps, 1998, section 4.2.
 
     >>> from newtonx.linear import SparseLU
@@ -42,6 +46,7 @@ class SparseLU(LinearSolver):
         return f"SparseLU({option})"
 
     def _analyze(self, layout: BlockLayout) -> DirectAnalysis:
+        """Plan one factorisation of the whole matrix by the backend."""
         if self.backend == "superlu":
             return DirectAnalysis(repr(self), whole_leaf(layout, lambda pattern: SuperLUKernel(pattern, self.ordering)))
         return DirectAnalysis(

@@ -39,7 +39,7 @@ class Assembly:
         self.pattern = Pattern(sp.csr_array((np.ones(len(keys), bool), keys % max(shape[1], 1), starts), shape=shape))
 
     def data(self, values: Values) -> np.ndarray:
-        """The numbers, in the order of `pattern`. They may be the block's own, so they must not be changed."""
+        """Return the summed entries in the order of `pattern`. They may be a block's own, so are read-only."""
         if self._slots is None:
             return self._blocks[0].data(values)[0]
         if isinstance(values, PackedValues):
@@ -59,7 +59,7 @@ class Assembly:
         return data
 
     def _packed_map(self, packing: Packing) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each entry's place in the packed vector and its slot here, and the sum of the identities."""
+        """Return each entry's place in the packed vector, its slot here, and the sum of the identity blocks."""
         if packing not in self._packed_maps:
             places, ones = PackedValues(packing, np.arange(packing.size, dtype=np.uint32)), np.zeros(self.pattern.nnz)
             sources, targets = [np.empty(0, np.uint32)], [np.empty(0, np.uint32)]
@@ -74,7 +74,7 @@ class Assembly:
 
 
 def _keys(block: Block, rows: Selection, columns: Selection) -> np.ndarray:
-    """Each entry's position in the dense matrix, read by rows."""
+    """Return the position of each of a block's entries in the dense matrix, in row-major order."""
     width = columns.size
     first = (rows.local(block.row) + block.pattern.rows.astype(np.int64)) * width
     first += columns.local(block.column) + block.pattern.columns

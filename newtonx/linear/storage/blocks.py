@@ -1,4 +1,4 @@
-"""Where the blocks of a matrix lie. Nothing here holds a number, so all of it is made once per program."""
+"""The structure of a block matrix: its patterns and where they lie. It holds no numbers, so is made once a program."""
 
 import dataclasses
 from abc import abstractmethod
@@ -19,7 +19,7 @@ Values = Mapping[Hashable, np.ndarray]
 
 
 class Packing:
-    """Where each source lies in one flat vector."""
+    """The offset and shape of each source's entries in one flat vector."""
 
     def __init__(self, shapes: Mapping[Hashable, tuple[int, int]]) -> None:
         self.shapes, self.starts, self.size = shapes, {}, 0
@@ -28,7 +28,7 @@ class Packing:
 
 
 class PackedValues(Mapping[Hashable, np.ndarray]):
-    """Values in one vector, which can then be assembled in one pass."""
+    """Values that are stored in one flat vector, so that they can be assembled in one pass."""
 
     def __init__(self, packing: Packing, flat: np.ndarray) -> None:
         self.packing, self.flat = packing, flat
@@ -50,10 +50,11 @@ class DeferredValues(Mapping[Hashable, np.ndarray]):
 
     @abstractmethod
     def some_steps(self, wanted: Mapping[Hashable, range]) -> dict[Hashable, np.ndarray]:
-        """These steps of these sources, with no others computed and nothing kept."""
+        """Compute only the wanted steps of the wanted sources, and keep nothing."""
 
 
 def some_steps(values: Values, wanted: Mapping[Hashable, range]) -> dict[Hashable, np.ndarray]:
+    """Return the wanted steps of the wanted sources. Deferred values compute no other steps."""
     if isinstance(values, DeferredValues):
         return values.some_steps(wanted)
     if isinstance(values, ChainMap):
@@ -64,7 +65,7 @@ def some_steps(values: Values, wanted: Mapping[Hashable, range]) -> dict[Hashabl
 
 
 def amended(values: Values, changes: dict[Hashable, np.ndarray]) -> Values:
-    """It reads none of `values`, which may be deferred."""
+    """Return `values` with some sources replaced or added. It reads none of `values`, which may be deferred."""
     return ChainMap(changes, values)  # type: ignore[arg-type]
 
 
@@ -83,6 +84,7 @@ class Pattern:
 
     @property
     def rows(self) -> np.ndarray:
+        """The row of each entry."""
         return entry_rows(self.starts)
 
     @property
@@ -92,6 +94,7 @@ class Pattern:
 
     @cached_property
     def is_diagonal(self) -> bool:
+        """Whether the pattern is exactly the whole diagonal of a square matrix."""
         if not self.nnz == self.shape[0] == self.shape[1]:
             return False
         positions = np.arange(self.nnz)
@@ -99,14 +102,14 @@ class Pattern:
 
     @cached_property
     def is_tridiagonal(self) -> bool:
-        """Whether it is three whole diagonals."""
+        """Whether the pattern is exactly the three middle diagonals of a square matrix."""
         size = self.shape[0]
         if size < 2 or size != self.shape[1] or self.nnz != 3 * size - 2:
             return False
         return bool(np.abs(self.columns - self.rows).max() == 1)
 
     def matrix(self, data: np.ndarray | None = None) -> sp.csr_array:
-        """A SciPy view with these values, or with True everywhere. It shares the index arrays."""
+        """Return a SciPy array with these values, or with True everywhere. It shares the index arrays."""
         data = np.ones(self.nnz, dtype=bool) if data is None else data
         return sp.csr_array((data, self.columns, self.starts), shape=self.shape)
 
@@ -138,14 +141,14 @@ class Block:
         return range(self.column, self.column + (self.count - 1) * self.column_stride + self.pattern.shape[1])
 
     def data(self, values: Values) -> np.ndarray:
-        """The numbers, a row per placement. An identity has none."""
+        """Return the block's entries, one row for each placement. An identity has none."""
         if self.source is None:
             return read_only(np.empty((self.count, 0)))
         data = values[self.source][self.first_step : self.first_step + self.count]
         return read_only(data if self.entries is None else data[:, self.entries])
 
     def within(self, rows: range, columns: range) -> "Block | None":
-        """The part inside a window, or None. A window never cuts through a step along an axis that has a stride."""
+        """Return the part inside a window, or None. The window must not cut a step along an axis with a stride."""
         first, stop = 0, self.count
         for start, stride, window in ((self.row, self.row_stride, rows), (self.column, self.column_stride, columns)):
             if stride:
@@ -163,6 +166,7 @@ class Block:
         return part._clipped(rows, columns)
 
     def _clipped(self, rows: range, columns: range) -> "Block | None":
+        """Return the block with its pattern cut to a window, or None if no entry is left."""
         height, width = self.pattern.shape
         top, bottom = max(rows.start - self.row, 0), min(rows.stop - self.row, height)
         left, right = max(columns.start - self.column, 0), min(columns.stop - self.column, width)
@@ -210,7 +214,7 @@ class BlockLayout:
 
     @classmethod
     def single(cls, title: str, pattern: Pattern, equations: Segment, unknowns: Segment) -> "BlockLayout":
-        """The layout of one block, whose source is 0."""
+        """Return the layout of a plain matrix: one block, whose source is 0."""
         return cls(title, Axis([equations]), Axis([unknowns]), (Block(pattern, 0),))
 
     @property
@@ -230,6 +234,7 @@ class BlockLayout:
         return range(self.columns.size - self.stage_size)
 
     def within(self, rows: range, columns: range) -> list[Block]:
+        """Return the parts of the blocks that lie inside a window."""
         return [part for block in self.blocks if (part := block.within(rows, columns))]
 
 
@@ -250,7 +255,7 @@ class Selection:
         return np.concatenate([np.arange(span.start, span.stop) for span in self.ranges or [range(0)]])
 
     def local(self, position: int) -> int:
-        """Where a position of the whole matrix lies within the selection."""
+        """Return the index within the selection of a position in the whole matrix."""
         return sum(min(len(span), max(position - span.start, 0)) for span in self.ranges)
 
 
@@ -259,7 +264,10 @@ def as_slice(span: range) -> slice:
 
 
 def read_only(array: np.ndarray) -> np.ndarray:
-    """JAX's results are read-only, and Numba would compile every kernel twice if only some arrays were."""
+    """Return a contiguous, read-only view or copy of an array.
+
+    JAX's results are read-only, and Numba would compile every kernel twice if only some arrays were.
+    """
     if not array.flags.writeable and array.flags.c_contiguous:
         return array
     view = np.ascontiguousarray(array).view()

@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 
 
 def cached_analysis(layout: BlockLayout, key: Hashable, analyse: Callable[[BlockLayout], Result]) -> Result:
-    """Do symbolic work the first time that a layout needs it."""
+    """Return `analyse(layout)`, which is computed once and kept on the layout under `key`."""
     analysis = layout.analyses.get(key)
     if analysis is None:
         analysis = layout.analyses.setdefault(key, analyse(layout))  # threads that race all get the first one
@@ -28,6 +28,7 @@ def cached_analysis(layout: BlockLayout, key: Hashable, analyse: Callable[[Block
 
 
 def whole_assembly(layout: BlockLayout) -> Assembly:
+    """Return the cached assembly of all the blocks of a layout into one sparse matrix."""
     return cached_analysis(
         layout, "assembly", lambda _: Assembly(layout.blocks, *(Selection([range(n)]) for n in layout.shape))
     )
@@ -35,6 +36,8 @@ def whole_assembly(layout: BlockLayout) -> Assembly:
 
 @dataclass(frozen=True, eq=False)
 class BlockMatrix:
+    """A block-sparse matrix: a layout, and the entries of its blocks at one point."""
+
     layout: BlockLayout
     values: Values
     derived: dict[str, Any] = field(default_factory=dict, repr=False)  # what is computed from these numbers
@@ -54,6 +57,7 @@ class BlockMatrix:
 
     @cached_property
     def product(self) -> BlockProduct:
+        """The blocks with their entries, prepared for products with vectors."""
         if not isinstance(self.values, PackedValues) or len(self.layout.blocks) == 1:
             return BlockProduct(self.layout.blocks, self.values)
         # On a small matrix, one call for all the blocks is worth assembling them.
@@ -62,17 +66,18 @@ class BlockMatrix:
         return BlockProduct(whole, {0: assembly.data(self.values)[None]})
 
     def assembled(self) -> sp.csr_array:
-        """A SciPy copy. Entries of the pattern that are zero at this point are stored."""
+        """Return a SciPy copy. Entries of the pattern that are zero at this point are stored."""
         assembly = whole_assembly(self.layout)
         return assembly.pattern.matrix(assembly.data(self.values)).copy()
 
     def multiply(self, x: np.ndarray, transpose: bool) -> np.ndarray:
+        """Return A x, or A^T x, for one vector."""
         negated = np.zeros((1, len(x)))
         self.product.subtract(x[None], negated, transpose)
         return -negated[0]
 
     def abs_matvec(self, x: np.ndarray, transpose: bool) -> np.ndarray:
-        """|A| |x|, for one vector."""
+        """Return |A| |x|, or |A^T| |x|, for one vector."""
         sizes = np.zeros((1, len(x)))
         self.product.subtract(np.array(x[None]), np.zeros_like(sizes), transpose, sizes)
         return sizes[0]

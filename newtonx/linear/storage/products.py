@@ -17,6 +17,7 @@ _NO_SCALE = np.empty((0, 0))  # None in its place would have every kernel compil
 
 
 def form_of(block: Block) -> int:
+    """Return the form of a block's pattern, which selects the loop in `subtract_product`."""
     pattern = block.pattern
     if block.source is None:
         return IDENTITY
@@ -30,7 +31,7 @@ def form_of(block: Block) -> int:
 
 
 class BlockProduct:
-    """Some blocks with their numbers."""
+    """A sum of blocks with their entries, in the form that the compiled products take."""
 
     def __init__(self, blocks: Iterable[Block], values: Values) -> None:
         self.terms = [
@@ -43,7 +44,7 @@ class BlockProduct:
         ]
 
     def subtract(self, x: np.ndarray, target: np.ndarray, transpose: bool, scale: np.ndarray | None = None) -> None:
-        """target -= A x, and scale += |A| |x| if it is given. All of them span the whole matrix."""
+        """Subtract A x from `target`, and add |A| |x| to `scale` if it is given. All span the whole matrix."""
         for numbers, across, down in self.terms:
             read, written = (down, across) if transpose else (across, down)
             subtract_steps(numbers, transpose, x, read, target, written, _NO_SCALE if scale is None else scale, 0)
@@ -60,7 +61,11 @@ def subtract_steps(
     scale: np.ndarray,
     first_row: int,
 ) -> None:
-    """`read` and `written` are each a start, a stride and a length. `target` holds the rows from `first_row` on."""
+    """Subtract from `target` the products of every placement of one block with the rows of `x`.
+
+    `read` and `written` are each a start, a stride and a length. `target` holds the rows from `first_row` on. A `scale`
+    that is not empty gains |A| |x|.
+    """
     form, starts, columns, data = numbers
     origin, stride, height = written[0] - first_row, written[1], written[2]
     first_step, last_step = 0, len(data)
@@ -89,7 +94,7 @@ def subtract_product(
     scale: np.ndarray,
     first_row: int | np.int64,
 ) -> None:
-    """The product of one placement of a block with one vector, for the rows from `first_row` on."""
+    """Subtract the product of one placement of a block with one vector, in the rows from `first_row` on."""
     if form == IDENTITY:
         x = x[first_row:]
         for i in range(len(target)):
@@ -130,6 +135,7 @@ def _subtract_rows(
     scale: np.ndarray,
     every: int | np.int64,
 ) -> None:
+    """Subtract a CSR product from `target`, in the rows 0, `every`, 2 `every` and so on."""
     i = np.int64(0)
     while i < len(target):
         total, size = 0.0, 0.0
@@ -150,6 +156,7 @@ def _accumulate(target: np.ndarray, scale: np.ndarray, i: int | np.int64, total:
 
 @compiled_with_reassociation
 def _dot(left: np.ndarray, right: np.ndarray) -> tuple[float, float]:
+    """Return the dot product, and the sum of the absolute values of its terms."""
     total, size = 0.0, 0.0
     for i in range(len(left)):
         term = left[i] * right[i]

@@ -13,6 +13,7 @@ ADDED_DIAGONAL = "added diagonal"
 
 
 def with_scaled_outputs(matrix: BlockMatrix, factors: np.ndarray) -> BlockMatrix:
+    """Return the matrix with each output's row multiplied by its factor."""
     layout, scaled = matrix.layout, {}
     for block in layout.blocks:
         if block.row >= layout.stage_size:
@@ -22,7 +23,7 @@ def with_scaled_outputs(matrix: BlockMatrix, factors: np.ndarray) -> BlockMatrix
 
 
 def without_stages(matrix: BlockMatrix) -> BlockMatrix:
-    """The same matrix, with every column an input and every row an output."""
+    """Return the same matrix, with every column an input and every row an output."""
     layout = cached_analysis(
         matrix.layout, "unstaged", lambda layout: dataclasses.replace(layout, stages=(), analyses={})
     )
@@ -30,7 +31,7 @@ def without_stages(matrix: BlockMatrix) -> BlockMatrix:
 
 
 def shifted(matrix: BlockMatrix, shift: float) -> BlockMatrix:
-    """The extended form of J + shift I."""
+    """Return the extended form of J + shift I."""
     size = len(matrix.layout.inputs)
 
     def shifted_layout(layout: BlockLayout) -> BlockLayout:
@@ -57,9 +58,11 @@ class DampedSystem:
         self._layout, self._values = adjoint.layout, adjoint.with_transposes(matrix.values)
 
     def matrix(self, damping: np.ndarray) -> BlockMatrix:
+        """Return the system's matrix for this damping of each input."""
         return BlockMatrix(self._layout, {**self._values, ADDED_DIAGONAL: -damping[None]})
 
     def rhs(self, b: np.ndarray) -> np.ndarray:
+        """Return the system's right-hand side for the target `b` of J dx."""
         rhs = np.zeros((1, self._layout.shape[0]))
         rhs[0, self._original.stage_size : self._original.shape[0]] = b
         return rhs
@@ -105,6 +108,7 @@ class AdjointLayout:
         )
 
     def with_transposes(self, values: Values) -> dict[Hashable, np.ndarray]:
+        """Return `values` together with the entries of the transposed blocks."""
         return {
             **values,
             **{("transposed", key): values[key].take(order, axis=1) for key, order in self._orders.items()},

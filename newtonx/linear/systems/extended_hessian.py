@@ -18,13 +18,18 @@ from newtonx.linear.systems.reduced import reduced_jacobian
 
 
 def hessian_layout(jacobian: BlockLayout, curvature: Sequence[Block]) -> AdjointLayout:
-    """`curvature` is the Lagrangian's Hessian, whose rows and columns are both the columns of `jacobian`."""
+    """Return the layout of the extended Hessian.
+
+    `curvature` is the Lagrangian's Hessian, whose rows and columns are both the columns of `jacobian`.
+    """
     rows = Axis(jacobian.rows.segments[: len(jacobian.stages)])
     blocks = tuple(block for block in jacobian.blocks if block.row < jacobian.stage_size)
     return AdjointLayout(dataclasses.replace(jacobian, rows=rows, blocks=blocks, analyses={}), "The Hessian", curvature)
 
 
 class ExtendedHessian:
+    """The Hessian H at one point, held in extended form for products and shifted solves."""
+
     def __init__(self, layout: AdjointLayout, values: Values) -> None:
         self._layout, self._values = layout.layout, layout.with_transposes(values)
         self.size = len(self._layout.inputs)
@@ -32,7 +37,7 @@ class ExtendedHessian:
         self._unshifted = self._matrix(0.0)
 
     def multiply(self, vectors: np.ndarray) -> np.ndarray:
-        """H v for each row v, by a sweep forward through the stages and one backward."""
+        """Return H v for each row v, by a sweep forward through the stages and one backward."""
         return reduced_jacobian(self._unshifted).apply(vectors, False)
 
     def factor(self, shifts: np.ndarray, solver: LinearSolver) -> Callable[[np.ndarray], LinearSolution]:

@@ -20,6 +20,8 @@ from newtonx.linear.storage.matrix import BlockMatrix, cached_analysis
 
 
 class ReducedJacobian:
+    """The Jacobian J as an operator: the Schur complement of the stages in the extended Jacobian."""
+
     def __init__(self, matrix: BlockMatrix) -> None:
         self._schur = SchurComplement(
             cached_analysis(matrix.layout, "border", _border), _StageSolve(matrix), matrix.values
@@ -27,28 +29,30 @@ class ReducedJacobian:
 
     @np.errstate(all="ignore")
     def apply(self, vectors: np.ndarray, transpose: bool) -> np.ndarray:
-        """J v, or J^T v, for each row v."""
+        """Return J v, or J^T v, for each row v."""
         return _require_finite(self._schur.apply(vectors, transpose))
 
     @np.errstate(all="ignore")
     def gradient(self) -> tuple[np.ndarray, np.ndarray]:
-        """The only row of J, and the multiplier of each row of the extended Jacobian that gives it."""
+        """Return the only row of J, and the multiplier of each row of the extended Jacobian."""
         row, multipliers = self._schur.respond(np.ones((1, 1)), True)
         return _require_finite(row)[0], multipliers[0]
 
     @np.errstate(all="ignore")
     def dense(self) -> np.ndarray:
+        """Return J as a dense array."""
         return _require_finite(self._schur.dense())
 
 
 def reduced_jacobian(matrix: BlockMatrix) -> ReducedJacobian:
-    """The factors of the stages are made once for each matrix."""
+    """Return the matrix's `ReducedJacobian`. It is cached, so that the stages are factored once."""
     if "reduced" not in matrix.derived:
         matrix.derived["reduced"] = ReducedJacobian(matrix)
     return matrix.derived["reduced"]
 
 
 def require_room_for_jacobian(layout: BlockLayout, copies: int) -> None:
+    """Raise `TooLargeError` unless this many dense copies of J fit in memory."""
     height, width = len(layout.outputs), len(layout.inputs)
     inputs = listed(
         [repr(s.name) for s in layout.columns.segments[: len(layout.columns.segments) - len(layout.stages)]]
@@ -61,7 +65,7 @@ def require_room_for_jacobian(layout: BlockLayout, copies: int) -> None:
 
 
 class _StageSolve:
-    """Solves with L, in the rows and columns that it has in the whole matrix."""
+    """The factors of L, which solve in the rows and columns that it has in the whole matrix."""
 
     def __init__(self, matrix: BlockMatrix) -> None:
         layout = matrix.layout
@@ -78,6 +82,7 @@ class _StageSolve:
         return self._checked.nonzeros if self._checked else 0
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
+        """Solve with L or its transpose, and write the stages' part of `x`."""
         read, written = self._places[::-1] if transpose else self._places
         own = np.ascontiguousarray(rhs[:, read])
         if self._checked:
@@ -89,6 +94,7 @@ class _StageSolve:
 
 
 def _stage_analysis(stages: BlockLayout) -> DirectAnalysis:
+    """Plan the solves with L. Raises `SingularError` if it is structurally singular."""
     try:
         return DirectAnalysis("The solve with the stages", Planner(stages).plan(), fallback=SparseLU())
     except DeficientPatternError:
@@ -96,6 +102,7 @@ def _stage_analysis(stages: BlockLayout) -> DirectAnalysis:
 
 
 def _border(layout: BlockLayout) -> Border:
+    """Return the inputs and outputs as a border around the stages."""
     stage_rows, stage_columns = range(layout.stage_size), range(len(layout.inputs), layout.shape[1])
     return Border(
         layout.shape,
@@ -108,7 +115,7 @@ def _border(layout: BlockLayout) -> Border:
 
 
 def _stage_layout(layout: BlockLayout) -> BlockLayout:
-    """L on its own."""
+    """Return the layout of L alone."""
     shift, count = len(layout.inputs), len(layout.stages)
     blocks = layout.within(range(layout.stage_size), range(shift, layout.shape[1]))
     return BlockLayout(
@@ -121,6 +128,7 @@ def _stage_layout(layout: BlockLayout) -> BlockLayout:
 
 
 def _require_finite(products: np.ndarray) -> np.ndarray:
+    """Return `products`, or raise `NonFiniteError` if they overflowed."""
     if first_non_finite(products) is not None:
         raise NonFiniteError(
             "A product with the Jacobian overflowed, although each stage's derivatives are finite: together the "
