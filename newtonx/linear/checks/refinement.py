@@ -21,8 +21,8 @@ from newtonx.linear.storage.matrix import BlockMatrix, cached_analysis
 _EPSILON = float(np.finfo(float).eps)
 _MAX_REFINEMENTS = 24  # at 13 digits a step, enough to reach an unknown at the bottom of the range of floats
 # Heuristic limits on the componentwise backward error.
-REFINE_ABOVE = 2.0**-43  # 512 eps, about 1e-13, which leaves room for the rounding errors of a stable LU
-REFINE_ITERATED_ABOVE = 1e-11  # looser, since a further iterative solve costs as much as the first did
+_REFINE_ABOVE = 2.0**-43  # 512 eps, about 1e-13, which leaves room for the rounding errors of a stable LU
+_REFINE_ITERATED_ABOVE = 1e-11  # looser, since a further iterative solve costs as much as the first did
 _REJECT_ABOVE = 1e-10  # a solution that refinement cannot bring below this is an error
 _CANCELLED = 2.0**-26  # an unknown whose correction cancels half of its digits or more was only a rounding error
 _SINGULAR_ABOVE = 0.02  # a heuristic: A counts as singular if its rounding errors change x by this share
@@ -36,16 +36,20 @@ class SolutionOverflowError(AccuracyError):
 
 
 class IterativeRefinement:
-    """Solves with one set of factors, in one direction, and refines the solution until its backward error is small."""
+    """Solves with one set of factors, in one direction, and refines the solution until its backward error is small.
+
+    `report` is None unless some block may be solved by iteration.
+    """
 
     def __init__(self, matrix: BlockMatrix, factors: Factors, transpose: bool, report: SolveReport | None) -> None:
         self._matrix, self._factors, self._transpose, self._report = matrix, factors, transpose, report
 
-    def solve(self, rhs: np.ndarray, limit: float) -> LinearSolution:
-        """Solve for each row of `rhs`, aiming at a backward error of `limit`.
+    def solve(self, rhs: np.ndarray, suffices: float) -> LinearSolution:
+        """Solve for each row of `rhs`, to the usual limit on the backward error, or to `suffices` if that is larger.
 
         Raises `SingularError` or `AccuracyError` rather than return a doubtful solution.
         """
+        limit = max(_REFINE_ABOVE if self._report is None else _REFINE_ITERATED_ABOVE, suffices)
         x = self._substitute(rhs, self._transpose, self._report)
         error = backward_error(self._matrix, x, rhs, self._transpose)
         if error.value < limit and not math.isnan(error.relative_residual):

@@ -19,6 +19,8 @@ from newtonx.linear.storage.matrix import BlockMatrix
 
 _USABLE_RESIDUAL = 0.1  # a heuristic: a block solved this far still serves, since the whole system is refined
 
+_Analyze = Callable[[BlockLayout], SymbolicAnalysis]
+
 
 class DelegatedKernel:
     """A kernel that solves its block with the analysis of a user's solver.
@@ -26,14 +28,7 @@ class DelegatedKernel:
     If that solver `needs_symmetry`, a block whose numbers are not symmetric gets the default kernel instead.
     """
 
-    def __init__(
-        self,
-        pattern: Pattern,
-        repeated: bool,
-        name: str,
-        analyze: Callable[[BlockLayout], SymbolicAnalysis],
-        needs_symmetry: bool,
-    ) -> None:
+    def __init__(self, pattern: Pattern, repeated: bool, name: str, analyze: _Analyze, needs_symmetry: bool) -> None:
         self._pattern, self._repeated = pattern, repeated
         names = Segment("row", pattern.shape[:1]), Segment("column", pattern.shape[1:])
         self._layout = BlockLayout.single("A block", pattern, *names)

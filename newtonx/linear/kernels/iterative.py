@@ -29,6 +29,8 @@ _MAX_SOLVES = 6  # with one matrix, beyond which a block of right-hand sides goe
 _NORMWISE, _COMPONENTWISE, _ROUGH = 1e-15, 1e-12, 1e-3  # backward errors, and the last a relative residual
 _NEGLIGIBLE = 1e-7  # an unknown this small beside the largest is left to the refinement of the whole system
 
+_Analyze = Callable[[Pattern], Builder]  # the symbolic phase of a preconditioner
+
 
 class IterativeKernel:
     """A kernel that iterates with ILU(0) or multigrid, and turns to the `direct` kernel if that is slow.
@@ -37,18 +39,12 @@ class IterativeKernel:
     again.
     """
 
-    def __init__(
-        self,
-        pattern: Pattern,
-        direct: Kernel,
-        analyze_ilu: Callable[[Pattern], Builder],
-        analyze_amg: Callable[[Pattern], Builder],
-    ) -> None:
+    def __init__(self, pattern: Pattern, direct: Kernel, analyze_ilu: _Analyze, analyze_amg: _Analyze) -> None:
         self._analyze_ilu, self._analyze_amg = analyze_ilu, analyze_amg
         self.pattern, self.direct = pattern, direct
         self.description = f"iteration with ILU(0) or multigrid, as the numbers suggest; if slow, {direct.description}"
         self.hierarchy: Inverse | None = None
-        self.hierarchy_iterations = 0  # iterations, when it was new
+        self.hierarchy_iterations = 0  # that it needed when it was new
         self._backoff = self._skips_left = 0  # matrices to factor after the last failure, and how many remain
 
     @cached_property
@@ -100,29 +96,21 @@ class _IterativeFactors:
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         """Solve by iteration, or by factors once an iteration has failed."""
+        report = report or SolveReport()
         with self._lock:
-            factors = self._iterate_or_factor(rhs, x, transpose, report or SolveReport())
-        if factors is not None:
-            factors.solve(rhs, x, transpose)
-
-    def _iterate_or_factor(
-        self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport
-    ) -> KernelFactors | None:
-        """Solve by iteration and return None, or else return the factors to solve with."""
-        self._solves += len(rhs)
-        if self._factors is None and (self._solves <= _MAX_SOLVES or self._wants_amg or len(rhs) == 1):
-            if all(
-                self._iterate(np.ascontiguousarray(b), own, transpose, report) for b, own in zip(rhs, x, strict=True)
-            ):
-                return None
-            self._kernel.record(False)
-            report.notes.append("a block was factored, because iteration was too slow on it")
-        if self._factors is None:
-            try:
-                self._inverse, self._factors = None, self._kernel.direct.factor(self._data)
-            except ZeroPivotError:
-                raise DeferredZeroPivotError from None
-        return self._factors
+            self._solves += len(rhs)
+            if self._factors is None and (self._solves <= _MAX_SOLVES or self._wants_amg or len(rhs) == 1):
+                pairs = zip(rhs, x, strict=True)
+                if all(self._iterate(np.ascontiguousarray(b), own, transpose, report) for b, own in pairs):
+                    return
+                self._kernel.record(False)
+                report.notes.append("a block was factored, because iteration was too slow on it")
+            if self._factors is None:
+                try:
+                    self._inverse, self._factors = None, self._kernel.direct.factor(self._data)
+                except ZeroPivotError:
+                    raise DeferredZeroPivotError from None
+        self._factors.solve(rhs, x, transpose)
 
     def _iterate(self, b: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport) -> bool:
         """Solve for one vector, and return whether that succeeded.
@@ -144,13 +132,8 @@ class _IterativeFactors:
                     return False
             # A factorisation costs about the square root of the size in iterations, at least on a plane mesh.
             budget = _MAX_AMG_ITERATIONS if self._wants_amg else int(np.clip(0.3 * math.sqrt(len(b)), 15, 200))
-            cycle = _BackwardErrorCycle(
-                matrix,
-                sums,
-                b / size,
-                budget if self._is_fresh else 2 * kernel.hierarchy_iterations + 2,
-                report.is_rough,
-            )
+            budget = budget if self._is_fresh else 2 * kernel.hierarchy_iterations + 2
+            cycle = _BackwardErrorCycle(matrix, sums, b / size, budget, report.is_rough)
             recurrence = conjugate_gradients if self._may_be_definite else bicgstab
             recurrence(cycle, matrix.dot, partial(self._inverse.apply, transpose=transpose))
             report.iterations += cycle.iterations

@@ -13,23 +13,23 @@ def factor_tridiagonal(data: np.ndarray, band: np.ndarray, swaps: np.ndarray) ->
     band[0, 0] = 0.0
     for row in range(size):
         lower = data[3 * row + 2] if row < size - 1 else 0.0
-        next_diagonal = data[3 * row + 3] if row < size - 1 else 0.0
+        next_diag = data[3 * row + 3] if row < size - 1 else 0.0
         next_upper = data[3 * row + 4] if row < size - 2 else 0.0
         if abs(diagonal) >= abs(lower):
             if diagonal == 0.0:
                 return False
             multiplier = lower / diagonal
             swaps[row], band[row, 1], band[row, 2], band[row, 3] = 0, 1.0 / diagonal, upper, 0.0
-            diagonal, upper = next_diagonal - multiplier * upper, next_upper
+            diagonal, upper = next_diag - multiplier * upper, next_upper
         else:
             multiplier = diagonal / lower
             swaps[row], band[row, 1], band[row, 2], band[row, 3] = (
                 row < size - 1,
                 1.0 / lower,
-                next_diagonal,
+                next_diag,
                 next_upper,
             )
-            diagonal, upper = upper - multiplier * next_diagonal, -multiplier * next_upper
+            diagonal, upper = upper - multiplier * next_diag, -multiplier * next_upper
         band[row + 1, 0] = multiplier
     return True
 

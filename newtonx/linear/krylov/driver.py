@@ -17,7 +17,7 @@ from newtonx.linear.solvers.base import LinearSolution
 
 _EPSILON = float(np.finfo(float).eps)
 _MAX_ROUNDING_SHARE = 0.02  # a heuristic: if A x has rounding errors of this share of b, a small residual is luck
-_NULL_TOLERANCE = 1e-13  # a heuristic, of some hundred eps: x is a null vector if |A x| is this small beside |A| |x|
+_NULL_RATIO = 1e-13  # a heuristic, of some hundred eps: x is a null vector if |A x| is this small beside |A| |x|
 _ROUNDING_FACTOR = 10.0  # a heuristic: a residual within this factor of the rounding errors of A x is noise
 
 
@@ -41,7 +41,7 @@ def krylov_solve(method: KrylovMethod, system: KrylovSystem, rhs: np.ndarray) ->
     read, written = system.corner if system.is_reduced else (slice(None), slice(None))
     x, iterations, worst, notes = np.zeros(rhs.shape), 0, 0.0, []
     for vector, solution in zip(rhs[:, read], x, strict=True):
-        result, relative = _solve_weighted(method, system, vector, weights)
+        result, relative = _solve_weighted(method, system, vector, weights, None)
         solution[written] = result.x
         noise = 0.0 if system.is_reduced else _EPSILON * system.abs_norm(result.x) / (norm(vector) or 1.0)
         if (
@@ -63,11 +63,7 @@ def krylov_solve(method: KrylovMethod, system: KrylovSystem, rhs: np.ndarray) ->
 
 
 def _solve_weighted(
-    method: KrylovMethod,
-    system: KrylovSystem,
-    rhs: np.ndarray,
-    weights: np.ndarray | None,
-    start: np.ndarray | None = None,
+    method: KrylovMethod, system: KrylovSystem, rhs: np.ndarray, weights: np.ndarray | None, start: np.ndarray | None
 ) -> tuple[KrylovResult, float]:
     """Iterate on the system with weighted rows. Return the result, and its unweighted relative residual."""
     multiply, precondition, weighted = system.multiply, system.precondition, rhs
@@ -102,9 +98,7 @@ def _failure(
         raise_if_singular(system.matrix)
         is_whole = len(result.x) == system.matrix.layout.shape[0]
         for candidate in (result.x, result.latest) if is_whole and not is_small(system.matrix) else ():
-            if candidate is not None and norm(system.multiply(candidate)) < _NULL_TOLERANCE * system.abs_norm(
-                candidate
-            ):
+            if candidate is not None and norm(system.multiply(candidate)) < _NULL_RATIO * system.abs_norm(candidate):
                 return null_vector_error(system.matrix.layout, candidate, system.transpose)
     if result.ending is Ending.INDEFINITE:
         return NotDefiniteError(

@@ -6,12 +6,7 @@ import numpy as np
 
 from newtonx._support.memory import translates_memory_errors
 from newtonx.errors import AccuracyError, SingularError
-from newtonx.linear.checks.refinement import (
-    REFINE_ABOVE,
-    REFINE_ITERATED_ABOVE,
-    IterativeRefinement,
-    SolutionOverflowError,
-)
+from newtonx.linear.checks.refinement import IterativeRefinement, SolutionOverflowError
 from newtonx.linear.checks.singularity import SingularBlockError, singular_as_a_whole
 from newtonx.linear.kernels.base import DeferredZeroPivotError, SolveReport
 from newtonx.linear.plans.base import Factors, Plan, indented
@@ -79,18 +74,17 @@ class DirectFactorization:
         """Solve for each row of `rhs`. A backward error of `suffices`, if larger than the usual limit, is accepted."""
         if self._fallback_factors is None:
             analysis, matrix, (factors, is_equilibrated) = self._analysis, self._matrix, self._current
-            limit = max(REFINE_ITERATED_ABOVE if analysis.iterates else REFINE_ABOVE, suffices)
             report = SolveReport() if analysis.iterates else None
             try:
                 if not is_equilibrated:
                     try:
-                        return IterativeRefinement(matrix, factors, transpose, report).solve(rhs, limit)
+                        return IterativeRefinement(matrix, factors, transpose, report).solve(rhs, suffices)
                     except (SingularBlockError, DeferredZeroPivotError, SingularError, AccuracyError):
                         if not analysis.equilibrates:
                             raise
                     factors = analysis.plan.factor(matrix.values, equilibrate=True, report=report)
                     self._current = factors, True
-                solution = IterativeRefinement(matrix, factors, transpose, report).solve(rhs, limit)
+                solution = IterativeRefinement(matrix, factors, transpose, report).solve(rhs, suffices)
                 return replace(solution, notes=(*solution.notes, "equilibrated the rows and columns"))
             except (SingularBlockError, DeferredZeroPivotError) as error:
                 self._handle_zero_pivot(error)
