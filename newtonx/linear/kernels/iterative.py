@@ -157,7 +157,9 @@ class _BackwardErrorCycle(Cycle):
         super().__init__(rhs, 0.0, 0, budget, np.random.default_rng(0))
         self._matrix, self._row_sums = matrix, row_sums
         self._terms: np.ndarray | None = None
-        self._initial_error = self._lowest_error = max_ratio(rhs, row_sums)
+        # A NumPy float, so that dividing it by an error of exactly zero gives infinity and does not raise.
+        self._initial_error = np.float64(max_ratio(rhs, row_sums))
+        self._lowest_error = float(self._initial_error)
         self.is_accurate, self.is_rough = False, is_rough
 
     def is_over(self, x: np.ndarray, residual: np.ndarray) -> bool:

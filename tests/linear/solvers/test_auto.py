@@ -37,6 +37,15 @@ def test_the_accuracy_is_that_of_a_factorisation(matrix, transpose, rng):
     assert_allclose(solution.x, exact.x, atol=1e-9 * np.abs(exact.x).max())
 
 
+def test_an_iteration_may_leave_no_residual_at_all():
+    matrix = sp.csr_array(grid(M))
+    matrix.data[:] = 0.0  # stored zeros keep the pattern of a grid
+    matrix.setdiag(2.0)
+    solution = Auto().solve(matrix, np.ones(M * M))
+    assert solution.iterations == 1
+    assert_allclose(solution.x, 0.5)
+
+
 def test_a_stall_falls_back_to_factors(rng):
     solution = Auto().solve(grid(M) - 1.37 * EYE, rng.normal(size=M * M))
     assert solution.relative_residual < 1e-11
