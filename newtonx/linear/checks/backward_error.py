@@ -72,11 +72,15 @@ def max_ratio(residual: np.ndarray, scale: np.ndarray) -> float:
     """Return the largest |residual| / scale, counting 0 / 0 as 0 and NaN as infinity."""
     largest = 0
     for i in range(len(residual)):
-        ratio = residual[i] / scale[i] if residual[i] != 0 else 0.0
-        # Without their sign, floats are ordered as their bits are, and a maximum of integers vectorises.
-        largest = max(largest, np.float64(ratio).view(np.int64) & 0x7FFFFFFFFFFFFFFF)  # type: ignore[assignment]
-    value = np.int64(largest).view(np.float64)
-    return value if value < np.inf else np.inf
+        largest = max(largest, _ratio_bits(residual[i], scale[i]))
+    return np.int64(largest).view(np.float64)
+
+
+@compiled
+def _ratio_bits(residual: float, scale: float) -> int:
+    """Return the bits of one row's ratio. They are ordered as the ratios are, and a maximum of integers vectorises."""
+    ratio = abs(residual / scale) if residual != 0 else 0.0
+    return int(np.float64(ratio if ratio < np.inf else np.inf).view(np.int64))
 
 
 def _middle_row(layout: BlockLayout) -> int:
@@ -122,17 +126,18 @@ def _add_to_totals(
     cancellation, first, stop = limits
     for vector in range(len(rhs)):
         r, terms, b = residuals[vector], scale[vector], rhs[vector, start : start + residuals.shape[1]]
-        cancelling, r_squares, b_squares = 0, 0.0, 0.0
+        worst, cancelling, r_squares, b_squares = 0, 0, 0.0, 0.0
         for i in range(len(b)):
             cancelling += ((b[i] != 0) | ((first <= start + i) & (start + i < stop))) & (
                 terms[i] > cancellation * abs(b[i])
             )
             terms[i] += abs(b[i]) + UNDERFLOW
+            worst = max(worst, _ratio_bits(r[i], terms[i]))
             r_squares += r[i] * r[i]
             b_squares += b[i] * b[i]
         own = totals[vector]
         own[0], own[1], own[2] = own[0] + cancelling, own[1] + r_squares, own[2] + b_squares
-        own[3], own[4] = max(own[3], max_abs(b)), max(own[4], max_ratio(r, terms))
+        own[3], own[4] = max(own[3], max_abs(b)), max(own[4], np.int64(worst).view(np.float64))
 
 
 @compiled
