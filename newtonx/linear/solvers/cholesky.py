@@ -25,9 +25,11 @@ class Cholesky(LinearSolver):
 
     Reference: Chen, Davis, Hager and Rajamanickam, Algorithm 887: CHOLMOD, 2008.
 
-    >>> from newtonx.linear import Cholesky
-    >>> Cholesky().solve([[4.0, 0.0], [0.0, 16.0]], [4.0, 8.0]).x  # doctest: +SKIP
-    array([1. , 0.5])
+    With the extra, `Cholesky().solve([[2.0, 1.0], [1.0, 3.0]], [3.0, 4.0]).x` solves a plain matrix. For a program:
+
+    >>> from newtonx.linear import BlockSubstitution, Cholesky
+    >>> BlockSubstitution(block_solver=Cholesky())
+    BlockSubstitution(block_solver=Cholesky())
     """
 
     _needs_symmetry = True
