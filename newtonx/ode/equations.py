@@ -76,12 +76,6 @@ class ShootingEquations:
     def name(self, equation: int) -> str:
         return self._system.layout.rows.element(equation)
 
-    def multiply(self, z: np.ndarray) -> np.ndarray:
-        return self._matrix.multiply(z, False)
-
-    def term_sizes(self, z: np.ndarray) -> np.ndarray:
-        return self._matrix.abs_matvec(z, False)
-
     def solve(self, right_sides: list[np.ndarray]) -> np.ndarray:
         """Return J^-1 times each vector."""
         return self._factorization.solve(np.array(right_sides)).x
@@ -106,13 +100,13 @@ class ShootingEquations:
         for alternate in (slice(0, None, 2), slice(1, None, 2)):  # since each step also reads the one before it
             vector = np.zeros(len(self.unknowns))
             vector[source].reshape(self._shape)[alternate] = values[alternate]
-            result[alternate] = self._matrix.multiply(vector, transpose)[target].reshape(self._shape)[alternate]
+            result[alternate] = self.jacobian.multiply(vector, transpose)[target].reshape(self._shape)[alternate]
         return result
 
     @cached_property
-    def _matrix(self) -> BlockMatrix:
+    def jacobian(self) -> BlockMatrix:
         return self._system.differentiate(self._evaluation)
 
     @cached_property
     def _factorization(self) -> Factorization:
-        return factorize(self._solver, self._matrix)
+        return factorize(self._solver, self.jacobian)

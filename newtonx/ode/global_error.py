@@ -104,12 +104,12 @@ def _corrected(
     """
     z = equations.unknowns
     for _ in range(_MOST_CORRECTIONS):
-        z, predicted = z + step, residual + equations.multiply(step)
+        z, predicted = z + step, residual + equations.jacobian.multiply(step, False)
         residual = equations.residual_at(z, errors)
-        is_met = np.abs(residual) <= tol * equations.term_sizes(equations.sizes(z))
+        is_met = np.abs(residual) <= tol * equations.jacobian.abs_matvec(equations.sizes(z), False)
         is_met[equations.continuity] |= np.abs(residual[equations.continuity]) <= NEGLIGIBLE * tol
         if not is_met.all():
-            is_met |= np.abs(residual - predicted) <= _NEARLY_LINEAR * equations.term_sizes(step)
+            is_met |= np.abs(residual - predicted) <= _NEARLY_LINEAR * equations.jacobian.abs_matvec(step, False)
         step = equations.solve([-residual])[0]
         if is_met.all() and max_norm(step * equations.weights(z, tol)) <= NEGLIGIBLE * tol:
             break

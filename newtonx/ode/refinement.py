@@ -95,11 +95,8 @@ class MeshRefinement:
         # Newton's method may stall close to the solution: on rounding errors, or on the gap that a jump in the state
         # leaves in a step's result. Only the step that it would still have to take tells these from a true failure.
         is_settled = estimate.newton <= max(self._tol, _EXPLAINED * (estimate.uncertainty + estimate.rounding))
-        if (
-            is_settled
-            and (outcome.success or estimate.is_near)
-            and not (estimate.unmet and estimate.total <= self._tol)
-        ):
+        misses_condition = estimate.unmet and estimate.total <= self._tol
+        if is_settled and (outcome.success or estimate.is_near) and not misses_condition:
             return _MeshSolution(path, local, estimate)
         if not outcome.success:
             return outcome.message
@@ -206,6 +203,5 @@ def _error_weights(path: Path, local: LocalErrors) -> np.ndarray:
     largest value, unless it is only noise.
     """
     peaks = np.abs(path.states).max(axis=(0, 1))
-    return 1 / np.minimum(
-        path.step_sizes(), np.where(~local.is_noise(peaks) & (peaks > 0) & (peaks < 1), 2 * peaks, np.inf)
-    )
+    is_small = ~local.is_noise(peaks) & (peaks > 0) & (peaks < 1)
+    return 1 / np.minimum(path.step_sizes(), np.where(is_small, 2 * peaks, np.inf))

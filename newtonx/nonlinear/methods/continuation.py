@@ -43,6 +43,9 @@ class _CurvePoint:
     newton_length: float  # and the part along the tangent
     iterations: int
 
+    def reversed(self) -> "_CurvePoint":
+        return replace(self, tangent=-self.tangent, newton_length=-self.newton_length)
+
 
 @dataclass(frozen=True)
 class Continuation(Method):
@@ -69,9 +72,7 @@ class Continuation(Method):
         curve = _Homotopy(start, context.unknown_sizes(start).copy(), context.weights(context.model(start)))
         first = _curve_point(context, curve, start, None)
         if not (yield from self._follow(context, curve, first)):
-            yield from self._follow(
-                context, curve, replace(first, tangent=-first.tangent, newton_length=-first.newton_length)
-            )
+            yield from self._follow(context, curve, first.reversed())
 
     def _follow(self, context: SolveContext, curve: _Homotopy, current: _CurvePoint) -> Generator[Step, None, bool]:
         """Follow the curve one way. Return whether it ended at a point that Newton's method cannot improve."""
@@ -89,26 +90,19 @@ class Continuation(Method):
                     yield Step(trial, self.name, norm(step), 1.0, current.iterations)
                 if is_newton and is_negligible(step, current.point.x) and not reduction < 1:
                     return True
-                if trial and (following := _accepted_point(context, curve, trial, current, length)):
+                if trial and (new := _accepted_point(context, curve, trial, current, length)):
                     break
                 step_size = length / 3
             else:
                 return False
-            yield Step(following.point, self.name, norm(step), 1.0, following.iterations)
-            if (
-                _dot(curve.direction_of(following.point), curve.direction_of(current.point)) < 0
-            ):  # s passed 0, so turn round
-                following, step_size = (
-                    replace(following, tangent=-following.tangent, newton_length=-following.newton_length),
-                    length / 2,
-                )
-            elif (
-                _dot(following.tangent, current.tangent) > _STRAIGHT_COSINE and norm(following.corrector) < 0.1 * length
-            ):
+            yield Step(new.point, self.name, norm(step), 1.0, new.iterations)
+            if _dot(curve.direction_of(new.point), curve.direction_of(current.point)) < 0:  # s passed 0, so turn round
+                new, step_size = new.reversed(), length / 2
+            elif _dot(new.tangent, current.tangent) > _STRAIGHT_COSINE and norm(new.corrector) < 0.1 * length:
                 step_size = max(step_size, 2 * length)
-            level = weighted_ratio(weights, following.point, start)
+            level = weighted_ratio(weights, new.point, start)
             idle = 0 if level < 0.9 * lowest else idle + 1
-            current, lowest = following, min(lowest, level)
+            current, lowest = new, min(lowest, level)
         return False
 
 
@@ -117,30 +111,26 @@ def _accepted_point(
 ) -> _CurvePoint | None:
     """Return the trial point with its tangent, or None if it is too far from the curve or turns too sharply."""
     try:
-        following = _curve_point(context, curve, trial, current.tangent)
+        new = _curve_point(context, curve, trial, current.tangent)
     except NO_STEP:
         return None
     if length == current.newton_length and weighted_ratio(curve.weights, trial, current.point) < 0.5:
-        return following
-    is_near = norm(following.corrector) < 0.4 * (length + norm(current.corrector))
-    return following if is_near and _dot(following.tangent, current.tangent) > _MIN_COSINE else None
+        return new
+    is_near = norm(new.corrector) < 0.4 * (length + norm(current.corrector))
+    return new if is_near and _dot(new.tangent, current.tangent) > _MIN_COSINE else None
 
 
-def _curve_point(
-    context: SolveContext, curve: _Homotopy, point: Point, previous_tangent: np.ndarray | None
-) -> _CurvePoint:
+def _curve_point(context: SolveContext, curve: _Homotopy, point: Point, previous: np.ndarray | None) -> _CurvePoint:
     """Compute the tangent at a point, oriented like the previous one, and split Newton's step along it."""
     model, scales = context.model(point), curve.scales
     along, newton = model.solve(-curve.start.residual), model.solve(-point.residual)
     tangent = along.x / scales / norm(along.x / scales)
-    if (
-        previous_tangent is not None and _dot(tangent, previous_tangent) < 0
-    ):  # J^-1 changes sign at a fold, and the curve does not
+    # J^-1 changes sign at a fold, and the curve does not.
+    if previous is not None and _dot(tangent, previous) < 0:
         tangent = -tangent
     newton_length = _dot(newton.x / scales, tangent)
-    return _CurvePoint(
-        point, tangent, newton.x / scales - newton_length * tangent, newton_length, along.iterations + newton.iterations
-    )
+    corrector = newton.x / scales - newton_length * tangent
+    return _CurvePoint(point, tangent, corrector, newton_length, along.iterations + newton.iterations)
 
 
 def _dot(left: np.ndarray, right: np.ndarray) -> float:

@@ -41,10 +41,8 @@ class NewtonLineSearch:
         """Return Newton's direction in scaled unknowns, shifted by at least the damping, and more if it must be."""
         self.hessian = None  # frees its factors first
         self.hessian = hessian = self.scaling.scaled(iterate)
-        gradient, max_length = (
-            iterate.point.residual / hessian.scales,
-            self.scaling.max_length(hessian, iterate.point.residual),
-        )
+        gradient = iterate.point.residual / hessian.scales
+        max_length = self.scaling.max_length(hessian, iterate.point.residual)
         progress = norm(gradient) / max(norm(self._first_gradient / hessian.scales), norm(gradient), 1e-300)
         rtol = max(min(_LOOSEST, progress), _TIGHTEST)
         step, self.shift = self.newton_solver.newton(hessian, gradient, damping, max_length, rtol)
@@ -75,22 +73,20 @@ class NewtonLineSearch:
     ) -> tuple[Iterate, float] | None:
         """Shorten or lengthen a step, which is `excess` times as long as x, until the objective falls enough."""
         slope, length, may_be_short = dot(step, iterate.point.residual), 1.0, False
+        may_trust_slopes = self._unconfirmed_steps < _MAX_UNCONFIRMED_STEPS
         for backtracks in range(1 if is_negligible(step, iterate.x) else _MAX_BACKTRACKS):
             if (trial := iterate.moved(length * step)) is not None:
                 rise = trial.value - iterate.value
                 if rise <= SUFFICIENT_DECREASE * length * slope and rise < 0:
-                    if may_be_short or (
-                        not backtracks and (self.shift or rise < 0.6 * slope)
-                    ):  # beyond a quadratic's fall
+                    # A full Newton step on a quadratic falls by half the slope, so a larger fall invites a longer one.
+                    if may_be_short or (not backtracks and (self.shift or rise < 0.6 * slope)):
                         trial, factor = iterate.extrapolate(trial, length * step)
                         length *= factor
                     if trial.has_gradient:
                         return trial, length
                 elif not backtracks and _reduces_gradient(trial, iterate, scales):
                     return trial, length
-                elif self._unconfirmed_steps < _MAX_UNCONFIRMED_STEPS and _slopes_show_decrease(
-                    iterate, trial, length * step
-                ):
+                elif may_trust_slopes and _slopes_show_decrease(iterate, trial, length * step):
                     self._unconfirmed_steps += 1
                     return trial, length
             # Where there is next to no curvature the step is far too long, so its exponent is halved instead.
@@ -114,10 +110,7 @@ def _reduces_gradient(trial: Iterate, iterate: Iterate, scales: np.ndarray) -> b
 def _slopes_show_decrease(iterate: Iterate, trial: Iterate, step: np.ndarray) -> bool:
     """Tell whether the slopes at both ends of a step show a decrease that a large constant hides in the values."""
     before = dot(step, iterate.point.residual)
-    if (
-        max(trial.value - iterate.value, -before) > iterate.noise
-        or is_negligible(step, iterate.x)
-        or not trial.has_gradient
-    ):
+    is_measurable = max(trial.value - iterate.value, -before) > iterate.noise
+    if is_measurable or is_negligible(step, iterate.x) or not trial.has_gradient:
         return False
     return dot(step, trial.point.residual) < -0.9 * before

@@ -74,7 +74,7 @@ class _GradientModel:
         """Estimate |H| sizes, or return zeros if there is no Hessian."""
         with contextlib.suppress(*NO_STEP):
             latest = self._line_search.hessian
-            return self._iterate.gradient_terms(sizes, latest.hessian if latest else None)
+            return self._iterate.gradient_terms(sizes, latest.unscaled if latest else None)
         return np.zeros_like(sizes)
 
 

@@ -60,11 +60,11 @@ class ModifiedNewton:
         """
         # The first vector of negative curvature spans all such directions, so one step can leave many saddles at once.
         for steps in (1, _LANCZOS_STEPS):
-            lowest = lowest_eigenpair(hessian.multiply, self._rng.standard_normal(hessian.size), steps)
-            if lowest.value < -0.1 * lowest.scale and hessian.size > steps:
+            lowest = lowest_eigenpair(hessian.multiply, self._rng.standard_normal(hessian.unscaled.size), steps)
+            if lowest.value < -0.1 * lowest.scale and hessian.unscaled.size > steps:
                 return lowest.vector, lowest.scale
         lowest = self._ritz_pair(hessian, _FINAL_LANCZOS_STEPS)
-        margin = _LEAST_SHIFT if hessian.size <= _FINAL_LANCZOS_STEPS else 1e-3
+        margin = _LEAST_SHIFT if hessian.unscaled.size <= _FINAL_LANCZOS_STEPS else 1e-3
         is_clear = lowest.value < 0 or lowest.value > max(10 * lowest.error, margin * lowest.scale)
         if is_clear or not self._may_factor(hessian):
             return lowest.vector, lowest.scale
@@ -80,7 +80,7 @@ class ModifiedNewton:
         def solve(vector: np.ndarray) -> np.ndarray:
             return hessian.solve(vector, shift, self._solver).x
 
-        inverse = lowest_eigenpair(solve, self._rng.standard_normal(hessian.size), _INVERSE_STEPS)
+        inverse = lowest_eigenpair(solve, self._rng.standard_normal(hessian.unscaled.size), _INVERSE_STEPS)
         if inverse.value >= 0:
             return None
         # One more solve damps what is left of the stiff directions, whose curvature would hide it.
@@ -89,18 +89,18 @@ class ModifiedNewton:
 
     def _ritz_pair(self, hessian: ScaledHessian, steps: int) -> RitzPair:
         """Return the lowest Ritz pair, from a start that mixes the previous Ritz vector with a random one."""
-        noise = self._rng.standard_normal(hessian.size)
+        noise = self._rng.standard_normal(hessian.unscaled.size)
         start = noise / norm(noise) + 2 * self._ritz_vector
         lowest = lowest_eigenpair(hessian.multiply, start, steps)
         self._ritz_vector = lowest.vector
         return lowest
 
     def _may_factor(self, hessian: ScaledHessian) -> bool:
-        return self._solver != Auto() or (self._can_factor and hessian.entries <= _NEVER_FACTORED)
+        return self._solver != Auto() or (self._can_factor and hessian.unscaled.entries <= _NEVER_FACTORED)
 
     def solve(self, hessian: ScaledHessian, rhs: np.ndarray, shift: float, rtol: float) -> tuple[LinearSolution, float]:
         """Solve (H + shift I) x = rhs. Also return any non-positive curvature that CG met, or else infinity."""
-        if self._uses_cg and hessian.entries > _ALWAYS_FACTORED:
+        if self._uses_cg and hessian.unscaled.entries > _ALWAYS_FACTORED:
             most = _MAX_CG_STEPS if self._may_factor(hessian) else _MAX_CG_STEPS_UNFACTORED
             found = conjugate_gradients(lambda v: hessian.multiply(v) + shift * v, rhs, rtol, most)
             if found.is_solved or found.curvature <= 0 or not self._may_factor(hessian):
@@ -109,7 +109,7 @@ class ModifiedNewton:
         try:
             return hessian.solve(rhs, shift, self._solver), np.inf
         except TooLargeError:
-            if self._solver != Auto() or hessian.entries <= _ALWAYS_FACTORED:
+            if self._solver != Auto() or hessian.unscaled.entries <= _ALWAYS_FACTORED:
                 raise
             self._uses_cg, self._can_factor = True, False
             return self.solve(hessian, rhs, shift, rtol)

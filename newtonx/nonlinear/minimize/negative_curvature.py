@@ -38,9 +38,8 @@ def examine_curvature(
     is_level = bool(scaling.is_degenerate.all())
     comparison = _ObjectiveChange(iterate, hessian.scales, use_gradient and is_flat)
     probe = LineProbe(comparison.change, iterate.x, scaling.typical_x, accuracy)
-    direction = (
-        -math.copysign(1.0, dot(direction / hessian.scales, iterate.point.residual)) * direction / hessian.scales
-    )
+    direction = direction / hessian.scales
+    direction *= -math.copysign(1.0, dot(direction, iterate.point.residual))
     # The length over which its own curvature would change the objective gives every unknown a size.
     scaled_length = math.sqrt(abs(iterate.value)) + _PERTURBATION * max_norm(hessian.scales * scaling.typical_x)
     along_direction = probe.search(direction, _PERTURBATION * scaled_length / hessian.scales * ~scaling.is_degenerate)
@@ -50,7 +49,7 @@ def examine_curvature(
     if lower is None and is_flat and rising:
         step = rising[len(rising) > 1]
         far = _PERTURBATION / (max_norm(step * reciprocal(scaling.typical_x)) or max_norm(step))
-        lower = _descend_from_perturbation(comparison, line_search, far * step) or _descend_from_perturbation(
+        lower = _descend_nearby(comparison, line_search, far * step) or _descend_nearby(
             comparison, line_search, 16 * step
         )
     if lower is not None:
@@ -97,9 +96,7 @@ class _ObjectiveChange:
         return self.iterate.gradient_terms(np.abs(self.iterate.x))
 
 
-def _descend_from_perturbation(
-    comparison: _ObjectiveChange, line_search: NewtonLineSearch, step: np.ndarray
-) -> Iterate | None:
+def _descend_nearby(comparison: _ObjectiveChange, line_search: NewtonLineSearch, step: np.ndarray) -> Iterate | None:
     """Take a few Newton steps from a perturbed point, and return one below the stationary point, or None.
 
     With no curvature, a path of descent may bend or lie in another flat direction, which no line probe finds.

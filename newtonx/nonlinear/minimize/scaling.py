@@ -30,26 +30,18 @@ _LIMIT = 1e140  # keeps the squares of the scales within the range of float64
 class ScaledHessian:
     """The matrix D^-1 H D^-1, for a diagonal D of scales."""
 
-    hessian: ExtendedHessian
+    unscaled: ExtendedHessian
     scales: np.ndarray
     _factored: tuple[tuple[LinearSolver, float], Callable[[np.ndarray], LinearSolution]] | None = None
 
-    @property
-    def size(self) -> int:
-        return self.hessian.size
-
-    @property
-    def entries(self) -> int:
-        return self.hessian.entries
-
     def multiply(self, vector: np.ndarray) -> np.ndarray:
-        return self.hessian.multiply(vector[None] / self.scales)[0] / self.scales
+        return self.unscaled.multiply(vector[None] / self.scales)[0] / self.scales
 
     def solve(self, rhs: np.ndarray, shift: float, solver: LinearSolver) -> LinearSolution:
         """Solve with the matrix plus shift I. The latest factors are kept."""
         if self._factored is None or self._factored[0] != (solver, shift):
             self._factored = None  # frees the old ones first
-            self._factored = (solver, shift), self.hessian.factor(shift * self.scales**2, solver)
+            self._factored = (solver, shift), self.unscaled.factor(shift * self.scales**2, solver)
         solution = self._factored[1](rhs * self.scales)
         solution.x[:] *= self.scales
         return solution
