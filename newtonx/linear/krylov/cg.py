@@ -10,11 +10,17 @@ from newtonx.linear.krylov.restarts import Cycle, Ending, Operator
 from newtonx.linear.preconditioners.jacobi import Jacobi
 
 
-def conjugate_gradients(cycle: Cycle, multiply: Operator, precondition: Operator) -> None:
-    """Run preconditioned CG for one cycle. It ends as `INDEFINITE` if r^T M r or p^T A p is zero or changes sign."""
+def conjugate_gradients(
+    cycle: Cycle, multiply: Operator, precondition: Operator, signs: tuple[float, float] | None = None
+) -> tuple[np.ndarray, float]:
+    """Run preconditioned CG for one cycle. Return the last iterate, and the curvature that stopped it or else infinity.
+
+    The cycle ends as `INDEFINITE` if r^T M r or p^T A p is zero or lacks its sign in `signs`, which by default are the
+    first ones met. The curvature is then p^T A p / p^T p.
+    """
     residual = cycle.residual
     x = direction = np.zeros(len(residual))
-    previous_rho, signs = 1.0, None
+    previous_rho = 1.0
     while cycle.has_room():
         preconditioned = precondition(residual)
         rho = dot(residual, preconditioned)
@@ -24,11 +30,12 @@ def conjugate_gradients(cycle: Cycle, multiply: Operator, precondition: Operator
         signs = signs or (np.sign(rho), np.sign(curvature))
         if not (signs[0] * rho > 0 and signs[1] * curvature > 0):
             cycle.ending, cycle.latest = Ending.INDEFINITE, direction
-            return
+            return x, curvature / (dot(direction, direction) or 1.0)
         alpha, previous_rho = rho / curvature, rho
         x, residual = x + alpha * direction, residual - alpha * image
         if cycle.is_over(x, residual):
-            return
+            break
+    return x, np.inf
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,4 +65,5 @@ class CG(KrylovSolver):
     _default_preconditioner = Jacobi()
     _needs_symmetry = True
 
-    _run = staticmethod(conjugate_gradients)
+    def _run(self, cycle: Cycle, multiply: Operator, precondition: Operator) -> None:
+        conjugate_gradients(cycle, multiply, precondition)

@@ -7,8 +7,10 @@ import numpy as np
 from newtonx._support.vectors import dot, norm
 from newtonx.errors import AccuracyError, NonFiniteError, SingularError, TooLargeError
 from newtonx.linear import Auto, LinearSolver
+from newtonx.linear.krylov.cg import conjugate_gradients
+from newtonx.linear.krylov.restarts import Cycle
 from newtonx.linear.solvers.base import LinearSolution
-from newtonx.nonlinear.minimize.lanczos import RitzPair, conjugate_gradients, lowest_eigenpair
+from newtonx.nonlinear.minimize.lanczos import RitzPair, lowest_eigenpair
 from newtonx.nonlinear.minimize.scaling import ScaledHessian
 
 # The thresholds of this module are heuristics, which trade products with the Hessian against factorisations.
@@ -102,9 +104,12 @@ class ModifiedNewton:
         """Solve (H + shift I) x = rhs. Also return any non-positive curvature that CG met, or else infinity."""
         if self._uses_cg and hessian.unscaled.entries > _ALWAYS_FACTORED:
             most = _MAX_CG_STEPS if self._may_factor(hessian) else _MAX_CG_STEPS_UNFACTORED
-            found = conjugate_gradients(lambda v: hessian.multiply(v) + shift * v, rhs, rtol, most)
-            if found.is_solved or found.curvature <= 0 or not self._may_factor(hessian):
-                return LinearSolution(found.x, found.iterations, np.nan), found.curvature
+            size = norm(rhs)
+            cycle = Cycle(rhs / size, rtol, 0, most, self._rng)
+            x, curvature = conjugate_gradients(cycle, lambda v: hessian.multiply(v) + shift * v, np.asarray, (1, 1))
+            # Every iterate of CG is a direction of descent, so an unfinished solve serves if nothing can be factored.
+            if cycle.size <= rtol or curvature <= 0 or not self._may_factor(hessian):
+                return LinearSolution(size * x, cycle.iterations, np.nan), curvature
             self._uses_cg = False
         try:
             return hessian.solve(rhs, shift, self._solver), np.inf
