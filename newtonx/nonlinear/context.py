@@ -1,7 +1,7 @@
 """The state that all methods share in one solve: trial points within the bounds, linear models, and scales."""
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -30,6 +30,7 @@ class Step:
     is_last: bool = False  # whether the solve has reached its verdict here
 
 
+@dataclass(eq=False, repr=False)
 class SolveContext:
     """The problem, linear solver, tolerances and scales of one solve, with its latest linear model.
 
@@ -37,18 +38,13 @@ class SolveContext:
         typical: The largest magnitude that each input and stage has had in the current method's run.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        solver: LinearSolver,
-        tolerance: Tolerance,
-        bounds: Bounds | None = None,
-        x_scale: np.ndarray | None = None,
-    ) -> None:
-        self.problem, self.solver, self.tolerance = problem, solver, tolerance
-        self.bounds, self.x_scale = bounds, x_scale
-        self.typical = np.empty(0)
-        self.latest_model: LinearModel | None = None
+    problem: Problem
+    solver: LinearSolver
+    tolerance: Tolerance
+    bounds: Bounds | None = None
+    x_scale: np.ndarray | None = None
+    typical: np.ndarray = field(default_factory=lambda: np.empty(0))
+    latest_model: LinearModel | None = None
 
     def evaluate(self, point: Point, step: np.ndarray) -> Point | None:
         """Return the point after a step, clipped to the bounds, or None if it is the same or outside the domain."""

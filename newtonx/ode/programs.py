@@ -137,10 +137,8 @@ class Programs:
 
         p = Program()
         y, rest = p.input("y", (count, self.states)), self._declare_rest(p, is_unknown=False)
-        rows = [
-            *(p.parameter(name, np.zeros((steps, count))) for name in "th"),
-            p.parameter("restart", np.zeros(steps)),
-        ]
+        rows = [p.parameter(name, np.zeros((steps, count))) for name in "th"]
+        rows.append(p.parameter("restart", np.zeros(steps)))
         end = p.repeat("step", step, y, y, *rest, per_step=rows, implicit=self.is_implicit)
         p.output(lambda states: states, end.trajectory)
         return p

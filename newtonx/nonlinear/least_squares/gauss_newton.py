@@ -71,9 +71,8 @@ class GaussNewtonModel(NewtonModel):
 
     def is_nearly_null(self, step: np.ndarray, share: float) -> bool:
         """Tell whether a step changes the equations by less than this share of what it changes the unknowns."""
-        return norm(self._weights * self._model.multiply(step)) <= share * norm(step * reciprocal(self.typical_x)) or (
-            bool(step[self.typical_x == 0].any())
-        )
+        is_null = norm(self._weights * self._model.multiply(step)) <= share * norm(step * reciprocal(self.typical_x))
+        return is_null or bool(step[self.typical_x == 0].any())
 
     def _least_damped(self, merit: SumOfSquares) -> tuple[DampedFactors | None, float]:
         """Return the factors for the first of `_DAMPINGS` that can be solved with, and that damping."""
