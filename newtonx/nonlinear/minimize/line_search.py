@@ -28,7 +28,7 @@ class NewtonLineSearch:
     Attributes:
         hessian: The scaled Hessian of the latest step, which keeps its factors.
         shift: The shift of that step.
-        creeping_steps: The short steps in a row that negative curvature has shifted, as on the way to a saddle.
+        short_shifted_steps: The short steps in a row that negative curvature has shifted, as on the way to a saddle.
     """
 
     def __init__(self, newton_solver: ModifiedNewton, start: Iterate) -> None:
