@@ -84,3 +84,10 @@ def test_bad_parameters():
     for parameters in ({"b": 1}, {"a": [1, 2, 3]}, {"a": 1j}, [1, 2]):
         with pytest.raises(nx.InputError):
             root(parameters)
+
+
+@pytest.mark.parametrize(("x0", "unit"), [(1.0, 1e9), (0.0, 1.0)])
+def test_roots_below_the_resolution_of_constants_that_cancel(x0, unit):
+    a = np.logspace(-17, -3, 200)
+    with jax.enable_x64(True):
+        assert_allclose(jax.vmap(scalar_root(lambda x, a: unit * (jnp.exp(x) - 1 - a), x0))(a), np.log1p(a), atol=1e-15)

@@ -130,15 +130,17 @@ class CompiledNewton:
         # Zeros and noise take turns, in case an unknown that seems to vanish is only very small.
         vanishing &= ~is_stagnant | (state.steps % 2 == 0)
         is_fine = self._passes(new) | (scaled_change <= CRUDE)
+        # After a step that gained nothing, the point before it is tested, since the step is that point's correction.
+        is_stalled = ~found | ((after >= before) & ~vanishing.any())
         candidate, is_noise = _if(
             (is_stagnant | vanishing.any()) & ~is_root,
             lambda: self._is_noise(
-                jnp.where(vanishing, 0.0, x),
+                jnp.where(is_stalled, point.z[:size], jnp.where(vanishing, 0.0, x)),
                 step,
                 terms,
                 start,
                 typical[:size],
-                ~found & is_fine,
+                is_stalled & is_fine,
                 is_full | (scaled_change <= CRUDE),
             ),
             (new, jnp.asarray(False)),
