@@ -42,10 +42,10 @@ class AMG(Preconditioner):
 
     def _analyze(self, pattern: Pattern) -> Builder:
         arranger = Arranger(pattern)
-        return lambda data: _Cycle(self, arranger.arrange(data)[0], data)
+        return lambda data: _VCycle(self, arranger.arrange(data)[0], data)
 
 
-class _Cycle(Inverse):
+class _VCycle(Inverse):
     """One V-cycle as an approximate inverse. The hierarchy of the transpose is built on first use.
 
     Rows are only given a positive diagonal. Any other scaling would hide the smooth vectors that AMG relies on.
