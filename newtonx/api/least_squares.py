@@ -1,13 +1,14 @@
 """Fit a program or a plain function in the least-squares sense."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from newtonx._support.validation import non_negative_number
 from newtonx.api.options import checked_method, checked_scale, checked_tolerance
 from newtonx.api.problems import ReducedProblem
 from newtonx.api.run import Callback, reporter, run_solve, solve_context, system_of
-from newtonx.api.solution import Solution
+from newtonx.api.solution import Solution, solution_of
 from newtonx.errors import InputError
 from newtonx.linear import LinearSolver
 from newtonx.linear.solvers.auto import solver_or_default
@@ -80,4 +81,5 @@ def least_squares(
     start = system.unknowns.flatten(x0)
     context = solve_context(problem, start, linear_solver, checked_tolerance(tol), bounds, x_scale)
     goal = Fitting(context, chosen, non_negative_number(gtol, "gtol"))
-    return run_solve(goal, problem, start, None, max_steps, reporter(system, callback, progress), throw)
+    describe = partial(solution_of, problem, start, context.tolerance)
+    return run_solve(goal, lambda: start, describe, max_steps, reporter(system, callback, progress), throw)

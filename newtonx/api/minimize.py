@@ -7,23 +7,21 @@ from typing import Any
 import numpy as np
 
 from newtonx._support.naming import counted
-from newtonx._support.validation import whole_number
 from newtonx.api.hessian import Scalar, prepare_objective
 from newtonx.api.options import checked_tolerance
-from newtonx.api.run import Callback, reporter
-from newtonx.api.solution import REMEDIES, Solution, advice, result_or_raise, unmet_tolerance
-from newtonx.errors import EvaluationError
+from newtonx.api.problems import ReducedProblem
+from newtonx.api.run import Callback, reporter, run_solve
+from newtonx.api.solution import REMEDIES, Solution, advice, unmet_tolerance
 from newtonx.linear import LinearSolver
 from newtonx.linear.solvers.auto import solver_or_default
 from newtonx.linear.systems.extended_hessian import ExtendedHessian
 from newtonx.nonlinear import Status
 from newtonx.nonlinear.convergence import Tolerance
-from newtonx.nonlinear.driver import Outcome, drive
+from newtonx.nonlinear.driver import Outcome
 from newtonx.nonlinear.minimize.minimizer import GRADIENT_TOLERANCE, Minimizer
 from newtonx.nonlinear.problem import Point
 from newtonx.program.objectives.objective import Objective
 from newtonx.program.system import Evaluation
-from newtonx.program.variables import Values
 
 _REMEDIES = REMEDIES | {
     Status.STALLED: "No step lowers the objective, which may have a kink here.",
@@ -97,8 +95,8 @@ def minimize(
     objective = prepare_objective(program, x0, "minimize")
     system = objective.system
     system.require_traceable("minimize")
-    tolerance, max_steps = checked_tolerance(tol, GRADIENT_TOLERANCE), whole_number(max_steps, "max_steps", 0)
-    function = _BoundObjective(objective, system.data(parameters))
+    tolerance = checked_tolerance(tol, GRADIENT_TOLERANCE)
+    function = _BoundObjective(objective, ReducedProblem(system, system.data(parameters), None))
     goal = Minimizer(function, solver_or_default(linear_solver, "linear_solver"), tolerance)
     start, report = system.unknowns.flatten(x0), reporter(system, callback, progress)
 
@@ -117,7 +115,7 @@ def minimize(
             error=outcome.verdict.error,
         )
 
-    return result_or_raise(lambda outcome: drive(goal, start, max_steps, report, outcome), describe, throw)
+    return run_solve(goal, lambda: start, describe, max_steps, report, throw)
 
 
 @dataclass
@@ -125,16 +123,11 @@ class _BoundObjective:
     """A program at fixed parameters, as the `ObjectiveFunction` that the minimiser calls."""
 
     objective: Objective
-    data: Values
-    latest_error: EvaluationError | None = None  # that the user's function raised at a trial point
+    problem: ReducedProblem
 
     def evaluate(self, x: np.ndarray, near: Point | None) -> tuple[float, Evaluation]:
         """Return the objective at `x`, and the evaluation from which to differentiate it."""
-        try:
-            evaluation = self.objective.system.evaluate(x, self.data, near.state if near else None)
-        except EvaluationError as error:
-            self.latest_error = error
-            raise
+        evaluation = self.problem.evaluate(x, near).state
         return float(evaluation.residual[0]), evaluation
 
     def differentiate(self, state: Evaluation) -> tuple[np.ndarray, Callable[[], ExtendedHessian]]:
@@ -154,5 +147,5 @@ def _message(outcome: Outcome, function: _BoundObjective, tolerance: Tolerance) 
     return (
         f"The minimisation failed after {steps} ({outcome.status}), at {value:.10g}: the largest slope is "
         f"{point.max_norm:.3g}, for {steepest}{unmet_tolerance(outcome, tolerance)}. "
-        f"{advice(outcome, _REMEDIES, unknowns, function.latest_error)}"
+        f"{advice(outcome, _REMEDIES, unknowns, function.problem.latest_error)}"
     ).rstrip()

@@ -36,6 +36,9 @@ class ReducedProblem:
     def equation_names(self) -> Axis:
         return self.system.equation_names
 
+    def start(self, x: np.ndarray, guess: Any) -> np.ndarray:
+        return x
+
     def evaluate(self, x: np.ndarray, near: Point | None) -> Point:
         """Evaluate at `x`, and keep any error of the user's function for the final message."""
         try:

@@ -2,33 +2,31 @@
 
 import dataclasses
 import sys
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
 from newtonx._support import ranks
 from newtonx._support.validation import whole_number
 from newtonx.api.options import checked_bounds, checked_x_scale
-from newtonx.api.problems import LiftedProblem, ReducedProblem
-from newtonx.api.solution import Solution, result_or_raise, solution_of
+from newtonx.api.problems import ReducedProblem
+from newtonx.api.solution import ERROR_BY_CAUSE, Solution
 from newtonx.api.trace import as_program, with_worthwhile_stages
-from newtonx.errors import InputError
+from newtonx.errors import ConvergenceError, InputError
 from newtonx.linear import Auto, LinearSolver
 from newtonx.linear.solvers.auto import solver_or_default
 from newtonx.nonlinear import Iteration
 from newtonx.nonlinear.context import SolveContext
 from newtonx.nonlinear.convergence import Tolerance
 from newtonx.nonlinear.display import Display
-from newtonx.nonlinear.driver import Outcome, Report, drive
-from newtonx.nonlinear.least_squares.fitting import Fitting
+from newtonx.nonlinear.driver import Goal, Outcome, Report, drive
 from newtonx.nonlinear.problem import Bounds, Point
-from newtonx.nonlinear.root_finding import RootFinding
-from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
 from newtonx.program.program import Program
 from newtonx.program.system import System
 
 Callback = Callable[[Iteration], object]
+Result = TypeVar("Result", bound=Solution)
 
 
 def system_of(program: Program | Callable[[Any], Any], x0: Any, solver: LinearSolver | None) -> System:
@@ -80,24 +78,23 @@ def reporter(system: System, callback: Callback | None, progress: bool) -> Repor
 
 
 def run_solve(
-    goal: RootFinding | Fitting,
-    problem: ReducedProblem,
-    x0: np.ndarray,
-    guess: Mapping[str, Any] | None,
+    goal: Goal,
+    start: Callable[[], np.ndarray],
+    describe: Callable[[Outcome], Result],
     max_steps: int,
     report: Report,
     throw: bool,
-) -> Solution:
-    """Run the driver from `x0`, and return the `Solution` or raise its failure."""
-    max_steps = whole_number(max_steps, "max_steps", 0)
-
-    def run(outcome: Outcome) -> None:
-        """Find the start, which for a lifted problem may itself fail, and iterate from it."""
-        try:
-            start = problem.start(x0, guess) if isinstance(problem, LiftedProblem) else x0
-        except OUTSIDE_DOMAIN as error:
-            outcome.fail_to_start(error)
-        else:
-            drive(goal, start, max_steps, report, outcome)
-
-    return result_or_raise(run, lambda outcome: solution_of(outcome, problem, x0, goal.context.tolerance), throw)
+) -> Result:
+    """Run the driver and return its result, or raise its failure. Any other error carries the best iterate too."""
+    max_steps, outcome = whole_number(max_steps, "max_steps", 0), Outcome()
+    try:
+        drive(goal, start, max_steps, report, outcome)
+    except (Exception, KeyboardInterrupt) as error:
+        if outcome.point is not None or isinstance(error, KeyboardInterrupt):
+            vars(error).setdefault("solution", describe(outcome))
+        raise
+    result = describe(outcome)
+    if throw and not result.success:
+        kinds = (error for cause, error in ERROR_BY_CAUSE.items() if isinstance(outcome.cause, cause))
+        raise next(kinds, ConvergenceError)(result.message, result) from outcome.cause
+    return result

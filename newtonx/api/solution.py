@@ -1,9 +1,8 @@
 """The result of a solve and its message, in the user's own shapes and names."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -74,32 +73,14 @@ class EvaluationConvergenceError(ConvergenceError, EvaluationError):
     """A solve that failed because the user's function raised an error."""
 
 
-Result = TypeVar("Result", bound=Solution)
-
-_ERROR_BY_CAUSE: dict[type, type[ConvergenceError]] = {
+ERROR_BY_CAUSE: dict[type, type[ConvergenceError]] = {
     SingularError: SingularConvergenceError,
     NonFiniteError: NonFiniteConvergenceError,
     EvaluationError: EvaluationConvergenceError,
 }
 
 
-def result_or_raise(run: Callable[[Outcome], None], describe: Callable[[Outcome], Result], throw: bool) -> Result:
-    """Run a solve and return its result, or raise its failure. Whatever else ends it carries the best iterate too."""
-    outcome = Outcome()
-    try:
-        run(outcome)
-    except (Exception, KeyboardInterrupt) as error:
-        if outcome.point is not None or isinstance(error, KeyboardInterrupt):
-            vars(error).setdefault("solution", describe(outcome))
-        raise
-    result = describe(outcome)
-    if throw and not result.success:
-        kinds = (error for cause, error in _ERROR_BY_CAUSE.items() if isinstance(outcome.cause, cause))
-        raise next(kinds, ConvergenceError)(result.message, result) from outcome.cause
-    return result
-
-
-def solution_of(outcome: Outcome, problem: ReducedProblem, x0: np.ndarray, tolerance: Tolerance) -> Solution:
+def solution_of(problem: ReducedProblem, x0: np.ndarray, tolerance: Tolerance, outcome: Outcome) -> Solution:
     """Build the `Solution` from the driver's outcome, which has no point if the start failed."""
     system, state = problem.system, outcome.point.state if outcome.point else None
     return Solution(

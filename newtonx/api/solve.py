@@ -1,12 +1,13 @@
 """Find a root of a program or a plain function."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from newtonx.api.options import checked_method, checked_scale, checked_tolerance, is_reduced
 from newtonx.api.problems import LiftedProblem, ReducedProblem
 from newtonx.api.run import Callback, reporter, run_solve, solve_context, system_of
-from newtonx.api.solution import Solution
+from newtonx.api.solution import Solution, solution_of
 from newtonx.errors import InputError
 from newtonx.linear import LinearSolver
 from newtonx.linear.solvers.auto import solver_or_default
@@ -86,4 +87,5 @@ def solve(
     )
     start = system.unknowns.flatten(x0)
     goal = RootFinding(solve_context(problem, start, linear_solver, checked_tolerance(tol), bounds, x_scale), chosen)
-    return run_solve(goal, problem, start, guess, max_steps, reporter(system, callback, progress), throw)
+    describe, first = partial(solution_of, problem, start, goal.context.tolerance), partial(problem.start, start, guess)
+    return run_solve(goal, first, describe, max_steps, reporter(system, callback, progress), throw)

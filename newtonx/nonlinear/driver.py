@@ -17,8 +17,8 @@ from newtonx.nonlinear.trials import NO_STEP, OUTSIDE_DOMAIN
 Report = Callable[[Iteration, Point], bool]
 StepGenerator = Generator[Step, None, Verdict]
 
-_AT_THE_START = {NonFiniteError: Status.NON_FINITE_START, EvaluationError: Status.EVALUATION_FAILED}
-_LATER = {
+_AT_THE_START: dict[type, Status] = {NonFiniteError: Status.NON_FINITE_START, EvaluationError: Status.EVALUATION_FAILED}
+_LATER: dict[type, Status] = {
     SingularError: Status.SINGULAR,
     NonFiniteError: Status.NON_FINITE_DERIVATIVE,
     AccuracyError: Status.LINEAR_SOLVER_FAILED,
@@ -75,22 +75,18 @@ class Outcome:
         self.history.append(row)
         return row
 
-    def fail_to_start(self, error: NewtonxError) -> None:
-        """Record that the start could not be evaluated."""
-        status = next((status for kind, status in _AT_THE_START.items() if isinstance(error, kind)), None)
-        self.verdict, self.cause = Verdict(status or Status.STAGE_FAILED), error
-
-    def fail(self, error: NewtonxError) -> None:
-        """Record that no step could be computed."""
-        self.verdict, self.cause = Verdict(next(s for kind, s in _LATER.items() if isinstance(error, kind))), error
+    def fail(self, error: NewtonxError, statuses: dict[type, Status]) -> None:
+        """Record an error, with the status for its class. Any other class comes from an implicit stage."""
+        status = next((status for kind, status in statuses.items() if isinstance(error, kind)), Status.STAGE_FAILED)
+        self.verdict, self.cause = Verdict(status), error
 
 
-def drive(goal: Goal, x0: np.ndarray, max_steps: int, report: Report, outcome: Outcome) -> None:
+def drive(goal: Goal, x0: Callable[[], np.ndarray], max_steps: int, report: Report, outcome: Outcome) -> None:
     """Iterate from x0 until the goal's verdict, a failure, `max_steps` or a request to stop, and fill in `outcome`."""
     try:
-        start = goal.start(x0)
+        start = goal.start(x0())  # finding the start of a lifted problem may itself fail
     except OUTSIDE_DOMAIN as error:
-        outcome.fail_to_start(error)
+        outcome.fail(error, _AT_THE_START)
         return
     outcome.best, steps = start.point, goal.steps(start)
     while True:
@@ -101,7 +97,7 @@ def drive(goal: Goal, x0: np.ndarray, max_steps: int, report: Report, outcome: O
             outcome.verdict = end.value
             return
         except NO_STEP as error:
-            outcome.fail(error)
+            outcome.fail(error, _LATER)
             return
         row = outcome.record(step)
         wants_to_stop = report(row, step.point)

@@ -44,12 +44,12 @@ class IterativeRefinement:
     def __init__(self, matrix: BlockMatrix, factors: Factors, transpose: bool, report: SolveReport | None) -> None:
         self._matrix, self._factors, self._transpose, self._report = matrix, factors, transpose, report
 
-    def solve(self, rhs: np.ndarray, suffices: float) -> LinearSolution:
-        """Solve for each row of `rhs`, to the usual limit on the backward error, or to `suffices` if that is larger.
+    def solve(self, rhs: np.ndarray) -> LinearSolution:
+        """Solve for each row of `rhs`, to the usual limit on the backward error.
 
         Raises `SingularError` or `AccuracyError` rather than return a doubtful solution.
         """
-        limit = max(_REFINE_ABOVE if self._report is None else _REFINE_ITERATED_ABOVE, suffices)
+        limit = _REFINE_ABOVE if self._report is None else _REFINE_ITERATED_ABOVE
         x = self._substitute(rhs, self._transpose, self._report)
         error = backward_error(self._matrix, x, rhs, self._transpose)
         if error.value < limit and not math.isnan(error.relative_residual):

@@ -70,21 +70,21 @@ class DirectFactorization:
 
     @translates_memory_errors("A linear solve")
     @np.errstate(all="ignore")
-    def solve(self, rhs: np.ndarray, transpose: bool = False, *, suffices: float = 0.0) -> LinearSolution:
-        """Solve for each row of `rhs`. A backward error of `suffices`, if larger than the usual limit, is accepted."""
+    def solve(self, rhs: np.ndarray, transpose: bool = False) -> LinearSolution:
+        """Solve for each row of `rhs`. A solution is refined until its backward error passes."""
         if self._fallback_factors is None:
             analysis, matrix, (factors, is_equilibrated) = self._analysis, self._matrix, self._current
             report = SolveReport() if analysis.iterates else None
             try:
                 if not is_equilibrated:
                     try:
-                        return IterativeRefinement(matrix, factors, transpose, report).solve(rhs, suffices)
+                        return IterativeRefinement(matrix, factors, transpose, report).solve(rhs)
                     except (SingularBlockError, DeferredZeroPivotError, SingularError, AccuracyError):
                         if not analysis.equilibrates:
                             raise
                     factors = analysis.plan.factor(matrix.values, equilibrate=True, report=report)
                     self._current = factors, True
-                solution = IterativeRefinement(matrix, factors, transpose, report).solve(rhs, suffices)
+                solution = IterativeRefinement(matrix, factors, transpose, report).solve(rhs)
                 return replace(solution, notes=(*solution.notes, "equilibrated the rows and columns"))
             except (SingularBlockError, DeferredZeroPivotError) as error:
                 self._handle_zero_pivot(error)

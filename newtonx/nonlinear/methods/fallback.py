@@ -78,17 +78,21 @@ class Fallback(Method):
             run = waiting.pop(0) if waiting else min(slow, key=lambda run: run.progress.lowest[-1])
             is_resumed = run in slow
             slow = [other for other in slow if other is not run]
-            for step in run.steps():
-                if isinstance(step, Stall):
+            try:
+                for step in run.steps:
+                    if isinstance(step, Stall):
+                        yield step
+                        continue
+                    if events:
+                        origin = "resumed" if is_resumed else f"restarted from {start_name}"
+                        step, events = replace(step, notes=(f"{origin}, after {', '.join(events)}", *step.notes)), []
                     yield step
-                    continue
-                if events:
-                    origin = "resumed" if is_resumed else f"restarted from {start_name}"
-                    step, events = replace(step, notes=(f"{origin}, after {', '.join(events)}", *step.notes)), []
-                yield step
-                if not is_resumed and (waiting or slow) and run.progress.is_slower_than(_SLOW_RATIO):
-                    slow.append(run)
-                    break
+                    if not is_resumed and (waiting or slow) and run.progress.is_slower_than(_SLOW_RATIO):
+                        slow.append(run)
+                        break
+            except (*NO_STEP, TooLargeError) as error:
+                run.failure = error
+                run.ending = "met a singular Jacobian" if isinstance(error, SingularError) else "failed"
             events.append(f"{run.method.name} {'was slow' if run in slow else run.ending}")
         return first
 
@@ -104,20 +108,11 @@ class _MethodRun:
         self.method, self.progress = method, ProgressMonitor(context, start, method._patience())
         self.failure: NewtonxError | None = None
         self.ending = "stalled"
-        self._steps = method._run(context, start, self.progress)
+        self.steps = method._run(context, start, self.progress)  # a loop over them goes on where the last one stopped
 
     @property
     def has_not_moved(self) -> bool:
         return len(self.progress.lowest) == 1
-
-    def steps(self) -> Iterator[Step | Stall]:
-        """Yield the steps from where an earlier call stopped, and record a failure in place of raising it."""
-        try:
-            while step := next(self._steps, None):
-                yield step
-        except (*NO_STEP, TooLargeError) as error:
-            self.failure = error
-            self.ending = "met a singular Jacobian" if isinstance(error, SingularError) else "failed"
 
 
 def _perturbed(context: SolveContext, start: Point) -> Point | None:

@@ -96,9 +96,8 @@ def test_extended_systems(seed):
     b = rng.normal(size=len(dense))
     b[: matrix.layout.stage_size] = 0.0
     for solver in SOLVERS:
-        for suffices in (0.0, 1e-11):
-            solution = factorize(solver, other).solve((rows * b)[None], suffices=suffices)
-            assert_same(columns * solution.x[0], np.linalg.solve(dense, b))
+        solution = factorize(solver, other).solve((rows * b)[None])
+        assert_same(columns * solution.x[0], np.linalg.solve(dense, b))
         transposed = factorize(solver, other).solve((columns * b[::-1])[None], True)
         assert_same(rows * transposed.x[0], np.linalg.solve(dense.T, b[::-1]))
 
