@@ -55,6 +55,11 @@ def rank_and_size() -> tuple[int, int]:
     return (_jobs[0].rank, _jobs[0].size) if _jobs else _launcher_rank_and_size()
 
 
+def shares_solver() -> bool:
+    """Return whether this process solves together with others, and so must take the same steps as they do."""
+    return bool(_jobs) and _jobs[0].size > 1
+
+
 def is_reporting_rank() -> bool:
     """Return whether this process should print: it is rank 0, or it shares no solver with others."""
     return not _jobs or _jobs[0].rank == 0

@@ -4,6 +4,7 @@ import contextlib
 import re
 from collections.abc import Iterator
 
+from newtonx._support import ranks
 from newtonx._support.naming import capitalized
 from newtonx.errors import EvaluationError, NewtonxError, NewtonxWarning
 
@@ -19,6 +20,8 @@ def naming_errors(label: str) -> Iterator[None]:
     except (NewtonxError, NewtonxWarning):
         raise
     except Exception as error:
+        if ranks.shares_solver():  # a rank that alone shortened its step would part from the others
+            raise
         summary = _summary(error)
         if summary.startswith("KeyboardInterrupt"):
             raise KeyboardInterrupt from None

@@ -73,7 +73,8 @@ def every_layout():
 
 def shared_errors():
     p = nx.Program()
-    y = p.repeat("y", lambda y, g: y + g * jnp.sqrt(y * g), p.input("x", 3), per_step=np.arange(7.0, -1, -1))
+    gaps = np.arange(7.0, -1, -1) ** 2  # y stays 1, so the last step takes the square root of 0
+    y = p.repeat("y", lambda y, g: y + (jnp.sqrt(y - 1 + g) - jnp.sqrt(g)), p.input("x", 3), per_step=gaps)
     p.output(jnp.sin, y)
     with pytest.raises(nx.NonFiniteError, match="in step 8"):  # which only the last rank differentiates
         p.linearize(np.ones(3)).newton_step(SOLVER)
