@@ -72,8 +72,8 @@ def test_the_command_speaks_and_saves_once(tmp_path):
     ("when", "message"),
     [
         ("RANK == 1 and calls == 0", "error: On rank 1: model.py, line 8: OSError: no such table\n"),
-        ("RANK == 0 and calls == 25", "error: On rank 0: OSError: no such table\n"),
-        ("RANK == 1 and calls == 25", "error: On rank 1: OSError: no such table\n"),
+        ("RANK == 0 and calls >= 25", "error: On rank 0: OSError: no such table\n"),
+        ("RANK == 1 and calls >= 25", "error: On rank 1: OSError: no such table\n"),
         ("calls == 0", "error: model.py, line 8: OSError: no such table\n"),
     ],
 )
