@@ -7,6 +7,8 @@ import numpy as np
 from newtonx._support.compiled import compiled, compiled_with_reassociation
 from newtonx._support.workspace import in_halves
 
+EPSILON = float(np.finfo(float).eps)
+UNDERFLOW = 1e-290  # smaller numbers have rounding errors near the smallest float, and so lose relative accuracy
 MIN_THREADED_SCAN = 800_000  # elements from which a scan repays the hand-over to a second thread; a heuristic
 
 

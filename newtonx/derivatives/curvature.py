@@ -12,11 +12,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from newtonx._support.naming import Axis, Segment, capitalized
+from newtonx._support.vectors import EPSILON
 from newtonx.derivatives.blocks import BlockRequest, DerivativeBlock, prepare_blocks
 from newtonx.derivatives.jacobian import BlockJacobian, Steps
 from newtonx.derivatives.limits import differenced_entries
 from newtonx.derivatives.pattern_check import MOST_UNCOMPRESSED
-from newtonx.derivatives.step_sizes import EPSILON
 from newtonx.errors import TracingError
 from newtonx.tracing import TracedFunction, find_modes, trace_function
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from newtonx._support.naming import Segment, capitalized
-from newtonx._support.vectors import first_non_finite
+from newtonx._support.vectors import EPSILON, first_non_finite
 from newtonx.compression.result import probe
 from newtonx.derivatives.black_box import BlackBox
 from newtonx.derivatives.blocks import DerivativeBlock
@@ -17,7 +17,7 @@ from newtonx.derivatives.faults import missing_entry, non_finite_entry, not_symm
 from newtonx.derivatives.jacobian import BlockJacobian
 from newtonx.derivatives.product_check import CheckSchedule, Discrepancy, compare_product
 from newtonx.derivatives.scales import NEARBY, natural_sizes, nearby_point
-from newtonx.derivatives.step_sizes import EPSILON, RELATIVE_STEPS, ColumnDifferences, looks_unsuitable, suitable_sizes
+from newtonx.derivatives.step_sizes import RELATIVE_STEPS, ColumnDifferences, looks_unsuitable, suitable_sizes
 from newtonx.errors import InputError, NewtonxError, NewtonxWarning, NonFiniteError, PatternError
 from newtonx.tracing import TracedFunction
 

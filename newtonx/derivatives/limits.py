@@ -9,7 +9,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx.derivatives.step_sizes import EPSILON, ColumnDifferences, suitable_sizes
+from newtonx._support.vectors import EPSILON
+from newtonx.derivatives.step_sizes import ColumnDifferences, suitable_sizes
 
 _FACTOR = 10.0  # by which the step shrinks; like the limits below, a heuristic that trades calls against slopes found
 _MOST_STEPS = 24  # enough for an unknown of size 1e-20 that stands at zero

@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from newtonx._support.validation import entry_rows
+from newtonx._support.vectors import EPSILON
 from newtonx.compression import compress
 from newtonx.derivatives.scales import column_maxima, natural_sizes, term_sizes
 
-EPSILON = float(np.finfo(float).eps)
 # Relative steps that balance truncation, h or h^2, against rounding, eps / h. The complex step subtracts nothing, so
 # it can be tiny.
 RELATIVE_STEPS = {"forward": EPSILON ** (1 / 2), "central": EPSILON ** (1 / 3), "complex-step": 1e-30}

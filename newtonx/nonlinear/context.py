@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from newtonx._support.vectors import first_non_finite, max_norm, norm
+from newtonx._support.vectors import UNDERFLOW, first_non_finite, max_norm, norm
 from newtonx.linear.solvers.base import LinearSolver
 from newtonx.nonlinear.convergence import Tolerance, relative_change
 from newtonx.nonlinear.linear_model import LinearModel, SumOfSquares
-from newtonx.nonlinear.noise import PROBE, UNDERFLOW
+from newtonx.nonlinear.noise import PROBE
 from newtonx.nonlinear.problem import Bounds, Point, Problem
 from newtonx.nonlinear.trials import NO_STEP, OUTSIDE_DOMAIN
 

@@ -12,14 +12,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from newtonx._support.vectors import max_norm, norm
+from newtonx._support.vectors import EPSILON, UNDERFLOW, max_norm, norm
 from newtonx.nonlinear import noise
 from newtonx.nonlinear.history import Status
 from newtonx.nonlinear.problem import Point
 
 # The thresholds of this module are heuristics unless a derivation is given. Looser ones save steps, and risk taking a
 # near miss for a root.
-EPSILON = float(np.finfo(float).eps)
 ROOT_TOLERANCE = 1e-10  # the residual that a solve goes on to if `tol` is left out, where rounding allows
 FULL_ACCURACY = 16 * EPSILON  # of an implicit stage, whose error would pass for that of the outer Newton step
 # A residual this small beside the equation's terms is one Newton step from rounding level, so the factors at hand do.
@@ -103,7 +102,7 @@ class LocalModel(Protocol):
 
 def relative_change(step: Any, x: Any) -> Any:
     """Return |step| / |x| for each unknown. Like the next function it uses only operators, so JAX can compile it."""
-    return abs(step) / (abs(x) + noise.UNDERFLOW)
+    return abs(step) / (abs(x) + UNDERFLOW)
 
 
 def tends_to_zero(step: Any, x: Any, typical_x: Any) -> Any:

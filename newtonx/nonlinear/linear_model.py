@@ -122,22 +122,16 @@ class SumOfSquares:
 
     def gain(self, trial: Point) -> float:
         """Return the actual reduction of |W F|^2 at a trial point, as a share of its value here."""
-        return self._gain_of(self.weights * (trial.residual - self.point.residual))
+        return relative_gain(self.residual, self.norm, self.weights * (trial.residual - self.point.residual))
 
     def predicted_gain(self, step: np.ndarray) -> float:
         """Return the relative reduction of |W F|^2 that the model predicts for a step."""
-        return self._gain_of(self.multiply(step))
+        return relative_gain(self.residual, self.norm, self.multiply(step))
 
     def damped(self, damping: np.ndarray) -> "DampedFactors":
         """Factor the system that minimises |W (J dx + F)|^2 + sum(damping^2 dx^2)."""
         matrix = self._damped.matrix(np.clip(damping, 1e-145, 1e145) ** 2)
         return DampedFactors(self._damped, factorize(self.model.solver, matrix), self.weights, len(damping))
-
-    def _gain_of(self, change: np.ndarray) -> float:
-        """Return the relative reduction of |W F|^2 for this change in W F."""
-        # Summed by equation, so that a small one's progress is not lost in the rounding of a large one's square.
-        change = np.clip(change / (self.norm or 1.0), -1e100, 1e100)
-        return -float(np.sum(change * (2 * self.residual / (self.norm or 1.0) + change)))
 
     @cached_property
     def _damped(self) -> DampedSystem:
@@ -181,3 +175,10 @@ def _solve(
     x = solution.x[0, :size]
     x = x.copy() if rhs.shape[1] > 2 * size else x  # a view would keep the stages' steps alive
     return LinearSolution(x, solution.iterations, solution.relative_residual, solution.notes)
+
+
+def relative_gain(residual: np.ndarray, size: float, change: np.ndarray) -> float:
+    """Return the share of its squared norm that a change removes from a residual whose norm is `size`."""
+    # Summed by equation, so that a small one's progress is not lost in the rounding of a large one's square.
+    change = np.clip(change / (size or 1.0), -1e100, 1e100)
+    return -float(np.sum(change * (2 * residual / (size or 1.0) + change)))

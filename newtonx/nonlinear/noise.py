@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from newtonx._support.vectors import UNDERFLOW
 from newtonx.nonlinear.problem import Point
 
 # The point after a step, or None if it is the same point or outside the domain.
@@ -18,7 +19,6 @@ Evaluate = Callable[[Point, np.ndarray], Point | None]
 
 # The thresholds of this module are heuristics, set in multiples of float64's rounding error or well clear of it. Larger
 # allowances accept noisier roots, and risk accepting a near miss.
-UNDERFLOW = 1e-290  # smaller numbers have lost digits, or will have after one multiplication
 FLOOR = 2.0**-40  # about 4,000 rounding errors: the largest relative residual that counts as rounding error
 PROBE = 16 * FLOOR  # a relative change in x, beside whose effect on F the residual is judged
 LAST_DIGITS = 2.0**-48  # 16 rounding errors

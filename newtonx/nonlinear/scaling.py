@@ -8,10 +8,10 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from newtonx._support.vectors import UNDERFLOW
 from newtonx.linear.storage.blocks import Block, BlockLayout
 from newtonx.linear.storage.matrix import BlockMatrix, cached_analysis
 from newtonx.linear.storage.products import BlockProduct
-from newtonx.nonlinear.noise import UNDERFLOW
 
 
 class TermSizes:

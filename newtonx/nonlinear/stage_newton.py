@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from newtonx._support.naming import capitalized, counted
-from newtonx._support.vectors import max_norm
+from newtonx._support.vectors import UNDERFLOW, max_norm
 from newtonx.errors import StageError
 from newtonx.linear.solvers.base import LinearSolver
 from newtonx.linear.storage.matrix import BlockMatrix
@@ -132,7 +132,7 @@ def _was_linear(context: SolveContext, before: Point, after: Point) -> bool:
     """Tell whether one step has solved the stage to rounding, which spares a linear stage any further solve."""
     model = context.model(before)
     terms = model.term_sizes(np.abs(after.x))
-    if not np.all(np.abs(after.residual) <= noise.FLOOR * terms + noise.UNDERFLOW):
+    if not np.all(np.abs(after.residual) <= noise.FLOOR * terms + UNDERFLOW):
         return False
     if not context.reduction(model, before, after) <= noise.LINEAR_REDUCTION:
         return False
@@ -141,4 +141,4 @@ def _was_linear(context: SolveContext, before: Point, after: Point) -> bool:
     if (nearby := context.evaluate(after, shift)) is None:
         return False
     missed = nearby.residual - after.residual - model.matrix.multiply(nearby.x - after.x, False)
-    return bool(np.all(np.abs(missed) <= _LINEAR * model.term_sizes(np.abs(shift)) + noise.UNDERFLOW))
+    return bool(np.all(np.abs(missed) <= _LINEAR * model.term_sizes(np.abs(shift)) + UNDERFLOW))

@@ -9,13 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from newtonx._support.compiled import compiled, compiled_with_reassociation
-from newtonx._support.vectors import max_abs
+from newtonx._support.vectors import UNDERFLOW, max_abs
 from newtonx._support.workspace import in_halves
 from newtonx.linear.storage.blocks import BlockLayout
 from newtonx.linear.storage.matrix import BlockMatrix, cached_analysis
 from newtonx.linear.storage.products import subtract_steps
 
-UNDERFLOW = 1e-290  # terms below this have rounding errors near the smallest float, and so lose relative accuracy
 _CHUNK_ROWS = 2048  # a heuristic: the two work vectors then take 32 KiB, and stay in cache
 _FUSED_BLOCKS = 6  # blocks that the compiled loop takes; it is compiled for one length
 

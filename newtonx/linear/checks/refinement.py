@@ -8,17 +8,16 @@ import math
 import numpy as np
 
 from newtonx._support.naming import counted
-from newtonx._support.vectors import max_norm, norm
+from newtonx._support.vectors import EPSILON, UNDERFLOW, max_norm, norm
 from newtonx._support.workspace import copied, empty
 from newtonx.errors import AccuracyError
-from newtonx.linear.checks.backward_error import UNDERFLOW, BackwardError, backward_error
+from newtonx.linear.checks.backward_error import BackwardError, backward_error
 from newtonx.linear.checks.singularity import error_from_null_vectors
 from newtonx.linear.kernels.base import SolveReport
 from newtonx.linear.plans.base import Factors
 from newtonx.linear.solvers.base import LinearSolution
 from newtonx.linear.storage.matrix import BlockMatrix, cached_analysis
 
-_EPSILON = float(np.finfo(float).eps)
 _MAX_REFINEMENTS = 24  # at 13 digits a step, enough to reach an unknown at the bottom of the range of floats
 # Heuristic limits on the componentwise backward error.
 _REFINE_ABOVE = 2.0**-43  # 512 eps, about 1e-13, which leaves room for the rounding errors of a stable LU
@@ -133,7 +132,7 @@ class IterativeRefinement:
 
 
 def _rounding_errors(count: int, size: int, seed: int) -> np.ndarray:
-    return _EPSILON * np.random.default_rng(seed).standard_normal((count, size))
+    return EPSILON * np.random.default_rng(seed).standard_normal((count, size))
 
 
 def _relative_residual(residuals: np.ndarray, rhs: np.ndarray) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from newtonx._support.memory import translates_memory_errors
 from newtonx._support.naming import counted
-from newtonx._support.vectors import norm
+from newtonx._support.vectors import EPSILON, norm
 from newtonx.errors import BreakdownError, IterationError, NewtonxError, NotDefiniteError
 from newtonx.linear.checks.diagnosis import is_small, raise_if_singular
 from newtonx.linear.checks.singularity import null_vector_error
@@ -15,7 +15,6 @@ from newtonx.linear.krylov.restarts import Cycle, Ending, KrylovResult, Operator
 from newtonx.linear.krylov.systems import KrylovSystem
 from newtonx.linear.solvers.base import LinearSolution
 
-_EPSILON = float(np.finfo(float).eps)
 _MAX_ROUNDING_SHARE = 0.02  # a heuristic: if A x has rounding errors of this share of b, a small residual is luck
 _NULL_RATIO = 1e-13  # a heuristic, of some hundred eps: x is a null vector if |A x| is this small beside |A| |x|
 _ROUNDING_FACTOR = 10.0  # a heuristic: a residual within this factor of the rounding errors of A x is noise
@@ -43,7 +42,7 @@ def krylov_solve(method: KrylovMethod, system: KrylovSystem, rhs: np.ndarray) ->
     for vector, solution in zip(rhs[:, read], x, strict=True):
         result, relative = _solve_weighted(method, system, vector, weights, None)
         solution[written] = result.x
-        noise = 0.0 if system.is_reduced else _EPSILON * system.abs_norm(result.x) / (norm(vector) or 1.0)
+        noise = 0.0 if system.is_reduced else EPSILON * system.abs_norm(result.x) / (norm(vector) or 1.0)
         if (
             result.ending is not Ending.CONVERGED
             and relative <= _ROUNDING_FACTOR * noise

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -94,9 +95,8 @@ class LinearSolver(ABC):
         """
         matrix = BlockMatrix.from_user(A)
         rhs, is_block = vector_block(b, "b", matrix.layout.shape[0])
-        return reshaped(
-            lambda: factorize(self, matrix).solve(rhs, bool(transpose)), lambda x: x.T if is_block else x[0]
-        )
+        solve = partial(factorize(self, matrix).solve, transpose=bool(transpose))
+        return solve_reduced(matrix.layout, solve, rhs, bool(transpose), shape=lambda x: x.T if is_block else x[0])
 
     @abstractmethod
     def _analyze(self, layout: BlockLayout) -> SymbolicAnalysis:
@@ -105,16 +105,6 @@ class LinearSolver(ABC):
     def _analyze_block(self, layout: BlockLayout) -> SymbolicAnalysis:
         """Analyse one block of a larger system, whose solver checks the result and explains failures."""
         return self._analyze(layout)
-
-
-def reshaped(solve: Callable[[], LinearSolution], shape: Callable[[np.ndarray], Any]) -> LinearSolution:
-    """Call `solve`, and apply `shape` to its solution's `x`, or to the best iterate of its `IterationError`."""
-    try:
-        solution = solve()
-    except IterationError as error:
-        error.solution = replace(error.solution, x=shape(error.solution.x))
-        raise
-    return LinearSolution(shape(solution.x), solution.iterations, solution.relative_residual, solution.notes)
 
 
 def solve_reduced(
@@ -137,7 +127,7 @@ def solve_reduced(
         x = x[:, outputs if transpose else inputs]
         return shape(x.copy() if stage_size > size else x)  # a view would keep the stages' steps alive with dx
 
-    try:  # as `reshaped` does, without its two calls on the way of every Newton step
+    try:
         solution = solve(rhs)
     except IterationError as error:
         error.solution = replace(error.solution, x=part(error.solution.x))

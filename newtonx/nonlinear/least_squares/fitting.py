@@ -10,16 +10,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from newtonx._support.vectors import max_norm, norm
+from newtonx._support.vectors import EPSILON, UNDERFLOW, max_norm, norm
 from newtonx.nonlinear.context import SolveContext, Step, reciprocal
-from newtonx.nonlinear.convergence import EPSILON, ConvergenceTest, Verdict, relative_change, relative_error
+from newtonx.nonlinear.convergence import ConvergenceTest, Verdict, relative_change, relative_error
 from newtonx.nonlinear.driver import StepGenerator
 from newtonx.nonlinear.history import Status
 from newtonx.nonlinear.least_squares.gauss_newton import GaussNewtonModel
 from newtonx.nonlinear.least_squares.negative_curvature import negative_curvature
-from newtonx.nonlinear.linear_model import LinearModel
+from newtonx.nonlinear.linear_model import LinearModel, relative_gain
 from newtonx.nonlinear.methods.base import Method
-from newtonx.nonlinear.noise import FLOOR, UNDERFLOW
+from newtonx.nonlinear.noise import FLOOR
 from newtonx.nonlinear.probing import LineProbe, ProbeSample
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import NO_STEP
@@ -202,10 +202,8 @@ def _has_gained(context: SolveContext, before: Point, after: Point) -> bool:
     """Tell whether |F|^2 has fallen by more than its rounding errors."""
     if after.norm < (1 - _STATIONARY) * before.norm:
         return True
-    model = context.latest_model or context.model(before)
-    change = (after.residual - before.residual) / (before.norm or 1.0)
-    gain = -float(np.sum(change * (2 * before.residual / (before.norm or 1.0) + change)))
-    return gain > _gain_noise(context, model, before, after)
+    gain = relative_gain(before.residual, before.norm, after.residual - before.residual)
+    return gain > _gain_noise(context, context.latest_model or context.model(before), before, after)
 
 
 def _gain_noise(context: SolveContext, model: LinearModel, before: Point, after: Point) -> float:

@@ -9,14 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from newtonx._support.validation import positive_number
-from newtonx._support.vectors import norm
+from newtonx._support.vectors import EPSILON, UNDERFLOW, norm
 from newtonx.errors import SingularError
 from newtonx.linear.solvers.base import LinearSolution
 from newtonx.nonlinear.context import SolveContext, Step
-from newtonx.nonlinear.convergence import EPSILON, relative_change
+from newtonx.nonlinear.convergence import relative_change
 from newtonx.nonlinear.linear_model import DampedFactors, SumOfSquares
 from newtonx.nonlinear.methods.base import Method
-from newtonx.nonlinear.noise import UNDERFLOW
 from newtonx.nonlinear.problem import Point
 
 # These thresholds are heuristics. The update of the damping in `_steps` is adapted from the reference below.

@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from newtonx._support.vectors import dot, norm
+from newtonx._support.vectors import EPSILON, dot, norm
 from newtonx.linear.solvers.base import LinearSolution
 from newtonx.nonlinear.context import is_negligible
-from newtonx.nonlinear.convergence import EPSILON
 from newtonx.nonlinear.minimize.modified_newton import ModifiedNewton
 from newtonx.nonlinear.minimize.objective import DescentStep, Iterate
 from newtonx.nonlinear.minimize.scaling import HessianScaling, ScaledHessian

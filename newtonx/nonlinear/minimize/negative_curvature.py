@@ -6,13 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from newtonx._support.vectors import dot, max_norm, norm
+from newtonx._support.vectors import UNDERFLOW, dot, max_norm, norm
 from newtonx.nonlinear.context import reciprocal
 from newtonx.nonlinear.convergence import Verdict
 from newtonx.nonlinear.history import Status
 from newtonx.nonlinear.minimize.line_search import NewtonLineSearch
 from newtonx.nonlinear.minimize.objective import DescentStep, Iterate
-from newtonx.nonlinear.noise import UNDERFLOW
 from newtonx.nonlinear.probing import LineProbe, ProbeSample
 from newtonx.nonlinear.trials import NO_STEP
 

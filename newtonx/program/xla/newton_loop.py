@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from newtonx._support.vectors import UNDERFLOW
 from newtonx.nonlinear import noise
 from newtonx.nonlinear.convergence import CRUDE, NEARLY_SOLVED, SUPERLINEAR, Tolerance, relative_change, tends_to_zero
-from newtonx.nonlinear.noise import UNDERFLOW
 from newtonx.nonlinear.stage_newton import MOST_FULL_STEPS
 from newtonx.nonlinear.trials import MOST_HALVINGS, SUFFICIENT_DECREASE
 
