@@ -7,7 +7,7 @@ import numba
 import pytest
 
 SOURCE = """
-from newtonx.compiled import compiled
+from newtonx._support.compiled import compiled
 
 @compiled
 def doubled(x):

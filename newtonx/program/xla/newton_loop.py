@@ -145,7 +145,9 @@ class CompiledNewton:
             ),
             (new, jnp.asarray(False)),
         )
-        new, is_root = _select(is_noise, candidate, new), is_root | is_noise
+        # That step is kept all the same, since it may have refined a small unknown.
+        keeps_step = found & is_stalled & (self._passes(new) | (not tolerance.is_strict))
+        new, is_root = _select(is_noise & ~keeps_step, candidate, new), is_root | is_noise
         level = state.level * _norm(new.residual / sizes) / _norm(point.residual / sizes)
         level, evaluations = _select(level <= 0.5, (1.0, 0), (level, state.evaluations + halvings))
         counts = state.steps + 1, level, evaluations, state.full_steps + (state.full_steps > 0)
