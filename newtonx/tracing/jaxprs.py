@@ -229,3 +229,8 @@ def ignores_operands(function: Callable[[Any, Any], Any], fixed: Any, operands: 
     jaxpr = jax.make_jaxpr(function)(fixed, operands).jaxpr
     _, used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
     return not any(used[len(used) - len(jax.tree.leaves(operands)) :])
+
+
+def operation_name(equation: Equation) -> str:
+    """Return the name of an equation's primitive. Newer JAX wraps some operations, which go by their class's name."""
+    return type(equation.params["_prim"]).__name__ if "_prim" in equation.params else equation.primitive.name

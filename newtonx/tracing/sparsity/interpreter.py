@@ -65,7 +65,16 @@ VALUE_RULES: dict[str, Rule] = {}  # AbstractValue; for primitives that hold jax
 _UNREPEATABLE = ("callback", "ffi_call", "rng_", "random_", "empty", "platform_index", "axis_index")
 # These only compare, move or relabel floats, or give whole numbers.
 _WITHOUT_ARITHMETIC = {"argmax", "argmin", "cummax", "cummin", "reduce_max", "reduce_min", "sort", "top_k"}
-_WITHOUT_ARITHMETIC |= {"complex", "conj", "imag", "real", "reduce_window_max", "reduce_window_min", "round"}
+_WITHOUT_ARITHMETIC |= {
+    "complex",
+    "conj",
+    "imag",
+    "real",
+    "reduce_window_max",
+    "reduce_window_min",
+    "round",
+    "SearchSorted",
+}
 
 
 def register(rules: dict[str, Rule], *names: str) -> Callable[[Rule], Rule]:
@@ -170,7 +179,7 @@ def constant_fold(operation: Operation) -> list[Interval | None]:
     outputs = operation.outputs
     is_discrete = all(value.is_discrete for value in (*operation.inputs, *outputs))
     if (
-        not (is_discrete or operation.name in _WITHOUT_ARITHMETIC)
+        not (is_discrete or jaxprs.operation_name(operation.equation) in _WITHOUT_ARITHMETIC)
         or not operation.has_constant_inputs
         or any(value.may_be_nan for value in operation.inputs)
         or operation.equation.effects
