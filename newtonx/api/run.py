@@ -52,8 +52,7 @@ def solve_context(
         free = np.full(problem.system.layout.stage_size, np.inf)
         limits = limits and Bounds(np.append(limits.lower, -free), np.append(limits.upper, free))
         sizes = None if sizes is None else np.append(sizes, np.ones(len(free)))
-    solver = solver_or_default(solver, "linear_solver")
-    return SolveContext(problem, solver, tolerance, limits, sizes)
+    return SolveContext(problem, solver_or_default(solver, "linear_solver"), tolerance, limits, sizes)
 
 
 def reporter(system: System, callback: Callback | None, progress: bool) -> Report:

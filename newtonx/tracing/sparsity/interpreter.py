@@ -65,16 +65,8 @@ VALUE_RULES: dict[str, Rule] = {}  # AbstractValue; for primitives that hold jax
 _UNREPEATABLE = ("callback", "ffi_call", "rng_", "random_", "empty", "platform_index", "axis_index")
 # These only compare, move or relabel floats, or give whole numbers.
 _WITHOUT_ARITHMETIC = {"argmax", "argmin", "cummax", "cummin", "reduce_max", "reduce_min", "sort", "top_k"}
-_WITHOUT_ARITHMETIC |= {
-    "complex",
-    "conj",
-    "imag",
-    "real",
-    "reduce_window_max",
-    "reduce_window_min",
-    "round",
-    "SearchSorted",
-}
+_WITHOUT_ARITHMETIC |= {"complex", "conj", "imag", "real", "reduce_window_max", "reduce_window_min", "round"}
+_WITHOUT_ARITHMETIC |= {"SearchSorted"}
 
 
 def register(rules: dict[str, Rule], *names: str) -> Callable[[Rule], Rule]:
