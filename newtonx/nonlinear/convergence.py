@@ -156,7 +156,8 @@ class ConvergenceTest:
             if correction is not None and self._is_settled(model, point, correction):
                 return self._at_root(model, point, correction)
             # Rounding errors can shrink by chance several times in a row.
-            is_stagnant = max_norm(model.relative_residual(point)) <= noise.FLOOR <= self._tolerance.accuracy
+            is_tiny = max_norm(model.relative_residual(point)) <= noise.FLOOR <= self._tolerance.accuracy
+            is_stagnant = is_tiny and bool(_within_rounding(model, point, False).all())
         is_stalled = is_stalled and not _is_crude(model, point.x - first.x)  # or else the model is of another point
         if not (is_stalled or max_norm(model.relative_residual(point)) <= NEARLY_SOLVED):
             return None

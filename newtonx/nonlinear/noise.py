@@ -46,8 +46,12 @@ def is_rounding(residual: Any, one_side: Any, other_side: Any) -> Any:
 
 
 def follows_model(residual: Any, moved: Any, length: float) -> Any:
-    """Tell which residuals changed as Newton's model predicts for this multiple of the correction, within a half."""
-    return abs(moved - residual + length * residual) <= abs(length * residual) / 2
+    """Tell which residuals changed as Newton's model predicts for this multiple of the correction.
+
+    A long step must agree within a quarter and a short one within a half. So a Jacobian that is merely inexact cannot
+    agree over the long distance and disagree over the short one, which would pass for noise.
+    """
+    return abs(moved - residual + length * residual) <= abs(length * residual) / (4 if abs(length) > 1 else 2)
 
 
 def has_vanished(at_start: Any, residual: Any) -> Any:
