@@ -15,7 +15,7 @@ test: $(VENV)/has-test
 	XLA_FLAGS=--xla_backend_optimization_level=0 $(BIN)/pytest -q -n 2 -m 'not slow'
 
 test-all: $(VENV)/has-test
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 $(OPTIONS)
 
 # Other checkouts share that environment, so this one is installed anew each time.
 test-mpi:

@@ -12,11 +12,12 @@ from newtonx.compression.methods import DIRECTIONS
 from newtonx.compression.recovery import direct_recovery
 from newtonx.compression.result import SYMMETRIC_METHODS, Scheme
 from newtonx.compression.seeds import Seeds
+from newtonx.cost import KernelWork
 from newtonx.derivatives.black_box import BlackBox
 from newtonx.derivatives.seeded import SeededBlock
 from newtonx.errors import InputError, NewtonxError, TracingError
 from newtonx.linear.storage.blocks import Pattern
-from newtonx.tracing import Modes, TracedFunction, find_dependence, find_modes
+from newtonx.tracing import DetectionBudget, Modes, TracedFunction, find_dependence, find_modes
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +66,10 @@ class DerivativeBlock:
         """Whether the block may be right at one point and wrong at the next, and so is checked at each."""
         return self.assumes_symmetry or not self.is_detected or self.mixes_solves
 
+    def work(self, function: KernelWork) -> float:
+        """Estimate the work of the block's entries for one call of a function that takes this much."""
+        return function.batched(1 + self.seeded.passes)
+
     def uncompressed(self, widest: int) -> "DerivativeBlock":
         """Return the same block with a pass for each column or row."""
         pattern, forward = self.pattern.matrix(), self.has_forward_mode
@@ -76,7 +81,11 @@ class DerivativeBlock:
 
 
 def prepare_blocks(
-    traced: TracedFunction | BlackBox, requests: Mapping[int, BlockRequest], *, warn: bool = True
+    traced: TracedFunction | BlackBox,
+    requests: Mapping[int, BlockRequest],
+    *,
+    warn: bool = True,
+    budget: DetectionBudget | None = None,
 ) -> list[DerivativeBlock]:
     """Return a block for each of `requests`, by position. Their patterns are detected unless they are given."""
     patterns = {position: request.pattern for position, request in requests.items()}
@@ -84,7 +93,7 @@ def prepare_blocks(
     modes: Modes | None = None
     if not isinstance(traced, BlackBox):
         if unknown:
-            modes = dependence = find_dependence(traced, unknown, warn=warn)
+            modes = dependence = find_dependence(traced, unknown, warn=warn, budget=budget)
             patterns.update(zip(unknown, dependence.patterns, strict=True))
         if not unknown or len(unknown) < len(patterns):
             modes = find_modes(traced, list(requests))

@@ -5,16 +5,20 @@ from newtonx.tracing.fingerprint import Tracer, fingerprint
 from newtonx.tracing.function import TracedFunction, trace_function
 from newtonx.tracing.jaxprs import ignores_operands, outside_any_trace
 from newtonx.tracing.precision import double_precision
-from newtonx.tracing.sparsity.dependence import Dependence, Modes, find_dependence, find_modes
+from newtonx.tracing.sparsity.budget import DetectionAbandonedError, DetectionBudget
+from newtonx.tracing.sparsity.dependence import Dependence, Modes, check_indices, find_dependence, find_modes
 from newtonx.tracing.x64_primitive import InDoublePrecision
 
 __all__ = [
     "Dependence",
+    "DetectionAbandonedError",
+    "DetectionBudget",
     "InDoublePrecision",
     "Modes",
     "TracedFunction",
     "Tracer",
     "cached_property",
+    "check_indices",
     "double_precision",
     "find_dependence",
     "find_modes",

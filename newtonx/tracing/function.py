@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from newtonx.cost import KernelWork
 from newtonx.errors import InputError, NewtonxError, NewtonxWarning
 from newtonx.tracing import jaxprs
 from newtonx.tracing.capture import hoist_constants, snapshot
 from newtonx.tracing.failures import tracing_failure
+from newtonx.tracing.operation_count import operation_count
 from newtonx.tracing.precision import double_precision, is_low_precision, warn_of_low_precision
 
 Made = TypeVar("Made")
@@ -46,6 +48,11 @@ class TracedFunction:
     def is_first_time(self, event: str) -> bool:
         """Return True once for each stage and event, so that a warning is not repeated."""
         return self._made.setdefault((event, self.label), token := object()) is token
+
+    @property
+    def work(self) -> KernelWork:
+        """The estimated work of one call."""
+        return self.once("work", lambda: operation_count(self.jaxpr))
 
     @cached_property
     def compiled(self) -> Callable[..., jax.Array]:

@@ -24,6 +24,7 @@ from newtonx.tracing.jaxprs import Jaxpr
 from newtonx.tracing.precision import double_precision
 from newtonx.tracing.sparsity import boolean
 from newtonx.tracing.sparsity.abstract_values import AbstractValue
+from newtonx.tracing.sparsity.budget import DetectionBudget
 from newtonx.tracing.sparsity.index_sets import IndexSets, concatenate, split
 from newtonx.tracing.sparsity.interpreter import Interpreter, dense_sets
 
@@ -63,7 +64,9 @@ def find_modes(traced: TracedFunction, wrt: Sequence[int]) -> Modes:
     return Modes(forward, try_reverse, is_iterative=jaxprs.solves_iteratively(derivative))
 
 
-def find_dependence(traced: TracedFunction, wrt: Sequence[int], *, warn: bool = True) -> Dependence:
+def find_dependence(
+    traced: TracedFunction, wrt: Sequence[int], *, warn: bool = True, budget: DetectionBudget | None = None
+) -> Dependence:
     """Detect the Jacobian's pattern with respect to the arguments numbered `wrt`. The others may have any value."""
     wrt = tuple(wrt)
     varied = sorted({place for place in wrt if np.issubdtype(traced.arguments[place].dtype, np.floating)})
@@ -97,6 +100,14 @@ def find_dependence(traced: TracedFunction, wrt: Sequence[int], *, warn: bool = 
     patterns = tuple(blocks[place] for place in wrt)
     try_reverse = partial(_has_reverse_mode, traced, varied, forward)
     return Dependence(forward, try_reverse, patterns, is_iterative=jaxprs.solves_iteratively(derivative))
+
+
+def check_indices(traced: TracedFunction) -> None:
+    """Warn of each index out of range whose effect reaches the result, without detecting a pattern."""
+    interpreter = Interpreter()
+    with double_precision(), np.errstate(all="ignore"):
+        interpreter.run(traced.jaxpr, _unknown_inputs(traced.jaxpr))
+        _warn_of_out_of_bounds(traced, interpreter)
 
 
 def _trace_derivative(traced: TracedFunction, varied: list[int]) -> tuple[Jaxpr, bool]:
