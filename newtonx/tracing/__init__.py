@@ -6,7 +6,8 @@ from newtonx.tracing.function import TracedFunction, trace_function
 from newtonx.tracing.jaxprs import ignores_operands, outside_any_trace
 from newtonx.tracing.precision import double_precision
 from newtonx.tracing.sparsity.budget import DetectionAbandonedError, DetectionBudget
-from newtonx.tracing.sparsity.dependence import Dependence, Modes, check_indices, find_dependence, find_modes
+from newtonx.tracing.sparsity.dependence import Dependence, Modes, find_dependence, find_modes
+from newtonx.tracing.sparsity.index_check import check_indices
 from newtonx.tracing.x64_primitive import InDoublePrecision
 
 __all__ = [

@@ -13,6 +13,11 @@ def operation_count(jaxpr: jaxprs.Jaxpr) -> KernelWork:
     return _count(jaxpr, {})
 
 
+def equation_work(equation: jaxprs.Equation) -> KernelWork:
+    """Return the estimated work of one equation."""
+    return _of_equation(equation, {})
+
+
 def _count(jaxpr: jaxprs.Jaxpr, known: dict[int, KernelWork]) -> KernelWork:
     """Sum the work of the equations. `known` holds that of inner jaxprs, which may be called many times."""
     if id(jaxpr) not in known:

@@ -23,10 +23,10 @@ from newtonx.tracing.function import TracedFunction
 from newtonx.tracing.jaxprs import Jaxpr
 from newtonx.tracing.precision import double_precision
 from newtonx.tracing.sparsity import boolean
-from newtonx.tracing.sparsity.abstract_values import AbstractValue
-from newtonx.tracing.sparsity.budget import DetectionBudget
+from newtonx.tracing.sparsity.budget import DetectionAbandonedError, DetectionBudget, limited_by
+from newtonx.tracing.sparsity.index_check import warn_of_out_of_bounds
 from newtonx.tracing.sparsity.index_sets import IndexSets, concatenate, split
-from newtonx.tracing.sparsity.interpreter import Interpreter, dense_sets
+from newtonx.tracing.sparsity.interpreter import Interpreter, dense_sets, unknown_inputs
 
 # JAX traces these as stand-ins for the tangent of a `custom_vjp`, but can only transpose them.
 _REVERSE_ONLY = {"custom_lin", "call_hi_primitive_linearized"}
@@ -67,7 +67,11 @@ def find_modes(traced: TracedFunction, wrt: Sequence[int]) -> Modes:
 def find_dependence(
     traced: TracedFunction, wrt: Sequence[int], *, warn: bool = True, budget: DetectionBudget | None = None
 ) -> Dependence:
-    """Detect the Jacobian's pattern with respect to the arguments numbered `wrt`. The others may have any value."""
+    """Detect the Jacobian's pattern with respect to the arguments numbered `wrt`. The others may have any value.
+
+    Under a `budget` it raises `DetectionAbandonedError`, and never `TooLargeError`. Tracing the derivative is not
+    counted: every way to a step needs it, and it is done once.
+    """
     wrt = tuple(wrt)
     varied = sorted({place for place in wrt if np.issubdtype(traced.arguments[place].dtype, np.floating)})
     height = math.prod(traced.shape)
@@ -75,14 +79,15 @@ def find_dependence(
     interpreter = Interpreter()
     with double_precision(), np.errstate(all="ignore"):
         derivative, forward = _trace_derivative(traced, varied)
+        seeded, read = (widths, [height]) if forward else ([height], widths)
         try:
-            if forward:
-                whole = _seeded_pattern(interpreter, derivative, widths, [height])
-            else:
-                whole = _seeded_pattern(interpreter, derivative, [height], widths).T.tocsr()
+            with limited_by(budget, (sum(read), sum(seeded))):
+                whole = _seeded_pattern(interpreter, derivative, seeded, read)
             if warn:
-                _warn_of_out_of_bounds(traced, interpreter)
+                warn_of_out_of_bounds(traced, interpreter.out_of_bounds, is_bounded=budget is not None)
         except TooLargeError as error:
+            if budget is not None:
+                raise DetectionAbandonedError(is_dense=True) from None
             raise TooLargeError(f"In {traced.label}, {error}") from None
     if warn and interpreter.unknown_primitives:
         warnings.warn(
@@ -93,6 +98,7 @@ def find_dependence(
             stacklevel=2,
         )
 
+    whole = whole if forward else whole.T.tocsr()
     whole.sum_duplicates()
     blocks = {place: boolean.empty(height, math.prod(traced.arguments[place].shape)) for place in wrt}
     for place, width, end in zip(varied, widths, np.cumsum(widths, dtype=np.intp), strict=True):
@@ -102,16 +108,12 @@ def find_dependence(
     return Dependence(forward, try_reverse, patterns, is_iterative=jaxprs.solves_iteratively(derivative))
 
 
-def check_indices(traced: TracedFunction) -> None:
-    """Warn of each index out of range whose effect reaches the result, without detecting a pattern."""
-    interpreter = Interpreter()
-    with double_precision(), np.errstate(all="ignore"):
-        interpreter.run(traced.jaxpr, _unknown_inputs(traced.jaxpr))
-        _warn_of_out_of_bounds(traced, interpreter)
-
-
 def _trace_derivative(traced: TracedFunction, varied: list[int]) -> tuple[Jaxpr, bool]:
     """Return the jaxpr of the JVP or, failing that, of the VJP, and whether it is the former."""
+    return traced.once(("derivative", *varied), lambda: _trace_either_mode(traced, varied))
+
+
+def _trace_either_mode(traced: TracedFunction, varied: list[int]) -> tuple[Jaxpr, bool]:
     forward_error = None
     try:
         jaxpr = _trace_jvp(traced, varied)
@@ -162,7 +164,7 @@ def _trace_vjp(traced: TracedFunction, varied: list[int]) -> Jaxpr:
 
 def _seeded_pattern(interpreter: Interpreter, jaxpr: Jaxpr, seeded: list[int], read: list[int]) -> sparse.csr_array:
     """Return how a jaxpr's last outputs, of sizes `read`, depend on its last inputs, of sizes `seeded`."""
-    inputs = _unknown_inputs(jaxpr)
+    inputs = unknown_inputs(jaxpr)
     for place, sets in enumerate(split(IndexSets.identity(sum(seeded)), seeded), len(inputs) - len(seeded)):
         inputs[place] = inputs[place].with_sets(sets)
     if mutating := _MUTATING & jaxprs.primitive_names(jaxpr):
@@ -171,15 +173,3 @@ def _seeded_pattern(interpreter: Interpreter, jaxpr: Jaxpr, seeded: list[int], r
     # The function's own result is analysed too, since an index out of range may lie only on its path.
     derivatives = interpreter.run(jaxpr, inputs)[1:]
     return concatenate([value.index_sets for value in derivatives], read).matrix(sum(read), sum(seeded))
-
-
-def _unknown_inputs(jaxpr: Jaxpr) -> list[AbstractValue]:
-    return [AbstractValue.like(variable) for variable in jaxprs.split_constants(jaxpr)[0].invars]
-
-
-def _warn_of_out_of_bounds(traced: TracedFunction, interpreter: Interpreter) -> None:
-    """Warn of each index out of range whose effect reaches the result, rather than being masked out on the way."""
-    for site in interpreter.out_of_bounds:
-        tracking = Interpreter(tracked_site=site, tracked_seed=IndexSets.identity(1))
-        if tracking.run(traced.jaxpr, _unknown_inputs(traced.jaxpr))[0].index_sets:
-            warnings.warn(f"{traced.label} {tracking.out_of_bounds[site]}\n  at {site}", NewtonxWarning, stacklevel=3)

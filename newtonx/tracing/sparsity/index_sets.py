@@ -10,11 +10,13 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from newtonx.tracing.sparsity import boolean
+from newtonx.tracing.sparsity import boolean, budget
 from newtonx.tracing.sparsity.boolean import Matrix
 
 _MAX_TERMS = 6  # a heuristic: more terms keep more sharing, but every rule visits each
 _MIN_SHARING = 4  # a heuristic: a term stays shared if copying its rows out takes this many times the memory
+# Measured work for each element, in the unit of `newtonx.cost`.
+_LINK_WORK, SORT_WORK = 10.0, 60.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,7 @@ class Term:
         """Return the same term, without a table that is mostly unused."""
         if self.table.shape[0] <= 2 * len(self.index):
             return self
+        budget.spend(SORT_WORK * len(self.index))
         used, index = np.unique(self.index, return_inverse=True)
         return Term(boolean.select_rows(self.table, used), np.where(self.index < 0, -1, index))
 
@@ -65,7 +68,7 @@ class IndexSets:
 
     def matrix(self, height: int, width: int) -> Matrix:
         """Return the sets as the rows of one boolean matrix."""
-        boolean.require_entries(self.min_entries)
+        boolean.require_entries(self.min_entries, height)
         parts = (boolean.select_rows(term.table, term.index) for term in self.terms)
         return reduce(boolean.union, parts) if self else boolean.empty(height, width)
 
@@ -100,7 +103,7 @@ class IndexSets:
 
     def reduce(self, shape: Sequence[int], axes: Sequence[int]) -> "IndexSets":
         """Return the union along some axes."""
-        if not self:
+        if all(shape[axis] == 1 for axis in axes) or not self:
             return self
         kept = [1 if axis in axes else length for axis, length in enumerate(shape)]
         lanes = positions(kept)
@@ -181,7 +184,9 @@ def section(sets: IndexSets, start: int, stop: int) -> IndexSets:
 
 
 def _term_of(matrix: Matrix) -> Term:
-    return Term(matrix, np.where(matrix.indptr[1:] > matrix.indptr[:-1], np.arange(matrix.shape[0]), -1))
+    index = np.arange(matrix.shape[0])
+    index[matrix.indptr[1:] == matrix.indptr[:-1]] = -1
+    return Term(matrix, index)
 
 
 def _overlay(first: Term, second: Term) -> Term | None:
@@ -197,6 +202,7 @@ def _overlay(first: Term, second: Term) -> Term | None:
 
 def _merge_shared(first: Term, second: Term) -> Term:
     """Return the union of two terms, with one row for each pair of their rows that occurs."""
+    budget.spend(SORT_WORK * len(first.index))
     base = second.table.shape[0] + 1
     combinations, index = np.unique((first.index + 1) * base + second.index + 1, return_inverse=True)
     left, right = np.divmod(combinations, base)
@@ -206,6 +212,7 @@ def _merge_shared(first: Term, second: Term) -> Term:
 
 def _link(term: Term, targets: np.ndarray, sources: np.ndarray, size: int) -> IndexSets:
     """Apply `IndexSets.link` to one term. Its table is reused if no target takes in two different rows."""
+    budget.spend(_LINK_WORK * len(sources) + size, max(len(sources), size))
     picked = term.index[sources]
     if picked.min(initial=0) < 0:
         targets, picked = targets[picked >= 0], picked[picked >= 0]

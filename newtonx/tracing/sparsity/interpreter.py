@@ -1,7 +1,9 @@
 """The abstract interpreter: run a jaxpr on abstract values instead of numbers."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -10,8 +12,18 @@ from jax.extend.core import Literal
 
 from newtonx.tracing import jaxprs
 from newtonx.tracing.jaxprs import Equation, Jaxpr
+from newtonx.tracing.operation_count import equation_work
+from newtonx.tracing.sparsity import budget
 from newtonx.tracing.sparsity.abstract_values import AbstractValue, Interval
 from newtonx.tracing.sparsity.index_sets import EMPTY_SETS, IndexSets, union
+from newtonx.tracing.sparsity.numpy_primitives import NUMPY_PRIMITIVES
+
+# Measured work, in the unit of `newtonx.cost`. Rules that do more than this count the rest themselves.
+_EQUATION_WORK = 25_000.0  # interpreting one equation, or entering one jaxpr
+_RULE_WORK = 50_000.0  # one call of a rule that has index sets or bounds to work on
+_ELEMENT_WORK = 2.0  # for each element, and for each term of index sets or pair of bounds
+_COMPILATION_WORK = 2e7  # of one primitive, by XLA
+_RUN_FACTOR = 4.0  # running one primitive alone, against its share of a fused kernel
 
 
 @dataclass(frozen=True)
@@ -52,6 +64,16 @@ class Operation:
     @property
     def dtype(self) -> np.dtype:
         return self.equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
+
+    @cached_property
+    def largest(self) -> int:
+        """The number of elements in the largest operand or output."""
+        atoms = (*self.equation.invars, *self.equation.outvars)
+        return max(math.prod(getattr(atom.aval, "shape", ())) for atom in atoms)
+
+    def spend(self, per_element: float, fixed: float = 0.0) -> None:
+        """Count work that is proportional to the largest array."""
+        budget.spend(fixed + per_element * self.largest, self.largest)
 
 
 Rule = Callable[[Operation], Any]
@@ -95,12 +117,15 @@ class Interpreter:
 
     Normally the seeds are tangents. To learn whether an index out of bounds matters, the only seed is `tracked_seed`,
     which enters at the elements that the line `tracked_site` reads or writes by such an index.
+
+    `inspected` gives the operands of an equation that are interpreted even if its outputs are not wanted.
     """
 
     unknown_primitives: set[str] = field(default_factory=set)
     out_of_bounds: dict[str, str] = field(default_factory=dict)  # source line -> what happens there
     tracked_site: str | None = None
     tracked_seed: IndexSets = EMPTY_SETS
+    inspected: Callable[[Equation], Container[int]] | None = None
     _memo: dict[Any, tuple[Any, Any]] = field(default_factory=dict)
 
     def memoize(self, owner: Any, key: Any, make: Callable[[], Any]) -> Any:
@@ -116,9 +141,12 @@ class Interpreter:
         body, constants = jaxprs.split_constants(jaxpr)
         used = (True,) * len(body.outvars) if wanted is None else tuple(wanted)
         known = dict(zip(body.invars, inputs, strict=True))
+        steps, read = self.memoize(jaxpr, used, lambda: _schedule(body, used, self.inspected))
+        budget.spend(_EQUATION_WORK)
         for variable, array in zip(body.constvars, constants, strict=True):
-            known[variable] = AbstractValue.of_constant(variable, array)
-        for step in self.memoize(jaxpr, used, lambda: _schedule(body, used)):
+            if variable in read:
+                known[variable] = known_array(variable, array)
+        for step in steps:
             operands = [atom if isinstance(atom, AbstractValue) else known[atom] for atom in step.operands]
             results = self.apply(Operation(step.equation, operands, step.wanted, self))
             for variable, result, is_read in zip(step.equation.outvars, results, step.wanted, strict=True):
@@ -133,14 +161,19 @@ class Interpreter:
 
     def apply(self, operation: Operation) -> list[AbstractValue]:
         """Return the abstract values of one equation's outputs, by the rules of its primitive."""
+        budget.spend(_EQUATION_WORK)
         if operation.name in VALUE_RULES:
             return _listed(VALUE_RULES[operation.name](operation))
         outputs = operation.equation.outvars
         sets = [EMPTY_SETS] * len(outputs)
         if operation.is_active and any(map(self._can_be_active, outputs)):
+            terms = max(len(value.index_sets.terms) for value in operation.inputs)
+            operation.spend(_ELEMENT_WORK * terms, _RULE_WORK)
             sets = _listed(SET_RULES.get(operation.name, assume_dense)(operation))
         bounds: list[Interval | None] = [None] * len(outputs)
         if self.needs_bounds(operation):
+            if not operation.inputs or any(value.bounds is not None for value in operation.inputs):
+                operation.spend(_ELEMENT_WORK, _RULE_WORK)
             bounds = _listed(BOUND_RULES.get(operation.name, constant_fold)(operation))
         return [AbstractValue.like(*parts) for parts in zip(outputs, bounds, sets, strict=True)]
 
@@ -183,8 +216,23 @@ def constant_fold(operation: Operation) -> list[Interval | None]:
 
 
 def run_primitive(operation: Operation, values: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Run the primitive on arrays: in NumPy if that has the function, which saves a compilation."""
+    budget.spend(_RUN_FACTOR * equation_work(operation.equation).total)
+    function = NUMPY_PRIMITIVES.get(operation.name)
+    if function is not None and (result := function(operation.equation, *values)) is not None:
+        return [np.asarray(result, operation.dtype)]
+    operation.interpreter.memoize(operation.equation, "compiled", lambda: budget.spend(_COMPILATION_WORK))
     with jax.ensure_compile_time_eval():
         return list(map(np.asarray, jaxprs.bind(operation.equation, values)))
+
+
+def unknown_inputs(jaxpr: Jaxpr) -> list[AbstractValue]:
+    return [AbstractValue.like(variable) for variable in jaxprs.split_constants(jaxpr)[0].invars]
+
+
+def known_array(variable: Any, array: Any) -> AbstractValue:
+    budget.spend(_EQUATION_WORK + _ELEMENT_WORK * math.prod(variable.aval.shape))
+    return AbstractValue.of_constant(variable, array)
 
 
 def _from_atom(atom: Any) -> AbstractValue:
@@ -195,15 +243,21 @@ def _listed(result: Any) -> list[Any]:
     return result if isinstance(result, list) else [result]
 
 
-def _schedule(body: Jaxpr, used: tuple[bool, ...]) -> list[_Instruction]:
-    """Return the equations that the used outputs need, each with the variables that can be freed after it."""
+def _schedule(
+    body: Jaxpr, used: tuple[bool, ...], inspected: Callable[[Equation], Container[int]] | None
+) -> tuple[list[_Instruction], set[Any]]:
+    """Return the needed equations, each with the variables that can be freed after it, and the inputs they read."""
     live = {atom for atom, use in zip(body.outvars, used, strict=True) if use and not isinstance(atom, Literal)}
     steps = []
     for equation in reversed(body.eqns):
         wanted = tuple(variable in live for variable in equation.outvars)
-        if any(wanted):
-            last_read = {atom for atom in equation.invars if not isinstance(atom, Literal)} - live
+        needed = range(len(equation.invars)) if any(wanted) else inspected(equation) if inspected else ()
+        if needed or any(wanted):
+            operands = [
+                atom if place in needed and not isinstance(atom, Literal) else _from_atom(atom)
+                for place, atom in enumerate(equation.invars)
+            ]
+            last_read = {atom for atom in operands if not isinstance(atom, AbstractValue)} - live
             live |= last_read
-            operands = [_from_atom(atom) if isinstance(atom, Literal) else atom for atom in equation.invars]
             steps.append(_Instruction(equation, wanted, operands, list(last_read)))
-    return steps[::-1]
+    return steps[::-1], live

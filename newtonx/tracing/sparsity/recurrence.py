@@ -3,13 +3,14 @@
 import numpy as np
 from scipy.sparse import csgraph
 
-from newtonx.tracing.sparsity import boolean
+from newtonx.tracing.sparsity import boolean, budget
 from newtonx.tracing.sparsity.boolean import Matrix
 from newtonx.tracing.sparsity.index_sets import IndexSets, union
 
 _CALL_COST = 20_000  # the overhead of one sparse product, in multiplications; a heuristic
 _SAMPLED_ROWS = 16  # for an estimate of size; a heuristic, since each costs a search of the graph
 _SIZE_CHECK_DEPTH = 32  # steps, from which the final size is estimated; a heuristic that spares short recurrences
+_SEARCH_WORK = 20.0  # measured, for each node and edge of a search of a graph, in the unit of `newtonx.cost`
 
 
 def closure(step: IndexSets, start: IndexSets, size: int) -> IndexSets:
@@ -34,6 +35,7 @@ def closure(step: IndexSets, start: IndexSets, size: int) -> IndexSets:
             tails.append(rows)
             heads.append(columns)
     tail, head = np.concatenate(tails), np.concatenate(heads)
+    budget.spend(_SEARCH_WORK * (nodes + len(tail)))
     count, component = csgraph.connected_components(boolean.from_pairs(tail, head, (nodes, nodes)), connection="strong")
     component = component.astype(np.intp)
     crossing = component[tail] != component[head]
@@ -54,11 +56,12 @@ def _require_closure_fits(edges: Matrix, reached: IndexSets) -> None:
     count = edges.shape[0]
     if boolean.fits(count * reached.terms[0].table.shape[1]):
         return
+    budget.spend(_SAMPLED_ROWS * _SEARCH_WORK * (count + edges.nnz))
     entries = []
     for node in np.linspace(0, count - 1, _SAMPLED_ROWS).astype(int):
         sources = csgraph.breadth_first_order(edges, node, return_predecessors=False)
         entries.append(reached.take(sources).spread(1).min_entries)
-    boolean.require_entries(np.median(entries) * count / 2)  # a mean would be swayed by one dense row
+    boolean.require_entries(np.median(entries) * count / 2, count)  # a mean would be swayed by one dense row
 
 
 def apply(matrix: Matrix, sets: IndexSets) -> IndexSets:
@@ -94,9 +97,10 @@ def _require_advance_fits(step: Matrix, state: Matrix, count: int) -> None:
     size = step.shape[0]
     if count < _SIZE_CHECK_DEPTH or boolean.fits(float(size) * state.shape[1]) or not step.diagonal().all():
         return
+    budget.spend(_SAMPLED_ROWS * _SEARCH_WORK * (size + step.nnz))
     sample = np.linspace(0, size - 1, _SAMPLED_ROWS).astype(int)
     balls = Matrix(np.isfinite(csgraph.dijkstra(step, indices=sample, unweighted=True, limit=count)))
-    boolean.require_entries(np.median(np.diff((balls @ state).indptr)) * size / 2)
+    boolean.require_entries(np.median(np.diff((balls @ state).indptr)) * size / 2, size)
 
 
 def power_sequence(start: Matrix, step: Matrix, count: int) -> Matrix:
@@ -128,7 +132,7 @@ def toeplitz(stacked: Matrix, count: int) -> Matrix:
     height, width = stacked.shape[0] // count, stacked.shape[1]
     rows, columns = boolean.pairs(stacked)
     repeats = count - rows // max(1, height)
-    boolean.require_entries(repeats.sum())
+    boolean.require_entries(repeats.sum(), count * height)
     shifts = boolean.ranges(np.zeros_like(repeats), repeats)
     shape = (count * height, count * width)
     return boolean.from_pairs(

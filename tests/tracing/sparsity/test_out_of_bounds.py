@@ -8,7 +8,9 @@ from jax import lax
 from jax.experimental import sparse
 
 from newtonx.errors import NewtonxWarning
-from tests.tracing.sparsity.dense_ad import cases, check, detect
+from newtonx.tracing import DetectionBudget, check_indices, find_dependence
+from newtonx.tracing.sparsity.interpreter import Interpreter
+from tests.tracing.sparsity.dense_ad import cases, check, detect, trace
 
 NEXT = np.arange(1, 6)
 
@@ -38,6 +40,12 @@ def test_warns_once_with_label_and_line(function):
     ) as caught:
         check(function, 5, tight=False, points=2)
     assert len(caught) == 1
+    traced = trace(function, 5)
+    with pytest.warns(NewtonxWarning) as without_a_pattern:
+        check_indices(traced)
+    assert [str(warning.message) for warning in without_a_pattern] == [str(caught[0].message)]
+    check_indices(traced)
+    find_dependence(traced, [0], budget=DetectionBudget(1e9))
 
 
 @pytest.mark.parametrize(
@@ -60,3 +68,13 @@ def test_warns_once_with_label_and_line(function):
 )
 def test_is_silent(function):
     detect(function, 5)
+    check_indices(trace(function, 5))
+
+
+def test_only_what_feeds_an_index_is_interpreted(monkeypatch):
+    seen, apply = set(), Interpreter.apply
+    monkeypatch.setattr(Interpreter, "apply", lambda self, step: seen.add(step.name) or apply(self, step))
+    check_indices(trace(lambda x: lax.fori_loop(0, 9, lambda _, y: jnp.sin(y), x), 5))
+    assert not seen
+    check_indices(trace(lambda x: jnp.cos(jnp.sin(x)[NEXT - 1]), 5))
+    assert seen & {"sin", "gather", "cos"} == {"gather"}

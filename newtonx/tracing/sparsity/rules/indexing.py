@@ -2,12 +2,16 @@
 
 import numpy as np
 
+from newtonx.tracing.sparsity import budget
 from newtonx.tracing.sparsity.abstract_values import AbstractValue, Interval, extremes
 from newtonx.tracing.sparsity.index_sets import IndexSets, concatenate, union
 from newtonx.tracing.sparsity.interpreter import VALUE_RULES, Operation, dense_sets, register
 from newtonx.tracing.sparsity.rules.out_of_bounds import out_of_bounds_seed
 from newtonx.tracing.sparsity.rules.rounding import adds_exactly
 from newtonx.tracing.sparsity.rules.windows import Windows, gather_windows, mode_of, scatter_windows, slice_windows
+
+# Measured work, in the unit of `newtonx.cost`: for one operation, and for each element that it touches.
+_WINDOWS_WORK, _ELEMENT_WORK = 120_000.0, 15.0
 
 _COMBINERS: dict[str, np.ufunc] = {
     "scatter-add": np.add,
@@ -23,6 +27,7 @@ def _read(operation: Operation) -> AbstractValue:
     """Interpret a gather or a dynamic slice."""
     operand, *indices = operation.inputs
     (output,) = operation.outputs
+    budget.spend(_WINDOWS_WORK + _ELEMENT_WORK * output.size, output.size)
     if operation.name == "gather":
         windows = gather_windows(operation)
         window_axes = operation.params["dimension_numbers"].offset_dims
@@ -79,6 +84,7 @@ def mask_sets(mask: np.ndarray | None, size: int = 0) -> IndexSets:
 def _update_slice(operation: Operation) -> AbstractValue:
     """Interpret a `dynamic_update_slice`."""
     operand, update, *starts = operation.inputs
+    _spend_on_writing(operand, update)
     windows = slice_windows(operand, starts, update.shape)
     tracked = _seed_outside(out_of_bounds_seed(operation, windows, "moves the update back inside"), windows)
     update = update.with_sets(union([update.index_sets, tracked, dense_sets(starts, update.size)]))
@@ -89,6 +95,7 @@ def _update_slice(operation: Operation) -> AbstractValue:
 def _scatter(operation: Operation) -> AbstractValue:
     """Interpret a scatter that replaces elements or combines them with its updates."""
     operand, indices, updates = operation.inputs
+    _spend_on_writing(operand, updates)
     mode = mode_of(operation)
     windows = scatter_windows(operation, drops=mode != "CLIP")
     replaces = operation.name == "scatter" and operation.params["update_jaxpr"] is None
@@ -100,6 +107,11 @@ def _scatter(operation: Operation) -> AbstractValue:
     if mode != "CLIP" and windows.overrun is not None and not _drops_only_zeros(operation, windows):
         parts.append(out_of_bounds_seed(operation, windows, "drops the update").spread(operand.size))
     return result.with_sets(union(parts))
+
+
+def _spend_on_writing(operand: AbstractValue, updates: AbstractValue) -> None:
+    elements = operand.size + updates.size
+    budget.spend(2 * _WINDOWS_WORK + _ELEMENT_WORK * elements, elements)
 
 
 def _drops_only_zeros(operation: Operation, windows: Windows) -> bool:

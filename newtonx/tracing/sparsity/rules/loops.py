@@ -13,7 +13,7 @@ from jax.extend.core import Literal
 
 from newtonx.errors import TooLargeError
 from newtonx.tracing import jaxprs
-from newtonx.tracing.sparsity import boolean, recurrence
+from newtonx.tracing.sparsity import boolean, budget, recurrence
 from newtonx.tracing.sparsity.abstract_values import AbstractValue, Interval, flat_sets, join
 from newtonx.tracing.sparsity.index_sets import EMPTY_SETS, IndexSets, positions, section, union
 from newtonx.tracing.sparsity.interpreter import VALUE_RULES, Operation, register
@@ -24,6 +24,9 @@ _MAX_WHILE_STEPS = 20_000  # a condition that stays true this long may never tur
 _MAX_FOLDED_STEPS = 1000  # for a loop with no seeds, followed only to learn indices or masks
 _MAX_MAPPED_ELEMENTS = 2 * 10**7  # in one array of a loop that is analysed as a batch
 _MAX_TOTALS = 4  # totals, up to which a long loop's summary is taken as it is
+# Measured work, in the unit of `newtonx.cost`.
+_STACKING_WORK = 10.0  # for each element of a scan's largest array
+_BATCHING_WORK = 300_000.0  # for each equation that `vmap` traces
 
 
 def _is_checkpoint(done: int) -> bool:
@@ -72,6 +75,7 @@ def _scan(operation: Operation) -> list[AbstractValue]:
     carry = list(operation.inputs[constants : constants + carried])
     if length == 0:
         return carry + operation.outputs[carried:]
+    operation.spend(_STACKING_WORK)
     if not carried and (batched := _batched_body(operation, constants)) is not None:
         return operation.interpreter.run(batched, operation.inputs, operation.wanted)
     wanted = (True,) * carried + operation.wanted[carried:]
@@ -106,6 +110,7 @@ def _batched_body(operation: Operation, constants: int) -> jaxprs.Jaxpr | None:
 
     def trace() -> jaxprs.Jaxpr | None:
         """Trace the mapped body, unless it has no batching rule or makes too large an array."""
+        budget.spend(_BATCHING_WORK * sum(1 for _ in jaxprs.nested_equations(body)))
         try:
             mapped = jax.vmap(jaxprs.as_function(body), tuple(axes))
             batched = jax.make_jaxpr(mapped)(*map(jaxprs.abstract, operation.equation.invars))

@@ -14,13 +14,35 @@ _EXPLICIT_MODE = re.compile(r"\bmode\s*=|['\"]clip['\"]")
 _LONGEST_STATEMENT = 10  # lines read in search of a mode; a heuristic
 
 
+class IndexOperands:
+    """Tells which operands of an equation can feed an index in the user's own code."""
+
+    def __init__(self) -> None:
+        self._has_indexing: dict[int, bool] = {}
+
+    def __call__(self, equation: jaxprs.Equation) -> range:
+        name, count = equation.primitive.name, len(equation.invars)
+        if name in ("gather", "dynamic_slice", "dynamic_update_slice") or name.startswith("scatter"):
+            first = 2 if name == "dynamic_update_slice" else 1
+            return range(first, count if name.startswith("dynamic") else 2) if _site(equation) else range(0)
+        return range(count if any(map(self._indexes, jaxprs.inner_jaxprs(equation))) else 0)
+
+    def _indexes(self, jaxpr: jaxprs.Jaxpr) -> bool:
+        if id(jaxpr) not in self._has_indexing:
+            self._has_indexing[id(jaxpr)] = any(map(self, jaxpr.eqns))
+        return self._has_indexing[id(jaxpr)]
+
+
 def out_of_bounds_seed(operation: Operation, windows: Windows, effect: str) -> IndexSets:
     """Record an index out of range, and return the seed to follow if this is the line under investigation."""
     interpreter = operation.interpreter
-    if windows.overrun is None:
+    if windows.overrun is None and not (interpreter.inspected and windows.may_overrun):
         return EMPTY_SETS
     site = interpreter.memoize(operation.equation, "site", lambda: _site(operation.equation))
     if site is None:
+        return EMPTY_SETS
+    if windows.overrun is None:  # only following a loop step by step can tell
+        interpreter.out_of_bounds.setdefault(site, "")
         return EMPTY_SETS
     index, length = windows.overrun
     where = f"index {index}" if index >= 0 else "an index before the start"

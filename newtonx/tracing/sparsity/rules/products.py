@@ -6,7 +6,7 @@ from functools import reduce
 
 import numpy as np
 
-from newtonx.tracing.sparsity import boolean
+from newtonx.tracing.sparsity import boolean, budget
 from newtonx.tracing.sparsity.abstract_values import Interval, zero_outside
 from newtonx.tracing.sparsity.index_sets import EMPTY_SETS, IndexSets, concatenate, positions, union
 from newtonx.tracing.sparsity.interpreter import (
@@ -17,25 +17,19 @@ from newtonx.tracing.sparsity.interpreter import (
     register,
     run_primitive,
 )
+from newtonx.tracing.sparsity.numpy_primitives import grouped_axes
 from newtonx.tracing.sparsity.rules.indexing import mask_sets
 from newtonx.tracing.sparsity.rules.reductions import window_taps
-from newtonx.tracing.sparsity.rules.rounding import widened
+from newtonx.tracing.sparsity.rules.rounding import ROUNDING_WORK, widened
 
 _PAIRS_AT_ONCE = 10**7  # a heuristic that keeps each temporary index array near 80 MB
+_PAIR_WORK = 15.0  # measured, for each multiplication that is listed, in the unit of `newtonx.cost`
 
 
 def _through_dot(operation: Operation, side: int, sets: IndexSets) -> IndexSets:
     """Return the product's dependence through the factor on one side."""
     contracted, batched = operation.params["dimension_numbers"]
-
-    def grouped(array: np.ndarray, which: int) -> np.ndarray:
-        """Return the array with the axes (batch, free, contracted)."""
-        free = [axis for axis in range(array.ndim) if axis not in (*batched[which], *contracted[which])]
-        groups = (batched[which], free, contracted[which])
-        lengths = [math.prod(array.shape[axis] for axis in group) for group in groups]
-        return array.transpose([axis for group in groups for axis in group]).reshape(lengths)
-
-    own = grouped(positions(operation.inputs[side].shape), side)
+    own = grouped_axes(positions(operation.inputs[side].shape), batched[side], contracted[side])
     other = operation.inputs[1 - side]
     batches, own_free, _ = own.shape
     if (support := other.support()) is None:
@@ -45,8 +39,10 @@ def _through_dot(operation: Operation, side: int, sets: IndexSets) -> IndexSets:
             return lanes.broadcast((batches, own_free, 1), (batches, own_free, other_free))
         return lanes.broadcast((batches, 1, own_free), (batches, other_free, own_free))
 
-    support = grouped(support, 1 - side)
+    support = grouped_axes(support, batched[1 - side], contracted[1 - side])
     other_free = support.shape[1]
+    nonzeros = int(np.count_nonzero(support))
+    budget.spend(_PAIR_WORK * nonzeros * own_free, min(nonzeros * own_free, _PAIRS_AT_ONCE) + 3 * nonzeros)
     batch, free, inner = np.nonzero(support)
     pieces, sizes = [], []
     step = max(1, _PAIRS_AT_ONCE // max(1, len(batch)))
@@ -93,7 +89,8 @@ def _through_convolution(operation: Operation, side: int, sets: IndexSets) -> In
             window_dilation=params["rhs_dilation"][place],
         )
         factors.append((offsets(0, axes[0], windows), offsets(1, axes[1], elements), offsets(2, axes[2], taps)))
-    boolean.require_entries(math.prod(len(factor[0]) for factor in factors))
+    boolean.require_entries(pairs := math.prod(len(factor[0]) for factor in factors))
+    budget.spend(_PAIR_WORK * pairs)
 
     def joined(array: int) -> np.ndarray:
         return reduce(np.add.outer, (factor[array] for factor in factors)).ravel()
@@ -124,6 +121,7 @@ def _product_of_intervals(operation: Operation) -> Interval:
     def product(*factors: np.ndarray) -> np.ndarray:
         return run_primitive(operation, factors)[0]
 
+    operation.spend(ROUNDING_WORK)
     left, right = ranges = [value.range for value in operation.inputs]
     sizes, may_be_nan = [each.magnitude for each in ranges], left.may_be_nan or right.may_be_nan
     middle, size = product(*(each.low + (each.high - each.low) / 2 for each in ranges)), product(*sizes)

@@ -8,12 +8,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from newtonx.tracing.sparsity import boolean
+from newtonx.tracing.sparsity import boolean, budget
 from newtonx.tracing.sparsity.abstract_values import AbstractValue, Interval, zero_outside
-from newtonx.tracing.sparsity.index_sets import IndexSets, Term, positions, union
+from newtonx.tracing.sparsity.index_sets import SORT_WORK, IndexSets, Term, positions, union
 from newtonx.tracing.sparsity.interpreter import BOUND_RULES, SET_RULES, Operation, constant_fold, dense_sets, register
 from newtonx.tracing.sparsity.rules.rounding import adds_exactly, widened
 
+_PREFIX_WORK = 20.0  # measured, for each entry of a cumulative union, in the unit of `newtonx.cost`
 _ORDER_REDUCTIONS = {"reduce_max": np.max, "reduce_min": np.min, "reduce_or": np.any, "reduce_and": np.all}
 
 
@@ -130,12 +131,14 @@ def _accumulate_lanes(term: Term, length: int) -> IndexSets:
     repeated = np.concatenate([[False], term.index[1:] == term.index[:-1]]) & (np.arange(size) % length > 0)
     elements, seeds = boolean.pairs(boolean.select_rows(term.table, np.where(repeated, -1, term.index)))
     # Each seed counts from its first appearance in a lane, so every row is a prefix of the lane's first appearances.
+    budget.spend(SORT_WORK * len(seeds))
     first = np.sort(np.unique(elements // length * width + seeds, return_index=True)[1])
     gains = np.bincount(elements[first], minlength=size).reshape(-1, length)
     lengths = gains.cumsum(axis=1)
     changes = np.flatnonzero(gains)
     starts = (np.cumsum(lengths[:, -1]) - lengths[:, -1])[changes // length]
-    boolean.require_entries(lengths.ravel()[changes].sum())
+    boolean.require_entries(total := lengths.ravel()[changes].sum(), len(changes))
+    budget.spend(_PREFIX_WORK * total)
     columns = seeds[first][boolean.ranges(starts, lengths.ravel()[changes])]
     index = np.where(lengths.ravel() > 0, np.cumsum(gains.ravel() > 0) - 1, -1)
     return IndexSets((Term(boolean.from_lengths(lengths.ravel()[changes], columns, width), index),))

@@ -6,18 +6,23 @@ whose width is relative to that element's own terms.
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from newtonx.tracing.sparsity.abstract_values import Interval
+from newtonx.tracing.sparsity import budget
+from newtonx.tracing.sparsity.abstract_values import Interval, extremes
 from newtonx.tracing.sparsity.interpreter import Operation, run_primitive
+from newtonx.tracing.sparsity.numpy_primitives import NUMPY_PRIMITIVES
 
 # Errors allowed for one operation, in units of the machine epsilon. Arithmetic errs by half a unit, or by a few when it
 # is reordered. Approximations of elementary functions err by some tens at most. Both limits are heuristic margins.
 _ARITHMETIC_ERROR, _FUNCTION_ERROR = 8, 1000
+# Measured work of bounding a result, in the unit of `newtonx.cost`: for each element, and for the calls of NumPy.
+ROUNDING_WORK, _ROUNDING_CALLS_WORK = 40.0, 100_000.0
+_SCREENING_WORK = 3.0  # for each element, of finding those that can be bounded
 
 _SUMS = {"add", "add_any", "sub"}
 _PRODUCTS = {"div", "integer_pow", "mul", "square"}
@@ -28,18 +33,6 @@ _MONOTONIC = _SUMS | _PRODUCTS | _NEVER_ROUND
 _MONOTONIC |= {"asin", "asinh", "atan", "atanh", "cbrt", "cosh", "erf", "erfc", "exp", "exp2", "expm1", "log", "log1p"}
 _MONOTONIC |= {"logistic", "pow", "rsqrt", "sinh", "sqrt", "tanh"}
 
-# Where NumPy has the function, it saves a compilation.
-_NUMPY: dict[str, Callable[..., np.ndarray]] = {
-    **{name: getattr(np, name) for name in ("abs", "add", "cos", "cosh", "exp", "expm1", "log", "log1p", "sin")},
-    **{name: getattr(np, name) for name in ("sinh", "sqrt", "square", "tan", "tanh")},
-    "add_any": np.add,
-    "div": np.divide,
-    "mul": np.multiply,
-    "neg": np.negative,
-    "rem": np.fmod,
-    "sub": np.subtract,
-}
-
 
 def elementwise_bounds(operation: Operation) -> Interval | None:
     """Return the range of a function of real operands, at the elements where it can be told."""
@@ -49,9 +42,30 @@ def elementwise_bounds(operation: Operation) -> Interval | None:
     is_point = valid = reduce(np.logical_and, (each.low == each.high for each in ranges))
     if name in _MONOTONIC or name in _SINUSOIDS:
         valid = is_point | reduce(np.logical_and, (np.isfinite(each.low) & np.isfinite(each.high) for each in ranges))
-    if not np.any(valid):
+    operation.spend(_SCREENING_WORK)
+    count = int(np.count_nonzero(valid))
+    if not count:
         return None
-    results = [_evaluate(operation, corner) for corner in itertools.product(*map(_extreme_points, ranges))]
+    if 2 * count > np.size(valid) or name not in NUMPY_PRIMITIVES:
+        return _bounds_of(operation, ranges, is_point, valid)
+    # Most elements are unknown, as when only some zeros are known, so work on the others alone.
+    places = np.nonzero(valid)
+
+    def picked(array: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(array, operation.shape)[places]
+
+    ranges = [Interval.between(picked(each.low), picked(each.high), each.may_be_nan) for each in ranges]
+    part = _bounds_of(operation, ranges, picked(is_point), picked(valid))
+    low, high = (np.full(operation.shape, end) for end in extremes(operation.dtype))
+    low[places], high[places] = part.low, part.high
+    return Interval(low, high, part.may_be_nan)
+
+
+def _bounds_of(operation: Operation, ranges: list[Interval], is_point: np.ndarray, valid: np.ndarray) -> Interval:
+    """Return the range of a function on `ranges`, and that of its type where they are not `valid`."""
+    name = operation.name
+    budget.spend(_ROUNDING_CALLS_WORK + ROUNDING_WORK * np.size(valid))
+    results = [run_primitive(operation, corner)[0] for corner in itertools.product(*map(_extreme_points, ranges))]
     low, high = reduce(np.minimum, results), reduce(np.maximum, results)
     may_be_nan = any(each.may_be_nan for each in ranges)
     if name in _NEVER_ROUND or name == "rem":
@@ -95,15 +109,6 @@ def _extreme_points(bounds: Interval) -> list[np.ndarray]:
     spans_zero = (bounds.low < 0) & (bounds.high > 0) & np.isfinite(bounds.low)
     inner = [np.where(spans_zero, np.zeros((), bounds.low.dtype), bounds.low)] if np.any(spans_zero) else []
     return [bounds.low, bounds.high, *inner]
-
-
-def _evaluate(operation: Operation, values: Sequence[np.ndarray]) -> np.ndarray:
-    """Run the primitive on arrays, in NumPy if that has the function."""
-    if operation.name == "integer_pow":
-        return np.asarray(values[0] ** float(operation.params["y"]), operation.dtype)
-    if operation.name in _NUMPY:
-        return np.asarray(_NUMPY[operation.name](*values), operation.dtype)
-    return run_primitive(operation, values)[0]
 
 
 def _is_exact(operation: Operation, values: Sequence[np.ndarray], result: np.ndarray) -> np.ndarray:

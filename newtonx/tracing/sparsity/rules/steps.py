@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from newtonx.tracing.jaxprs import Jaxpr
-from newtonx.tracing.sparsity import boolean
+from newtonx.tracing.sparsity import boolean, budget
 from newtonx.tracing.sparsity.abstract_values import AbstractValue, Interval, extremes
 from newtonx.tracing.sparsity.index_sets import EMPTY_SETS, IndexSets, concatenate, split
 from newtonx.tracing.sparsity.interpreter import Interpreter
@@ -130,15 +130,15 @@ def covers(outer: IndexSets, inner: IndexSets, size: int, width: int) -> bool:
     most = sum(term.entries for term in outer.terms)
     if inner.min_entries > most:
         return False
-    if not boolean.fits(10 * most):  # a heuristic margin for both matrices, their sum and temporaries
+    # The factor is a heuristic margin for both matrices, their sum and temporaries.
+    if not boolean.fits(10 * most) or budget.is_dense(most, size):
         return len(outer.terms) == len(inner.terms) and all(
             ours.table.shape == theirs.table.shape
             and np.array_equal(ours.index, theirs.index)
             and boolean.equal(ours.table, theirs.table)
             for ours, theirs in zip(outer.terms, inner.terms, strict=True)
         )
-    matrix = outer.matrix(size, width)
-    return (matrix + inner.matrix(size, width)).nnz == matrix.nnz
+    return boolean.contains(outer.matrix(size, width), inner.matrix(size, width))
 
 
 def _widen(before: AbstractValue, after: AbstractValue, by_element: bool) -> AbstractValue:

@@ -16,6 +16,7 @@ from newtonx.tracing.sparsity.index_sets import IndexSets, positions
 from newtonx.tracing.sparsity.interpreter import Operation
 
 _MAX_INDEX = 2**62  # beyond any array, yet safe from overflow
+_UNBOUNDED = 2**30  # an index this large stands for the range of its type
 # Beyond this, uncertain indices are widened to one range that the elements can share; a heuristic that trades tightness
 # against memory.
 _CANDIDATES_PER_ELEMENT = 16
@@ -33,6 +34,13 @@ class Windows:
     never_inside: np.ndarray
     overrun: tuple[int, int] | None  # an index that is sure to be out of range, and the length of its axis
     drops: bool  # whether a window out of range is skipped rather than clamped
+    starts: dict[int, tuple[np.ndarray, np.ndarray]]  # their ranges before clamping, by axis
+
+    @property
+    def may_overrun(self) -> bool:
+        """Whether an index is bounded, as a loop's counter is, and yet not sure to be in range."""
+        ends = (end for pair in self.starts.values() for end in pair)
+        return not np.all(self.always_inside) and all(np.all(np.abs(end / _UNBOUNDED) < 1) for end in ends)
 
     @property
     def is_certain(self) -> bool:
@@ -100,6 +108,7 @@ class Windows:
             widths = self.flat(np.asarray(self.high[axis] - self.low[axis] + 1))[elements]
             if widths.sum() > budget:
                 return None
+            boolean.require_entries(widths.sum())
             offsets = boolean.ranges(np.zeros_like(widths), widths)
             elements, targets = np.repeat(elements, widths), np.repeat(targets, widths) + offsets * self._stride(axis)
         return elements, targets
@@ -224,6 +233,5 @@ def _windows(
             high = low if first is final else np.minimum(np.maximum(final, 0), last) + offset
         lows.append(low)
         highs.append(high)
-    return Windows(
-        operand_shape, batch_shape, lows, highs, np.asarray(always_inside), np.asarray(never_inside), overrun, drops
-    )
+    masks = np.asarray(always_inside), np.asarray(never_inside)
+    return Windows(operand_shape, batch_shape, lows, highs, *masks, overrun, drops, starts)
