@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # PETSc takes a quarter of an hour to build, so its environment outlives the checkout.
 MPI_VENV ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/newtonx/mpi-py$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 
-.PHONY: demo test test-all test-mpi thesis lint install-check benchmark
+.PHONY: demo test test-all test-mpi thesis lint install-check benchmark benchmark-field benchmark-startup
 
 demo: $(VENV)/has-plot
 	$(BIN)/newtonx solve problems/implicit_function.py --set n=40000 --summary
@@ -37,6 +37,12 @@ thesis: $(VENV)/has-plot
 
 benchmark: $(VENV)/has-bench
 	$(BIN)/python experiments/benchmark.py $(OPTIONS)
+
+benchmark-field: $(VENV)/has-bench
+	$(BIN)/python experiments/benchmark_field.py $(OPTIONS)
+
+benchmark-startup: $(VENV)/has-plot
+	$(BIN)/python experiments/benchmark_startup.py $(OPTIONS)
 
 # Debian's Python may lack ensurepip. The pip of the outer interpreter can then fill the environment.
 $(BIN)/pip:

@@ -13,7 +13,7 @@ from rich.table import Table
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 from experiments.contenders import CONTENDERS, PEERS, WORKLOADS
-from experiments.workers import Worker, WorkerError
+from experiments.workers import StepTimer, Worker, WorkerError
 from newtonx.cli.plots import new_figure, save_figure
 
 BURST = 4  # steps in a row, of which the first only wakes the process
@@ -28,8 +28,8 @@ def measure(workload, contenders, rounds, time_limit):
     workers, first_steps, seconds = {}, {}, {name: [] for name in contenders}
     for name in contenders:
         try:
-            worker = Worker(name, workload, time_limit)
-            (rows[name]["first_seconds"],), first_steps[name], _ = worker.steps([x0])
+            worker = Worker(StepTimer, name, workload)
+            (rows[name]["first_seconds"],), first_steps[name], _ = worker.call("steps", [x0], time_limit=time_limit)
             workers[name] = worker
         except WorkerError as error:
             rows[name]["failure"] = str(error)
@@ -40,8 +40,9 @@ def measure(workload, contenders, rounds, time_limit):
             if is_slow and turn > 1:
                 continue
             time.sleep(0.05)  # the threads of the one before are still spinning
+            own = points[:1] if is_slow else points
             try:
-                times, _, rows[name]["peak_bytes"] = worker.steps(points[:1] if is_slow else points)
+                times, _, rows[name]["peak_bytes"] = worker.call("steps", own, time_limit=time_limit * len(own))
                 seconds[name] += times if is_slow else times[1:]
             except WorkerError as error:
                 rows[name]["failure"] = str(error)
