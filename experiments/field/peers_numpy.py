@@ -32,7 +32,8 @@ def casadi_newton(model, tol):
     symbols = casadi.SX.sym("x", model.start.size)
     equations = model.residual(np.fromiter(casadi.vertsplit(symbols), object))
     problem = {"x": symbols, "g": casadi.vertcat(*equations)}
-    finder = casadi.rootfinder("finder", "newton", problem, {"abstol": tol, "max_iter": 200})
+    options = {"abstol": tol, "max_iter": 200, "show_eval_warnings": False}  # its line search meets overflows
+    finder = casadi.rootfinder("finder", "newton", problem, options)
     return lambda: finder(model.start, []).full().ravel()
 
 
