@@ -72,3 +72,153 @@ class FactorCost:
     @property
     def total(self) -> float:
         return self.factor + self.solve
+
+    def __add__(self, other: "FactorCost") -> "FactorCost":
+        return FactorCost(self.factor + other.factor, self.solve + other.solve, self.memory + other.memory)
+
+    def __mul__(self, repeats: float) -> "FactorCost":
+        return FactorCost(repeats * self.factor, repeats * self.solve, repeats * self.memory)
+
+    def __str__(self) -> str:
+        return f"about {_rounded(self.total / 1e6)} ms and {_rounded(self.memory / 1e6)} MB"
+
+
+def _rounded(number: float) -> str:
+    """Return a number to two significant digits, with no exponent."""
+    return f"{float(f'{number:.2g}'):,.3f}".rstrip("0").rstrip(".")
+
+
+CALL = 3000.0  # one call of a NumPy or Numba routine, with the Python around it
+LOADING = 3e7  # the compiled kernels of one more method, read from Numba's cache
+EXPECTED_MATRICES = 10  # that share one analysis, or one multigrid hierarchy: about the steps of a Newton solve
+FULL_ACCURACY = 15.0  # the digits that an iteration must gain to match a factorisation
+RESIDUAL_CHECK = FactorCost(2 * CALL, 5 * CALL)  # its calls; its one product is small beside any solve
+
+
+def block_products(entries: float, blocks: int = 1) -> FactorCost:
+    """Return the cost of multiplying by some sparse blocks in each solve."""
+    return FactorCost(CALL * blocks, CALL * blocks + 0.8 * entries)
+
+
+def assembly(entries: float, blocks: int) -> FactorCost:
+    """Return the cost of adding blocks into one matrix."""
+    return FactorCost(CALL * blocks + 1.5 * entries, 0.0, 8 * entries)
+
+
+# Factorisations. The weights were fitted to meshes in two and three dimensions, and to power networks.
+
+
+@dataclass(frozen=True)
+class Fill:
+    """The size of a sparse LU factorisation: its unknowns, the entries of L and U, and its multiply-adds."""
+
+    size: int
+    entries: float
+    operations: float
+
+    @classmethod
+    def at_least(cls, size: int, entries: float) -> "Fill":
+        """Return a lower bound for a matrix with this many entries: no fill, and rows of equal length."""
+        return cls(size, entries, entries**2 / (4 * max(size, 1)))
+
+    @classmethod
+    def of_factors(cls, size: int, entries: float) -> "Fill":
+        """Estimate the operations behind factors of this many entries, whose columns vary in length as a mesh's do."""
+        return cls(size, entries, min(0.6 * entries**2 / size, size**3 / 3))
+
+
+def diagonal_solve(size: int) -> FactorCost:
+    return FactorCost(CALL + 0.3 * size, CALL + size, 8 * size)
+
+
+def banded_lu(size: int, lower: int, upper: int, steps: int = 1) -> FactorCost:
+    """Return the cost of banded LU with pivoting, for `steps` matrices in one call."""
+    width, rows = 2 * lower + upper + 1, size * steps
+    updates = lower * (lower + upper)
+    return FactorCost(2 * CALL + rows * (2 * width + 0.4 * updates), CALL + rows * (2 + width), 8 * rows * width)
+
+
+def dense_lu(size: int) -> FactorCost:
+    return FactorCost(2 * CALL + 5 * size**2 + 0.02 * size**3, CALL + 0.4 * size**2, 8 * size**2)
+
+
+def supernodal_lu(fill: Fill) -> FactorCost:
+    """Return the cost of SuperLU, once the matrix is ordered."""
+    factor = 40 * CALL + 400 * fill.size + 17 * fill.entries + 0.24 * fill.operations
+    return FactorCost(factor, 5 * CALL + 50 * fill.size + 1.2 * fill.entries, 12 * fill.entries)
+
+
+def left_looking_lu(fill: Fill) -> FactorCost:
+    """Return the cost of the left-looking LU on old pivots, with its share of the search for new ones."""
+    factor = 3 * CALL + 30 * fill.size + 5 * fill.entries + 0.8 * fill.operations
+    return FactorCost(factor, 2 * CALL + 10 * fill.size + fill.entries, 12 * fill.entries)
+
+
+def sparse_lu(fill: Fill) -> FactorCost:
+    """Return the cost of the quicker of the two sparse factorisations."""
+    return min(supernodal_lu(fill), left_looking_lu(fill), key=lambda each: each.total)
+
+
+def minimum_degree(size: int, entries: float) -> float:
+    """Return the work of a minimum degree ordering with its symbolic factorisation."""
+    return 100 * CALL + 600 * size + 70 * entries
+
+
+def dissection_pays(fill: Fill, entries: float) -> bool:
+    """Return whether to try nested dissection, given minimum degree's fill. In 3-D it saves half the operations."""
+    return EXPECTED_MATRICES * 0.1 * 0.24 * fill.operations > 4000 * fill.size + 100 * entries
+
+
+# Plans
+
+
+LONG_FACTORIZATION = 1e9  # a part that would take this long is not even analysed until it is factored
+
+
+def splitting_can_pay(size: int) -> bool:
+    """Return whether the arithmetic of a dense LU of this size exceeds the one call that splitting it would add."""
+    return dense_lu(size).total - dense_lu(0).total > CALL / 2
+
+
+def plan_calls(blocks: int) -> float:
+    """Return about the most that the calls of a plan over this many blocks take, in one factorisation and solve."""
+    return 10 * CALL * blocks
+
+
+def entries_worth_eliminating(rows: int) -> float:
+    """Return the new entries that cost a sparse LU as much as it saves by the elimination of an explicit stage."""
+    return (400 * rows - 2 * CALL) / 17
+
+
+def chain_fill(size: int, entries: float, reach: int) -> Fill:
+    """Estimate the fill in a repeated stage with conditions at both ends, whose states each reach `reach` others."""
+    return Fill(size, max(entries, size * reach), max(Fill.at_least(size, entries).operations, size * reach**2 / 3))
+
+
+def schur_complement(width: int, inner_solve: float, solves: float) -> FactorCost:
+    """Return the cost of forming a border's complement by this many inner solves, and of factoring it."""
+    return dense_lu(width) + FactorCost(solves * inner_solve)
+
+
+# Iterations
+
+
+def iteration(preconditioner: str, size: int, entries: float) -> FactorCost:
+    """Return the cost of a preconditioner's set-up, and as `solve` that of one product and one application."""
+    step, length = 8 * CALL + 8 * size + 0.7 * entries, entries / size
+    return {
+        "jacobi": FactorCost(30 * CALL + 150 * size, step + 3 * size, 36 * size),
+        "ilu": FactorCost(10 * CALL + entries * (6 + 0.4 * length), step + 6 * size + entries, 16 * entries),
+        "ruge-stuben": FactorCost(1000 * CALL + 250 * entries, step + 60 * CALL + 11 * entries, 50 * entries),
+        "aggregation": FactorCost(2000 * CALL + 250 * entries, step + 60 * CALL + 7 * entries, 30 * entries),
+    }[preconditioner]
+
+
+def steps_per_digit(preconditioner: str, diameter: float) -> float:
+    """Return the steps in which a preconditioner that suits the matrix gains a digit.
+
+    Without a coarse level they grow with the `diameter` of the mesh, which is 0 for a diagonally dominant matrix.
+    """
+    return {"jacobi": 2 + 0.5 * diameter, "ilu": 0.7 + 0.1 * diameter, "ruge-stuben": 0.8, "aggregation": 3.0}[
+        preconditioner
+    ]

@@ -13,7 +13,7 @@ from newtonx._support.workspace import copied, empty
 from newtonx.errors import AccuracyError
 from newtonx.linear.checks.backward_error import BackwardError, backward_error
 from newtonx.linear.checks.singularity import error_from_null_vectors
-from newtonx.linear.kernels.base import SolveReport
+from newtonx.linear.kernels.base import ROUGH, SolveReport
 from newtonx.linear.plans.base import Factors
 from newtonx.linear.solvers.base import LinearSolution
 from newtonx.linear.storage.matrix import BlockMatrix, cached_analysis
@@ -23,6 +23,7 @@ _MAX_REFINEMENTS = 24  # at 13 digits a step, enough to reach an unknown at the 
 _REFINE_ABOVE = 2.0**-43  # 512 eps, about 1e-13, which leaves room for the rounding errors of a stable LU
 _REFINE_ITERATED_ABOVE = 1e-11  # looser, since a further iterative solve costs as much as the first did
 _REJECT_ABOVE = 1e-10  # a solution that refinement cannot bring below this is an error
+_STABLE_ERROR = 4 * EPSILON  # what a factorisation with no growth in its entries leaves
 _CANCELLED = 2.0**-26  # an unknown whose correction cancels half of its digits or more was only a rounding error
 _SINGULAR_ABOVE = 0.02  # a heuristic: A counts as singular if its rounding errors change x by this share
 _NONSINGULAR_BELOW = 1e-8  # one probe is unlikely to be out by the six orders of magnitude up to that limit
@@ -34,13 +35,29 @@ class SolutionOverflowError(AccuracyError):
     """The solution is beyond the range of floats, which does not make the matrix singular."""
 
 
+def substitute(factors: Factors, rhs: np.ndarray, transpose: bool, report: SolveReport | None) -> np.ndarray:
+    """Return the solution from the factors alone, leaving `rhs` unchanged."""
+    x = empty(rhs.shape)
+    factors.solve(rhs if getattr(factors, "keeps_rhs", False) else copied(rhs), x, transpose, report)
+    return x
+
+
 class IterativeRefinement:
     """Solves with one set of factors, in one direction, and refines the solution until its backward error is small.
 
-    `report` is None unless some block may be solved by iteration.
+    `report` is None unless some block may be solved by iteration. `is_tentative` says that the caller answers an
+    `AccuracyError` with more careful factors.
     """
 
-    def __init__(self, matrix: BlockMatrix, factors: Factors, transpose: bool, report: SolveReport | None) -> None:
+    def __init__(
+        self,
+        matrix: BlockMatrix,
+        factors: Factors,
+        transpose: bool,
+        report: SolveReport | None,
+        is_tentative: bool = False,
+    ) -> None:
+        self._is_tentative, self._factor_error = is_tentative, 0.0
         self._matrix, self._factors, self._transpose, self._report = matrix, factors, transpose, report
 
     def solve(self, rhs: np.ndarray) -> LinearSolution:
@@ -50,7 +67,14 @@ class IterativeRefinement:
         """
         limit = _REFINE_ABOVE if self._report is None else _REFINE_ITERATED_ABOVE
         x = self._substitute(rhs, self._transpose, self._report)
+        if (report := self._report) is not None and report.rtol is not None:
+            if report.inexact_rows and (solution := self._inexact_solution(x, rhs, report)):
+                return solution
+            # A solution that fails that check may need more than `rtol` from every block.
+            report.rtol, report.inexact_rows = None, []
         error = backward_error(self._matrix, x, rhs, self._transpose)
+        if self._is_tentative and not (report and report.iterations):
+            self._factor_error = error.value
         if error.value < limit and not math.isnan(error.relative_residual):
             if error.has_cancellation:
                 self._reject_if_singular(x, is_rough=True)
@@ -72,10 +96,20 @@ class IterativeRefinement:
         return LinearSolution(x, report.iterations, relative_residual, (*dict.fromkeys(report.notes), *notes))
 
     def _substitute(self, rhs: np.ndarray, transpose: bool, report: SolveReport | None) -> np.ndarray:
-        """Return the solution from the factors alone, leaving `rhs` unchanged."""
-        x = empty(rhs.shape)
-        self._factors.solve(rhs if getattr(self._factors, "keeps_rhs", False) else copied(rhs), x, transpose, report)
-        return x
+        return substitute(self._factors, rhs, transpose, report)
+
+    def _inexact_solution(self, x: np.ndarray, rhs: np.ndarray, report: SolveReport) -> LinearSolution | None:
+        """Return the solution if it passes in all rows but those where an iteration stopped at `rtol`, or else None."""
+        residuals, scale = rows = np.empty(rhs.shape), np.empty(rhs.shape)
+        error = backward_error(self._matrix, x, rhs, self._transpose, out=rows)
+        is_exact = np.ones(rhs.shape[1], dtype=bool)
+        for selection in report.inexact_rows:
+            is_exact[selection.index] = False
+        if error.value == np.inf or (is_exact & (np.abs(residuals) > _REFINE_ITERATED_ABOVE * scale)).any():
+            return None
+        if error.has_cancellation and is_exact.any():
+            self._reject_if_singular(x, is_rough=True)
+        return self._solution(x, _relative_residual(residuals, rhs))
 
     def _refine(self, x: np.ndarray, rhs: np.ndarray, limit: float) -> tuple[BackwardError, np.ndarray, int]:
         """Improve `x` in place. Return its backward error, its residuals and the number of steps."""
@@ -112,18 +146,24 @@ class IterativeRefinement:
             return matrix.abs_matvec(vectors[0] if len(vectors) == 1 else np.abs(vectors).max(axis=0), transpose)
 
         terms = abs_matvec(x)
-        report = SolveReport(is_rough=is_rough)  # these solves do not count towards the solution's iterations
+        report = SolveReport(rtol=ROUGH if is_rough else None)  # these do not count towards the iterations
         perturbed = abs_matvec(self._substitute(rounding * terms, transpose, report))
         if (perturbed <= _NONSINGULAR_BELOW * terms).all():
             return
+        # Factors with a backward error of k eps are those of a matrix whose condition number stops at 1 / (k eps).
+        limit = _SINGULAR_ABOVE / min(
+            max(self._factor_error / _STABLE_ERROR, 1.0), _SINGULAR_ABOVE / _NONSINGULAR_BELOW
+        )
         is_unstable = np.ones(len(terms), dtype=bool)
         for seed in range(1, _POWER_STEPS + 1):
             changes = self._substitute(_rounding_errors(_PROBES, len(terms), seed) * terms, transpose, report)
             perturbed = abs_matvec(changes)
-            is_unstable &= (perturbed >= _SINGULAR_ABOVE * (terms + UNDERFLOW)) & (perturbed < np.inf)
+            is_unstable &= (perturbed >= limit * (terms + UNDERFLOW)) & (perturbed < np.inf)
             if not is_unstable.any():
                 return
             terms = perturbed / max(max_norm(perturbed), 1.0)  # which keeps the next step from overflowing
+        if limit < _SINGULAR_ABOVE:
+            raise AccuracyError("the factors are too inaccurate to tell whether the matrix is singular")
         # Both solves are dominated by null vectors.
         own = changes[0]
         own_terms = matrix.abs_matvec(is_unstable / (terms + UNDERFLOW), not transpose)

@@ -10,10 +10,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from newtonx import cost
 from newtonx._support.compiled import compiled
 from newtonx._support.memory import require_memory
 from newtonx._support.workspace import empty, in_halves
-from newtonx.linear.kernels.base import SolveReport, ZeroPivotError
+from newtonx.linear.kernels.base import Kernel, SolveReport, ZeroPivotError
 from newtonx.linear.kernels.tridiagonal import factor_tridiagonal, substitute_tridiagonal
 from newtonx.linear.storage.blocks import Pattern, read_only
 
@@ -68,7 +69,7 @@ class BandedFactors:
             solve_step(*self.arrays, 0, transpose, np.ascontiguousarray(rhs[vector]), x[vector], work)
 
 
-class BandedKernel:
+class BandedKernel(Kernel):
     """Banded LU for one pattern, after reordering its rows and columns if orders are given."""
 
     def __init__(self, pattern: Pattern, row_order: np.ndarray = _NO_ORDER, column_order: np.ndarray = _NO_ORDER):
@@ -105,6 +106,10 @@ class BandedKernel:
         names = {(0, 0): "diagonal solve", (1, 1): "tridiagonal LU"}
         name = names.get((self.lower, self.upper), f"banded LU ({self.lower} below, {self.upper} above)")
         return f"{name} after reordering" if len(self._orders[0]) else name
+
+    @property
+    def cost(self) -> cost.FactorCost:
+        return cost.banded_lu(self._size, self.lower, self.upper)
 
     def factor(self, data: np.ndarray) -> BandedFactors:
         """Factor one matrix, or one for each row of `data`."""

@@ -5,7 +5,10 @@ from typing import Protocol
 
 import numpy as np
 
-from newtonx.linear.storage.blocks import Pattern
+from newtonx.cost import FactorCost
+from newtonx.linear.storage.blocks import Pattern, Selection
+
+ROUGH = 1e-3  # the relative residual of a solve of which only the magnitude is needed; a heuristic
 
 
 class ZeroPivotError(Exception):
@@ -22,7 +25,9 @@ class SolveReport:
 
     iterations: int = 0
     notes: list[str] = field(default_factory=list)
-    is_rough: bool = False  # set by the caller when it needs only the magnitude of the solution
+    rtol: float | None = None  # set by the caller: the relative residual at which an iteration may stop
+    stopped_early: bool = False  # set by a kernel that did so, and cleared by the leaf that notes its rows
+    inexact_rows: list[Selection] = field(default_factory=list)
 
 
 class KernelFactors(Protocol):
@@ -38,11 +43,25 @@ class KernelFactors(Protocol):
 class Kernel(Protocol):
     """A method of factorisation, prepared for one square pattern."""
 
+    may_iterate: bool = False
+
     @property
     def description(self) -> str: ...
 
+    @property
+    def cost(self) -> FactorCost:
+        """The cost that is expected for the next matrix."""
+
     def factor(self, data: np.ndarray) -> KernelFactors:
         """Factor the block with these entries, in the pattern's order. Raises `ZeroPivotError` at a zero pivot."""
+
+    def factor_afresh(self, data: np.ndarray) -> KernelFactors:
+        """Factor after a failed check, with no pivots or scaling from earlier matrices."""
+        return self.factor(data)
+
+    def cost_of(self, factors: KernelFactors) -> FactorCost:
+        """Return the cost of what was done for the matrix behind `factors`."""
+        return self.cost
 
 
 def reciprocal_row_sums(pattern: Pattern, data: np.ndarray) -> np.ndarray:

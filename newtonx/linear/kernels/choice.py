@@ -1,49 +1,60 @@
-"""Pick the kernel for a square block from its pattern."""
+"""Pick the direct kernel of least cost for a square block, from its pattern."""
 
-import numpy as np
+from functools import cached_property
 
+from newtonx import cost
 from newtonx.linear.kernels.banded import BandedKernel
 from newtonx.linear.kernels.base import Kernel
 from newtonx.linear.kernels.dense import DenseKernel
 from newtonx.linear.kernels.diagonal import DiagonalKernel
-from newtonx.linear.kernels.superlu import AdaptiveSuperLUKernel, SuperLUKernel
+from newtonx.linear.kernels.sparse import SparseKernel
 from newtonx.linear.matching.cardinality import perfect_matching
 from newtonx.linear.storage.blocks import Pattern
 
-_BAND_WORK_PER_ROW = 2000  # a heuristic: beyond this many updates a row, SuperLU is faster
-_BAND_STORAGE_PER_ENTRY = 24  # a heuristic bound on the zeros that a band may store
-_MAX_DENSE_SIZE = 64  # a heuristic: up to this size, sparse LU costs more in overhead than it saves
-_MIN_DENSE_FILL = 0.2  # a heuristic: with this share of entries, sparse factors would be nearly full
-
 
 def choose_kernel(pattern: Pattern, repeated: bool = False) -> Kernel:
-    """Return the kernel that suits a pattern. Raises `DeficientPatternError` if it is structurally singular.
-
-    A `repeated` block gets the banded kernel where it can, since only that one sweeps all steps in compiled code.
-    """
-    size = pattern.shape[0]
+    """Return the kernel that suits a pattern. Raises `DeficientPatternError` if it is structurally singular."""
     if pattern.is_diagonal and not repeated:
-        return DiagonalKernel()
-    matching = perfect_matching(pattern)
-    banded = BandedKernel.narrowest(pattern, matching)
-    if repeated and size <= _MAX_DENSE_SIZE:
-        return banded
-    is_narrow = banded.work_per_row <= _BAND_WORK_PER_ROW and banded.width < size
-    if is_narrow and size * banded.width <= _BAND_STORAGE_PER_ENTRY * pattern.nnz:
-        return banded
-    if size <= _MAX_DENSE_SIZE or pattern.nnz >= _MIN_DENSE_FILL * size**2:
-        return DenseKernel(pattern)
-    if np.array_equal(matching, np.arange(size)) and _suits_symmetric_ordering(pattern):
-        return AdaptiveSuperLUKernel(pattern)
-    return SuperLUKernel(pattern, "colamd", may_hand_over=True)
+        return DiagonalKernel(pattern.shape[0])
+    return KernelChoice(pattern, repeated).kernel
 
 
-def _suits_symmetric_ordering(pattern: Pattern) -> bool:
-    """Return whether half the off-diagonal entries have a transpose, and no row or column is dense.
+class KernelChoice:
+    """The choice among banded, dense and sparse LU. It orders the pattern only if a lower bound cannot decide.
 
-    Minimum degree takes quadratic time on dense ones. The half, and 10 sqrt(n) for dense, are heuristics.
+    For a `repeated` block only the banded kernel sweeps all steps in compiled code, so the others pay for calls.
+
+    Attributes:
+        diameter: About the number of edges from one end of the pattern's graph to the other.
     """
-    size, matrix = pattern.shape[0], pattern.matrix()
-    both = matrix + matrix.T
-    mirrored = 2 * pattern.nnz - both.nnz - size
-    return mirrored >= 0.5 * (pattern.nnz - size) and np.diff(both.tocsr().indptr).max() <= 10 * np.sqrt(size)
+
+    def __init__(self, pattern: Pattern, repeated: bool = False) -> None:
+        size, self._pattern, self._repeated = pattern.shape[0], pattern, repeated
+        self._matching = perfect_matching(pattern)
+        banded = BandedKernel.narrowest(pattern, self._matching)
+        self._unordered: Kernel = min(banded, DenseKernel(pattern), key=self._work)
+        self.diameter = size / max(banded.lower, banded.upper, 1)
+        self._ordering_work = cost.minimum_degree(size, pattern.nnz)
+        self._without_fill = cost.sparse_lu(cost.Fill.at_least(size, pattern.nnz))
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        if not self._needs_ordering:
+            return self._unordered
+        return min(self._unordered, SparseKernel(self._pattern, self._matching), key=self._work)
+
+    @property
+    def _needs_ordering(self) -> bool:
+        """Whether the cost is unknown until the pattern is ordered."""
+        least = self._without_fill.total + self._ordering_work / cost.EXPECTED_MATRICES
+        return "kernel" not in vars(self) and self._work(self._unordered) > least
+
+    def known_cost(self, work: float) -> cost.FactorCost | None:
+        """Return the kernel's cost, or None if the ordering that would tell and the factors must take over `work`."""
+        is_sure = self._needs_ordering and self._ordering_work + self._without_fill.factor > work
+        return None if is_sure else self.kernel.cost
+
+    def _work(self, kernel: Kernel) -> float:
+        if not self._repeated:
+            return kernel.cost.total
+        return kernel.cost.total + cost.CALL * (-3 if isinstance(kernel, BandedKernel) else 3)

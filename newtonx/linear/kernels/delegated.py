@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from newtonx._support.naming import Segment
+from newtonx.cost import FactorCost
 from newtonx.errors import IterationError
 from newtonx.linear.checks.singularity import SingularBlockError
 from newtonx.linear.checks.symmetry import SymmetryCheck
@@ -22,7 +23,7 @@ _USABLE_RESIDUAL = 0.1  # a heuristic: a block solved this far still serves, sin
 _Analyze = Callable[[BlockLayout], SymbolicAnalysis]
 
 
-class DelegatedKernel:
+class DelegatedKernel(Kernel):
     """A kernel that solves its block with the analysis of a user's solver.
 
     If that solver `needs_symmetry`, a block whose numbers are not symmetric gets the default kernel instead.
@@ -34,7 +35,16 @@ class DelegatedKernel:
         self._layout = BlockLayout.single("A block", pattern, *names)
         self._analysis = analyze(self._layout)
         self._symmetry = SymmetryCheck(pattern) if needs_symmetry else None
-        self.description = f"{name}{' while it is symmetric' if self._symmetry else ''}"
+        self._description = f"{name}{' while it is symmetric' if self._symmetry else ''}"
+
+    @property
+    def description(self) -> str:
+        return self._description
+
+    @property
+    def cost(self) -> FactorCost:
+        """The cost of the default kernel, so that the plan is the same whichever solver takes its blocks."""
+        return self._default_kernel.cost
 
     def factor(self, data: np.ndarray) -> KernelFactors:
         """Factor the block, or build its preconditioner if the solver iterates."""

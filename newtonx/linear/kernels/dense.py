@@ -1,12 +1,15 @@
 """LAPACK's LU with partial pivoting, for small or nearly full blocks."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 
+from newtonx import cost
 from newtonx._support.compiled import compiled
-from newtonx.linear.kernels.base import SolveReport, ZeroPivotError
+from newtonx._support.memory import require_memory
+from newtonx.linear.kernels.base import Kernel, SolveReport, ZeroPivotError
 from newtonx.linear.storage.blocks import Pattern
 
 
@@ -30,18 +33,27 @@ class DenseFactors:
             x[...] = dgetrs(self._factors, pivots, (rhs * self._row_scale).T)[0].T
 
 
-class DenseKernel:
+class DenseKernel(Kernel):
     """Dense LU for one pattern, whose entries it scatters into a full matrix."""
 
     description = "dense LU"
 
     def __init__(self, pattern: Pattern) -> None:
-        self._shape = pattern.shape
-        self._slots = pattern.columns.astype(np.int64) * pattern.shape[0] + pattern.rows
+        self._pattern = pattern
+
+    @cached_property
+    def cost(self) -> cost.FactorCost:
+        return cost.dense_lu(self._pattern.shape[0])
+
+    @cached_property
+    def _slots(self) -> np.ndarray:
+        pattern, size = self._pattern, self._pattern.shape[0]
+        require_memory(self.cost.memory, f"The dense LU of {size:,} unknowns", "Try an iterative solver.")
+        return pattern.columns.astype(np.int64) * size + pattern.rows
 
     def factor(self, data: np.ndarray) -> DenseFactors:
-        matrix = np.zeros(self._shape)
-        matrix.reshape(-1)[self._slots] = data
+        slots, matrix = self._slots, np.zeros(self._pattern.shape)
+        matrix.reshape(-1)[slots] = data
         return DenseFactors(matrix)
 
 

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from newtonx import cost
 from newtonx._support.compiled import compiled
-from newtonx.linear.kernels.base import SolveReport, ZeroPivotError
+from newtonx.linear.kernels.base import Kernel, SolveReport, ZeroPivotError
 from newtonx.linear.storage.blocks import read_only
 
 
@@ -23,10 +24,17 @@ class DiagonalFactors:
         np.divide(rhs, self.diagonal, out=x)
 
 
-class DiagonalKernel:
+class DiagonalKernel(Kernel):
     """The kernel for a diagonal pattern. It only checks for zeros."""
 
     description = "diagonal solve"
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+
+    @property
+    def cost(self) -> cost.FactorCost:
+        return cost.diagonal_solve(self._size)
 
     def factor(self, data: np.ndarray) -> DiagonalFactors:
         if _has_zero(read_only(data)):

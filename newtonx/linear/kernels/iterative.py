@@ -1,91 +1,138 @@
-"""Solve a large block by iteration, as accurately as a factorisation would, and factor it if that is too slow."""
+"""Solve a large block by iteration for as long as its factorisation would take, and then factor it."""
 
 import math
 import threading
-from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-import scipy.sparse as sp
 
-from newtonx._support.compiled import compiled
+from newtonx import cost
+from newtonx._support.memory import memory_limit
 from newtonx._support.vectors import max_norm
+from newtonx.cost import FULL_ACCURACY, FactorCost
 from newtonx.errors import PreconditionerError
-from newtonx.linear.checks.backward_error import max_ratio
 from newtonx.linear.checks.symmetry import SymmetryCheck
 from newtonx.linear.kernels.base import DeferredZeroPivotError, Kernel, KernelFactors, SolveReport, ZeroPivotError
+from newtonx.linear.kernels.choice import KernelChoice, choose_kernel
+from newtonx.linear.kernels.stopping import BudgetedCycle
 from newtonx.linear.krylov.bicgstab import bicgstab
 from newtonx.linear.krylov.cg import conjugate_gradients
-from newtonx.linear.krylov.restarts import Cycle
+from newtonx.linear.krylov.restarts import Ending
 from newtonx.linear.preconditioners.base import Builder, Inverse
-from newtonx.linear.storage.blocks import Pattern, read_only
+from newtonx.linear.preconditioners.selection import DOMINANT_ILU, PLAIN_ILU, RUGE_STUBEN, Candidate, RowStatistics
+from newtonx.linear.storage.blocks import Pattern
+from newtonx.linear.storage.csr import csr_product
 
-# The thresholds in this module are heuristics. A wrong guess costs time, since the caller checks every solution.
-_DOMINANT = 0.9  # the mean of (a row's other entries) / (its diagonal), up to which ILU(0) converges quickly
-_DIFFUSIVE = 0.9  # the share of rows that must look like a Laplacian's for multigrid
-_MIN_AMG_SIZE = 4000  # a smaller block does not repay the set-up of multigrid
-_MAX_AMG_ITERATIONS = 30  # multigrid that needs more does not suit the matrix
-_MAX_SOLVES = 6  # with one matrix, beyond which a block of right-hand sides goes to its factors
-_NORMWISE, _COMPONENTWISE, _ROUGH = 1e-15, 1e-12, 1e-3  # backward errors, and the last a relative residual
-_NEGLIGIBLE = 1e-7  # an unknown this small beside the largest is left to the refinement of the whole system
-
-_Analyze = Callable[[Pattern], Builder]  # the symbolic phase of a preconditioner
+_MAX_STEPS = 10_000  # a heuristic budget for a block whose factors would not fit in memory, or would take hours
+_MAX_WAIT = 16  # matrices between tries of a preconditioner that keeps failing; a heuristic
+_SWITCH_GAIN = 1.5  # a heuristic: a dearer set-up must promise this much, since its rate is a guess
+_STALE_BUDGET = 1.3  # times its first steps, for an earlier matrix's hierarchy; it is rebuilt at about twice as many
 
 
-class IterativeKernel:
-    """A kernel that iterates with ILU(0) or multigrid, and turns to the `direct` kernel if that is slow.
+def choose_kernel_or_iteration(pattern: Pattern, repeated: bool = False) -> Kernel:
+    """Return the direct kernel, or an iterative one in front of it if the easiest of matrices would repay that."""
+    if repeated or pattern.is_diagonal:
+        return choose_kernel(pattern, repeated)
+    kernel = IterativeKernel(pattern, choice := KernelChoice(pattern))
+    least = kernel.record_of(DOMINANT_ILU).expected().total
+    direct = choice.known_cost(max(least, cost.LOADING))
+    return choice.kernel if direct and direct.total <= least else kernel
 
-    It keeps its multigrid hierarchy from one matrix to the next. After each failure it waits longer before it iterates
-    again.
-    """
 
-    def __init__(self, pattern: Pattern, direct: Kernel, analyze_ilu: _Analyze, analyze_amg: _Analyze) -> None:
-        self._analyze_ilu, self._analyze_amg = analyze_ilu, analyze_amg
-        self.pattern, self.direct = pattern, direct
-        self.description = f"iteration with ILU(0) or multigrid, as the numbers suggest; if slow, {direct.description}"
-        self.hierarchy: Inverse | None = None
-        self.hierarchy_iterations = 0  # that it needed when it was new
-        self._backoff = self._skips_left = 0  # matrices to factor after the last failure, and how many remain
+@dataclass
+class _Record:
+    """What is known of one preconditioner on one pattern, from the cost model and then from earlier matrices."""
 
-    @cached_property
-    def ilu(self) -> Builder:
-        return self._analyze_ilu(self.pattern)
+    candidate: Candidate
+    cost: FactorCost  # of its set-up, and of one step
+    steps_per_digit: float
+    hierarchy: Inverse | None = None  # of an earlier matrix
+    failures: float = 0  # lately; a success takes back half of one, since a later solve with its matrix may yet fail
+    wait: int = 0  # matrices until it is tried again
 
-    @cached_property
-    def amg(self) -> Builder:
-        return self._analyze_amg(self.pattern)
+    def expected(self, digits: float = FULL_ACCURACY) -> FactorCost:
+        """Return the cost of one matrix and one solve. The matrices that will use a hierarchy share its set-up."""
+        share = 1.0 if not self.candidate.is_multigrid else 1 / cost.EXPECTED_MATRICES if self.hierarchy is None else 0
+        steps = max(self.steps_per_digit * digits, 1.0)
+        return FactorCost(share * self.cost.factor, steps * self.cost.solve, self.cost.memory)
+
+    def fail(self) -> None:
+        """Double the wait before the next try."""
+        self.failures, self.hierarchy = self.failures + 1, None
+        self.wait = min(round(2 ** min(self.failures, _MAX_WAIT)) - 1, _MAX_WAIT)
+
+
+class IterativeKernel(Kernel):
+    """A kernel that iterates while that is cheaper than the direct kernel of `choice`, and learns from each matrix."""
+
+    may_iterate = True
+
+    def __init__(self, pattern: Pattern, choice: KernelChoice) -> None:
+        self.pattern, self.choice = pattern, choice
+        self.latest: _Record | None = None  # of the preconditioner that solved the last matrix
+        self.has_factored = False  # the last matrix
+        self._records: dict[Candidate, _Record] = {}
+        self._builders: dict[str, Builder] = {}
+
+    @property
+    def description(self) -> str:
+        direct = self.choice.kernel
+        return f"iteration with a preconditioner that suits the numbers; if slow, {direct.description} ({direct.cost})"
+
+    @property
+    def cost(self) -> FactorCost:
+        """The cost of what served the last matrix. Before the first, that of a mesh on which iteration goes well."""
+        if self.has_factored:
+            return self.choice.kernel.cost
+        if self.latest:
+            return self.latest.expected()
+        options = [self.record_of(PLAIN_ILU).expected(), self.record_of(RUGE_STUBEN).expected()]
+        return min(filter(None, [*options, self.choice.known_cost(0.0)]), key=lambda each: each.total)
+
+    def cost_of(self, factors: KernelFactors) -> FactorCost:
+        assert isinstance(factors, _IterativeFactors)
+        return factors.cost_so_far() or self.cost
 
     @cached_property
     def symmetry(self) -> SymmetryCheck:
         return SymmetryCheck(self.pattern)
 
-    def factor(self, data: np.ndarray) -> KernelFactors:
-        """Choose a preconditioner from the rows' diagonal dominance, or factor if iteration failed lately."""
-        sums = np.empty(self.pattern.shape[0])
-        dominance, diffusive = _row_statistics(*self.pattern.unsigned, read_only(data), sums)
-        if not sums.all():
-            raise ZeroPivotError
-        if self._skips_left and not dominance <= _DOMINANT:
-            self._skips_left -= 1
-            return self.direct.factor(data)
-        wants_amg = not dominance <= _DOMINANT and diffusive >= _DIFFUSIVE and len(sums) >= _MIN_AMG_SIZE
-        return _IterativeFactors(self, data, sums, wants_amg, dominance <= _DOMINANT)
+    def record_of(self, candidate: Candidate) -> _Record:
+        if candidate not in self._records:
+            own = cost.iteration(candidate.name, self.pattern.shape[0], self.pattern.nnz)
+            steps = cost.steps_per_digit(candidate.name, 0.0 if candidate.is_local else self.choice.diameter)
+            self._records[candidate] = _Record(candidate, own, steps)
+        return self._records[candidate]
 
-    def record(self, succeeded: bool) -> None:
-        """Reset the back-off after a success, or about double it after a failure."""
-        self._backoff = self._skips_left = 0 if succeeded else min(2 * self._backoff + 1, 16)
+    def build(self, candidate: Candidate, data: np.ndarray) -> Inverse:
+        """Build a preconditioner, after its symbolic phase if this is its first use."""
+        if candidate.name not in self._builders:
+            self._builders[candidate.name] = candidate.analyze(self.pattern)
+        return self._builders[candidate.name](data)
+
+    def factor(self, data: np.ndarray) -> KernelFactors:
+        return _IterativeFactors(self, data, is_afresh=False)
+
+    def factor_afresh(self, data: np.ndarray) -> KernelFactors:
+        return _IterativeFactors(self, data, is_afresh=True)
 
 
 class _IterativeFactors:
-    """The solver for one matrix. It builds its preconditioner, or else its factors, during a solve."""
+    """The solver for one matrix. It builds a preconditioner, or else its factors, during a solve."""
 
-    def __init__(self, kernel: IterativeKernel, data: np.ndarray, sums: np.ndarray, wants_amg: bool, is_dominant: bool):
-        self._kernel, self._data, self._row_sums, self._wants_amg = kernel, data, sums, wants_amg
-        self._matrix = kernel.pattern.matrix(data)
-        self._may_be_definite = (wants_amg or is_dominant) and kernel.symmetry.asymmetric_entry(data) is None
-        self._inverse = kernel.hierarchy if wants_amg else None
+    def __init__(self, kernel: IterativeKernel, data: np.ndarray, is_afresh: bool) -> None:
+        self._kernel, self._data, self._is_afresh = kernel, data, is_afresh
+        self._rows = RowStatistics(kernel.pattern, data)
+        if not self._rows.sums.all():
+            raise ZeroPivotError
+        self._is_symmetric = self._rows.has_one_sign and kernel.symmetry.asymmetric_entry(data) is None
+        self._may_be_definite = self._is_symmetric
+        self._untried = self._due()  # the first of these is the one in use
+        self._inverse: Inverse | None = None
         self._is_fresh = False  # whether the preconditioner was built from this matrix
         self._factors: KernelFactors | None = None
+        self._set_up = self._spent = 0.0  # the work of building preconditioners, and of iterating
         self._solves = 0
         self._lock = threading.Lock()  # an iteration may replace the preconditioner, or give it up for factors
 
@@ -94,112 +141,139 @@ class _IterativeFactors:
         held = self._factors if self._factors is not None else self._inverse
         return 0 if held is None else held.nonzeros
 
+    def cost_so_far(self) -> FactorCost | None:
+        """Return the work of what was built and that of a further solve, or None before the first solve."""
+        if self._factors is not None:
+            return self._kernel.choice.kernel.cost + FactorCost(self._set_up)
+        for record in self._untried[:1] if self._solves else ():
+            return FactorCost(self._set_up, record.expected().solve, record.cost.memory)
+        return None
+
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
-        """Solve by iteration, or by factors once an iteration has failed."""
-        report = report or SolveReport()
+        """Solve by iteration, or by factors once they are the cheaper way."""
+        report, kernel = report or SolveReport(), self._kernel
         with self._lock:
-            self._solves += len(rhs)
-            if self._factors is None and (self._solves <= _MAX_SOLVES or self._wants_amg or len(rhs) == 1):
-                pairs = zip(rhs, x, strict=True)
-                if all(self._iterate(np.ascontiguousarray(b), own, transpose, report) for b, own in pairs):
-                    return
-                self._kernel.record(False)
-                report.notes.append("a block was factored, because iteration was too slow on it")
             if self._factors is None:
+                self._solves += len(rhs)
+                vectors = range(len(rhs))
+                if all(self._iterate(rhs[i], x[i], transpose, report, len(rhs) - i) for i in vectors):
+                    return
+                if self._spent:
+                    report.notes.append("a block was factored, because iteration was too slow on it")
+                self._inverse, kernel.has_factored, direct = None, True, kernel.choice.kernel
                 try:
-                    self._inverse, self._factors = None, self._kernel.direct.factor(self._data)
+                    self._factors = (direct.factor_afresh if self._is_afresh else direct.factor)(self._data)
                 except ZeroPivotError:
                     raise DeferredZeroPivotError from None
         self._factors.solve(rhs, x, transpose)
 
-    def _iterate(self, b: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport) -> bool:
-        """Solve for one vector, and return whether that succeeded.
+    def _due(self) -> list[_Record]:
+        """Return the preconditioners that suit the matrix, but for those that failed lately."""
+        records = [self._kernel.record_of(each) for each in self._rows.candidates(self._may_be_definite)]
+        due = [record for record in records if not record.wait]
+        for record in records:
+            record.wait = max(record.wait - 1, 0)
+        return due if due or self._direct_cost(math.inf) else records
 
-        If a hierarchy from an earlier matrix fails, it is rebuilt. If CG fails with a fresh preconditioner, BiCGSTAB is
-        tried.
-        """
-        kernel, size = self._kernel, max_norm(b)
+    def _direct_cost(self, work: float) -> FactorCost | None:
+        """Return the cost of factoring, or None if the factors would not fit or are sure to take over `work`."""
+        direct = self._kernel.choice.known_cost(work)
+        return direct if direct and direct.memory <= memory_limit() else None
+
+    def _iterate(self, b: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport, count: int) -> bool:
+        """Solve for the first of `count` vectors, and return whether that succeeded."""
+        size = max_norm(b)
         if not 0 < size < math.inf:
             x[:] = b
             return True
-        matrix = self._matrix.T if transpose else self._matrix
-        sums = abs(matrix) @ np.ones(len(b)) if transpose else self._row_sums
-        while True:
-            if self._inverse is None:
+        digits = min(FULL_ACCURACY, -math.log10(report.rtol)) if report.rtol else FULL_ACCURACY
+        while self._prepare(digits, count):
+            record, cycle = self._untried[0], self._run(b / size, transpose and not self._is_symmetric, report, digits)
+            if cycle.is_accurate or cycle.meets_rtol:
+                self._learn(record, cycle)
+                report.stopped_early |= not cycle.is_accurate
+                np.multiply(cycle.latest, size, out=x)
+                return True
+            if not self._is_fresh:
+                self._inverse = record.hierarchy = None
+            elif cycle.ending is Ending.INDEFINITE:
+                self._may_be_definite = False
+                if record.candidate.needs_definite:
+                    self._inverse, self._untried = None, self._due()
+            else:
+                self._drop(has_failed=True)
+        return False
+
+    def _prepare(self, digits: float, count: int) -> bool:
+        """Make ready the first preconditioner that is expected to beat the rest. Return False if factoring does."""
+        while self._untried:
+            record, *others = self._untried
+
+            def work(of: _Record) -> float:
+                expected = of.expected(digits)
+                return count * expected.solve + (0.0 if of is self._untried[0] and self._inverse else expected.factor)
+
+            # Each solve is a sign of more to come, so the earlier ones count against the factorisation too.
+            own = work(record)
+            direct = self._direct_cost(self._spent + own)
+            if any(_SWITCH_GAIN * work(other) < own for other in others):
+                self._drop(has_failed=False)
+            elif direct and direct.factor + self._solves * direct.solve < self._spent + own:
+                self._drop(has_failed=self._inverse is not None and count == 1)
+            elif self._inverse is not None:
+                return True
+            elif record.hierarchy is not None:
+                self._inverse, self._is_fresh = record.hierarchy, False
+                return True
+            else:
+                self._set_up += record.cost.factor
                 try:
-                    self._inverse, self._is_fresh = (kernel.amg if self._wants_amg else kernel.ilu)(self._data), True
+                    self._inverse, self._is_fresh = self._kernel.build(record.candidate, self._data), True
+                    return True
                 except (PreconditionerError, ZeroPivotError):
-                    return False
-            # A factorisation costs about the square root of the size in iterations, at least on a plane mesh.
-            budget = _MAX_AMG_ITERATIONS if self._wants_amg else int(np.clip(0.3 * math.sqrt(len(b)), 15, 200))
-            budget = budget if self._is_fresh else 2 * kernel.hierarchy_iterations + 2
-            cycle = _BackwardErrorCycle(matrix, sums, b / size, budget, report.is_rough)
-            recurrence = conjugate_gradients if self._may_be_definite else bicgstab
-            recurrence(cycle, matrix.dot, partial(self._inverse.apply, transpose=transpose))
-            report.iterations += cycle.iterations
-            if cycle.is_accurate:
-                break
-            if self._is_fresh and not self._may_be_definite:
-                return False
-            self._may_be_definite &= not self._is_fresh
-            self._inverse = self._inverse if self._is_fresh else None
-        if self._wants_amg and self._is_fresh and not cycle.is_rough:
-            kernel.hierarchy, kernel.hierarchy_iterations = self._inverse, cycle.iterations
-        kernel.record(True)
-        np.multiply(cycle.latest, size, out=x)
-        return True
+                    self._drop(has_failed=True)
+        return False
 
+    def _drop(self, has_failed: bool) -> None:
+        """Give up the present preconditioner for this matrix."""
+        record, self._inverse = self._untried.pop(0), None
+        if has_failed:
+            record.fail()
 
-class _BackwardErrorCycle(Cycle):
-    """A Krylov cycle that stops on the backward error, or as soon as its rate shows the budget too small."""
+    def _run(self, b: np.ndarray, transpose: bool, report: SolveReport, digits: float) -> BudgetedCycle:
+        """Run CG or BiCGSTAB for as long as the next preconditioner or the factorisation would take."""
+        pattern, (record, *others), inverse = self._kernel.pattern, self._untried, self._inverse
+        assert inverse is not None
+        step = record.cost.solve
+        limits = [_MAX_STEPS, *((other.cost.factor + other.expected(digits).solve) / step for other in others)]
+        if not self._is_fresh:
+            limits.append(_STALE_BUDGET * record.steps_per_digit * digits + 2)
 
-    def __init__(self, matrix: sp.sparray, row_sums: np.ndarray, rhs: np.ndarray, budget: int, is_rough: bool) -> None:
-        super().__init__(rhs, 0.0, 0, budget, np.random.default_rng(0))
-        self._matrix, self._row_sums = matrix, row_sums
-        self._terms: np.ndarray | None = None
-        # A NumPy float, so that dividing it by an error of exactly zero gives infinity and does not raise.
-        self._initial_error = np.float64(max_ratio(rhs, row_sums))
-        self._lowest_error = float(self._initial_error)
-        self.is_accurate, self.is_rough = False, is_rough
+        def budget(steps: int) -> float:
+            direct = self._direct_cost(self._spent + steps * step)
+            return min(*limits, direct.total / step if direct else math.inf)
 
-    def is_over(self, x: np.ndarray, residual: np.ndarray) -> bool:
-        """Record an iterate, and return whether to stop.
+        def abs_product(vector: np.ndarray) -> np.ndarray:
+            return csr_product(pattern, np.abs(self._data), transpose)(vector)
 
-        The normwise error comes first, because the componentwise one needs a product with |A|.
-        """
-        super().is_over(x, residual)
-        error, x_norm = max_ratio(residual, self._row_sums), max_norm(x)
-        if not (self.size < math.inf and x_norm < math.inf):
-            return True
-        if self.is_rough and error <= _ROUGH * self._initial_error:
-            self.is_accurate = True
-        elif error <= _NORMWISE * x_norm:
-            if self._terms is None:
-                self._terms = abs(self._matrix) @ (np.abs(x) + _NEGLIGIBLE * x_norm)
-                self.budget += self.iterations // 2 + 1
-            self.is_accurate = bool(max_ratio(residual, self._terms) <= _COMPONENTWISE)
-        self._lowest_error = min(self._lowest_error, error)
-        gained, wanted = (
-            np.log(self._initial_error / self._lowest_error),
-            np.log(self._initial_error / (_NORMWISE * x_norm)),
-        )
-        is_too_slow = self.iterations > self.budget / 3 and gained / self.iterations < 0.5 * wanted / self.budget
-        return self.is_accurate or is_too_slow
+        multiply = csr_product(pattern, self._data, transpose)
+        sums = abs_product(np.ones(len(b))) if transpose else self._rows.sums
+        cycle = BudgetedCycle(b, sums, abs_product, report.rtol, budget)
+        recurrence = conjugate_gradients if self._may_be_definite else bicgstab
+        recurrence(cycle, multiply, partial(inverse.apply, transpose=transpose))
+        if cycle.meets_rtol and not cycle.is_accurate:
+            cycle.meets_rtol = cycle.is_within_rtol(b - multiply(cycle.latest))
+        report.iterations += cycle.iterations
+        self._spent += step * cycle.steps
+        return cycle
 
-
-@compiled
-def _row_statistics(starts: np.ndarray, columns: np.ndarray, data: np.ndarray, sums: np.ndarray) -> tuple[float, float]:
-    """Fill in each row's 1-norm. Return the mean dominance, and the share of rows that are like a Laplacian's."""
-    dominance, diffusive = 0.0, 0
-    for row in range(len(sums)):
-        diagonal = total = size = 0.0
-        for entry in range(starts[row], starts[row + 1]):
-            total += data[entry]
-            size += abs(data[entry])
-            if columns[entry] == row:
-                diagonal = data[entry]
-        sums[row], others = size, size - abs(diagonal)
-        dominance += min(others / abs(diagonal), 10.0) if diagonal else 10.0
-        opposed = (diagonal - total) * np.sign(diagonal)
-        diffusive += (others <= 1.5 * abs(diagonal)) & (opposed >= 0.5 * others)
-    return dominance / len(sums), diffusive / len(sums)
+    def _learn(self, record: _Record, cycle: BudgetedCycle) -> None:
+        """Keep the rate of a successful iteration, and its hierarchy, for later matrices."""
+        self._kernel.latest, self._kernel.has_factored = record, False
+        if self._is_fresh:
+            # The first digits can come far quicker or slower than the rest, so a short solve counts for less.
+            digits = min(cycle.digits, FULL_ACCURACY)
+            record.steps_per_digit += (cycle.steps - record.steps_per_digit * digits) / FULL_ACCURACY
+            record.hierarchy = self._inverse if record.candidate.is_multigrid else None
+        if self._solves == 1:
+            record.failures = max(record.failures - 0.5, 0)

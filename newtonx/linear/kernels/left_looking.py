@@ -1,69 +1,142 @@
-"""Sparse LU one column at a time (Gilbert and Peierls, 1988). With little fill it is several times SuperLU's speed."""
+"""Sparse LU one column at a time (Gilbert and Peierls, 1988). With little fill it is several times SuperLU's speed.
+
+A later matrix can be factored on the same pivots, which saves the search for the pattern of each column, as KLU does.
+"""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from newtonx._support.compiled import compiled
+from newtonx._support.compiled import compiled, compiled_with_fma
 from newtonx.linear.kernels.base import SolveReport, ZeroPivotError
+from newtonx.linear.orderings.permuted import PermutedPattern
+from newtonx.linear.storage.blocks import read_only
 
 _SINGULAR, _OVER_CAPACITY = -1, -2
+_SLACK = 10.0  # a heuristic: an old pivot is kept until it falls this far below the threshold that a new one must meet
 
 
 @dataclass(frozen=True)
-class LeftLookingFactors:
-    """Sparse LU factors, stored together by columns.
+class PivotSequence:
+    """The pivots of a factorisation and the pattern of its factors, which are stored together by columns.
 
     Column j holds U's entries, then the pivot at `pivots[j]`, then L's. Rows are numbered in pivot order.
     """
 
+    permuted: PermutedPattern
+    weights: np.ndarray  # of the matrix's columns, in the sums by which its rows are scaled
     starts: np.ndarray
     pivots: np.ndarray
     rows: np.ndarray
-    data: np.ndarray
     row_order: np.ndarray  # the row of the matrix behind each pivot
-    scale: np.ndarray  # of each row of the matrix
-    order: np.ndarray  # of its columns
+    threshold: float  # the least share of the largest entry in its column that a pivot may have
+
+    @cached_property
+    def _entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The permuted matrix by columns, with its rows numbered in pivot order."""
+        starts, rows, sources = self.permuted.by_columns
+        return starts, np.argsort(self.row_order).astype(np.uint32)[self.permuted.rows][rows], sources
+
+    def refactor(self, data: np.ndarray) -> "LeftLookingFactors | None":
+        """Factor another matrix on these pivots. Return None if one of them has become too small."""
+        data, values = read_only(data), np.empty(len(self.rows))
+        scale = _row_scale(*self.permuted.pattern.unsigned, data, self.weights, self.row_order)
+        is_stable = _refactor(*self._entries, data, scale, self.threshold, self.starts, self.pivots, self.rows, values)
+        return LeftLookingFactors(self, values, scale) if is_stable else None
+
+
+@dataclass(frozen=True)
+class LeftLookingFactors:
+    """The numbers of sparse LU factors."""
+
+    sequence: PivotSequence
+    values: np.ndarray
+    scale: np.ndarray  # of the row behind each pivot
 
     @property
     def nonzeros(self) -> int:
-        return int(self.starts[-1])
+        return len(self.values)
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         """Solve for each row of `rhs` in turn."""
-        factors = self.starts, self.pivots, self.rows, self.data
+        own = self.sequence
+        factors, order = (own.starts, own.pivots, own.rows, self.values), own.permuted.columns
         for vector in range(len(rhs)):
-            _solve(
-                factors, self.row_order, self.scale, self.order, transpose, np.ascontiguousarray(rhs[vector]), x[vector]
-            )
+            _solve(factors, own.row_order, self.scale, order, transpose, read_only(rhs[vector]), x[vector])
 
 
 def factor_left_looking(
-    columns: tuple[np.ndarray, np.ndarray, np.ndarray],
-    order: np.ndarray,
-    data: np.ndarray,
-    pivot_threshold: float,
-    capacity: int,
+    permuted: PermutedPattern, data: np.ndarray, weights: np.ndarray, pivot_threshold: float, capacity: int
 ) -> LeftLookingFactors | None:
     """Factor with threshold pivoting. Return None if the factors need more than `capacity` entries.
 
-    `columns` is the permuted matrix in CSC, with each entry's place in `data`. A diagonal entry is the pivot if it is
-    at least `pivot_threshold` times the largest candidate. Raises `ZeroPivotError` if a column has no pivot.
+    A diagonal entry is the pivot if it is at least `pivot_threshold` times the largest candidate. Raises
+    `ZeroPivotError` if a column has no pivot.
     """
-    size = len(order)
-    starts, pivots, rows, values = (
-        np.zeros(size + 1, np.uint32),
-        np.empty(size, np.uint32),
-        np.empty(capacity, np.uint32),
-        np.empty(capacity),
-    )
-    row_order, scale = np.empty(size, np.uint32), np.zeros(size)
-    status = _factor(*columns, order, data, pivot_threshold, starts, pivots, rows, values, row_order, scale)
+    size, data = len(weights), read_only(data)
+    starts, pivots, chosen = np.zeros(size + 1, np.uint32), np.empty(size, np.uint32), np.empty(size, np.uint32)
+    rows, values = np.empty(capacity, np.uint32), np.empty(capacity)
+    scale = _row_scale(*permuted.pattern.unsigned, data, weights, permuted.rows)
+    status = _factor(*permuted.by_columns, data, scale, pivot_threshold, starts, pivots, rows, values, chosen)
     if status == _SINGULAR:
         raise ZeroPivotError
-    return (
-        None if status == _OVER_CAPACITY else LeftLookingFactors(starts, pivots, rows, values, row_order, scale, order)
+    if status == _OVER_CAPACITY:
+        return None
+    sequence = PivotSequence(
+        permuted, weights, starts, pivots, rows[: starts[-1]].copy(), permuted.rows[chosen], pivot_threshold / _SLACK
     )
+    return LeftLookingFactors(sequence, values[: starts[-1]].copy(), scale[chosen])
+
+
+@compiled
+def _row_scale(
+    starts: np.ndarray, columns: np.ndarray, data: np.ndarray, weights: np.ndarray, order: np.ndarray
+) -> np.ndarray:
+    """Return `reciprocal_row_sums` of the matrix with weighted columns, for the rows in `order`."""
+    scale = np.empty(len(order))
+    for i in range(len(order)):
+        total = 0.0
+        for entry in range(starts[order[i]], starts[order[i] + np.uint32(1)]):
+            total += abs(data[entry]) * weights[columns[entry]]
+        # The biased exponent of the reciprocal, from the bits: frexp and ldexp would take longer than the sum.
+        exponent = 2045 - int(np.float64(total).view(np.int64) >> 52)
+        scale[i] = np.int64(min(max(exponent, 1), 2023) << 52).view(np.float64)
+    return scale
+
+
+@compiled_with_fma
+def _refactor(
+    given_starts: np.ndarray,
+    given_rows: np.ndarray,
+    sources: np.ndarray,
+    data: np.ndarray,
+    scale: np.ndarray,
+    threshold: float,
+    starts: np.ndarray,
+    pivots: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+) -> bool:
+    """Fill in `values` on a known pattern. Return False at a pivot that is small beside its column."""
+    work, one = np.zeros(len(pivots)), np.uint32(1)
+    for column in range(len(pivots)):
+        for entry in range(given_starts[column], given_starts[column + 1]):
+            work[given_rows[entry]] = data[sources[entry]] * scale[given_rows[entry]]
+        for above in range(starts[column], pivots[column]):
+            step = rows[above]
+            value = values[above] = work[step]
+            work[step] = 0.0
+            for entry in range(pivots[step] + one, starts[step + one]):
+                work[rows[entry]] -= values[entry] * value
+        pivot = values[pivots[column]] = work[column]
+        work[column], largest = 0.0, 0.0
+        for entry in range(pivots[column] + one, starts[column + 1]):
+            largest = max(largest, abs(work[rows[entry]]))
+            values[entry], work[rows[entry]] = work[rows[entry]] / pivot, 0.0
+        if not threshold * largest < abs(pivot):
+            return False
+    return True
 
 
 @compiled
@@ -71,22 +144,17 @@ def _factor(
     given_starts: np.ndarray,
     given_rows: np.ndarray,
     sources: np.ndarray,
-    order: np.ndarray,
     data: np.ndarray,
+    scale: np.ndarray,
     pivot_threshold: float,
     starts: np.ndarray,
     pivots: np.ndarray,
     rows: np.ndarray,
     values: np.ndarray,
-    row_order: np.ndarray,
-    scale: np.ndarray,
+    chosen: np.ndarray,
 ) -> int:
-    """Fill in the arrays of `LeftLookingFactors`. Return 0, `_SINGULAR` or `_OVER_CAPACITY`."""
-    size = len(order)
-    for entry in range(len(sources)):
-        scale[order[given_rows[entry]]] += abs(data[sources[entry]])
-    for i in range(size):
-        scale[i] = min(1.0 / scale[i], 1e300)  # finite even for a row of zeros
+    """Fill in the factors, and the row `chosen` for each pivot. Return 0, `_SINGULAR` or `_OVER_CAPACITY`."""
+    size = len(pivots)
     step_of, seen_in = np.full(size, -1, np.int64), np.full(size, -1, np.int64)
     reach, path, cursor = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.int64)
     work, count = np.zeros(size), 0
@@ -95,7 +163,7 @@ def _factor(
         top = size
         for entry in range(given_starts[column], given_starts[column + 1]):
             row = np.int64(given_rows[entry])
-            work[row] = data[sources[entry]] * scale[order[row]]
+            work[row] = data[sources[entry]] * scale[row]
             depth = 0 if seen_in[row] != column else -1
             path[0] = row
             while depth >= 0:
@@ -131,7 +199,7 @@ def _factor(
         if step_of[column] < 0 and abs(work[column]) >= pivot_threshold * largest:
             best = column
         pivot = work[best]
-        step_of[best], row_order[column], pivots[column], work[best] = column, order[best], count, 0.0
+        step_of[best], chosen[column], pivots[column], work[best] = column, best, count, 0.0
         rows[count], values[count] = best, pivot
         count += 1
         for node in reach[top:]:
@@ -168,13 +236,14 @@ def _solve(
         for j in range(size - 1, -1, -1):
             for entry in range(pivots[j] + one, starts[j + 1]):
                 work[j] -= values[entry] * work[rows[entry]]
-            x[row_order[j]] = work[j] * scale[row_order[j]]
+            x[row_order[j]] = work[j] * scale[j]
         return
     for j in range(size):
-        work[j] = rhs[row_order[j]] * scale[row_order[j]]
+        work[j] = rhs[row_order[j]] * scale[j]
     for j in range(size):
+        value = work[j]
         for entry in range(pivots[j] + one, starts[j + 1]):
-            work[rows[entry]] -= values[entry] * work[j]
+            work[rows[entry]] -= values[entry] * value
     for j in range(size - 1, -1, -1):
         value = x[order[j]] = work[j] / values[pivots[j]]
         for entry in range(starts[j], pivots[j]):

@@ -8,16 +8,19 @@ import importlib
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from newtonx import cost
 from newtonx._support.memory import require_memory
 from newtonx._support.thread_warnings import ignored_warnings
 from newtonx.errors import MissingExtraError, NotDefiniteError, TooLargeError
-from newtonx.linear.kernels.base import DeferredZeroPivotError, SolveReport, ZeroPivotError
+from newtonx.linear.kernels.base import DeferredZeroPivotError, Kernel, SolveReport, ZeroPivotError
+from newtonx.linear.orderings.analysis import FillAnalysis, require_room_for_factors
 from newtonx.linear.storage.blocks import Pattern
 
 LU_BACKENDS = ("klu", "umfpack")
@@ -82,18 +85,23 @@ def _transposed(pattern: Pattern, data: np.ndarray) -> sp.csc_matrix:
     return sp.csc_matrix((data, pattern.columns, pattern.starts), shape=pattern.shape, copy=True)
 
 
-class CholmodKernel:
+class CholmodKernel(Kernel):
     """Sparse Cholesky by CHOLMOD. It reads one triangle, so the caller checks symmetry."""
 
     description = "sparse Cholesky (CHOLMOD)"
 
     def __init__(self, pattern: Pattern) -> None:
         self._cholmod, self._pattern = load("cholmod"), pattern
+        require_room_for_factors(pattern, triangles=1)
         self._is_old = not hasattr(self._cholmod, "CholeskyFactor")
         ones = _transposed(pattern, np.ones(pattern.nnz))
         self._symbolic = self._cholmod.analyze(ones) if self._is_old else self._cholmod.CholeskyFactor(ones)
         self._nonzeros = None if self._is_old else int(self._symbolic.nnz)
         require_memory(12.0 * (self._nonzeros or 0), f"The Cholesky factor of {ones.shape[0]:,} unknowns", "Try CG().")
+
+    @cached_property
+    def cost(self) -> cost.FactorCost:
+        return cost.supernodal_lu(FillAnalysis(self._pattern).estimate) * 0.5
 
     def factor(self, data: np.ndarray) -> _SuiteSparseFactors:
         """Factor the matrix, or its negative if it is negative definite. Raises `NotDefiniteError` otherwise."""
@@ -117,17 +125,25 @@ class CholmodKernel:
         return _SuiteSparseFactors(lambda rhs, _: sign * solve(rhs), self._nonzeros, self._cholmod.CholmodError)
 
 
-class SuiteSparseLUKernel:
+class SuiteSparseLUKernel(Kernel):
     """Sparse LU by KLU or UMFPACK."""
 
     def __init__(self, pattern: Pattern, backend: str) -> None:
-        self.description = f"sparse LU ({backend.upper()})"
         self._pattern, self._is_klu = pattern, backend == "klu"
         library = load(backend)
+        require_room_for_factors(pattern)
         self._error = library.KLUError if self._is_klu else library.UMFPACKError
         # scikit-sparse cannot copy UMFPACK's analysis before it is factored, so that one is made afresh.
         self._umfpack: Any = None if self._is_klu else library.UMFFactor
         self._klu: Any = library.KLUFactor(_transposed(pattern, np.ones(pattern.nnz))) if self._is_klu else None
+
+    @property
+    def description(self) -> str:
+        return f"sparse LU ({'KLU' if self._is_klu else 'UMFPACK'})"
+
+    @cached_property
+    def cost(self) -> cost.FactorCost:
+        return cost.supernodal_lu(FillAnalysis(self._pattern).estimate)
 
     def factor(self, data: np.ndarray) -> _SuiteSparseFactors:
         """Factor the transpose, which needs no conversion. The solves swap their direction to match."""

@@ -27,14 +27,19 @@ class Matching:
     column_scale: np.ndarray
 
 
-def max_product_matching(pattern: Pattern, data: np.ndarray) -> Matching:
-    """Return the matching of largest product and its scaling, or raise `ZeroPivotError` if that product is 0."""
+def max_product_matching(
+    pattern: Pattern, data: np.ndarray, preferred: np.ndarray | None = None, preference: float = DIAGONAL_PREFERENCE
+) -> Matching:
+    """Return the matching of largest product and its scaling, or raise `ZeroPivotError` if that product is 0.
+
+    The entries of the `preferred` matching, by default the diagonal, count `preference` times if none is zero.
+    """
     rows, size = pattern.rows, pattern.shape[0]
     with np.errstate(divide="ignore"):
         plain_costs = -np.log(np.abs(data))
-    on_diagonal = rows == pattern.columns
+    on_diagonal = rows == (pattern.columns if preferred is None else preferred[pattern.columns])
     is_preferred = np.count_nonzero(data[on_diagonal]) == size
-    costs = plain_costs - np.log(DIAGONAL_PREFERENCE) * on_diagonal if is_preferred else plain_costs
+    costs = plain_costs - np.log(preference) * on_diagonal if is_preferred else plain_costs
     row_of, row_duals, column_duals = optimal_assignment(pattern, costs)
     if np.ptp(column_duals) > _MAX_LOG_SCALE_RANGE:  # along a chain the scaling can grow without bound
         row_duals, column_duals = _initial_duals(pattern.starts, pattern.columns, plain_costs)

@@ -11,6 +11,7 @@ import numpy as np
 
 from newtonx._support.compiled import compiled, compiled_with_reassociation
 from newtonx._support.workspace import in_halves
+from newtonx.cost import FactorCost
 from newtonx.linear.kernels.base import SolveReport, ZeroPivotError
 from newtonx.linear.kernels.dense import DenseFactors
 from newtonx.linear.kernels.diagonal import DiagonalKernel
@@ -57,6 +58,10 @@ class Arrow:
     bottom: Sequence[Block]
     corner: Assembly
     uses_static_pivots = True
+    may_iterate = False
+
+    def cost(self, factors: Factors | None = None) -> FactorCost:
+        return self.general.cost()
 
     def describe(self) -> list[str]:
         return self.general.describe()

@@ -5,8 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
+from newtonx.cost import FactorCost, block_products
 from newtonx.linear.kernels.base import SolveReport
-from newtonx.linear.storage.blocks import Values
+from newtonx.linear.storage.blocks import Block, Values
 
 
 class Factors(Protocol):
@@ -29,11 +30,23 @@ class Plan(Protocol):
     def uses_static_pivots(self) -> bool:
         """Whether a pivot block was chosen by structure, so that it may be singular although the matrix is not."""
 
+    @property
+    def may_iterate(self) -> bool:
+        """Whether some block may be solved by iteration."""
+
+    def cost(self, factors: Factors | None = None) -> FactorCost:
+        """Return the cost expected for the next matrix, or that of the matrix behind this plan's `factors`."""
+
     def describe(self) -> list[str]:
         """Return the plan as lines of text."""
 
     def factor(self, values: Values, equilibrate: bool = False, report: SolveReport | None = None) -> Factors:
         """Factor the part, or raise `SingularBlockError` at a zero pivot. `equilibrate` scales each block first."""
+
+
+def product_cost(blocks: Sequence[Block]) -> FactorCost:
+    """Return the cost of multiplying by these blocks once in each solve."""
+    return block_products(sum(block.nnz for block in blocks), len(blocks))
 
 
 def indented(lines: Sequence[str]) -> list[str]:

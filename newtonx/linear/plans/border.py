@@ -6,14 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from newtonx import cost
 from newtonx._support.compiled import compiled
+from newtonx._support.memory import require_memory
 from newtonx._support.naming import counted
 from newtonx._support.workspace import empty
 from newtonx.linear.checks.singularity import SingularBlockError
 from newtonx.linear.kernels.base import KernelFactors, SolveReport, ZeroPivotError
 from newtonx.linear.kernels.dense import DenseFactors, DenseKernel
 from newtonx.linear.matching.equilibration import factor_equilibrated
-from newtonx.linear.plans.base import Factors, Plan, indented
+from newtonx.linear.plans.base import Factors, Plan, indented, product_cost
 from newtonx.linear.plans.leaf import PlacedFactors
 from newtonx.linear.storage.blocks import Block, Pattern, Selection, Values
 from newtonx.linear.storage.products import BlockProduct
@@ -134,14 +136,29 @@ class Bordered:
     inner_columns: Selection
     uses_static_pivots = True
 
+    @property
+    def may_iterate(self) -> bool:
+        return self.inner.may_iterate
+
+    def cost(self, factors: Factors | None = None) -> cost.FactorCost:
+        border, width = self.border, self.border.rows.size
+        inner = self.inner.cost(factors.schur.inner if isinstance(factors, BorderedFactors) else None)
+        own = inner + product_cost([*border.right, *border.bottom, *border.corner])
+        second_solve = cost.FactorCost(solve=inner.solve if width > _MAX_STORED_SOLUTIONS else 0.0)
+        return own + second_solve + cost.schur_complement(width, own.solve, width)
+
     def describe(self) -> list[str]:
         size = counted(self.border.rows.size, "unknown")
-        return [f"{self.unknowns}: dense border of {size}, around", *indented(self.inner.describe())]
+        return [
+            f"{self.unknowns}: dense border of {size}, {self.cost()} in all, around",
+            *indented(self.inner.describe()),
+        ]
 
     def factor(self, values: Values, equilibrate: bool = False, report: SolveReport | None = None) -> BorderedFactors:
         """Factor A, then form and factor the Schur complement."""
-        schur = SchurComplement(self.border, self.inner.factor(values, equilibrate, report), values)
         rows, columns = self.border.rows, self.border.columns
+        require_memory(2 * cost.dense_lu(rows.size).memory, f"A border of {rows.size:,} unknowns", "Try GMRES().")
+        schur = SchurComplement(self.border, self.inner.factor(values, equilibrate, report), values)
         if rows.size <= _MAX_STORED_SOLUTIONS:
             products, responses = schur.respond(np.eye(rows.size), False, report)
             matrix = products.T

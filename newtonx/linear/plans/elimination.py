@@ -2,13 +2,15 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from newtonx import cost
 from newtonx._support.compiled import compiled
 from newtonx._support.naming import listed
 from newtonx.linear.kernels.base import SolveReport
-from newtonx.linear.plans.base import Factors, Plan, indented
+from newtonx.linear.plans.base import Factors, Plan, indented, product_cost
 from newtonx.linear.plans.tiles import Tiles, flattened
 from newtonx.linear.storage.assembly import Assembly
 from newtonx.linear.storage.blocks import Block, Pattern, Selection, StageSpan, Values, as_slice
@@ -28,6 +30,11 @@ class Elimination:
     readers: list[Block]  # E
     arguments: list[Block]  # B
     products: list[tuple[Assembly, Assembly, Block]]
+
+    @cached_property
+    def cost(self) -> cost.FactorCost:
+        products = cost.assembly(2 * sum(product.nnz for _, _, product in self.products), 2 * len(self.products))
+        return products + product_cost([*self.readers, *self.arguments])
 
     def add_products(self, values: dict[Hashable, np.ndarray]) -> None:
         """Compute the blocks -E B, and add them to `values`."""
@@ -106,6 +113,14 @@ class Eliminated:
     @property
     def uses_static_pivots(self) -> bool:
         return self.rest.uses_static_pivots
+
+    @property
+    def may_iterate(self) -> bool:
+        return self.rest.may_iterate
+
+    def cost(self, factors: Factors | None = None) -> cost.FactorCost:
+        rest = self.rest.cost(factors.rest if isinstance(factors, EliminatedFactors) else None)
+        return sum((elimination.cost for elimination in self.eliminations), rest)
 
     def describe(self) -> list[str]:
         names = listed([elimination.stage.name for elimination in self.eliminations])

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from newtonx import cost
 from newtonx._support.naming import counted
 from newtonx.linear.checks.singularity import SingularBlockError
 from newtonx.linear.kernels.base import Kernel, KernelFactors, SolveReport, ZeroPivotError
 from newtonx.linear.matching.cardinality import perfect_matching
-from newtonx.linear.matching.equilibration import factor_equilibrated
+from newtonx.linear.matching.equilibration import EquilibratedFactors, factor_equilibrated
+from newtonx.linear.plans.base import Factors
 from newtonx.linear.storage.assembly import Assembly
 from newtonx.linear.storage.blocks import BlockLayout, Pattern, Selection, Values
 from newtonx.linear.storage.matrix import whole_assembly
@@ -37,6 +39,9 @@ class PlacedFactors:
             solution = np.empty((len(x), written.size))
             self.factors.solve(rhs[:, read.index], solution, transpose, report)
             x[:, written.index] = solution
+        if report and report.stopped_early:
+            report.stopped_early = False
+            report.inexact_rows.append(read)
 
 
 @dataclass(frozen=True)
@@ -50,14 +55,24 @@ class Leaf:
     kernel: Kernel
     uses_static_pivots = False
 
+    @property
+    def may_iterate(self) -> bool:
+        return self.kernel.may_iterate
+
     def describe(self) -> list[str]:
-        return [f"{self.unknowns}: {self.kernel.description}, {counted(self.rows.size, 'unknown')}"]
+        return [f"{self.unknowns}: {self.kernel.description}, {counted(self.rows.size, 'unknown')}, {self.cost()}"]
+
+    def cost(self, factors: Factors | None = None) -> cost.FactorCost:
+        if not isinstance(factors, PlacedFactors):
+            return self.assembly.cost + self.kernel.cost
+        own = factors.factors
+        return self.assembly.cost + self.kernel.cost_of(own.factors if isinstance(own, EquilibratedFactors) else own)
 
     def factor(self, values: Values, equilibrate: bool = False, report: SolveReport | None = None) -> PlacedFactors:
         """Assemble and factor the part, or raise `SingularBlockError` with its place in the whole matrix."""
-        pattern, data, factor = self.assembly.pattern, self.assembly.data(values), self.kernel.factor
+        pattern, data, kernel = self.assembly.pattern, self.assembly.data(values), self.kernel
         try:
-            factors = factor_equilibrated(factor, pattern, data) if equilibrate else factor(data)
+            factors = factor_equilibrated(kernel.factor_afresh, pattern, data) if equilibrate else kernel.factor(data)
         except ZeroPivotError:
             raise SingularBlockError(pattern.matrix(data), self.rows.positions(), self.columns.positions()) from None
         return PlacedFactors(factors, self.rows, self.columns)
@@ -78,8 +93,11 @@ class Identity:
     unknowns: str
     rows: Selection
     columns: Selection
-    uses_static_pivots = False
+    uses_static_pivots = may_iterate = False
     nonzeros = 0
+
+    def cost(self, factors: Factors | None = None) -> cost.FactorCost:
+        return cost.FactorCost(solve=cost.diagonal_solve(self.rows.size).solve)
 
     def describe(self) -> list[str]:
         return [f"{self.unknowns}: substitution"]

@@ -1,18 +1,23 @@
 """Make a plan from the structure: split, then eliminate, then border, and factor what is left as one matrix."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from newtonx import cost
+from newtonx._support.memory import memory_limit
 from newtonx._support.naming import listed
 from newtonx.linear.kernels.base import Kernel
 from newtonx.linear.kernels.choice import choose_kernel
 from newtonx.linear.matching.cardinality import DeficientPatternError
+from newtonx.linear.orderings.fill_reducing import dense_length
 from newtonx.linear.plans.arrow import as_arrow
 from newtonx.linear.plans.base import Plan
 from newtonx.linear.plans.border import Border, Bordered
-from newtonx.linear.plans.elimination import Eliminated, eliminate
+from newtonx.linear.plans.deferred import DeferredLeaf
+from newtonx.linear.plans.elimination import Eliminated, Elimination, eliminate
 from newtonx.linear.plans.leaf import Identity, Leaf
 from newtonx.linear.plans.sweep import Sweep
 from newtonx.linear.plans.tiles import Tiles, among, cut, flattened, stage_groups, without
@@ -20,14 +25,7 @@ from newtonx.linear.plans.triangular import Triangular, irreducible_parts
 from newtonx.linear.storage.assembly import Assembly
 from newtonx.linear.storage.blocks import Block, BlockLayout, Pattern, Selection, StageSpan
 
-# All these thresholds are heuristics. They choose among valid plans, trading calls against fill.
-_MAX_UNSPLIT = 16  # a part of this size is cheaper to factor whole than to take apart
-_SMALL_PART = 5000  # in a part of this size, eliminating a short stage costs more in calls than it saves
-_FILL_LIMIT = 2.0  # elimination may grow the entries of a part by this factor
-_THIN_BORDER = 64  # the widest border that is tried for its width alone; each unknown costs an inner solve
-_THIN_RATIO = 16  # a thin group is this much smaller than the largest one
-_MAX_CONDENSED_BORDER = 4096  # the widest border around a repeated stage; its dense complement takes 134 MB
-_MIXING_RATIO = 8  # states count as mixed once each has reached this share (one in eight) of the border
+_THIN_RATIO = 16  # a heuristic: groups this much smaller than the largest one are candidates for a border
 
 Groups = Sequence[range]
 
@@ -47,7 +45,7 @@ class Planner:
     def plan_through_dense_jacobian(self) -> Plan:
         """Return the plan whose border is all inputs and outputs, so that the Schur complement is J."""
         rows, columns, tiles = cut(self._layout)
-        return self._bordered(rows, columns, tiles, *self._unpaired(rows, columns))
+        return as_arrow(self._bordered(rows, columns, tiles, *self._unpaired(rows, columns)))
 
     def _split(self, rows: Groups, columns: Groups, tiles: Tiles) -> Plan:
         """Plan a part in block triangular form, with a plan for each irreducible diagonal block."""
@@ -66,48 +64,57 @@ class Planner:
         """Plan an irreducible part: as a sweep, as one matrix, or by eliminating stages and bordering the rest."""
         if sweep := self._sweep(Selection(rows), Selection(columns)):
             return sweep
-        if len(rows) == len(columns) == 1 or sum(map(len, rows)) <= _MAX_UNSPLIT:
+        if len(rows) == len(columns) == 1 or not cost.splitting_can_pay(sum(map(len, rows))):
             return self._leaf(rows, columns, tiles)
-        entry_limit = _FILL_LIMIT * sum(block.nnz for block in flattened(tiles))
-        thin_rows, size = self._thin(rows), sum(map(len, rows))
-        worthwhile = size / _THIN_RATIO if size <= _SMALL_PART else 0
-        eliminations = [
-            elimination
-            for row, _, stage in self._paired(rows, columns)
-            if stage.explicit and stage.steps == 1 and row not in thin_rows and len(row) >= worthwhile
-            if (elimination := eliminate(stage, tiles, entry_limit))
-        ]
+        eliminations: list[Elimination] = []
+        for row, _, stage in self._paired(rows, columns):
+            if stage.explicit and stage.steps == 1 and (allowed := cost.entries_worth_eliminating(len(row))) > 0:
+                eliminations += filter(None, [eliminate(stage, tiles, _entries(tiles) + allowed)])
         rows = without(rows, [elimination.stage.rows for elimination in eliminations])
         columns = without(columns, [elimination.stage.columns for elimination in eliminations])
         rest = self._border_or_leaf(rows, columns, tiles)
         return Eliminated(eliminations, rest) if eliminations else rest
 
     def _border_or_leaf(self, rows: Groups, columns: Groups, tiles: Tiles) -> Plan:
-        """Plan a part with the narrowest border that works, or else as one matrix."""
+        """Plan a part with a border if that costs less than one sparse LU of it would, or else as one matrix."""
+        size, entries = sum(map(len, rows)), _entries(tiles)
+        chains = {stage for _, _, stage in self._paired(rows, columns) if stage.steps > 1}
+        whole = cost.supernodal_lu(cost.chain_fill(size, entries, max(map(self._reach, chains), default=0)))
         for border_rows, border_columns in self._borders(rows, columns):
-            if 0 < sum(map(len, border_rows)) == sum(map(len, border_columns)) < sum(map(len, rows)):
-                try:
-                    return self._bordered(rows, columns, tiles, border_rows, border_columns)
-                except DeficientPatternError:
-                    continue  # the rest is singular without this border, which says nothing about the whole
+            width = sum(map(len, border_rows))
+            if not 0 < width == sum(map(len, border_columns)) < size:
+                continue
+            inner_rows, inner_columns = without(rows, border_rows), without(columns, border_columns)
+            coupling = _entries(among(tiles, inner_rows, border_columns) | among(tiles, border_rows, inner_columns))
+            # An LU of the whole would also factor the inner system, solve once, and solve for each dense line.
+            solves = max(width - 1 - coupling / dense_length(size), 0.0)
+            least = cost.schur_complement(width, cost.block_products(entries, 0).solve, solves)
+            if least.factor > whole.total or 2 * least.memory > memory_limit():
+                continue
+            try:
+                plan = self._bordered(rows, columns, tiles, border_rows, border_columns)
+            except DeficientPatternError:
+                continue  # the rest is singular without this border, which says nothing about the whole
+            if not solves or cost.schur_complement(width, plan.inner.cost().solve, solves).factor <= whole.total:
+                return as_arrow(plan)
+        if chains and whole.total > cost.LONG_FACTORIZATION:
+            return DeferredLeaf(self._names(columns), size, whole, partial(self._leaf, rows, columns, tiles))
         return self._leaf(rows, columns, tiles)
 
-    def _borders(self, rows: Groups, columns: Groups) -> Iterator[tuple[Groups, Groups]]:
-        """Yield the borders worth trying, narrowest first: the thin groups, and the groups that no stage pairs."""
-        thin = self._thin(rows), self._thin(columns, of_columns=True)
+    def _borders(self, rows: Groups, columns: Groups) -> list[tuple[Groups, Groups]]:
+        """Return the borders worth trying: the thin groups, fewer and fewer, and the groups that no stage pairs."""
+        thin_rows, thin_columns = self._thin(rows), self._thin(columns, of_columns=True)
+        thin: list[tuple[Groups, Groups]] = [
+            ([row for row in thin_rows if len(row) <= limit], [each for each in thin_columns if len(each) <= limit])
+            for limit in sorted({len(group) for group in (*thin_rows, *thin_columns)}, reverse=True)
+        ]
         unpaired = self._unpaired(rows, columns)
-        width = sum(map(len, unpaired[0]))
-        # A long chain that mixes its states makes J dense, and fills a sparse LU with a dense block at every step.
-        # One whose states stay in small clusters is nearly banded instead.
-        chains = {stage for _, _, stage in self._paired(rows, columns) if stage.steps > 1}
-        is_narrow = width <= (_MAX_UNSPLIT if chains else _THIN_BORDER)
-        mixes = width <= _MAX_CONDENSED_BORDER and any(_MIXING_RATIO * self._reach(stage) >= width for stage in chains)
-        options = [thin] * (sum(map(len, thin[0])) <= _THIN_BORDER) + [unpaired] * (is_narrow or mixes)
-        yield from sorted(options, key=lambda border: sum(map(len, border[0])))
+        is_narrowest = sum(map(len, unpaired[0])) < sum(map(len, thin_rows))
+        return [unpaired, *thin] if is_narrowest else [*thin, unpaired]
 
     def _bordered(
         self, rows: Groups, columns: Groups, tiles: Tiles, border_rows: Groups, border_columns: Groups
-    ) -> Plan:
+    ) -> Bordered:
         """Plan a part with the given border, and plan its inner system recursively."""
         inner_rows, inner_columns = without(rows, border_rows), without(columns, border_columns)
         border = Border(
@@ -119,7 +126,7 @@ class Planner:
             corner=flattened(among(tiles, border_rows, border_columns)),
         )
         inner = self._split(inner_rows, inner_columns, among(tiles, inner_rows, inner_columns))
-        return as_arrow(Bordered(self._names(border_columns), border, inner, Selection(inner_columns)))
+        return Bordered(self._names(border_columns), border, inner, Selection(inner_columns))
 
     def _sweep(self, rows: Selection, columns: Selection) -> Sweep | None:
         """Return a block bidiagonal sweep if the part is consecutive steps of one repeated stage, or else None."""
@@ -158,7 +165,7 @@ class Planner:
 
     def _thin(self, groups: Groups, *, of_columns: bool = False) -> list[range]:
         """Return the groups that are thin beside the largest, other than those of repeated stages."""
-        limit = min(_THIN_BORDER, max(map(len, groups)) // _THIN_RATIO)
+        limit = max(map(len, groups)) // _THIN_RATIO
         chains = [column if of_columns else row for row, column, stage in self._stage_groups if stage.steps > 1]
         return [group for group in without(groups, chains) if len(group) <= limit]
 
@@ -175,6 +182,10 @@ class Planner:
         """Return the names of the variables in these columns, for the plan's description."""
         axis = self._layout.columns
         return listed(list(dict.fromkeys(axis.segment_at(group.start).name for group in columns)))
+
+
+def _entries(tiles: Tiles) -> int:
+    return sum(block.nnz for block in flattened(tiles))
 
 
 def _contains(outer: range, inner: range) -> bool:

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
+from newtonx import cost
 from newtonx._support.compiled import compiled
 from newtonx._support.memory import require_memory
 from newtonx.linear.checks.singularity import SingularBlockError
@@ -15,6 +16,7 @@ from newtonx.linear.kernels.banded import BandedFactors, BandedKernel, ZeroPivot
 from newtonx.linear.kernels.base import Kernel, KernelFactors, SolveReport, ZeroPivotError
 from newtonx.linear.kernels.tridiagonal import solve_dominant
 from newtonx.linear.matching.equilibration import Equilibration, factor_equilibrated
+from newtonx.linear.plans.base import Factors, product_cost
 from newtonx.linear.storage.blocks import Block, Pattern, Values, as_slice, read_only
 from newtonx.linear.storage.products import IDENTITY, form_of, subtract_product
 
@@ -29,7 +31,7 @@ class Sweep:
     pivot: Block  # on the diagonal, once a step
     link: Block | None  # between neighbouring steps
     kernel: Kernel | None  # None when the pivot is an identity
-    uses_static_pivots = False
+    uses_static_pivots = may_iterate = False
 
     @property
     def backward(self) -> bool:
@@ -39,7 +41,16 @@ class Sweep:
     def describe(self) -> list[str]:
         method = self.kernel.description if self.kernel else "substitution"
         direction = "backward" if self.backward else "forward"
-        return [f"{self.unknowns}: {direction} sweep of {self.pivot.count:,} steps, {method} in each"]
+        return [f"{self.unknowns}: {direction} sweep of {self.pivot.count:,} steps, {method} in each, {self.cost()}"]
+
+    def cost(self, factors: Factors | None = None) -> cost.FactorCost:
+        size, steps, kernel = self.pivot.pattern.shape[0], self.pivot.count, self.kernel
+        links = product_cost([self.link] if self.link else [])
+        if kernel is None:
+            return links + cost.FactorCost(solve=cost.diagonal_solve(size * steps).solve)
+        if isinstance(kernel, BandedKernel):
+            return links + cost.banded_lu(size, kernel.lower, kernel.upper, steps)
+        return links + (kernel.cost + cost.FactorCost(solve=cost.CALL)) * steps
 
     def factor(self, values: Values, equilibrate: bool = False, report: SolveReport | None = None) -> "SweepFactors":
         return SweepFactors(self, values, equilibrate)
@@ -51,7 +62,7 @@ class Sweep:
                 return BandedFactors.of_identity()
             if isinstance(self.kernel, BandedKernel):
                 return self._factor_banded(self.kernel, data) if equilibrate else self.kernel.factor(data)
-            scaled = partial(factor_equilibrated, self.kernel.factor, self.pivot.pattern)
+            scaled = partial(factor_equilibrated, self.kernel.factor_afresh, self.pivot.pattern)
             return self._factor_each(scaled if equilibrate else self.kernel.factor, data)
         except ZeroPivotAtStepError as error:
             size = self.pivot.pattern.shape[0]

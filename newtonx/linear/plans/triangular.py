@@ -8,9 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, maximum_flow
 
+from newtonx.cost import FactorCost
 from newtonx.linear.kernels.base import SolveReport
 from newtonx.linear.matching.cardinality import DeficientPatternError
-from newtonx.linear.plans.base import Factors, Plan
+from newtonx.linear.plans.base import Factors, Plan, product_cost
 from newtonx.linear.storage.blocks import Block, Values
 from newtonx.linear.storage.products import BlockProduct
 
@@ -82,6 +83,17 @@ class Triangular:
     @property
     def uses_static_pivots(self) -> bool:
         return any(plan.uses_static_pivots for _, plan in self.parts)
+
+    @property
+    def may_iterate(self) -> bool:
+        return any(plan.may_iterate for _, plan in self.parts)
+
+    def cost(self, factors: Factors | None = None) -> FactorCost:
+        own = (
+            [part for _, part in factors.parts] if isinstance(factors, TriangularFactors) else [None] * len(self.parts)
+        )
+        couplings = product_cost([block for blocks, _ in self.parts for block in blocks])
+        return sum((plan.cost(part) for (_, plan), part in zip(self.parts, own, strict=True)), couplings)
 
     def describe(self) -> list[str]:
         return [line for _, plan in self.parts for line in plan.describe()]

@@ -4,14 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from newtonx import cost
 from newtonx._support.memory import translates_memory_errors
 from newtonx.errors import AccuracyError, SingularError
-from newtonx.linear.checks.refinement import IterativeRefinement, SolutionOverflowError
-from newtonx.linear.checks.singularity import SingularBlockError, singular_as_a_whole
-from newtonx.linear.kernels.base import DeferredZeroPivotError, SolveReport
+from newtonx.linear.checks.refinement import IterativeRefinement, SolutionOverflowError, substitute
+from newtonx.linear.checks.singularity import SingularBlockError, singular_as_a_whole, structurally_singular
+from newtonx.linear.kernels.base import ROUGH, DeferredZeroPivotError, SolveReport
+from newtonx.linear.matching.cardinality import DeficientPatternError
 from newtonx.linear.plans.base import Factors, Plan, indented
 from newtonx.linear.plans.leaf import Leaf
-from newtonx.linear.solvers.base import Factorization, LinearSolution, LinearSolver, factorize
+from newtonx.linear.solvers.base import LinearSolution, LinearSolver, factorize
 from newtonx.linear.storage.matrix import BlockMatrix
 
 
@@ -30,6 +32,11 @@ class DirectAnalysis:
     def may_be_falsely_singular(self) -> bool:
         """Whether a verdict of singularity should be left to the fall-back."""
         return self.fallback is not None and (self.plan.uses_static_pivots or self.is_shortcut)
+
+    @property
+    def cost(self) -> cost.FactorCost:
+        """The cost that is expected for the next matrix. Where a block iterates, it follows the earlier ones."""
+        return self.plan.cost() + cost.RESIDUAL_CHECK
 
     def describe(self) -> list[str]:
         return [self.title, *indented(self.plan.describe())]
@@ -50,7 +57,7 @@ class DirectFactorization:
     def __init__(self, analysis: DirectAnalysis, matrix: BlockMatrix) -> None:
         self._analysis = analysis
         self._matrix = matrix
-        self._fallback_factors: Factorization | None = None
+        self._fallback_factors: DirectFactorization | None = None
         self._note = ""
         # The factors, and whether they are equilibrated. It is one attribute so that threads see both change at once.
         self._current: tuple[Factors, bool]
@@ -63,6 +70,15 @@ class DirectFactorization:
                 self._current = analysis.plan.factor(matrix.values, equilibrate=True), True
         except (SingularBlockError, DeferredZeroPivotError) as error:
             self._handle_zero_pivot(error)
+        except DeficientPatternError:  # from a part whose analysis was put off
+            raise structurally_singular(matrix.layout) from None
+
+    @property
+    def cost(self) -> cost.FactorCost:
+        """The work of the factors or preconditioners that were built, and of a further solve to full accuracy."""
+        if self._fallback_factors is not None:
+            return self._fallback_factors.cost
+        return self._analysis.plan.cost(self._current[0]) + cost.RESIDUAL_CHECK
 
     @property
     def nonzeros(self) -> int:
@@ -70,15 +86,30 @@ class DirectFactorization:
 
     @translates_memory_errors("A linear solve")
     @np.errstate(all="ignore")
-    def solve(self, rhs: np.ndarray, transpose: bool = False) -> LinearSolution:
-        """Solve for each row of `rhs`. A solution is refined until its backward error passes."""
+    def apply(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """Substitute for each row of `rhs`, with no check. A block that iterates is solved only roughly."""
+        if self._fallback_factors is not None:
+            return self._fallback_factors.apply(rhs, transpose)
+        try:
+            return substitute(self._current[0], rhs, transpose, SolveReport(rtol=ROUGH))
+        except (SingularBlockError, DeferredZeroPivotError):  # from a factorisation that was put off
+            return self.solve(rhs, transpose).x
+
+    @translates_memory_errors("A linear solve")
+    @np.errstate(all="ignore")
+    def solve(self, rhs: np.ndarray, transpose: bool = False, *, rtol: float | None = None) -> LinearSolution:
+        """Solve for each row of `rhs`. A solution is refined until its backward error passes.
+
+        With `rtol`, a block that iterates stops at that relative residual, each row being divided by its 1-norm. All
+        other rows are checked as they are without it.
+        """
         if self._fallback_factors is None:
             analysis, matrix, (factors, is_equilibrated) = self._analysis, self._matrix, self._current
-            report = SolveReport() if analysis.iterates else None
+            report = SolveReport(rtol=rtol) if analysis.iterates else None
             try:
                 if not is_equilibrated:
                     try:
-                        return IterativeRefinement(matrix, factors, transpose, report).solve(rhs)
+                        return IterativeRefinement(matrix, factors, transpose, report, analysis.equilibrates).solve(rhs)
                     except (SingularBlockError, DeferredZeroPivotError, SingularError, AccuracyError):
                         if not analysis.equilibrates:
                             raise
@@ -97,7 +128,7 @@ class DirectFactorization:
                     raise self._with_advice(error) from None
                 self._fall_back(str(error))
         assert self._fallback_factors is not None
-        solution = self._fallback_factors.solve(rhs, transpose)
+        solution = self._fallback_factors.solve(rhs, transpose, rtol=rtol)
         return replace(solution, notes=(self._note, *solution.notes))
 
     def _with_advice(self, error: AccuracyError) -> AccuracyError:
@@ -125,6 +156,8 @@ class DirectFactorization:
         if self._analysis.is_shortcut:
             self._note = "LU of the whole matrix failed, so it fell back to block elimination"
         try:
-            self._fallback_factors = factorize(self._analysis.fallback, self._matrix)
+            factors = factorize(self._analysis.fallback, self._matrix)
         except SingularError as error:
             raise error from None
+        assert isinstance(factors, DirectFactorization)
+        self._fallback_factors = factors

@@ -1,9 +1,11 @@
 """Sparse LU with partial pivoting on the whole extended Jacobian."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 from newtonx._support.validation import one_of
 from newtonx.errors import InputError
+from newtonx.linear.kernels.sparse import SparseKernel
 from newtonx.linear.kernels.suitesparse import LU_BACKENDS, SuiteSparseLUKernel
 from newtonx.linear.kernels.superlu import ORDERINGS, SuperLUKernel
 from newtonx.linear.plans.leaf import whole_leaf
@@ -19,6 +21,8 @@ class SparseLU(LinearSolver):
     Args:
         ordering: The order of the columns. "colamd" is column approximate minimum degree, "minimum-degree" is minimum
             degree on A^T A, "column-count" sorts by the number of entries, and "natural" keeps the given order.
+            "metis" is nested dissection of A + A^T, after large entries are matched to the diagonal. It fills least
+            on meshes, and prefers diagonal pivots for as long as the solution passes its check.
         backend: "superlu", or with the `suitesparse` extra "klu" or "umfpack", which choose their own orderings.
 
     Raises:
@@ -47,6 +51,8 @@ class SparseLU(LinearSolver):
 
     def _analyze(self, layout: BlockLayout) -> DirectAnalysis:
         """Plan one factorisation of the whole matrix by the backend."""
+        if self.ordering == "metis":
+            return DirectAnalysis(repr(self), whole_leaf(layout, partial(SparseKernel, always_dissects=True)))
         if self.backend == "superlu":
             return DirectAnalysis(repr(self), whole_leaf(layout, lambda pattern: SuperLUKernel(pattern, self.ordering)))
         return DirectAnalysis(

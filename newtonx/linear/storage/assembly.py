@@ -1,10 +1,12 @@
 """Add blocks up into one sparse matrix, by index maps that are made once."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
+from newtonx import cost
 from newtonx._support.compiled import compiled
 from newtonx._support.memory import BYTES_PER_ENTRY, require_memory
 from newtonx.linear.storage.blocks import Block, PackedValues, Packing, Pattern, Selection, Values
@@ -37,6 +39,12 @@ class Assembly:
         keys = keys[is_new]
         starts = np.searchsorted(keys, np.arange(shape[0] + 1) * shape[1])
         self.pattern = Pattern(sp.csr_array((np.ones(len(keys), bool), keys % max(shape[1], 1), starts), shape=shape))
+
+    @cached_property
+    def cost(self) -> cost.FactorCost:
+        if self._slots is None:
+            return cost.FactorCost()
+        return cost.assembly(sum(map(len, self._slots)), len(self._blocks))
 
     def data(self, values: Values) -> np.ndarray:
         """Return the summed entries in the order of `pattern`. They may be a block's own, so are read-only."""

@@ -166,6 +166,7 @@ def test_extended_hessians(seed):
 @pytest.mark.parametrize("shift", [0.0, 4.0])
 @pytest.mark.parametrize("pieces", [2, 70 * 70])
 @pytest.mark.parametrize("transpose", [False, True])
+@pytest.mark.usefixtures("costly_factors")
 def test_blocks_that_auto_iterates_on(shift, pieces, transpose, rng):
     matrix, x = grid(70) + shift * sp.eye_array(4900), rng.uniform(1, 2, 4900)
     rows, columns = np.repeat(units(rng, (2, pieces)), 4900 // pieces, axis=1)
@@ -174,6 +175,7 @@ def test_blocks_that_auto_iterates_on(shift, pieces, transpose, rng):
     assert_allclose(written * solution.x, x, rtol=1e-8)
 
 
+@pytest.mark.usefixtures("costly_factors")
 def test_multigrid_serves_fields_in_different_units(capfd):
     matrix = sp.block_diag([1e-12 * grid(50), 1e12 * grid(50)])
     solution = Auto().solve(matrix, matrix @ np.ones(5000))

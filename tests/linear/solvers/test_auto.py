@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import newtonx as nx
 from newtonx.linear import Auto, SparseLU
 from newtonx.linear.kernels.left_looking import LeftLookingFactors
-from newtonx.linear.kernels.superlu import SuperLUKernel
+from newtonx.linear.kernels.sparse import SparseKernel
 from newtonx.linear.kernels.tridiagonal import solve_dominant
 from newtonx.linear.solvers.base import factorize
 from newtonx.linear.storage.blocks import Pattern
@@ -30,6 +30,7 @@ EYE = sp.eye_array(M * M)
     ids=["laplacian", "dominant", "convection", "needs matching"],
 )
 @pytest.mark.parametrize("transpose", [False, True])
+@pytest.mark.usefixtures("costly_factors")
 def test_the_accuracy_is_that_of_a_factorisation(matrix, transpose, rng):
     b = rng.normal(size=M * M)
     solution, exact = (solver.solve(matrix, b, transpose=transpose) for solver in (Auto(), SparseLU()))
@@ -46,24 +47,28 @@ def test_an_iteration_may_leave_no_residual_at_all():
     assert_allclose(solution.x, 0.5)
 
 
+@pytest.mark.usefixtures("costly_factors")
 def test_a_stall_falls_back_to_factors(rng):
     solution = Auto().solve(grid(M) - 1.37 * EYE, rng.normal(size=M * M))
     assert solution.relative_residual < 1e-11
     assert "iteration was too slow" in solution.notes[0]
 
 
+@pytest.mark.usefixtures("costly_factors")
 def test_small_unknowns_beside_large_ones_are_accurate(rng):
     matrix = sp.block_diag([grid(M) + EYE, grid(M) + EYE])
     x = np.repeat([1e9, 1e-9], M * M) * rng.uniform(1, 2, 2 * M * M)
     assert_allclose(Auto().solve(matrix, matrix @ x).x, x, rtol=1e-8)
 
 
+@pytest.mark.usefixtures("costly_factors")
 def test_a_large_floating_laplacian_is_singular():
     matrix = grid(M) - sp.diags_array(grid(M).sum(axis=1))
     with pytest.raises(nx.SingularError):
         Auto().solve(matrix, np.ones(M * M))
 
 
+@pytest.mark.usefixtures("costly_factors")
 def test_an_old_hierarchy_never_spoils_a_new_matrix(rng):
     first, b = BlockMatrix.from_user(grid(M)), rng.normal(size=(1, M * M))
     factorize(Auto(), first).solve(b)
@@ -77,7 +82,7 @@ def test_the_left_looking_kernel_pivots_afresh(seed):
     rng = np.random.default_rng(seed)
     matrix = sp.csr_array(shuffled(band(60, [-7, 0, 1, 13], rng), rng))
     matrix.sort_indices()
-    kernel = SuperLUKernel(Pattern(matrix), "colamd", may_hand_over=True)
+    kernel = SparseKernel(Pattern(matrix))
     kernel.factor(matrix.data)
     matrix.data = rng.normal(size=matrix.nnz) * 10.0 ** rng.integers(-3, 3, matrix.nnz)
     factors, (b, x) = kernel.factor(matrix.data), rng.normal(size=(2, 1, 60))

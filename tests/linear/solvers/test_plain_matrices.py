@@ -17,7 +17,7 @@ from newtonx.linear.storage.blocks import Pattern
 from newtonx.linear.storage.matrix import BlockMatrix
 from tests.linear.examples import band, grid, laplacian, shuffled
 
-ORDERINGS = ["colamd", "minimum-degree", "natural", "column-count"]
+ORDERINGS = ["colamd", "minimum-degree", "natural", "column-count", "metis"]
 BACKENDS = [SparseLU(backend=backend) for backend in LU_BACKENDS if is_available(backend)]
 every_solver = pytest.mark.parametrize(
     "solver", [Auto(), BlockSubstitution(), DenseLU(), *map(SparseLU, ORDERINGS), *BACKENDS], ids=repr
@@ -31,7 +31,7 @@ KINDS = {
     "after reordering": lambda rng: shuffled(sp.block_diag(list(rng.normal(size=(60, 3, 3)))).tocsr(), rng),
     "dense LU": lambda rng: sp.csr_array(rng.normal(size=(30, 30))),
     "symmetric ordering": lambda rng: grid(45),
-    "(colamd ordering)": lambda rng: shuffled(grid(45), rng),
+    "sparse LU": lambda rng: shuffled(grid(45), rng),
 }
 
 

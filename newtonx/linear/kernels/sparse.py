@@ -1,0 +1,87 @@
+"""The default sparse LU: match and scale, order, and factor by the method that the predicted fill favours."""
+
+from functools import cached_property
+
+import numpy as np
+
+from newtonx import cost
+from newtonx.linear.kernels.base import Kernel, KernelFactors
+from newtonx.linear.kernels.left_looking import LeftLookingFactors, PivotSequence, factor_left_looking
+from newtonx.linear.kernels.superlu import SuperLUKernel, factor_superlu
+from newtonx.linear.matching.weighted import max_product_matching
+from newtonx.linear.orderings.analysis import FillAnalysis
+from newtonx.linear.storage.blocks import Pattern
+
+# These are heuristics that trade stability for fill. The caller checks every solution.
+_PIVOT_THRESHOLD = 0.01  # a diagonal pivot this small beside its column is still taken
+# The same where other pivots would add much fill. No scaling keeps the pivots of fields in different units comparable.
+_STATIC_THRESHOLD = 1e-6
+_MAX_GROWTH = 1.3  # of the factors through pivoting, beyond which the lower threshold is used
+_PREFERENCE = 10.0  # for the last matching, since another needs a new ordering
+_WEAK = 0.2 / _PREFERENCE  # a matched entry this small beside its row calls for a new matching and scaling
+
+
+class SparseKernel(Kernel):
+    """Sparse LU that keeps its matching, scaling, ordering and pivots for as long as they suit the numbers.
+
+    Reference: Duff and Koster, On algorithms for permuting large entries to the diagonal of a sparse matrix, 2001.
+    """
+
+    def __init__(self, pattern: Pattern, matching: np.ndarray | None = None, always_dissects: bool = False) -> None:
+        self._pattern, self._always_dissects = pattern, always_dissects
+        self._analysis = FillAnalysis(pattern, matching, always_dissects)
+        self._weights = np.ones(pattern.shape[0])  # the scale of each column
+        self._pivots: PivotSequence | None = None
+        self._fill: cost.Fill | None = None  # of the last factors
+
+    @property
+    def description(self) -> str:
+        return f"sparse LU ({'metis' if self._always_dissects else 'symmetric'} ordering)"
+
+    @property
+    def cost(self) -> cost.FactorCost:
+        return cost.sparse_lu(self._fill or self._analysis.estimate)
+
+    def factor(self, data: np.ndarray) -> KernelFactors:
+        """Factor on the last pivots if they are still stable, and otherwise choose new ones."""
+        if (pivots := self._pivots) is not None and (factors := pivots.refactor(data)):
+            return factors
+        analysis, weights = self._matched(data)
+        fresh = self._factor_with_pivoting(data, analysis, weights)
+        growth = fresh.nonzeros / analysis.fill.entries
+        self._analysis, self._weights = analysis, weights
+        self._fill = cost.Fill(len(weights), fresh.nonzeros, growth**2 * analysis.fill.operations)
+        self._pivots = fresh.sequence if isinstance(fresh, LeftLookingFactors) else None
+        return fresh
+
+    def factor_afresh(self, data: np.ndarray) -> KernelFactors:
+        """Factor with partial pivoting, and forget the pivots that failed."""
+        self._pivots = None
+        return factor_superlu(self._analysis.permuted, data) if self._always_dissects else self._colamd.factor(data)
+
+    @cached_property
+    def _colamd(self) -> SuperLUKernel:
+        """The kernel whose ordering bounds the fill whatever the pivots are."""
+        return SuperLUKernel(self._pattern, "colamd")
+
+    def _matched(self, data: np.ndarray) -> tuple[FillAnalysis, np.ndarray]:
+        """Return the analysis of a matching with no weak entry, and the column weights that make it so."""
+        pattern, analysis, weights = self._pattern, self._analysis, self._weights
+        sizes = np.abs(data) * weights[pattern.columns]
+        peaks = np.maximum.reduceat(sizes, pattern.starts[:-1])
+        if (sizes[analysis.diagonal] > _WEAK * peaks).all() or not np.isfinite(data).all():
+            return analysis, weights
+        matching = max_product_matching(pattern, data, analysis.matching if self._fill else None, _PREFERENCE)
+        if not np.array_equal(matching.rows, analysis.matching):
+            analysis = FillAnalysis(pattern, matching.rows, self._always_dissects)
+        return analysis, matching.column_scale / matching.column_scale.max()
+
+    @staticmethod
+    def _factor_with_pivoting(data: np.ndarray, analysis: FillAnalysis, weights: np.ndarray) -> KernelFactors:
+        """Factor by the left-looking kernel if the fill is small, and else by SuperLU."""
+        permuted, fill = analysis.permuted, analysis.fill
+        if cost.left_looking_lu(fill).total <= cost.supernodal_lu(fill).total:
+            for threshold in (_PIVOT_THRESHOLD, _STATIC_THRESHOLD):
+                if factors := factor_left_looking(permuted, data, weights, threshold, int(_MAX_GROWTH * fill.entries)):
+                    return factors
+        return factor_superlu(permuted, data, weights, _STATIC_THRESHOLD)

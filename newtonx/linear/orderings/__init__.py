@@ -1,0 +1,1 @@
+"""Orderings that reduce fill, and the symbolic analysis that predicts it."""
