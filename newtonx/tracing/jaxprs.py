@@ -32,6 +32,11 @@ def fresh_caches() -> AbstractContextManager[Any]:
     return _trace_number(next(_trace_numbers))
 
 
+def lasting_caches() -> AbstractContextManager[Any]:
+    """Return a scope that undoes `fresh_caches`, so that a primitive which runs alone is compiled only once."""
+    return _trace_number(0)
+
+
 def outside_any_trace() -> AbstractContextManager[Any]:
     """Return a scope in which JAX computes at once, even if the caller is being traced."""
     return jax.core.eval_context()

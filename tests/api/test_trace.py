@@ -49,10 +49,10 @@ def test_pieces_in_combination(seed):
 @pytest.mark.parametrize("seed", slow_after(4, range(100, 112)))
 def test_any_composition_cut_as_often_as_possible(seed, monkeypatch):
     for name, value in [
-        ("split._SMALL_STATE", 0),
-        ("split._SMALL_CLUSTER", 0),
+        ("stage_cost.INNER_STAGE", 0),
+        ("stage_cost._LEAST_SHORTENING", 0),
         ("cuts._WIDE_ROW", 2),
-        ("cuts._LONG_ROW", 1),
+        ("stage_cost._UNKNOWN", 0),
     ]:
         monkeypatch.setattr(f"newtonx.tracing.splitting.{name}", value)
     check(random_function(seed), np.random.default_rng(seed).normal(size=SHAPE))

@@ -4,12 +4,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from newtonx.tracing.splitting.fill import Estimates, FillEstimator, entries, is_barrier
+from newtonx.tracing.splitting import stage_cost
+from newtonx.tracing.splitting.fill import (
+    WIDE,
+    Estimates,
+    FillEstimator,
+    entries,
+    is_barrier,
+    length_by_shapes,
+    seeds_in,
+)
 from newtonx.tracing.splitting.graph import Node, Value
 from newtonx.tracing.splitting.stages import Cut
 
-# These limits are heuristics. Lower row lengths give more stages, so more unknowns but less fill.
-_LONG_ROW = 4  # entries, from which a value may be worth a stage if it is used many times
+# These heuristics steer the search for cuts. Whether those are kept is decided by `stage_cost`.
 _WIDE_ROW = 8  # entries, from which the code so far is searched for a place to cut
 _MIN_MIXING = 1.5  # entries for each element, or uses of each, from which a cut separates two layers of mixing
 _NONLINEAR_ROW = 16  # entries, from which a row of an objective is cut before a nonlinear node squares it
@@ -19,12 +27,18 @@ _LINEAR = """
     gather neg pad reduce_sum reshape rev scatter scatter-add select_n slice split squeeze stack sub transpose
 """.split()  # noqa: SIM905
 _PRODUCTS = ("conv_general_dilated", "dot_general", "mul")
+_JOINS = ("concatenate", "dynamic_update_slice", "pad", "scatter", "scatter-add", "stack")  # they copy no element
 
 
 class CutFinder:
-    """Walks the active nodes in order, and cuts where a new stage would reduce the Jacobian's fill."""
+    """Walks the active nodes in order, and cuts where a new stage would reduce the Jacobian's fill.
 
-    def __init__(self, nodes: Sequence[Node], inputs: Sequence[Value], *, is_objective: bool, cuts_chains: bool):
+    A stage must repay its `overhead`. If that is zero, a chain is cut wherever it fills in, whatever its size.
+    """
+
+    def __init__(
+        self, nodes: Sequence[Node], inputs: Sequence[Value], *, is_objective: bool, cuts_chains: bool, overhead: float
+    ):
         self._nodes, self._is_objective, self._cuts_chains = nodes, is_objective, cuts_chains
         self._defined_at = dict.fromkeys(inputs, 0) | {v: p for p, node in enumerate(nodes) for v in node.outputs}
         self._last_use = {v: p for p, node in enumerate(nodes) for v in node.active_inputs}
@@ -34,20 +48,45 @@ class CutFinder:
             changes[place] -= value.size
         self._live = np.cumsum(changes)[:-1]  # the elements that are still needed after each node
         variables = [*inputs, *(value for node in nodes if is_barrier(node) for value in node.outputs)]
-        largest = max(1, sum(value.size for value in inputs), *(value.size for value in variables))
-        # A heuristic: four seeds for each variable make it rare that two values share one.
-        self._fill = FillEstimator(4 * largest)
+        self._variables = max(1, sum(value.size for value in inputs), *(value.size for value in variables))
+        self._fill, self._overhead = FillEstimator(nodes, self._variables), overhead
+        self._searches = 0  # that have cut a chain; repeated cuts share one stage
+        self._by_shapes: set[Value] = set()  # the values whose index sets cost too much
         self._cuts: list[Cut] = []
         self._is_cut: set[Value] = set()
         self._row_lengths: dict[Value, float] = {}
 
     def cuts(self) -> list[Cut]:
-        """Return the cuts, in the order in which they were found."""
+        """Return the cuts that pay, in the order in which they were found."""
         start = 0
         estimates: Estimates = {}
         while start < len(self._nodes):
             start, estimates = self._follow(start, estimates)
-        return self._cuts
+        # A stage cannot make the rows shorter than they are somewhere else.
+        left = max((self._passes(value, length) for value, length in self._row_lengths.items()), default=1.0)
+        reductions = [cut for cut in self._cuts if cut.length and stage_cost.shortens_rows(cut.length, left)]
+        if self._searches and self._chain_pays(reductions, left):
+            return [cut for cut in self._cuts if not cut.length or stage_cost.shortens_rows(cut.length, left)]
+        return reductions
+
+    def _passes(self, value: Value, length: float) -> float:
+        """Estimate the passes for a value's Jacobian, by its rows or its columns, whichever are shorter."""
+        return length * value.size / max(value.size, self._variables)
+
+    def _chain_pays(self, reductions: list[Cut], staged: float) -> bool:
+        """Walk the code with no cut in its chains, until its rows are long enough for those cuts to pay."""
+        added = sum(value.size for cut in self._cuts if not cut.length for value in cut.values)
+        costs = self._fill.evaluation, self._overhead * self._searches
+        self._is_cut, self._by_shapes = {value for cut in reductions for value in cut.values}, set()
+        estimates: Estimates = {}
+        fills_in = False
+        for place in range(len(self._nodes)):
+            for value in self._advance(place, estimates):
+                if stage_cost.shortens_rows(whole := self._passes(value, self._row_lengths[value]), staged):
+                    fills_in = True
+                    if not self._overhead or stage_cost.chain_pays(value.size, added, whole, staged, *costs):
+                        return True
+        return fills_in and bool(self._by_shapes)  # then even the pattern of the whole costs too much
 
     def _follow(self, start: int, at_start: Estimates) -> tuple[int, Estimates]:
         """Walk on to the next cut at a bottleneck, or the next barrier. Return where to resume, and the estimates."""
@@ -71,7 +110,13 @@ class CutFinder:
     def _advance(self, place: int, estimates: Estimates) -> Estimates:
         """Update `estimates` past the node at `place`, and return those of its outputs."""
         node = self._nodes[place]
-        results = self._fill.of_outputs(node, estimates)
+        is_known = all(value in self._is_cut or value not in self._by_shapes for value in node.inputs)
+        results = self._fill.following(node, estimates, node.active_inputs) if is_known else {}
+        self._by_shapes.difference_update(results)
+        if not results and not is_barrier(node):
+            lengths = {value: self._row_lengths.get(value, 1.0) for value in node.inputs if value not in self._is_cut}
+            self._row_lengths.update((value, length_by_shapes(node, value, lengths)) for value in node.outputs)
+            self._by_shapes.update(node.outputs)
         for value, estimate in results.items():
             self._row_lengths[value] = entries([estimate]) / max(value.size, 1)
             if value not in self._is_cut:
@@ -82,21 +127,21 @@ class CutFinder:
         return results
 
     def _cut_reductions(self, node: Node, estimates: Estimates) -> None:
-        """Cut each operand whose long rows the node would copy many times, or square in a Hessian.
-
-        A cut replaces `length * uses` entries by `length + uses`. As a heuristic, it must at least halve them.
-        """
-        largest = max(value.size for value in node.outputs)
+        """Cut each operand whose long rows the node would copy many times, or square in a Hessian."""
+        largest, costs = max(value.size for value in node.outputs), (self._fill.evaluation, self._overhead)
         for value in dict.fromkeys(node.active_inputs):
             length = self._row_lengths.get(value, 0.0)
-            if length <= _LONG_ROW or value in self._is_cut or not value.can_be_a_stage:
+            if length <= 1 or value in self._is_cut or not value.can_be_a_stage:
                 continue
             uses = largest / value.size
-            if uses >= 2 and not is_barrier(node):
-                uses = entries(self._fill.following(node, {value: self._fill.seeded(value)}).values()) / value.size
+            if stage_cost.reduction_pays(value.size, length, uses, *costs) and not is_barrier(node):
+                if copies := value not in self._by_shapes and self._fill.following(node, {}, [value]):
+                    uses = entries(copies.values()) / value.size
+                elif node.name in _JOINS:
+                    uses = 1
             fills_hessian = self._is_objective and length > max(_NONLINEAR_ROW, 4 * value.size) and not _is_linear(node)
-            if length * uses >= 2 * (length + uses) or fills_hessian:
-                self._cut("reduction", [value])
+            if stage_cost.reduction_pays(value.size, length, uses, *costs) or fills_hessian:
+                self._cut("reduction", [value], length)
                 estimates.pop(value, None)
 
     def _cut_at_bottleneck(
@@ -116,10 +161,12 @@ class CutFinder:
                 break
             crossing = self._crossing(start, bottleneck, place, at_start)
             is_mixed = sum((self._row_lengths[value] - _MIN_MIXING) * value.size for value in crossing) > 0
-            if is_mixed and all(value.can_be_a_stage for value in crossing):
+            is_narrow = sum(value.size for value in crossing) <= WIDE * self._variables
+            if is_mixed and is_narrow and all(value.can_be_a_stage for value in crossing):
                 tries += 1
                 if (estimates := self._after_cut(start, at_start, bottleneck, crossing, place, count)) is not None:
                     self._cut("cut", crossing)
+                    self._searches += 1
                     return int(bottleneck), estimates
         return None
 
@@ -128,21 +175,22 @@ class CutFinder:
     ) -> Estimates | None:
         """Return the estimates after a trial cut, or None if it does not pay.
 
-        It pays if the result at `place` has fewer than `count` entries, and mixes the values that were cut.
+        It pays if the result at `place` has fewer than `count` entries, and reads each cut element several times.
         """
-        estimates, lengths = dict(at_start), dict(self._row_lengths)
+        estimates, before = dict(at_start), (dict(self._row_lengths), set(self._by_shapes))
         for earlier in range(start, bottleneck + 1):
             self._advance(earlier, estimates)
         estimates = {value: estimate for value, estimate in estimates.items() if value not in crossing}
-        with_cut, of_cut = dict(estimates), {value: self._fill.seeded(value) for value in crossing}
+        with_cut, of_cut = dict(estimates), Estimates()
         for later in range(bottleneck + 1, place + 1):
             left = entries(self._advance(later, with_cut).values())
-            of_cut |= self._fill.following(self._nodes[later], of_cut)
-        uses = entries(of_cut[value] for value in self._nodes[place].outputs if value in of_cut)
-        self._row_lengths = lengths
-        size = min(sum(value.size for value in crossing), self._nodes[place].outputs[0].size)
+            of_cut |= self._fill.following(self._nodes[later], of_cut, crossing)
+        reading = [of_cut[value] for value in self._nodes[place].outputs if value in of_cut]
+        self._row_lengths, self._by_shapes = before
         # A heuristic: a cut that saves under 5% of the entries does not repay its extra unknowns.
-        return None if left > 0.95 * count or uses < _MIN_MIXING * size else estimates
+        return (
+            estimates if 0 < left <= 0.95 * count and entries(reading) >= _MIN_MIXING * seeds_in(reading) > 0 else None
+        )
 
     def _crossing(self, start: int, bottleneck: int, place: int, at_start: Estimates) -> list[Value]:
         """Return the values computed up to the bottleneck and needed after it.
@@ -166,7 +214,10 @@ class CutFinder:
             for cut in own:
                 places = [(self._defined_at[value], value) for value in cut.values]
                 outputs = [(place + stop - start, self._nodes[place].outputs.index(value)) for place, value in places]
-                self._cut(cut.what, [self._nodes[place].outputs[which] for place, which in outputs])
+                self._cut(cut.what, [self._nodes[place].outputs[which] for place, which in outputs], cut.length)
+            for value in (value for node in self._nodes[stop : stop + length] for value in node.outputs):
+                if value in self._row_lengths:  # it was found before the cuts, and is not found again
+                    self._row_lengths[value] = 0.0
             stop += length
         return stop
 
@@ -174,8 +225,8 @@ class CutFinder:
         nodes = self._nodes[start:stop]
         return [(node.name, node.relation, [(v.aval.shape, v.aval.dtype) for v in node.outputs]) for node in nodes]
 
-    def _cut(self, what: str, values: list[Value]) -> None:
-        self._cuts.append(Cut(what, values))
+    def _cut(self, what: str, values: list[Value], length: float = 0.0) -> None:
+        self._cuts.append(Cut(what, values, length))
         self._is_cut.update(values)
 
 

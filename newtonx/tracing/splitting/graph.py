@@ -13,6 +13,7 @@ from jax.extend.core import Literal
 from newtonx.tracing import jaxprs
 from newtonx.tracing.failures import is_users_file
 from newtonx.tracing.jaxprs import Equation, Jaxpr
+from newtonx.tracing.precision import double_precision
 
 _CALLS = ("call", "checkpoint", "closed_call", "jit", "remat2")
 # Functions of JAX that hold a reduction, and whose own code has the same derivative as their rule.
@@ -187,7 +188,7 @@ def constant(value: Value) -> Any:
     """Return the array of a value that does not vary, and compute it on first use."""
     if value.array is None:
         known: dict[Value, Any] = {}
-        with jaxprs.outside_any_trace():
+        with jaxprs.outside_any_trace(), jaxprs.lasting_caches(), double_precision():
             for node in ancestors([value], lambda other: other.array is not None):
                 operands = [known.get(operand, operand.array) for operand in node.inputs]
                 known.update(zip(node.outputs, jaxprs.bind(node.equation, operands), strict=True))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -43,7 +44,10 @@ class Slice:
         self._locations = {value: locations[value] for value in read if value in locations}
         self._constants = [v for v in read if v not in locations and (v.node is None or is_leaf(v))]
         self.arguments = list(dict.fromkeys(location.holder for location in self._locations.values()))
-        self.constants = [constant(value) for value in self._constants]
+
+    @cached_property
+    def constants(self) -> list[Any]:
+        return [constant(value) for value in self._constants]
 
     def __call__(self, *arrays: Any, constants: Sequence[Any] | None = None) -> list[Any]:
         known = dict(zip(self._constants, self.constants if constants is None else constants, strict=True))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,12 +11,13 @@ import jax.numpy as jnp
 
 from newtonx.tracing import jaxprs
 from newtonx.tracing.function import TracedFunction
+from newtonx.tracing.operation_count import equation_work
 from newtonx.tracing.precision import double_precision
+from newtonx.tracing.splitting import stage_cost
 from newtonx.tracing.splitting.cuts import CutFinder
 from newtonx.tracing.splitting.equations import ImplicitForm, implicit_form
-from newtonx.tracing.splitting.fill import largest_cluster
+from newtonx.tracing.splitting.fill import coupling
 from newtonx.tracing.splitting.graph import (
-    Function,
     Graph,
     ImplicitRelation,
     LoopRelation,
@@ -28,10 +30,6 @@ from newtonx.tracing.splitting.loops import Scan
 from newtonx.tracing.splitting.rolling import reroll_loops
 from newtonx.tracing.splitting.slices import PackedSlice, packed, packed_type, unpacked
 from newtonx.tracing.splitting.stages import FoundStage, stages_of
-
-# Both are heuristics, which trade small dense blocks against the overhead of more stages.
-_SMALL_STATE = 32  # elements of a state, up to which no stages are sought inside its step or residual
-_SMALL_CLUSTER = 16  # unknowns that a loop or a solve may couple and still be left whole
 
 
 @dataclass(frozen=True)
@@ -50,9 +48,10 @@ class Split:
 def split_function(traced: TracedFunction, *, only_what_pays: bool = False) -> Split:
     """Split a traced function into stages.
 
-    With `only_what_pays`, a loop or a solve that couples only a few unknowns is left whole.
+    With `only_what_pays`, each stage must save more work than it adds to a Newton step. Otherwise every loop and solve
+    becomes a stage, and so does whatever shortens the rows of the Jacobian.
     """
-    splitter = _Splitter(math.prod(traced.shape) == 1, only_what_pays)
+    splitter = _Splitter(math.prod(traced.shape) == 1, stage_cost.STAGE if only_what_pays else 0.0)
     with double_precision():
         split = splitter.split(traced.jaxpr, [argument(aval) for aval in traced.arguments])
     return replace(split, stages=reroll_loops(split.stages, split.output_arguments))
@@ -63,25 +62,27 @@ class _Splitter:
     """The options of a split, and the rewrites that turn loops and solves into stages."""
 
     is_objective: bool  # then stages are also cut where the Hessian would fill
-    only_what_pays: bool
+    overhead: float  # of a further stage; zero to take every loop and solve
     is_nested: bool = False
 
     def split(self, jaxpr: jaxprs.Jaxpr, inputs: list[Value]) -> Split:
         """Build the graph of a jaxpr, recognise its loops and solves, and cut the code between them."""
-        (result,) = Graph(self._rewrite).inline(jaxpr, inputs)
+        (result,) = Graph(partial(self._rewrite, inputs)).inline(jaxpr, inputs)
         nodes = ancestors([result])
         active = ancestors([result], lambda value: not value.is_active, active_only=True)
-        finder = CutFinder(active, inputs, is_objective=self.is_objective, cuts_chains=not self.is_nested)
+        finder = CutFinder(
+            active, inputs, is_objective=self.is_objective, cuts_chains=not self.is_nested, overhead=self.overhead
+        )
         return Split(inputs, *stages_of(inputs, [*(node for node in nodes if node.relation), *finder.cuts()], result))
 
-    def _rewrite(self, graph: Graph, node: Node) -> list[Value] | None:
+    def _rewrite(self, inputs: list[Value], graph: Graph, node: Node) -> list[Value] | None:
         """Return the values that replace the outputs of a loop or a solve, or None to keep the node."""
         if node.name == "scan":
-            return None if self.is_nested else self._repeated(graph, node)
+            return None if self.is_nested else self._repeated(graph, node, _variables(inputs, graph))
         form = implicit_form(node.equation)
         return form and self._implicit(graph, node, form)
 
-    def _repeated(self, graph: Graph, node: Node) -> list[Value] | None:
+    def _repeated(self, graph: Graph, node: Node, variables: int) -> list[Value] | None:
         """Rewrite a scan as a repeated stage and return its outputs, or None to keep it whole."""
         scan = Scan(graph, node)
         if not scan.is_suitable:
@@ -90,10 +91,20 @@ class _Splitter:
         like, rows = packed_type([operands[0].aval]), operands[1 : 1 + per_step]
         avals = [like, *(jax.ShapeDtypeStruct(v.aval.shape[1:], v.aval.dtype) for v in rows)]
         avals += [value.aval for value in operands[1 + per_step :]]
-        is_driven = any(value.is_active for value in rows)
-        if self.only_what_pays and not is_driven and largest_cluster(advance, avals) <= _SMALL_CLUSTER:
-            return None
-        inner = self._inside(advance, avals, [True, *(value.is_active for value in operands[1:])])
+        jaxpr = jax.make_jaxpr(advance)(*avals)
+        inner = self._inside(jaxpr, [True, *(value.is_active for value in operands[1:])])
+        if self.overhead and inner is None and (found := coupling(jaxpr)):
+            is_driven = any(value.is_active for value in rows)
+            if not stage_cost.loop_pays(
+                state=operands[0].size,
+                steps=scan.steps,
+                results=sum(value.size for value in node.outputs if value.is_active),
+                length=found.length,
+                reach=variables if is_driven else min(variables, found.cluster),
+                step=found.work,
+                overhead=self.overhead,
+            ):
+                return None
         first, residual, step = operands[0], None, advance
         if inner is not None:
 
@@ -126,9 +137,22 @@ class _Splitter:
             return packed(jaxprs.bind(node.equation, operands)[: len(likes)])
 
         avals = [like, *(value.aval for value in read)]
-        if self.only_what_pays and largest_cluster(whole_residual, avals) <= _SMALL_CLUSTER:
+        jaxpr = jax.make_jaxpr(whole_residual)(*avals)
+        inner = self._inside(jaxpr, [True, *(value.is_active for value in read)])
+        if (
+            self.overhead
+            and inner is None
+            and (found := coupling(jaxpr))
+            and not stage_cost.solve_pays(
+                size=math.prod(like.shape),
+                length=found.length,
+                reach=found.cluster,
+                residual=found.work,
+                solve=equation_work(node.equation).arithmetic,
+                overhead=self.overhead,
+            )
+        ):
             return None
-        inner = self._inside(whole_residual, avals, [True, *(value.is_active for value in read)])
         residual, solution = whole_residual, whole_solution
         if inner is not None and inner.size:
 
@@ -146,15 +170,19 @@ class _Splitter:
         own = graph.call(lambda y: unpacked(inner.parted(y)[0] if inner else y, likes), held, node.origin)
         return own + node.outputs[len(likes) :]
 
-    def _inside(
-        self, function: Function, avals: Sequence[jax.ShapeDtypeStruct], activity: Sequence[bool]
-    ) -> "_NestedStages | None":
+    def _inside(self, jaxpr: jaxprs.Jaxpr, activity: Sequence[bool]) -> "_NestedStages | None":
         """Return the stages of a step or a residual, if any. They become further unknowns of the stage around them."""
-        if math.prod(avals[0].shape) <= _SMALL_STATE:
+        avals = jaxprs.input_types(jaxpr)
+        if not stage_cost.may_hold_stages(math.prod(avals[0].shape)):
             return None
         inputs = [argument(aval, is_active) for aval, is_active in zip(avals, activity, strict=True)]
-        split = replace(self, is_nested=True, only_what_pays=True).split(jax.make_jaxpr(function)(*avals), inputs)
+        split = replace(self, is_nested=True, overhead=stage_cost.INNER_STAGE).split(jaxpr, inputs)
         return _NestedStages(split, avals[0].shape) if split.stages else None
+
+
+def _variables(inputs: list[Value], graph: Graph) -> int:
+    """Return the number of unknowns so far, which bounds the length of any row."""
+    return sum(value.size for value in (*inputs, *(v for node in graph.nodes if node.relation for v in node.outputs)))
 
 
 class _NestedStages:

@@ -16,6 +16,7 @@ class Cut:
 
     what: str
     values: Sequence[Value]
+    length: float = 0.0  # of the rows of a reduction
 
     @property
     def node(self) -> Node:
