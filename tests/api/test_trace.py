@@ -109,8 +109,8 @@ def test_solve_traces_by_itself_where_that_pays():
 
 
 def test_solve_leaves_a_function_whole_for_a_named_solver_or_a_masked_infinity():
-    assert nx.solve(lambda x: 3 * x - second(x) + x.mean() - 1, np.ones(70), linear_solver=CG()).values.keys() == {"x"}
-    solution = nx.solve(lambda x: x - jnp.tanh(jnp.sum(np.inf + x)) * jnp.ones(70), np.zeros(70))
+    assert nx.solve(lambda x: 3 * x - second(x) + x.mean() - 1, np.ones(200), linear_solver=CG()).values.keys() == {"x"}
+    solution = nx.solve(lambda x: x - jnp.tanh(jnp.sum(np.inf + x)) * jnp.ones(200), np.zeros(200))
     assert_allclose(solution.x, 1)
 
 

@@ -15,6 +15,7 @@ from newtonx.tracing.sparsity.boolean import Matrix
 
 _MAX_TERMS = 6  # a heuristic: more terms keep more sharing, but every rule visits each
 _MIN_SHARING = 4  # a heuristic: a term stays shared if copying its rows out takes this many times the memory
+_FEW = 4  # a heuristic: a term that touches one element in this many is merged without visiting the other rows
 # Measured work for each element, in the unit of `newtonx.cost`.
 _LINK_WORK, SORT_WORK = 10.0, 60.0
 
@@ -144,9 +145,7 @@ def union(parts: Iterable[IndexSets]) -> IndexSets:
     while len(shared) >= _MAX_TERMS:
         shared.append(_merge_shared(shared.pop(), shared.pop()))
     plain = [term for term in terms if not term.is_shared]
-    if len(plain) > 1:
-        plain = [_term_of(reduce(boolean.union, (boolean.select_rows(term.table, term.index) for term in plain)))]
-    return IndexSets((*plain, *shared))
+    return IndexSets((*([reduce(_merge_plain, plain)] if plain else []), *shared))
 
 
 def concatenate(parts: Sequence[IndexSets], sizes: Sequence[int]) -> IndexSets:
@@ -198,6 +197,18 @@ def _overlay(first: Term, second: Term) -> Term | None:
     if np.all((first.index == second.index) | (first.index < 0) | (second.index < 0)):
         return Term(first.table, np.maximum(first.index, second.index))
     return None
+
+
+def _merge_plain(first: Term, second: Term) -> Term:
+    """Return the union of two terms. If one touches few elements, as a padded slice does, only their rows are new."""
+    for most, few in ((first, second), (second, first)):
+        touched = few.index >= 0
+        if _FEW * np.count_nonzero(touched) <= len(touched) and most.table.shape[0] <= 2 * len(touched):
+            rows = boolean.union(*(boolean.select_rows(term.table, term.index[touched]) for term in (most, few)))
+            index = most.index.copy()
+            index[touched] = most.table.shape[0] + np.arange(rows.shape[0])
+            return Term(boolean.stack([most.table, rows]), index)
+    return _term_of(boolean.union(*(boolean.select_rows(term.table, term.index) for term in (first, second))))
 
 
 def _merge_shared(first: Term, second: Term) -> Term:

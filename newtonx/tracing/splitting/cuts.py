@@ -64,24 +64,24 @@ class CutFinder:
             start, estimates = self._follow(start, estimates)
         # A stage cannot make the rows shorter than they are somewhere else.
         left = max((self._passes(value, length) for value, length in self._row_lengths.items()), default=1.0)
-        reductions = [cut for cut in self._cuts if cut.length and stage_cost.shortens_rows(cut.length, left)]
-        if self._searches and self._chain_pays(reductions, left):
-            return [cut for cut in self._cuts if not cut.length or stage_cost.shortens_rows(cut.length, left)]
-        return reductions
+        alone = [cut for cut in self._cuts if cut.length and stage_cost.shortens_rows(cut.length, left)]
+        return self._cuts if len(alone) < len(self._cuts) and self._chain_pays(alone, left) else alone
 
     def _passes(self, value: Value, length: float) -> float:
         """Estimate the passes for a value's Jacobian, by its rows or its columns, whichever are shorter."""
         return length * value.size / max(value.size, self._variables)
 
-    def _chain_pays(self, reductions: list[Cut], staged: float) -> bool:
-        """Walk the code with no cut in its chains, until its rows are long enough for those cuts to pay."""
-        added = sum(value.size for cut in self._cuts if not cut.length for value in cut.values)
-        costs = self._fill.evaluation, self._overhead * self._searches
-        self._is_cut, self._by_shapes = {value for cut in reductions for value in cut.values}, set()
+    def _chain_pays(self, alone: list[Cut], staged: float) -> bool:
+        """Walk the code with only the cuts that pay `alone`, until its rows are long enough for the others to pay."""
+        kept = {value for cut in alone for value in cut.values}
+        added = sum(value.size for value in self._is_cut - kept)
+        costs = self._fill.evaluation, self._overhead * max(1, self._searches)
+        self._is_cut, self._by_shapes = kept, set()
         estimates: Estimates = {}
         fills_in = False
-        for place in range(len(self._nodes)):
-            for value in self._advance(place, estimates):
+        for place, node in enumerate(self._nodes):
+            self._advance(place, estimates)
+            for value in () if is_barrier(node) else node.outputs:
                 if stage_cost.shortens_rows(whole := self._passes(value, self._row_lengths[value]), staged):
                     fills_in = True
                     if not self._overhead or stage_cost.chain_pays(value.size, added, whole, staged, *costs):

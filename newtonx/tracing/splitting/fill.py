@@ -25,7 +25,7 @@ _SUMS = ("reduce_", "dot_general", "scatter-add")
 
 # Budgets, which are heuristics: a fixed work, and a number of evaluations of the function. Arrays much larger than the
 # variables hold the work of each element of a mesh or a network. They cost most, and no chain is cut there.
-_LEAST_WORK, _EVALUATIONS, _WIDE_EVALUATIONS = 1.5e8, 200, 5
+_LEAST_WORK, _EVALUATIONS, _WIDE_EVALUATIONS = 1.5e8, 200, 3
 _NODE_WORK = 1e6  # allowed for each node besides, since a search passes it several times
 _SEED_WORK = 15.0  # measured, for each element
 WIDE = 4  # times the variables
@@ -42,7 +42,7 @@ class FillEstimator:
         self.evaluation = sum(equation_work(node.equation).arithmetic for node in nodes if node.relation is None)
         least = _LEAST_WORK + _NODE_WORK * len(nodes)
         self._budget = DetectionBudget(least + _EVALUATIONS * self.evaluation)
-        self._wide_budget = DetectionBudget(least / 2 + _WIDE_EVALUATIONS * self.evaluation)
+        self._wide_budget = DetectionBudget(least / 4 + _WIDE_EVALUATIONS * self.evaluation)
         # So many seeds also make it rare that two values share one.
         self._width, self._next, self._interpreter = WIDE * variables, 0, Interpreter()
         self._constants: Estimates = {}
@@ -113,7 +113,10 @@ def seeds_in(estimates: Iterable[AbstractValue]) -> int:
 def length_by_shapes(node: Node, output: Value, lengths: Mapping[Value, float]) -> float:
     """Estimate the entries in a row without index sets: as many as an operand has, or as the node sums."""
     terms = max(value.size for value in node.active_inputs) / max(output.size, 1) if node.name.startswith(_SUMS) else 1
-    return max(terms, *(lengths.get(value, 1.0) for value in node.active_inputs))
+    longest = max(terms, *(lengths.get(value, 1.0) for value in node.active_inputs))
+    # A heuristic: each further round of gathering and summing about doubles the rows, up to the operand's size.
+    gathers_again = node.name == "gather" and 1 < longest < node.inputs[0].size < output.size
+    return 2 * longest if gathers_again else longest
 
 
 class Coupling(NamedTuple):

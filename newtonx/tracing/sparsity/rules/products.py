@@ -134,6 +134,16 @@ def _product_of_intervals(operation: Operation) -> Interval:
     return widened(middle - radius, middle + radius, 4 * (terms + 1) * size, terms == 0, may_be_nan)
 
 
+def _reached(operation: Operation, side: int, support: np.ndarray) -> np.ndarray:
+    """Return which elements of a product may be nonzero, given the `support` of the factor on one side."""
+    if operation.name != "dot_general" or operation.dtype != np.float64:
+        return _through(operation, side, mask_sets(support)).occupied(math.prod(operation.shape))
+    other = operation.inputs[1 - side].support()
+    other = np.ones(operation.inputs[1 - side].shape) if other is None else other
+    factors = [support.astype(float), other.astype(float)]
+    return run_primitive(operation, factors[::-1] if side else factors)[0] != 0
+
+
 @register(BOUND_RULES, *_THROUGH)
 def _product_bounds(operation: Operation) -> Interval | None:
     """Bound a product: exactly for constant integers, by intervals for bounded floats, or else by its zeros."""
@@ -145,6 +155,6 @@ def _product_bounds(operation: Operation) -> Interval | None:
         return _product_of_intervals(operation)
     for side, value in enumerate(operation.inputs):
         if (support := value.support()) is not None:
-            reached = _through(operation, side, mask_sets(support)).occupied(math.prod(operation.shape))
+            reached = _reached(operation, side, support)
             return None if reached.all() else zero_outside(reached.reshape(operation.shape), operation.dtype)
     return None
