@@ -52,11 +52,13 @@ class WeightedHessian:
         steps = self._steps
         arguments = steps.arrange(*operands) if steps else operands
         count, varying = (steps.count, steps.varying) if steps else (1, 0)
+        # Outside a kernel, JAX would compile each of these operations.
+        xp: Any = jnp if any(isinstance(item, jax.core.Tracer) for item in arguments) else np
         parts = [
-            arguments[p].reshape(count, -1) if p < varying else jnp.tile(arguments[p].reshape(1, -1), (count, 1))
+            arguments[p].reshape(count, -1) if p < varying else xp.tile(arguments[p].reshape(1, -1), (count, 1))
             for p in self._positions
         ]
-        return [jnp.concatenate(parts, axis=1), weights.reshape(count, -1), *(arguments[p] for p in self._others)]
+        return [xp.concatenate(parts, axis=1), weights.reshape(count, -1), *(arguments[p] for p in self._others)]
 
     def _weighted(self, traced: TracedFunction, point: jax.Array, weights: jax.Array, *others: Any) -> jax.Array:
         """Return w^T f, with the varying arguments taken from the flat `point`."""
@@ -93,7 +95,7 @@ class WeightedHessian:
         return differenced_entries(slopes, x, block.pattern.matrix(entries), MOST_UNCOMPRESSED, precision)
 
     def _prepare(self, traced: TracedFunction) -> tuple[TracedFunction, DerivativeBlock]:
-        """Trace the gradient of w^T f, and prepare its symmetric Jacobian with a star colouring."""
+        """Trace the gradient of w^T f, and prepare its symmetric Jacobian."""
         if not find_modes(traced, self._positions).reverse:
             raise TracingError(
                 f"{capitalized(traced.label)} has no reverse mode, which its Hessian needs. Replace any while_loop by "
@@ -107,9 +109,7 @@ class WeightedHessian:
         gradient = trace_function(
             jax.grad(functools.partial(self._weighted, traced)), signature, label, order=0, warn=False
         )
-        request = BlockRequest(
-            _GradientSegment("", (self.axis.size,), axis=self.axis), "star", effort=0.0, is_symmetric=True
-        )
+        request = BlockRequest(_GradientSegment("", (self.axis.size,), axis=self.axis), effort=0.0, is_symmetric=True)
         return gradient, prepare_blocks(gradient, {0: request}, warn=False)[0]
 
 

@@ -18,6 +18,7 @@ from newtonx.compression import compress
 from newtonx.derivatives.blocks import DerivativeBlock
 from newtonx.derivatives.faults import non_finite_entry
 from newtonx.derivatives.limits import differenced_entries
+from newtonx.derivatives.local import LocalBlock
 from newtonx.derivatives.pattern_check import MOST_UNCOMPRESSED, PatternCheck
 from newtonx.derivatives.product_check import CLEAR_MISMATCH, GROSS_MISMATCH, CheckSchedule, traced_mismatch
 from newtonx.derivatives.seeded import BATCH_ELEMENTS, SeededBlock, of_one_argument
@@ -62,6 +63,8 @@ class BlockJacobian:
         self.blocks = [block for block in blocks if block.pattern.nnz]
         self._traced, self._result, self._sign, self._steps = traced, result, sign, steps
         self._count = steps.count if steps else 1
+        # For one call, local differentiation has a kernel of its own, and adds up the results on the host.
+        self._assembled = [block for block in self.blocks if block.is_local and self._count == 1]
         self._all_blocks, self._differencing = list(blocks), differencing
         self._always_checked = [block for block in blocks if block.is_always_checked]
         self._check, self._schedule = PatternCheck(traced, result), CheckSchedule()
@@ -88,10 +91,13 @@ class BlockJacobian:
             if block.position in constant:
                 data.append(constant[block.position])
                 continue
-            entries, is_finite = np.asarray(next(fresh)), False
-            if self._is_gathered_on_host(block):
-                entries, is_finite = block.seeded.gather(entries)
+            entries = self._assemble(block, operands) if block in self._assembled else np.asarray(next(fresh))
+            is_finite = False
+            if seeded := self._gathered_on_host(block):
+                entries, is_finite = seeded.gather(entries)
             if not is_finite and first_non_finite(entries) is not None:
+                if block.is_local:
+                    return self._colored(*operands)
                 if block.seeded.reverse_passes and self._forward_only:
                     return self._forward_only(*operands)
                 entries = self._with_differences(block, operands, entries)
@@ -105,8 +111,11 @@ class BlockJacobian:
 
     def at_one_point(self, block: DerivativeBlock, constants: Any, arrays: Any, arguments: Sequence[Any]) -> jax.Array:
         """Compute one block's entries for one call of the function, in a form that can be traced."""
+        seeded = block.seeded
+        if isinstance(seeded, LocalBlock):
+            return seeded.entries(arrays, constants, arguments, self._sign)
         function = of_one_argument(self._traced, constants, arguments, block.position)
-        return block.seeded.entries(arrays, function, arguments[block.position], self._sign)
+        return seeded.entries(arrays, function, arguments[block.position], self._sign)
 
     def traced_entries(self, operands: Sequence[Any]) -> list[jax.Array]:
         """Return the entries of all the blocks in a form that can be traced. They are NaN where a call would raise."""
@@ -146,24 +155,38 @@ class BlockJacobian:
         """Return the kernel of the blocks that vary, and by position the entries of large blocks that are constant."""
         constant = {}
         for block in self.blocks:
-            kernel, fixed = self._kernel_of([block])
-            if self._is_large(block) and ignores_operands(kernel, fixed, operands):
-                entries = np.asarray(jax.jit(kernel)(fixed, operands)[0])
-                if first_non_finite(entries) is None:
-                    constant[block.position] = entries
-        varying = [block for block in self.blocks if block.position not in constant]
+            entries = self._constant_entries(block, operands)
+            if entries is not None and first_non_finite(entries) is None:
+                constant[block.position] = entries
+        varying = [block for block in self.blocks if block.position not in constant and block not in self._assembled]
         kernel, (constants, _) = self._kernel_of(varying)
         arrays = [
-            block.seeded.without_gather() if self._is_gathered_on_host(block) else block.seeded.arrays
+            seeded.without_gather() if (seeded := self._gathered_on_host(block)) else block.seeded.arrays
             for block in varying
         ]
         return (functools.partial(jax.jit(kernel), (constants, arrays)) if varying else lambda _: []), constant
 
+    def _constant_entries(self, block: DerivativeBlock, operands: Sequence[Any]) -> np.ndarray | None:
+        """Return the entries of a large block if they are the same at every point."""
+        if not self._is_large(block):
+            return None
+        if isinstance(block.seeded, LocalBlock) and block in self._assembled:
+            return self._assemble(block, operands) if block.seeded.is_constant else None
+        kernel, fixed = self._kernel_of([block])
+        return np.asarray(jax.jit(kernel)(fixed, operands)[0]) if ignores_operands(kernel, fixed, operands) else None
+
+    def _assemble(self, block: DerivativeBlock, operands: Sequence[Any]) -> np.ndarray:
+        assert isinstance(block.seeded, LocalBlock)
+        return block.seeded.at(self._arguments(operands)(0), self._sign)[None]
+
     def _is_large(self, block: DerivativeBlock) -> bool:
         return block.pattern.nnz * self._count >= _LARGE_BLOCK
 
-    def _is_gathered_on_host(self, block: DerivativeBlock) -> bool:
-        return block.seeded.is_gathered_on_host and self._is_large(block)
+    def _gathered_on_host(self, block: DerivativeBlock) -> SeededBlock | None:
+        """Return the block's passes if the host picks its entries from their products."""
+        seeded = block.seeded
+        is_gathered = isinstance(seeded, SeededBlock) and seeded.is_gathered_on_host and self._is_large(block)
+        return seeded if is_gathered else None  # type: ignore[return-value]
 
     def _kernel_of(self, blocks: Sequence[DerivativeBlock]) -> tuple[Callable[[Any, Any], list[jax.Array]], Any]:
         """Return a traceable function of (fixed arrays, operands) that computes `blocks`, and those fixed arrays."""
@@ -187,6 +210,11 @@ class BlockJacobian:
             return jax.lax.map(one_step, varying, batch_size=batch)
 
         return kernel, (self._traced.constants, [block.seeded.arrays for block in blocks])
+
+    @cached_property
+    def _colored(self) -> "BlockJacobian":
+        """The same kernel without local differentiation. It repairs or names an entry that is not finite."""
+        return self._with_blocks([block.colored() for block in self._all_blocks])
 
     @cached_property
     def _forward_only(self) -> "BlockJacobian | None":
@@ -229,8 +257,8 @@ class BlockJacobian:
         if call:
             self._check.near(arguments, matrices)
         if inexact:
-            blocks = [b.uncompressed(self._traced.widest) if b in inexact else b for b in self._all_blocks]
-            self._replacement = self._with_blocks(blocks)
+            better = {b: b.colored() if b.is_local else b.uncompressed(self._traced.widest) for b in inexact}
+            self._replacement = self._with_blocks([better.get(block, block) for block in self._all_blocks])
         return not inexact
 
     def _arguments(self, operands: Sequence[Any]) -> Callable[[int], list[np.ndarray]]:

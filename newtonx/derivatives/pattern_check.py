@@ -27,9 +27,10 @@ class PatternCheck:
         self._traced, self._result = traced, result
 
     def at(self, arguments: Sequence[Any], matrices: Mapping[DerivativeBlock, sp.csr_array]) -> list[DerivativeBlock]:
-        """Check the blocks at this point, and return those to compute again with a pass for each column or row.
+        """Check the blocks at this point, and return those to compute again with more passes.
 
-        Any other fault is raised or warned of.
+        A local block is then coloured as a whole, and any other gets a pass for each column or row. Any other fault is
+        raised or warned of.
 
         Compression assumes that a product is linear in its seed. That of an iterative solve is not, since it stops when
         the largest columns have converged; and recovery by substitution loses small entries beside large ones.
@@ -41,7 +42,8 @@ class PatternCheck:
                 raise not_symmetric(self._traced.label, block, found.row)
             if found is None or found.mismatch <= INEXACT:
                 continue
-            if not block.is_uncompressed and block.pattern.shape[block.has_forward_mode] <= MOST_UNCOMPRESSED:
+            is_small = block.pattern.shape[block.has_forward_mode] <= MOST_UNCOMPRESSED
+            if block.is_local or (is_small and not block.is_uncompressed):
                 to_repeat.append(block)
                 continue
             if block.is_iterative:  # the product may be at fault, if its probe spans many orders of magnitude

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 
 from newtonx.compression.result import probe
 from newtonx.derivatives.blocks import DerivativeBlock
+from newtonx.derivatives.local import LocalBlock
 from newtonx.derivatives.scales import column_maxima, positive_or_one, term_sizes, unknown_sizes
 from newtonx.derivatives.seeded import of_one_argument
 from newtonx.tracing import TracedFunction
@@ -173,7 +174,9 @@ class ProductCheck:
         return unknown_sizes(jacobian, np.ravel(arguments[self._position]), value)
 
     def jacobian(self, arguments: Sequence[Any], block: DerivativeBlock) -> sp.csr_array:
-        """Return the block at another point, one pass at a time, which needs no kernel of its own."""
+        """Return the block at another point, one pass at a time, unless a kernel for one call is compiled already."""
+        if isinstance(block.seeded, LocalBlock) and block.seeded.is_compiled:
+            return block.pattern.matrix(block.seeded.at(arguments))
         compression = block.seeded.compression
         sides = (True, compression._forward), (False, compression._reverse)
         products = [self._apply(mode, arguments, seeds.column(i)) for mode, seeds in sides for i in range(seeds.passes)]

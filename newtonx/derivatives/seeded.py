@@ -94,7 +94,7 @@ class SeededBlock:
         work = parts[0] if len(parts) == 1 else jnp.concatenate(parts)
         if sweep is not None:
             work = _substitute(jnp.pad(work, (0, self._recovery.scratch)), *sweep)
-        return work if order is None else _take(work, order)
+        return work if order is None else take(work, order)
 
     def without_gather(self) -> Any:
         """Return the `arrays` with which `entries` gives all the products, for `gather`."""
@@ -142,10 +142,10 @@ class SeededBlock:
             return jax.vmap(of_pass)(numbers).reshape(-1)
 
         if chunks is None:
-            return products(0, passes) if places is None else _take(products(0, passes), places)
+            return products(0, passes) if places is None else take(products(0, passes), places)
 
         def read_chunk(chunk: jax.Array, entries: jax.Array) -> jax.Array:
-            return jnp.where(chunks == chunk, _take(products(chunk * self._chunk, self._chunk), places), entries)
+            return jnp.where(chunks == chunk, take(products(chunk * self._chunk, self._chunk), places), entries)
 
         return jax.lax.fori_loop(0, -(-passes // self._chunk), read_chunk, jnp.zeros(len(places)))
 
@@ -166,7 +166,8 @@ def _substitute(work: jax.Array, targets: jax.Array, sources: jax.Array, weights
     return jax.lax.fori_loop(0, len(targets), subtract, work)
 
 
-def _take(values: jax.Array, places: jax.Array) -> jax.Array:
+def take(values: jax.Array, places: jax.Array) -> jax.Array:
+    """Gather by indices that are known to be in range."""
     return values.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

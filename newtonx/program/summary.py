@@ -63,7 +63,9 @@ def _stage_rows(stage: Stage) -> Iterator[tuple[str, ...]]:
         passes = " + ".join(f"{count:,} {direction}" for count, direction in counts if count) or "0"
         if isinstance(stage.traced, BlackBox) and block.seeded.passes:
             passes = f"{block.seeded.passes:,} by {_DIFFERENCES[stage.traced.derivative]}"
-        if block.seeded.compression.method != "auto":
+        if block.is_local:
+            passes += " (local)"
+        elif block.seeded.compression.method != "auto":
             passes += f" ({block.seeded.compression.method})"
         blocks.append((block.argument.name, f"{block.pattern.nnz * stage.steps:,}", passes))
     for left, right in itertools.zip_longest(first, blocks, fillvalue=("", "", "")):
