@@ -57,13 +57,14 @@ class Dogleg(NewtonMethod):
         while True:
             newton, merit = _newton_point(context, direction, point), context.merit(point)
             scales = context.unknown_sizes(point)
-            cauchy = np.where(context.blocked(merit), 0.0, -merit.gradient * scales)
+            full, cauchy = newton.x / scales, np.where(context.blocked(merit), 0.0, -merit.gradient * scales)
             if slope := norm(cauchy):
                 response = norm(merit.multiply(cauchy / slope * scales))
                 cauchy = cauchy / slope * (merit.norm / response * slope / response if response else radius)
             for _ in range(_MOST_TRIALS):
-                scaled = _dogleg_point(cauchy, newton.x / scales, radius)
-                trial = context.move(point, scaled * scales)
+                scaled = _dogleg_point(cauchy, full, radius)
+                # A full step is Newton's to the last digit, so that `Fallback` can recognise its point.
+                trial = context.move(point, newton.x if scaled is full else scaled * scales)
                 predicted = merit.predicted_gain(trial.x - point.x) if trial else 0.0
                 ratio = merit.gain(trial) / predicted if trial and predicted > 0 else 0.0
                 if ratio < _POOR:

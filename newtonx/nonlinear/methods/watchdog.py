@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from newtonx._support.validation import whole_number
 from newtonx._support.vectors import norm
 from newtonx.nonlinear.context import SolveContext, Step, is_negligible, weighted_ratio
-from newtonx.nonlinear.methods.base import NewtonMethod
+from newtonx.nonlinear.methods.base import KeptModel, NewtonMethod
 from newtonx.nonlinear.methods.line_search import backtrack
 from newtonx.nonlinear.methods.newton import NewtonDirection
 from newtonx.nonlinear.problem import Point
@@ -38,6 +38,7 @@ class Watchdog(NewtonMethod):
     patience: int = field(default=20, kw_only=True)
 
     name = "watchdog"
+    _takes_full_steps = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -49,10 +50,11 @@ class Watchdog(NewtonMethod):
     def _steps(self, context: SolveContext, start: Point) -> Iterator[Step]:
         """Yield full steps, and backtrack from the best point when patience runs out or no full step exists."""
         direction, point, best, idle = NewtonDirection(self.direction, context), start, start, 0
-        best_weights = None
+        best_weights, best_model = None, KeptModel(context)
         while True:
             step = self._full_step(context, direction, point) if idle < self.patience else None
             if step is None:
+                best_model.restore(best)
                 if (step := backtrack(context, direction, best, self.name, False)) is None:
                     return
                 step = step if point is best else replace(step, notes=("returned to the best point", *step.notes))
@@ -60,10 +62,11 @@ class Watchdog(NewtonMethod):
             weights = context.weights(direction.model, step.point)
             best_weights = weights if point is best else best_weights
             idle += not weighted_ratio(weights, step.point, point) < _CONVERGING
-            yield step
             point = step.point
             if weighted_ratio(best_weights, point, best) < 1:
                 best, idle = point, 0
+            best_model.keep(best)
+            yield step
 
     def _full_step(self, context: SolveContext, direction: NewtonDirection, point: Point) -> Step | None:
         """Return Newton's step whatever its merit, or None if it is negligible or cannot be taken."""
