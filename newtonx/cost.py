@@ -148,6 +148,12 @@ def supernodal_lu(fill: Fill) -> FactorCost:
     return FactorCost(factor, 5 * CALL + 50 * fill.size + 1.2 * fill.entries, 12 * fill.entries)
 
 
+def supernodal_cholesky(fill: Fill) -> FactorCost:
+    """Return the cost of CHOLMOD on a tuned BLAS. On the reference BLAS it is no quicker than SuperLU."""
+    factor = 40 * CALL + 400 * fill.size + 22 * fill.entries + 0.06 * fill.operations
+    return FactorCost(factor, 5 * CALL + 50 * fill.size + 0.7 * fill.entries, 6 * fill.entries)
+
+
 def left_looking_lu(fill: Fill) -> FactorCost:
     """Return the cost of the left-looking LU on old pivots, with its share of the search for new ones."""
     factor = 3 * CALL + 30 * fill.size + 5 * fill.entries + 0.8 * fill.operations
@@ -172,6 +178,7 @@ def dissection_pays(fill: Fill, entries: float) -> bool:
 # Plans
 
 
+SWEEP_STEP = FactorCost(CALL, 2 * CALL)  # the calls for one step of a sweep that runs in Python
 LONG_FACTORIZATION = 1e9  # a part that would take this long is not even analysed until it is factored
 
 
@@ -210,15 +217,18 @@ def iteration(preconditioner: str, size: int, entries: float) -> FactorCost:
         "jacobi": FactorCost(30 * CALL + 150 * size, step + 3 * size, 36 * size),
         "ilu": FactorCost(10 * CALL + entries * (6 + 0.4 * length), step + 6 * size + entries, 16 * entries),
         "ruge-stuben": FactorCost(1000 * CALL + 250 * entries, step + 60 * CALL + 11 * entries, 50 * entries),
-        "aggregation": FactorCost(2000 * CALL + 250 * entries, step + 60 * CALL + 7 * entries, 30 * entries),
+        "aggregation": FactorCost(2000 * CALL + 250 * entries, step + 60 * CALL + 3.5 * entries, 30 * entries),
     }[preconditioner]
 
 
 def steps_per_digit(preconditioner: str, diameter: float) -> float:
     """Return the steps in which a preconditioner that suits the matrix gains a digit.
 
-    Without a coarse level they grow with the `diameter` of the mesh, which is 0 for a diagonally dominant matrix.
+    They grow with the `diameter` of the mesh, which counts as 0 for a diagonally dominant matrix.
     """
-    return {"jacobi": 2 + 0.5 * diameter, "ilu": 0.7 + 0.1 * diameter, "ruge-stuben": 0.8, "aggregation": 3.0}[
-        preconditioner
-    ]
+    return {
+        "jacobi": 2 + 0.9 * diameter,
+        "ilu": 0.7 + 0.1 * diameter,
+        "ruge-stuben": 0.7,
+        "aggregation": 2 + diameter**0.5,  # its coarse levels hold translations, but not rotations
+    }[preconditioner]

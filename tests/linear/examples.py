@@ -1,5 +1,6 @@
 """Small matrices of known kinds."""
 
+import numpy as np
 import scipy.sparse as sp
 
 
@@ -20,3 +21,19 @@ def laplacian(n, rng):
 
 def shuffled(matrix, rng):
     return matrix[rng.permutation(matrix.shape[0])][:, rng.permutation(matrix.shape[0])]
+
+
+def cube(m):
+    return sp.kronsum(grid(m), sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(m, m)), format="csr")
+
+
+def truss(m):
+    """The stiffness of a braced cubic lattice of bars that is held at one face: three unknowns to a node."""
+    points = np.indices((m, m, m)).reshape(3, -1).T
+    stiffness = sp.diags_array(np.repeat(points[:, 0] == 0, 3).astype(float))
+    for offset in np.indices((2, 2, 2)).reshape(3, -1).T[1:]:
+        first = np.flatnonzero((points + offset < m).all(axis=1))
+        ends = sp.eye_array(m**3, format="csr")
+        bars = ends[first] - ends[first + offset @ [m * m, m, 1]]
+        stiffness = stiffness + sp.kron(bars.T @ bars, np.outer(offset, offset) + 0.02)
+    return sp.csr_array(stiffness)

@@ -27,6 +27,7 @@ _STABLE_ERROR = 4 * EPSILON  # what a factorisation with no growth in its entrie
 _CANCELLED = 2.0**-26  # an unknown whose correction cancels half of its digits or more was only a rounding error
 _SINGULAR_ABOVE = 0.02  # a heuristic: A counts as singular if its rounding errors change x by this share
 _NONSINGULAR_BELOW = 1e-8  # one probe is unlikely to be out by the six orders of magnitude up to that limit
+_PROBE_SPREAD = 1e-3  # a heuristic: in some row, one random probe comes out this small beside the next
 _PROBES = 3  # a heuristic: more random vectors make a chance cancellation less likely, at one solve each
 _POWER_STEPS = 5  # two are misled where entries of A^-1 cancel to zero; only a singular matrix pays for the rest
 
@@ -139,7 +140,7 @@ class IterativeRefinement:
         """
         matrix, transpose = self._matrix, self._transpose
         rounding = cached_analysis(
-            matrix.layout, "rounding errors", lambda layout: _rounding_errors(1, layout.shape[0], seed=0)
+            matrix.layout, "rounding errors", lambda layout: _rounding_errors(2, layout.shape[0], seed=0)
         )
 
         def abs_matvec(vectors: np.ndarray) -> np.ndarray:
@@ -147,9 +148,13 @@ class IterativeRefinement:
 
         terms = abs_matvec(x)
         report = SolveReport(rtol=ROUGH if is_rough else None)  # these do not count towards the iterations
-        perturbed = abs_matvec(self._substitute(rounding * terms, transpose, report))
-        if (perturbed <= _NONSINGULAR_BELOW * terms).all():
-            return
+        # Any positive vector bounds the spectral radius (Collatz and Wielandt). The second allows for zero unknowns.
+        bound = terms
+        for errors in rounding:
+            perturbed = abs_matvec(self._substitute(errors[None] * bound, transpose, report))
+            if (perturbed <= _NONSINGULAR_BELOW * bound).all() and max_norm(bound) < np.inf:
+                return
+            bound = terms + perturbed / (_NONSINGULAR_BELOW * _PROBE_SPREAD)
         # Factors with a backward error of k eps are those of a matrix whose condition number stops at 1 / (k eps).
         limit = _SINGULAR_ABOVE / min(
             max(self._factor_error / _STABLE_ERROR, 1.0), _SINGULAR_ABOVE / _NONSINGULAR_BELOW
@@ -167,7 +172,7 @@ class IterativeRefinement:
         # Both solves are dominated by null vectors.
         own = changes[0]
         own_terms = matrix.abs_matvec(is_unstable / (terms + UNDERFLOW), not transpose)
-        other = self._substitute(rounding * own_terms, not transpose, report)[0]
+        other = self._substitute(rounding[:1] * own_terms, not transpose, report)[0]
         raise error_from_null_vectors(matrix, *((own, other) if transpose else (other, own)))
 
 

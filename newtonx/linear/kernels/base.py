@@ -16,7 +16,7 @@ class ZeroPivotError(Exception):
 
 
 class DeferredZeroPivotError(Exception):
-    """A kernel met a zero pivot during a solve, because it had put off its factorisation."""
+    """A block proved singular later than usual, because its analysis or its factorisation had been put off."""
 
 
 @dataclass

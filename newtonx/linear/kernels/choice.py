@@ -32,7 +32,11 @@ class KernelChoice:
         size, self._pattern, self._repeated = pattern.shape[0], pattern, repeated
         self._matching = perfect_matching(pattern)
         banded = BandedKernel.narrowest(pattern, self._matching)
-        self._unordered: Kernel = min(banded, DenseKernel(pattern), key=self._work)
+        # A band as wide as the matrix saves nothing, and has more loops to compile.
+        options: list[Kernel] = (
+            [banded, DenseKernel(pattern)] if repeated or banded.width < size else [DenseKernel(pattern)]
+        )
+        self._unordered = min(options, key=self._work)
         self.diameter = size / max(banded.lower, banded.upper, 1)
         self._ordering_work = cost.minimum_degree(size, pattern.nnz)
         self._without_fill = cost.sparse_lu(cost.Fill.at_least(size, pattern.nnz))
@@ -55,6 +59,9 @@ class KernelChoice:
         return None if is_sure else self.kernel.cost
 
     def _work(self, kernel: Kernel) -> float:
+        """Return the work for one matrix, which if `repeated` is one step of many."""
         if not self._repeated:
             return kernel.cost.total
-        return kernel.cost.total + cost.CALL * (-3 if isinstance(kernel, BandedKernel) else 3)
+        if isinstance(kernel, BandedKernel):
+            return kernel.cost.total - cost.banded_lu(0, 0, 0).total
+        return kernel.cost.total + cost.SWEEP_STEP.total

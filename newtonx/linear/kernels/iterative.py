@@ -25,7 +25,7 @@ from newtonx.linear.storage.blocks import Pattern
 from newtonx.linear.storage.csr import csr_product
 
 _MAX_STEPS = 10_000  # a heuristic budget for a block whose factors would not fit in memory, or would take hours
-_MAX_WAIT = 16  # matrices between tries of a preconditioner that keeps failing; a heuristic
+_MAX_WAIT = 32  # matrices between tries of a preconditioner that keeps failing; a heuristic
 _SWITCH_GAIN = 1.5  # a heuristic: a dearer set-up must promise this much, since its rate is a guess
 _STALE_BUDGET = 1.3  # times its first steps, for an earlier matrix's hierarchy; it is rebuilt at about twice as many
 
@@ -57,10 +57,11 @@ class _Record:
         steps = max(self.steps_per_digit * digits, 1.0)
         return FactorCost(share * self.cost.factor, steps * self.cost.solve, self.cost.memory)
 
-    def fail(self) -> None:
-        """Double the wait before the next try."""
+    def fail(self, direct: FactorCost | None) -> None:
+        """Double the wait before the next try. It is long at once if a try costs much beside the `direct` way."""
         self.failures, self.hierarchy = self.failures + 1, None
-        self.wait = min(round(2 ** min(self.failures, _MAX_WAIT)) - 1, _MAX_WAIT)
+        share = (self.cost.factor + self.expected().solve) / direct.total if direct else 0.0
+        self.wait = round(min((2 ** min(self.failures, 6) - 1) * max(cost.EXPECTED_MATRICES * share, 1), _MAX_WAIT))
 
 
 class IterativeKernel(Kernel):
@@ -222,8 +223,8 @@ class _IterativeFactors:
                 self._drop(has_failed=self._inverse is not None and count == 1)
             elif self._inverse is not None:
                 return True
-            elif record.hierarchy is not None:
-                self._inverse, self._is_fresh = record.hierarchy, False
+            elif (hierarchy := record.hierarchy) is not None:
+                self._inverse, self._is_fresh = hierarchy, False
                 return True
             else:
                 self._set_up += record.cost.factor
@@ -238,7 +239,7 @@ class _IterativeFactors:
         """Give up the present preconditioner for this matrix."""
         record, self._inverse = self._untried.pop(0), None
         if has_failed:
-            record.fail()
+            record.fail(self._direct_cost(self._spent))
 
     def _run(self, b: np.ndarray, transpose: bool, report: SolveReport, digits: float) -> BudgetedCycle:
         """Run CG or BiCGSTAB for as long as the next preconditioner or the factorisation would take."""

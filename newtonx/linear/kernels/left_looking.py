@@ -94,13 +94,15 @@ def _row_scale(
     starts: np.ndarray, columns: np.ndarray, data: np.ndarray, weights: np.ndarray, order: np.ndarray
 ) -> np.ndarray:
     """Return `reciprocal_row_sums` of the matrix with weighted columns, for the rows in `order`."""
-    scale = np.empty(len(order))
-    for i in range(len(order)):
+    sums, scale = np.empty(len(order)), np.empty(len(order))
+    for row in range(len(order)):
         total = 0.0
-        for entry in range(starts[order[i]], starts[order[i] + np.uint32(1)]):
+        for entry in range(starts[row], starts[row + 1]):
             total += abs(data[entry]) * weights[columns[entry]]
+        sums[row] = total
+    for i in range(len(order)):
         # The biased exponent of the reciprocal, from the bits: frexp and ldexp would take longer than the sum.
-        exponent = 2045 - int(np.float64(total).view(np.int64) >> 52)
+        exponent = 2045 - int(np.float64(sums[order[i]]).view(np.int64) >> 52)
         scale[i] = np.int64(min(max(exponent, 1), 2023) << 52).view(np.float64)
     return scale
 

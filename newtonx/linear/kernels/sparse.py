@@ -1,12 +1,16 @@
 """The default sparse LU: match and scale, order, and factor by the method that the predicted fill favours."""
 
+import contextlib
 from functools import cached_property
 
 import numpy as np
 
 from newtonx import cost
+from newtonx.errors import NotDefiniteError
+from newtonx.linear.checks.symmetry import SymmetryCheck
 from newtonx.linear.kernels.base import Kernel, KernelFactors
 from newtonx.linear.kernels.left_looking import LeftLookingFactors, PivotSequence, factor_left_looking
+from newtonx.linear.kernels.suitesparse import CholmodKernel, has_fast_cholmod
 from newtonx.linear.kernels.superlu import SuperLUKernel, factor_superlu
 from newtonx.linear.matching.weighted import max_product_matching
 from newtonx.linear.orderings.analysis import FillAnalysis
@@ -33,6 +37,7 @@ class SparseKernel(Kernel):
         self._weights = np.ones(pattern.shape[0])  # the scale of each column
         self._pivots: PivotSequence | None = None
         self._fill: cost.Fill | None = None  # of the last factors
+        self._was_definite = False  # whether those were CHOLMOD's
 
     @property
     def description(self) -> str:
@@ -40,12 +45,17 @@ class SparseKernel(Kernel):
 
     @property
     def cost(self) -> cost.FactorCost:
-        return cost.sparse_lu(self._fill or self._analysis.estimate)
+        fill = self._fill or self._analysis.estimate
+        return cost.supernodal_cholesky(fill) if self._was_definite else cost.sparse_lu(fill)
 
     def factor(self, data: np.ndarray) -> KernelFactors:
         """Factor on the last pivots if they are still stable, and otherwise choose new ones."""
         if (pivots := self._pivots) is not None and (factors := pivots.refactor(data)):
             return factors
+        cholesky = self._factor_if_definite(data)
+        self._was_definite = cholesky is not None
+        if cholesky is not None:
+            return cholesky
         analysis, weights = self._matched(data)
         fresh = self._factor_with_pivoting(data, analysis, weights)
         growth = fresh.nonzeros / analysis.fill.entries
@@ -63,6 +73,23 @@ class SparseKernel(Kernel):
     def _colamd(self) -> SuperLUKernel:
         """The kernel whose ordering bounds the fill whatever the pivots are."""
         return SuperLUKernel(self._pattern, "colamd")
+
+    @cached_property
+    def _symmetry(self) -> SymmetryCheck:
+        return SymmetryCheck(self._pattern)
+
+    @cached_property
+    def _cholmod(self) -> CholmodKernel:
+        return CholmodKernel(self._pattern)
+
+    def _factor_if_definite(self, data: np.ndarray) -> KernelFactors | None:
+        """Return Cholesky factors if CHOLMOD is quicker than LU, and the matrix proves symmetric and definite."""
+        fill = self._analysis.estimate
+        is_quicker = not self._always_dissects and cost.supernodal_cholesky(fill).total < cost.sparse_lu(fill).total
+        if is_quicker and has_fast_cholmod() and self._symmetry.asymmetric_entry(data) is None:
+            with contextlib.suppress(NotDefiniteError):
+                return self._cholmod.factor(data)
+        return None
 
     def _matched(self, data: np.ndarray) -> tuple[FillAnalysis, np.ndarray]:
         """Return the analysis of a matching with no weak entry, and the column weights that make it so."""

@@ -4,11 +4,12 @@ Each factorisation starts from a copy of the symbolic analysis, so earlier facto
 """
 
 import contextlib
+import ctypes
 import importlib
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from types import ModuleType
 from typing import Any
 
@@ -24,6 +25,14 @@ from newtonx.linear.orderings.analysis import FillAnalysis, require_room_for_fac
 from newtonx.linear.storage.blocks import Pattern
 
 LU_BACKENDS = ("klu", "umfpack")
+# Of OpenBLAS, MKL, BLIS, FlexiBLAS and Apple's Accelerate.
+_TUNED_BLAS_SYMBOLS = (
+    "openblas_get_config",
+    "MKL_Get_Version",
+    "bli_init",
+    "flexiblas_get_version",
+    "appleblas_dgeadd",
+)
 _lock = threading.RLock()
 
 
@@ -50,6 +59,16 @@ def is_available(library: str) -> bool:
     except MissingExtraError:
         return False
     return True
+
+
+@cache
+def has_fast_cholmod() -> bool:
+    """Return whether CHOLMOD is installed and is linked to a tuned BLAS, which is known by a symbol of its own."""
+    try:
+        library = ctypes.CDLL(load("cholmod").__file__)
+    except (MissingExtraError, OSError):
+        return False
+    return any(hasattr(library, symbol) for symbol in _TUNED_BLAS_SYMBOLS)
 
 
 @contextlib.contextmanager
@@ -101,7 +120,7 @@ class CholmodKernel(Kernel):
 
     @cached_property
     def cost(self) -> cost.FactorCost:
-        return cost.supernodal_lu(FillAnalysis(self._pattern).estimate) * 0.5
+        return cost.supernodal_cholesky(FillAnalysis(self._pattern).estimate)
 
     def factor(self, data: np.ndarray) -> _SuiteSparseFactors:
         """Factor the matrix, or its negative if it is negative definite. Raises `NotDefiniteError` otherwise."""

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
-import scipy.sparse as sp
 
 from newtonx._support.validation import non_negative_number, one_of, whole_number
 from newtonx.errors import InputError, PreconditionerError
@@ -23,6 +22,7 @@ from newtonx.linear.preconditioners.ilu import ILU
 from newtonx.linear.solvers.base import LinearSolution, LinearSolver, analyze
 from newtonx.linear.solvers.block_substitution import BlockSubstitution
 from newtonx.linear.storage.blocks import BlockLayout
+from newtonx.linear.storage.csr import csr_product
 from newtonx.linear.storage.matrix import BlockMatrix, cached_analysis, whole_assembly
 
 
@@ -158,7 +158,7 @@ class KrylovFactorization:
         inverse = self._inverse
 
         def multiply(vector: np.ndarray) -> np.ndarray:
-            return (self._transposed if transpose else self._assembled) @ vector
+            return self._products[transpose](vector)
 
         def precondition(vector: np.ndarray) -> np.ndarray:
             return vector if inverse is None else inverse.apply(vector, transpose)
@@ -169,10 +169,8 @@ class KrylovFactorization:
         return krylov_solve(method, system, rhs)
 
     @cached_property
-    def _assembled(self) -> sp.csr_array:
+    def _products(self) -> list[Operator]:
+        """The products with the assembled matrix and with its transpose."""
         assembly = whole_assembly(self._matrix.layout)
-        return assembly.pattern.matrix(assembly.data(self._matrix.values))
-
-    @cached_property
-    def _transposed(self) -> sp.csc_array:
-        return self._assembled.T
+        data = assembly.data(self._matrix.values)
+        return [csr_product(assembly.pattern, data, transpose) for transpose in (False, True)]

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 from newtonx._support.naming import counted
 from newtonx.cost import FactorCost
-from newtonx.linear.kernels.base import SolveReport
+from newtonx.linear.kernels.base import DeferredZeroPivotError, SolveReport
+from newtonx.linear.matching.cardinality import DeficientPatternError
 from newtonx.linear.plans.base import Factors, Plan
 from newtonx.linear.storage.blocks import Values
 
@@ -27,6 +28,9 @@ class DeferredLeaf:
         return self._estimate if self._plan is None else self._plan.cost(factors)
 
     def factor(self, values: Values, equilibrate: bool = False, report: SolveReport | None = None) -> Factors:
-        """Make the plan and factor by it. Raises `DeficientPatternError` if the part is structurally singular."""
-        self._plan = plan = self._plan or self._make()
+        """Make the plan and factor by it. Raises `DeferredZeroPivotError` if the part is structurally singular."""
+        try:
+            self._plan = plan = self._plan or self._make()
+        except DeficientPatternError:
+            raise DeferredZeroPivotError from None
         return plan.factor(values, equilibrate, report)

@@ -50,7 +50,7 @@ class Sweep:
             return links + cost.FactorCost(solve=cost.diagonal_solve(size * steps).solve)
         if isinstance(kernel, BandedKernel):
             return links + cost.banded_lu(size, kernel.lower, kernel.upper, steps)
-        return links + (kernel.cost + cost.FactorCost(solve=cost.CALL)) * steps
+        return links + (kernel.cost + cost.SWEEP_STEP) * steps
 
     def factor(self, values: Values, equilibrate: bool = False, report: SolveReport | None = None) -> "SweepFactors":
         return SweepFactors(self, values, equilibrate)

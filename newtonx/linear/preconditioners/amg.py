@@ -11,9 +11,9 @@ from newtonx._support.validation import one_of
 from newtonx.errors import PreconditionerError
 from newtonx.linear.preconditioners.arrangement import Arrangement, Arranger
 from newtonx.linear.preconditioners.base import Builder, Inverse, Preconditioner
+from newtonx.linear.preconditioners.coarsening import ruge_stuben, smoothed_aggregation
 from newtonx.linear.storage.blocks import Pattern
-
-_MAX_COARSE_SIZE = 100  # unknowns that are factored directly; a heuristic that trades levels for a larger LU
+from newtonx.linear.storage.nodes import find_nodes
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,8 @@ class AMG(Preconditioner):
     """One V-cycle of algebraic multigrid, after rows are matched to columns. It suits diffusion and its like.
 
     Args:
-        coarsening: "ruge-stuben", or "aggregation" for smoothed aggregation.
+        coarsening: "ruge-stuben", or "aggregation" for smoothed aggregation, which keeps the unknowns of a node
+            together if every node has equally many.
 
     Raises:
         InputError: `coarsening` is neither of these.
@@ -52,11 +53,15 @@ class _VCycle(Inverse):
     """
 
     def __init__(self, options: AMG, arrangement: Arrangement, data: np.ndarray) -> None:
-        self._options, self._orders = options, (arrangement.rows, arrangement.columns)
+        self._options, self._orders, self._node_size = options, (arrangement.rows, arrangement.columns), 1
         pattern, arranged = arrangement.pattern, data[arrangement.sources]
         self._matrix = pattern.matrix(arranged)
         # PyAMG has absolute thresholds, so the matrix as a whole is brought near 1.
         self._signs = np.sign(arranged[arrangement.diagonal]) / np.abs(arranged[arrangement.diagonal]).max()
+        if options.coarsening == "aggregation" and len(nodes := find_nodes(pattern)) == 1 and nodes[0].shape[1] > 1:
+            order, self._node_size = nodes[0].ravel(), nodes[0].shape[1]
+            self._matrix, self._signs = self._matrix[order][:, order], self._signs[order]
+            self._orders = arrangement.rows[order], arrangement.columns[order]
         self._hierarchies = {False: self._set_up(self._matrix)}
         super().__init__(pattern.shape[0], sum(level.A.nnz for level in self._hierarchies[False].levels))
 
@@ -71,17 +76,11 @@ class _VCycle(Inverse):
 
     def _set_up(self, matrix: sp.sparray) -> Any:
         """Build PyAMG's hierarchy and factor its coarsest level, or raise `PreconditionerError`."""
-        import pyamg  # it takes a while, and most programs never need it
-
         matrix = sp.csr_array(sp.diags_array(self._signs) @ matrix)
-        shared = {"max_coarse": _MAX_COARSE_SIZE, "coarse_solver": "splu"}
         try:
             with ignored_warnings():
-                if self._options.coarsening == "ruge-stuben":
-                    hierarchy = pyamg.ruge_stuben_solver(matrix, **shared)
-                else:  # the default weighting draws on NumPy's global random numbers
-                    smooth = ("jacobi", {"weighting": "local"})
-                    hierarchy = pyamg.smoothed_aggregation_solver(matrix, smooth=smooth, **shared)
+                is_classical = self._options.coarsening == "ruge-stuben"
+                hierarchy = ruge_stuben(matrix) if is_classical else smoothed_aggregation(matrix, self._node_size)
                 coarsest = hierarchy.levels[-1].A
                 hierarchy.coarse_solver(coarsest, np.ones(coarsest.shape[0]))  # it factors on first use
         except (RuntimeError, ValueError) as error:

@@ -8,9 +8,8 @@ from newtonx import cost
 from newtonx._support.memory import translates_memory_errors
 from newtonx.errors import AccuracyError, SingularError
 from newtonx.linear.checks.refinement import IterativeRefinement, SolutionOverflowError, substitute
-from newtonx.linear.checks.singularity import SingularBlockError, singular_as_a_whole, structurally_singular
+from newtonx.linear.checks.singularity import SingularBlockError, singular_as_a_whole
 from newtonx.linear.kernels.base import ROUGH, DeferredZeroPivotError, SolveReport
-from newtonx.linear.matching.cardinality import DeficientPatternError
 from newtonx.linear.plans.base import Factors, Plan, indented
 from newtonx.linear.plans.leaf import Leaf
 from newtonx.linear.solvers.base import LinearSolution, LinearSolver, factorize
@@ -70,8 +69,6 @@ class DirectFactorization:
                 self._current = analysis.plan.factor(matrix.values, equilibrate=True), True
         except (SingularBlockError, DeferredZeroPivotError) as error:
             self._handle_zero_pivot(error)
-        except DeficientPatternError:  # from a part whose analysis was put off
-            raise structurally_singular(matrix.layout) from None
 
     @property
     def cost(self) -> cost.FactorCost:

@@ -8,7 +8,7 @@ import numpy as np
 from newtonx.errors import AccuracyError, IterationError, NewtonxError
 from newtonx.linear.checks.diagnosis import raise_if_singular
 from newtonx.linear.checks.singularity import SingularBlockError
-from newtonx.linear.kernels.base import SolveReport
+from newtonx.linear.kernels.base import DeferredZeroPivotError, SolveReport
 from newtonx.linear.krylov.driver import KrylovMethod, krylov_solve
 from newtonx.linear.krylov.restarts import Cycle, Operator
 from newtonx.linear.krylov.systems import KrylovSystem
@@ -44,6 +44,8 @@ class InexactFactorization:
             self._factors = analysis.plan.factor(matrix.values)
         except SingularBlockError as error:
             raise self._zero_pivot(error) from None
+        except DeferredZeroPivotError:
+            raise self._block_failure("it is singular.") from None
         except AccuracyError as error:
             raise self._block_failure(error) from error
         self.nonzeros = self._factors.nonzeros

@@ -13,7 +13,7 @@ from newtonx.linear.kernels.tridiagonal import solve_dominant
 from newtonx.linear.solvers.base import factorize
 from newtonx.linear.storage.blocks import Pattern
 from newtonx.linear.storage.matrix import BlockMatrix
-from tests.linear.examples import band, grid, shuffled
+from tests.linear.examples import band, cube, grid, shuffled
 
 M = 70
 EYE = sp.eye_array(M * M)
@@ -47,9 +47,8 @@ def test_an_iteration_may_leave_no_residual_at_all():
     assert_allclose(solution.x, 0.5)
 
 
-@pytest.mark.usefixtures("costly_factors")
 def test_a_stall_falls_back_to_factors(rng):
-    solution = Auto().solve(grid(M) - 1.37 * EYE, rng.normal(size=M * M))
+    solution = Auto().solve(cube(16) - 1.37 * sp.eye_array(16**3), rng.normal(size=16**3))
     assert solution.relative_residual < 1e-11
     assert "iteration was too slow" in solution.notes[0]
 
