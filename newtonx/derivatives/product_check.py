@@ -13,8 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
+from newtonx.compression import compress
 from newtonx.compression.result import probe
+from newtonx.cost import XLA_CALL
 from newtonx.derivatives.blocks import DerivativeBlock
+from newtonx.derivatives.compilation import jit
 from newtonx.derivatives.local import LocalBlock
 from newtonx.derivatives.scales import column_maxima, positive_or_one, term_sizes, unknown_sizes
 from newtonx.derivatives.seeded import of_one_argument
@@ -33,7 +36,10 @@ _NOISE_SAMPLES = 4  # a heuristic: each costs a product
 _NOISE_MARGIN = 100  # a heuristic, since so few samples may all be small
 _LEAST_ENTRY = 1e-14  # about 45 eps, beside the terms of its row; a smaller entry is taken for a rounding error
 _MOST_SUSPECTS = 4  # rows to search for a missing entry; a heuristic, since each search is a bisection
-_QUICK_COMPILATION = {"xla_backend_optimization_level": 0}  # each product runs only a few times
+
+# Measured, in the unit of `newtonx.cost`, for a function whose products are compiled without optimisation.
+_COMPILATION_WORK = 2e7  # products with this much work in all take as long as compiling another
+_MOST_UNOPTIMIZED = 1e7  # with more work in one call, the ten or so products of the checks repay the optimisation
 
 Product = Callable[[np.ndarray], np.ndarray]
 
@@ -135,8 +141,9 @@ class ProductCheck:
 
     def __init__(self, traced: TracedFunction, position: int, forward: bool) -> None:
         self._position, self._forward, self._constants = position, forward, traced.constants
+        self._work = traced.work.total + XLA_CALL
         self._products = {
-            mode: jax.jit(functools.partial(_product, traced, position, mode), compiler_options=_QUICK_COMPILATION)
+            mode: jit(functools.partial(_product, traced, position, mode), optimize=self._work > _MOST_UNOPTIMIZED)
             for mode in (True, False)
         }
 
@@ -174,10 +181,15 @@ class ProductCheck:
         return unknown_sizes(jacobian, np.ravel(arguments[self._position]), value)
 
     def jacobian(self, arguments: Sequence[Any], block: DerivativeBlock) -> sp.csr_array:
-        """Return the block at another point, one pass at a time, unless a kernel for one call is compiled already."""
-        if isinstance(block.seeded, LocalBlock) and block.seeded.is_compiled:
-            return block.pattern.matrix(block.seeded.at(arguments))
-        compression = block.seeded.compression
+        """Return the block at another point, if possible by kernels that are compiled already."""
+        seeded, pattern = block.seeded, block.pattern
+        is_cheap = self._forward and int(np.diff(pattern.starts).max(initial=0)) * self._work <= _COMPILATION_WORK
+        if isinstance(seeded, LocalBlock) and (seeded.is_compiled or not is_cheap):
+            return pattern.matrix(seeded.at(arguments))
+        if is_cheap and (block.is_local or seeded.reverse_passes):  # the check itself needs only forward products
+            compression = compress(pattern.matrix(), "columns", effort=0)
+        else:
+            compression = seeded.compression
         sides = (True, compression._forward), (False, compression._reverse)
         products = [self._apply(mode, arguments, seeds.column(i)) for mode, seeds in sides for i in range(seeds.passes)]
         return block.pattern.matrix(compression._recovery.entries(np.concatenate([np.empty(0), *products])[None])[0])

@@ -138,9 +138,45 @@ def test_a_tetrahedral_mesh_takes_a_pass_for_each_input_of_an_element(rng):
 
 
 @pytest.mark.slow
-def test_an_element_may_solve_a_small_system(rng):
-    energy, size = mesh_energy(3, lambda stretch: jnp.sum(jnp.linalg.inv(stretch) ** 2))
+@pytest.mark.parametrize(
+    "element",
+    [
+        lambda stretch: jnp.sum(jnp.linalg.inv(stretch) ** 2),
+        lambda stretch: jnp.sum(jnp.linalg.eigvalsh(stretch.T @ stretch + jnp.diag(jnp.arange(3.0))) ** 1.5),
+        lambda stretch: jax.nn.logsumexp(stretch) * jnp.diag(stretch) @ jnp.tile(stretch[0, :1], 3),
+        lambda stretch: jnp.linalg.norm(jnp.cross(stretch[0], stretch[1])) * jax.nn.relu(stretch).var(),
+    ],
+)
+def test_an_element_may_call_on_linear_algebra(element, rng):
+    energy, size = mesh_energy(3, element)
     assert assert_matches_dense_ad(jax.grad(energy), 0.05 * rng.normal(size=size)).passes == 12
+
+
+def test_an_element_may_loop_over_its_quadrature_points(rng):
+    points = rng.random((3, 2))
+
+    def element(u):
+        total, parts = jax.lax.scan(lambda total, point: (jnp.sin(total + point @ u), total * u[0]), 0.5, points)
+        return total + parts @ points[:, 0]
+
+    f = jax.grad(lambda x: jnp.sum(jax.vmap(element)(x[np.c_[SOURCE, TARGET]])))
+    assert assert_matches_dense_ad(f, rng.normal(size=NODES)).passes == 2
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("always_local")
+def test_gradients_flow_through_a_root(rng):
+    load = rng.normal(size=NODES)
+
+    def supply(load):
+        return jax.ops.segment_sum(jnp.tanh(load[SOURCE]), TARGET, NODES)
+
+    p = nx.Program()
+    p.output(lambda y, load: diffusion(y) - supply(load), p.input("y", NODES), p.parameter("load", load))
+    root = nx.implicit_function(p, np.zeros(NODES))
+    with double_precision():
+        y, found = np.asarray(root({"load": load})), jax.grad(lambda load: root({"load": load}).sum())(load)
+    assert_allclose(found, np.linalg.solve(dense(diffusion, y), dense(supply, load)).sum(0), atol=1e-10)
 
 
 def test_a_hessian_is_local_and_exactly_symmetric(rng):
@@ -201,16 +237,26 @@ def test_colouring_is_kept_where_it_is_cheaper_or_asked_for():
 
 
 @pytest.mark.usefixtures("always_local")
-def test_repeated_and_implicit_stages(rng):
+def test_a_repeated_stage(rng):
+    def step(z):
+        return z - 0.02 * diffusion(jnp.asarray(z))
+
     p, x = nx.Program(), 0.3 * rng.normal(size=NODES)
-    z = p.repeat("z", lambda z: z - 0.02 * diffusion(z), p.input("x", NODES), steps=2)
-    p.output(lambda y: y, p.implicit("y", lambda y, z: diffusion(y) - z, z, guess=np.zeros(NODES)))
-    assert p.summary().count("(local)") == 2
-    middle = x - 0.02 * np.asarray(dense(lambda t: t * diffusion(jnp.asarray(x)), np.ones(1)))[:, 0]
-    steps = [np.eye(NODES) - 0.02 * dense(diffusion, at) for at in (middle, x)]
-    linearization = p.linearize(x)
-    expected = np.linalg.solve(dense(diffusion, np.asarray(linearization.residual)), steps[0] @ steps[1])
+    p.output(lambda z: z, p.repeat("z", step, p.input("x", NODES), steps=2))
+    assert_allclose(p.linearize(x).jacobian(), dense(lambda x: step(step(x)), x), atol=1e-13)
+    assert "(local)" in p.summary()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("always_local")
+def test_an_implicit_stage(rng):
+    p = nx.Program()
+    y = p.implicit("y", lambda y, x: diffusion(y) - x, p.input("x", NODES), guess=np.zeros(NODES))
+    p.output(lambda y: y, y)
+    linearization = p.linearize(rng.normal(size=NODES))
+    expected = np.linalg.inv(dense(diffusion, np.asarray(linearization.residual)))
     assert_allclose(linearization.jacobian(), expected, atol=1e-10)
+    assert "(local)" in p.summary()
 
 
 @pytest.mark.usefixtures("always_local")
@@ -248,7 +294,7 @@ reverse_only.defvjp(lambda x: (jnp.sin(x), x), lambda x, weights: (jnp.cos(x) * 
 
 @pytest.mark.parametrize(
     "operation",
-    [reverse_only, jnp.fft.irfft, lambda u: jax.lax.fori_loop(0, 3, lambda _, v: jnp.sin(v), u)],
+    [reverse_only, jnp.fft.irfft, lambda u: jax.lax.fori_loop(0, 3, lambda _, v: jnp.sin(jnp.roll(v, 1)), u)],
 )
 def test_other_operations_are_left_to_the_colouring(operation):
     assert find_chain(traced_at(lambda x: operation(x[SOURCE]), np.zeros(NODES)), 0, False, None) is None

@@ -103,7 +103,7 @@ def _axes_behind(node: Node, axis: int) -> Axes | None:
         "triangular_solve": lambda: axis >= len(shape) - 2,
         "concatenate": lambda: axis == params["dimension"],
         "split": lambda: axis == params["axis"],
-    }.get(name, lambda: name not in ("slice", "dynamic_slice", "dynamic_update_slice"))()
+    }.get(name, lambda: name not in ("slice", "tile", "dynamic_slice", "dynamic_update_slice"))()
     return None if is_mixed else [axis if own else None for own in shapes]
 
 

@@ -11,10 +11,12 @@ from newtonx._support.validation import entry_rows
 from newtonx._support.workspace import copied
 from newtonx.compression import Compression
 from newtonx.compression.graphs import transpose_permutation
+from newtonx.cost import XLA_CALL
+from newtonx.derivatives.compilation import jit
 from newtonx.derivatives.local.assembly import add_on_host, add_traced
 from newtonx.derivatives.local.chain import Chain
 from newtonx.derivatives.seeded import SeededBlock, of_one_argument, take
-from newtonx.tracing import TracedFunction, cached_property, outside_any_trace
+from newtonx.tracing import TracedFunction, cached_property, double_precision, outside_any_trace
 
 
 class LocalBlock:
@@ -27,7 +29,8 @@ class LocalBlock:
         self.passes = self.forward_passes = max((part.passes for part in chain.parts), default=0)
         self.work, self.is_constant = chain.work, chain.graph.is_constant
         self.is_compiled = False  # whether `at` has been called
-        self._kernel, self._mirror = jax.jit(self._for_the_host), None
+        self._kernel = jit(self._for_the_host, optimize=chain.work > XLA_CALL)  # or else the call itself takes longer
+        self._mirror = None
         if chain.is_symmetric:
             pattern = chain.pattern
             is_upper = entry_rows(pattern.indptr) <= pattern.indices
@@ -41,7 +44,7 @@ class LocalBlock:
     @cached_property
     def colored(self) -> SeededBlock:
         """The passes through the whole function."""
-        with outside_any_trace():
+        with outside_any_trace(), double_precision():
             return SeededBlock(self.compression, self._traced.widest)
 
     @cached_property
@@ -51,22 +54,25 @@ class LocalBlock:
             return self.colored.arrays
         derivatives = self._chain.derivatives.values()
         own = [(d.matrix.data if d.matrix.data.any() else None, [s.maps for s in d.summands]) for d in derivatives]
-        with outside_any_trace():
+        with outside_any_trace(), double_precision():
             return jax.device_put((own, self._mirror))
 
     def at(self, arguments: Sequence[Any], sign: float = 1.0) -> np.ndarray:
         """Return the entries of sign times the Jacobian at a point, in CSR order. Call it in double precision."""
         parts, known = self._chain.parts, dict[Any, np.ndarray]()
-        computed = self._kernel(self._traced.constants, list(arguments)) if parts else []
-        products = {part: part.products_on_host(np.asarray(computed.pop(0))) for part in parts}
-        self.is_compiled = True
         with np.errstate(all="ignore"):  # the caller looks for entries that are not finite
+            computed = self._kernel(self._traced.constants, list(arguments)) if parts else []
+            products = {part: part.products_on_host(np.asarray(computed.pop(0))) for part in parts}
             for value, derivative in self._chain.derivatives.items():
                 entries = known[value] = copied(derivative.matrix.data)
                 for summand in derivative.summands:
                     add_on_host(entries, summand.maps, products[summand.part], known.get(summand.inner))
         entries = entries if self._mirror is None else entries.take(self._mirror)
-        return entries if sign == 1 else np.multiply(entries, sign, out=entries)
+        if sign != 1:
+            entries *= sign
+        entries.flags.writeable = False  # as XLA's results are, so that Numba compiles their readers only once
+        self.is_compiled = True
+        return entries
 
     def entries(self, arrays: Any, constants: Any, arguments: Sequence[Any], sign: float) -> jax.Array:
         """Return the same as `at`, in a form that can be traced."""

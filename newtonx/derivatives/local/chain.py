@@ -11,6 +11,7 @@ from newtonx._support.memory import BYTES_PER_ENTRY, memory_limit
 from newtonx._support.validation import entry_rows
 from newtonx.cost import KernelWork
 from newtonx.derivatives.local.assembly import IndexMaps, TripleProduct, locate
+from newtonx.derivatives.local.axes import operand_axes
 from newtonx.derivatives.local.constant_maps import ConstantMaps, LinearMap, pattern_of
 from newtonx.derivatives.local.cuts import cut
 from newtonx.derivatives.local.parts import Part
@@ -24,8 +25,8 @@ from newtonx.tracing.splitting.graph import Node, Value
 # Heuristics. Below either, colouring takes too few or too short passes to repay the analysis.
 _FEWEST_INDICES = 64  # of one gather or scatter; a stencil that sets its boundary has a handful
 _FEWEST_UNKNOWNS = 32
-# A heuristic. With more terms for each number that one pass computes, the product is filling in.
-_MOST_TERMS_PER_NUMBER = 64
+# A heuristic. With more terms for each number that one pass reads or writes, the product is filling in.
+_MOST_TERMS_PER_NUMBER = 16
 
 # Measured, in the unit of `newtonx.cost`.
 _TERM_WORK = 1.5  # adding one term to its entry
@@ -63,7 +64,7 @@ class Chain:
         self.graph, self.is_symmetric = graph, is_symmetric
         bounds = graph.coefficient_bounds()
         constant, groups = cut(graph, bounds)
-        numbers = sum(value.size for node in graph.nodes for value in node.outputs)
+        numbers = sum(max(value.size for value in (*node.inputs, *node.outputs)) for node in graph.nodes)
         self._terms_left = min(_MOST_TERMS_PER_NUMBER * numbers, memory_limit() / BYTES_PER_ENTRY, 2**31 - 1)
         crossing = {graph.result}
         for group in (constant, *groups):
@@ -162,6 +163,8 @@ def find_chain(
         with double_precision(), np.errstate(all="ignore"), limited_by(budget):
             graph = TangentGraph(traced, position)
             if not any(_index_count(node.equation) >= _FEWEST_INDICES for node in graph.nodes):
+                return None
+            if not all(map(operand_axes, graph.from_loops.intersection(graph.nodes))):  # steps in time would fill in
                 return None
             return Chain(graph, is_symmetric, detect)
     except (NotLocalError, TooLargeError):  # detection of the whole says what is too large, and why

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
+from newtonx._support.memory import memory_limit
 from newtonx.compression import compress
 from newtonx.cost import KernelWork
 from newtonx.derivatives.local.axes import element_axis, for_fewer_elements, in_whole_array, operand_axes, resized
@@ -26,6 +27,7 @@ from newtonx.tracing.sparsity.interpreter import Interpreter
 from newtonx.tracing.splitting.graph import Graph, Node, Value, ancestors, argument
 
 _MOST_UNROLLED = 2e6  # numbers in all the passes through one element; a heuristic of about a second to write their code
+_MOST_BYTES = 8 * 2**31  # of the products, which are indexed in 32 bits
 _TRACING_WORK = 3e5  # measured, in the unit of `newtonx.cost`: tracing one operation
 
 Coefficient = tuple[Value, int | None]  # with its element axis
@@ -75,6 +77,8 @@ class Part:
         self._first_rows = np.cumsum([0, *(self._size(value) * width(value) for value in self.outputs)])
         self._colors = self._color()
         self.passes = 1 + max(int(colors.max()) for colors in self._colors.values())
+        if 8 * self._count * int(self._first_rows[-1]) * self.passes > min(memory_limit(), _MOST_BYTES):
+            raise NotLocalError
         self._widest = max(value.size * width(value) for value in (*self.inputs, *made))
         # Of a coefficient that differs between the elements, the code for one element may assume nothing.
         self._shared = {value: bounds[value] for value, axis in self._coefficients if axis is None}

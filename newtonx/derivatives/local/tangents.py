@@ -32,6 +32,7 @@ _COEFFICIENTS: dict[str, slice] = {
     "dynamic_update_slice": slice(2, None),
 }
 _BILINEAR = ("mul", "dot_general", "conv_general_dilated")
+_MOST_UNROLLED_EQUATIONS = 2000  # a heuristic: enough for a loop over quadrature points, and compiled in seconds
 _IDENTITIES = ("copy", "device_put", "name", "optimization_barrier", "stage")
 
 
@@ -47,6 +48,7 @@ class TangentGraph:
         result: The tangent of the flattened result.
         nodes: The linear operations from one to the other.
         primal_nodes: The operations that compute their coefficients.
+        from_loops: The operations that came from unrolling short loops.
         has_solves: Whether a linear solve has been inlined. Its pivots may hide zeros that detection would find.
     """
 
@@ -65,7 +67,7 @@ class TangentGraph:
         self.position, count = position, len(traced.constants)
         self._constants = [Value(aval, array=array) for aval, array in zip(types, traced.constants, strict=False)]
         self._arguments, self.seed = list(map(Value, types[count:])), argument(seed_type)
-        self.has_solves = False
+        self.has_solves, self.from_loops = False, set[Node]()
         (self.result,) = Graph(self._rewrite).inline(jaxpr, [*self._constants, *self._arguments, self.seed])
         needed = ancestors([self.result])
         self.nodes = [node for node in needed if node.outputs[0].varies]
@@ -126,6 +128,14 @@ class TangentGraph:
             self.has_solves, lengths = True, equation.params["const_lengths"]
             factors = node.inputs[lengths.matvec + lengths.vecmat :][: lengths.solve]
             return inline(equation.params["jaxprs"].solve, [*factors, *node.inputs[sum(lengths) :]])
+        if node.name == "cond" and (platforms := equation.params.get("branches_platforms")):  # as in `jnp.diagonal`
+            for branch, names in zip(equation.params["branches"], platforms, strict=True):
+                if names is None or jax.default_backend() in names:
+                    return inline(branch, node.inputs[1:])
+        if node.name == "scan" and 0 < equation.params["length"] * _length(equation) <= _MOST_UNROLLED_EQUATIONS:
+            before, outputs = len(graph.nodes), graph.call(partial(_unrolled, equation), node.inputs, node.origin)
+            self.from_loops.update(graph.nodes[before:])
+            return outputs
         if not all(value.size for value in node.outputs):
             return [v if v.size else Value(v.aval, array=np.zeros(v.aval.shape, v.aval.dtype)) for v in node.outputs]
         implementation = jaxprs.sparse_implementation(equation)
@@ -150,6 +160,24 @@ def tangents(node: Node) -> list[Value]:
 def width(value: Value) -> int:
     """Return how many real numbers an element holds."""
     return 2 if np.issubdtype(value.aval.dtype, np.complexfloating) else 1
+
+
+def _length(equation: jaxprs.Equation) -> int:
+    """Return how many equations a scan's body has, or too many to unroll if it has loops of its own."""
+    names = [inner.primitive.name for inner in jaxprs.nested_equations(equation.params["jaxpr"])]
+    return _MOST_UNROLLED_EQUATIONS + 1 if {"scan", "while"} & set(names) else len(names)
+
+
+def _unrolled(equation: jaxprs.Equation, *operands: Any) -> list[Any]:
+    """Run a scan as a Python loop."""
+    (constants, carried), body = jaxprs.scan_counts(equation), jaxprs.as_function(equation.params["jaxpr"])
+    carry, rows, direction = operands[constants : constants + carried], [], -1 if equation.params["reverse"] else 1
+    for step in range(equation.params["length"])[::direction]:
+        own = (jax.lax.index_in_dim(array, step, keepdims=False) for array in operands[constants + carried :])
+        results = body(*operands[:constants], *carry, *own)
+        carry = tuple(results[:carried])
+        rows.append(results[carried:])
+    return [*carry, *map(jnp.stack, zip(*rows[::direction], strict=True))]
 
 
 def _summands(node: Node) -> list[Value]:
