@@ -74,17 +74,18 @@ class IterativeRefinement:
             # A solution that fails that check may need more than `rtol` from every block.
             report.rtol, report.inexact_rows = None, []
         error = backward_error(self._matrix, x, rhs, self._transpose)
-        if self._is_tentative and not (report and report.iterations):
-            self._factor_error = error.value
+        self._factor_error = error.value
+        # Inaccurate factors also keep the solution for a singular matrix too small to show much cancellation.
+        is_doubtful = self._is_tentative and error.value > _REFINE_ABOVE and not (report and report.has_iterated)
         if error.value < limit and not math.isnan(error.relative_residual):
-            if error.has_cancellation:
+            if error.has_cancellation or is_doubtful:
                 self._reject_if_singular(x, is_rough=True)
             return self._solution(x, error.relative_residual)
         error, residuals, steps = self._refine(x, rhs, limit)
         if error.value == np.inf:
             raise SolutionOverflowError("the solution overflowed")
         is_accurate = error.value <= max(_REJECT_ABOVE, limit)
-        if not is_accurate or error.has_cancellation:
+        if not is_accurate or error.has_cancellation or is_doubtful:
             self._reject_if_singular(x, is_rough=False)
         if not is_accurate:
             raise AccuracyError(f"the backward error stayed at {error.value:.1e} after iterative refinement")
@@ -106,9 +107,10 @@ class IterativeRefinement:
         is_exact = np.ones(rhs.shape[1], dtype=bool)
         for selection in report.inexact_rows:
             is_exact[selection.index] = False
-        if error.value == np.inf or (is_exact & (np.abs(residuals) > _REFINE_ITERATED_ABOVE * scale)).any():
+        self._factor_error = float(np.max(np.abs(residuals) / scale, where=is_exact, initial=0.0))
+        if error.value == np.inf or self._factor_error > _REFINE_ITERATED_ABOVE:
             return None
-        if error.has_cancellation and is_exact.any():
+        if (error.has_cancellation and is_exact.any()) or self._factor_error > _REFINE_ABOVE:
             self._reject_if_singular(x, is_rough=True)
         return self._solution(x, _relative_residual(residuals, rhs))
 
@@ -156,9 +158,8 @@ class IterativeRefinement:
                 return
             bound = terms + perturbed / (_NONSINGULAR_BELOW * _PROBE_SPREAD)
         # Factors with a backward error of k eps are those of a matrix whose condition number stops at 1 / (k eps).
-        limit = _SINGULAR_ABOVE / min(
-            max(self._factor_error / _STABLE_ERROR, 1.0), _SINGULAR_ABOVE / _NONSINGULAR_BELOW
-        )
+        growth = max(self._factor_error / _STABLE_ERROR, 1.0) if self._is_tentative else 1.0
+        limit = max(_SINGULAR_ABOVE / growth, _NONSINGULAR_BELOW)
         is_unstable = np.ones(len(terms), dtype=bool)
         for seed in range(1, _POWER_STEPS + 1):
             changes = self._substitute(_rounding_errors(_PROBES, len(terms), seed) * terms, transpose, report)

@@ -192,6 +192,7 @@ class _IterativeFactors:
             record, cycle = self._untried[0], self._run(b / size, transpose and not self._is_symmetric, report, digits)
             if cycle.is_accurate or cycle.meets_rtol:
                 self._learn(record, cycle)
+                report.has_iterated = True
                 report.stopped_early |= not cycle.is_accurate
                 np.multiply(cycle.latest, size, out=x)
                 return True

@@ -187,20 +187,23 @@ def test_fields_in_different_units_add_no_fill():
     assert SparseKernel(pattern).factor(matrix.data).nonzeros <= 1.3 * FillAnalysis(pattern).fill.entries
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_small_pivots_do_not_hide_a_singular_matrix(seed, monkeypatch):
-    monkeypatch.setattr(sparse, "_PIVOT_THRESHOLD", 1e-9)
+@pytest.mark.parametrize("solver", [Auto(), BlockSubstitution()], ids=repr)
+@pytest.mark.parametrize("seed", range(8))
+def test_small_pivots_do_not_hide_a_singular_matrix(solver, seed, monkeypatch):
+    monkeypatch.setattr(sparse, "_PIVOT_THRESHOLD", sparse._STATIC_THRESHOLD)
     monkeypatch.setattr(sparse, "_WEAK", 0.0)
     rng = np.random.default_rng(seed)
-    matrix = canonical(grid(12))
+    matrix = canonical(grid(30))
     matrix.data = rng.normal(size=matrix.nnz)
     matrix.setdiag(0.0)
     matrix.setdiag(-matrix.sum(axis=1))  # so that the ones are a null vector
-    for row in (0, 11, 132, 143):  # the corners, which are eliminated first
-        own = matrix.data[matrix.indptr[row] : matrix.indptr[row + 1]]
-        own[np.argsort(matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]] != row)] = 2.0**-18, 1, -1 - 2.0**-18
+    for row in (0, 29, 870, 899):  # the corners, which are eliminated first
+        own, small = slice(*matrix.indptr[row : row + 2]), 10 ** -rng.uniform(3, 5.5)
+        matrix.data[own][np.argsort(matrix.indices[own] != row)] = small, 1, -1 - small
+    b = rng.normal(size=900)
     with pytest.raises(nx.SingularError):
-        BlockSubstitution().solve(matrix, rng.normal(size=144))
+        solver.solve(matrix, b)
+    assert solver.solve(matrix + 1e-6 * sp.eye_array(900), b).relative_residual < 1e-6
 
 
 @pytest.mark.skipif(not is_available("cholmod"), reason="needs scikit-sparse")
