@@ -111,6 +111,28 @@ def test_random_programs(seed):
     assert_matches_dense_ad(*random_program(np.random.default_rng(seed)))
 
 
+CELLS, CASES = np.c_[SOURCE, TARGET, SOURCE[::-1]], TARGET % 3
+ON_EDGES = {
+    "table": lambda x: jnp.interp(x[SOURCE], np.linspace(-3, 3, 9), np.arange(9.0) ** 2),
+    "real times complex": lambda x: jnp.abs(jnp.einsum("ea,ea->e", np.exp(1j * CELLS), x[CELLS])),
+    "shared matrix": lambda x: jnp.tanh(x[CELLS] @ np.arange(-7, 8).reshape(3, 5)).sum(1),
+    "own index": lambda x: jnp.take_along_axis(x[CELLS] ** 2, CASES[:, None], 1)[:, 0],
+    "own branch": lambda x: jax.vmap(lambda k, u: jax.lax.switch(k, [jnp.sin, jnp.exp, jnp.cos], u))(CASES, x[SOURCE]),
+    "elements last": lambda x: (jnp.cos(x[CELLS.T]) * x[SOURCE]).sum(0),
+    "windows": lambda x: jax.vmap(lambda i: jnp.prod(jax.lax.dynamic_slice(x, (i,), (3,))))(SOURCE % 30),
+    "clipped and filled": lambda x: x.at[SOURCE + 3].get(mode="clip") * x.at[SOURCE + 3].get(mode="fill", fill_value=2),
+    "maximum": lambda x: jax.ops.segment_max(jnp.sin(x[SOURCE]), TARGET, NODES)[TARGET],
+    "repeated updates": lambda x: x.at[TARGET].set(jnp.sin(x[SOURCE]))[SOURCE],
+    "convolution": lambda x: jnp.convolve(x[SOURCE] ** 2, np.arange(1.0, 4), "same"),
+    "shared unknown": lambda x: jax.lax.stop_gradient(x[SOURCE]) * x[TARGET] / jnp.linalg.norm(x[:2]),
+}
+
+
+@pytest.mark.parametrize("name", slow_after(2, ON_EDGES))
+def test_other_ways_to_write_an_element(name, rng):
+    assert_matches_dense_ad(lambda x: jax.ops.segment_sum(ON_EDGES[name](x), TARGET, NODES), rng.normal(size=NODES))
+
+
 def mesh_energy(n, element=None):
     """Return the energy of a cube of tetrahedra with one face held, and the number of its unknowns."""
     nodes = np.arange((n + 1) ** 3).reshape(n + 1, n + 1, n + 1)

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from newtonx.derivatives.seeded import of_one_argument
 from newtonx.tracing import TracedFunction, jaxprs
@@ -63,6 +64,10 @@ class TangentGraph:
             raise NotLocalError from error
         if jaxpr.effects:  # data that passes through a mutable reference does not follow the graph
             raise NotLocalError
+        # A loop may be handed a tangent that it never reads, as the search in `jnp.interp` is.
+        body, arrays = jaxprs.split_constants(jaxpr)
+        pruned = dce_jaxpr(body, [True], instantiate=True)[0]
+        jaxpr = jaxprs.rebuild(jaxpr, pruned.eqns, pruned.outvars, arrays)
         *types, seed_type = jaxprs.input_types(jaxpr)
         self.position, count = position, len(traced.constants)
         self._constants = [Value(aval, array=array) for aval, array in zip(types, traced.constants, strict=False)]
