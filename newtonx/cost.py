@@ -170,15 +170,29 @@ def minimum_degree(size: int, entries: float) -> float:
     return 100 * CALL + 600 * size + 70 * entries
 
 
+def nested_dissection(size: int, entries: float) -> float:
+    """Return the work of METIS's ordering."""
+    return 4000 * size + 100 * entries
+
+
 def dissection_pays(fill: Fill, entries: float) -> bool:
-    """Return whether to try nested dissection, given minimum degree's fill. In 3-D it saves half the operations."""
-    return EXPECTED_MATRICES * 0.1 * 0.24 * fill.operations > 4000 * fill.size + 100 * entries
+    """Return whether to try nested dissection, given minimum degree's fill. It saves a tenth, or in 3-D a half."""
+    return EXPECTED_MATRICES * 0.1 * 0.24 * fill.operations > nested_dissection(fill.size, entries)
+
+
+def minimum_degree_may_stall(size: int, entries: float, frontier: int) -> bool:
+    """Return whether minimum degree could take far longer than METIS.
+
+    On a graph with no small separator, such as a random one, its time is quadratic in the widest `frontier`.
+    """
+    return 75 * frontier**2 > 10 * nested_dissection(size, entries)
 
 
 # Plans
 
 
 SWEEP_STEP = FactorCost(CALL, 2 * CALL)  # the calls for one step of a sweep that runs in Python
+COMPILED_SWEEP_STEP = FactorCost(0.0, 80.0)  # the same in compiled code, for slicing its arrays
 LONG_FACTORIZATION = 1e9  # a part that would take this long is not even analysed until it is factored
 
 

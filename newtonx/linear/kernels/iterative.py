@@ -246,13 +246,14 @@ class _IterativeFactors:
         """Run CG or BiCGSTAB for as long as the next preconditioner or the factorisation would take."""
         pattern, (record, *others), inverse = self._kernel.pattern, self._untried, self._inverse
         assert inverse is not None
-        step = record.cost.solve
+        step, direct = record.cost.solve, self._direct_cost(self._spent)
         limits = [_MAX_STEPS, *((other.cost.factor + other.expected(digits).solve) / step for other in others)]
         if not self._is_fresh:
             limits.append(_STALE_BUDGET * record.steps_per_digit * digits + 2)
 
         def budget(steps: int) -> float:
-            direct = self._direct_cost(self._spent + steps * step)
+            nonlocal direct
+            direct = direct or self._direct_cost(self._spent + steps * step)
             return min(*limits, direct.total / step if direct else math.inf)
 
         def abs_product(vector: np.ndarray) -> np.ndarray:

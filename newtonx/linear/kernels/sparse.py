@@ -96,7 +96,9 @@ class SparseKernel(Kernel):
         pattern, analysis, weights = self._pattern, self._analysis, self._weights
         sizes = np.abs(data) * weights[pattern.columns]
         peaks = np.maximum.reduceat(sizes, pattern.starts[:-1])
-        if (sizes[analysis.diagonal] > _WEAK * peaks).all() or not np.isfinite(data).all():
+        # A matching that was found from the pattern alone is arbitrary, and would hide any symmetry.
+        is_meant = self._fill is not None or np.array_equal(analysis.matching, np.arange(len(weights)))
+        if (is_meant and (sizes[analysis.diagonal] > _WEAK * peaks).all()) or not np.isfinite(data).all():
             return analysis, weights
         matching = max_product_matching(pattern, data, analysis.matching if self._fill else None, _PREFERENCE)
         if not np.array_equal(matching.rows, analysis.matching):

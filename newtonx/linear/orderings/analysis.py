@@ -10,7 +10,7 @@ from newtonx import cost
 from newtonx._support.memory import memory_limit, require_memory
 from newtonx.linear.kernels.banded import BandedKernel
 from newtonx.linear.matching.cardinality import perfect_matching
-from newtonx.linear.orderings.fill_reducing import minimum_degree, nested_dissection
+from newtonx.linear.orderings.fill_reducing import minimum_degree, nested_dissection, widest_frontier
 from newtonx.linear.orderings.permuted import PermutedPattern
 from newtonx.linear.orderings.symbolic import analyze_elimination
 from newtonx.linear.storage.blocks import Pattern
@@ -26,7 +26,7 @@ class FillAnalysis:
     """
 
     def __init__(self, pattern: Pattern, matching: np.ndarray | None = None, always_dissects: bool = False) -> None:
-        self._pattern, self._always_dissects = pattern, always_dissects
+        self._pattern, self._only_dissects = pattern, always_dissects
         self.matching = perfect_matching(pattern) if matching is None else matching
 
     @property
@@ -79,12 +79,14 @@ class FillAnalysis:
 
     @cached_property
     def _first(self) -> tuple[np.ndarray, cost.Fill]:
-        graph = self._graph()
-        return analyze_elimination(graph, (nested_dissection if self._always_dissects else minimum_degree)(graph))
+        graph, (size, _), entries = self._graph(), self._pattern.shape, self._pattern.nnz
+        if not self._only_dissects and cost.minimum_degree_may_stall(size, entries, size):
+            self._only_dissects = cost.minimum_degree_may_stall(size, entries, widest_frontier(graph))
+        return analyze_elimination(graph, (nested_dissection if self._only_dissects else minimum_degree)(graph))
 
     @cached_property
     def _best(self) -> tuple[np.ndarray, cost.Fill]:
-        if self._always_dissects or not cost.dissection_pays(self.estimate, self._pattern.nnz):
+        if not cost.dissection_pays(self.estimate, self._pattern.nnz) or self._only_dissects:
             return self._first
         graph = self._graph()
         return min(

@@ -4,12 +4,21 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import spilu
 
 
 def dense_length(size: int) -> float:
     """Return the number of entries above which a row or a column counts as dense. It is AMD's default."""
     return max(16.0, 10 * size**0.5)
+
+
+def widest_frontier(graph: sp.csr_array) -> int:
+    """Return the most nodes that wait at once in a breadth-first search from the node with most neighbours."""
+    order, parents = breadth_first_order(graph, int(np.argmax(np.diff(graph.indptr))))
+    position = np.empty(graph.shape[0], np.int64)
+    position[order] = np.arange(len(order))
+    return int(np.max(position[order[1:]] - position[parents[order[1:]]], initial=0))
 
 
 def minimum_degree(graph: sp.csr_array) -> np.ndarray:

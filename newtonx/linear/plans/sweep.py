@@ -45,7 +45,7 @@ class Sweep:
 
     def cost(self, factors: Factors | None = None) -> cost.FactorCost:
         size, steps, kernel = self.pivot.pattern.shape[0], self.pivot.count, self.kernel
-        links = product_cost([self.link] if self.link else [])
+        links = product_cost([self.link] if self.link else []) + cost.COMPILED_SWEEP_STEP * steps
         if kernel is None:
             return links + cost.FactorCost(solve=cost.diagonal_solve(size * steps).solve)
         if isinstance(kernel, BandedKernel):

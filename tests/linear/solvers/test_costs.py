@@ -58,6 +58,18 @@ def test_a_solid_mesh_is_told_from_a_plane_one_and_is_dissected():
     assert solid.fill.operations < 0.8 * solid.estimate.operations
 
 
+def test_minimum_degree_is_spared_a_random_graph(monkeypatch, rng):
+    monkeypatch.setattr("newtonx.linear.orderings.analysis.minimum_degree", None)
+    matrix = sp.random_array((6000, 6000), density=3 / 6000, rng=rng) + sp.eye_array(6000)
+    assert FillAnalysis(pattern_of(matrix)).estimate.entries > 20 * matrix.nnz
+
+
+def test_shuffled_rows_add_little_fill(rng):
+    plain, shuffled = canonical(grid(40)), canonical(grid(40)[rng.permutation(1600)])
+    fills = [SparseKernel(Pattern(matrix)).factor(matrix.data).nonzeros for matrix in (plain, shuffled)]
+    assert fills[1] < 1.1 * fills[0]
+
+
 def test_nested_dissection_fills_less_than_colamd():
     matrix = BlockMatrix.from_user(cube(10))
     assert factorize(SparseLU("metis"), matrix).nonzeros < 0.6 * factorize(SparseLU(), matrix).nonzeros
