@@ -4,6 +4,7 @@ Work is counted, never timed, so that a run can be repeated. Its unit is about a
 of 2025. The weights are heuristics. A wrong estimate costs time and never accuracy, since every result is checked.
 """
 
+import math
 from dataclasses import dataclass
 
 # Compiled JAX code
@@ -246,3 +247,132 @@ def steps_per_digit(preconditioner: str, diameter: float) -> float:
         "ruge-stuben": 0.7,
         "aggregation": 2 + diameter**0.5,  # its coarse levels hold translations, but not rotations
     }[preconditioner]
+
+
+# The three ways to a step
+
+PYTHON_STEP = 100_000.0  # the interpreted work around one checked solve, or one trial point
+SPARSE_BYTES, DENSE_BYTES = 48, 48  # for each entry of a Jacobian, with its index maps and factors
+FEWEST_PRODUCTS = {"root": 25, "step": 50, "minimum": 80, "fit": 100}  # with which an iteration can hope to succeed
+DIGITS_PER_JACOBIAN = 8  # that a solve gains from one factored Jacobian, with chord steps
+MOST_RECOMPILED = 12  # stages that repeat a function; compiling more copies of it outweighs many steps
+FIT_FACTORIZATIONS = 2  # of the damped system at each point: a step and its rejection, or a test
+
+_KRYLOV_STEP = 40_000.0  # the interpreted work around one product
+_DENSE_FLOP = 0.04  # in a blocked factorisation
+_LEAST_DETECTION = 3e8  # about what compiling one kernel takes
+_DETECTION_PRODUCTS = 300  # a sparse pattern takes about this many products to detect
+
+
+def product(function: KernelWork) -> float:
+    """Return the work of one product with the Jacobian of a compiled function."""
+    return XLA_CALL + function.total
+
+
+def krylov_step(size: int, vectors: int) -> float:
+    """Return the work of a Krylov iteration without its product, if it reads this many stored vectors."""
+    return _KRYLOV_STEP + size * (6.0 + 0.5 * vectors)
+
+
+def dense_jacobian(function: KernelWork, passes: int) -> float:
+    """Return the work of forming a Jacobian by this many passes of AD."""
+    return XLA_CALL + function.batched(1 + passes)
+
+
+def dense_solve(height: int, width: int) -> float:
+    """Return the work of an LU or a QR of a dense Jacobian, with one checked solve."""
+    return PYTHON_STEP + height * width * (8.0 + _DENSE_FLOP * min(height, width) * (1 if height == width else 3))
+
+
+def least_sparse_solve(size: int, entries: int) -> float:
+    """Return a lower bound on the work of one checked solve with a sparse matrix, by any method."""
+    return PYTHON_STEP + 10.0 * size + 3.0 * entries
+
+
+def block_product(entries: int, stages: int) -> float:
+    """Return the work of a product through the blocks of the extended Jacobian, without its solves."""
+    return 1.5 * entries + 10_000.0 * (stages + 2)
+
+
+def first_detection(function: KernelWork, size: int) -> float:
+    """Return the budget of a first attempt to detect a function's patterns."""
+    return max(_LEAST_DETECTION, _DETECTION_PRODUCTS * (product(function) + krylov_step(size, 10)))
+
+
+def dense_detection(widest: int, columns: int) -> float:
+    """Return the most work that detecting a function's pattern takes, if every array in it is dense."""
+    return 50.0 * widest * columns
+
+
+def in_words(work: float) -> str:
+    """Return an estimate as text, in the time that it stands for."""
+    if not work < math.inf:
+        return "unknown" if math.isnan(work) else "not possible"
+    return f"{_rounded(work / 1e9)} s" if work >= 1e9 else f"{_rounded(work / 1e6)} ms"
+
+
+def chord_step(evaluation: float, solve: float, size: int) -> float:
+    """Return the work of an accelerated chord step, given that of an evaluation and of a checked solve."""
+    return PYTHON_STEP + evaluation + 0.7 * solve + 40.0 * size
+
+
+def chord_steps_pay(rate: float, digits: float, step: float, refresh: float) -> bool:
+    """Tell whether chord steps of this work and rate gain `digits` for less than a new Jacobian would cost.
+
+    After a new Jacobian, about two fifths of the steps would remain.
+    """
+    return 0 <= rate < 1 and 0.6 * step * max(digits / -math.log10(max(rate, 1e-16)), 1.0) < refresh
+
+
+# Stages found in a plain function
+
+STAGE = 500_000.0  # a further stage at each step: the calls of its kernels, their checks, and its block in a solve
+INNER_STAGE = 60_000.0  # stages inside a loop's step or a solve's residual, which then needs a sparse solve of its own
+
+_UNKNOWN = 100.0  # each row of the extended Jacobian
+_ENTRY = 40.0  # each entry, from its recovery to the check of a solve
+_ELIMINATION = 0.25  # each multiplication of a factorisation, which makes the square of a row's length for each row
+# Stages that shorten the rows by less than this factor only move entries from one block to another.
+_LEAST_SHORTENING = 2.0
+# A loop that stays whole rules out the sparse extended system, whereas a stage rules out nothing.
+_WHOLE_LOOP_MARGIN = 2.0
+
+
+def _block_work(rows: float, length: float, evaluation: float = 0.0) -> float:
+    """Return the work of a block with rows of this `length`, which takes a pass of `evaluation` for each entry."""
+    return length * evaluation + rows * (_UNKNOWN + _ENTRY * length + _ELIMINATION * length**2)
+
+
+def shortens_rows(whole: float, staged: float) -> bool:
+    """Return whether stages make enough difference to the length of the rows, and so to the passes."""
+    return whole >= _LEAST_SHORTENING * staged
+
+
+def reduction_pays(size: int, length: float, uses: float, evaluation: float, overhead: float) -> bool:
+    """Return whether to make a stage of `size` elements, each with `length` entries that are copied `uses` times."""
+    whole = min(length, uses) * evaluation + _block_work(size * uses, length)
+    staged = size * (_UNKNOWN + _ENTRY * length) + _block_work(size * uses, 1) + overhead
+    return shortens_rows(length * uses, length + uses) and staged < whole
+
+
+def chain_pays(rows: int, added: int, whole: float, staged: float, evaluation: float, overhead: float) -> bool:
+    """Return whether cuts with `added` unknowns pay, if they bring the length of `rows` from `whole` to `staged`."""
+    return _block_work(rows + added, staged, evaluation) + overhead < _block_work(rows, whole, evaluation)
+
+
+def loop_pays(
+    *, state: int, steps: int, results: int, length: float, reach: float, step: float, overhead: float
+) -> bool:
+    """Return whether to repeat a `step` with rows of this `length`, if the loop's `results` would `reach` further."""
+    staged = steps * _block_work(state, length, step) + overhead
+    return staged < _WHOLE_LOOP_MARGIN * _block_work(results, reach, steps * step)
+
+
+def solve_pays(*, size: int, length: float, reach: float, residual: float, solve: float, overhead: float) -> bool:
+    """Return whether a `residual` with rows of this `length` beats a `solve` whose rows `reach` further."""
+    return _block_work(size, length, residual) + _block_work(size, 1) + overhead < _block_work(size, reach, solve)
+
+
+def may_hold_stages(size: int) -> bool:
+    """Return whether a step or a residual of this size, even if it is dense, could repay stages inside it."""
+    return _block_work(size, size) > INNER_STAGE

@@ -1,6 +1,7 @@
 """Try every applicable solver on one Newton step."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ from newtonx._support.naming import aligned
 from newtonx._support.validation import positive_number
 from newtonx._support.vectors import norm
 from newtonx.api.trace import as_program
+from newtonx.api.way_trial import measure_way, sparse_derivative_seconds
 from newtonx.errors import InputError
 from newtonx.linear import (
     AMG,
@@ -27,11 +29,12 @@ from newtonx.linear.checks.diagnosis import is_symmetric
 from newtonx.linear.kernels.suitesparse import LU_BACKENDS, is_available
 from newtonx.linear.kernels.superlu import ORDERINGS
 from newtonx.linear.solvers.base import LinearSolver, checked_solver
-from newtonx.linear.storage.matrix import BlockMatrix
 from newtonx.linear.trial import Trial, TrialRunner
+from newtonx.linear.ways.base import Use, Way
+from newtonx.program.linearization import Linearization
 from newtonx.program.program import Program
 
-_HEADER = ("solver", "set-up ms", "solve ms", "nonzeros", "iterations", "residual", "distance")
+_HEADER = ("solver", "set-up ms", "derivatives ms", "solve ms", "nonzeros", "iterations", "residual", "distance")
 
 
 class Comparison(tuple[Trial, ...]):
@@ -49,7 +52,8 @@ class Comparison(tuple[Trial, ...]):
     @property
     def fastest(self) -> Trial | None:
         """The successful trial with the least time at each new point."""
-        return min((t for t in self if not t.failure), key=lambda trial: trial.solve_seconds or 0.0, default=None)
+        succeeded = (trial for trial in self if not trial.failure)
+        return min(succeeded, key=lambda t: (t.derivative_seconds or 0.0) + (t.solve_seconds or 0.0), default=None)
 
     def __str__(self) -> str:
         rows: list[tuple[str, ...]] = []
@@ -81,7 +85,8 @@ def compare(
     Args:
         program: A `Program`, or a JAX function of one array.
         x0: The point.
-        solvers: A list of solvers from `newtonx.linear`. The default is every solver that applies.
+        solvers: A list of solvers from `newtonx.linear`. The default is each of the three ways to a step and,
+            if the patterns can be detected at a fair cost, every solver that applies.
         parameters: Replacements for the declared values of parameters.
         rtol: The tolerance of the default iterative solvers.
         time_limit: About how many seconds each solver gets. It does not bind one that holds a function of yours.
@@ -105,15 +110,27 @@ def compare(
         raise InputError(f"solvers must be a list of solvers from newtonx.linear, not {solvers!r}.")
     lin = as_program(program, x0).linearize(x0, parameters)
     lin._system.require_square()
-    chosen = _applicable(lin._matrix, rtol) if solvers is None else solvers
-    trials = []
+    selector = lin._system.function.selector
+    chosen = _applicable(lin, rtol) if solvers is None else solvers
+    trials, derivative_seconds = [], functools.cache(lambda: sparse_derivative_seconds(lin))
     with TrialRunner(time_limit) as runner:
+
+        def run(solver: LinearSolver) -> Trial:
+            """Time one solver: on the sparse matrix in a process of its own if it needs no more, or else here."""
+            if selector.first_way(solver, Use.STEP) is not Way.SPARSE:
+                return measure_way(lin, solver, time_limit)
+            if solvers is None and selector.layout is None:
+                return Trial(solver=solver, failure="The patterns are too dense or too costly to detect unasked.")
+            trial = runner.run(Auto() if isinstance(solver, Auto) else solver, lin._matrix, -lin.residual)
+            seconds = None if trial.failure else derivative_seconds()
+            return dataclasses.replace(trial, solver=solver, derivative_seconds=seconds)
+
         for solver in [checked_solver(solver, "Each of solvers") for solver in chosen]:
-            trials.append(runner.run(solver, lin._matrix, -lin.residual))
+            trials.append(run(solver))
             if callback:
                 callback(trials[-1])
         direct = next((trial.dx for trial in trials if not trial.failure and trial.iterations == 0), None)
-        if direct is None and solvers is not None:
+        if direct is None and solvers is not None and selector.layout is not None:
             direct = runner.run(BlockSubstitution(), lin._matrix, -lin.residual).dx
     return Comparison(
         trial
@@ -123,11 +140,14 @@ def compare(
     )
 
 
-def _applicable(matrix: BlockMatrix, rtol: float) -> Iterator[LinearSolver]:
-    """Yield the solvers that suit the matrix and are installed: the direct ones first."""
-    is_staged = bool(matrix.layout.stages)
-    suits_cg = not is_staged and is_symmetric(matrix)
-    yield from (Auto(), BlockSubstitution(), *map(SparseLU, ORDERINGS))
+def _applicable(lin: Linearization, rtol: float) -> Iterator[LinearSolver]:
+    """Yield the default and its three ways, and then the solvers that suit the matrix and are installed."""
+    yield from (Auto(), *(Auto(way.value) for way in (Way.SPARSE, Way.DENSE, Way.PRODUCTS)))
+    if lin._system.function.selector.layout is None:
+        return
+    is_staged = bool(lin._matrix.layout.stages)
+    suits_cg = not is_staged and is_symmetric(lin._matrix)
+    yield from (BlockSubstitution(), *map(SparseLU, ORDERINGS))
     yield from (SparseLU(backend=backend) for backend in LU_BACKENDS if is_available(backend))
     yield DenseLU()
     if suits_cg and is_available("cholmod"):
@@ -146,9 +166,10 @@ def _applicable(matrix: BlockMatrix, rtol: float) -> Iterator[LinearSolver]:
 def _cells(trial: Trial) -> tuple[str, ...]:
     """Format the numbers of one row of the table."""
     if trial.setup_seconds is None or trial.solve_seconds is None:
-        return ("failed", "", "", "", "", "")
+        return ("failed", "", "", "", "", "", "")
     return (
         f"{1e3 * trial.setup_seconds:,.1f}",
+        "" if trial.derivative_seconds is None else f"{1e3 * trial.derivative_seconds:,.1f}",
         f"{1e3 * trial.solve_seconds:,.1f}",
         f"{trial.nonzeros:,}",
         f"{trial.iterations:,}",

@@ -11,8 +11,9 @@ import numpy as np
 from newtonx._support.validation import whole_number
 from newtonx.api.options import checked_scale, checked_tolerance, is_reduced
 from newtonx.errors import InputError
-from newtonx.linear import LinearSolver
+from newtonx.linear import Auto, LinearSolver
 from newtonx.linear.solvers.auto import solver_or_default
+from newtonx.linear.ways.base import Way
 from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
 from newtonx.program.program import Program
 from newtonx.program.variables import Variable
@@ -69,14 +70,20 @@ def implicit_function(
     solver = solver_or_default(linear_solver, "linear_solver")
     if is_reduced(solver):
         raise InputError('Derivatives need the extended system, so leave out system="reduced".')
+    if isinstance(solver, Auto) and solver.preconditioner is not None:
+        raise InputError("The loop is compiled, so it cannot call your preconditioner. Give it to a Krylov solver.")
     system = program._system
     system.require_square()
     system.require_traceable("implicit_function")
     unknowns, default_start, sizes = system.unknowns, system.unknowns.flatten(x0), checked_scale(scale, system)
     with outside_any_trace(), double_precision():
-        traced = TracedSystem(system.graph, solver)
+        choice = system.function.selector.static_choice(solver)
+        traced = TracedSystem(system.graph, Auto() if isinstance(solver, Auto) else solver, choice)
         with contextlib.suppress(*OUTSIDE_DOMAIN):
-            program.linearize(x0)  # checks the patterns, which compiled code cannot do
+            if choice.exact is Way.SPARSE:  # this checks the patterns, which compiled code cannot do
+                system.linearize(default_start, system.data(None), None)
+            else:
+                system.function.check_indices()
     compiled: dict[tuple[tuple[Variable, ...], bool], Callable[..., jax.Array]] = {}
 
     def build(varied: tuple[Variable, ...], has_start: bool) -> Callable[..., jax.Array]:
@@ -90,8 +97,7 @@ def implicit_function(
             return to_words(traced.root(start, data(arguments[: len(varied)]), tolerance, sizes, max_steps))
 
         def attach(words: jax.Array, like: jax.Array, *values: Any) -> jax.Array:
-            z = traced.differentiable(from_words(words), data, values)
-            return z[: unknowns.size].astype(like.dtype)
+            return traced.differentiable(from_words(words), data, values).astype(like.dtype)
 
         finder, attacher = InDoublePrecision(find), InDoublePrecision(attach)
 

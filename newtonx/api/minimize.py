@@ -1,7 +1,7 @@
 """Minimise a scalar output."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,15 @@ from newtonx.api.run import Callback, reporter, run_solve
 from newtonx.api.solution import REMEDIES, Solution, advice, unmet_tolerance
 from newtonx.linear import LinearSolver
 from newtonx.linear.solvers.auto import solver_or_default
-from newtonx.linear.systems.extended_hessian import ExtendedHessian
+from newtonx.linear.ways.base import Use
+from newtonx.linear.ways.jacobian import Jacobian, Run
 from newtonx.nonlinear import Status
 from newtonx.nonlinear.convergence import Tolerance
 from newtonx.nonlinear.driver import Outcome
+from newtonx.nonlinear.minimize.hessian import Hessian
 from newtonx.nonlinear.minimize.minimizer import GRADIENT_TOLERANCE, Minimizer
 from newtonx.nonlinear.problem import Point
-from newtonx.program.objectives.objective import Objective
+from newtonx.program.objectives.gradient import GradientFunction, gradient_of
 from newtonx.program.system import Evaluation
 
 _REMEDIES = REMEDIES | {
@@ -60,7 +62,7 @@ def minimize(
     progress: bool = False,
     throw: bool = True,
 ) -> Minimum:
-    """Find a local minimum by Newton's method on the sparse extended Hessian, with a line search.
+    """Find a local minimum by Newton's method with a line search.
 
     An indefinite Hessian is shifted. It succeeds where the gradient has a root by the test of `solve`, and no lower
     point is found nearby. From a saddle or a maximum it moves on, and a plateau is a failure.
@@ -96,8 +98,10 @@ def minimize(
     system = objective.system
     system.require_traceable("minimize")
     tolerance = checked_tolerance(tol, GRADIENT_TOLERANCE)
-    function = _BoundObjective(objective, ReducedProblem(system, system.data(parameters), None))
-    goal = Minimizer(function, solver_or_default(linear_solver, "linear_solver"), tolerance)
+    gradient, solver = gradient_of(objective), solver_or_default(linear_solver, "linear_solver")
+    problem = ReducedProblem(system, system.data(parameters), None)
+    function = _BoundObjective(gradient, problem, Run(gradient.selector, solver, Use.MINIMUM))
+    goal = Minimizer(function, solver, tolerance)
     start, report = system.unknowns.flatten(x0), reporter(system, callback, progress)
 
     def describe(outcome: Outcome) -> Minimum:
@@ -122,16 +126,20 @@ def minimize(
 class _BoundObjective:
     """A program at fixed parameters, as the `ObjectiveFunction` that the minimiser calls."""
 
-    objective: Objective
+    gradient: GradientFunction
     problem: ReducedProblem
+    run: Run
 
     def evaluate(self, x: np.ndarray, near: Point | None) -> tuple[float, Evaluation]:
         """Return the objective at `x`, and the evaluation from which to differentiate it."""
         evaluation = self.problem.evaluate(x, near).state
         return float(evaluation.residual[0]), evaluation
 
-    def differentiate(self, state: Evaluation) -> tuple[np.ndarray, Callable[[], ExtendedHessian]]:
-        return self.objective.explicit(state)
+    def differentiate(self, state: Evaluation) -> tuple[np.ndarray, Callable[[], Hessian]]:
+        gradient, derivatives = self.gradient.at(state, self.run.solver)
+        return gradient, lambda: Hessian(
+            Jacobian(replace(derivatives), self.run)
+        )  # a copy, which alone keeps the matrix
 
 
 def _message(outcome: Outcome, function: _BoundObjective, tolerance: Tolerance) -> str:
@@ -142,7 +150,7 @@ def _message(outcome: Outcome, function: _BoundObjective, tolerance: Tolerance) 
     steps, value = counted(max(len(outcome.history) - 1, 0), "step"), point.state.residual[0]
     if outcome.status is Status.CONVERGED:
         return f"Converged in {steps} to a minimum of {value:.10g}; the largest slope is {point.max_norm:.3g}."
-    unknowns = function.objective.system.unknowns.axis
+    unknowns = function.problem.system.unknowns.axis
     steepest = unknowns.element(int(np.argmax(np.abs(point.residual))))
     return (
         f"The minimisation failed after {steps} ({outcome.status}), at {value:.10g}: the largest slope is "

@@ -9,8 +9,8 @@ from newtonx._support.naming import Axis, listed
 from newtonx._support.validation import real_array
 from newtonx._support.vectors import first_non_finite
 from newtonx.errors import EvaluationError, InputError, NonFiniteError
-from newtonx.linear.storage.matrix import BlockMatrix
-from newtonx.linear.systems.augmented import with_scaled_outputs
+from newtonx.linear.ways.base import Derivatives
+from newtonx.linear.ways.selector import WaySelector
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
 from newtonx.program.stage_errors import naming_errors
@@ -68,9 +68,12 @@ class ReducedProblem:
         self._starts_warm = False
         return cold
 
-    def differentiate(self, point: Point) -> BlockMatrix:
-        matrix = self.system.differentiate(point.state)
-        return matrix if self._scale is None else with_scaled_outputs(matrix, 1 / self._scale)
+    @property
+    def selector(self) -> WaySelector:
+        return self.system.function.selector
+
+    def derivatives(self, point: Point) -> Derivatives:
+        return self.system.derivatives(point.state, None if self._scale is None else 1 / self._scale)
 
     def _scaled(self, residual: np.ndarray) -> np.ndarray:
         """Divide the residual by `scale`, and raise `NonFiniteError` if that overflows."""

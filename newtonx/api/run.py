@@ -16,6 +16,7 @@ from newtonx.api.trace import as_program, with_worthwhile_stages
 from newtonx.errors import ConvergenceError, InputError
 from newtonx.linear import Auto, LinearSolver
 from newtonx.linear.solvers.auto import solver_or_default
+from newtonx.linear.ways.base import Use
 from newtonx.nonlinear import Iteration
 from newtonx.nonlinear.context import SolveContext
 from newtonx.nonlinear.convergence import Tolerance
@@ -34,7 +35,7 @@ def system_of(program: Program | Callable[[Any], Any], x0: Any, solver: LinearSo
 
     Stages are sought in a function only for the default solver. Any other was chosen for the Jacobian itself.
     """
-    return (with_worthwhile_stages if solver == Auto() else as_program)(program, x0)._system
+    return (with_worthwhile_stages if isinstance(solver, Auto) else as_program)(program, x0)._system
 
 
 def solve_context(
@@ -52,7 +53,8 @@ def solve_context(
         free = np.full(problem.system.layout.stage_size, np.inf)
         limits = limits and Bounds(np.append(limits.lower, -free), np.append(limits.upper, free))
         sizes = None if sizes is None else np.append(sizes, np.ones(len(free)))
-    return SolveContext(problem, solver_or_default(solver, "linear_solver"), tolerance, limits, sizes)
+    use = Use.FIT if problem.is_fit else Use.ROOT
+    return SolveContext(problem, solver_or_default(solver, "linear_solver"), tolerance, limits, sizes, use=use)
 
 
 def reporter(system: System, callback: Callback | None, progress: bool) -> Report:

@@ -9,7 +9,7 @@ from newtonx.api.problems import LiftedProblem, ReducedProblem
 from newtonx.api.run import Callback, reporter, run_solve, solve_context, system_of
 from newtonx.api.solution import Solution, solution_of
 from newtonx.errors import InputError
-from newtonx.linear import LinearSolver
+from newtonx.linear import Auto, LinearSolver
 from newtonx.linear.solvers.auto import solver_or_default
 from newtonx.nonlinear import Fallback
 from newtonx.nonlinear.methods.base import Method
@@ -82,6 +82,8 @@ def solve(
         raise InputError("guess must be used with lifted=True. Otherwise the stages are computed from x0.")
     if lifted and system.stages and is_reduced(linear_solver):
         raise InputError('A lifted solve has no reduced system, so leave out system="reduced".')
+    if lifted and isinstance(linear_solver, Auto) and linear_solver not in (Auto(), Auto("sparse")):
+        raise InputError("A lifted solve works on the sparse extended system, so leave out the options of Auto.")
     problem = (LiftedProblem if lifted else ReducedProblem)(
         system, system.data(parameters), checked_scale(scale, system)
     )

@@ -68,12 +68,17 @@ class SparseJacobian:
             requests = options.requests({0: self._argument}, math.prod(traced.shape))
         with double_precision():
             (block,) = prepare_blocks(traced, requests)
-        self._traced, self._pattern, self.compression = traced, block.pattern, block.seeded.compression
-        self.passes = self.compression.passes
+        self._traced, self._pattern, self._block = traced, block.pattern, block
+        self.passes = block.seeded.passes if block.is_local else block.seeded.compression.passes
         self._jacobian = jacobian_of(traced, Segment("f", traced.shape), [block])
         if isinstance(self._jacobian, DifferenceJacobian):
             with double_precision():
                 self._jacobian.check_patterns([point])
+
+    @property
+    def compression(self) -> Compression:
+        """The seeds and the recovery of the pattern. Local differentiation needs none, so they may be made now."""
+        return self._block.seeded.compression
 
     @property
     def pattern(self) -> sp.csr_array:

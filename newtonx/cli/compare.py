@@ -55,11 +55,11 @@ def _figure(comparison: Comparison) -> "Figure":
             times.text(0.02, row, "failed", va="center", color="C3", transform=times.get_yaxis_transform())
             continue
         color = "C1" if trial.iterations else "C0"
-        times.barh(row, 1e3 * trial.solve_seconds, color=color, log=True)
+        times.barh(row, 1e3 * (trial.solve_seconds + (trial.derivative_seconds or 0.0)), color=color, log=True)
         if trial.nonzeros:
             sizes.barh(row, trial.nonzeros, color=color, log=True)
     times.set_yticks(range(len(comparison)), [repr(trial.solver) for trial in comparison], fontsize=8, **LITERAL_TEXT)
-    times.set(xlabel="ms at each new point", ylim=(len(comparison) - 0.5, -0.5))
+    times.set(xlabel="ms at each new point, with the derivatives", ylim=(len(comparison) - 0.5, -0.5))
     sizes.set(xlabel="nonzeros in the factors")
     figure.suptitle("Direct (blue) and iterative (orange) Newton steps")
     return figure

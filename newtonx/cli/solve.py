@@ -32,7 +32,9 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.output and ranks.is_reporting_rank():
         check_destination(arguments.output, "--output", (".npy", ".npz"))
     method = arguments.method and checked_method(parse_object(arguments.method, nonlinear, "--method"))
-    program, x0 = load_model(arguments.model, arguments.set, finds_stages=solver == Auto() and not arguments.lifted)
+    program, x0 = load_model(
+        arguments.model, arguments.set, finds_stages=isinstance(solver, Auto) and not arguments.lifted
+    )
     if arguments.summary:
         print(program.summary(), end="\n\n", file=sys.stderr if arguments.json else sys.stdout, flush=True)
     options = {"max_steps": arguments.max_steps, "linear_solver": solver, "method": method, "throw": False}

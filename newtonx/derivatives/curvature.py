@@ -13,12 +13,13 @@ import scipy.sparse as sp
 
 from newtonx._support.naming import Axis, Segment, capitalized
 from newtonx._support.vectors import EPSILON
+from newtonx.cost import KernelWork
 from newtonx.derivatives.blocks import BlockRequest, DerivativeBlock, prepare_blocks
 from newtonx.derivatives.jacobian import BlockJacobian, Steps
 from newtonx.derivatives.limits import differenced_entries
 from newtonx.derivatives.pattern_check import MOST_UNCOMPRESSED
 from newtonx.errors import TracingError
-from newtonx.tracing import TracedFunction, find_modes, trace_function
+from newtonx.tracing import DetectionBudget, TracedFunction, find_modes, trace_function
 
 _MOST_TWICE_DIFFERENCED = 50  # unknowns; a heuristic, since the calls grow with the square of their number
 
@@ -29,11 +30,20 @@ class WeightedHessian:
     Call it with the weights and the operands. With `steps`, the weights have a row for each, and so has the result.
     """
 
-    def __init__(self, traced: TracedFunction, varying: Mapping[int, Segment], steps: Steps | None = None) -> None:
+    def __init__(
+        self,
+        traced: TracedFunction,
+        varying: Mapping[int, Segment],
+        steps: Steps | None = None,
+        budget: DetectionBudget | None = None,
+    ) -> None:
         self.axis, self._positions, self._steps = Axis(varying.values()), list(varying), steps
         self._others = [position for position in range(len(traced.arguments)) if position not in varying]
-        gradient, block = traced.once(("hessian", *varying), lambda: self._prepare(traced))
+        gradient, block = traced.once(("hessian", *varying), lambda: self._prepare(traced, budget))
         self.pattern = block.pattern
+        self.work = block.work(
+            KernelWork(gradient.work.arithmetic * (steps.count if steps else 1), gradient.work.dispatch)
+        )
         count, rows = (steps.count, sum(position < steps.varying for position in self._others)) if steps else (1, 0)
         self._kernel = BlockJacobian(
             gradient,
@@ -94,7 +104,9 @@ class WeightedHessian:
         precision = EPSILON if is_exact else EPSILON ** (2 / 3)  # that of a central difference
         return differenced_entries(slopes, x, block.pattern.matrix(entries), MOST_UNCOMPRESSED, precision)
 
-    def _prepare(self, traced: TracedFunction) -> tuple[TracedFunction, DerivativeBlock]:
+    def _prepare(
+        self, traced: TracedFunction, budget: DetectionBudget | None
+    ) -> tuple[TracedFunction, DerivativeBlock]:
         """Trace the gradient of w^T f, and prepare its symmetric Jacobian."""
         if not find_modes(traced, self._positions).reverse:
             raise TracingError(
@@ -110,7 +122,7 @@ class WeightedHessian:
             jax.grad(functools.partial(self._weighted, traced)), signature, label, order=0, warn=False
         )
         request = BlockRequest(_GradientSegment("", (self.axis.size,), axis=self.axis), effort=0.0, is_symmetric=True)
-        return gradient, prepare_blocks(gradient, {0: request}, warn=False)[0]
+        return gradient, prepare_blocks(gradient, {0: request}, warn=False, budget=budget)[0]
 
 
 @dataclass(frozen=True)

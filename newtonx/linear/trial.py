@@ -33,6 +33,8 @@ class Trial:
         solver: The solver.
         setup_seconds: The work that is done once for a program: orderings, index maps and symbolic factorisations.
         solve_seconds: The work at each new point: factorisation and solution, without the derivatives.
+        derivative_seconds: The derivatives at each new point: the sparse blocks, a dense Jacobian, or the
+            linearisation for products, which themselves count as part of the solve.
         nonzeros: The numbers in its factors or its preconditioner.
         iterations: 0 for a direct solver.
         relative_residual: |b - A z| / |b|, recomputed from the system that it solved.
@@ -50,6 +52,7 @@ class Trial:
     solver: LinearSolver
     setup_seconds: float | None = None
     solve_seconds: float | None = None
+    derivative_seconds: float | None = None
     nonzeros: int | None = None
     iterations: int | None = None
     relative_residual: float | None = None

@@ -2,18 +2,26 @@
 
 import contextlib
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from newtonx._support.vectors import UNDERFLOW, first_non_finite, max_norm, norm
 from newtonx.linear.solvers.base import LinearSolver
+from newtonx.linear.ways.base import Use, Way
+from newtonx.linear.ways.jacobian import Jacobian, Run
 from newtonx.nonlinear.convergence import Tolerance, relative_change
 from newtonx.nonlinear.linear_model import LinearModel, SumOfSquares
 from newtonx.nonlinear.noise import PROBE
 from newtonx.nonlinear.problem import Bounds, Point, Problem
+from newtonx.nonlinear.scatter import hidden_terms, measured_scatter
 from newtonx.nonlinear.trials import NO_STEP, OUTSIDE_DOMAIN
 
 _REWEIGHT_GROWTH = 2.0  # a heuristic: an unknown that outgrows its typical size this much makes the weights stale
+# Heuristics for equations that are mostly rounding error.
+_POOR = 0.1  # a step that leaves more of the residual prompts a look for them
+_NOISY = 1e-9  # scatter counts from this share of the terms
+_FEW_EQUATIONS = 32  # so few are soon found out by the tests at a stall
 _SWEEPS = 3  # a heuristic; each sweep over the Jacobian gives a size to the unknowns next to those that have one
 
 
@@ -35,7 +43,9 @@ class SolveContext:
     """The problem, linear solver, tolerances and scales of one solve, with its latest linear model.
 
     Attributes:
-        typical: The largest magnitude that each input and stage has had in the current method's run.
+        typical: The largest magnitude that each input has had in the current method's run, and each stage too if the
+            solve starts in the sparse way.
+        scatter: The rounding errors that were measured in each equation, if they hide the progress of any.
     """
 
     problem: Problem
@@ -44,7 +54,20 @@ class SolveContext:
     bounds: Bounds | None = None
     x_scale: np.ndarray | None = None
     typical: np.ndarray = field(default_factory=lambda: np.empty(0))
+    use: Use = Use.ROOT
     latest_model: LinearModel | None = None
+    scatter: np.ndarray | None = None
+    _hidden_terms: np.ndarray | float = 0.0
+    _poor_point: Point | None = None
+    _poor_points: int = 0
+
+    @cached_property
+    def run(self) -> Run:
+        return Run(self.problem.selector, self.solver, self.use, is_lifted=self.problem.is_lifted)
+
+    @cached_property
+    def _sizes_stages(self) -> bool:
+        return self.run.first_way() is Way.SPARSE
 
     def evaluate(self, point: Point, step: np.ndarray) -> Point | None:
         """Return the point after a step, clipped to the bounds, or None if it is the same or outside the domain."""
@@ -70,9 +93,11 @@ class SolveContext:
         """Return the linear model at a point. Only the latest one is kept."""
         if self.latest_model is None or self.latest_model.point is not point:
             self.latest_model = None  # frees its factors first
-            jacobian = self.problem.differentiate(point)
-            self.latest_model = LinearModel(point, jacobian, self.solver, self.problem.is_lifted)
+            self.latest_model = self.new_model(point)
         return self.latest_model
+
+    def new_model(self, point: Point) -> LinearModel:
+        return LinearModel(point, Jacobian(self.problem.derivatives(point), self.run))
 
     def blocked(self, merit: SumOfSquares) -> np.ndarray:
         """Tell which unknowns lie on a bound beyond which the merit function falls."""
@@ -81,8 +106,8 @@ class SolveContext:
         return self.bounds.blocked(merit.point.x, -merit.gradient)
 
     def magnitudes(self, point: Point) -> np.ndarray:
-        """Return the magnitude of each input and stage."""
-        return np.abs(self.problem.columns(point))
+        """Return the magnitude of each input, and of each stage that has a typical size."""
+        return np.abs(self.problem.columns(point) if self._sizes_stages else point.x)
 
     def relative_weights(self, model: LinearModel, trial: Point | None = None) -> np.ndarray:
         """Return the reciprocal of the size of each equation's terms, at the typical sizes of the unknowns.
@@ -93,7 +118,8 @@ class SolveContext:
         if trial is not None and ((moved := self.magnitudes(trial)) > _REWEIGHT_GROWTH * sizes).any():
             sizes, model.weights = np.maximum(sizes, moved), None
         if model.weights is None:
-            model.weights = reciprocal(model.term_sizes(sizes) + np.abs(model.point.residual))
+            terms = model.term_sizes(sizes, is_rough=True) + np.abs(model.point.residual)
+            model.weights = reciprocal(terms if self.scatter is None else np.maximum(terms, self._hidden_terms))
         return model.weights
 
     def weights(self, model: LinearModel, trial: Point | None = None) -> np.ndarray | None:
@@ -107,7 +133,35 @@ class SolveContext:
 
     def reduction(self, model: LinearModel, point: Point, trial: Point) -> float:
         """Return the norm of the weighted residual at `trial`, over that at `point`."""
-        return weighted_ratio(self.weights(model, trial), trial, point)
+        ratio = weighted_ratio(self.weights(model, trial), trial, point)
+        if ratio > _POOR and self._finds_noisy_equations(model, point, trial):
+            return weighted_ratio(self.weights(model, trial), trial, point)
+        return ratio
+
+    def _finds_noisy_equations(self, model: LinearModel, point: Point, trial: Point) -> bool:
+        """Measure the scatter of F, and tell whether it outweighs some equations' terms. They then get new weights.
+
+        It is measured at the first, second, fourth, eighth and so on of the points from which a step was poor.
+        """
+        if len(point.residual) <= _FEW_EQUATIONS or point is self._poor_point:
+            return False
+        self._poor_point, self._poor_points = point, self._poor_points + 1
+        if self._poor_points.bit_count() > 1:
+            return False
+        # At zero F has no scatter. The trial's stands in for it, unless that point is no better even so.
+        scatter, weights = (
+            measured_scatter(self.evaluate, point if point.x.any() else trial),
+            self.relative_weights(model),
+        )
+        if not max_norm(scatter * weights) > _NOISY:
+            return False
+        scatter = scatter if self.scatter is None else np.maximum(scatter, self.scatter)
+        hidden = hidden_terms(scatter)
+        if not point.x.any() and not weighted_ratio(weights / np.maximum(weights * hidden, 1.0), trial, point) < 1:
+            self._poor_point, self._poor_points = None, 0
+            return False
+        self.scatter, self._hidden_terms, model.weights = scatter, hidden, None
+        return True
 
     def estimate_sizes(self, start: Point) -> None:
         """Give a better typical size to the unknowns that start at zero, or are small only by chance.
@@ -116,7 +170,7 @@ class SolveContext:
         """
         model, step = self.model(start), np.full(len(self.typical), np.inf)
         with contextlib.suppress(*NO_STEP):
-            step = np.abs(model.extended_step())
+            step = np.abs(model.extended_step(len(step)))
             self.typical[:] = np.where(self.typical, self.typical, step)
         inputs = self.typical[: len(start.x)]
         for sweep in range(_SWEEPS):

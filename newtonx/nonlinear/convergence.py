@@ -16,6 +16,7 @@ from newtonx._support.vectors import EPSILON, UNDERFLOW, max_norm, norm
 from newtonx.nonlinear import noise
 from newtonx.nonlinear.history import Status
 from newtonx.nonlinear.problem import Point
+from newtonx.nonlinear.scatter import is_only_scatter
 
 # The thresholds of this module are heuristics unless a derivation is given. Looser ones save steps, and risk taking a
 # near miss for a root.
@@ -31,6 +32,7 @@ _STAGNANT = 0.9  # a correction that leaves this share of the residual has gaine
 _LINEAR_RATE = 0.05  # a Newton step leaves 1/4 of the residual at a double root, and 1/e at most at any multiple root
 _MAX_DRIFT = 1e-7  # relative to the terms at the start; it lets an undetermined x grow a millionfold and more
 SUPERLINEAR = 1e-4  # a correction this small beside the last step, itself small, needs no further proof
+_STEEP_FALL, _MOST_DESCENTS = 1e-3, 26  # at 12 digits a step, so many reach the bottom of the range of floats
 _FEW_RESIDUALS = 8  # so few residuals may all round to zero by chance, and then say nothing of the error
 CRUDE = 1e-3  # noise that moves an unknown by this share of its typical size is too coarse to pass for rounding
 
@@ -87,11 +89,22 @@ class LocalModel(Protocol):
     def is_singular(self) -> bool:
         """Whether the corrections so far had to be regularised, and so say nothing of the error."""
 
+    @property
+    def has_contracted(self) -> bool:
+        """Whether steps with these very derivatives have converged fast, which shows the root to be regular."""
+
+    @property
+    def scatter(self) -> np.ndarray | None:
+        """The rounding errors that were measured at earlier iterates, if they outweigh some equation's terms."""
+
     def evaluate(self, point: Point, step: np.ndarray) -> Point | None:
         """Return the point after a step, or None if it is the same point or outside the domain."""
 
     def correction(self, residual: np.ndarray) -> np.ndarray | None:
         """Return the Newton correction -J^-1 residual, or None if there is none."""
+
+    def refreshed(self, point: Point) -> "LocalModel":
+        """Return the model with the derivatives of this point."""
 
     def term_sizes(self, point: Point) -> np.ndarray:
         """Return |J| |x|, which measures each equation's terms."""
@@ -128,7 +141,9 @@ class ConvergenceTest:
         self._recent = [*self._recent[-2:], point]
         self._closest = point if 0 < point.norm < self._closest.norm else self._closest
 
-    def examine(self, model: LocalModel, point: Point, *, is_stalled: bool = False) -> Verdict | None:
+    def examine(
+        self, model: LocalModel, point: Point, *, is_stalled: bool = False, may_descend: bool = True
+    ) -> Verdict | None:
         """Return a verdict on a point, or None if the method should go on.
 
         A point that is nearly a root is first improved by simplified Newton corrections, which need no new factors, so
@@ -143,6 +158,8 @@ class ConvergenceTest:
             if correction is None:
                 break
             if self._is_settled(model, point, correction):
+                return self._at_root(model, point, correction)
+            if self._is_only_scatter(model, point, correction):
                 return self._at_root(model, point, correction)
             if max_norm(model.relative_residual(point)) > NEARLY_SOLVED and (model.is_singular or not is_stalled):
                 break
@@ -161,8 +178,12 @@ class ConvergenceTest:
         is_stalled = is_stalled and not _is_crude(model, point.x - first.x)  # or else the model is of another point
         if not (is_stalled or max_norm(model.relative_residual(point)) <= NEARLY_SOLVED):
             return None
-        if (verdict := self._with_zeros(model, point, correction)) or not (is_stagnant or is_stalled):
+        if verdict := self._with_zeros(model, point, correction):
             return verdict
+        if may_descend and (lower := _with_traces_resolved(model, point, correction)):
+            return self.examine(*lower, is_stalled=is_stalled, may_descend=False)
+        if not (is_stagnant or is_stalled):
+            return None
         verdict = self._at_noise(model, point, correction, is_stalled)
         if verdict is None and is_stalled and correction is not None:
             # The last digit of an exact unknown can flip for ever, and stir up the rounding errors of other equations.
@@ -192,7 +213,8 @@ class ConvergenceTest:
         if not (error <= self._tolerance.accuracy and self._slow_convergence_error(model) <= self._tolerance.accuracy):
             return False
         before, last = self._latest_changes()
-        if error < SUPERLINEAR * last and last <= min(before / 10, CRUDE) and not model.is_singular:
+        is_superlinear = error < SUPERLINEAR * last and last <= min(before / 10, CRUDE)
+        if (is_superlinear or model.has_contracted) and not model.is_singular:
             return True
         # The correction is small at a pole too, and so is one from old factors after a leap onto a plateau.
         if self._tolerance.is_loose:
@@ -201,6 +223,12 @@ class ConvergenceTest:
         return not model.is_singular and noise.is_linear_beyond_correction(
             model.evaluate, point, correction, model.term_sizes(point)
         )
+
+    def _is_only_scatter(self, model: LocalModel, point: Point, correction: np.ndarray) -> bool:
+        """Tell whether a residual that passes is nothing but the rounding errors which all the equations share."""
+        if model.scatter is None or model.is_singular or not self._passes(point):
+            return False
+        return is_only_scatter(model.evaluate, point, correction, model.scatter)
 
     def _improves(
         self, model: LocalModel, point: Point, correction: np.ndarray, trial: Point, following: np.ndarray | None
@@ -211,7 +239,12 @@ class ConvergenceTest:
             return after <= 4 * before
         # In an ill-conditioned system x still improves after the residual has reached rounding level.
         sizes = [math.inf if c is None else norm(relative_change(c, model.typical_x)) for c in (correction, following)]
-        return after <= 4 * before and sizes[1] <= sizes[0] / 2
+        if after <= 4 * before and sizes[1] <= sizes[0] / 2:
+            return True
+        # The progress of a tiny unknown shows only beside itself.
+        pairs = (correction, point), (following, trial)
+        own = [math.inf if c is None else max_norm(relative_change(c, p.x)) for c, p in pairs]
+        return after <= 4 * before and own[1] <= _STEEP_FALL * min(own[0], 1.0)
 
     def _with_zeros(self, model: LocalModel, point: Point, correction: np.ndarray | None) -> Verdict | None:
         """Test the point with its vanishing unknowns set to zero, since they would never settle beside themselves."""
@@ -285,6 +318,32 @@ class ConvergenceTest:
             return [0.0, 0.0]
         weights = counted * relative_change(1.0, self._recent[-1].x)
         return [max_norm(weights * (b.x - a.x)) for a, b in itertools.pairwise(self._recent)]
+
+
+def _with_traces_resolved(
+    model: LocalModel, point: Point, correction: np.ndarray | None
+) -> tuple[LocalModel, Point] | None:
+    """Take Newton steps while unknowns that have all but vanished fall by orders of magnitude, towards tiny values.
+
+    Each step leaves them as the rounding error of what they were, and old derivatives hold their old values. No merit
+    function sees this progress. Return the last model and point, or None if there was no such fall.
+    """
+    resolved = None
+    for _ in range(_MOST_DESCENTS):
+        if correction is None or model.is_singular:
+            break
+        vanishing = tends_to_zero(correction, point.x, model.typical_x)
+        fall = _STEEP_FALL if resolved else 0.5  # old derivatives show only a part of it
+        if not np.any(np.abs(point.x + correction)[vanishing] < fall * np.abs(point.x)[vanishing]):
+            break
+        if resolved is not None:
+            trial = model.evaluate(point, correction)
+            if trial is None or max_norm(model.relative_residual(trial)) > NEARLY_SOLVED:
+                break
+            point = trial
+        model = model.refreshed(point)
+        correction, resolved = model.correction(point.residual), (model, point)
+    return resolved
 
 
 def _within_rounding(model: LocalModel, point: Point, is_stalled: bool) -> np.ndarray:

@@ -1,102 +1,89 @@
 """The linear model of the residual at one point, and the steps that it suggests."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from newtonx._support.vectors import norm
-from newtonx._support.workspace import copy_into, empty
-from newtonx.errors import IterationError
 from newtonx.linear.krylov.base import KrylovFactorization
-from newtonx.linear.solvers.base import Factorization, LinearSolution, LinearSolver, factorize
-from newtonx.linear.storage.matrix import BlockMatrix
-from newtonx.linear.systems.augmented import DampedSystem, shifted, with_scaled_outputs, without_stages
-from newtonx.linear.systems.reduced import reduced_jacobian
+from newtonx.linear.solvers.base import LinearSolution
+from newtonx.linear.ways.base import Accuracy, DampedFactors, Damping, Way
+from newtonx.linear.ways.jacobian import Jacobian
+from newtonx.linear.ways.sparse import SparseForm, solve_to, usable_solution
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.scaling import TermSizes, with_scaled_rows
 
-_USABLE = 0.5  # a linear solve with a relative residual below 1 gives descent for |F|; a half leaves a margin
-_PROBES = 8  # random vectors in an estimate of norms or a trace; a heuristic that trades products for variance
+_PROBES = 8  # random vectors in an estimate of the trace; a heuristic that trades products for variance
+_SIZING_RTOL = 1e-2  # of a step that only gives the unknowns their typical sizes
 
 
 class LinearModel:
-    """The model F + J dx at one point, with its factorisation. Vectors are flat, as is each solution's `x`."""
+    """The model F + J dx at one point. Vectors are flat, as is each solution's `x`.
 
-    def __init__(self, point: Point, matrix: BlockMatrix, solver: LinearSolver, is_lifted: bool) -> None:
-        self.point, self.matrix, self.solver = point, matrix, solver
-        self.weights: np.ndarray | None = None  # of the equations, which the solve's context keeps here
-        self._is_lifted = is_lifted
-        self._jacobian = without_stages(matrix) if is_lifted else matrix
+    Attributes:
+        weights: Those of the equations, which the solve's context keeps here.
+        has_contracted: Whether chord steps with this model have converged fast over several digits.
+    """
 
-    @cached_property
-    def factorization(self) -> Factorization:
-        """The factors of J, found on first use. They may be set, to reuse an earlier point's preconditioner."""
-        return factorize(self.solver, self.matrix)
+    def __init__(self, point: Point, jacobian: Jacobian) -> None:
+        self.point, self.jacobian = point, jacobian
+        self.weights: np.ndarray | None = None
+        self.has_contracted = False
 
-    @cached_property
-    def term_sizes(self) -> TermSizes:
-        return TermSizes(self.matrix, self._is_lifted)
+    @property
+    def is_factored(self) -> bool:
+        """Whether a further solve is only a substitution."""
+        return not self.jacobian.may_iterate
 
-    def solve(
-        self, rhs: np.ndarray, using: Factorization | None = None, rtol: float | None = None, budget: int | None = None
-    ) -> LinearSolution:
-        """Return J^-1 rhs.
+    def term_sizes(self, sizes: np.ndarray, *, is_rough: bool = False) -> np.ndarray:
+        """Return |J| sizes, which measures each equation's terms. Weights need only a rough estimate."""
+        return self.jacobian.apply(lambda form: form.term_sizes(sizes, is_rough=is_rough))
 
-        `using` replaces `factorization`. A Krylov solver stops at the relative residual `rtol`, or after `budget`
-        iterations; a direct one ignores both.
-        """
-        return _solve(using or self.factorization, self._extended_rhs(rhs), len(rhs), rtol, budget)
+    def solve(self, rhs: np.ndarray, rtol: float | None = None) -> LinearSolution:
+        """Return J^-1 rhs. An iteration stops at the relative residual `rtol`, or else at its solver's own."""
+        # At a start of zero the equations have no sizes yet, and their weights are only those of their residuals.
+        accuracy = Accuracy(rtol, self.weights if self.point.x.any() else None)
+        return usable_solution(lambda: self.jacobian.solve(rhs[None], False, accuracy), len(rhs))
 
-    def extended_step(self) -> np.ndarray:
-        """Return Newton's step in the inputs and the stages."""
-        rhs = self._extended_rhs(-self.point.residual)
-        return _solve(self.factorization, rhs, rhs.shape[1]).x
+    def solve_with(self, factors: KrylovFactorization, rhs: np.ndarray, rtol: float, budget: int) -> LinearSolution:
+        """Return J^-1 rhs from at most `budget` iterations with the given preconditioner."""
+        form = self.jacobian.form
+        assert isinstance(form, SparseForm)
+        return usable_solution(lambda: solve_to(factors, form.extended_rhs(rhs), rtol=rtol, budget=budget), len(rhs))
+
+    def extended_step(self, size: int) -> np.ndarray:
+        """Return Newton's step in the first `size` of the inputs and the stages."""
+        form, residual = self.jacobian.form, self.point.residual
+        if size > len(residual) and isinstance(form, SparseForm):
+            return usable_solution(lambda: form.factorization.solve(form.extended_rhs(-residual)), size).x
+        step = self.solve(-residual, _SIZING_RTOL if form.way is Way.PRODUCTS else None).x
+        return np.pad(step, (0, size - len(step)))
 
     def shifted_step(self, shift: float) -> LinearSolution:
         """Solve (J + shift I) dx = -F. Lifted stages are not shifted."""
-        return self.solve(-self.point.residual, factorize(self.solver, shifted(self.matrix, shift)))
+        rhs, jacobian = -self.point.residual[None], self.jacobian
+        return jacobian.noted(
+            usable_solution(
+                lambda: jacobian.apply(lambda form: form.shifted(shift).solve(rhs, False, Accuracy())), rhs.shape[1]
+            )
+        )
 
     def multiply(self, vector: np.ndarray) -> np.ndarray:
-        return reduced_jacobian(self._jacobian).apply(vector[None], False)[0]
+        return self.jacobian.multiply(vector[None], False)[0]
 
     def multiply_transposed(self, vectors: np.ndarray) -> np.ndarray:
         """Return J^T w for each row w."""
-        return reduced_jacobian(self._jacobian).apply(vectors, True)
+        return self.jacobian.multiply(vectors, True)
 
     def column_norms(self, weights: np.ndarray | float = 1.0) -> np.ndarray:
-        """Return the column norms of J with weighted rows.
-
-        They are exact for a small J, and otherwise within a factor of about two.
-        """
-        height, width = len(self.point.residual), len(self.point.x)
-        if min(height, width) <= 4 * _PROBES:
-            return np.hypot.reduce(np.abs(self._dense * np.reshape(weights, (-1, 1))), axis=0)
-        probes = weights * np.random.default_rng(0).standard_normal((_PROBES, height))
-        return np.hypot.reduce(self.multiply_transposed(probes), axis=0) / np.sqrt(_PROBES)
+        """Return the column norms of J with weighted rows: exact for a thin J, and else within a factor of about 2."""
+        return self.jacobian.apply(lambda form: form.column_norms(weights))
 
     def trace(self) -> float:
-        """Return the trace of a small J, and Hutchinson's estimate for a larger one."""
-        size = len(self.matrix.layout.inputs)
+        """Return the trace of a small J, and Hutchinson's estimate for a larger one. Lifted stages are eliminated."""
+        size, form = self.jacobian.input_count, self.jacobian.form
         probes = np.eye(size) if size <= _PROBES else np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, size))
-        return float(np.sum(probes * reduced_jacobian(self.matrix).apply(probes, False)))
-
-    def with_weights(self, weights: np.ndarray | None) -> BlockMatrix:
-        """Return the extended form of J with each row multiplied by its weight."""
-        if weights is None:
-            return self._jacobian
-        return (with_scaled_rows if self._is_lifted else with_scaled_outputs)(self._jacobian, weights)
-
-    def _extended_rhs(self, rhs: np.ndarray) -> np.ndarray:
-        """Return `rhs` as one row, after zeros for the equations of the stages that it does not cover."""
-        extended = empty((1, self.matrix.layout.shape[0]))
-        extended[:, : -len(rhs)] = 0.0
-        copy_into(extended[:, -len(rhs) :], rhs[None])
-        return extended
-
-    @cached_property
-    def _dense(self) -> np.ndarray:
-        return reduced_jacobian(self._jacobian).dense()
+        operator = SparseForm(form.matrix, form.solver) if isinstance(form, SparseForm) else self.jacobian
+        return float(np.sum(probes * operator.multiply(probes, False)))
 
 
 class SumOfSquares:
@@ -128,53 +115,13 @@ class SumOfSquares:
         """Return the relative reduction of |W F|^2 that the model predicts for a step."""
         return relative_gain(self.residual, self.norm, self.multiply(step))
 
-    def damped(self, damping: np.ndarray) -> "DampedFactors":
+    def damped(self, damping: np.ndarray) -> DampedFactors:
         """Factor the system that minimises |W (J dx + F)|^2 + sum(damping^2 dx^2)."""
-        matrix = self._damped.matrix(np.clip(damping, 1e-145, 1e145) ** 2)
-        return DampedFactors(self._damped, factorize(self.model.solver, matrix), self.weights, len(damping))
+        return self._damping(np.clip(damping, 1e-145, 1e145))
 
     @cached_property
-    def _damped(self) -> DampedSystem:
-        return DampedSystem(self.model.with_weights(self._weights))
-
-
-class DampedFactors:
-    """The factors of a damped Gauss-Newton system."""
-
-    def __init__(self, system: DampedSystem, factors: Factorization, weights: np.ndarray | float, size: int) -> None:
-        self._system, self._factors, self._weights, self._size = system, factors, weights, size
-
-    def step(self, residual: np.ndarray) -> LinearSolution:
-        """Return the damped Gauss-Newton step for this residual."""
-        return _solve(self._factors, self._system.rhs(-self._weights * residual), self._size)
-
-    def solve_normal(self, vector: np.ndarray) -> np.ndarray:
-        """Solve (J^T W^2 J + damping^2) x = vector."""
-        rhs = self._system.rhs(np.zeros(1))
-        rhs[0, -self._size :] = -vector
-        return _solve(self._factors, rhs, self._size).x
-
-
-def _solve(
-    factors: Factorization, rhs: np.ndarray, size: int, rtol: float | None = None, budget: int | None = None
-) -> LinearSolution:
-    """Solve for the one row of `rhs`, and return the first `size` unknowns.
-
-    An iterative solve that misses its tolerance is accepted, with a note, if it still gives a direction of descent.
-    """
-    try:
-        if isinstance(factors, KrylovFactorization):
-            solution = factors.solve(rhs, rtol=rtol, budget=budget)
-        else:
-            solution = factors.solve(rhs)
-    except IterationError as error:
-        best = error.solution = replace(error.solution, x=error.solution.x[0, :size])
-        if not best.relative_residual < _USABLE:
-            raise
-        return replace(best, notes=(f"the linear solver stopped at a residual of {best.relative_residual:.1e}",))
-    x = solution.x[0, :size]
-    x = x.copy() if rhs.shape[1] > 2 * size else x  # a view would keep the stages' steps alive
-    return LinearSolution(x, solution.iterations, solution.relative_residual, solution.notes)
+    def _damping(self) -> Damping:
+        return self.model.jacobian.least_squares(self._weights)
 
 
 def relative_gain(residual: np.ndarray, size: float, change: np.ndarray) -> float:

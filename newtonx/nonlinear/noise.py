@@ -31,7 +31,7 @@ LINEARITY_PROBE = 2.0**-20  # a relative change in x that shows the slope of F t
 _GROWTH = 4.0  # the factor by which a residual must grow at a nearby point, if it lies at a root
 _RANDOM_PART = 2.0**-26  # of the probe beyond a correction; it moves the equations that the correction leaves alone
 _OVERSHOOT = 16.0  # the multiple of the correction at which F is compared with Newton's model
-_SPACING = 2.0**-46  # of the points that measure scatter: enough to round anew, too little for curvature to show
+SPACING = 2.0**-46  # of the points that measure scatter: enough to round anew, too little for curvature to show
 _BISECTIONS = 60  # more than the 53 bits of float64
 
 
@@ -114,7 +114,7 @@ def within_scatter(evaluate: Evaluate, point: Point) -> np.ndarray:
     """
     direction, scatters = random_direction(point.x, 0), []
     for sign in (1, -1):  # each side on its own, since a jump in F spoils only one
-        trials = [evaluate(point, sign * k * _SPACING * direction) for k in range(1, 6)]
+        trials = [evaluate(point, sign * k * SPACING * direction) for k in range(1, 6)]
         if all(trials):
             scatters.append(np.abs(np.diff([trial.residual for trial in trials if trial], 2, axis=0)).max(axis=0))
     explained = np.abs(point.residual) <= (level := 4 * np.min(scatters, axis=0) if scatters else 0.0)

@@ -1,4 +1,4 @@
-"""The interface between a problem and the iterations: flat vectors, and the block Jacobian at a point."""
+"""The interface between a problem and the iterations: flat vectors, and the derivatives at a point."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,7 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from newtonx._support.vectors import max_norm, norm
-from newtonx.linear.storage.matrix import BlockMatrix
+from newtonx.linear.ways.base import Derivatives
+from newtonx.linear.ways.selector import WaySelector
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +40,18 @@ class Problem(Protocol):
     def is_scaled(self) -> bool:
         """Whether the user has given the size of each equation."""
 
+    @property
+    def selector(self) -> WaySelector:
+        """The choice of way for its Jacobians."""
+
     def evaluate(self, x: np.ndarray, near: Point | None) -> Point:
         """Evaluate F at x, with `near` as a warm start. Raises one of `OUTSIDE_DOMAIN` where it is not defined."""
 
     def confirm(self, point: Point) -> Point:
         """Evaluate a point again without warm starts, so that nothing depends on the path that led to it."""
 
-    def differentiate(self, point: Point) -> BlockMatrix:
-        """Return the extended Jacobian at a point."""
+    def derivatives(self, point: Point) -> Derivatives:
+        """Return the derivatives at a point, which are computed on demand."""
 
     def columns(self, point: Point) -> np.ndarray:
         """Return the values of the inputs and then the stages, in the order of the extended Jacobian's columns."""

@@ -9,12 +9,12 @@ import numpy as np
 
 from newtonx._support.vectors import max_norm, norm
 from newtonx.errors import SingularError
-from newtonx.linear.solvers.base import analyze
+from newtonx.linear.ways.base import DampedFactors
 from newtonx.nonlinear.context import SolveContext, Step, reciprocal
 from newtonx.nonlinear.convergence import CORRECTION_RTOL, NEARLY_SOLVED, ConvergenceTest, Verdict
 from newtonx.nonlinear.driver import StepGenerator
 from newtonx.nonlinear.history import Status
-from newtonx.nonlinear.linear_model import DampedFactors, LinearModel, SumOfSquares
+from newtonx.nonlinear.linear_model import LinearModel, SumOfSquares
 from newtonx.nonlinear.methods.base import Method, Stall
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import NO_STEP
@@ -30,7 +30,8 @@ class NewtonModel:
         self._context, self._point, self._is_fresh = context, point, is_fresh
         self.evaluate = context.evaluate
         self.typical_x = context.typical[: len(point.x)]
-        self.iterations, self.is_singular = 0, False
+        self.iterations, self.is_singular, self.scatter = 0, False, context.scatter
+        self.has_contracted = not is_fresh and context.latest_model is not None and context.latest_model.has_contracted
 
     def correction(self, residual: np.ndarray) -> np.ndarray | None:
         """Return the Newton correction, a damped least-squares one if J is singular, or None if neither exists."""
@@ -43,6 +44,9 @@ class NewtonModel:
             self.is_singular = True
             return self._regularised.step(residual).x
         return None
+
+    def refreshed(self, point: Point) -> "NewtonModel":
+        return type(self)(self._context, point, is_fresh=True)
 
     def term_sizes(self, point: Point) -> np.ndarray:
         """Return |J| |x|, or zeros if there is no Jacobian."""
@@ -118,7 +122,7 @@ class RootFinding:
         """Yield the start, the method's steps and stalls, and last a `Stall` at the best point."""
         yield start
         # A structurally singular system has no isolated root, so a damped method must not be left to find just any.
-        analyze(self.context.solver, self.context.model(start.point).matrix.layout)
+        self.context.model(start.point).jacobian.require_structural_rank()
         for step in self.method._run(self.context, start.point):
             yield step
         if step.point is not self._best:  # equations that are only noise can hide a root from a merit function

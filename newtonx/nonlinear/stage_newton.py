@@ -13,8 +13,10 @@ import numpy as np
 from newtonx._support.naming import capitalized, counted
 from newtonx._support.vectors import UNDERFLOW, max_norm
 from newtonx.errors import StageError
+from newtonx.linear.solvers.auto import Auto
 from newtonx.linear.solvers.base import LinearSolver
-from newtonx.linear.storage.matrix import BlockMatrix
+from newtonx.linear.ways.base import Derivatives
+from newtonx.linear.ways.selector import WaySelector
 from newtonx.nonlinear import noise
 from newtonx.nonlinear.context import SolveContext, Step
 from newtonx.nonlinear.convergence import FULL_ACCURACY, NEARLY_SOLVED, ConvergenceTest, Tolerance, relative_change
@@ -34,6 +36,12 @@ MOST_FULL_STEPS = 60  # a heuristic limit on undamped steps, after the line sear
 _LINEAR = 1e-4  # a heuristic: the change in the Jacobian that rounding errors may feign in a linear stage
 _TOLERANCE = Tolerance(np.inf, FULL_ACCURACY, is_strict=False)
 _METHOD = LineSearch(Newton(inexact=False, reuse_preconditioner=False))
+_DEFAULT_METHOD = (
+    LineSearch()
+)  # `Auto` iterates loosely and keeps its factors, since its last corrections make up for it
+
+Residual = Callable[[np.ndarray], np.ndarray]
+DerivativesAt = Callable[[np.ndarray], Derivatives]
 
 
 class _StageProblem:
@@ -41,8 +49,8 @@ class _StageProblem:
 
     is_lifted = is_scaled = False
 
-    def __init__(self, residual: Callable[[np.ndarray], np.ndarray], jacobian: Callable[[np.ndarray], BlockMatrix]):
-        self._residual, self._jacobian = residual, jacobian
+    def __init__(self, residual: Residual, derivatives: DerivativesAt, selector: WaySelector) -> None:
+        self._residual, self._derivatives, self.selector = residual, derivatives, selector
         self.evaluations = 0
 
     def evaluate(self, x: np.ndarray, near: Point | None) -> Point:
@@ -52,8 +60,8 @@ class _StageProblem:
     def confirm(self, point: Point) -> Point:
         return point
 
-    def differentiate(self, point: Point) -> BlockMatrix:
-        return self._jacobian(point.x)
+    def derivatives(self, point: Point) -> Derivatives:
+        return self._derivatives(point.x)
 
     def columns(self, point: Point) -> np.ndarray:
         return point.x
@@ -61,8 +69,9 @@ class _StageProblem:
 
 @np.errstate(all="ignore")
 def solve_stage(
-    residual: Callable[[np.ndarray], np.ndarray],
-    jacobian: Callable[[np.ndarray], BlockMatrix],
+    residual: Residual,
+    derivatives: DerivativesAt,
+    selector: WaySelector,
     guess: np.ndarray,
     solver: LinearSolver,
     label: str,
@@ -72,7 +81,7 @@ def solve_stage(
     All vectors are flat, and `residual` raises one of `OUTSIDE_DOMAIN` where it is not defined. Raises `StageError` if
     no root is found.
     """
-    problem = _StageProblem(residual, jacobian)
+    problem = _StageProblem(residual, derivatives, selector)
     context, point = SolveContext(problem, solver, _TOLERANCE), problem.evaluate(guess, None)
     if not point.residual.any():
         return guess
@@ -94,7 +103,7 @@ def solve_stage(
                 return verdict.point.x
         point = previous if iterates is _line_search_steps else point
     worst = int(np.argmax(np.abs(NewtonModel(context, point).relative_residual(point))))
-    equation = (context.latest_model or context.model(point)).matrix.layout.rows.element(worst)
+    equation = selector.function.rows.element(worst)
     raise StageError(
         f"{capitalized(label)} could not be solved at this point: Newton's method gave up after "
         f"{counted(steps, 'step')}, with a residual of {point.residual[worst]:.3g} in {equation}. Check that a "
@@ -105,7 +114,8 @@ def solve_stage(
 def _line_search_steps(context: SolveContext, problem: _StageProblem, start: Point) -> Iterator[Step | Stall]:
     """Yield the steps of a line search, until `PATIENCE` evaluations pass without halving the residual."""
     progress, level, deadline = ProgressMonitor(context, start, MOST_STEPS), 1.0, PATIENCE
-    for step in itertools.islice(_METHOD._run(context, start, progress), MOST_STEPS):
+    method = _DEFAULT_METHOD if isinstance(context.solver, Auto) else _METHOD
+    for step in itertools.islice(method._run(context, start, progress), MOST_STEPS):
         yield step
         if progress.lowest[-1] <= level / 2:
             level, deadline = progress.lowest[-1], problem.evaluations + PATIENCE
@@ -140,5 +150,5 @@ def _was_linear(context: SolveContext, before: Point, after: Point) -> bool:
     shift = noise.LINEARITY_PROBE * noise.random_direction(np.where(after.x, after.x, after.x - before.x), 0)
     if (nearby := context.evaluate(after, shift)) is None:
         return False
-    missed = nearby.residual - after.residual - model.matrix.multiply(nearby.x - after.x, False)
+    missed = nearby.residual - after.residual - model.multiply(nearby.x - after.x)
     return bool(np.all(np.abs(missed) <= _LINEAR * model.term_sizes(np.abs(shift)) + UNDERFLOW))

@@ -67,6 +67,13 @@ class StageGraph:
         z = flat_concatenate([x, *(values[stage.unknowns] for stage in self.stages)])
         return z, flat_concatenate([output.traced_value(values) for output in self.outputs])
 
+    def differentiable_residual(self, x: jax.Array, known: Values) -> jax.Array:
+        """Return F(x) in a form that JAX can differentiate. `known` holds the data, and the implicit stages at x."""
+        values = known | self.unknowns.split(x)
+        for stage in self.stages:
+            stage.assign(values, stage.differentiable_value(values))
+        return flat_concatenate([output.traced_value(values) for output in self.outputs])
+
     def traced_defects(self, z: jax.Array, data: Values) -> jax.Array:
         """Return the residuals of the stages and then the outputs, as one vector."""
         values = self.lifted_values(z, data)

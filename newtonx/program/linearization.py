@@ -1,6 +1,7 @@
 """A program's Jacobian at one point."""
 
-from dataclasses import dataclass
+import contextlib
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,13 +10,18 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from newtonx._support.validation import vector_block
-from newtonx.linear import LinearSolver
+from newtonx.errors import IterationError
+from newtonx.linear import Auto, LinearSolver
 from newtonx.linear.solvers.auto import solver_or_default
-from newtonx.linear.solvers.base import Factorization, factorize, solve_reduced
 from newtonx.linear.storage.matrix import BlockMatrix
-from newtonx.linear.systems.reduced import ReducedJacobian, reduced_jacobian, require_room_for_jacobian
+from newtonx.linear.systems.reduced import reduced_jacobian, require_room_for_jacobian
+from newtonx.linear.ways.base import Use, Way, WayFailedError
+from newtonx.linear.ways.jacobian import Jacobian, Run
 from newtonx.program.system import Evaluation, System
 from newtonx.program.unknowns import shaped_vectors
+from newtonx.program.variables import Values
+
+_DEFAULT = Auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +64,17 @@ class Linearization:
         array([1., 9.])
     """
 
-    def __init__(self, system: System, evaluation: Evaluation, matrix: BlockMatrix) -> None:
-        self._system = system
-        self._evaluation = evaluation
-        self._matrix = matrix
-        self._factorizations: dict[LinearSolver, Factorization] = {}
+    def __init__(self, system: System, x: np.ndarray, data: Values, near: Evaluation | None) -> None:
+        self._system, self._jacobians, matrix = system, dict[LinearSolver, Jacobian](), None
+        self._is_sparse = system.function.selector.first_way(_DEFAULT, Use.STEP) is Way.SPARSE
+        if self._is_sparse:
+            self._evaluation, matrix = system.linearize(x, data, near)
+        else:
+            self._evaluation = system.evaluate(x, data, near)
+        self._derivatives = system.derivatives(self._evaluation)
+        self._derivatives.matrix = matrix
+        if not self._is_sparse:
+            self._jacobian(_DEFAULT).require_finite()
 
     @cached_property
     def residual(self) -> np.ndarray:
@@ -90,7 +102,7 @@ class Linearization:
         def apply(vectors: np.ndarray, transpose: bool = False) -> np.ndarray:
             if np.iscomplexobj(vectors):  # eigenvalue solvers pass these
                 return apply(vectors.real, transpose) + 1j * apply(vectors.imag, transpose)
-            return self._reduced.apply(vector_block(vectors, "v", shape[not transpose])[0], transpose).T
+            return self._multiply(vector_block(vectors, "v", shape[not transpose])[0], transpose).T
 
         def apply_transposed(vectors: np.ndarray) -> np.ndarray:
             return apply(vectors, True)
@@ -116,7 +128,7 @@ class Linearization:
             array([5.])
         """
         vectors, is_block = self._system.unknowns.vectors(v, "v")
-        products = self._reduced.apply(vectors, False)
+        products = self._multiply(vectors, False)
         return products.T if is_block else products[0]
 
     def vjp(self, w: Any) -> np.ndarray:
@@ -138,7 +150,7 @@ class Linearization:
             array([3., 2.])
         """
         vectors, is_block = self._equation_vectors(w, "w")
-        products = self._reduced.apply(vectors, True)
+        products = self._multiply(vectors, True)
         return products if is_block else products[0]
 
     def jacobian(self) -> np.ndarray:
@@ -156,8 +168,14 @@ class Linearization:
             >>> nx.trace(lambda x: x[0] * x[1], [0, 0]).linearize([2, 3]).jacobian()
             array([[3., 2.]])
         """
-        require_room_for_jacobian(self._matrix.layout, copies=1)
-        return self._reduced.dense()
+        function = self._system.function
+        require_room_for_jacobian(function.rows.size, function.columns, copies=1)
+        if not (self._is_sparse or function.selector.uses_blocks):
+            if (form := self._jacobian(_DEFAULT).form).way is Way.DENSE:
+                return form.dense().copy()
+            with contextlib.suppress(WayFailedError):
+                return np.array(self._derivatives.dense())
+        return reduced_jacobian(self._matrix).dense()
 
     def newton_step(
         self, solver: LinearSolver | None = None, *, rhs: Any = None, transpose: bool = False
@@ -191,20 +209,32 @@ class Linearization:
             vectors, is_block = self._system.unknowns.vectors(rhs, "rhs")
         else:
             vectors, is_block = self._equation_vectors(rhs, "rhs")
-        if (factors := self._factorizations.get(solver)) is None:
-            factors = self._factorizations[solver] = factorize(solver, self._matrix)
 
         def shape(x: np.ndarray) -> Any:
             return x.T if is_block else x[0] if transpose else self._system.unknowns.shaped(x[0])
 
-        solution = solve_reduced(
-            self._matrix.layout, lambda b: factors.solve(b, transpose), vectors, transpose, rhs is None, shape
-        )
-        return NewtonStep(solution.x, solution.iterations, solution.relative_residual, solution.notes)
+        try:
+            solution = self._jacobian(solver).solve(vectors, transpose, negate=rhs is None)
+        except IterationError as error:
+            error.solution = replace(error.solution, x=shape(error.solution.x))
+            raise
+        return NewtonStep(shape(solution.x), solution.iterations, solution.relative_residual, solution.notes)
 
     @property
-    def _reduced(self) -> ReducedJacobian:
-        return reduced_jacobian(self._matrix)
+    def _matrix(self) -> BlockMatrix:
+        return self._derivatives.sparse()
+
+    def _jacobian(self, solver: LinearSolver) -> Jacobian:
+        """Return J in the way that this solver takes, with any factors from earlier calls."""
+        if solver not in self._jacobians:
+            run = Run(self._system.function.selector, solver, Use.STEP)
+            self._jacobians[solver] = Jacobian(self._derivatives, run)
+        return self._jacobians[solver]
+
+    def _multiply(self, vectors: np.ndarray, transpose: bool) -> np.ndarray:
+        if self._is_sparse:
+            return reduced_jacobian(self._matrix).apply(vectors, transpose)
+        return self._jacobian(_DEFAULT).multiply(vectors, transpose)
 
     def _equation_vectors(self, value: Any, name: str) -> tuple[np.ndarray, bool]:
         outputs = self._system.outputs

@@ -310,7 +310,7 @@ class Program:
     def linearize(
         self, x: Any, parameters: Mapping[str, Any] | None = None, *, warm_start: Linearization | None = None
     ) -> Linearization:
-        """Evaluate and differentiate every stage at `x`.
+        """Evaluate every stage at `x`, and differentiate in the way that costs least.
 
         Implicit stages start from their declared guesses, so the result does not depend on earlier calls.
 
@@ -339,7 +339,7 @@ class Program:
         ):
             raise InputError("warm_start must be a Linearization of this program, made after its last declaration.")
         system, near = self._system, warm_start._evaluation if warm_start else None
-        return Linearization(system, *system.linearize(system.unknowns.flatten(x), system.data(parameters), near))
+        return Linearization(system, system.unknowns.flatten(x), system.data(parameters), near)
 
     def summary(self) -> str:
         """Describe the program as text.

@@ -18,18 +18,21 @@ _DIFFERENCES = {"forward": "forward differences", "central": "central difference
 
 
 def summarize(system: System) -> str:
-    """Describe a system: its sizes, a table of its variables, the stages that were found, and the solver's plan."""
-    layout = system.layout
+    """Describe a system: its sizes, a table of its variables, the stages that were found, and the default's choice."""
+    layout = system.function.selector.layout
     rows: list[tuple[str, ...]]
     rows = [(variable.name, "input", str(variable.shape), "", "", "") for variable in system.unknowns.inputs]
     rows += [(name, "parameter", str(variable.shape), "", "", "") for name, variable in system.parameters.items()]
-    rows += [row for stage in (*system.stages, *system.outputs) for row in _stage_rows(stage)]
-    height, width = layout.shape
-    nonzeros = sum(block.nnz for block in layout.blocks)
+    for stage in (*system.stages, *system.outputs):
+        rows += _stage_rows(stage) if layout else _rows_without_patterns(stage)
+    height, width = (size + system.function.stage_size for size in (system.equation_count, system.unknowns.size))
+    contents = "whose patterns are too dense or too costly to detect unasked"
+    if layout:
+        contents = counted(sum(block.nnz for block in layout.blocks), "nonzero")
     lines = [
         f"{counted(system.equation_count, 'equation')} in {counted(system.unknowns.size, 'unknown')}, "
         f"through {counted(len(system.stages), 'stage')}",
-        f"Extended Jacobian: {height:,} x {width:,}, {counted(nonzeros, 'nonzero')}",
+        f"Extended Jacobian: {height:,} x {width:,}, {contents}",
         "",
         *aligned([_HEADER, *rows], right=[_HEADER.index("nonzeros")]),
         "",
@@ -39,13 +42,21 @@ def summarize(system: System) -> str:
         lines += [*aligned([("name", "found as", "at"), *rows]), ""]
     if system.is_objective:
         return "\n".join([*lines, "The output is a scalar: see gradient, hessian and minimize."])
+    lines += system.function.selector.describe()
     try:
         system.require_square()
-        choice, *plan = analyze(Auto(), layout).describe()
-        lines += [f"Solver: {choice}", *plan]
+        if layout:
+            choice, *plan = analyze(Auto(), layout).describe()
+            lines += [f"Solver: {choice}", *plan]
     except NewtonxError as error:
         lines.append(f"Solver: none. {error}")
     return "\n".join(lines)
+
+
+def _rows_without_patterns(stage: Stage) -> list[tuple[str, ...]]:
+    kind = stage.kind if stage.unknowns is stage.variable else f"{stage.kind} x {stage.steps:,}"
+    reads = ", ".join(dict.fromkeys(argument.name for argument in stage.varying_arguments.values()))
+    return [(stage.variable.name, kind, str(stage.variable.shape), reads, "", "")]
 
 
 def _source(line: str) -> str:

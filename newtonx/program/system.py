@@ -10,17 +10,19 @@ import numpy as np
 from newtonx._support import ranks
 from newtonx._support.naming import Axis, counted, listed
 from newtonx._support.validation import real_array
+from newtonx.derivatives.point import PointDerivatives
 from newtonx.errors import EvaluationError, InputError
 from newtonx.linear.storage.blocks import BlockLayout
 from newtonx.linear.storage.matrix import BlockMatrix
 from newtonx.program.deferred import DeferredDerivatives
+from newtonx.program.derivatives import ProgramFunction
 from newtonx.program.graph import StageGraph
 from newtonx.program.stage_errors import naming_errors
 from newtonx.program.stages.base import Stage
 from newtonx.program.unknowns import Unknowns
 from newtonx.program.variables import Values, Variable
 from newtonx.program.xla.fused import FusedKernels
-from newtonx.tracing import double_precision
+from newtonx.tracing import cached_property, double_precision
 
 Result = TypeVar("Result")
 
@@ -72,6 +74,23 @@ class System:
     @property
     def layout(self) -> BlockLayout:
         return self.graph.layout
+
+    @cached_property
+    def function(self) -> ProgramFunction:
+        """F as the ways to a step see it, with the choice among them."""
+        return ProgramFunction(self.graph, self.equation_names, list(self._data))
+
+    def derivatives(self, evaluation: Evaluation, weights: np.ndarray | None = None) -> PointDerivatives:
+        """Return the derivatives at an evaluated point, which are computed on demand. `weights` multiply the rows."""
+        function = self.function
+        return PointDerivatives(
+            evaluation.x,
+            lambda: function.kernels,
+            lambda: function.operands(evaluation.values),
+            lambda: self.differentiate(evaluation),
+            lambda: self.columns(evaluation),
+            weights,
+        )
 
     def data(self, parameters: Mapping[str, Any] | None) -> Values:
         """Return the values of all parameters and constants, with the user's replacements checked and copied."""

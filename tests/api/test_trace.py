@@ -49,12 +49,12 @@ def test_pieces_in_combination(seed):
 @pytest.mark.parametrize("seed", slow_after(4, range(100, 112)))
 def test_any_composition_cut_as_often_as_possible(seed, monkeypatch):
     for name, value in [
-        ("stage_cost.INNER_STAGE", 0),
-        ("stage_cost._LEAST_SHORTENING", 0),
-        ("cuts._WIDE_ROW", 2),
-        ("stage_cost._UNKNOWN", 0),
+        ("cost.INNER_STAGE", 0),
+        ("cost._LEAST_SHORTENING", 0),
+        ("tracing.splitting.cuts._WIDE_ROW", 2),
+        ("cost._UNKNOWN", 0),
     ]:
-        monkeypatch.setattr(f"newtonx.tracing.splitting.{name}", value)
+        monkeypatch.setattr(f"newtonx.{name}", value)
     check(random_function(seed), np.random.default_rng(seed).normal(size=SHAPE))
 
 

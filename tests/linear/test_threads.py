@@ -19,6 +19,7 @@ from newtonx.linear.solvers.base import factorize
 from newtonx.linear.storage.blocks import Block, Pattern
 from newtonx.linear.storage.matrix import BlockMatrix
 from newtonx.linear.systems.extended_hessian import ExtendedHessian, hessian_layout
+from newtonx.linear.ways.sparse import SparseForm
 from tests.linear.examples import grid
 from tests.linear.layouts import random_system
 
@@ -92,8 +93,9 @@ def test_plans_that_finish_their_factors_during_a_solve(seed, rng):
 def test_each_thread_gets_its_own_shift_of_a_hessian():
     layout = BlockMatrix.from_user(np.eye(3)).layout
     hessian = ExtendedHessian(hessian_layout(layout, [Block(Pattern.identity(3), "H")]), {"H": np.ones((1, 3))})
+    form = SparseForm(hessian.matrix, Auto())
     results = on_threads(
-        lambda shift: [hessian.factor(np.full(3, float(shift)), Auto())(np.ones(3)).x for _ in range(200)]
+        lambda shift: [form.shifted(np.full(3, float(shift))).solve(np.ones((1, 3)), False, None).x for _ in range(200)]
     )
     for shift, steps in enumerate(results):
         assert_allclose(steps, 1 / (1 + shift))

@@ -11,7 +11,6 @@ from experiments.field import peers_jax, peers_numpy
 from experiments.field.cases import CASES
 from experiments.field.contender import newtonx_solver, recomputed_residual
 from newtonx.cli.model import load_model
-from newtonx.errors import ConvergenceError
 from problems.field import (
     cavity,
     deblurring,
@@ -166,13 +165,10 @@ def test_deblurring_halves_the_squared_error():
 TINY = {"grid-118": 12, "cavity": 8, "elasticity": 2, "distillation": 8, "households": 4, "liquid": 64, "glass": 20}
 TINY |= {"periodic": 3, "periodic-implicit": 3, "rates": 3, "diode": 8, "epidemic": 40, "spectrum": 2, "deblurring": 8}
 PEER_PACKAGES = {"grid-118": "pypower", "cavity": "asdex", "diode": "asdex", "distillation": "casadi"}
-KNOWN_FAILURES = {
-    "liquid": pytest.mark.xfail(raises=ConvergenceError, reason="unknowns below the FFT's rounding never settle")
-}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [pytest.param(name, marks=KNOWN_FAILURES.get(name, ())) for name in TINY])
+@pytest.mark.parametrize("name", TINY)
 def test_newtonx_agrees_with_the_peer(name):
     pytest.importorskip(PEER_PACKAGES.get(name, "scipy"))
     case = replace(CASES[name], size=TINY[name], options={"points": 15} if name == "households" else {})

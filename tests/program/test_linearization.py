@@ -171,5 +171,5 @@ def test_a_dense_pattern_that_cannot_fit_is_refused():
     p = nx.Program()
     p.output(jnp.sin, p.explicit("scaled", lambda x: x * x.sum(), p.input("x", 10**6)))
     with pytest.raises(nx.TooLargeError, match=r"(?s)tage 'scaled'.*1,000,000.*limit is"):
-        p.linearize(1)
+        _ = p.linearize(1).extended_jacobian
     assert p.evaluate(0).shape == (10**6,)

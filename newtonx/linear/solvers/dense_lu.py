@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from newtonx._support.naming import Axis
 from newtonx.linear.matching.cardinality import perfect_matching
 from newtonx.linear.plans.planner import Planner
 from newtonx.linear.solvers.base import LinearSolver
@@ -26,6 +27,7 @@ class DenseLU(LinearSolver):
     """
 
     def _analyze(self, layout: BlockLayout) -> DirectAnalysis:
-        require_room_for_jacobian(layout, copies=3)
+        inputs = Axis(layout.columns.segments[: len(layout.columns.segments) - len(layout.stages)])
+        require_room_for_jacobian(len(layout.outputs), inputs, copies=3)
         perfect_matching(whole_assembly(layout).pattern)
         return DirectAnalysis(repr(self), Planner(layout).plan_through_dense_jacobian())

@@ -30,8 +30,8 @@ def without_stages(matrix: BlockMatrix) -> BlockMatrix:
     return BlockMatrix(layout, matrix.values)
 
 
-def shifted(matrix: BlockMatrix, shift: float) -> BlockMatrix:
-    """Return the extended form of J + shift I."""
+def shifted(matrix: BlockMatrix, shift: float | np.ndarray) -> BlockMatrix:
+    """Return the extended form of J + diag(shift). A matrix that has an `ADDED_DIAGONAL` already gets this one."""
     size = len(matrix.layout.inputs)
 
     def shifted_layout(layout: BlockLayout) -> BlockLayout:
@@ -39,7 +39,10 @@ def shifted(matrix: BlockMatrix, shift: float) -> BlockMatrix:
         return dataclasses.replace(layout, blocks=(*layout.blocks, corner), analyses={})
 
     values = amended(matrix.values, {ADDED_DIAGONAL: np.full((1, size), shift)})
-    return BlockMatrix(cached_analysis(matrix.layout, "shifted", shifted_layout), values)
+    is_prepared = ADDED_DIAGONAL in matrix.values
+    return BlockMatrix(
+        matrix.layout if is_prepared else cached_analysis(matrix.layout, "shifted", shifted_layout), values
+    )
 
 
 class DampedSystem:
@@ -52,9 +55,7 @@ class DampedSystem:
 
     def __init__(self, matrix: BlockMatrix) -> None:
         self._original = matrix.layout
-        adjoint = cached_analysis(
-            matrix.layout, "damped", lambda layout: AdjointLayout(layout, "The damped Newton system")
-        )
+        adjoint = _damped_adjoint(matrix.layout)
         self._layout, self._values = adjoint.layout, adjoint.with_transposes(matrix.values)
 
     def matrix(self, damping: np.ndarray) -> BlockMatrix:
@@ -113,6 +114,15 @@ class AdjointLayout:
             **values,
             **{("transposed", key): values[key].take(order, axis=1) for key, order in self._orders.items()},
         }
+
+
+def damped_layout(layout: BlockLayout) -> BlockLayout:
+    """Return the layout of a matrix's `DampedSystem`."""
+    return _damped_adjoint(layout).layout
+
+
+def _damped_adjoint(layout: BlockLayout) -> AdjointLayout:
+    return cached_analysis(layout, "damped", lambda _: AdjointLayout(layout, "The damped Newton system"))
 
 
 def _moved(span: range, by: int) -> range:

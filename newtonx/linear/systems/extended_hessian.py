@@ -5,12 +5,11 @@ it stands for is the Hessian H. So every solver applies to it, and H is never fo
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from newtonx._support.naming import Axis
-from newtonx.linear.solvers.base import LinearSolution, LinearSolver, factorize, solve_reduced
 from newtonx.linear.storage.blocks import Block, BlockLayout, Values
 from newtonx.linear.storage.matrix import BlockMatrix
 from newtonx.linear.systems.augmented import ADDED_DIAGONAL, AdjointLayout
@@ -28,22 +27,12 @@ def hessian_layout(jacobian: BlockLayout, curvature: Sequence[Block]) -> Adjoint
 
 
 class ExtendedHessian:
-    """The Hessian H at one point, held in extended form for products and shifted solves."""
+    """The Hessian H at one point, as a block `matrix` whose reduced Jacobian it is."""
 
     def __init__(self, layout: AdjointLayout, values: Values) -> None:
-        self._layout, self._values = layout.layout, layout.with_transposes(values)
-        self.size = len(self._layout.inputs)
-        self.entries = sum(block.nnz for block in self._layout.blocks)
-        self._unshifted = self._matrix(0.0)
+        no_shift = np.zeros((1, len(layout.layout.inputs)))
+        self.matrix = BlockMatrix(layout.layout, {**layout.with_transposes(values), ADDED_DIAGONAL: no_shift})
 
     def multiply(self, vectors: np.ndarray) -> np.ndarray:
         """Return H v for each row v, by a sweep forward through the stages and one backward."""
-        return reduced_jacobian(self._unshifted).apply(vectors, False)
-
-    def factor(self, shifts: np.ndarray, solver: LinearSolver) -> Callable[[np.ndarray], LinearSolution]:
-        """Factor H + diag(shifts), and return a function that solves with it."""
-        solve = factorize(solver, self._matrix(shifts)).solve
-        return lambda rhs: solve_reduced(self._layout, solve, rhs[None], False, shape=lambda x: x[0])
-
-    def _matrix(self, shift: float | np.ndarray) -> BlockMatrix:
-        return BlockMatrix(self._layout, {**self._values, ADDED_DIAGONAL: np.full((1, self.size), shift)})
+        return reduced_jacobian(self.matrix).apply(vectors, False)

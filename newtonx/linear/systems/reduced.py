@@ -51,12 +51,9 @@ def reduced_jacobian(matrix: BlockMatrix) -> ReducedJacobian:
     return matrix.derived["reduced"]
 
 
-def require_room_for_jacobian(layout: BlockLayout, copies: int) -> None:
+def require_room_for_jacobian(height: int, unknowns: Axis, copies: int) -> None:
     """Raise `TooLargeError` unless this many dense copies of J fit in memory."""
-    height, width = len(layout.outputs), len(layout.inputs)
-    inputs = listed(
-        [repr(s.name) for s in layout.columns.segments[: len(layout.columns.segments) - len(layout.stages)]]
-    )
+    width, inputs = unknowns.size, listed([repr(segment.name) for segment in unknowns.segments])
     require_memory(
         8.0 * copies * height * width,
         f"The dense {height:,} x {width:,} Jacobian of the output with respect to {inputs}",
@@ -70,8 +67,7 @@ class _StageSolve:
     def __init__(self, matrix: BlockMatrix) -> None:
         layout = matrix.layout
         self._places = slice(layout.stage_size), slice(len(layout.inputs), None)
-        stages = cached_analysis(layout, "stages", _stage_layout)
-        analysis = cached_analysis(stages, "plan", _stage_analysis)
+        stages, analysis = cached_analysis(layout, "stages", _stage_layout), stage_analysis(layout)
         # Explicit stages are only substituted, which leaves nothing to check.
         is_explicit = all(stage.explicit for stage in layout.stages)
         self._plain = analysis.plan.factor(matrix.values) if is_explicit else None
@@ -91,6 +87,11 @@ class _StageSolve:
             solution = np.empty_like(own)
             self._plain.solve(own, solution, transpose)
             x[:, written] = solution
+
+
+def stage_analysis(layout: BlockLayout) -> DirectAnalysis:
+    """Return the cached plan of the solves with L."""
+    return cached_analysis(cached_analysis(layout, "stages", _stage_layout), "plan", _stage_analysis)
 
 
 def _stage_analysis(stages: BlockLayout) -> DirectAnalysis:

@@ -7,8 +7,9 @@ import numpy as np
 
 from newtonx._support.vectors import norm
 from newtonx.errors import AccuracyError, SingularError
+from newtonx.linear.ways.base import DampedFactors
 from newtonx.nonlinear.context import reciprocal
-from newtonx.nonlinear.linear_model import DampedFactors, SumOfSquares
+from newtonx.nonlinear.linear_model import SumOfSquares
 from newtonx.nonlinear.methods.levenberg_marquardt import damped_factors
 from newtonx.nonlinear.root_finding import NewtonModel
 from newtonx.nonlinear.trials import NO_STEP

@@ -9,8 +9,9 @@ import contextlib
 import numpy as np
 
 from newtonx._support.vectors import max_norm, norm
+from newtonx.linear.ways.base import DampedFactors
 from newtonx.nonlinear.context import SolveContext, reciprocal
-from newtonx.nonlinear.linear_model import DampedFactors, LinearModel, SumOfSquares
+from newtonx.nonlinear.linear_model import SumOfSquares
 from newtonx.nonlinear.trials import NO_STEP
 
 # These thresholds are heuristics, which trade Jacobians against the chance of missing a saddle.
@@ -61,7 +62,6 @@ def _second_order_product(context: SolveContext, merit: SumOfSquares, direction:
     for signed in (length, -length):
         trial = context.evaluate(point, signed * direction)
         if trial is not None:
-            moved = LinearModel(trial, context.problem.differentiate(trial), context.solver, False)
-            gradient = moved.multiply_transposed(merit.residual[None] / merit.norm)[0]
+            gradient = context.new_model(trial).multiply_transposed(merit.residual[None] / merit.norm)[0]
             return (gradient - merit.gradient) * (merit.norm / signed)
     return None

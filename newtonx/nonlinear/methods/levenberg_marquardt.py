@@ -12,9 +12,10 @@ from newtonx._support.validation import positive_number
 from newtonx._support.vectors import EPSILON, UNDERFLOW, norm
 from newtonx.errors import SingularError
 from newtonx.linear.solvers.base import LinearSolution
+from newtonx.linear.ways.base import DampedFactors
 from newtonx.nonlinear.context import SolveContext, Step
 from newtonx.nonlinear.convergence import relative_change
-from newtonx.nonlinear.linear_model import DampedFactors, SumOfSquares
+from newtonx.nonlinear.linear_model import SumOfSquares
 from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.problem import Point
 
@@ -25,6 +26,7 @@ _SCALE_DECAY = 0.25  # the scale of a column may shrink this much after a good s
 _GOOD = 0.75  # a step is good if its actual reduction is this share of the predicted one
 _MAX_CORRECTIONS = 4  # of second order; each costs an evaluation and a solve, but no factorisation
 _MAX_ACCELERATION = 0.5  # relative to the step; a larger second-order term is no longer a correction
+_STEP_RTOL = 1e-5  # of the normal equations, where they are solved by iteration
 _RESCALE_INTERVAL = 25  # steps after which slow progress switches the scaling D
 
 
@@ -113,7 +115,7 @@ def _trial(
     point = merit.point
     with contextlib.suppress(SingularError):
         factors = damped_factors(context, merit, weights, damping)
-        step = factors.step(point.residual)
+        step = factors.step(point.residual, _STEP_RTOL)
         # An unknown that is exact stays put, so that the rounding errors of its equations hide no other's progress.
         is_held = context.blocked(merit) | (relative_change(step.x, point.x) <= 2 * EPSILON)
         step.x[is_held] = 0.0
@@ -126,7 +128,7 @@ def _trial(
                 break
             # What the linear model missed gives a second-order correction, which bends the step along a curved valley.
             remainder = trial.residual - point.residual - merit.model.multiply(trial.x - point.x)
-            acceleration = np.where(is_held, 0.0, factors.step(remainder).x)
+            acceleration = np.where(is_held, 0.0, factors.step(remainder, _STEP_RTOL).x)
             if not count and norm(weights * acceleration) > _MAX_ACCELERATION * norm(weights * velocity):
                 return None
             corrected = context.move(point, velocity + acceleration)

@@ -86,7 +86,8 @@ def backtrack(
         line = _Line(context, direction.model, point, newton.x, natural)
         most = 0 if line.is_negligible else MOST_HALVINGS if direction.is_exact else _INEXACT_HALVINGS
         if found := line.search(most, last):
-            return Step(found.point, name, norm(newton.x), 0.5**found.halvings, newton.iterations, newton.notes)
+            step = Step(found.point, name, norm(newton.x), 0.5**found.halvings, newton.iterations, newton.notes)
+            return direction.continued(step)
         if direction.is_exact:
             break
     return None
@@ -170,7 +171,7 @@ class _Line:
         """
         context, typical = self._context, self._context.typical[: len(trial.x)]
         has_size = typical > 0
-        if context.problem.is_scaled or not _is_factored(self._model):
+        if context.problem.is_scaled or not self._model.is_factored:
             return False
         if not (has_size & (np.abs(trial.x) > _FAR_BEYOND * typical)).any():
             return False
@@ -182,8 +183,3 @@ class _Line:
     def _contracts(self, trial: Point, units: np.ndarray, share: float) -> bool:
         """Tell whether the simplified Newton correction at a trial point is at most this share of the full step."""
         return norm(units * self._model.solve(trial.residual).x) <= share * norm(units * self._step)
-
-
-def _is_factored(model: LinearModel) -> bool:
-    """Tell whether a further solve with a model is cheap."""
-    return True

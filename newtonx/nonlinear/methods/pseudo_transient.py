@@ -55,7 +55,7 @@ class PseudoTransient(Method):
         """Yield linearly implicit Euler steps, whose length grows by switched evolution relaxation."""
         sign = self.sign or (1 if context.model(start).trace() < 0 else -1)
         context.estimate_sizes(start)
-        size = len(context.model(start).matrix.layout.inputs)  # lifted stages have no rate
+        size = context.model(start).jacobian.input_count  # lifted stages have no rate
         rates = start.residual[-size:] / context.unknown_sizes(start)[:size]
         point, time_step = start, self.time_step or 0.1 / max(max_norm(rates), 1e-200)
         while True:

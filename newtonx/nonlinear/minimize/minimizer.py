@@ -32,6 +32,7 @@ class _GradientModel:
     """A `LocalModel` of the gradient, for the test of convergence. It uses the Hessian of the latest step."""
 
     is_singular = False  # the probes along the direction of least curvature tell that
+    has_contracted, scatter = False, None
 
     def __init__(self, line_search: NewtonLineSearch, iterate: Iterate, *, is_fresh: bool) -> None:
         self._line_search, self._iterate, self._is_fresh = line_search, iterate, is_fresh or line_search.hessian is None
@@ -59,6 +60,11 @@ class _GradientModel:
                 rhs, shift = -residual / hessian.scales, line_search.shift
                 return line_search.newton_solver.solve(hessian, rhs, shift, CORRECTION_RTOL)[0].x / hessian.scales
         return None
+
+    def refreshed(self, point: Point) -> "_GradientModel":
+        model = _GradientModel(self._line_search, self.iterates[point], is_fresh=True)
+        model.iterates = self.iterates
+        return model
 
     def term_sizes(self, point: Point) -> np.ndarray:
         return self._terms(np.abs(point.x))

@@ -1,23 +1,25 @@
 """The modified Newton direction, whose Hessian is shifted until it descends, and the direction of least curvature."""
 
 import contextlib
+import math
 
 import numpy as np
 
 from newtonx._support.vectors import dot, norm
 from newtonx.errors import AccuracyError, NonFiniteError, SingularError, TooLargeError
 from newtonx.linear import Auto, LinearSolver
-from newtonx.linear.krylov.cg import conjugate_gradients
-from newtonx.linear.krylov.restarts import Cycle
 from newtonx.linear.solvers.base import LinearSolution
+from newtonx.linear.ways.base import Way
+from newtonx.linear.ways.iteration import Allowance
+from newtonx.nonlinear.minimize.hessian import Descent
 from newtonx.nonlinear.minimize.lanczos import RitzPair, lowest_eigenpair
 from newtonx.nonlinear.minimize.scaling import ScaledHessian
 
 # The thresholds of this module are heuristics, which trade products with the Hessian against factorisations.
 # At each iterate, at a stationary point, and on the inverse.
-_LANCZOS_STEPS, _FINAL_LANCZOS_STEPS, _INVERSE_STEPS = 10, 120, 25
-_ALWAYS_FACTORED, _NEVER_FACTORED = 100_000, 2e7  # entries of the extended Hessian
-_MAX_CG_STEPS, _MAX_CG_STEPS_UNFACTORED = 150, 3000  # with and without a factorisation to turn to
+_LANCZOS_STEPS, _FINAL_STEPS, _INVERSE_STEPS = 10, 120, 25
+_FEWEST_CG_STEPS = 30  # CG is tried only if a factorisation costs more than so many
+_MISSED_SHARE = 0.01  # about the chance that CG on a random vector converges although the Hessian is not definite
 _MARGIN = 1.1  # by which a shift exceeds the negative curvature that it covers
 _LEAST_SHIFT = 1e-12  # relative to the Hessian's norm
 _MOST_SHIFTS = 30  # tried at one point; each is at least four times the last
@@ -26,11 +28,11 @@ _MOST_SHIFTS = 30  # tried at one point; each is at least four times the last
 class ModifiedNewton:
     """Solves with shifted Hessians and estimates their least curvature, over one minimisation.
 
-    By default a large system is solved by conjugate gradients through the stages, until they prove slow.
+    The default solves by conjugate gradients for as long as a factorisation would take.
     """
 
     def __init__(self, solver: LinearSolver) -> None:
-        self._solver, self._uses_cg, self._can_factor = solver, solver == Auto(), True
+        self._is_default, self._tries_cg, self._can_factor = isinstance(solver, Auto), True, True
         self._rng = np.random.default_rng(0)
         self._ritz_vector: np.ndarray | float = 0.0
 
@@ -58,29 +60,37 @@ class ModifiedNewton:
     def min_curvature_direction(self, hessian: ScaledHessian) -> tuple[np.ndarray, float]:
         """Return the unit direction of least curvature, and an estimate of the Hessian's norm.
 
-        An eigenvalue too near 0 for Lanczos to resolve is sought in the inverse, where it is extreme.
+        An eigenvalue too near 0 for Lanczos or CG to resolve is sought in the inverse, where it is extreme.
         """
         # The first vector of negative curvature spans all such directions, so one step can leave many saddles at once.
         for steps in (1, _LANCZOS_STEPS):
             lowest = lowest_eigenpair(hessian.multiply, self._rng.standard_normal(hessian.unscaled.size), steps)
             if lowest.value < -0.1 * lowest.scale and hessian.unscaled.size > steps:
                 return lowest.vector, lowest.scale
-        lowest = self._ritz_pair(hessian, _FINAL_LANCZOS_STEPS)
-        margin = _LEAST_SHIFT if hessian.unscaled.size <= _FINAL_LANCZOS_STEPS else 1e-3
-        is_clear = lowest.value < 0 or lowest.value > max(10 * lowest.error, margin * lowest.scale)
-        if is_clear or not self._may_factor(hessian):
-            return lowest.vector, lowest.scale
+        if hessian.unscaled.size <= _FINAL_STEPS:
+            lowest = self._ritz_pair(hessian, _FINAL_STEPS)
+            if lowest.value < 0 or lowest.value > max(10 * lowest.error, _LEAST_SHIFT * lowest.scale):
+                return lowest.vector, lowest.scale
+        else:
+            # CG cannot reduce the part of its residual along a direction of no positive curvature without meeting one.
+            # A random vector has about 1 / sqrt(n) of its length along each direction.
+            rhs = self._rng.standard_normal(hessian.unscaled.size)
+            found = hessian.unscaled.iterate(hessian.multiply, rhs, _MISSED_SHARE / math.sqrt(len(rhs)), _FINAL_STEPS)
+            vector = found.direction if found.curvature <= 0 else found.solution.x
+            lowest = lowest._replace(vector=vector / norm(vector))
+            if found.is_solved or found.curvature <= 0 or not self._prepare_factors(hessian, found):
+                return lowest.vector, lowest.scale
         for shift in (0.0, _LEAST_SHIFT * lowest.scale):  # the second serves a singular Hessian
             with contextlib.suppress(SingularError, AccuracyError, NonFiniteError, TooLargeError):
-                vector = self._inverse_lanczos(hessian, shift)
-                return lowest.vector if vector is None else vector, lowest.scale
+                negative = self._inverse_lanczos(hessian, shift)
+                return lowest.vector if negative is None else negative, lowest.scale
         return lowest.vector, lowest.scale
 
     def _inverse_lanczos(self, hessian: ScaledHessian, shift: float) -> np.ndarray | None:
         """Return a direction of negative curvature found by Lanczos on the shifted inverse, or None."""
 
         def solve(vector: np.ndarray) -> np.ndarray:
-            return hessian.solve(vector, shift, self._solver).x
+            return hessian.solve(vector, shift).x
 
         inverse = lowest_eigenpair(solve, self._rng.standard_normal(hessian.unscaled.size), _INVERSE_STEPS)
         if inverse.value >= 0:
@@ -97,24 +107,27 @@ class ModifiedNewton:
         self._ritz_vector = lowest.vector
         return lowest
 
-    def _may_factor(self, hessian: ScaledHessian) -> bool:
-        return self._solver != Auto() or (self._can_factor and hessian.unscaled.entries <= _NEVER_FACTORED)
+    def _prepare_factors(self, hessian: ScaledHessian, failed: Descent) -> bool:
+        """Bring the Hessian into a form that can be factored, now that CG has `failed`. Return False if none fits."""
+        return self._can_factor and hessian.unscaled.jacobian.leave_products(failed.solution.iterations)
 
     def solve(self, hessian: ScaledHessian, rhs: np.ndarray, shift: float, rtol: float) -> tuple[LinearSolution, float]:
         """Solve (H + shift I) x = rhs. Also return any non-positive curvature that CG met, or else infinity."""
-        if self._uses_cg and hessian.unscaled.entries > _ALWAYS_FACTORED:
-            most = _MAX_CG_STEPS if self._may_factor(hessian) else _MAX_CG_STEPS_UNFACTORED
-            size = norm(rhs)
-            cycle = Cycle(rhs / size, rtol, 0, most, self._rng)
-            x, curvature = conjugate_gradients(cycle, lambda v: hessian.multiply(v) + shift * v, np.asarray, (1, 1))
-            # Every iterate of CG is a direction of descent, so an unfinished solve serves if nothing can be factored.
-            if cycle.size <= rtol or curvature <= 0 or not self._may_factor(hessian):
-                return LinearSolution(size * x, cycle.iterations, np.nan), curvature
-            self._uses_cg = False
+        jacobian, found = hessian.unscaled.jacobian, None
+        is_matrix_free = jacobian.form.way is Way.PRODUCTS and self._is_default
+        if is_matrix_free or not self._can_factor or (self._tries_cg and jacobian.affords(_FEWEST_CG_STEPS)):
+            least = 0 if self._can_factor else Allowance.MOST_PRODUCTS
+            found = hessian.unscaled.iterate(lambda v: hessian.multiply(v) + shift * v, rhs, rtol, least)
+            if found.is_solved or found.curvature <= 0 or not self._prepare_factors(hessian, found):
+                return found.solution, found.curvature
+            if is_matrix_free:  # products with the matrix that has now been formed are far cheaper
+                return self.solve(hessian, rhs, shift, rtol)
+            self._tries_cg = False
         try:
-            return hessian.solve(rhs, shift, self._solver), np.inf
+            # The solver measures its residual without our scaling, so it must aim lower.
+            return hessian.solve(rhs, shift, rtol * 1e-2 if self._is_default else None), np.inf
         except TooLargeError:
-            if self._solver != Auto() or hessian.unscaled.entries <= _ALWAYS_FACTORED:
+            if not self._is_default:
                 raise
-            self._uses_cg, self._can_factor = True, False
+            self._can_factor = False
             return self.solve(hessian, rhs, shift, rtol)

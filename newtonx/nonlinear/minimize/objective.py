@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from newtonx._support.vectors import first_non_finite
-from newtonx.linear.systems.extended_hessian import ExtendedHessian
+from newtonx.nonlinear.minimize.hessian import Hessian
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
 
@@ -23,7 +23,7 @@ class ObjectiveFunction(Protocol):
     def evaluate(self, x: np.ndarray, near: Point | None) -> tuple[float, Any]:
         """Return the objective and a state. Raises one of `OUTSIDE_DOMAIN` where it is not defined."""
 
-    def differentiate(self, state: Any) -> tuple[np.ndarray, Callable[[], ExtendedHessian]]:
+    def differentiate(self, state: Any) -> tuple[np.ndarray, Callable[[], Hessian]]:
         """Return the gradient at a state, and a function that builds the Hessian there."""
 
 
@@ -37,7 +37,7 @@ class Iterate:
     state: Any
 
     @cached_property
-    def _derivatives(self) -> tuple[Point, Callable[[], ExtendedHessian]]:
+    def _derivatives(self) -> tuple[Point, Callable[[], Hessian]]:
         gradient, hessian = self.objective.differentiate(self.state)
         return Point(self.x, gradient, self.state, self.value), hessian
 
@@ -46,7 +46,7 @@ class Iterate:
         """This iterate as a `Point`, whose residual is the gradient."""
         return self._derivatives[0]
 
-    def hessian(self) -> ExtendedHessian:
+    def hessian(self) -> Hessian:
         return self._derivatives[1]()
 
     @property
@@ -61,7 +61,7 @@ class Iterate:
             return self.point is not None
         return False
 
-    def gradient_terms(self, sizes: np.ndarray, hessian: ExtendedHessian | None = None) -> np.ndarray:
+    def gradient_terms(self, sizes: np.ndarray, hessian: Hessian | None = None) -> np.ndarray:
         """Estimate |H| sizes from random products, with this Hessian or another from nearby."""
         probes = sizes * np.random.default_rng(0).standard_normal((3, len(sizes)))
         return np.abs((hessian or self.hessian()).multiply(probes)).max(axis=0)

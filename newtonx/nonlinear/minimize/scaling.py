@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from newtonx._support.vectors import norm
-from newtonx.linear.solvers.base import LinearSolution, LinearSolver
-from newtonx.linear.systems.extended_hessian import ExtendedHessian
+from newtonx.linear.solvers.base import LinearSolution
 from newtonx.nonlinear.context import reciprocal
+from newtonx.nonlinear.minimize.hessian import Hessian
 from newtonx.nonlinear.minimize.objective import Iterate
 
 # These thresholds are heuristics, which trade products with the Hessian against the quality of the scaling.
@@ -30,19 +30,19 @@ _LIMIT = 1e140  # keeps the squares of the scales within the range of float64
 class ScaledHessian:
     """The matrix D^-1 H D^-1, for a diagonal D of scales."""
 
-    unscaled: ExtendedHessian
+    unscaled: Hessian
     scales: np.ndarray
-    _factored: tuple[tuple[LinearSolver, float], Callable[[np.ndarray], LinearSolution]] | None = None
+    _factored: tuple[float, Callable[[np.ndarray, float | None], LinearSolution]] | None = None
 
     def multiply(self, vector: np.ndarray) -> np.ndarray:
         return self.unscaled.multiply(vector[None] / self.scales)[0] / self.scales
 
-    def solve(self, rhs: np.ndarray, shift: float, solver: LinearSolver) -> LinearSolution:
+    def solve(self, rhs: np.ndarray, shift: float, rtol: float | None = None) -> LinearSolution:
         """Solve with the matrix plus shift I. The latest factors are kept."""
-        if self._factored is None or self._factored[0] != (solver, shift):
+        if self._factored is None or self._factored[0] != shift:
             self._factored = None  # frees the old ones first
-            self._factored = (solver, shift), self.unscaled.factor(shift * self.scales**2, solver)
-        solution = self._factored[1](rhs * self.scales)
+            self._factored = shift, self.unscaled.factor(shift * self.scales**2)
+        solution = self._factored[1](rhs * self.scales, rtol)
         solution.x[:] *= self.scales
         return solution
 
@@ -79,7 +79,7 @@ class HessianScaling:
         return max(norm(hessian.scales * self.typical_x), norm(gradient / hessian.scales))
 
 
-def _equilibrated(hessian: ExtendedHessian, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _equilibrated(hessian: Hessian, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Improve scales until the rows are balanced. Also return which rows are zero."""
     size = hessian.size
     if size <= _EXACT:

@@ -10,14 +10,16 @@ from newtonx.derivatives.curvature import WeightedHessian
 from newtonx.linear.storage.blocks import Block, Pattern
 from newtonx.program.stages.base import Columns, Stage
 from newtonx.program.variables import Values
+from newtonx.tracing import DetectionBudget
 
 
 class StageHessian:
     """The Hessian of one stage's weighted function, split into a part for each pair of its arguments."""
 
-    def __init__(self, stage: Stage) -> None:
+    def __init__(self, stage: Stage, budget: DetectionBudget | None = None) -> None:
         self.stage = stage
-        self._hessian = WeightedHessian(stage.traced, stage.varying_arguments, stage.stepping)
+        self._hessian = WeightedHessian(stage.traced, stage.varying_arguments, stage.stepping, budget)
+        self.work = self._hessian.work
         pattern, offsets = self._hessian.pattern, self._hessian.axis.offsets
         numbered = pattern.matrix(np.arange(1, pattern.nnz + 1))
         spans = dict(zip(stage.varying_arguments, itertools.starmap(slice, itertools.pairwise(offsets)), strict=True))

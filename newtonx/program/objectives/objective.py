@@ -7,7 +7,7 @@ import numpy as np
 from newtonx._support.naming import counted
 from newtonx.compression import Compression, compress
 from newtonx.errors import InputError, TracingError
-from newtonx.linear.storage.blocks import Block
+from newtonx.linear.storage.blocks import Block, BlockLayout
 from newtonx.linear.storage.products import BlockProduct
 from newtonx.linear.systems.augmented import AdjointLayout
 from newtonx.linear.systems.extended_hessian import ExtendedHessian, hessian_layout
@@ -16,7 +16,7 @@ from newtonx.program.objectives.curvature import StageHessian, stage_hessian_ent
 from newtonx.program.objectives.pattern import hessian_pattern
 from newtonx.program.objectives.sweeps import StageSweep, Sweeps
 from newtonx.program.system import Evaluation, System
-from newtonx.tracing import cached_property, double_precision
+from newtonx.tracing import DetectionBudget, cached_property, double_precision
 
 Product = Callable[[np.ndarray], np.ndarray]  # H v for each row v
 
@@ -79,6 +79,16 @@ class Objective:
 
         return product
 
+    def detect(self, budget: DetectionBudget | None) -> BlockLayout:
+        """Return the layout of the extended Hessian, or raise `DetectionAbandonedError`."""
+        if "_stage_hessians" not in vars(self):
+            vars(self).setdefault("_stage_hessians", self._prepare_hessians(budget))
+        return self._layout.layout
+
+    def curvature_work(self) -> float:
+        """Return the work of the stages' Hessians at one point."""
+        return sum(hessian.work for hessian in self._stage_hessians if hessian)
+
     @cached_property
     def compression(self) -> Compression | None:
         """A star colouring of the whole Hessian, or None if its pattern is dense or unknown."""
@@ -94,9 +104,12 @@ class Objective:
 
     @cached_property
     def _stage_hessians(self) -> list[StageHessian | None]:
+        return self._prepare_hessians(None)
+
+    def _prepare_hessians(self, budget: DetectionBudget | None) -> list[StageHessian | None]:
         with double_precision():
             stages = (*self.system.stages, *self.system.outputs)
-            return [StageHessian(stage) if stage.varying_arguments else None for stage in stages]
+            return [StageHessian(stage, budget) if stage.varying_arguments else None for stage in stages]
 
     @cached_property
     def _blocks(self) -> list[Block]:

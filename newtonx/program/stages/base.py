@@ -10,6 +10,7 @@ import numpy as np
 
 from newtonx._support.naming import Segment, capitalized
 from newtonx._support.vectors import first_non_finite
+from newtonx.cost import ASSUMED_TRIPS, XLA_CALL, KernelWork
 from newtonx.derivatives.black_box import BlackBox
 from newtonx.derivatives.blocks import DerivativeBlock, prepare_blocks
 from newtonx.derivatives.differences import Jacobian
@@ -18,7 +19,7 @@ from newtonx.errors import NonFiniteError
 from newtonx.linear.storage.blocks import Block
 from newtonx.program.differentiation import Differentiation
 from newtonx.program.variables import Values, Variable
-from newtonx.tracing import TracedFunction, cached_property, double_precision
+from newtonx.tracing import DetectionBudget, TracedFunction, cached_property, check_indices, double_precision, jaxprs
 
 # The first column of each variable that has columns in the extended Jacobian.
 Columns = Mapping[Variable, int]
@@ -49,6 +50,7 @@ class Stage(ABC):
         self.traced = traced  # or a `BlackBox`, which has the same attributes
         self.arguments = tuple(arguments)  # the variable behind each argument of the traced function
         self.result = result  # names the elements of one call's result
+        self._blocks: dict[int, DerivativeBlock] = {}  # by position, as far as they are known
 
     @property
     def equations(self) -> Segment:
@@ -103,11 +105,64 @@ class Stage(ABC):
 
     @cached_property
     def derivative_blocks(self) -> list[DerivativeBlock]:
-        """The pattern and the passes of each varying argument, shared by stages with the same function."""
-        requests = self._requests
-        key = tuple((position, request.key) for position, request in requests.items())
-        blocks = self.traced.once(key, lambda: prepare_blocks(self.traced, requests))
-        return [dataclasses.replace(block, argument=requests[block.position].argument) for block in blocks]
+        """The pattern and the passes of each varying argument, whatever they cost."""
+        return self.detect(None)
+
+    def detect(self, budget: DetectionBudget | None, positions: Sequence[int] = ()) -> list[DerivativeBlock]:
+        """Return the blocks of some arguments, or of all. Stages with the same function share their patterns.
+
+        Raises `DetectionAbandonedError` if the budget does not suffice.
+        """
+        positions = positions or list(self._requests)
+        if requests := {p: self._requests[p] for p in positions if p not in self._blocks}:
+            key = tuple((position, request.key) for position, request in requests.items())
+            for block in self.traced.once(key, lambda: prepare_blocks(self.traced, requests, budget=budget)):
+                named = dataclasses.replace(block, argument=requests[block.position].argument)
+                self._blocks.setdefault(block.position, named)
+        return [self._blocks[position] for position in positions]
+
+    def check_indices(self) -> None:
+        """Warn of indices out of range, as detection would have done."""
+        if not self._blocks and not self.is_black_box:
+            self.traced.once("indices", lambda: check_indices(self.traced))
+
+    @property
+    def call_work(self) -> KernelWork:
+        """The work of one call of the function. Nothing is known of a black box's, so it counts as a bare call."""
+        return KernelWork(XLA_CALL) if self.is_black_box else self.traced.work
+
+    @property
+    def pass_work(self) -> KernelWork:
+        """The work of one pass of AD through the whole stage."""
+        return self.call_work * self.steps * (1 if self.is_explicit else ASSUMED_TRIPS)
+
+    def block_work(self, blocks: Sequence[DerivativeBlock]) -> float:
+        """Return the work of some blocks' entries. The steps of a repeated stage are one batch."""
+        batch = KernelWork(self.call_work.arithmetic * self.steps, self.call_work.dispatch)
+        return sum(block.work(batch) for block in blocks)
+
+    @property
+    def prefers_blocks(self) -> bool:
+        """Whether products with the function should come from its sparse blocks, if those can be had.
+
+        They should if the user has said how to form them, and if AD would be missing or only as exact as an iteration.
+        """
+        is_specified = any(r.method != "auto" or r.pattern is not None for r in self._requests.values())
+        return is_specified or self.is_black_box or self.iterates
+
+    @property
+    def has_given_root(self) -> bool:
+        """Whether `differentiable_value` reads the stage's unknowns, which our own Newton's method has found."""
+        return not self.is_explicit
+
+    @property
+    def iterates(self) -> bool:
+        """Whether the stage's value comes from the user's own iterative solver."""
+        return self.traced.once("iterates", lambda: has_iterative_solver(self.traced.jaxpr))
+
+    def differentiable_value(self, values: Values) -> jax.Array:
+        """Return the stage's unknowns in a form that JAX can differentiate."""
+        return self.traced_value(values)
 
     @abstractmethod
     def evaluate(self, values: Values, near: Values | None) -> None:
@@ -177,3 +232,10 @@ class Stage(ABC):
                 "its domain."
             )
         return array
+
+
+def has_iterative_solver(jaxpr: jaxprs.Jaxpr) -> bool:
+    """Tell whether a jaxpr holds a linear solve or a `custom_root` that runs until it meets a tolerance."""
+    return "while" in jaxprs.primitive_names(jaxpr) and (
+        jaxprs.solves_iteratively(jaxpr) or any(map(jaxprs.custom_root, jaxprs.nested_equations(jaxpr)))
+    )

@@ -8,22 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from newtonx._support.naming import Segment, capitalized, counted
-from newtonx.derivatives.blocks import DerivativeBlock
 from newtonx.derivatives.differences import Jacobian, jacobian_of
-from newtonx.derivatives.jacobian import BlockJacobian
-from newtonx.errors import AccuracyError, InputError, SingularError, StageError
-from newtonx.linear import Auto
-from newtonx.linear.solvers.base import LinearSolver, analyze
-from newtonx.linear.storage.blocks import BlockLayout
-from newtonx.linear.storage.matrix import BlockMatrix
-from newtonx.nonlinear.stage_newton import solve_stage
+from newtonx.errors import InputError
+from newtonx.linear.solvers.base import LinearSolver
 from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
-from newtonx.program.stage_errors import naming_errors
 from newtonx.program.stages.base import Stage
+from newtonx.program.stages.root_finder import RootFinder
 from newtonx.program.variables import Values, Variable
-from newtonx.program.xla.callbacks import HostSolver
-from newtonx.program.xla.native_kernels import native_kernel
-from newtonx.program.xla.stage_solver import TracedSolver
 from newtonx.tracing import TracedFunction, cached_property
 
 
@@ -36,50 +27,6 @@ def residual_names(traced: TracedFunction, variable: Variable) -> Segment:
             f"{counted(variable.size, 'unknown')} of shape {variable.shape}. It needs one equation for each unknown."
         )
     return names
-
-
-class RootFinder:
-    """Newton's method on a stage's function, for its first argument."""
-
-    def __init__(self, stage: Stage, own: DerivativeBlock, solver: LinearSolver) -> None:
-        self._stage = stage
-        self._shape = own.argument.shape
-        self._solver = solver
-        self.jacobian = jacobian_of(stage.traced, stage.result, [own])
-        title = f"The Jacobian of {stage.traced.label} with respect to its own variable"
-        self._layout = BlockLayout.single(title, own.pattern, stage.result, own.argument)
-        analyze(solver, self._layout)  # a structural fault is raised now, with its names
-
-    @cached_property
-    def traced_solver(self) -> TracedSolver:
-        """The same iteration in traceable form.
-
-        It uses a linear solve of XLA's where one fits, unless the user named a solver, which is never swapped.
-        """
-        assert isinstance(self.jacobian, BlockJacobian)
-        kernel = native_kernel(self.jacobian.blocks[0].pattern) if self._solver == Auto() else None
-        on_the_host = HostSolver(self._solver, self._layout, [0])
-        solve, maps = kernel or (lambda _, entries, rhs: on_the_host([entries[None]], rhs, False), None)
-        return TracedSolver(self._stage.traced, self.jacobian, solve, maps, is_native=kernel is not None)
-
-    def solve(self, guess: np.ndarray, others: Sequence[np.ndarray], label: str) -> np.ndarray:
-        """Return the root that is reached from `guess`, with the `others` held fixed. Errors name `label`."""
-        stage = self._stage
-
-        def residual(y: np.ndarray) -> np.ndarray:
-            with naming_errors(label):
-                value = np.asarray(stage.traced.compiled(y.reshape(self._shape), *others))
-            return stage.require_finite(value, stage.result).reshape(-1)
-
-        def jacobian(y: np.ndarray) -> BlockMatrix:
-            return BlockMatrix(self._layout, {0: self.jacobian(y.reshape(self._shape), *others)[0]})
-
-        try:
-            return solve_stage(residual, jacobian, guess.reshape(-1), self._solver, label).reshape(self._shape)
-        except SingularError as error:
-            raise SingularError(f"{error} This arose while solving {label}; another guess may avoid it.") from None
-        except AccuracyError as error:
-            raise StageError(f"The linear solver of {label} failed. {error}") from error
 
 
 class ImplicitStage(Stage):
@@ -98,7 +45,7 @@ class ImplicitStage(Stage):
 
     @cached_property
     def root_finder(self) -> RootFinder:
-        return RootFinder(self, self.derivative_blocks[0], self._solver)
+        return RootFinder(self, self._solver)
 
     @cached_property
     def jacobians(self) -> Sequence[Jacobian]:
@@ -130,6 +77,9 @@ class ImplicitStage(Stage):
         root, converged = solver.root(solver.fixed, guess, others, True)
         return jnp.where(converged, root, jnp.nan)
 
+    def differentiable_value(self, values: Values) -> jax.Array:
+        return self.root_finder.differentiable(values[self.variable], [values[v] for v in self.arguments[1:]])
+
     @property
     def stays_in_xla(self) -> bool:
-        return self.root_finder.traced_solver.is_native
+        return self.root_finder.native_kernel is not None

@@ -16,7 +16,8 @@ from newtonx.errors import InputError
 from newtonx.linear.solvers.base import LinearSolver
 from newtonx.linear.storage.blocks import Block, Pattern
 from newtonx.program.stages.base import ArgumentColumns, Columns, Stage
-from newtonx.program.stages.implicit import RootFinder, residual_names
+from newtonx.program.stages.implicit import residual_names
+from newtonx.program.stages.root_finder import RootFinder
 from newtonx.program.variables import Values, Variable, segment_of
 from newtonx.program.xla.stage_solver import TracedSolver
 from newtonx.tracing import TracedFunction, cached_property
@@ -191,7 +192,7 @@ class ImplicitRepeat(RepeatedStage):
 
     @cached_property
     def root_finder(self) -> RootFinder:
-        return RootFinder(self, self.derivative_blocks[0], self._solver)
+        return RootFinder(self, self._solver)
 
     @cached_property
     def _stepper(self) -> tuple[TracedSolver, Any]:
@@ -214,17 +215,27 @@ class ImplicitRepeat(RepeatedStage):
 
     @property
     def stays_in_xla(self) -> bool:
-        return self._stepper[0].is_native
+        return self.root_finder.native_kernel is not None
 
     def traced_value(self, values: Values, near: Values | None = None) -> jax.Array:
         solver, scan = self._stepper
         states, done = scan(solver.fixed, *self._inputs(values))
         return jnp.where(done == self.steps, states, jnp.nan)
 
+    def differentiable_value(self, values: Values) -> jax.Array:
+        initial, per_step, shared = self._inputs(values)
+
+        def step(old: jax.Array, known: Any) -> tuple[jax.Array, jax.Array]:
+            new = self.root_finder.differentiable(known[0], [old, *known[1], *shared])
+            return new, new
+
+        return jax.lax.scan(step, initial, (values[self.trajectory], per_step))[1]
+
     def _run(self, initial: np.ndarray, per_step: list[np.ndarray], shared: list[np.ndarray]) -> np.ndarray:
         """Solve the steps in compiled code as far as that succeeds, and the rest one at a time."""
-        (solver, scan), states, done = self._stepper, None, 0
-        if solver.is_native:
+        states, done = None, 0
+        if self.stays_in_xla:
+            solver, scan = self._stepper
             solved, count = scan(solver.fixed, initial, per_step, shared)
             states, done = np.asarray(solved), int(count)
             if done == self.steps:

@@ -69,7 +69,11 @@ class FusedKernels:
             and ranks.rank_and_size()[1] == 1
             and sum(block.nnz for block in self._graph.layout.blocks) <= _MOST_ENTRIES
             and bool(self._packing.size)
-            and not any(block.mixes_solves for stage in self._stages for block in stage.derivative_blocks)
+            and not any(
+                block.mixes_solves or (block.is_local and stage.steps == 1)
+                for stage in self._stages
+                for block in stage.derivative_blocks
+            )
         )
 
     def state(self, x: np.ndarray, data: Values, near: np.ndarray | None = None) -> np.ndarray:

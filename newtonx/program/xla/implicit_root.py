@@ -9,23 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 
 from newtonx.linear.solvers.base import LinearSolver
+from newtonx.linear.ways.base import Way
+from newtonx.linear.ways.selector import StaticChoice
 from newtonx.nonlinear.convergence import Tolerance
 from newtonx.program.graph import StageGraph
 from newtonx.program.variables import Values
 from newtonx.program.xla.callbacks import HostSolver
+from newtonx.program.xla.linear_solves import TracedJacobian, TracedSolve, implicit_value
 from newtonx.program.xla.newton_loop import CompiledNewton, Terms, TracedPoint
 
 _PATIENCE = 600  # evaluations: about the 15 steps, each of the most halvings, that `solve` allows its line search
 
 
 class TracedSystem:
-    """The root of a whole program and its derivatives, as traceable code that solves linear systems on the host."""
+    """The root of a whole program and its derivatives, as traceable code. Only sparse solves leave XLA."""
 
-    def __init__(self, graph: StageGraph, solver: LinearSolver) -> None:
-        self._graph = graph
-        kernels = [kernel for stage in (*graph.stages, *graph.outputs) for kernel in stage.jacobians]
-        self._sources = [block for kernel in kernels for block in kernel.blocks]
-        self._solve = HostSolver(solver, graph.layout, self._sources)
+    def __init__(self, graph: StageGraph, solver: LinearSolver, choice: StaticChoice) -> None:
+        self._graph, self._choice = graph, choice
+        self._is_sparse = choice == (0, Way.SPARSE)
+        if choice.exact is Way.SPARSE:
+            kernels = [kernel for stage in (*graph.stages, *graph.outputs) for kernel in stage.jacobians]
+            self._sources = [block for kernel in kernels for block in kernel.blocks]
+            self._solve = HostSolver(solver, graph.layout, self._sources)
 
     def root(
         self, x0: jax.Array, data: Values, tolerance: Tolerance, scale: np.ndarray | None, max_steps: int
@@ -38,11 +43,14 @@ class TracedSystem:
             return TracedPoint(z, jnp.where(jnp.isfinite(z).all(), residual, jnp.nan))
 
         def linearize(point: TracedPoint) -> tuple[jax.Array, Terms]:
+            if not self._is_sparse:
+                jacobian = self._jacobian(point.z, data)
+                return jacobian.solve(-point.residual, False), jacobian.terms
             entries = self._graph.traced_entries(point.z, data)
             rhs = jnp.concatenate([jnp.zeros(len(point.z) - size), -point.residual])
             return self._solve(entries, rhs, False)[:size], partial(self._terms, entries)
 
-        newton = CompiledNewton(evaluate, linearize, tolerance, scale)
+        newton = CompiledNewton(evaluate, linearize, tolerance, scale, measures_scatter=not self._is_sparse)
         end, is_root = newton.root(x0, True, most_steps=max_steps, patience=_PATIENCE, must_contract=False)
         return jnp.where(is_root, end.z, jnp.nan)
 
@@ -66,26 +74,33 @@ class TracedSystem:
         return abs_product(layout.outputs, widened)
 
     def differentiable(self, z: jax.Array, data: Callable[[Sequence[Any]], Values], varied: Sequence[Any]) -> jax.Array:
-        """Return the root `z` with its derivatives with respect to the parameters `varied`, which `data` completes."""
+        """Return the inputs of the root `z`, with derivatives by the parameters `varied`, which `data` completes."""
+        graph, size = self._graph, self._graph.unknowns.size
+        if self._is_sparse:
 
-        @jax.custom_jvp
-        def root(z: jax.Array, varied: Sequence[Any]) -> jax.Array:
-            return z
+            def extended_solver(z: jax.Array, varied: Any) -> TracedSolve:
+                return partial(self._solve, graph.traced_entries(z, data(varied)))
 
-        @root.defjvp
-        def root_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-            """Apply the implicit function theorem: solve J_E dz = -(dR/dp) dp, for the residuals R of all the rows."""
-            z, varied = root(*primals), primals[1]
-            fixed = jax.lax.stop_gradient(z)
-            entries = self._graph.traced_entries(fixed, data(jax.lax.stop_gradient(varied)))
-            # A linear program's derivatives do not read z, and must not look sound after a failure.
-            poison = jnp.where(jnp.isfinite(fixed).all(), 1.0, jnp.nan)
-            forcing = jax.jvp(lambda varied: self._graph.traced_defects(z, data(varied)), (varied,), (tangents[1],))[1]
-            return z, poison * jax.lax.custom_linear_solve(
-                lambda dz: jax.jvp(lambda z: self._graph.traced_defects(z, data(varied)), (z,), (dz,))[1],
-                -poison * forcing,
-                lambda _, rhs: self._solve(entries, rhs, False),
-                lambda _, rhs: self._solve(entries, rhs, True),
-            )
+            return implicit_value(lambda z, p: graph.traced_defects(z, data(p)), z, list(varied), extended_solver)[
+                :size
+            ]
 
-        return root(z, list(varied))
+        def residual(x: jax.Array, operands: Any) -> jax.Array:
+            return graph.differentiable_residual(x, graph.lifted_values(operands[0], data(operands[1])))
+
+        return implicit_value(
+            residual, z[:size], (z, list(varied)), lambda _, p: self._jacobian(p[0], data(p[1])).solve
+        )
+
+    def _jacobian(self, z: jax.Array, data: Values) -> TracedJacobian:
+        """Return J at the inputs and stages `z`."""
+        graph, size = self._graph, self._graph.unknowns.size
+
+        def solve_extended(rhs: jax.Array, transpose: bool) -> jax.Array:
+            stages = jnp.zeros(len(z) - size)
+            extended = jnp.concatenate([rhs, stages] if transpose else [stages, rhs])
+            solution = self._solve(graph.traced_entries(z, data), extended, transpose)
+            return solution[-size:] if transpose else solution[:size]
+
+        residual = partial(graph.differentiable_residual, known=graph.lifted_values(z, data))
+        return TracedJacobian(residual, z[:size], self._choice, lambda: solve_extended)

@@ -16,8 +16,10 @@ import numpy as np
 from newtonx._support.vectors import UNDERFLOW
 from newtonx.nonlinear import noise
 from newtonx.nonlinear.convergence import CRUDE, NEARLY_SOLVED, SUPERLINEAR, Tolerance, relative_change, tends_to_zero
+from newtonx.nonlinear.scatter import MARGIN, hidden_terms, is_within
 from newtonx.nonlinear.stage_newton import MOST_FULL_STEPS
 from newtonx.nonlinear.trials import MOST_HALVINGS, SUFFICIENT_DECREASE
+from newtonx.program.xla.control import random_signs, run_if, safe_max_norm, safe_norm, select
 
 Terms = Callable[[jax.Array], jax.Array]  # |J| s, for sizes s of the inputs and stages
 
@@ -54,12 +56,15 @@ class CompiledNewton:
         linearize: Returns the Newton step at a point, and the function that gives the sizes of the terms there.
         tolerance: When a point counts as a root.
         scale: The user's size of each equation, for the tolerance and the merit function.
+        measures_scatter: Whether the equations may share their rounding errors, as after a transform. Those are then
+            measured at each step, since they may outweigh an equation's own terms.
     """
 
     evaluate: Callable[[jax.Array], TracedPoint]
     linearize: Callable[[TracedPoint], tuple[jax.Array, Terms]]
     tolerance: Tolerance
     scale: np.ndarray | None = None
+    measures_scatter: bool = False
 
     def root(
         self, x0: jax.Array, is_wanted: Any, *, most_steps: int, patience: int, must_contract: bool
@@ -80,7 +85,7 @@ class CompiledNewton:
             has_failed |= following.full_steps > MOST_FULL_STEPS
             again = first._replace(steps=following.steps, full_steps=jnp.ones((), int))
             following = following._replace(is_open=~following.is_root & ~has_failed)
-            return _select(has_failed & is_searching & ~following.is_root, again, following)
+            return select(has_failed & is_searching & ~following.is_root, again, following)
 
         is_root, zero = ~start.residual.any(), jnp.zeros((), int)
         is_open = is_wanted & ~is_root & jnp.isfinite(start.residual).all()
@@ -94,13 +99,16 @@ class CompiledNewton:
         """Take one step and test its end. Also return whether the line search failed."""
         point, tolerance = state.point, self.tolerance
         step, terms = self.linearize(point)
+        scatter = None
+        if self.measures_scatter:
+            scatter, terms = self._with_scatter(point.z[:size], step, terms)
         trial, halvings, found, sizes = self._line_search(state, step, terms)
-        new, is_full = _select(found, trial, point), found & (halvings == 1)
+        new, is_full = select(found, trial, point), found & (halvings == 1)
         x, typical = new.z[:size], jnp.maximum(state.typical, jnp.abs(new.z))
-        before, after, first = (_max_norm(p.residual / sizes) for p in (point, new, start))
+        before, after, first = (safe_max_norm(p.residual / sizes) for p in (point, new, start))
 
         # A step this small, from a fresh Jacobian, leaves an error of its own size times the residual's contraction.
-        change = _max_norm(relative_change(step, x))
+        change = safe_max_norm(relative_change(step, x))
         is_settled = is_full & (change <= np.sqrt(tolerance.accuracy)) & (after <= _CONTRACTED * first)
         is_settled &= change * jnp.minimum(4 * after, before * jnp.where(after > before / 20, 4, 1)) <= (
             tolerance.accuracy * before
@@ -109,20 +117,26 @@ class CompiledNewton:
         is_exact = (jnp.abs(new.residual) <= noise.LAST_DIGITS * own_terms).all()
         is_root = is_settled & self._passes(new) & (tolerance.is_loose | is_exact | (after <= SUPERLINEAR * before))
 
+        if scatter is not None:
+            # In a chaotic function the scatter is all that there is, and the residual never contracts.
+            is_root |= (
+                self._is_only_scatter(new, scatter) & self._passes(new) & is_full & (after <= _CONTRACTED * first)
+            )
+
         may_be_linear = is_full & (after <= noise.LINEAR_REDUCTION * before) & self._passes(new)
         may_be_linear &= (jnp.abs(new.residual) <= noise.FLOOR * own_terms + UNDERFLOW).all()
 
         def was_linear() -> jax.Array:
             """Return whether the step solved a linear system to rounding level."""
             # Those terms are from the Jacobian before the step, so they are measured again by a difference.
-            shift = noise.LINEARITY_PROBE * _random_signs(size)[0] * x
+            shift = noise.LINEARITY_PROBE * random_signs(size)[0] * x
             change = jnp.abs(self.evaluate(x + shift).residual - new.residual)
             is_solved = (jnp.abs(new.residual) * noise.LINEARITY_PROBE < noise.FLOOR * change) | (own_terms == 0)
             return (is_solved | (jnp.abs(point.residual) + jnp.abs(new.residual) <= UNDERFLOW)).all()
 
-        is_root |= _if(may_be_linear & ~is_root, was_linear, jnp.asarray(False))
+        is_root |= run_if(may_be_linear & ~is_root, was_linear, jnp.asarray(False))
 
-        scaled_change = _max_norm(relative_change(step, typical[:size]))
+        scaled_change = safe_max_norm(relative_change(step, typical[:size]))
         is_stagnant = (after <= NEARLY_SOLVED) & (scaled_change > 0.9 * state.last_change)
         is_stagnant |= ~found | ~new.residual.any() | ((after <= noise.FLOOR) & (scaled_change <= noise.FLOOR))
         vanishing = tends_to_zero(step, point.z[:size], typical[:size]) & (jnp.abs(x) <= jnp.abs(point.z[:size]))
@@ -132,7 +146,7 @@ class CompiledNewton:
         is_fine = self._passes(new) | (scaled_change <= CRUDE)
         # After a step that gained nothing, the point before it is tested, since the step is that point's correction.
         is_stalled = ~found | ((after >= before) & ~vanishing.any())
-        candidate, is_noise = _if(
+        candidate, is_noise = run_if(
             (is_stagnant | vanishing.any()) & ~is_root,
             lambda: self._is_noise(
                 jnp.where(is_stalled, point.z[:size], jnp.where(vanishing, 0.0, x)),
@@ -147,11 +161,26 @@ class CompiledNewton:
         )
         # That step is kept all the same, since it may have refined a small unknown.
         keeps_step = found & is_stalled & (self._passes(new) | (not tolerance.is_strict))
-        new, is_root = _select(is_noise & ~keeps_step, candidate, new), is_root | is_noise
-        level = state.level * _norm(new.residual / sizes) / _norm(point.residual / sizes)
-        level, evaluations = _select(level <= 0.5, (1.0, 0), (level, state.evaluations + halvings))
+        new, is_root = select(is_noise & ~keeps_step, candidate, new), is_root | is_noise
+        level = state.level * safe_norm(new.residual / sizes) / safe_norm(point.residual / sizes)
+        level, evaluations = select(level <= 0.5, (1.0, 0), (level, state.evaluations + halvings))
         counts = state.steps + 1, level, evaluations, state.full_steps + (state.full_steps > 0)
         return _LoopState(new, typical, scaled_change, *counts, state.is_open, is_root), ~found
+
+    def _with_scatter(self, x: jax.Array, step: jax.Array, terms: Terms) -> tuple[jax.Array, Terms]:
+        """Return the scatter of F on either side of a step's end, and the sizes of the terms with those it reveals."""
+        end = x + jnp.where(jnp.isfinite(step), step, 0.0)
+        offsets = noise.SPACING * jnp.concatenate([jnp.arange(1.0, 8), -jnp.arange(1.0, 8)])
+        samples = jax.lax.map(lambda k: self.evaluate(end * (1 + k * random_signs(len(x))[0])).residual, offsets)
+        scatter = jnp.nan_to_num(jnp.abs(jnp.diff(samples.reshape(2, 7, -1), 2, axis=1)).max(axis=1), posinf=0)
+        hidden = hidden_terms(scatter.min(axis=0), jnp)  # a jump in F spoils only one side
+        return scatter, lambda sizes: jnp.maximum(terms(sizes), hidden)
+
+    @staticmethod
+    def _is_only_scatter(new: TracedPoint, scatter: jax.Array) -> jax.Array:
+        """Tell whether every residual is within the scatter on both sides, as in `nonlinear/scatter.py`."""
+        sizes = jnp.abs(new.residual) - UNDERFLOW
+        return is_within(sizes, scatter.min(axis=0), jnp) & (sizes <= MARGIN * scatter.max(axis=0)).all()
 
     def _line_search(self, state: _LoopState, step: jax.Array, terms: Terms) -> tuple[TracedPoint, Any, Any, jax.Array]:
         """Return the last trial, the number of trials, whether it is accepted, and the sizes of the equations."""
@@ -162,9 +191,11 @@ class CompiledNewton:
             length = 0.5 ** search[1]
             trial = self.evaluate(x + length * step)
             sizes = terms(jnp.fmax(state.typical, jnp.abs(trial.z))) + jnp.abs(point.residual) + UNDERFLOW
-            before, after = (_norm(p.residual / (sizes if self.scale is None else self.scale)) for p in (point, trial))
+            before, after = (
+                safe_norm(p.residual / (sizes if self.scale is None else self.scale)) for p in (point, trial)
+            )
             is_better = after <= (1 - SUFFICIENT_DECREASE * length) * before
-            is_better |= (state.full_steps > 0) | (_max_norm(trial.residual / sizes) <= noise.FLOOR)
+            is_better |= (state.full_steps > 0) | (safe_max_norm(trial.residual / sizes) <= noise.FLOOR)
             return trial, search[1] + 1, is_better & jnp.isfinite(trial.residual).all(), sizes
 
         def goes_on(search: Any) -> jax.Array:
@@ -184,7 +215,7 @@ class CompiledNewton:
         is_determined: Any,
     ) -> tuple[TracedPoint, jax.Array]:
         """Evaluate at x, and tell whether every residual there is noise, by the tests of `nonlinear/noise.py`."""
-        signs = _random_signs(len(x))
+        signs = random_signs(len(x))
         shifts = noise.PROBE * signs * x
         lengths = (noise.FAR, -noise.FAR, 1 / noise.FAR, -1 / noise.FAR)
         way = noise.AHEAD * jnp.copysign(signs[0] * typical_x, x - start.z[: len(x)])
@@ -212,28 +243,3 @@ class CompiledNewton:
     def _passes(self, point: TracedPoint) -> jax.Array:
         limit = self.tolerance.residual * (1.0 if self.scale is None else self.scale)
         return (jnp.abs(point.residual) <= limit).all()
-
-
-def _if(condition: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:
-    """Compute only if a condition holds. Unlike `cond`, a loop is skipped under `vmap` too, if no lane needs it."""
-    return jax.lax.while_loop(lambda s: s[0], lambda _: (jnp.asarray(False), compute()), (condition, otherwise))[1]
-
-
-def _select(condition: jax.Array, one: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
-
-
-def _max_norm(vector: jax.Array) -> jax.Array:
-    """Return the largest absolute value, or infinity for NaN, which a maximum in XLA may skip."""
-    return jnp.where(jnp.isnan(vector), jnp.inf, jnp.abs(vector)).max()
-
-
-def _norm(vector: jax.Array) -> jax.Array:
-    peak = _max_norm(vector)
-    return peak * jnp.linalg.norm(vector / (peak + UNDERFLOW))
-
-
-def _random_signs(size: int) -> jax.Array:
-    """Return rows of scattered numbers of magnitude 1/2 to 1, computed so that no large constant is compiled in."""
-    draws = jnp.sin(jnp.arange(1.0, noise.PROBES * size + 1) ** 1.5).reshape(noise.PROBES, size) / 2
-    return draws + jnp.where(draws < 0, -0.5, 0.5)

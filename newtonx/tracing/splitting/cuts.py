@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from newtonx.tracing.splitting import stage_cost
+from newtonx import cost
 from newtonx.tracing.splitting.fill import (
     WIDE,
     Estimates,
@@ -17,7 +17,7 @@ from newtonx.tracing.splitting.fill import (
 from newtonx.tracing.splitting.graph import Node, Value
 from newtonx.tracing.splitting.stages import Cut
 
-# These heuristics steer the search for cuts. Whether those are kept is decided by `stage_cost`.
+# These heuristics steer the search for cuts. Whether those are kept is decided by `newtonx.cost`.
 _WIDE_ROW = 8  # entries, from which the code so far is searched for a place to cut
 _MIN_MIXING = 1.5  # entries for each element, or uses of each, from which a cut separates two layers of mixing
 _NONLINEAR_ROW = 16  # entries, from which a row of an objective is cut before a nonlinear node squares it
@@ -64,7 +64,7 @@ class CutFinder:
             start, estimates = self._follow(start, estimates)
         # A stage cannot make the rows shorter than they are somewhere else.
         left = max((self._passes(value, length) for value, length in self._row_lengths.items()), default=1.0)
-        alone = [cut for cut in self._cuts if cut.length and stage_cost.shortens_rows(cut.length, left)]
+        alone = [cut for cut in self._cuts if cut.length and cost.shortens_rows(cut.length, left)]
         return self._cuts if len(alone) < len(self._cuts) and self._chain_pays(alone, left) else alone
 
     def _passes(self, value: Value, length: float) -> float:
@@ -82,9 +82,9 @@ class CutFinder:
         for place, node in enumerate(self._nodes):
             self._advance(place, estimates)
             for value in () if is_barrier(node) else node.outputs:
-                if stage_cost.shortens_rows(whole := self._passes(value, self._row_lengths[value]), staged):
+                if cost.shortens_rows(whole := self._passes(value, self._row_lengths[value]), staged):
                     fills_in = True
-                    if not self._overhead or stage_cost.chain_pays(value.size, added, whole, staged, *costs):
+                    if not self._overhead or cost.chain_pays(value.size, added, whole, staged, *costs):
                         return True
         return fills_in and bool(self._by_shapes)  # then even the pattern of the whole costs too much
 
@@ -134,13 +134,13 @@ class CutFinder:
             if length <= 1 or value in self._is_cut or not value.can_be_a_stage:
                 continue
             uses = largest / value.size
-            if stage_cost.reduction_pays(value.size, length, uses, *costs) and not is_barrier(node):
+            if cost.reduction_pays(value.size, length, uses, *costs) and not is_barrier(node):
                 if copies := value not in self._by_shapes and self._fill.following(node, {}, [value]):
                     uses = entries(copies.values()) / value.size
                 elif node.name in _JOINS:
                     uses = 1
             fills_hessian = self._is_objective and length > max(_NONLINEAR_ROW, 4 * value.size) and not _is_linear(node)
-            if stage_cost.reduction_pays(value.size, length, uses, *costs) or fills_hessian:
+            if cost.reduction_pays(value.size, length, uses, *costs) or fills_hessian:
                 self._cut("reduction", [value], length)
                 estimates.pop(value, None)
 

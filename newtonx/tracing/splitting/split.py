@@ -9,11 +9,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from newtonx import cost
 from newtonx.tracing import jaxprs
 from newtonx.tracing.function import TracedFunction
 from newtonx.tracing.operation_count import equation_work
 from newtonx.tracing.precision import double_precision
-from newtonx.tracing.splitting import stage_cost
 from newtonx.tracing.splitting.cuts import CutFinder
 from newtonx.tracing.splitting.equations import ImplicitForm, implicit_form
 from newtonx.tracing.splitting.fill import coupling
@@ -51,7 +51,7 @@ def split_function(traced: TracedFunction, *, only_what_pays: bool = False) -> S
     With `only_what_pays`, each stage must save more work than it adds to a Newton step. Otherwise every loop and solve
     becomes a stage, and so does whatever shortens the rows of the Jacobian.
     """
-    splitter = _Splitter(math.prod(traced.shape) == 1, stage_cost.STAGE if only_what_pays else 0.0)
+    splitter = _Splitter(math.prod(traced.shape) == 1, cost.STAGE if only_what_pays else 0.0)
     with double_precision():
         split = splitter.split(traced.jaxpr, [argument(aval) for aval in traced.arguments])
     return replace(split, stages=reroll_loops(split.stages, split.output_arguments))
@@ -95,7 +95,7 @@ class _Splitter:
         inner = self._inside(jaxpr, [True, *(value.is_active for value in operands[1:])])
         if self.overhead and inner is None and (found := coupling(jaxpr)):
             is_driven = any(value.is_active for value in rows)
-            if not stage_cost.loop_pays(
+            if not cost.loop_pays(
                 state=operands[0].size,
                 steps=scan.steps,
                 results=sum(value.size for value in node.outputs if value.is_active),
@@ -143,7 +143,7 @@ class _Splitter:
             self.overhead
             and inner is None
             and (found := coupling(jaxpr))
-            and not stage_cost.solve_pays(
+            and not cost.solve_pays(
                 size=math.prod(like.shape),
                 length=found.length,
                 reach=found.cluster,
@@ -173,10 +173,10 @@ class _Splitter:
     def _inside(self, jaxpr: jaxprs.Jaxpr, activity: Sequence[bool]) -> "_NestedStages | None":
         """Return the stages of a step or a residual, if any. They become further unknowns of the stage around them."""
         avals = jaxprs.input_types(jaxpr)
-        if not stage_cost.may_hold_stages(math.prod(avals[0].shape)):
+        if not cost.may_hold_stages(math.prod(avals[0].shape)):
             return None
         inputs = [argument(aval, is_active) for aval, is_active in zip(avals, activity, strict=True)]
-        split = replace(self, is_nested=True, overhead=stage_cost.INNER_STAGE).split(jaxpr, inputs)
+        split = replace(self, is_nested=True, overhead=cost.INNER_STAGE).split(jaxpr, inputs)
         return _NestedStages(split, avals[0].shape) if split.stages else None
 
 

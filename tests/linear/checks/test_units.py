@@ -15,6 +15,7 @@ from newtonx.linear.storage.blocks import Block, PackedValues, Packing, Pattern
 from newtonx.linear.storage.matrix import BlockMatrix
 from newtonx.linear.systems.augmented import DampedSystem, with_scaled_outputs
 from newtonx.linear.systems.extended_hessian import ExtendedHessian, hessian_layout
+from newtonx.linear.ways.sparse import SparseForm
 from tests.linear.examples import band, grid, laplacian, shuffled
 from tests.linear.layouts import Builder, random_system
 from tests.pace import slow_after
@@ -159,7 +160,7 @@ def test_extended_hessians(seed):
     values = {**other.values, **{span: (weights * columns**2)[None, span] for span in spans}}
     hessian = ExtendedHessian(hessian_layout(matrix.layout, curvature), values)
     for solver in SOLVERS:
-        x = hessian.factor(np.zeros(n), solver)(columns[:n] * b).x
+        x = SparseForm(hessian.matrix, solver).solve((columns[:n] * b)[None], False, None).x[0]
         assert_same(columns[:n] * x, np.linalg.solve(tangents.T @ (weights[:, None] * tangents), b))
 
 

@@ -22,7 +22,7 @@ small = functools.cache(small_problems.build)
 @pytest.fixture
 def solve(monkeypatch):
     """A `solve` that also returns the points of its iterates, Jacobians and evaluations."""
-    differentiate, evaluate = ReducedProblem.differentiate, ReducedProblem.evaluate
+    differentiate, evaluate = ReducedProblem.derivatives, ReducedProblem.evaluate
 
     def counting(program, x0, **options):
         run = SimpleNamespace(iterates=[], jacobians=[], evaluations=[])
@@ -35,7 +35,7 @@ def solve(monkeypatch):
             run.evaluations.append(tuple(x))
             return evaluate(problem, x, near)
 
-        monkeypatch.setattr(ReducedProblem, "differentiate", counted_jacobian)
+        monkeypatch.setattr(ReducedProblem, "derivatives", counted_jacobian)
         monkeypatch.setattr(ReducedProblem, "evaluate", counted_residual)
         solution = nx.solve(program, x0, callback=lambda row: run.iterates.append(tuple(row.x)), **options)
         run.x, run.steps = solution.x, solution.history[1:]
@@ -109,7 +109,7 @@ def test_a_distillation_column_needs_only_the_line_search(solve, case):
     run = solve(residual, x0, max_steps=jacobians, tol=1e-8, throw=False)
     assert run.steps[-1].max_residual <= 1e-8
     assert {row.method for row in run.steps} == {"line search"}
-    assert run.evaluations.index(run.jacobians[-1]) < evaluations  # those of the convergence test come later
+    assert run.evaluations.index(run.iterates[-2]) < evaluations  # those of the convergence test come later
 
 
 def test_a_crawling_line_search_is_soon_set_aside(solve):

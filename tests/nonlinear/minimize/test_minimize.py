@@ -98,6 +98,7 @@ def test_optimal_control_ends_where_the_dense_hessian_is_definite():
     assert np.abs(minimum.values["y"]).max() < 0.01
 
 
+@pytest.mark.filterwarnings("ignore:.*AD makes nan")  # wherever an element of y rounds to exactly 0
 def test_the_dynamic_system_reaches_browns_minimum_at_zero():
     minimum = nx.minimize(*structured_objectives.build("dynamic", 2000, inner=1))
     assert np.abs(minimum.values["y"]).max() < 1e-8

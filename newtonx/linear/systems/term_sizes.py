@@ -1,6 +1,6 @@
-"""Typical sizes of the unknowns and the equations, found from the iterates and the Jacobian.
+"""The size of each equation's terms in a block matrix, and that matrix with scaled rows.
 
-Merit functions, trust regions and damping are measured in these, so a change of units changes no iterate.
+Merit functions, trust regions and damping are measured in these sizes, so a change of units changes no iterate.
 """
 
 import dataclasses

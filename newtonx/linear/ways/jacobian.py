@@ -1,0 +1,282 @@
+"""The Jacobian at one point, in the cheapest way, which changes to another if that one fails."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import structural_rank
+
+from newtonx import cost
+from newtonx._support.naming import counted
+from newtonx.errors import AccuracyError, NonFiniteError, SingularError
+from newtonx.linear.solvers.auto import Auto
+from newtonx.linear.solvers.base import LinearSolution, LinearSolver, analyze
+from newtonx.linear.solvers.direct import DirectAnalysis, DirectFactorization
+from newtonx.linear.storage.matrix import BlockMatrix
+from newtonx.linear.systems.reduced import reduced_jacobian, require_room_for_jacobian
+from newtonx.linear.ways.base import (
+    Accuracy,
+    DampedFactors,
+    Damping,
+    Derivatives,
+    Form,
+    Product,
+    Use,
+    Way,
+    WayFailedError,
+)
+from newtonx.linear.ways.dense import DenseForm
+from newtonx.linear.ways.iteration import Allowance, probe_signs
+from newtonx.linear.ways.products import Carried, ProductForm
+from newtonx.linear.ways.selector import WaySelector, is_free_to_choose
+from newtonx.linear.ways.sparse import SparseForm
+
+Result = TypeVar("Result")
+
+
+class Run:
+    """What the Jacobians of one solve share: its solver, its latest way, and what products pass on.
+
+    `work_limit` bounds the products at each point.
+    """
+
+    def __init__(
+        self,
+        selector: WaySelector,
+        solver: LinearSolver,
+        use: Use,
+        *,
+        is_lifted: bool = False,
+        work_limit: float = math.inf,
+    ) -> None:
+        self.selector, self.solver, self.use, self.is_lifted = selector, solver, use, is_lifted
+        self.work_limit = work_limit
+        self.way: Way | None = None
+        self.carried = Carried()
+
+    def first_way(self) -> Way:
+        return Way.SPARSE if self.is_lifted else self.selector.first_way(self.solver, self.use)
+
+
+class Jacobian:
+    """J at one point. It has the operations of a `Form`, and repeats one in another way if its own fails.
+
+    The next solve after such a change carries a note of it.
+    """
+
+    def __init__(self, derivatives: Derivatives, run: Run) -> None:
+        self._derivatives, self._run, self._selector = derivatives, run, run.selector
+        self._notes: tuple[str, ...] = ()
+        self._allowance: Allowance | None = None
+        self._unweighted: dict[Form, Damping] = {}  # so that a fit and its test share one QR
+        way = run.first_way()
+        if run.way not in (None, way):
+            self._notes = (f"changed to {way.title}, as the cheaper way",)
+        self.form = self._formed(way)
+
+    def apply(self, operation: Callable[[Form], Result]) -> Result:
+        """Run an operation on the form, and on those that take over from it."""
+        while True:
+            form = self.form
+            try:
+                return operation(form)
+            except WayFailedError as failure:
+                if form is self.form:  # or else another thread has changed it
+                    self.form = self._formed(self._after(form.way, failure))
+
+    def multiply(self, vectors: np.ndarray, transpose: bool) -> np.ndarray:
+        return self.apply(lambda form: form.multiply(vectors, transpose))
+
+    def solve(
+        self, vectors: np.ndarray, transpose: bool = False, accuracy: Accuracy | None = None, *, negate: bool = False
+    ) -> LinearSolution:
+        """Solve with J or its transpose for each row of `vectors` or its negative: exactly, or to an `accuracy`."""
+        spent = self._allowance.work if self._allowance else 0.0
+        try:
+            solution = self.apply(lambda form: form.solve(vectors, transpose, accuracy, negate))
+        except SingularError:
+            self.require_structural_rank()
+            raise
+        if self._allowance and self.form.way is Way.PRODUCTS:
+            self._selector.record(Way.PRODUCTS, self._run.use, self._allowance.work - spent)
+        return self.noted(solution)
+
+    @property
+    def input_count(self) -> int:
+        return self._selector.shape[1]
+
+    @property
+    def nonzeros(self) -> int:
+        """The numbers in the factors."""
+        return 0 if self._stored is None else self._stored.factorization.nonzeros
+
+    @property
+    def may_iterate(self) -> bool:
+        """Whether a solve may be an iteration, which gains from a loose tolerance."""
+        if not isinstance(self.form, SparseForm):
+            return self.form.way is Way.PRODUCTS
+        analysis = analyze(self._sparse_solver, self.form.matrix.layout)
+        return not isinstance(analysis, DirectAnalysis) or analysis.iterates
+
+    def affords(self, iterations: int) -> bool:
+        """Tell whether the default should take so many Krylov steps on this form before it factors anything."""
+        run = self._run
+        if self.form.way is Way.PRODUCTS and isinstance(run.solver, Auto) and not is_free_to_choose(run.solver):
+            return True
+        return isinstance(run.solver, Auto) and self._selector.affords_iterations(self.form.way, run.use, iterations)
+
+    def leave_products(self, iterations: int) -> bool:
+        """Change to a way that can be factored, after so many iterations in vain. Return False if there is none."""
+        if self.form.way is not Way.PRODUCTS or not isinstance(self._run.solver, Auto):
+            return True
+        assert self._allowance is not None
+        self._allowance.work += iterations * self._allowance.product_work
+        failure = self._allowance.failure(f"{counted(iterations, 'product')} were not enough", self._derivatives.x, 1.0)
+        if self._selector.next_way(self._run.solver, self._run.use, Way.PRODUCTS) is None:
+            return False
+        self.form = self._formed(self._after(Way.PRODUCTS, failure))
+        return True
+
+    def chord_and_newton_work(self) -> tuple[float, float] | None:
+        """Return the work of a chord step with the default's factors and that of new ones, or None without them."""
+        if (stored := self._stored) is None or not isinstance(self._run.solver, Auto):
+            return None
+        assert isinstance(stored.factorization, DirectFactorization)
+        done, evaluation = stored.factorization.cost, cost.product(self._selector.function.work)
+        chord = cost.chord_step(evaluation, done.solve, max(self.form.shape))
+        return chord, self._selector.jacobian_work(self.form.way) + done.factor + cost.PYTHON_STEP
+
+    def substitute(self, rhs: np.ndarray) -> np.ndarray:
+        """Apply the default's factors to a vector, with no check of the result."""
+        stored = self._stored
+        assert stored is not None
+        assert isinstance(stored.factorization, DirectFactorization)
+        return stored.factorization.apply(stored.extended_rhs(rhs))[0, : len(rhs)]
+
+    def least_squares(self, weights: np.ndarray | None) -> Damping:
+        """Prepare the damped Gauss-Newton systems of J, with its rows weighted."""
+        prepared = self._unweighted if weights is None else {}
+
+        def of_form(form: Form) -> Damping:
+            if form not in prepared:
+                prepared[form] = form.least_squares(weights)
+            return prepared[form]
+
+        return lambda damping: _ChangingFactors(self, lambda form: of_form(form)(damping))
+
+    def require_structural_rank(self) -> None:
+        """Raise `SingularError` if the patterns can be detected, and show J to be singular at every point."""
+        if isinstance(self.form, SparseForm):
+            analyze(self._sparse_solver, self.form.matrix.layout)
+        elif self._may_be_deficient() and self._selector.layout is not None:
+            analyze(Auto(), self._selector.layout)
+
+    def require_finite(self) -> None:
+        """Raise `NonFiniteError` if a derivative is not finite, which products would show only later."""
+        if self.form.way is Way.PRODUCTS:
+            self.multiply(probe_signs(self.form.shape[1], 0)[None], False)
+
+    def noted(self, solution: LinearSolution) -> LinearSolution:
+        """Add to a solution the changes of way that have not been reported yet."""
+        notes, self._notes = self._notes, ()
+        return replace(solution, notes=(*notes, *solution.notes)) if notes else solution
+
+    @property
+    def _stored(self) -> SparseForm | None:
+        """J as a block matrix, unless it is held as products."""
+        form = self.form
+        return form.stored if isinstance(form, DenseForm) else form if isinstance(form, SparseForm) else None
+
+    @cached_property
+    def _sparse_solver(self) -> LinearSolver:
+        return Auto() if isinstance(self._run.solver, Auto) else self._run.solver
+
+    def _may_be_deficient(self) -> bool:
+        """Tell whether the numbers leave room for a structural fault. Products cannot, so known patterns are asked."""
+        if self.form.way is Way.PRODUCTS:
+            return self._selector.has_patterns and not self._selector.function.stage_size
+        return structural_rank(sp.csr_array(self.form.dense() != 0)) < self.form.shape[0]
+
+    def _formed(self, way: Way) -> Form:
+        """Return J in this way, or in the first after it that does not fail."""
+        while True:
+            try:
+                form = self._form_of(way)
+            except WayFailedError as failure:
+                way = self._after(way, failure)
+            else:
+                self._run.way = way
+                self._selector.record(way, self._run.use)
+                return form
+
+    def _form_of(self, way: Way) -> Form:
+        run, selector, derivatives = self._run, self._selector, self._derivatives
+        if way is Way.SPARSE:
+            return SparseForm(derivatives.sparse(), self._sparse_solver, derivatives.columns, is_lifted=run.is_lifted)
+        source = _ThroughBlocks(derivatives.sparse()) if selector.uses_blocks else derivatives
+        if way is Way.DENSE:
+            require_room_for_jacobian(selector.shape[0], selector.function.columns, cost.DENSE_BYTES // 8)
+            may_change = selector.function.stage_size and is_free_to_choose(run.solver)
+            can_extend = (lambda: selector.layout is not None) if may_change else None
+            array = np.ascontiguousarray(source.dense())
+            return DenseForm(array, lambda: selector.dense_layout, self._sparse_solver, can_extend)
+        self._allowance = selector.allowance(run.solver, run.use, run.work_limit)
+        return ProductForm(
+            source.products(), derivatives.x, selector.shape[0], run.solver, self._allowance, run.carried
+        )
+
+    def _after(self, failed: Way, failure: WayFailedError) -> Way:
+        """Return the way that takes over, and note the change. Raise the failure's own error if there is none."""
+        run = self._run
+        if (way := self._selector.next_way(run.solver, run.use, failed)) is None:
+            raise failure.error from None
+        if failed is Way.PRODUCTS and self._allowance:
+            self._selector.record_failure(run.use, self._allowance.work + self._allowance.product_work)
+            run.carried = Carried()
+        self._notes += (f"changed from {failed.title} to {way.title}, because {failure}",)
+        return way
+
+
+class _ThroughBlocks:
+    """Products and the dense Jacobian from the sparse blocks, which fail where the extended system may not."""
+
+    def __init__(self, matrix: BlockMatrix) -> None:
+        self._matrix = matrix
+
+    def products(self) -> Product:
+        return lambda vectors, transpose: self._guarded(
+            lambda: reduced_jacobian(self._matrix).apply(vectors, transpose)
+        )
+
+    def dense(self) -> np.ndarray:
+        return self._guarded(lambda: reduced_jacobian(self._matrix).dense())
+
+    @staticmethod
+    def _guarded(compute: Callable[[], np.ndarray]) -> np.ndarray:
+        try:
+            return compute()
+        except (AccuracyError, NonFiniteError, SingularError) as error:
+            raise WayFailedError("the stages could not be eliminated", error) from None
+
+
+class _ChangingFactors:
+    """`DampedFactors` that are made anew when the Jacobian changes its way."""
+
+    def __init__(self, jacobian: Jacobian, factor: Callable[[Form], DampedFactors]) -> None:
+        self._jacobian, self._factor = jacobian, factor
+        self._latest = jacobian.apply(lambda form: (form, factor(form)))
+
+    def step(self, residual: np.ndarray, rtol: float | None = None) -> LinearSolution:
+        return self._jacobian.noted(self._jacobian.apply(lambda form: self._of(form).step(residual, rtol)))
+
+    def solve_normal(self, vector: np.ndarray) -> np.ndarray:
+        return self._jacobian.apply(lambda form: self._of(form).solve_normal(vector))
+
+    def _of(self, form: Form) -> DampedFactors:
+        if self._latest[0] is not form:
+            self._latest = form, self._factor(form)
+        return self._latest[1]
