@@ -1,24 +1,48 @@
-"""Decorators that compile loops with Numba, with a disk cache that tolerates damage."""
+"""Decorators that compile loops with Numba, with a disk cache that tolerates damage.
+
+A process that only solves tiny problems compiles nothing: the kernels that it needs run as Python.
+"""
 
 import contextlib
+import functools
 import pickle
+import types
 import zlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import caching, serialize
+import numpy as np
+from numba.core import caching, registry, serialize
+
+from newtonx._support.progress import waiting_for
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Measured: Python takes about a microsecond for each element, and Numba 0.3 s to load its first kernel from disk.
+_PYTHON_ELEMENTS = 300_000
+_CALL_ELEMENTS = 20  # the fixed cost of one call in Python, in elements
 
 
 def compiled(function: Function, **options: Any) -> Function:
     """Compile on first use, cached on disk. Division follows IEEE rules, so callers check for NaN themselves."""
-    options.update(nogil=True, error_model="numpy")
-    dispatcher = numba.njit(**options)(function)
+    if numba.config.DISABLE_JIT:
+        return function
+    options.update(nopython=True, nogil=True, error_model="numpy")
+    kernel = _Dispatcher(function, locals={}, targetoptions=options)
     with contextlib.suppress(RuntimeError, OSError):  # Numba found no writable cache directory
-        dispatcher._cache = _OptionalCache(function)  # as cache=True sets Numba's own
-    return cast(Function, dispatcher)
+        kernel._cache = _OptionalCache(function)  # as cache=True sets Numba's own
+    return cast(Function, kernel)
+
+
+def python_if_tiny(kernel: Function, most_elements: int = 2000) -> Function:
+    """Let a compiled kernel run as Python on arguments with at most `most_elements`, a heuristic.
+
+    That ends once the process needs any machine code, or has spent as much in Python as loading some would cost. What
+    is on disk plays no part. The kernel and those it calls must mean the same in Python, with no integer overflow.
+    """
+    cast(_Dispatcher, kernel).most_elements = most_elements
+    return kernel
 
 
 def compiled_with_reassociation(function: Function) -> Function:
@@ -29,6 +53,46 @@ def compiled_with_reassociation(function: Function) -> Function:
 def compiled_with_fma(function: Function) -> Function:
     """Compile with fused multiply-add instructions, which shorten the dependency chain of a recurrence."""
     return compiled(function, fastmath={"contract"})
+
+
+class _Dispatcher(registry.CPUDispatcher):
+    """Numba's dispatcher. It comes here only for arguments that it has no machine code for."""
+
+    most_elements = -1
+    python_elements_left = _PYTHON_ELEMENTS  # for all kernels; a race of threads only changes when compiling starts
+
+    def _compile_for_args(self, *args: Any, **kws: Any) -> Any:
+        """Return the function that Numba is to call with these arguments."""
+        if _Dispatcher.python_elements_left > 0 and (elements := _element_count(args)) <= self.most_elements:
+            _Dispatcher.python_elements_left -= elements + _CALL_ELEMENTS
+            return self.run_as_python
+        _Dispatcher.python_elements_left = 0
+        with waiting_for("compiling its own loops with Numba, to be kept for later runs"):
+            return super()._compile_for_args(*args, **kws)
+
+    def run_as_python(self, *args: Any) -> Any:
+        """Run uncompiled. As from machine code, there are no warnings, and scalars come back as Python's own."""
+        with np.errstate(all="ignore"):
+            return _python_scalars(self._python_function(*args))
+
+    @functools.cached_property
+    def _python_function(self) -> Callable[..., Any]:
+        """The function, with the kernels that it calls uncompiled too."""
+        code, scope = self.py_func.__code__, self.py_func.__globals__
+        called = {
+            name: scope[name]._python_function for name in code.co_names if isinstance(scope.get(name), _Dispatcher)
+        }
+        return types.FunctionType(code, scope | called)
+
+
+def _element_count(value: Any) -> int:
+    return sum(map(_element_count, value)) if isinstance(value, tuple) else getattr(value, "size", 0)
+
+
+def _python_scalars(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_python_scalars, value))
+    return value.item() if isinstance(value, np.generic) else value
 
 
 class _OptionalCache(caching.FunctionCache):

@@ -5,6 +5,7 @@ from newtonx.tracing.fingerprint import Tracer, fingerprint
 from newtonx.tracing.function import TracedFunction, trace_function
 from newtonx.tracing.jaxprs import ignores_operands, outside_any_trace
 from newtonx.tracing.precision import double_precision
+from newtonx.tracing.progress import watch_compilations
 from newtonx.tracing.sparsity.budget import DetectionAbandonedError, DetectionBudget
 from newtonx.tracing.sparsity.dependence import Dependence, Modes, find_dependence, find_modes
 from newtonx.tracing.sparsity.index_check import check_indices
@@ -28,3 +29,5 @@ __all__ = [
     "outside_any_trace",
     "trace_function",
 ]
+
+watch_compilations()

@@ -3,8 +3,6 @@
 import math
 from collections import defaultdict
 
-from scipy.cluster.hierarchy import DisjointSet
-
 from newtonx.derivatives.local.axes import operand_axes
 from newtonx.derivatives.local.constant_maps import Bounds, has_constant_matrix
 from newtonx.derivatives.local.tangents import TangentGraph, tangents
@@ -16,6 +14,8 @@ def cut(graph: TangentGraph, bounds: Bounds) -> tuple[list[Node], list[list[Node
 
     A part is a connected set of operations that keep the elements apart, or a single one that varies and mixes them.
     """
+    from scipy.cluster.hierarchy import DisjointSet  # slow to import, and most problems never come here
+
     nodes = graph.nodes
     producers = {node: [value.node for value in tangents(node) if value.node] for node in nodes}
     readers = defaultdict(list)

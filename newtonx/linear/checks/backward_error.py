@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from newtonx._support.compiled import compiled, compiled_with_reassociation
+from newtonx._support.compiled import compiled, compiled_with_reassociation, python_if_tiny
 from newtonx._support.vectors import UNDERFLOW, max_abs
 from newtonx._support.workspace import in_halves
 from newtonx.linear.storage.blocks import BlockLayout
@@ -66,6 +66,7 @@ def backward_error(
     return BackwardError(*_summarize(halves[0], halves[1] if len(halves) > 1 else halves[0][:0]))
 
 
+@python_if_tiny
 @compiled
 def max_ratio(residual: np.ndarray, scale: np.ndarray) -> float:
     """Return the largest |residual| / scale, counting 0 / 0 as 0 and NaN as infinity."""
@@ -92,6 +93,7 @@ def _middle_row(layout: BlockLayout) -> int:
     return bisect.bisect(range(size - 1), work_before(size) / 2, lo=1, key=work_before)
 
 
+@python_if_tiny
 @compiled
 def _fused_totals(
     terms: tuple, count: int, x: np.ndarray, rhs: np.ndarray, first: int, stop: int, limits: tuple
@@ -113,6 +115,7 @@ def _fused_totals(
     return totals
 
 
+@python_if_tiny
 @compiled_with_reassociation
 def _add_to_totals(
     residuals: np.ndarray, scale: np.ndarray, rhs: np.ndarray, start: int, limits: tuple, totals: np.ndarray
@@ -139,6 +142,7 @@ def _add_to_totals(
         own[3], own[4] = max(own[3], max_abs(b)), max(own[4], np.int64(worst).view(np.float64))
 
 
+@python_if_tiny
 @compiled
 def _summarize(totals: np.ndarray, more: np.ndarray) -> tuple[float, bool, float]:
     """Return the fields of `BackwardError` from the totals of two sets of rows. `more` may be empty."""

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 
 from newtonx import cost
-from newtonx._support.compiled import compiled
+from newtonx._support.compiled import compiled, python_if_tiny
 from newtonx._support.memory import require_memory
 from newtonx.linear.kernels.base import Kernel, SolveReport, ZeroPivotError
 from newtonx.linear.storage.blocks import Pattern
@@ -57,6 +57,7 @@ class DenseKernel(Kernel):
         return DenseFactors(matrix)
 
 
+@python_if_tiny
 @compiled
 def _scale_rows(transposed: np.ndarray) -> np.ndarray:
     """Bring each row's 1-norm near 1 by a power of two, which rounds nothing. Return the factors."""

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from newtonx._support.compiled import compiled, compiled_with_reassociation
+from newtonx._support.compiled import compiled, compiled_with_reassociation, python_if_tiny
 from newtonx.linear.storage.blocks import Block, Values
 
 # Patterns that need no index arrays get loops that the compiler can vectorise.
@@ -50,6 +50,7 @@ class BlockProduct:
             subtract_steps(numbers, transpose, x, read, target, written, _NO_SCALE if scale is None else scale, 0)
 
 
+@python_if_tiny
 @compiled
 def subtract_steps(
     numbers: tuple,

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy  # which loads `scipy.special` on first use
 
 from newtonx.tracing.jaxprs import Equation
 
@@ -46,9 +46,9 @@ _REAL_FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{f"a{name}": getattr(np, f"arc{name}") for name in ("cos", "sin", "sinh", "tan", "tan2", "tanh")},
     "add_any": np.add,
     "div": np.divide,
-    "erf": special.erf,
-    "erfc": special.erfc,
-    "logistic": special.expit,
+    "erf": lambda value: scipy.special.erf(value),
+    "erfc": lambda value: scipy.special.erfc(value),
+    "logistic": lambda value: scipy.special.expit(value),
     "mul": np.multiply,
     "neg": np.negative,
     "pow": np.power,
