@@ -14,6 +14,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import caching, registry, serialize
+from numba.core.runtime import rtsys
 
 from newtonx._support.progress import waiting_for
 
@@ -103,9 +104,13 @@ class _OptionalCache(caching.FunctionCache):
         self._cache_file: Any = _CheckedFiles(self._cache_file)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        """Return the cached machine code, or None if it cannot be loaded."""
+        """Return the cached machine code, or None if it cannot be loaded.
+
+        Numba's own method first imports its whole compiler, for 0.3 s and 35 MB. Numerical code needs only the runtime.
+        """
         try:
-            return super().load_overload(signature, context)
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
         except Exception:  # a damaged pickle fails in many ways
             return None
 
