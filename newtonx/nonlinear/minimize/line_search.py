@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from newtonx._support.vectors import EPSILON, dot, norm
+from newtonx._support.vectors import EPSILON, dot, max_norm, norm
 from newtonx.linear.solvers.base import LinearSolution
 from newtonx.nonlinear.context import is_negligible
+from newtonx.nonlinear.convergence import NEARLY_SOLVED
 from newtonx.nonlinear.minimize.modified_newton import ModifiedNewton
 from newtonx.nonlinear.minimize.objective import DescentStep, Iterate
 from newtonx.nonlinear.minimize.scaling import HessianScaling, ScaledHessian
@@ -16,9 +17,11 @@ from newtonx.nonlinear.trials import SUFFICIENT_DECREASE
 _NOISY_INCREASE = 1e-9  # a rise this small may be noise, so the gradient decides
 _MAX_BACKTRACKS = 70  # in one line search
 _PLAIN_HALVINGS = 6  # before the length is cut faster
+_UNLIMITED_INTERVAL = 25  # every so many steps have no radius, lest short runs of CG crawl as steepest descent does
 _SHORT_STEP = 1e-2  # relative to the size of x
 _MAX_UNCONFIRMED_STEPS = 30  # that the objective cannot confirm; a gradient that is noise would allow them for ever
 _LOOSEST, _TIGHTEST = 1e-2, 1e-8  # relative residuals of an iterative solve
+_LOOSEST_MATRIX_FREE = 0.1  # a new point then costs only a few products
 
 
 class NewtonLineSearch:
@@ -35,37 +38,59 @@ class NewtonLineSearch:
         self.hessian: ScaledHessian | None = None
         self.shift, self.short_shifted_steps = 0.0, 0
         self._first_gradient, self._damping, self._unconfirmed_steps = start.point.residual, 0.0, 0
+        self._radius, self._products, self._steps = math.inf, math.inf, 0
 
-    def direction(self, iterate: Iterate, damping: float = 0.0) -> LinearSolution:
-        """Return Newton's direction in scaled unknowns, shifted by at least the damping, and more if it must be."""
+    def direction(self, iterate: Iterate, damping: float = 0.0, radius: float = math.inf) -> LinearSolution:
+        """Return Newton's direction in scaled unknowns, shifted by at least the damping, and more if it must be.
+
+        Conjugate gradients stop beyond the radius.
+        """
         self.hessian = None  # frees its factors first
-        self.hessian = hessian = self.scaling.scaled(iterate)
+        self.hessian = hessian = self.scaling.scaled(
+            iterate, products=self._products if radius < math.inf else math.inf
+        )
         gradient = iterate.point.residual / hessian.scales
         max_length = self.scaling.max_length(hessian, iterate.point.residual)
         progress = norm(gradient) / max(norm(self._first_gradient / hessian.scales), norm(gradient), 1e-300)
-        rtol = max(min(_LOOSEST, progress), _TIGHTEST)
-        step, self.shift = self.newton_solver.newton(hessian, gradient, damping, max_length, rtol)
+        is_loose = hessian.unscaled.is_matrix_free and radius < math.inf
+        rtol = max(min(_LOOSEST_MATRIX_FREE, math.sqrt(progress)) if is_loose else min(_LOOSEST, progress), _TIGHTEST)
+        step, self.shift = self.newton_solver.newton(hessian, gradient, damping, max_length, rtol, radius)
+        self._products = step.iterations
         return step
 
     def step(self, iterate: Iterate) -> DescentStep | None:
         """Return the next point, or None if there is no lower one along Newton's direction."""
         if not iterate.point.residual.any():
             return None
-        scaled = self.direction(iterate, self._damping)
+        self._steps += 1
+        scaled = self.direction(iterate, self._damping, self._radius if self._steps % _UNLIMITED_INTERVAL else math.inf)
         assert self.hessian is not None
         step, size = scaled.x / self.hessian.scales, norm(scaled.x)
         excess = size / self.scaling.max_length(self.hessian, iterate.point.residual)
         if (found := self._search(iterate, step, self.hessian.scales, excess)) is None:
-            return None
+            was_limited, self._radius = self._radius < math.inf, math.inf
+            return self.step(iterate) if was_limited else None
         trial, length = found
         is_short_shifted = self.shift > self._damping and length * excess < _SHORT_STEP
         self.short_shifted_steps = self.short_shifted_steps + 1 if is_short_shifted else 0
         # A step that had to be cut short was dominated by its part of least curvature, which damping holds back.
+        # CG comes to that part last, so there a radius does the same, and saves iterations.
         curvature = -dot(step, iterate.point.residual) / size / size
         is_shifted = self.shift > 1e-3 * curvature
-        self._damping = curvature / math.sqrt(length) if length < 0.05 else self._damping / 10 * is_shifted
+        if self.newton_solver.has_iterated:
+            self._damping, self._radius = 0.0, length * size if length < 1 else max(self._radius, 2 * length * size)
+        else:
+            self._damping = curvature / math.sqrt(length) if length < 0.05 else self._damping / 10 * is_shifted
+            self._radius = math.inf
         notes = (f"shifted by {self.shift:.2g}",) * bool(self.shift) + scaled.notes
         return DescentStep(trial, "Newton", norm(step), length, scaled.iterations, notes)
+
+    def is_steep(self, iterate: Iterate) -> bool:
+        """Tell whether the gradient is far above its rounding errors, by a bound on its terms that needs no product."""
+        if self.hessian is None:
+            return False
+        scales = self.hessian.scales  # the scaled rows have about unit length
+        return max_norm(iterate.point.residual / scales) > NEARLY_SOLVED * norm(scales * self.scaling.typical_x)
 
     def _search(
         self, iterate: Iterate, step: np.ndarray, scales: np.ndarray, excess: float

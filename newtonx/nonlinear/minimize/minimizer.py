@@ -132,7 +132,8 @@ class Minimizer:
     ) -> DescentStep | Verdict | None:
         """Return a verdict, or a move away from a saddle or a plateau, or None if the gradient has no root here."""
         model = _GradientModel(line_search, iterate, is_fresh=is_stalled)
-        root = test.examine(model, iterate.point, is_stalled=is_stalled)
+        is_far = not is_stalled and iterate.point.max_norm > self._tolerance.residual and line_search.is_steep(iterate)
+        root = None if is_far else test.examine(model, iterate.point, is_stalled=is_stalled)
         if root is None and not is_stalled:
             if line_search.short_shifted_steps not in _SADDLE_CHECKS:
                 return None

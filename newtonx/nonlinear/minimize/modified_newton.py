@@ -9,15 +9,15 @@ from newtonx._support.vectors import dot, norm
 from newtonx.errors import AccuracyError, NonFiniteError, SingularError, TooLargeError
 from newtonx.linear import Auto, LinearSolver
 from newtonx.linear.solvers.base import LinearSolution
-from newtonx.linear.ways.base import Way
 from newtonx.linear.ways.iteration import Allowance
 from newtonx.nonlinear.minimize.hessian import Descent
 from newtonx.nonlinear.minimize.lanczos import RitzPair, lowest_eigenpair
 from newtonx.nonlinear.minimize.scaling import ScaledHessian
 
 # The thresholds of this module are heuristics, which trade products with the Hessian against factorisations.
-# At each iterate, at a stationary point, and on the inverse.
+# At an iterate, at a stationary point, and on the inverse.
 _LANCZOS_STEPS, _FINAL_STEPS, _INVERSE_STEPS = 10, 120, 25
+FLAT = 1e-8  # a curvature this small beside the largest says nothing
 _FEWEST_CG_STEPS = 30  # CG is tried only if a factorisation costs more than so many
 _MISSED_SHARE = 0.01  # about the chance that CG on a random vector converges although the Hessian is not definite
 _MARGIN = 1.1  # by which a shift exceeds the negative curvature that it covers
@@ -29,27 +29,43 @@ class ModifiedNewton:
     """Solves with shifted Hessians and estimates their least curvature, over one minimisation.
 
     The default solves by conjugate gradients for as long as a factorisation would take.
+
+    Attributes:
+        has_iterated: Whether the latest solve was by conjugate gradients.
     """
 
     def __init__(self, solver: LinearSolver) -> None:
         self._is_default, self._tries_cg, self._can_factor = isinstance(solver, Auto), True, True
         self._rng = np.random.default_rng(0)
         self._ritz_vector: np.ndarray | float = 0.0
+        self.has_iterated, self._was_convex = False, False
 
     def newton(
-        self, hessian: ScaledHessian, gradient: np.ndarray, damping: float, max_length: float, rtol: float
+        self,
+        hessian: ScaledHessian,
+        gradient: np.ndarray,
+        damping: float,
+        max_length: float,
+        rtol: float,
+        radius: float,
     ) -> tuple[LinearSolution, float]:
         """Return a direction of descent that solves (H + shift I) p = -gradient, and that shift.
 
         The shift is at least `damping`. `max_length` is the length of the step where there is no curvature at all.
+        Conjugate gradients stop beyond `radius`.
         """
+        if self._was_convex and self._iterates(hessian):  # CG meets negative curvature by itself, if that matters
+            found = self._iterated(hessian, -gradient, damping, rtol, radius)
+            if found is not None and dot(found.solution.x, gradient) < 0 < found.curvature:
+                return found.solution, damping
         lowest = self._ritz_pair(hessian, _LANCZOS_STEPS)
         least = _LEAST_SHIFT * lowest.scale or norm(gradient) / max_length
         shift, failure = max(damping, -_MARGIN * lowest.value), None
         for _ in range(_MOST_SHIFTS):
             try:
-                step, curvature = self.solve(hessian, -gradient, shift, rtol)
+                step, curvature = self.solve(hessian, -gradient, shift, rtol, radius)
                 if (slope := dot(step.x, gradient)) < 0 < curvature:
+                    self._was_convex = shift == damping and hessian.unscaled.size > _FINAL_STEPS
                     return step, shift
                 curvature = min(curvature, -slope / size / size if (size := norm(step.x)) else 0.0)
                 shift = max(4 * shift, least, 2 * (shift - curvature))
@@ -72,6 +88,8 @@ class ModifiedNewton:
             if lowest.value < 0 or lowest.value > max(10 * lowest.error, _LEAST_SHIFT * lowest.scale):
                 return lowest.vector, lowest.scale
         else:
+            if hessian.is_proved_above(2 * FLAT * lowest.scale):  # the estimate of the norm may be a little low
+                return lowest.vector, lowest.scale
             # CG cannot reduce the part of its residual along a direction of no positive curvature without meeting one.
             # A random vector has about 1 / sqrt(n) of its length along each direction.
             rhs = self._rng.standard_normal(hessian.unscaled.size)
@@ -79,6 +97,8 @@ class ModifiedNewton:
             vector = found.direction if found.curvature <= 0 else found.solution.x
             lowest = lowest._replace(vector=vector / norm(vector))
             if found.is_solved or found.curvature <= 0 or not self._prepare_factors(hessian, found):
+                return lowest.vector, lowest.scale
+            if hessian.is_proved_above(0.0):
                 return lowest.vector, lowest.scale
         for shift in (0.0, _LEAST_SHIFT * lowest.scale):  # the second serves a singular Hessian
             with contextlib.suppress(SingularError, AccuracyError, NonFiniteError, TooLargeError):
@@ -111,18 +131,35 @@ class ModifiedNewton:
         """Bring the Hessian into a form that can be factored, now that CG has `failed`. Return False if none fits."""
         return self._can_factor and hessian.unscaled.jacobian.leave_products(failed.solution.iterations)
 
-    def solve(self, hessian: ScaledHessian, rhs: np.ndarray, shift: float, rtol: float) -> tuple[LinearSolution, float]:
-        """Solve (H + shift I) x = rhs. Also return any non-positive curvature that CG met, or else infinity."""
-        jacobian, found = hessian.unscaled.jacobian, None
-        is_matrix_free = jacobian.form.way is Way.PRODUCTS and self._is_default
-        if is_matrix_free or not self._can_factor or (self._tries_cg and jacobian.affords(_FEWEST_CG_STEPS)):
+    def _iterates(self, hessian: ScaledHessian) -> bool:
+        """Tell whether a solve begins with CG."""
+        if not self._can_factor or (hessian.unscaled.is_matrix_free and self._is_default):
+            return True
+        return self._tries_cg and hessian.unscaled.jacobian.affords(_FEWEST_CG_STEPS)
+
+    def _iterated(
+        self, hessian: ScaledHessian, rhs: np.ndarray, shift: float, rtol: float, radius: float
+    ) -> Descent | None:
+        """Run CG on (H + shift I) x = rhs, or return None if the matrix is to be factored."""
+        multiply = (lambda v: hessian.multiply(v) + shift * v) if shift else hessian.multiply
+        while self._iterates(hessian):
+            was_matrix_free = hessian.unscaled.is_matrix_free and self._is_default
             least = 0 if self._can_factor else Allowance.MOST_PRODUCTS
-            found = hessian.unscaled.iterate(lambda v: hessian.multiply(v) + shift * v, rhs, rtol, least)
+            found = hessian.unscaled.iterate(multiply, rhs, rtol, least, radius)
             if found.is_solved or found.curvature <= 0 or not self._prepare_factors(hessian, found):
-                return found.solution, found.curvature
-            if is_matrix_free:  # products with the matrix that has now been formed are far cheaper
-                return self.solve(hessian, rhs, shift, rtol)
-            self._tries_cg = False
+                self.has_iterated = True
+                return found
+            # Products with a matrix that has only now been formed are far cheaper, so CG gets another turn.
+            self._tries_cg &= was_matrix_free
+        self.has_iterated = False
+        return None
+
+    def solve(
+        self, hessian: ScaledHessian, rhs: np.ndarray, shift: float, rtol: float, radius: float = math.inf
+    ) -> tuple[LinearSolution, float]:
+        """Solve (H + shift I) x = rhs. Also return any non-positive curvature that CG met, or else infinity."""
+        if (found := self._iterated(hessian, rhs, shift, rtol, radius)) is not None:
+            return found.solution, found.curvature
         try:
             # The solver measures its residual without our scaling, so it must aim lower.
             return hessian.solve(rhs, shift, rtol * 1e-2 if self._is_default else None), np.inf
@@ -130,4 +167,4 @@ class ModifiedNewton:
             if not self._is_default:
                 raise
             self._can_factor = False
-            return self.solve(hessian, rhs, shift, rtol)
+            return self.solve(hessian, rhs, shift, rtol, radius)

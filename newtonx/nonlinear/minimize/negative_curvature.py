@@ -11,12 +11,12 @@ from newtonx.nonlinear.context import reciprocal
 from newtonx.nonlinear.convergence import Verdict
 from newtonx.nonlinear.history import Status
 from newtonx.nonlinear.minimize.line_search import NewtonLineSearch
+from newtonx.nonlinear.minimize.modified_newton import FLAT
 from newtonx.nonlinear.minimize.objective import DescentStep, Iterate
 from newtonx.nonlinear.probing import LineProbe, ProbeSample
 from newtonx.nonlinear.trials import NO_STEP
 
 # The thresholds of this module are heuristics, which trade evaluations against the chance of missing a saddle.
-_DEGENERATE = 1e-8  # a curvature this small beside the largest says nothing
 _CLEARLY_NEGATIVE = 1e-3  # relative to the largest curvature; more than this proves a saddle
 _PERTURBED_STEPS = 4  # Newton steps from a perturbed point
 _PERTURBATION = 1e-2  # relative to the unknowns' typical sizes
@@ -33,7 +33,7 @@ def examine_curvature(
     scaling, hessian = line_search.scaling, line_search.scaling.scaled(iterate, remember=False)
     direction, scale = line_search.newton_solver.min_curvature_direction(hessian)
     curvature = dot(direction, hessian.multiply(direction))
-    is_flat = curvature <= _DEGENERATE * scale or bool(scaling.is_degenerate.any())
+    is_flat = curvature <= FLAT * scale or bool(scaling.is_degenerate.any())
     is_level = bool(scaling.is_degenerate.all())
     comparison = _ObjectiveChange(iterate, hessian.scales, use_gradient and is_flat)
     probe = LineProbe(comparison.change, iterate.x, scaling.typical_x, accuracy)

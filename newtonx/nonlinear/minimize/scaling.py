@@ -5,8 +5,10 @@ Shifts, curvatures and lengths of steps then have no units.
 Reference: Bradley and Murray, Matrix-free approximate equilibration, 2011.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -37,6 +39,10 @@ class ScaledHessian:
     def multiply(self, vector: np.ndarray) -> np.ndarray:
         return self.unscaled.multiply(vector[None] / self.scales)[0] / self.scales
 
+    def is_proved_above(self, curvature: float) -> bool:
+        """Tell whether a cheap Cholesky factorisation shows every eigenvalue to be greater than this."""
+        return self.unscaled.is_proved_above(curvature * self.scales**2)
+
     def solve(self, rhs: np.ndarray, shift: float, rtol: float | None = None) -> LinearSolution:
         """Solve with the matrix plus shift I. The latest factors are kept."""
         if self._factored is None or self._factored[0] != shift:
@@ -59,12 +65,19 @@ class HessianScaling:
         self.typical_x, self.is_degenerate = np.abs(x0), np.zeros(len(x0), bool)
         self._balanced = 1 / np.where(x0, np.abs(x0), 1.0).clip(1 / _LIMIT, _LIMIT)
         self._remembered, self._largest = np.zeros(len(x0)), np.zeros(len(x0))
+        self._is_zero, self._products_since = np.zeros(len(x0), bool), math.inf
 
-    def scaled(self, iterate: Iterate, *, remember: bool = True) -> ScaledHessian:
-        """Return the scaled Hessian at an iterate. With `remember`, no scale shrinks faster than `_SCALE_DECAY`."""
+    def scaled(self, iterate: Iterate, *, remember: bool = True, products: float = math.inf) -> ScaledHessian:
+        """Return the scaled Hessian at an iterate. With `remember`, no scale shrinks faster than `_SCALE_DECAY`.
+
+        `products` were spent on the step before. Without a matrix, the rows are measured again only once the steps have
+        taken as many products as that does.
+        """
         hessian, slopes = iterate.hessian(), np.abs(iterate.point.residual)
-        self._balanced, is_zero = _equilibrated(hessian, self._balanced)
-        scales = np.where(is_zero, 0.0, self._balanced)
+        self._products_since += products
+        if self._products_since >= _PROBES or not hessian.is_matrix_free or hessian.size <= _EXACT:
+            (self._balanced, self._is_zero), self._products_since = _equilibrated(hessian, self._balanced), 0
+        scales = np.where(self._is_zero, 0.0, self._balanced)
         self._largest = np.maximum(self._largest, scales)
         self.is_degenerate = scales <= _COLLAPSED * self._largest
         if remember:
@@ -79,18 +92,23 @@ class HessianScaling:
         return max(norm(hessian.scales * self.typical_x), norm(gradient / hessian.scales))
 
 
+@lru_cache(maxsize=1)
+def _probes(size: int) -> np.ndarray:
+    """Return rows of random signs, a little uneven so that equal entries cannot cancel."""
+    probes = np.random.default_rng(0).uniform(-0.1, 0.1, (_PROBES, size))
+    return (probes + np.copysign(0.95, probes)) / np.sqrt(_PROBES)
+
+
 def _equilibrated(hessian: Hessian, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Improve scales until the rows are balanced. Also return which rows are zero."""
     size = hessian.size
     if size <= _EXACT:
         dense = hessian.multiply(np.eye(size))
-    else:  # random signs, a little uneven so that equal entries cannot cancel
-        probes = np.random.default_rng(0).uniform(-0.1, 0.1, (_PROBES, size))
-        probes = (probes + np.copysign(0.95, probes)) / np.sqrt(_PROBES)
     for _ in range(_MOST_SWEEPS):
-        images = np.abs(dense / scales[:, None] if size <= _EXACT else hessian.multiply(probes / scales))
+        images = np.abs(dense / scales[:, None] if size <= _EXACT else hessian.multiply(_probes(size) / scales))
         peaks = images.max(axis=0)
-        lengths = peaks / scales * np.linalg.norm(images * reciprocal(peaks), axis=0)
+        images *= reciprocal(peaks)
+        lengths = peaks / scales * np.sqrt(np.einsum("ij,ij->j", images, images))
         is_zero = lengths == 0
         lengths[is_zero] = 1.0
         scales = (scales * np.sqrt(lengths)).clip(1 / _LIMIT, _LIMIT)
