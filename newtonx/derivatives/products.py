@@ -11,11 +11,14 @@ import numpy as np
 from newtonx._support.memory import memory_limit
 from newtonx._support.vectors import first_non_finite
 from newtonx.derivatives.seeded import BATCH_ELEMENTS
+from newtonx.derivatives.separate_rows import SeparateRows
 from newtonx.errors import EvaluationError, NonFiniteError, TracingError
 from newtonx.linear.ways.base import Product, Way, WayFailedError
 from newtonx.tracing import cached_property, double_precision, jaxprs
+from newtonx.tracing.operation_count import operation_count
 
 _TAPE_SHARE = 0.125  # of the memory limit, beyond which each product evaluates the function anew; a heuristic
+_LEAST_ROW_WORK = 1e6  # of the forward passes, from which a look for separate rows repays its tracing; a heuristic
 
 Flat = Callable[[jax.Array], jax.Array]
 Kernel = Callable[..., Any]
@@ -45,8 +48,12 @@ class CompiledDerivatives:
             return _finite(np.asarray(_required(self._value)(self._constants, x, operands)))
 
     def dense(self, x: np.ndarray, operands: Sequence[Any]) -> np.ndarray:
-        """Return the Jacobian, by a forward pass for each column or a reverse pass for each row."""
+        """Return the Jacobian, by a forward pass for each column, or by a reverse pass for each row or for all."""
         with _running("a dense Jacobian"):
+            if self._separate_rows is not None:
+                array = np.asarray(self._separate_rows(self._constants, x, operands))
+                if first_non_finite(array) is None:  # a branch that `where` discards spoils only a reverse pass
+                    return array
             if self._dense is None:
                 self._unavailable.add(Way.DENSE)
             return _finite(np.asarray(_required(self._dense)(self._constants, x, operands)))
@@ -102,6 +109,22 @@ class CompiledDerivatives:
         # A reverse pass costs about two forward ones.
         modes = (by_columns, by_rows) if self._size <= 2 * height else (by_rows, by_columns)
         return next(filter(None, (_compiled(mode, self._constants, *self._like) for mode in modes)), None)
+
+    @cached_property
+    def _separate_rows(self) -> Kernel | None:
+        """The kernel of the dense Jacobian by one reverse pass, if the rows are separate and that is cheaper."""
+        is_tall = self._traced.out_avals[0].size > self._size > 2
+        if not is_tall or operation_count(self._traced).arithmetic * self._size < _LEAST_ROW_WORK:
+            return None
+
+        def product(constants: Any, x: jax.Array, operands: Any, v: jax.Array) -> jax.Array:
+            return jax.jvp(self._of_x(constants, operands), (x,), (v,))[1]
+
+        with contextlib.suppress(Exception):  # JAX may lack forward mode
+            rows = SeparateRows(jax.make_jaxpr(product)(self._constants, *self._like, self._like[0]))
+            if rows.pays:
+                return _compiled(lambda *given: rows.jacobian(jax.tree.leaves(given)), self._constants, *self._like)
+        return None
 
     @cached_property
     def _linear_map(self) -> "_LinearMap | None":

@@ -1,12 +1,14 @@
-"""The dense way: J is held as an array. A square one is factored by LU, and a fit by QR."""
+"""The dense way: J is held as an array. A square one is factored by LU, and a fit by QR or Cholesky."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.lapack import dgeqrf, dormqr, dtrcon, dtrtrs
+from scipy.linalg.blas import dsyrk
+from scipy.linalg.lapack import dgeqrf, dormqr, dpotrf, dtrcon, dtrtrs
 
 from newtonx._support.naming import Axis
 from newtonx._support.vectors import EPSILON, UNDERFLOW
@@ -24,6 +26,8 @@ from newtonx.linear.ways.sparse import SparseForm
 _MOST_AMPLIFIED = 1e-11  # a step that rounding errors in J change by more is left to the extended system
 _LEAST_RCOND = 1e-11  # of R with unit columns; below it, the rank is judged entry by entry on the augmented system
 _BACKWARD_ERROR = 1e-12  # of each normal equation, beside its own terms
+_NORMAL_RCOND = 1e-5  # of R, down to which the normal equations keep six digits, and refinement gains as many again
+_LEAST_NORMAL = 1e6  # m n^2, below which QR takes no longer than the calls around it
 
 
 @dataclass(frozen=True)
@@ -96,11 +100,19 @@ class DenseForm(Form):
         return DenseForm(self._array + shift * np.eye(self.shape[0]), self._layout, self._solver)
 
     def least_squares(self, weights: np.ndarray | None) -> Damping:
-        return partial(_DampedQR, _WeightedQR(self, weights))
+        is_large = self.shape[0] >= self.shape[1] and self.shape[0] * self.shape[1] ** 2 >= _LEAST_NORMAL
+        return partial(_DampedCholesky if is_large else _DampedQR, _WeightedMatrix(self, weights))
+
+    def column_norms(self, weights: np.ndarray | float) -> np.ndarray:
+        return super().column_norms(weights) if np.ndim(weights) else abs(weights) * self._column_norms
 
     def augmented(self, weights: np.ndarray | None) -> Damping:
         """Prepare the damped systems in augmented form, whose solver judges each entry by itself."""
         return SparseForm(self.stored.matrix, self._solver).least_squares(weights)
+
+    @cached_property
+    def _column_norms(self) -> np.ndarray:
+        return super().column_norms(1.0)
 
     @cached_property
     def _magnitudes(self) -> np.ndarray:
@@ -128,8 +140,8 @@ class _Householder:
         return dormqr("L", "T", self._factors[:, : self._count], self._scalars, vector[:, None], 1)[0][: self._count, 0]
 
 
-class _WeightedQR:
-    """The one QR of W J at a point, with unit columns, which serves every damping."""
+class _WeightedMatrix:
+    """W J at a point, with unit columns. Its one QR, or its one Gram matrix, serves every damping."""
 
     @np.errstate(all="ignore")
     def __init__(self, form: DenseForm, weights: np.ndarray | None) -> None:
@@ -137,52 +149,59 @@ class _WeightedQR:
         self.weights = 1.0 if weights is None else weights
         norms = form.column_norms(self.weights)
         self.scales = np.where(norms > UNDERFLOW, norms, 1.0)
-        self.matrix = np.asfortranarray(form.dense() * np.reshape(self.weights, (-1, 1)) / self.scales)
-        self.magnitudes, self.qr = np.abs(self.matrix), _Householder(self.matrix)
+        self.matrix = (form.dense() if weights is None else form.dense() * weights[:, None]) / self.scales
+        self.magnitudes = np.abs(self.matrix)
+
+    @cached_property
+    def qr(self) -> _Householder:
+        return _Householder(self.matrix)
+
+    @cached_property
+    def gram(self) -> np.ndarray:
+        """The upper triangle of the transpose times the matrix."""
+        return dsyrk(1.0, self.matrix.T)
 
     @cached_property
     def augmented(self) -> Damping:
         return self._form.augmented(self._given)
 
 
-class _DampedQR:
-    """`DampedFactors` from the small QR of R above the damping (Moré, 1978).
+class _DampedTriangle(ABC):
+    """`DampedFactors` from a triangle R, for which R^T R is the damped normal matrix with unit diagonal.
 
-    QR is stable only in norm. So each step is checked against its normal equations, one by one. Where that fails, or
-    the rank is in doubt, the augmented system takes over.
+    Such factors are stable only in norm. So each step is checked against its normal equations, one by one. Where that
+    fails, or R is too ill-conditioned, more careful factors take over.
     """
 
     @np.errstate(all="ignore")
-    def __init__(self, whole: _WeightedQR, damping: np.ndarray) -> None:
+    def __init__(self, whole: _WeightedMatrix, damping: np.ndarray) -> None:
         self._whole, self._given = whole, damping
         relative = np.minimum(damping / whole.scales, 1e150)
         self._shrink = 1 / np.hypot(1.0, relative)  # keeps the columns of unit length, however heavily damped
         self._damping = relative * self._shrink
-        self._qr = _Householder(np.vstack([np.diag(self._damping), whole.qr.triangle * self._shrink]))
-        self._has_full_rank = dtrcon(self._qr.triangle)[0] > _LEAST_RCOND
+        self._triangle, self._is_usable = self._factor()
 
     @np.errstate(all="ignore")
     def step(self, residual: np.ndarray, rtol: float | None = None) -> LinearSolution:
         whole, target = self._whole, -self._whole.weights * residual
-        if self._has_full_rank:
-            projected = self._qr.project(np.concatenate([np.zeros(len(self._damping)), whole.qr.project(target)]))
-            y = dtrtrs(self._qr.triangle, projected)[0]
+        if self._is_usable:
+            y = self._solve(target)
             for _ in range(3):
                 gradient, terms = self._normal_equations(y, target)
                 if np.all(np.abs(gradient) <= _BACKWARD_ERROR * terms):
                     return LinearSolution(y * self._shrink / whole.scales, 0, 0.0)
                 y = y + self._solve_normal(gradient)
-        return self._augmented.step(residual)
+        return self._fallback.step(residual)
 
     @np.errstate(all="ignore")
     def solve_normal(self, vector: np.ndarray) -> np.ndarray:
-        if not self._has_full_rank:
-            return self._augmented.solve_normal(vector)
+        if not self._is_usable:
+            return self._fallback.solve_normal(vector)
         scales = self._shrink / self._whole.scales
         return scales * self._solve_normal(scales * vector)
 
     def _solve_normal(self, vector: np.ndarray) -> np.ndarray:
-        return dtrtrs(self._qr.triangle, dtrtrs(self._qr.triangle, vector, trans=1)[0])[0]
+        return dtrtrs(self._triangle, dtrtrs(self._triangle, vector, trans=1)[0])[0]
 
     def _normal_equations(self, y: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the residual of each normal equation, and the size of its terms."""
@@ -193,5 +212,46 @@ class _DampedQR:
         return gradient, self._shrink * np.einsum("ij,i->j", whole.magnitudes, sizes) + np.abs(damped)
 
     @cached_property
-    def _augmented(self) -> DampedFactors:
+    def _fallback(self) -> DampedFactors:
+        return self._more_careful()
+
+    @abstractmethod
+    def _factor(self) -> tuple[np.ndarray, bool]:
+        """Return R, and whether its condition allows its use."""
+
+    @abstractmethod
+    def _solve(self, target: np.ndarray) -> np.ndarray:
+        """Return the scaled step, before any refinement."""
+
+    @abstractmethod
+    def _more_careful(self) -> DampedFactors:
+        """Return the factors that take over."""
+
+
+class _DampedQR(_DampedTriangle):
+    """The small QR of the Jacobian's R above the damping (Moré, 1978). The augmented system takes over from it."""
+
+    def _factor(self) -> tuple[np.ndarray, bool]:
+        self._qr = _Householder(np.vstack([np.diag(self._damping), self._whole.qr.triangle * self._shrink]))
+        return self._qr.triangle, dtrcon(self._qr.triangle)[0] > _LEAST_RCOND
+
+    def _solve(self, target: np.ndarray) -> np.ndarray:
+        projected = self._qr.project(np.concatenate([np.zeros(len(self._damping)), self._whole.qr.project(target)]))
+        return dtrtrs(self._triangle, projected)[0]
+
+    def _more_careful(self) -> DampedFactors:
         return self._whole.augmented(self._given)
+
+
+class _DampedCholesky(_DampedTriangle):
+    """Cholesky on the normal equations, which is several times quicker but squares the condition. QR takes over."""
+
+    def _factor(self) -> tuple[np.ndarray, bool]:
+        triangle, failure = dpotrf(self._shrink[:, None] * self._whole.gram * self._shrink + np.diag(self._damping**2))
+        return triangle, not failure and dtrcon(triangle)[0] > _NORMAL_RCOND
+
+    def _solve(self, target: np.ndarray) -> np.ndarray:
+        return self._solve_normal(self._shrink * np.einsum("ij,i->j", self._whole.matrix, target))
+
+    def _more_careful(self) -> DampedFactors:
+        return _DampedQR(self._whole, self._given)

@@ -4,20 +4,23 @@ import contextlib
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from newtonx import cost
+from newtonx._support.naming import counted
 from newtonx._support.validation import positive_number
-from newtonx._support.vectors import EPSILON, UNDERFLOW, norm
+from newtonx._support.vectors import EPSILON, UNDERFLOW, max_norm, norm
 from newtonx.errors import SingularError
 from newtonx.linear.solvers.base import LinearSolution
-from newtonx.linear.ways.base import DampedFactors
+from newtonx.linear.ways.base import DampedFactors, Use, Way
 from newtonx.nonlinear.context import SolveContext, Step
-from newtonx.nonlinear.convergence import relative_change
+from newtonx.nonlinear.convergence import FULL_ACCURACY, relative_change
 from newtonx.nonlinear.linear_model import SumOfSquares
 from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.problem import Point
+from newtonx.nonlinear.trials import NO_STEP
 
 # These thresholds are heuristics. The update of the damping in `_steps` is adapted from the reference below.
 _MIN_DAMPING, _MAX_DAMPING = 1e-30, 1e20  # beyond the upper limit the method gives up
@@ -28,6 +31,9 @@ _MAX_CORRECTIONS = 4  # of second order; each costs an evaluation and a solve, b
 _MAX_ACCELERATION = 0.5  # relative to the step; a larger second-order term is no longer a correction
 _STEP_RTOL = 1e-5  # of the normal equations, where they are solved by iteration
 _RESCALE_INTERVAL = 25  # steps after which slow progress switches the scaling D
+_CHORD_RATE = 0.3  # chord steps go on while each leaves less of |F|; at a double root they would leave 0.38
+_LEAST_SAVING = 2.0  # a new Jacobian must cost this many chord steps, or none is tried
+_CHORD_DEPTH = 6  # earlier points that a chord step combines
 
 
 @dataclass(frozen=True)
@@ -36,7 +42,8 @@ class LevenbergMarquardt(Method):
 
     D follows the norms of the columns of J, or is 1 / `x_scale` if that is given. While progress is slow, it
     alternates with one that damps each unknown's relative change. A step that falls short of its prediction is
-    bent by second-order corrections, as in geodesic acceleration.
+    bent by second-order corrections, as in geodesic acceleration. In a fit with a costly dense Jacobian, chord
+    steps reuse the factors for as long as the residual falls fast.
 
     Args:
         damping: The damping of the first step.
@@ -73,7 +80,7 @@ class LevenbergMarquardt(Method):
             scales = _relative_weights(context, point, weights) if is_relative else weights
             while True:
                 if (found := _trial(context, merit, scales, damping)) and found[2] > 0:
-                    step, trial, predicted = found
+                    step, trial, predicted, factors = found
                     actual = merit.gain(trial)
                     if actual > 1e-4 * predicted:
                         weights = weights * _SCALE_DECAY if actual > _GOOD * predicted else weights
@@ -85,8 +92,12 @@ class LevenbergMarquardt(Method):
                 damping, growth = damping * growth, growth * 2
                 if damping > _MAX_DAMPING:
                     return
-            yield Step(trial, self.name, norm(step.x), 1.0, step.iterations, step.notes)
-            point, damping = trial, max(damping * min(math.sqrt(max(1 - actual, 0.0)) * 10, 1.0), _MIN_DAMPING)
+            taken = Step(trial, self.name, norm(step.x), 1.0, step.iterations, step.notes)
+            taken = _with_chord_steps(context, merit, factors, taken)
+            del found, factors  # before the next ones are made
+            yield taken
+            left = 1 - (actual if taken.point is trial else merit.gain(taken.point))
+            point, damping = taken.point, max(damping * min(math.sqrt(max(left, 0.0)) * 10, 1.0), _MIN_DAMPING)
 
 
 def column_weights(context: SolveContext, merit: SumOfSquares) -> np.ndarray:
@@ -110,8 +121,8 @@ def damped_factors(context: SolveContext, merit: SumOfSquares, weights: np.ndarr
 
 def _trial(
     context: SolveContext, merit: SumOfSquares, weights: np.ndarray, damping: float
-) -> tuple[LinearSolution, Point, float] | None:
-    """Return the damped step, the point that it leads to and its predicted gain, or None if it needs more damping."""
+) -> tuple[LinearSolution, Point, float, DampedFactors] | None:
+    """Return the damped step, its end point, its predicted gain and its factors, or None if it needs more damping."""
     point = merit.point
     with contextlib.suppress(SingularError):
         factors = damped_factors(context, merit, weights, damping)
@@ -135,5 +146,32 @@ def _trial(
             if corrected is None or merit.gain(corrected) <= merit.gain(trial):
                 break
             trial = corrected
-        return step, trial, predicted
+        return step, trial, predicted, factors
     return None
+
+
+def _with_chord_steps(context: SolveContext, merit: SumOfSquares, factors: DampedFactors, step: Step) -> Step:
+    """Carry a step of a fit on with the same factors, from the best combination of the latest points (Anderson)."""
+    selector, points = context.problem.selector, [merit.point, step.point]
+    if context.use is not Use.FIT or merit.model.jacobian.form.way is not Way.DENSE:
+        return step
+    height, width = selector.shape
+    chord = cost.chord_step(cost.product(selector.function.work), cost.block_product(5 * height * width, 0), height)
+    if selector.dense_work() < _LEAST_SAVING * chord:
+        return step
+    is_held, count = context.blocked(merit), 0
+    with contextlib.suppress(*NO_STEP):
+        while 0 < (last := points[-1]).norm <= _CHORD_RATE * points[-2].norm:
+            changes = np.array([point.residual - last.residual for point in points[:-1]])
+            sizes = np.array([max_norm(change) for change in changes])
+            shares = np.linalg.lstsq(changes.T / sizes, -last.residual, rcond=1e-8)[0] / sizes
+            correction = factors.step(last.residual + shares @ changes).x * ~is_held
+            correction += shares @ np.array([point.x - last.x for point in points[:-1]])
+            if max_norm(relative_change(correction, last.x)) <= FULL_ACCURACY:
+                break
+            if (trial := context.move(last, correction)) is None or not trial.norm < last.norm:
+                break
+            points, count = [*points[-_CHORD_DEPTH:], trial], count + 1
+    return (
+        replace(step, point=points[-1], notes=(*step.notes, f"then {counted(count, 'chord step')}")) if count else step
+    )
