@@ -29,6 +29,7 @@ _SCALE_DECAY = 0.25  # the scale of a column may shrink this much after a good s
 _GOOD = 0.75  # a step is good if its actual reduction is this share of the predicted one
 _MAX_CORRECTIONS = 4  # of second order; each costs an evaluation and a solve, but no factorisation
 _MAX_ACCELERATION = 0.5  # relative to the step; a larger second-order term is no longer a correction
+_SAME_STEP = 0.1  # a step that differs by less from a rejected one is not worth an evaluation
 _STEP_RTOL = 1e-5  # of the normal equations, where they are solved by iteration
 _RESCALE_INTERVAL = 25  # steps after which slow progress switches the scaling D
 _CHORD_RATE = 0.3  # chord steps go on while each leaves less of |F|; at a double root they would leave 0.38
@@ -78,8 +79,9 @@ class LevenbergMarquardt(Method):
                 is_relative, checkpoint = is_relative != (is_slow and context.x_scale is None), point
             weights = np.maximum(column_weights(context, merit), weights)
             scales = _relative_weights(context, point, weights) if is_relative else weights
+            tried: list[np.ndarray] = []
             while True:
-                if (found := _trial(context, merit, scales, damping)) and found[2] > 0:
+                if (found := _trial(context, merit, scales, damping, tried)) and found[2] > 0:
                     step, trial, predicted, factors = found
                     actual = merit.gain(trial)
                     if actual > 1e-4 * predicted:
@@ -120,9 +122,12 @@ def damped_factors(context: SolveContext, merit: SumOfSquares, weights: np.ndarr
 
 
 def _trial(
-    context: SolveContext, merit: SumOfSquares, weights: np.ndarray, damping: float
+    context: SolveContext, merit: SumOfSquares, weights: np.ndarray, damping: float, tried: list[np.ndarray]
 ) -> tuple[LinearSolution, Point, float, DampedFactors] | None:
-    """Return the damped step, its end point, its predicted gain and its factors, or None if it needs more damping."""
+    """Return the damped step, its end point, its predicted gain and its factors, or None if it needs more damping.
+
+    `tried` collects the steps from this point that were evaluated. One that is all but the last of them would fail too.
+    """
     point = merit.point
     with contextlib.suppress(SingularError):
         factors = damped_factors(context, merit, weights, damping)
@@ -130,6 +135,9 @@ def _trial(
         # An unknown that is exact stays put, so that the rounding errors of its equations hide no other's progress.
         is_held = context.blocked(merit) | (relative_change(step.x, point.x) <= 2 * EPSILON)
         step.x[is_held] = 0.0
+        if tried and norm(weights * (step.x - tried[-1])) < _SAME_STEP * norm(weights * tried[-1]):
+            return None
+        tried.append(step.x)
         if (trial := context.move(point, step.x)) is None:
             return None
         velocity = trial.x - point.x
