@@ -5,8 +5,10 @@ that reads only a triangle of its matrix, breaks that.
 """
 
 import contextlib
+import functools
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,8 +17,10 @@ import numpy as np
 from newtonx.derivatives.product_check import GROSS_MISMATCH, jitter
 from newtonx.derivatives.scales import positive_or_one
 from newtonx.errors import AccuracyError, NewtonxError, NewtonxWarning, NonFiniteError, PatternError, SingularError
+from newtonx.program.linearization import Linearization
 from newtonx.program.program import Program
 from newtonx.tracing import double_precision
+from newtonx.tracing.compilation import jit
 from newtonx.tracing.jaxprs import solves_iteratively
 from newtonx.tracing.splitting import calls_a_solver
 
@@ -29,18 +33,21 @@ _CANNOT_TELL = (NewtonxError, TypeError, NotImplementedError)
 
 # Probes in columns, of which the last two are the first two perturbed, and the products that JAX gives for them.
 _Reference = tuple[np.ndarray, np.ndarray]
+_Linearize = Callable[[], Linearization]  # at x0
 
 
 def checked_stages(staged: Program, whole: Program, x0: Any) -> Program:
     """Return the staged program, or the whole one if only that agrees with JAX. Warn if neither does."""
     if staged is whole or not calls_a_solver(whole._outputs[0].traced.jaxpr):
         return staged
-    if not (references := _reference_products(staged, whole, x0)):
+    linearize = functools.cache(lambda: staged.linearize(x0))  # the weights and the comparison share its factors
+    if not (references := _reference_products(linearize, whole, x0)):
         return staged
-    if (mismatch := _mismatch(staged, x0, references)) <= GROSS_MISMATCH:
+    if (mismatch := _mismatch(linearize, references)) <= GROSS_MISMATCH:
         return staged
     # Whole, it may get reverse mode, in which JAX's own derivative of a singular solve is wrong.
-    if whole._system.unknowns.size <= _MOST_LEFT_DENSE and _mismatch(whole, x0, references) <= GROSS_MISMATCH:
+    may_stay_whole = whole._system.unknowns.size <= _MOST_LEFT_DENSE
+    if may_stay_whole and _mismatch(lambda: whole.linearize(x0), references) <= GROSS_MISMATCH:
         return whole
     warnings.warn(
         f"The equations of the solves in {whole._outputs[0].traced.label} give a derivative that differs from JAX's by "
@@ -52,7 +59,7 @@ def checked_stages(staged: Program, whole: Program, x0: Any) -> Program:
     return staged
 
 
-def _reference_products(staged: Program, whole: Program, x0: Any) -> list[_Reference]:
+def _reference_products(linearize: _Linearize, whole: Program, x0: Any) -> list[_Reference]:
     """Return random probes with JAX's products J v, once for each weighting. There are none if JAX cannot tell."""
     traced, unknowns = whole._outputs[0].traced, whole._system.unknowns
 
@@ -62,9 +69,9 @@ def _reference_products(staged: Program, whole: Program, x0: Any) -> list[_Refer
     x, random, references = unknowns.flatten(x0), np.random.default_rng(0), []
     try:
         with double_precision():
-            compiled = jax.jit(product)
+            compiled = jit(product)
             is_iterative = solves_iteratively(compiled.trace(traced.constants, x, x).jaxpr)
-            for weights in _weights(staged, x0, is_iterative):
+            for weights in _weights(linearize, x, is_iterative):
                 probes = positive_or_one(weights)[:, None] * random.normal(size=(len(x), _PROBES))
                 probes = np.hstack([probes, jitter(probes[:, :2], _JITTER, 0)])
                 references.append((probes, np.column_stack([compiled(traced.constants, x, v) for v in probes.T])))
@@ -73,16 +80,16 @@ def _reference_products(staged: Program, whole: Program, x0: Any) -> list[_Refer
     return [(probes, expected) for probes, expected in references if np.isfinite(expected).all() and expected.any()]
 
 
-def _weights(program: Program, x0: Any, is_iterative: bool) -> list[np.ndarray]:
+def _weights(linearize: _Linearize, x: np.ndarray, is_iterative: bool) -> list[np.ndarray]:
     """Return weightings of the probes. The first, the sizes of the unknowns, makes the check independent of units.
 
     An iterative solve resolves only the large elements of its result. So it also gets weights that may balance it.
     """
-    random, sizes = np.random.default_rng(1), np.abs(program._system.unknowns.flatten(x0))
+    random, sizes = np.random.default_rng(1), np.abs(x)
     balancing = [np.ones(len(sizes))] if is_iterative else []
     if is_iterative or not sizes.all():
         with contextlib.suppress(*_CANNOT_TELL), np.errstate(all="ignore"):
-            lin = program.linearize(x0)
+            lin = linearize()
             terms = _row_sizes(lin.jvp(sizes[:, None] * random.normal(size=(len(sizes), _PROBES))))
             rows = random.normal(size=(len(terms), _PROBES))
             # A zero takes the change that would alter some equation by its own terms.
@@ -92,10 +99,10 @@ def _weights(program: Program, x0: Any, is_iterative: bool) -> list[np.ndarray]:
     return [sizes, *balancing]
 
 
-def _mismatch(program: Program, x0: Any, references: list[_Reference]) -> float:
+def _mismatch(linearize: _Linearize, references: list[_Reference]) -> float:
     """Return the largest relative difference from JAX's products, taking each equation at its best weighting."""
     try:
-        lin = program.linearize(x0)
+        lin = linearize()
         results = [(lin.jvp(probes), expected) for probes, expected in references]
     except (SingularError, AccuracyError, NonFiniteError, PatternError):
         return math.inf

@@ -24,6 +24,7 @@ from newtonx.derivatives.product_check import CLEAR_MISMATCH, GROSS_MISMATCH, Ch
 from newtonx.derivatives.seeded import BATCH_ELEMENTS, SeededBlock, of_one_argument
 from newtonx.errors import NewtonxWarning
 from newtonx.tracing import TracedFunction, cached_property, ignores_operands
+from newtonx.tracing.compilation import jit
 
 _MOST_RETRY_WORK = 1e10  # a heuristic bound on the elements that a second, forward-only attempt may pass through
 # a heuristic: from so many entries it pays to test for a constant block, or to gather on the host
@@ -164,7 +165,7 @@ class BlockJacobian:
             seeded.without_gather() if (seeded := self._gathered_on_host(block)) else block.seeded.arrays
             for block in varying
         ]
-        return (functools.partial(jax.jit(kernel), (constants, arrays)) if varying else lambda _: []), constant
+        return (functools.partial(jit(kernel), (constants, arrays)) if varying else lambda _: []), constant
 
     def _constant_entries(self, block: DerivativeBlock, operands: Sequence[Any]) -> np.ndarray | None:
         """Return the entries of a large block if they are the same at every point."""
@@ -173,7 +174,7 @@ class BlockJacobian:
         if isinstance(block.seeded, LocalBlock) and block in self._assembled:
             return self._assemble(block, operands) if block.seeded.is_constant else None
         kernel, fixed = self._kernel_of([block])
-        return np.asarray(jax.jit(kernel)(fixed, operands)[0]) if ignores_operands(kernel, fixed, operands) else None
+        return np.asarray(jit(kernel)(fixed, operands)[0]) if ignores_operands(kernel, fixed, operands) else None
 
     def _assemble(self, block: DerivativeBlock, operands: Sequence[Any]) -> np.ndarray:
         assert isinstance(block.seeded, LocalBlock)

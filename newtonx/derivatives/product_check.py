@@ -17,11 +17,11 @@ from newtonx.compression import compress
 from newtonx.compression.result import probe
 from newtonx.cost import XLA_CALL
 from newtonx.derivatives.blocks import DerivativeBlock
-from newtonx.derivatives.compilation import jit
 from newtonx.derivatives.local import LocalBlock
 from newtonx.derivatives.scales import column_maxima, positive_or_one, term_sizes, unknown_sizes
 from newtonx.derivatives.seeded import of_one_argument
 from newtonx.tracing import TracedFunction
+from newtonx.tracing.compilation import jit
 
 # Mismatches, relative to the terms of a row. Each is a heuristic margin above the error that it names.
 _SUSPICIOUS = 1e-11  # more than the rounding of a long sum explains

@@ -16,6 +16,7 @@ from newtonx.cost import KernelWork
 from newtonx.errors import InputError, NewtonxError, NewtonxWarning
 from newtonx.tracing import jaxprs
 from newtonx.tracing.capture import hoist_constants, snapshot
+from newtonx.tracing.compilation import jit
 from newtonx.tracing.failures import tracing_failure
 from newtonx.tracing.operation_count import operation_count
 from newtonx.tracing.precision import double_precision, is_low_precision, warn_of_low_precision
@@ -56,8 +57,8 @@ class TracedFunction:
 
     @cached_property
     def compiled(self) -> Callable[..., jax.Array]:
-        """The jitted function, with its constants bound."""
-        return partial(self.once("call", lambda: jax.jit(self.__call__)), self.constants)
+        """The jitted function, with its constants bound, for calls outside any trace."""
+        return partial(self.once("call", lambda: jit(self.__call__)), self.constants)
 
     def __call__(self, constants: Sequence[jax.Array], *arguments: Any) -> jax.Array:
         typed = [jnp.asarray(value, like.dtype) for value, like in zip(arguments, self.arguments, strict=True)]

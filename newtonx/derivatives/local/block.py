@@ -12,11 +12,11 @@ from newtonx._support.workspace import copied
 from newtonx.compression import Compression
 from newtonx.compression.graphs import transpose_permutation
 from newtonx.cost import XLA_CALL
-from newtonx.derivatives.compilation import jit
 from newtonx.derivatives.local.assembly import add_on_host, add_traced
 from newtonx.derivatives.local.chain import Chain
 from newtonx.derivatives.seeded import SeededBlock, of_one_argument, take
 from newtonx.tracing import TracedFunction, cached_property, double_precision, outside_any_trace
+from newtonx.tracing.compilation import jit
 
 
 class LocalBlock:

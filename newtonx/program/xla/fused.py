@@ -19,6 +19,7 @@ from newtonx.linear.storage.blocks import PackedValues, Packing
 from newtonx.program.graph import StageGraph, flat_concatenate
 from newtonx.program.variables import Values, Variable
 from newtonx.tracing import cached_property, double_precision
+from newtonx.tracing.compilation import jit
 
 # Heuristics. Fusing saves the overhead of a call for each stage, and costs compilation and copies of the state.
 _MOST_STAGES = 12  # each is compiled anew into the kernels, even if others have the same function
@@ -39,9 +40,9 @@ class FusedKernels:
         self.size = self._columns + sum(variable.size for variable in parameters)
         self._residual_end = self.size + sum(output.variable.size for output in graph.outputs)
         self._unset_stages = np.full(self._columns - graph.unknowns.size, np.nan)
-        self._evaluate, self._linearize = jax.jit(self._traced_state_and_residual), jax.jit(self._traced_linearize)
-        self._defects = jax.jit(lambda state: graph.traced_defects(state, self._data(state)))
-        self._entries = jax.jit(lambda state: flat_concatenate(graph.traced_entries(state, self._data(state))))
+        self._evaluate, self._linearize = jit(self._traced_state_and_residual), jit(self._traced_linearize)
+        self._defects = jit(lambda state: graph.traced_defects(state, self._data(state)))
+        self._entries = jit(lambda state: flat_concatenate(graph.traced_entries(state, self._data(state))))
         self._schedule = CheckSchedule()
 
     @cached_property
