@@ -71,7 +71,7 @@ class StageGraph:
         """Return F(x) in a form that JAX can differentiate. `known` holds the data, and the implicit stages at x."""
         values = known | self.unknowns.split(x)
         for stage in self.stages:
-            stage.assign(values, stage.differentiable_value(values))
+            values |= stage.differentiable_values(values)
         return flat_concatenate([output.traced_value(values) for output in self.outputs])
 
     def traced_defects(self, z: jax.Array, data: Values) -> jax.Array:

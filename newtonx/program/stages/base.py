@@ -152,7 +152,7 @@ class Stage(ABC):
 
     @property
     def has_given_root(self) -> bool:
-        """Whether `differentiable_value` reads the stage's unknowns, which our own Newton's method has found."""
+        """Whether `differentiable_values` reads the stage's unknowns, which our own Newton's method has found."""
         return not self.is_explicit
 
     @property
@@ -160,9 +160,9 @@ class Stage(ABC):
         """Whether the stage's value comes from the user's own iterative solver."""
         return self.traced.once("iterates", lambda: has_iterative_solver(self.traced.jaxpr))
 
-    def differentiable_value(self, values: Values) -> jax.Array:
-        """Return the stage's unknowns in a form that JAX can differentiate."""
-        return self.traced_value(values)
+    def differentiable_values(self, values: Values) -> dict[Variable, Any]:
+        """Return the stage's variables in a form that JAX can differentiate."""
+        return {self.variable: self.traced_value(values)}
 
     @abstractmethod
     def evaluate(self, values: Values, near: Values | None) -> None:

@@ -77,8 +77,9 @@ class ImplicitStage(Stage):
         root, converged = solver.root(solver.fixed, guess, others, True)
         return jnp.where(converged, root, jnp.nan)
 
-    def differentiable_value(self, values: Values) -> jax.Array:
-        return self.root_finder.differentiable(values[self.variable], [values[v] for v in self.arguments[1:]])
+    def differentiable_values(self, values: Values) -> dict[Variable, Any]:
+        root, *others = self.operands(values)
+        return {self.variable: self.root_finder.differentiable(root, others)}
 
     @property
     def stays_in_xla(self) -> bool:

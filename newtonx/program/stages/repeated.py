@@ -58,6 +58,22 @@ class RepeatedStage(Stage):
     def _run(self, initial: np.ndarray, per_step: list[np.ndarray], shared: list[np.ndarray]) -> np.ndarray:
         """Take all the steps, and return the trajectory."""
 
+    def _differentiable_step(self, old: jax.Array, new: Any, others: Sequence[Any]) -> jax.Array:
+        """Return the state after `old` in a form that JAX can differentiate. `new` is its value, if that is given."""
+        return self.traced(self.traced.constants, old, *others)
+
+    def differentiable_values(self, values: Values) -> dict[Variable, Any]:
+        """Take the steps. The last state is not read from the trajectory, so that JAX can drop an unused one."""
+        initial, per_step, shared = self._inputs(values)
+
+        def step(old: jax.Array, known: Any) -> tuple[jax.Array, jax.Array]:
+            new = self._differentiable_step(old, known[0], [*known[1], *shared])
+            return new, new
+
+        given = values[self.trajectory] if self.has_given_root else None
+        last, states = jax.lax.scan(step, initial, (given, per_step), length=self.steps)
+        return {self.variable: last, self.trajectory: states}
+
     @property
     def equations(self) -> Segment:
         return segment_of(self.trajectory)
@@ -222,14 +238,8 @@ class ImplicitRepeat(RepeatedStage):
         states, done = scan(solver.fixed, *self._inputs(values))
         return jnp.where(done == self.steps, states, jnp.nan)
 
-    def differentiable_value(self, values: Values) -> jax.Array:
-        initial, per_step, shared = self._inputs(values)
-
-        def step(old: jax.Array, known: Any) -> tuple[jax.Array, jax.Array]:
-            new = self.root_finder.differentiable(known[0], [old, *known[1], *shared])
-            return new, new
-
-        return jax.lax.scan(step, initial, (values[self.trajectory], per_step))[1]
+    def _differentiable_step(self, old: jax.Array, new: Any, others: Sequence[Any]) -> jax.Array:
+        return self.root_finder.differentiable(new, [old, *others])
 
     def _run(self, initial: np.ndarray, per_step: list[np.ndarray], shared: list[np.ndarray]) -> np.ndarray:
         """Solve the steps in compiled code as far as that succeeds, and the rest one at a time."""

@@ -33,9 +33,6 @@ class _SolvedByUser(Stage):
     def iterates(self) -> bool:
         return has_iterative_solver(self._solution.jaxpr)
 
-    def differentiable_value(self, values: Values) -> jax.Array:
-        return self.traced_value(values)
-
 
 class SolvedStage(_SolvedByUser, ImplicitStage):
     """An implicit stage whose value is computed by the user's own `solution` code."""
@@ -54,6 +51,9 @@ class SolvedStage(_SolvedByUser, ImplicitStage):
     def traced_value(self, values: Values, near: Values | None = None) -> jax.Array:
         return self._solution(self._solution.constants, *(values[argument] for argument in self.arguments[1:]))
 
+    def differentiable_values(self, values: Values) -> dict[Variable, Any]:
+        return {self.variable: self.traced_value(values)}
+
 
 class SolvedRepeat(_SolvedByUser, ImplicitRepeat):
     """An implicit repeated stage whose steps are taken by the user's own `advance` code."""
@@ -69,3 +69,6 @@ class SolvedRepeat(_SolvedByUser, ImplicitRepeat):
 
     def traced_value(self, values: Values, near: Values | None = None) -> jax.Array:
         return scan_of(self._solution, self.steps)(*self._inputs(values))
+
+    def _differentiable_step(self, old: jax.Array, new: Any, others: Sequence[Any]) -> jax.Array:
+        return self._solution(self._solution.constants, old, *others)
