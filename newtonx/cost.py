@@ -225,10 +225,14 @@ def schur_complement(width: int, inner_solve: float, solves: float) -> FactorCos
 # Iterations
 
 
-def iteration(preconditioner: str, size: int, entries: float) -> FactorCost:
-    """Return the cost of a preconditioner's set-up, and as `solve` that of one product and one application."""
-    step, length = 8 * CALL + 8 * size + 0.7 * entries, entries / size
+def iteration(preconditioner: str, size: int, entries: float, length: float) -> FactorCost:
+    """Return the cost of a preconditioner's set-up, and as `solve` that of one product and one application.
+
+    `length` is that of the row in which the average entry lies.
+    """
+    step = 8 * CALL + 8 * size + 0.7 * entries
     return {
+        "diagonal": FactorCost(3 * CALL + 5 * size, step + size, 8 * size),
         "jacobi": FactorCost(30 * CALL + 150 * size, step + 3 * size, 36 * size),
         "ilu": FactorCost(10 * CALL + entries * (6 + 0.4 * length), step + 6 * size + entries, 16 * entries),
         "ruge-stuben": FactorCost(1000 * CALL + 250 * entries, step + 60 * CALL + 11 * entries, 50 * entries),
@@ -242,6 +246,7 @@ def steps_per_digit(preconditioner: str, diameter: float) -> float:
     They grow with the `diameter` of the mesh, which counts as 0 for a diagonally dominant matrix.
     """
     return {
+        "diagonal": 3.0,
         "jacobi": 2 + 0.9 * diameter,
         "ilu": 0.7 + 0.1 * diameter,
         "ruge-stuben": 0.7,

@@ -99,9 +99,13 @@ class IterativeKernel(Kernel):
     def symmetry(self) -> SymmetryCheck:
         return SymmetryCheck(self.pattern)
 
+    @cached_property
+    def _row_length(self) -> float:
+        return float(np.square(np.diff(self.pattern.starts), dtype=float).sum()) / self.pattern.nnz
+
     def record_of(self, candidate: Candidate) -> _Record:
         if candidate not in self._records:
-            own = cost.iteration(candidate.name, self.pattern.shape[0], self.pattern.nnz)
+            own = cost.iteration(candidate.name, self.pattern.shape[0], self.pattern.nnz, self._row_length)
             steps = cost.steps_per_digit(candidate.name, 0.0 if candidate.is_local else self.choice.diameter)
             self._records[candidate] = _Record(candidate, own, steps)
         return self._records[candidate]
@@ -218,7 +222,7 @@ class _IterativeFactors:
             # Each solve is a sign of more to come, so the earlier ones count against the factorisation too.
             own = work(record)
             direct = self._direct_cost(self._spent + own)
-            if any(_SWITCH_GAIN * work(other) < own for other in others):
+            if any((_SWITCH_GAIN if other.candidate.is_multigrid else 1.0) * work(other) < own for other in others):
                 self._drop(has_failed=False)
             elif direct and direct.factor + self._solves * direct.solve < self._spent + own:
                 self._drop(has_failed=self._inverse is not None and count == 1)

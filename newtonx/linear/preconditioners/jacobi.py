@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from newtonx.errors import PreconditionerError
+from newtonx.linear.checks.symmetry import diagonal_entries
 from newtonx.linear.preconditioners.arrangement import Arrangement, Arranger
 from newtonx.linear.preconditioners.base import Builder, Inverse, Preconditioner
 from newtonx.linear.storage.blocks import Pattern
@@ -23,6 +25,29 @@ class Jacobi(Preconditioner):
     def _analyze(self, pattern: Pattern) -> Builder:
         arranger = Arranger(pattern)
         return lambda data: _Reciprocals(arranger.arrange(data)[0], data)
+
+
+def analyze_diagonal(pattern: Pattern) -> Builder:
+    """Prepare division by the diagonal as it stands, for a matrix that is mostly dominant and so needs no matching."""
+    entries = diagonal_entries(pattern)
+
+    def build(data: np.ndarray) -> Inverse:
+        if entries.min() < 0 or not (diagonal := data[entries]).all():
+            raise PreconditionerError("The diagonal holds a zero.")
+        return _Diagonal(diagonal)
+
+    return build
+
+
+class _Diagonal(Inverse):
+    """The inverse of a diagonal."""
+
+    def __init__(self, diagonal: np.ndarray) -> None:
+        super().__init__(len(diagonal), len(diagonal))
+        self._reciprocals = 1 / diagonal
+
+    def apply(self, vector: np.ndarray, transpose: bool) -> np.ndarray:
+        return vector * self._reciprocals
 
 
 class _Reciprocals(Inverse):

@@ -10,6 +10,7 @@ from newtonx.linear.preconditioners.amg import AMG
 from newtonx.linear.preconditioners.base import Builder
 from newtonx.linear.preconditioners.block_jacobi import analyze_block_jacobi
 from newtonx.linear.preconditioners.ilu import ILU
+from newtonx.linear.preconditioners.jacobi import analyze_diagonal
 from newtonx.linear.storage.blocks import Pattern, read_only
 
 # Heuristics. A wrong guess costs time, since an iteration that is slow is given up.
@@ -28,6 +29,7 @@ class Candidate:
     is_local: bool = False  # whether its steps are independent of the size of the mesh
 
 
+DOMINANT_JACOBI = Candidate("diagonal", analyze_diagonal, is_local=True)
 DOMINANT_ILU = Candidate("ilu", ILU(0)._analyze, is_local=True)
 PLAIN_ILU = Candidate("ilu", ILU(0)._analyze)
 RUGE_STUBEN = Candidate("ruge-stuben", AMG()._analyze, is_multigrid=True)
@@ -51,7 +53,7 @@ class RowStatistics:
     def candidates(self, may_be_definite: bool) -> list[Candidate]:
         """Return the preconditioners to try in turn, from the cheapest to set up."""
         if self._dominance <= _DOMINANT:
-            return [DOMINANT_ILU]
+            return [DOMINANT_JACOBI, DOMINANT_ILU]
         if self._diffusive >= _DIFFUSIVE:
             return [PLAIN_ILU, RUGE_STUBEN]
         return [BLOCK_JACOBI, AGGREGATION] if may_be_definite else [PLAIN_ILU]
