@@ -14,7 +14,7 @@ from newtonx.nonlinear.convergence import Tolerance, relative_change
 from newtonx.nonlinear.linear_model import LinearModel, SumOfSquares
 from newtonx.nonlinear.noise import PROBE
 from newtonx.nonlinear.problem import Bounds, Point, Problem
-from newtonx.nonlinear.scatter import hidden_terms, measured_scatter
+from newtonx.nonlinear.scatter import MARGIN, hidden_terms, measured_scatter
 from newtonx.nonlinear.trials import NO_STEP, OUTSIDE_DOMAIN
 
 _REWEIGHT_GROWTH = 2.0  # a heuristic: an unknown that outgrows its typical size this much makes the weights stale
@@ -149,10 +149,9 @@ class SolveContext:
         if self._poor_points.bit_count() > 1:
             return False
         # At zero F has no scatter. The trial's stands in for it, unless that point is no better even so.
-        scatter, weights = (
-            measured_scatter(self.evaluate, point if point.x.any() else trial),
-            self.relative_weights(model),
-        )
+        weights = self.relative_weights(model)
+        negligible = _NOISY / MARGIN * reciprocal(weights)
+        scatter = measured_scatter(self.evaluate, point if point.x.any() else trial, negligible=negligible)
         if not max_norm(scatter * weights) > _NOISY:
             return False
         scatter = scatter if self.scatter is None else np.maximum(scatter, self.scatter)

@@ -33,6 +33,7 @@ _LINEAR_RATE = 0.05  # a Newton step leaves 1/4 of the residual at a double root
 _MAX_DRIFT = 1e-7  # relative to the terms at the start; it lets an undetermined x grow a millionfold and more
 SUPERLINEAR = 1e-4  # a correction this small beside the last step, itself small, needs no further proof
 _STEEP_FALL, _MOST_DESCENTS = 1e-3, 26  # at 12 digits a step, so many reach the bottom of the range of floats
+_TERMS_MARGIN = 10.0  # by which an estimate of |J| |x| may be too small
 _FEW_RESIDUALS = 8  # so few residuals may all round to zero by chance, and then say nothing of the error
 CRUDE = 1e-3  # noise that moves an unknown by this share of its typical size is too coarse to pass for rounding
 
@@ -151,7 +152,7 @@ class ConvergenceTest:
         """
         if not point.residual.any():
             return self._at_root(model, point, np.zeros_like(point.x))
-        if not (is_stalled or self._passes(point) or max_norm(model.relative_residual(point)) <= noise.FLOOR):
+        if not (is_stalled or self._may_be_root(model, point)):
             return None
         first, correction, is_stagnant = point, model.correction(point.residual), True
         for _ in range(_MOST_CORRECTIONS):
@@ -201,6 +202,16 @@ class ConvergenceTest:
             return None
         is_enough = self._passes(point) or not self._tolerance.is_strict
         return self._at_root(model, point, correction, Status.CONVERGED if is_enough else Status.ROUNDING_FLOOR)
+
+    def _may_be_root(self, model: LocalModel, point: Point) -> bool:
+        """Tell whether the residual is small enough to be worth a correction.
+
+        Since |F| <= |J| |dx|, some unknown's relative correction is at least the largest relative residual.
+        """
+        relative = max_norm(model.relative_residual(point))
+        if self._passes(point):
+            return relative <= max(_TERMS_MARGIN * self._tolerance.accuracy, NEARLY_SOLVED)
+        return relative <= noise.FLOOR
 
     def _passes(self, point: Point) -> bool:
         return point.max_norm <= self._tolerance.residual

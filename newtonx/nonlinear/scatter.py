@@ -22,10 +22,18 @@ _ROUNDS = 3  # of measurement in one test
 _FAR_BEYOND = 2.0**30  # a multiple of a correction that is rounding error, at which F stands clear of its scatter
 
 
-def measured_scatter(evaluate: Evaluate, point: Point, seed: int = 1) -> np.ndarray:
-    """Return the largest of three second differences of F at a tiny spacing, or zeros outside the domain."""
+def measured_scatter(
+    evaluate: Evaluate, point: Point, seed: int = 1, negligible: np.ndarray | None = None
+) -> np.ndarray:
+    """Return the largest of three second differences of F at a tiny spacing.
+
+    It returns zeros outside the domain, and if the first point changes no equation by more than is `negligible`.
+    """
     direction = SPACING * random_direction(point.x, seed)
-    trials = [point, *(evaluate(point, k * direction) for k in range(1, 5))]
+    first = evaluate(point, direction)
+    if first is None or (negligible is not None and np.all(np.abs(first.residual - point.residual) <= negligible)):
+        return np.zeros(len(point.residual))
+    trials = [point, first, *(evaluate(point, k * direction) for k in range(2, 5))]
     if not all(trials):
         return np.zeros(len(point.residual))
     return np.abs(np.diff([trial.residual for trial in trials if trial], 2, axis=0)).max(axis=0)

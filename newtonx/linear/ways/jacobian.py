@@ -199,7 +199,8 @@ class Jacobian:
         """Tell whether the numbers leave room for a structural fault. Products cannot, so known patterns are asked."""
         if self.form.way is Way.PRODUCTS:
             return self._selector.has_patterns and not self._selector.function.stage_size
-        return structural_rank(sp.csr_array(self.form.dense() != 0)) < self.form.shape[0]
+        array = self.form.dense()
+        return not np.diagonal(array).all() and structural_rank(sp.csr_array(array != 0)) < len(array)
 
     def _formed(self, way: Way) -> Form:
         """Return J in this way, or in the first after it that does not fail."""
