@@ -81,16 +81,26 @@ class Hessian:
         return band
 
     def iterate(
-        self, multiply: Operator, rhs: np.ndarray, rtol: float, least: int = 0, radius: float = math.inf
+        self,
+        multiply: Operator,
+        rhs: np.ndarray,
+        rtol: float,
+        least: int = 0,
+        radius: float = math.inf,
+        solves: int = 1,
     ) -> Descent:
         """Run CG on an operator made of H, for `least` steps or for as long as a factorisation would take.
 
         The iterates grow in length, and the first that is longer than `radius` is the last (Steihaug, 1983).
+        `solves` is the number that would follow a failure. If they would iterate, each costs as much as the first.
         """
         size = norm(rhs)
-        cycle = _CostedCycle(
-            rhs / size, rtol, radius / size, lambda steps: steps <= least or self.jacobian.affords(steps)
-        )
+        share = solves if solves > 1 and not self.is_matrix_free and self.jacobian.may_iterate else 1
+
+        def affords(steps: int) -> bool:
+            return steps <= least or self.jacobian.affords(steps // share)
+
+        cycle = _CostedCycle(rhs / size, rtol, radius / size, affords)
         x, curvature = conjugate_gradients(cycle, multiply, np.asarray, (1, 1))
         solution = self.jacobian.noted(LinearSolution(size * x, cycle.iterations, cycle.size))
         return Descent(solution, cycle.size <= rtol or cycle.is_outside, curvature, cycle.latest)

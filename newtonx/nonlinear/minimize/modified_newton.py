@@ -93,7 +93,8 @@ class ModifiedNewton:
             # CG cannot reduce the part of its residual along a direction of no positive curvature without meeting one.
             # A random vector has about 1 / sqrt(n) of its length along each direction.
             rhs = self._rng.standard_normal(hessian.unscaled.size)
-            found = hessian.unscaled.iterate(hessian.multiply, rhs, _MISSED_SHARE / math.sqrt(len(rhs)), _FINAL_STEPS)
+            rtol = _MISSED_SHARE / math.sqrt(len(rhs))
+            found = hessian.unscaled.iterate(hessian.multiply, rhs, rtol, _FINAL_STEPS, solves=_INVERSE_STEPS)
             vector = found.direction if found.curvature <= 0 else found.solution.x
             lowest = lowest._replace(vector=vector / norm(vector))
             if found.is_solved or found.curvature <= 0 or not self._prepare_factors(hessian, found):
