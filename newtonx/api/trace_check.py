@@ -20,7 +20,6 @@ from newtonx.errors import AccuracyError, NewtonxError, NewtonxWarning, NonFinit
 from newtonx.program.linearization import Linearization
 from newtonx.program.program import Program
 from newtonx.tracing import double_precision
-from newtonx.tracing.compilation import jit
 from newtonx.tracing.jaxprs import solves_iteratively
 from newtonx.tracing.splitting import calls_a_solver
 
@@ -28,6 +27,8 @@ _MOST_LEFT_DENSE = 2500  # unknowns, whose dense Jacobian takes 50 MB; a heurist
 _PROBES = 4  # a heuristic: so many that no row is small in all of them by chance
 _JITTER = 1e-9  # a heuristic: a change of a probe that renews the rounding errors, and little else
 _NOISE_MARGIN = 100  # a heuristic: the noise is estimated from only two samples, which may both be small
+# Measured on nested loops: a third less time to compile. With no optimisation they run ten times slower.
+_LIGHT_OPTIMIZATION = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 # A custom_vjp has no forward mode, x0 may lie outside the function's domain, and a Jacobian may not fit.
 _CANNOT_TELL = (NewtonxError, TypeError, NotImplementedError)
 
@@ -69,7 +70,7 @@ def _reference_products(linearize: _Linearize, whole: Program, x0: Any) -> list[
     x, random, references = unknowns.flatten(x0), np.random.default_rng(0), []
     try:
         with double_precision():
-            compiled = jit(product)
+            compiled = jax.jit(product, compiler_options=_LIGHT_OPTIMIZATION)
             is_iterative = solves_iteratively(compiled.trace(traced.constants, x, x).jaxpr)
             for weights in _weights(linearize, x, is_iterative):
                 probes = positive_or_one(weights)[:, None] * random.normal(size=(len(x), _PROBES))
