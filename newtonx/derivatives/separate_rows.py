@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from newtonx.derivatives.local.axes import Axes, _axes_behind, element_axis, for_fewer_elements
+from newtonx.derivatives.local.axes import Axes, axes_behind, element_axis, for_fewer_elements
 from newtonx.derivatives.local.tangents import ELEMENTWISE_LINEAR
 from newtonx.tracing import jaxprs
 from newtonx.tracing.operation_count import equation_work
@@ -102,7 +102,7 @@ def _row_axis(value: Value) -> int:
 def _operand_axes(node: Node) -> Axes | None:
     """Return the axis of the rows in each operand, or None for a shared one. The whole is None if they are mixed."""
     axis = _row_axis(node.outputs[0])
-    axes = _axes_behind(node, axis)
+    axes = axes_behind(node, axis)
     if node.name == "broadcast_in_dim" and (axes is None or node.inputs[0].aval.shape[axes[0]] == 1):
         return [None]
     return axes

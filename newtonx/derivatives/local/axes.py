@@ -28,7 +28,7 @@ def operand_axes(node: Node) -> Axes | None:
     axis = element_axis(node.outputs[0])
     if axis is None or any(element_axis(output) != axis for output in node.outputs):
         return None
-    axes = _axes_behind(node, axis)
+    axes = axes_behind(node, axis)
     if axes is None:
         return None
     count = node.outputs[0].aval.shape[axis]
@@ -66,7 +66,7 @@ def for_fewer_elements(node: Node, axes: Axes, count: int) -> Equation:
     return node.equation.replace(params=params)
 
 
-def _axes_behind(node: Node, axis: int) -> Axes | None:
+def axes_behind(node: Node, axis: int) -> Axes | None:
     """Return the axis of each operand that becomes this axis of the result. The caller compares their lengths."""
     name, params = node.name, node.equation.params
     shapes, shape = [value.aval.shape for value in node.inputs], node.outputs[0].aval.shape
