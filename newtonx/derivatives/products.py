@@ -15,6 +15,7 @@ from newtonx.derivatives.separate_rows import SeparateRows
 from newtonx.errors import EvaluationError, NonFiniteError, TracingError
 from newtonx.linear.ways.base import Product, Way, WayFailedError
 from newtonx.tracing import cached_property, double_precision, jaxprs
+from newtonx.tracing.compilation import jit
 from newtonx.tracing.operation_count import operation_count
 
 _TAPE_SHARE = 0.125  # of the memory limit, beyond which each product evaluates the function anew; a heuristic
@@ -150,7 +151,7 @@ class _LinearMap:
             self._tape_like: Any = [_abstract(array) for array in arrays]
             return [array for array in arrays if id(array) not in places]
 
-        traced = jax.jit(record).trace(*like)
+        traced = jit(record).trace(*like)
         self._record: Kernel | None = None
         if 8.0 * sum(array.size for array in traced.out_info) <= _TAPE_SHARE * memory_limit():
             self._record = traced.lower().compile()
@@ -203,7 +204,7 @@ def dense_jacobian(product: Flat, size: int, batch: int) -> jax.Array:
 def _compiled(function: Kernel, *like: Any) -> Kernel | None:
     """Compile a function for arguments like these, or return None if JAX cannot."""
     with contextlib.suppress(Exception):
-        return jax.jit(function).lower(*like).compile()
+        return jit(function).lower(*like).compile()
     return None
 
 

@@ -118,7 +118,8 @@ class ProductForm(Form):
         given, precondition = getattr(self._solver, "preconditioner", None), None
         if isinstance(given, FixedOperator):
             precondition = partial(UsersInverse(given.operator, self.shape[0]).apply, transpose=transpose)
-        return lambda vector: self._product(vector[None], transpose)[0], precondition
+        product = self._product  # a reference to `self` would keep the tape until a garbage collection
+        return lambda vector: product(vector[None], transpose)[0], precondition
 
     def _matrix_free(self, transpose: bool) -> MatrixFreeSolver:
         if transpose not in self._solvers:

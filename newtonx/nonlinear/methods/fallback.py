@@ -84,8 +84,20 @@ class Fallback(Method):
         self, context: SolveContext, visited: "_Visited", start_name: str, events: list[str]
     ) -> Generator[Step | Stall, None, "_MethodRun"]:
         """Run every method from one start, each watched on its own. Return the first one's run."""
-        waiting = [_MethodRun(method, context, visited) for method in self._flattened()]
-        first = waiting[0]
+        runs = [_MethodRun(method, context, visited) for method in self._flattened()]
+        try:
+            yield from self._take_turns(list(runs), visited, start_name, events)
+        finally:  # the runs form reference cycles, which would keep their factors until a garbage collection
+            visited.forget_runs()
+            for run in runs:
+                run.steps.close()
+        return runs[0]
+
+    @staticmethod
+    def _take_turns(
+        waiting: list["_MethodRun"], visited: "_Visited", start_name: str, events: list[str]
+    ) -> Iterator[Step | Stall]:
+        """Yield the steps of each run until it is slow, and then resume the slow ones, the best first."""
         slow: list[_MethodRun] = []
         while waiting or slow:
             run = waiting.pop(0) if waiting else min(slow, key=lambda run: run.level)
@@ -114,7 +126,6 @@ class Fallback(Method):
                 run.failure = error
                 ending = "met a singular Jacobian" if isinstance(error, SingularError) else "failed"
             events.append(f"{run.method.name} {ending}")
-        return first
 
     def _flattened(self) -> list[Method]:
         """Return the methods, with each nested `Fallback` replaced by its own."""
@@ -150,6 +161,9 @@ class _Visited:
         key = _key(point)
         visitor, self._visitors[key] = self._visitors.get(key), run
         return visitor
+
+    def forget_runs(self) -> None:
+        self._visitors.clear()
 
     def extend_shared_steps(self, progress: ProgressMonitor) -> None:
         """Move the branch on to the best point of the first run."""
@@ -202,7 +216,7 @@ class _MethodRun:
     def is_slow(self) -> bool:
         return self.progress.is_slower_than(_SLOW_RATIO) or self.progress.is_crawling()
 
-    def _steps(self) -> Iterator[Step | Stall]:
+    def _steps(self) -> Generator[Step | Stall, None, None]:
         """Yield the method's steps from where its path leaves the shared ones."""
         self._visited.runs += 1
         for step in self._as_first() if self._visited.runs == 1 else self._as_later():

@@ -21,6 +21,7 @@ from newtonx.program.stages.root_finder import RootFinder
 from newtonx.program.variables import Values, Variable, segment_of
 from newtonx.program.xla.stage_solver import TracedSolver
 from newtonx.tracing import TracedFunction, cached_property
+from newtonx.tracing.compilation import jit
 
 
 class RepeatedStage(Stage):
@@ -171,15 +172,18 @@ class ExplicitRepeat(RepeatedStage):
 
     def _run(self, initial: np.ndarray, per_step: list[np.ndarray], shared: list[np.ndarray]) -> np.ndarray:
         return self.require_finite(
-            np.asarray(scan_of(self.traced, self.steps)(initial, per_step, shared)), self.equations
+            np.asarray(scan_of(self.traced, self.steps, is_outermost=True)(initial, per_step, shared)), self.equations
         )
 
     def traced_value(self, values: Values, near: Values | None = None) -> jax.Array:
         return scan_of(self.traced, self.steps)(*self._inputs(values))
 
 
-def scan_of(advance: TracedFunction, steps: int) -> Callable[..., jax.Array]:
-    """Return the compiled map from the initial state, the per-step arrays and the shared ones to the trajectory."""
+def scan_of(advance: TracedFunction, steps: int, *, is_outermost: bool = False) -> Callable[..., jax.Array]:
+    """Return the compiled map from the initial state, the per-step arrays and the shared ones to the trajectory.
+
+    One that `is_outermost` compiles sooner, but cannot be called inside a trace.
+    """
 
     def scan(constants: Any, initial: Any, per_step: Any, shared: Any) -> jax.Array:
         """Run the steps, and stack their states."""
@@ -190,7 +194,8 @@ def scan_of(advance: TracedFunction, steps: int) -> Callable[..., jax.Array]:
 
         return jax.lax.scan(step, initial, per_step, length=steps)[1]
 
-    return advance.once(("scan", steps), lambda: partial(jax.jit(scan), advance.constants))
+    compiler: Any = jit if is_outermost else jax.jit
+    return advance.once(("scan", steps, is_outermost), lambda: partial(compiler(scan), advance.constants))
 
 
 class ImplicitRepeat(RepeatedStage):

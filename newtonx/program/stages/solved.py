@@ -64,7 +64,8 @@ class SolvedRepeat(_SolvedByUser, ImplicitRepeat):
 
     def _run(self, initial: np.ndarray, per_step: list[np.ndarray], shared: list[np.ndarray]) -> np.ndarray:
         return self.require_finite(
-            np.asarray(scan_of(self._solution, self.steps)(initial, per_step, shared)), self.equations
+            np.asarray(scan_of(self._solution, self.steps, is_outermost=True)(initial, per_step, shared)),
+            self.equations,
         )
 
     def traced_value(self, values: Values, near: Values | None = None) -> jax.Array:
