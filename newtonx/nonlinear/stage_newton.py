@@ -7,6 +7,7 @@ rounding errors are all that is left.
 import contextlib
 import itertools
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -35,10 +36,8 @@ MOST_FULL_STEPS = 60  # a heuristic limit on undamped steps, after the line sear
 
 _LINEAR = 1e-4  # a heuristic: the change in the Jacobian that rounding errors may feign in a linear stage
 _TOLERANCE = Tolerance(np.inf, FULL_ACCURACY, is_strict=False)
-_METHOD = LineSearch(Newton(inexact=False, reuse_preconditioner=False))
-_DEFAULT_METHOD = (
-    LineSearch()
-)  # `Auto` iterates loosely and keeps its factors, since its last corrections make up for it
+_EXACT_STEPS = LineSearch(Newton(inexact=False, reuse_preconditioner=False))
+_LOOSE_STEPS = LineSearch()  # it iterates loosely and keeps its factors, and its last corrections make up for that
 
 Residual = Callable[[np.ndarray], np.ndarray]
 DerivativesAt = Callable[[np.ndarray], Derivatives]
@@ -75,18 +74,22 @@ def solve_stage(
     guess: np.ndarray,
     solver: LinearSolver,
     label: str,
+    is_linear: bool = False,
 ) -> np.ndarray:
     """Solve a stage's equations to rounding level, by a line search and then by full Newton steps.
 
     All vectors are flat, and `residual` raises one of `OUTSIDE_DOMAIN` where it is not defined. Raises `StageError` if
-    no root is found.
+    no root is found. A stage that `is_linear` needs one exact step, which is cheaper than several loose ones.
     """
     problem = _StageProblem(residual, derivatives, selector)
     context, point = SolveContext(problem, solver, _TOLERANCE), problem.evaluate(guess, None)
     if not point.residual.any():
         return guess
     start, steps = point, 0
-    for iterates in (_line_search_steps, _full_steps):
+    line_search = partial(
+        _line_search_steps, _LOOSE_STEPS if isinstance(solver, Auto) and not is_linear else _EXACT_STEPS
+    )
+    for iterates in (line_search, _full_steps):
         test = ConvergenceTest(_TOLERANCE, start)
         previous = start
         for step in iterates(context, problem, start):
@@ -101,7 +104,7 @@ def solve_stage(
             is_near = is_stalled or max_norm(model.relative_residual(step.point)) <= NEARLY_SOLVED
             if is_near and (verdict := test.examine(model, step.point, is_stalled=is_stalled)) and verdict.point:
                 return verdict.point.x
-        point = previous if iterates is _line_search_steps else point
+        point = previous if iterates is line_search else point
     worst = int(np.argmax(np.abs(NewtonModel(context, point).relative_residual(point))))
     equation = selector.function.rows.element(worst)
     raise StageError(
@@ -111,10 +114,11 @@ def solve_stage(
     )
 
 
-def _line_search_steps(context: SolveContext, problem: _StageProblem, start: Point) -> Iterator[Step | Stall]:
+def _line_search_steps(
+    method: LineSearch, context: SolveContext, problem: _StageProblem, start: Point
+) -> Iterator[Step | Stall]:
     """Yield the steps of a line search, until `PATIENCE` evaluations pass without halving the residual."""
     progress, level, deadline = ProgressMonitor(context, start, MOST_STEPS), 1.0, PATIENCE
-    method = _DEFAULT_METHOD if isinstance(context.solver, Auto) else _METHOD
     for step in itertools.islice(method._run(context, start, progress), MOST_STEPS):
         yield step
         if progress.lowest[-1] <= level / 2:

@@ -1,5 +1,6 @@
 """Solve the equations of an implicit stage for its own variable, in the way that costs least."""
 
+import contextlib
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -28,7 +29,13 @@ from newtonx.program.xla.callbacks import HostSolver
 from newtonx.program.xla.linear_solves import implicit_value
 from newtonx.program.xla.native_kernels import Solve, native_kernel
 from newtonx.program.xla.stage_solver import TracedSolver
-from newtonx.tracing import DetectionAbandonedError, DetectionBudget, cached_property, double_precision
+from newtonx.tracing import (
+    DetectionAbandonedError,
+    DetectionBudget,
+    cached_property,
+    double_precision,
+    ignores_operands,
+)
 
 
 class RootFinder:
@@ -109,12 +116,26 @@ class RootFinder:
             return PointDerivatives(y, lambda: self._kernels, lambda: list(others), differentiate, lambda: y)
 
         try:
-            root = solve_stage(residual, derivatives, self._selector, guess.reshape(-1), self._solver, label)
+            root = solve_stage(
+                residual, derivatives, self._selector, guess.reshape(-1), self._solver, label, self._is_linear
+            )
         except SingularError as error:
             raise SingularError(f"{error} This arose while solving {label}; another guess may avoid it.") from None
         except AccuracyError as error:
             raise StageError(f"The linear solver of {label} failed. {error}") from error
         return root.reshape(shape)
+
+    @cached_property
+    def _is_linear(self) -> bool:
+        """Whether the derivative by the stage's own variable does not read that variable."""
+        traced = self._stage.traced
+
+        def product(fixed: Any, y: jax.Array) -> jax.Array:
+            return jax.jvp(lambda y: traced(traced.constants, y, *fixed[1:]), (y,), (fixed[0],))[1]
+
+        with contextlib.suppress(Exception), double_precision():  # JAX may lack forward mode
+            return not self._stage.is_black_box and ignores_operands(product, traced.arguments, traced.arguments[0])
+        return False
 
     @cached_property
     def _block(self) -> DerivativeBlock:

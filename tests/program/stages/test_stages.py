@@ -69,6 +69,16 @@ def test_a_linear_stage_takes_one_factorisation(monkeypatch, rng):
     assert len(calls) == 5
 
 
+def test_a_linear_stage_that_iterates_is_differentiated_once(monkeypatch, rng):
+    monkeypatch.setattr("newtonx.program.xla.fused._MOST_STAGES", 0)
+    one, other = rng.integers(3000, size=(2, 12_000))  # a random graph, whose factors would be dense
+    p = root_of(lambda y, x: ((40 + x**2) * y).at[one].add(y[other]).at[other].add(y[one]) - x, np.zeros(3000), 3000)
+    calls, factor = [], DirectAnalysis.factor
+    monkeypatch.setattr(DirectAnalysis, "factor", lambda *arguments: calls.append(1) or factor(*arguments))
+    p.evaluate(rng.normal(size=3000))
+    assert len(calls) == 1
+
+
 def test_results_do_not_depend_on_earlier_calls():
     """y^3 - y = x has three roots at 0, and a warm start from x = 6 would end on the upper one."""
     p = root_of(lambda y, x: y**3 - y - x, 0.0)
