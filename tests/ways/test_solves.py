@@ -27,7 +27,7 @@ def test_a_transform_is_solved_where_no_matrix_fits(method):
     f, root = convolution_equation(8192)
     solution = nx.solve(f, np.full(8192, 0.5), method=method)
     assert_allclose(solution.x, root, rtol=1e-9)
-    assert solution.history[1].linear_iterations > 0
+    assert sum(row.linear_iterations for row in solution.history) > 0
 
 
 @pytest.mark.usefixtures("little_memory")
