@@ -1,8 +1,16 @@
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+
+
+@pytest.fixture(autouse=True)
+def _no_earlier_programs():
+    """Keep the plain functions of one test from sharing their programs with those of the next."""
+    if module := sys.modules.get("newtonx.api.models.model"):
+        module.CACHE.clear()
 
 
 @pytest.fixture
@@ -26,3 +34,13 @@ def nist():
     if not folder:
         pytest.skip("set NEWTONX_NIST to a folder of the .dat files of NIST's nonlinear regressions")
     return Path(folder)
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    """A list that gains an item each time that XLA compiles."""
+    from jax._src import compiler
+
+    calls, original = [], compiler.compile_or_get_cached
+    monkeypatch.setattr(compiler, "compile_or_get_cached", lambda *a, **k: calls.append(1) or original(*a, **k))
+    return calls

@@ -39,10 +39,13 @@ class OutputSegment(Segment):
     """A segment of the residual, whose elements are named by their place in F and, if it differs, in their output."""
 
     start: int = 0
+    parts: tuple[Segment, ...] = ()  # the leaves of a pytree
 
     def element(self, position: int) -> str:
         """Name the element at a flat position, as in `F[7] (flux[2])`."""
         place = f"F[{self.start + position}]"
+        if self.parts:
+            return f"{place} ({Axis(self.parts).element(position)})"
         if self.name == "F" and len(self.shape) <= 1:
             return place
         return f"{place} ({super().element(position)})"

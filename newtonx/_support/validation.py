@@ -131,6 +131,11 @@ def _numeric(value: Any, name: str) -> np.ndarray:
     try:
         array = np.asarray(value)
     except (TypeError, ValueError) as error:
+        if type(error).__name__ == "TracerArrayConversionError":
+            raise InputError(
+                f"{name} is traced by jit, vmap or grad, but must be known. Only `solve`, `least_squares`, "
+                "`minimize` and `implicit_function` take traced values: in x0, `args`, `parameters` and the function."
+            ) from None
         raise InputError(f"{name} must be an array of real numbers: {str(error).splitlines()[0]}") from error
     if array.dtype.kind == "c":
         raise _complex_error(name)

@@ -69,10 +69,11 @@ class Comparison(tuple[Trial, ...]):
 
 
 def compare(
-    program: Program | Callable[[Any], Any],
+    program: Program | Callable[..., Any],
     x0: Any,
     solvers: Sequence[LinearSolver] | None = None,
     *,
+    args: Any = (),
     parameters: Mapping[str, Any] | None = None,
     rtol: float = 1e-8,
     time_limit: float = 10.0,
@@ -83,10 +84,11 @@ def compare(
     Reference: Hossain, On the Computation of Sparse Jacobian Matrices and Newton Steps, 1998, section 4.2.
 
     Args:
-        program: A `Program`, or a JAX function of one array.
+        program: A `Program`, or a JAX function.
         x0: The point.
         solvers: A list of solvers from `newtonx.linear`. The default is each of the three ways to a step and,
             if the patterns can be detected at a fair cost, every solver that applies.
+        args: Further arguments of a plain function, which is called as `f(x, *args)`.
         parameters: Replacements for the declared values of parameters.
         rtol: The tolerance of the default iterative solvers.
         time_limit: About how many seconds each solver gets. It does not bind one that holds a function of yours.
@@ -108,7 +110,7 @@ def compare(
     time_limit = positive_number(time_limit, "time_limit")
     if solvers is not None and not isinstance(solvers, list | tuple):
         raise InputError(f"solvers must be a list of solvers from newtonx.linear, not {solvers!r}.")
-    lin = as_program(program, x0).linearize(x0, parameters)
+    lin = as_program(program, x0, args).linearize(x0, parameters)
     lin._system.require_square()
     selector = lin._system.function.selector
     chosen = _applicable(lin, rtol) if solvers is None else solvers

@@ -9,7 +9,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from newtonx._support.memory import require_memory
 from newtonx._support.validation import one_of, vector_block
-from newtonx.api.trace import trace
+from newtonx.api.models.model import model_of
+from newtonx.api.trace import Stages
 from newtonx.compression.result import probe
 from newtonx.derivatives.product_check import GROSS_MISMATCH, INEXACT
 from newtonx.derivatives.scales import positive_or_one
@@ -19,20 +20,21 @@ from newtonx.program.program import Program
 from newtonx.program.system import Evaluation
 from newtonx.program.variables import Values
 
-Scalar = Program | Callable[[Any], Any]
+Scalar = Program | Callable[..., Any]
 
 _CHUNK_ELEMENTS = 1 << 21  # 16 MB for each block of vectors; a heuristic that trades memory against calls
 
 
-def gradient(program: Scalar, x: Any, parameters: Mapping[str, Any] | None = None) -> Any:
+def gradient(program: Scalar, x: Any, parameters: Mapping[str, Any] | None = None, *, args: Any = ()) -> Any:
     """Compute the gradient of a scalar output by reverse mode, holding only one stage's tape, or one step's, at a time.
 
     Reference: Embaye, The Determination of Structured Hessian Matrices via Automatic Differentiation, 2014, figure 4.2.
 
     Args:
-        program: A `Program`, or a JAX function, which is traced at every call. In a loop, pass `trace(f, x)` instead.
+        program: A `Program`, or a JAX function, which is traced at every call and compiled once.
         x: The point: an array, or a dict by input.
         parameters: Replacements for the declared values of parameters.
+        args: Further arguments of a plain function, which is called as `f(x, *args)`.
 
     Returns:
         The gradient, shaped like the inputs.
@@ -46,12 +48,12 @@ def gradient(program: Scalar, x: Any, parameters: Mapping[str, Any] | None = Non
         >>> nx.gradient(lambda x: (x**2).sum(), [1, 2])
         array([2., 4.])
     """
-    objective = prepare_objective(program, x, "gradient")
-    return objective.system.unknowns.shaped(objective.gradient(_evaluated(objective, x, parameters)[0]))
+    objective, evaluation, _ = _evaluated(program, x, args, parameters, "gradient")
+    return objective.system.unknowns.shaped(objective.gradient(evaluation))
 
 
 def hessian(
-    program: Scalar, x: Any, method: str = "explicit", *, parameters: Mapping[str, Any] | None = None
+    program: Scalar, x: Any, method: str = "explicit", *, parameters: Mapping[str, Any] | None = None, args: Any = ()
 ) -> np.ndarray:
     """Compute the dense Hessian of a scalar output.
 
@@ -64,6 +66,7 @@ def hessian(
             Jacobians by AD products, which suits stages that are dense. "differences" differences the gradient, and
             gives about seven digits.
         parameters: Replacements for the declared values of parameters.
+        args: Further arguments of a plain function, which is called as `f(x, *args)`.
 
     Returns:
         The symmetric n x n array, over the flattened inputs.
@@ -81,13 +84,11 @@ def hessian(
                [4., 2.]])
     """
     one_of(method, "method", ("explicit", "implicit", "differences"))
-    objective = prepare_objective(program, x, "hessian")
-    objective.system.require_traceable("hessian")
+    objective, evaluation, data = _evaluated(program, x, args, parameters, "hessian")
     size = objective.system.unknowns.size
     require_memory(
         16.0 * size * size, f"The dense {size:,} x {size:,} Hessian", "Use `hessian_operator`, which gives H v."
     )
-    evaluation, data = _evaluated(objective, x, parameters)
     if method != "differences":
         return _assembled(objective, _product(objective, evaluation, method), np.abs(evaluation.x), INEXACT)
     x, at_x = evaluation.x, objective.gradient(evaluation)
@@ -108,7 +109,7 @@ def hessian(
 
 
 def hessian_operator(
-    program: Scalar, x: Any, method: str = "explicit", *, parameters: Mapping[str, Any] | None = None
+    program: Scalar, x: Any, method: str = "explicit", *, parameters: Mapping[str, Any] | None = None, args: Any = ()
 ) -> LinearOperator:
     """Prepare products with the Hessian of a scalar output, without forming it.
 
@@ -117,6 +118,7 @@ def hessian_operator(
         x: The point: an array, or a dict by input.
         method: "explicit" or "implicit", as for `hessian`.
         parameters: Replacements for the declared values of parameters.
+        args: Further arguments of a plain function, which is called as `f(x, *args)`.
 
     Returns:
         A symmetric n x n SciPy operator on flat vectors.
@@ -132,9 +134,8 @@ def hessian_operator(
         array([0., 4.])
     """
     one_of(method, "method", ("explicit", "implicit"))
-    objective = prepare_objective(program, x, "hessian_operator")
-    objective.system.require_traceable("hessian_operator")
-    size, product = objective.system.unknowns.size, _product(objective, _evaluated(objective, x, parameters)[0], method)
+    objective, evaluation, _ = _evaluated(program, x, args, parameters, "hessian_operator")
+    size, product = objective.system.unknowns.size, _product(objective, evaluation, method)
 
     def apply(vectors: np.ndarray) -> np.ndarray:
         if np.iscomplexobj(vectors):
@@ -144,14 +145,16 @@ def hessian_operator(
     return LinearOperator((size, size), apply, apply, apply, np.float64, apply)
 
 
-def prepare_objective(program: Scalar, x: Any, caller: str) -> Objective:
-    """Return the `Objective` of a program, or of a function after tracing it. Errors name `caller`."""
-    return objective_of((program if isinstance(program, Program) else trace(program, x))._system, caller)
-
-
-def _evaluated(objective: Objective, x: Any, parameters: Mapping[str, Any] | None) -> tuple[Evaluation, Values]:
-    system = objective.system
-    return system.evaluate(system.unknowns.flatten(x), data := system.data(parameters)), data
+def _evaluated(
+    program: Scalar, x: Any, args: Any, parameters: Mapping[str, Any] | None, caller: str
+) -> tuple[Objective, Evaluation, Values]:
+    """Return the `Objective` of a program or a function, its evaluation at x, and its data. Errors name `caller`."""
+    model = model_of(program, x, args, parameters, Stages.ALL)
+    model.require_numbers(caller)
+    objective = objective_of(model.system, caller)
+    if caller != "gradient":
+        model.system.require_traceable(caller)
+    return objective, model.system.evaluate(model.start, model.data), model.data
 
 
 def _product(objective: Objective, evaluation: Evaluation, method: str) -> Product:

@@ -1,13 +1,18 @@
 """Fit a program or a plain function in the least-squares sense."""
 
+import copy
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from newtonx._support.validation import non_negative_number
-from newtonx.api.options import checked_method, checked_scale, checked_tolerance
-from newtonx.api.problems import ReducedProblem
-from newtonx.api.run import Callback, reporter, run_solve, solve_context, system_of
+from newtonx.api.models.model import model_of
+from newtonx.api.runs.options import checked_method, checked_scale, checked_tolerance
+from newtonx.api.runs.problems import ReducedProblem
+from newtonx.api.runs.run import Callback, PreparedSolve, reporter, solve_context, stages_for
+from newtonx.api.runs.transformations import Task
 from newtonx.api.solution import Solution, solution_of
 from newtonx.errors import InputError
 from newtonx.linear import LinearSolver
@@ -15,11 +20,13 @@ from newtonx.linear.solvers.auto import solver_or_default
 from newtonx.nonlinear import LevenbergMarquardt
 from newtonx.nonlinear.least_squares.fitting import Fitting
 from newtonx.program.program import Program
+from newtonx.program.variables import Values
 
 
 def least_squares(
-    program: Program | Callable[[Any], Any],
+    program: Program | Callable[..., Any],
     x0: Any,
+    args: Any = (),
     *,
     tol: float = 0.0,
     gtol: float = 1e-8,
@@ -39,12 +46,14 @@ def least_squares(
     It succeeds where a Gauss-Newton step would change F by less than `gtol` of its norm, and each unknown by less than
     `gtol` of its size, or where the function's own noise hides any further gain. A saddle or a plateau is never a
     success.
+    It works under `jit`, `vmap` and `grad`, where a failure gives NaN and raises nothing.
 
     Reference: Moré, The Levenberg-Marquardt algorithm: implementation and theory, 1978.
 
     Args:
-        program: A `Program`, or a JAX function of one array, with any number of equations.
-        x0: The start: an array, or a dict by input.
+        program: A `Program`, or a JAX function, with any number of equations.
+        x0: The start: an array, a dict by input, or any pytree for a plain function.
+        args: Further arguments of a plain function, which is called as `f(x, *args)`.
         tol: It stops early at a root whose largest absolute residual, after division by `scale`, is within this.
         gtol: The bound on the relative changes that a further Gauss-Newton step would make.
         parameters: Replacements for the declared values of parameters.
@@ -76,10 +85,20 @@ def least_squares(
         raise InputError(
             f"method must be LevenbergMarquardt(...), since {type(chosen).__name__} needs a square system."
         )
-    system = system_of(program, x0, solver_or_default(linear_solver, "linear_solver"))
-    problem = ReducedProblem(system, system.data(parameters), checked_scale(scale, system), is_fit=True)
-    start = system.unknowns.flatten(x0)
-    context = solve_context(problem, start, linear_solver, checked_tolerance(tol), bounds, x_scale)
-    goal = Fitting(context, chosen, non_negative_number(gtol, "gtol"))
-    describe = partial(solution_of, problem, start, context.tolerance)
-    return run_solve(goal, lambda: start, describe, max_steps, reporter(system, callback, progress), throw)
+    solver = solver_or_default(linear_solver, "linear_solver")
+    model = model_of(program, x0, args, parameters, stages_for(solver))
+    system, tolerance = model.system, checked_tolerance(tol)
+    bounds, x_scale = copy.deepcopy((bounds, x_scale))  # a compiled solve reads them again at each call
+    sizes, gtol = checked_scale(scale, system), non_negative_number(gtol, "gtol")
+
+    def prepare(start: np.ndarray, data: Values) -> PreparedSolve[Solution]:
+        problem = ReducedProblem(system, data, sizes, is_fit=True)
+        goal = Fitting(solve_context(problem, start, solver, tolerance, bounds, x_scale), chosen, gtol)
+        describe = partial(solution_of, problem, start, tolerance)
+        return PreparedSolve(goal, lambda: start, describe, max_steps, reporter(system, callback, progress))
+
+    def objective(residual: Any) -> Any:
+        return ((residual if sizes is None else residual / sizes) ** 2).sum() / 2
+
+    options = "least_squares", tol, gtol, chosen, solver, max_steps, bounds, sizes, x_scale, callback, progress
+    return Task(prepare, options, objective=objective, bounds=bounds).run(model, throw)

@@ -2,16 +2,20 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from newtonx._support.naming import counted
-from newtonx.api.hessian import Scalar, prepare_objective
-from newtonx.api.options import checked_tolerance
-from newtonx.api.problems import ReducedProblem
-from newtonx.api.run import Callback, reporter, run_solve
+from newtonx.api.hessian import Scalar
+from newtonx.api.models.model import model_of
+from newtonx.api.runs.options import checked_tolerance
+from newtonx.api.runs.problems import ReducedProblem
+from newtonx.api.runs.run import Callback, PreparedSolve, reporter
+from newtonx.api.runs.transformations import Task
 from newtonx.api.solution import REMEDIES, Solution, advice, unmet_tolerance
+from newtonx.api.trace import Stages
 from newtonx.linear import LinearSolver
 from newtonx.linear.solvers.auto import solver_or_default
 from newtonx.linear.ways.base import Use
@@ -23,7 +27,9 @@ from newtonx.nonlinear.minimize.hessian import Hessian
 from newtonx.nonlinear.minimize.minimizer import GRADIENT_TOLERANCE, Minimizer
 from newtonx.nonlinear.problem import Point
 from newtonx.program.objectives.gradient import GradientFunction, gradient_of
+from newtonx.program.objectives.objective import objective_of
 from newtonx.program.system import Evaluation
+from newtonx.program.variables import Values
 
 _REMEDIES = REMEDIES | {
     Status.STALLED: "No step lowers the objective, which may have a kink here.",
@@ -53,6 +59,7 @@ class Minimum(Solution):
 def minimize(
     program: Scalar,
     x0: Any,
+    args: Any = (),
     *,
     tol: float | None = None,
     parameters: Mapping[str, Any] | None = None,
@@ -66,12 +73,14 @@ def minimize(
 
     An indefinite Hessian is shifted. It succeeds where the gradient has a root by the test of `solve`, and no lower
     point is found nearby. From a saddle or a maximum it moves on, and a plateau is a failure.
+    It works under `jit`, `vmap` and `grad`, where a failure gives NaN and raises nothing.
 
     Reference: Embaye, The Determination of Structured Hessian Matrices via Automatic Differentiation, 2014, (4.18).
 
     Args:
         program: A `Program` with a scalar output, or a JAX function, which is traced first.
-        x0: The start: an array, or a dict by input.
+        x0: The start: an array, a dict by input, or any pytree for a plain function.
+        args: Further arguments of a plain function, which is called as `f(x, *args)`.
         tol: The bound on the largest absolute element of the gradient. If it is left out, the gradient falls to 1e-8
             or to rounding level.
         parameters: Replacements for the declared values of parameters.
@@ -94,32 +103,20 @@ def minimize(
         >>> print(abs(nx.minimize(lambda x: (x**2 - 4) ** 2, 0).x).round(6))
         2.0
     """
-    objective = prepare_objective(program, x0, "minimize")
-    system = objective.system
+    model = model_of(program, x0, args, parameters, Stages.ALL)
+    system, tolerance = model.system, checked_tolerance(tol, GRADIENT_TOLERANCE)
+    objective = objective_of(system, "minimize")
     system.require_traceable("minimize")
-    tolerance = checked_tolerance(tol, GRADIENT_TOLERANCE)
     gradient, solver = gradient_of(objective), solver_or_default(linear_solver, "linear_solver")
-    problem = ReducedProblem(system, system.data(parameters), None)
-    function = _BoundObjective(gradient, problem, Run(gradient.selector, solver, Use.MINIMUM))
-    goal = Minimizer(function, solver, tolerance)
-    start, report = system.unknowns.flatten(x0), reporter(system, callback, progress)
 
-    def describe(outcome: Outcome) -> Minimum:
-        """Build the result from the driver's outcome, which has no point if the start failed."""
-        point = outcome.point
-        return Minimum(
-            x=system.unknowns.shaped((point.x if point else start).copy()),
-            success=outcome.status is Status.CONVERGED,
-            status=outcome.status,
-            message=_message(outcome, function, tolerance),
-            residual=point.residual.copy() if point else np.full(len(start), np.nan),
-            values=system.named_values(point.state) if point else {},
-            history=outcome.history,
-            value=float(point.state.residual[0]) if point else np.nan,
-            error=outcome.verdict.error,
-        )
+    def prepare(start: np.ndarray, data: Values) -> PreparedSolve[Minimum]:
+        problem = ReducedProblem(system, data, None)
+        function = _BoundObjective(gradient, problem, Run(gradient.selector, solver, Use.MINIMUM))
+        goal, describe = Minimizer(function, solver, tolerance), partial(_minimum_of, function, start, tolerance)
+        return PreparedSolve(goal, lambda: start, describe, max_steps, reporter(system, callback, progress))
 
-    return run_solve(goal, lambda: start, describe, max_steps, report, throw)
+    options = "minimize", tol, solver, max_steps, callback, progress
+    return Task(prepare, options, objective=lambda outputs: outputs[0], is_minimum=True).run(model, throw)
 
 
 @dataclass
@@ -140,6 +137,22 @@ class _BoundObjective:
         return gradient, lambda: Hessian(
             Jacobian(replace(derivatives), self.run)
         )  # a copy, which alone keeps the matrix
+
+
+def _minimum_of(function: _BoundObjective, start: np.ndarray, tolerance: Tolerance, outcome: Outcome) -> Minimum:
+    """Build the result from the driver's outcome, which has no point if the start failed."""
+    system, point = function.problem.system, outcome.point
+    return Minimum(
+        x=system.unknowns.shaped((point.x if point else start).copy()),
+        success=outcome.status is Status.CONVERGED,
+        status=outcome.status,
+        message=_message(outcome, function, tolerance),
+        residual=point.residual.copy() if point else np.full(len(start), np.nan),
+        values=system.named_values(point.state) if point else {},
+        history=outcome.history,
+        value=float(point.state.residual[0]) if point else np.nan,
+        error=outcome.verdict.error,
+    )
 
 
 def _message(outcome: Outcome, function: _BoundObjective, tolerance: Tolerance) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from newtonx._support.naming import Axis, counted, listed
-from newtonx.api.problems import ReducedProblem
+from newtonx.api.runs.problems import ReducedProblem
 from newtonx.errors import ConvergenceError, EvaluationError, NonFiniteError, SingularError
 from newtonx.nonlinear import Iteration, Status
 from newtonx.nonlinear.convergence import Tolerance

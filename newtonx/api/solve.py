@@ -1,12 +1,17 @@
 """Find a root of a program or a plain function."""
 
+import copy
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from newtonx.api.options import checked_method, checked_scale, checked_tolerance, is_reduced
-from newtonx.api.problems import LiftedProblem, ReducedProblem
-from newtonx.api.run import Callback, reporter, run_solve, solve_context, system_of
+import numpy as np
+
+from newtonx.api.models.model import model_of
+from newtonx.api.runs.options import checked_method, checked_scale, checked_tolerance, is_reduced
+from newtonx.api.runs.problems import LiftedProblem, ReducedProblem
+from newtonx.api.runs.run import Callback, PreparedSolve, reporter, solve_context, stages_for
+from newtonx.api.runs.transformations import Task
 from newtonx.api.solution import Solution, solution_of
 from newtonx.errors import InputError
 from newtonx.linear import Auto, LinearSolver
@@ -15,11 +20,15 @@ from newtonx.nonlinear import Fallback
 from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.root_finding import RootFinding
 from newtonx.program.program import Program
+from newtonx.program.system import System
+from newtonx.program.variables import Values
+from newtonx.program.xla.implicit_root import LoopOptions
 
 
 def solve(
-    program: Program | Callable[[Any], Any],
+    program: Program | Callable[..., Any],
     x0: Any,
+    args: Any = (),
     *,
     tol: float | None = None,
     parameters: Mapping[str, Any] | None = None,
@@ -39,12 +48,14 @@ def solve(
 
     It succeeds where the residual passes `tol` and each unknown's Newton correction is small beside that unknown.
     Any error that ends the solve, and the `KeyboardInterrupt` after Ctrl-C, carries the best iterate as its `solution`.
+    It works under `jit`, `vmap` and `grad`, where a failure gives NaN and raises nothing.
 
     Reference: Dennis and Schnabel, Numerical Methods for Unconstrained Optimization and Nonlinear Equations, 1983.
 
     Args:
-        program: A `Program`, or a JAX function of one array, in which stages are found as by `trace` where they pay.
-        x0: The start: an array, or a dict by input.
+        program: A `Program`, or a JAX function, in which stages are found as by `trace` where they pay.
+        x0: The start: an array, a dict by input, or any pytree for a plain function.
+        args: Further arguments of a plain function, which is called as `f(x, *args)`.
         tol: The bound on the largest absolute residual, after division by `scale`. Kept between 1e-10 and 1e-2, it also
             bounds the relative corrections. If it is left out, the residual falls to 1e-10 or to rounding level.
         parameters: Replacements for the declared values of parameters.
@@ -75,19 +86,47 @@ def solve(
         >>> print(nx.solve(lambda x: x**3 - 8, 1).x.round(12))
         2.0
     """
+    solver = solver_or_default(linear_solver, "linear_solver")
+    model = model_of(program, x0, args, parameters, stages_for(None if lifted else solver))
+    task = root_task(
+        model.system, solver, tol, scale, max_steps, method, bounds, x_scale, lifted, guess, callback, progress
+    )
+    return task.run(model, throw)
+
+
+def root_task(
+    system: System,
+    solver: LinearSolver,
+    tol: float | None,
+    scale: Any,
+    max_steps: int,
+    method: Method | str | None = None,
+    bounds: Any = None,
+    x_scale: Any = None,
+    lifted: bool = False,
+    guess: Mapping[str, Any] | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Task[Solution]:
+    """Check the options of `solve`, and return its task."""
     chosen = Fallback() if method is None else checked_method(method)
-    system = system_of(program, x0, None if lifted else solver_or_default(linear_solver, "linear_solver"))
     system.require_square()
     if guess is not None and not lifted:
         raise InputError("guess must be used with lifted=True. Otherwise the stages are computed from x0.")
-    if lifted and system.stages and is_reduced(linear_solver):
+    if lifted and system.stages and is_reduced(solver):
         raise InputError('A lifted solve has no reduced system, so leave out system="reduced".')
-    if lifted and isinstance(linear_solver, Auto) and linear_solver not in (Auto(), Auto("sparse")):
+    if lifted and isinstance(solver, Auto) and solver not in (Auto(), Auto("sparse")):
         raise InputError("A lifted solve works on the sparse extended system, so leave out the options of Auto.")
-    problem = (LiftedProblem if lifted else ReducedProblem)(
-        system, system.data(parameters), checked_scale(scale, system)
-    )
-    start = system.unknowns.flatten(x0)
-    goal = RootFinding(solve_context(problem, start, linear_solver, checked_tolerance(tol), bounds, x_scale), chosen)
-    describe, first = partial(solution_of, problem, start, goal.context.tolerance), partial(problem.start, start, guess)
-    return run_solve(goal, first, describe, max_steps, reporter(system, callback, progress), throw)
+    bounds, x_scale, guess = copy.deepcopy((bounds, x_scale, guess))  # a compiled solve reads them again at each call
+    tolerance, sizes = checked_tolerance(tol), checked_scale(scale, system)
+
+    def prepare(start: np.ndarray, data: Values) -> PreparedSolve[Solution]:
+        problem = (LiftedProblem if lifted else ReducedProblem)(system, data, sizes)
+        goal = RootFinding(solve_context(problem, start, solver, tolerance, bounds, x_scale), chosen)
+        describe, first = partial(solution_of, problem, start, tolerance), partial(problem.start, start, guess)
+        return PreparedSolve(goal, first, describe, max_steps, reporter(system, callback, progress))
+
+    special = method, bounds, x_scale, guess, callback, lifted or None, progress or None
+    loop = LoopOptions(tolerance, sizes, max_steps) if all(option is None for option in special) else None
+    for_derivatives = Auto() if is_reduced(solver) else solver  # they need the extended system
+    return Task(prepare, ("solve", tol, solver, max_steps, sizes, *special), for_derivatives, loop)

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from newtonx._support.naming import Segment
 from newtonx._support.validation import real_array
+from newtonx.api.models.plain import checked_args
 from newtonx.compression import Compression
 from newtonx.derivatives.black_box import BlackBox
 from newtonx.derivatives.blocks import prepare_blocks
@@ -17,14 +18,16 @@ from newtonx.derivatives.differences import DifferenceJacobian, jacobian_of
 from newtonx.errors import InputError
 from newtonx.program.differentiation import Differentiation, pattern_height
 from newtonx.tracing import TracedFunction, double_precision, find_dependence, trace_function
+from newtonx.tracing.trees import as_jax_data
 
 
-def sparsity(f: Callable[[Any], Any], x: Any) -> sp.csr_array:
+def sparsity(f: Callable[..., Any], x: Any, args: Any = ()) -> sp.csr_array:
     """Find the entries of a function's Jacobian that can be nonzero at any point.
 
     Args:
         f: A JAX function of one array.
         x: A value of its argument. Only the shape matters.
+        args: Further arguments of `f`, which are fixed.
 
     Returns:
         A boolean sparse array, whose rows and columns follow the flattened result and the flattened `x`.
@@ -43,7 +46,7 @@ def sparsity(f: Callable[[Any], Any], x: Any) -> sp.csr_array:
     label = function_label(f)
     signature = jax.ShapeDtypeStruct(real_array(x, "x", copy=False).shape, np.float64)
     with double_precision():
-        return find_dependence(trace_function(f, [signature], label), [0]).patterns[0]
+        return find_dependence(trace_function(_with_args(f, args), [signature], label), [0]).patterns[0]
 
 
 class SparseJacobian:
@@ -111,7 +114,7 @@ class SparseJacobian:
 
 
 def sparse_jacobian(
-    f: Callable[[Any], Any],
+    f: Callable[..., Any],
     x: Any,
     pattern: Any = None,
     method: str | Compression = "auto",
@@ -119,6 +122,7 @@ def sparse_jacobian(
     *,
     effort: float | None = None,
     step: Any = None,
+    args: Any = (),
 ) -> SparseJacobian:
     """Prepare a function that returns f's Jacobian, as a sparse array, in few AD passes or differences.
 
@@ -132,6 +136,7 @@ def sparse_jacobian(
         derivative: "ad", or for a black box that JAX cannot trace "forward", "central" or "complex-step".
         effort: As for `compress`.
         step: The absolute step of the differences, for all elements or for each. By default it is found from f.
+        args: Further arguments of `f`, which are fixed.
 
     Returns:
         A function of x, with the attributes `pattern`, `passes` and `compression`.
@@ -148,7 +153,14 @@ def sparse_jacobian(
         array([[2., 0.],
                [0., 6.]])
     """
-    return SparseJacobian(f, x, Differentiation(function_label(f), method, pattern, effort, derivative, step))
+    options = Differentiation(function_label(f), method, pattern, effort, derivative, step)
+    return SparseJacobian(_with_args(f, args, options.is_black_box), x, options)
+
+
+def _with_args(f: Callable[..., Any], args: Any, is_black_box: bool = False) -> Callable[[Any], Any]:
+    """Bind the further arguments of a function."""
+    given = checked_args(args)
+    return (lambda x: f(x, *(given if is_black_box else as_jax_data(given)))) if given else f
 
 
 def function_label(f: Any) -> str:

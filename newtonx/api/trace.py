@@ -1,27 +1,36 @@
 """Make a program of a plain function: with the stages that are found in it, or with none."""
 
-import contextlib
-import inspect
+import enum
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
-from newtonx._support.validation import real_array
-from newtonx.api.trace_check import checked_stages
+from newtonx.api.models.plain import PlainFunction, checked_args, trace_plain
+from newtonx.api.models.trace_check import checked_stages
 from newtonx.errors import InputError
 from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
 from newtonx.program.differentiation import Differentiation
 from newtonx.program.program import Program
 from newtonx.program.stages.solved import SolvedRepeat, SolvedStage
+from newtonx.program.system import System
 from newtonx.program.variables import Values, Variable, signature_of
 from newtonx.tracing.splitting import FoundStage, Split, split_function
 
 _FEWEST_UNKNOWNS = 64  # a heuristic: for fewer, a dense Jacobian costs less than compiling stages
 
 
-def trace(f: Callable[[Any], Any], x0: Any) -> Program:
+class Stages(enum.Enum):
+    """Which stages are sought in a plain function: none, those that make its Newton step cheaper, or all."""
+
+    NONE = enum.auto()
+    WORTHWHILE = enum.auto()
+    ALL = enum.auto()
+
+
+def trace(f: Callable[..., Any], x0: Any, args: Any = ()) -> Program:
     """Find the stages in a plain JAX function, so that its Newton step is sparse although its Jacobian is dense.
 
     Loops of fixed length become repeated stages. Linear solves, `custom_root` and running sums become implicit stages.
@@ -30,8 +39,9 @@ def trace(f: Callable[[Any], Any], x0: Any) -> Program:
     Reference: Embaye, The Determination of Structured Hessian Matrices via Automatic Differentiation, 2014, chapter 6.
 
     Args:
-        f: A JAX function of one array, or of a dict of arrays.
+        f: A JAX function of an array, or of any pytree of arrays.
         x0: A value of its argument. The stages follow from its shapes; those of solves are also checked there.
+        args: Further arguments of `f`, which become constants of the program.
 
     Returns:
         A `Program` that computes `f`. Its `summary()` lists what was found, with source lines.
@@ -48,63 +58,51 @@ def trace(f: Callable[[Any], Any], x0: Any) -> Program:
     """
     if not callable(f):
         raise InputError(f"trace needs a JAX function, not {type(f).__name__}.")
-    whole = as_program(f, x0)
-    return checked_stages(_staged(whole, split_function(whole._outputs[0].traced)), whole, x0)
+    return as_program(f, x0, args, Stages.ALL)
 
 
-def as_program(program: Any, x0: Any) -> Program:
-    """Return a `Program` as it is, or wrap a plain function as a program with no stages."""
+def as_program(program: Any, x0: Any, args: Any = (), stages: Stages = Stages.NONE) -> Program:
+    """Return a `Program` as it is, or that of a plain function, whose numbers are constants."""
     if isinstance(program, Program):
+        if checked_args(args):
+            raise InputError("`args` is for a plain function. Declare a Program's data by `parameter`.")
         return program
-    if not callable(program):
-        raise InputError(f"Give a Program or a function to solve, not {type(program).__name__}.")
-    wrapper = Program()
-    if isinstance(x0, Mapping):
-        inputs = [wrapper.input(name, real_array(value, str(name), copy=False).shape) for name, value in x0.items()]
-        wrapper.output(_of_values(program, list(x0)), *inputs)
-    else:
-        wrapper.output(program, wrapper.input("x", real_array(x0, "x0", copy=False).shape))
-    return wrapper
+    plain = trace_plain(program, x0, args)
+    whole = plain.program()
+    staged = with_stages(plain, whole, stages, start := whole._system.unknowns.flatten(x0)) or whole
+    may_fail = staged is not whole and stages is Stages.WORTHWHILE
+    return whole if may_fail and not is_defined_at(staged._system, start, staged._system.data(None)) else staged
 
 
-def _of_values(f: Callable[[Any], Any], names: list[str]) -> Callable[..., Any]:
-    """Turn a function of a dict into a function of its values. A dict that it returns becomes a list."""
-    try:
-        with contextlib.suppress(ValueError):  # it has no signature to read
-            inspect.signature(f).bind(names)
-    except TypeError:
-        raise InputError("x0 is a dict, so the function must take one argument, a dict with the same names.") from None
-
-    def of_values(*values: Any) -> Any:
-        result = f(dict(zip(names, values, strict=True)))
-        return list(result.values()) if isinstance(result, Mapping) else result
-
-    return of_values
-
-
-def with_worthwhile_stages(program: Any, x0: Any) -> Program:
-    """Return a `Program` as it is, or a function with only those stages that make its Newton step cheaper."""
-    whole = as_program(program, x0)
-    if whole is program or whole._system.unknowns.size < _FEWEST_UNKNOWNS:
+def with_stages(
+    plain: PlainFunction, whole: Program, stages: Stages, start: np.ndarray | None, most: int | None = None
+) -> Program | None:
+    """Return a function's program with its stages, checked at any `start`, or None if there are too many."""
+    if stages is Stages.NONE or (stages is Stages.WORTHWHILE and whole._system.unknowns.size < _FEWEST_UNKNOWNS):
         return whole
-    staged = _staged(whole, split_function(whole._outputs[0].traced, only_what_pays=True))
-    if staged is not whole:
-        try:  # a function may mask an infinity, which a stage cannot hold
-            staged.evaluate(x0)
-        except OUTSIDE_DOMAIN:
-            return whole
-    return checked_stages(staged, whole, x0)
+    pays, count = stages is Stages.WORTHWHILE, len(whole._parameters)
+    split = split_function(whole._outputs[0].traced, only_what_pays=pays, parameters=count)
+    if most is not None and count and len(split.stages) > most:
+        return None
+    staged = plain.named(_staged(whole, split)) if split.stages else whole
+    return staged if start is None else checked_stages(staged, whole, whole._system.unknowns.shaped(start))
+
+
+def is_defined_at(system: System, x: np.ndarray, data: Values) -> bool:
+    """Tell whether every stage can be evaluated. A function may mask an infinity, which a stage cannot hold."""
+    try:
+        system.evaluate(x, data)
+    except OUTSIDE_DOMAIN:
+        return False
+    return True
 
 
 def _staged(whole: Program, split: Split) -> Program:
-    """Declare the stages that were found as a new program, or return `whole` if there are none."""
-    if not split.stages:
-        return whole
+    """Declare the stages that were found as a new program."""
     p, counts = Program(), Counter[str]()
-    variables: dict[Any, Variable] = {
-        value: p.input(variable.name, variable.shape)
-        for value, variable in zip(split.inputs, whole._inputs, strict=True)
-    }
+    declared = [p.input(variable.name, variable.shape) for variable in whole._inputs]
+    declared += map(p._hidden_parameter, whole._parameters.values())
+    variables: dict[Any, Variable] = dict(zip(split.inputs, declared, strict=True))
     p._warns = False
     for found in split.stages:
         stem = found.what.replace(" ", "_")

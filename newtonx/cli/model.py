@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from newtonx._support.naming import listed
-from newtonx.api.trace import as_program, with_worthwhile_stages
+from newtonx.api.trace import Stages, as_program
 from newtonx.errors import InputError, NewtonxError
 from newtonx.program import Program
 from newtonx.tracing import double_precision
@@ -37,7 +37,7 @@ def load_model(path: Path, settings: Sequence[str], *, finds_stages: bool = True
             raise InputError(f"build() in {path} must return (program, x0), not {type(model).__name__}.")
         program = as_program(*model)
         if program is not model[0] and (finds_stages or program._system.is_objective):
-            program = with_worthwhile_stages(*model)
+            program = as_program(model[0], model[1], stages=Stages.WORTHWHILE)
         return program, model[1]
 
 

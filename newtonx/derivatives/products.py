@@ -151,10 +151,11 @@ class _LinearMap:
             self._tape_like: Any = [_abstract(array) for array in arrays]
             return [array for array in arrays if id(array) not in places]
 
-        traced = jit(record).trace(*like)
+        traced = (jitted := jit(record)).trace(*like)
         self._record: Kernel | None = None
         if 8.0 * sum(array.size for array in traced.out_info) <= _TAPE_SHARE * memory_limit():
-            self._record = traced.lower().compile()
+            traced.lower().compile()
+            self._record = jitted
         else:
             self._map = lambda tape: lambda v: jax.jvp(of_x(tape[0], tape[2]), (tape[1],), (v,))[1]
             self._tape_like = like
@@ -204,7 +205,8 @@ def dense_jacobian(product: Flat, size: int, batch: int) -> jax.Array:
 def _compiled(function: Kernel, *like: Any) -> Kernel | None:
     """Compile a function for arguments like these, or return None if JAX cannot."""
     with contextlib.suppress(Exception):
-        return jit(function).lower(*like).compile()
+        (jitted := jit(function)).lower(*like).compile()
+        return jitted  # which, unlike the executable, follows the default device
     return None
 
 

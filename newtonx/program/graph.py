@@ -65,14 +65,20 @@ class StageGraph:
         for stage in self.stages:
             stage.assign(values, stage.traced_value(values, near))
         z = flat_concatenate([x, *(values[stage.unknowns] for stage in self.stages)])
-        return z, flat_concatenate([output.traced_value(values) for output in self.outputs])
+        return z, self.traced_outputs(values)
 
-    def differentiable_residual(self, x: jax.Array, known: Values) -> jax.Array:
-        """Return F(x) in a form that JAX can differentiate. `known` holds the data, and the implicit stages at x."""
+    def traced_outputs(self, values: Values) -> jax.Array:
+        return flat_concatenate([output.traced_value(values) for output in self.outputs])
+
+    def differentiable_values(self, x: jax.Array, known: Values) -> Values:
+        """Return every variable in a form that JAX can differentiate. `known` has the data and the implicit stages."""
         values = known | self.unknowns.split(x)
         for stage in self.stages:
             values |= stage.differentiable_values(values)
-        return flat_concatenate([output.traced_value(values) for output in self.outputs])
+        return values
+
+    def differentiable_residual(self, x: jax.Array, known: Values) -> jax.Array:
+        return self.traced_outputs(self.differentiable_values(x, known))
 
     def traced_defects(self, z: jax.Array, data: Values) -> jax.Array:
         """Return the residuals of the stages and then the outputs, as one vector."""

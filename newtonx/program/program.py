@@ -25,6 +25,7 @@ from newtonx.program.summary import summarize
 from newtonx.program.system import System
 from newtonx.program.variables import Values, Variable, segment_of, signature_of
 from newtonx.tracing import TracedFunction, Tracer, cached_property
+from newtonx.tracing.trees import Tree
 
 
 class Program:
@@ -56,6 +57,7 @@ class Program:
         self._stages: list[Stage] = []
         self._outputs: list[Stage] = []
         self._tracer = Tracer()
+        self._tree: Tree | None = None  # of the argument of a plain function, unless that is one real array
         self._warns = True  # of lost precision, unless the stages are parts of a function that has had its warnings
 
     def input(self, name: str, shape: int | Sequence[int] = ()) -> Variable:
@@ -361,7 +363,7 @@ class Program:
     @cached_property
     def _system(self) -> System:
         """The program as it stands. Each declaration discards it."""
-        return System(self._inputs, self._parameters, self._constants, self._stages, self._outputs)
+        return System(self._inputs, self._parameters, self._constants, self._stages, self._outputs, self._tree)
 
     def _check_new(self, name: Any) -> None:
         """Raise `InputError` unless `name` is a string that no declaration has used."""
@@ -369,6 +371,13 @@ class Program:
             raise InputError(f"A declaration starts with a name, a string that is not empty, but got {name!r}.")
         if name in self._variables or any(output.variable.name == name != "F" for output in self._outputs):
             raise InputError(f"The name {name!r} is already used in this program. Choose another.")
+
+    def _hidden_parameter(self, default: np.ndarray) -> Variable:
+        """Declare a parameter that stands for numbers which a plain function captured."""
+        name = f"constants {len(self._parameters) + 1} of the function"
+        variable = Variable(name, default.shape, varies=False, dtype=default.dtype, is_hidden=True)
+        self._parameters[variable] = default
+        return self._register(variable)
 
     def _register(self, variable: Variable) -> Variable:
         self._variables[variable.name] = variable

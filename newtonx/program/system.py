@@ -23,6 +23,7 @@ from newtonx.program.unknowns import Unknowns
 from newtonx.program.variables import Values, Variable
 from newtonx.program.xla.fused import FusedKernels
 from newtonx.tracing import cached_property, double_precision
+from newtonx.tracing.trees import Tree
 
 Result = TypeVar("Result")
 
@@ -56,13 +57,15 @@ class System:
         constants: Values,
         stages: Sequence[Stage],
         outputs: Sequence[Stage],
+        tree: Tree | None = None,
     ) -> None:
         if not inputs:
             raise InputError("The program has no unknowns. Declare them with `input`.")
         if not outputs:
             raise InputError("The program has no equations. Declare them with `output`.")
-        self.unknowns = Unknowns(inputs)
-        self.parameters = {variable.name: variable for variable in parameters}
+        self.unknowns = Unknowns(inputs, tree)
+        self.all_parameters = tuple(parameters)
+        self.parameters = {variable.name: variable for variable in parameters if not variable._is_hidden}
         self.stages, self.outputs = tuple(stages), tuple(outputs)
         self.equation_names = Axis(output.equations for output in outputs)
         self.equation_count = self.equation_names.size
@@ -92,12 +95,22 @@ class System:
             weights,
         )
 
-    def data(self, parameters: Mapping[str, Any] | None) -> Values:
-        """Return the values of all parameters and constants, with the user's replacements checked and copied."""
+    def data(
+        self, parameters: Mapping[str, Any] | None, traced: Callable[[Any, Variable], Any] | None = None
+    ) -> Values:
+        """Return the values of all parameters and constants, with the user's replacements checked and copied.
+
+        A replacement for which `traced` returns an array is that array instead.
+        """
         if parameters is None:
             return self._data
-        given = self.named_parameters(parameters)
-        return self._data | {v: real_array(value, f"parameter {v.name!r}", v.shape) for v, value in given.items()}
+        data = dict(self._data)
+        for variable, value in self.named_parameters(parameters).items():
+            array = traced(value, variable) if traced else None
+            data[variable] = (
+                real_array(value, f"parameter {variable.name!r}", variable.shape) if array is None else array
+            )
+        return data
 
     def named_parameters(self, parameters: Mapping[str, Any] | None) -> dict[Variable, Any]:
         """Key the user's parameter values by variable, and raise `InputError` for a name that was not declared."""
@@ -183,11 +196,15 @@ class System:
             return evaluation.state[: self.graph.column_count]
         return np.concatenate([evaluation.x, *(evaluation.values[s.unknowns].reshape(-1) for s in self.stages)])
 
+    @property
+    def named_variables(self) -> list[Variable]:
+        """The inputs, parameters and stages that results show."""
+        staged = [variable for stage in self.stages for variable in (stage.variable, stage.unknowns)]
+        return list(dict.fromkeys([*self.unknowns.inputs, *self.parameters.values(), *staged]))
+
     def named_values(self, evaluation: Evaluation) -> dict[str, np.ndarray]:
         """Copies of the inputs, parameters and stages, for the user to keep."""
-        staged = [variable for stage in self.stages for variable in (stage.variable, stage.unknowns)]
-        variables = dict.fromkeys([*self.unknowns.inputs, *self.parameters.values(), *staged])
-        return {variable.name: evaluation.values[variable].copy() for variable in variables}
+        return {variable.name: evaluation.values[variable].copy() for variable in self.named_variables}
 
     @property
     def is_objective(self) -> bool:

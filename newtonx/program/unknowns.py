@@ -1,4 +1,4 @@
-"""Convert between the user's inputs, an array or a dict of them, and one flat vector."""
+"""Convert between the user's inputs, an array or a pytree of them, and one flat vector."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,21 +9,22 @@ from newtonx._support.naming import Axis, listed
 from newtonx._support.validation import real_array, vector_block
 from newtonx.errors import InputError
 from newtonx.program.variables import Values, Variable, segment_of
+from newtonx.tracing.trees import Tree
 
-Shaped = np.ndarray | dict[str, np.ndarray]
+Shaped = Any  # an array, a dict by input, or the pytree that a plain function takes
 
 
 class Unknowns:
-    """The inputs of a program, laid end to end in one flat vector."""
+    """The inputs of a program, laid end to end in one flat vector. Those of a plain function may form a `tree`."""
 
-    def __init__(self, inputs: Sequence[Variable]) -> None:
-        self.inputs = tuple(inputs)
+    def __init__(self, inputs: Sequence[Variable], tree: Tree | None = None) -> None:
+        self.inputs, self.tree = tuple(inputs), tree
         self.axis = Axis(map(segment_of, inputs))
         self.size = self.axis.size
 
     def flatten(self, x: Any, name: str | None = None) -> np.ndarray:
         """Return `x` as a checked flat copy. `name` is what messages call it, if it is no value of the inputs."""
-        if type(x) is np.ndarray and len(self.inputs) == 1 and name is None:
+        if type(x) is np.ndarray and len(self.inputs) == 1 and name is None and self.tree is None:
             return real_array(x, self.inputs[0].name, self.inputs[0].shape).reshape(-1)
         given = self.by_variable(x).items()
         parts = [real_array(value, f"{name} for {v.name}" if name else v.name, v.shape) for v, value in given]
@@ -31,6 +32,8 @@ class Unknowns:
 
     def by_variable(self, x: Any) -> dict[Variable, Any]:
         """Key the user's array or dict by input, and raise `InputError` if an input is missing or unknown."""
+        if self.tree is not None:
+            return dict(zip(self.inputs, self.tree.parts(x), strict=True))
         names = [variable.name for variable in self.inputs]
         if not isinstance(x, Mapping):
             if len(names) > 1:
@@ -44,7 +47,9 @@ class Unknowns:
 
     def vectors(self, value: Any, name: str) -> tuple[np.ndarray, bool]:
         """Return vectors as rows, and whether they were a block. One vector may be shaped like the inputs."""
-        if isinstance(value, Mapping):
+        is_flat = isinstance(value, list) or (hasattr(value, "shape") and not np.iscomplexobj(value))
+        is_flat |= isinstance(value, tuple) and all(map(np.isscalar, value)) and len(value) == self.size
+        if isinstance(value, Mapping) or not (self.tree is None or is_flat):
             return self.flatten(value, name)[None], False
         return shaped_vectors(value, name, self.size, self.inputs[0].shape if len(self.inputs) == 1 else None)
 
@@ -53,6 +58,8 @@ class Unknowns:
         return {v: flat[start : start + v.size].reshape(v.shape) for v, start in zip(self.inputs, starts, strict=False)}
 
     def shaped(self, flat: np.ndarray) -> Shaped:
+        if self.tree is not None:
+            return self.tree.build(self.split(flat).values())
         if len(self.inputs) == 1:
             return flat.reshape(self.inputs[0].shape)
         return {variable.name: part for variable, part in self.split(flat).items()}

@@ -28,11 +28,16 @@ class Variable:
         6
     """
 
-    def __init__(self, name: str, shape: tuple[int, ...], *, varies: bool, dtype: Any = np.float64) -> None:
+    def __init__(
+        self, name: str, shape: tuple[int, ...], *, varies: bool, dtype: Any = np.float64, is_hidden: bool = False
+    ) -> None:
         self.name = name
         self.shape = shape
         self._varies = varies  # false for parameters and constants, which have no columns in the Jacobian
         self._dtype = dtype
+        self._is_hidden = (
+            is_hidden  # true for the numbers that a plain function captured, which have no name of its own
+        )
         self._trajectory: Variable | None = None
 
     @property

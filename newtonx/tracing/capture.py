@@ -73,7 +73,8 @@ def _copy_array(array: Any, label: str) -> jax.Array:
     """Return a device copy of a captured array, which the user can no longer change."""
     if isinstance(array, jax.core.Tracer):
         raise TracingError(
-            f"{label} captures a value that an enclosing jit, grad or vmap is tracing. Declare it as a parameter."
+            f"{label} captures a value that an enclosing jit, grad or vmap is tracing. Declare it as a parameter, or "
+            "give the function itself to `solve`. A custom derivative rule must take such a value as an argument."
         )
     if isinstance(array, jax.Array) and (array.weak_type or not isinstance(array.dtype, np.dtype)):
         return jax.device_put(array, may_alias=False)

@@ -19,11 +19,15 @@ def fingerprint(traced: TracedFunction) -> Hashable:
 
     The key is unique if the jaxpr holds something that cannot be compared.
     """
-    try:
-        hash(key := _KeyBuilder().of_jaxpr(traced.jaxpr))
-    except TypeError:
-        return object()
-    return key
+
+    def make() -> Hashable:
+        try:
+            hash(key := _KeyBuilder().of_jaxpr(traced.jaxpr))
+        except TypeError:
+            return object()
+        return key
+
+    return traced.once("fingerprint", make)
 
 
 class Tracer:

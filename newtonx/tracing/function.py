@@ -77,6 +77,19 @@ def trace_function(
 
     `label` names it in messages, as in "stage 'y'". A part of a function that was traced before need not `warn` again.
     """
+    jaxpr = fresh_jaxpr(function, arguments, label, warn=warn)
+    with double_precision(), jaxprs.fresh_caches():
+        jaxpr = snapshot(jaxpr, label, order)
+    body, constants = jaxprs.split_constants(jaxpr)
+    shape = tuple(body.outvars[0].aval.shape)
+    widest = max(1, math.prod(shape), _widest(body, [True] * len(arguments))[0])
+    return TracedFunction(label, tuple(arguments), shape, tuple(constants), widest, jaxpr)
+
+
+def fresh_jaxpr(
+    function: Callable[..., Any], arguments: Sequence[jax.ShapeDtypeStruct], label: str, *, warn: bool = True
+) -> jaxprs.Jaxpr:
+    """Return a new jaxpr of `function` in double precision, with one result. It shares its arrays with the user."""
     result_types: list[np.dtype] = []
 
     def normalized(*values: jax.Array) -> jax.Array:
@@ -89,17 +102,13 @@ def trace_function(
             raise
         except Exception as error:
             raise tracing_failure(error, label, [argument.shape for argument in arguments]) from error
-        jaxpr = snapshot(hoist_constants(jaxpr), label, order)
-
+        jaxpr = hoist_constants(jaxpr)
     if warn and (narrow := next(filter(is_low_precision, result_types), None)):
         message = f"{label} computes its result in {narrow}, which has fewer digits than float64. Keep it in float64."
-        warnings.warn(message, NewtonxWarning, stacklevel=2)
+        warnings.warn(message, NewtonxWarning, stacklevel=3)
     elif warn:
         warn_of_low_precision(jaxpr, label)
-    body, constants = jaxprs.split_constants(jaxpr)
-    shape = tuple(body.outvars[0].aval.shape)
-    widest = max(1, math.prod(shape), _widest(body, [True] * len(arguments))[0])
-    return TracedFunction(label, tuple(arguments), shape, tuple(constants), widest, jaxpr)
+    return jaxpr
 
 
 def _as_one_array(result: Any, label: str, types: list[np.dtype]) -> jax.Array:

@@ -1,5 +1,6 @@
 """Read, run and rebuild jaxprs. What differs between JAX versions, or is private to JAX, belongs in this file."""
 
+import functools
 import gc
 import importlib
 import itertools
@@ -40,6 +41,13 @@ def lasting_caches() -> AbstractContextManager[Any]:
 def outside_any_trace() -> AbstractContextManager[Any]:
     """Return a scope in which JAX computes at once, even if the caller is being traced."""
     return jax.core.eval_context()
+
+
+@functools.cache
+def second_cpu_device() -> Any:
+    """Return the device of a CPU client of our own, which runs each kernel in the thread that calls it."""
+    client = importlib.import_module("jax._src.lib").xla_client.make_cpu_client(asynchronous=False)
+    return client.local_devices()[0]
 
 
 def split_constants(jaxpr: Jaxpr) -> tuple[Jaxpr, Sequence[Any]]:

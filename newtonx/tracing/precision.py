@@ -31,7 +31,10 @@ def warn_of_low_precision(jaxpr: jaxprs.Jaxpr, label: str) -> None:
 def _captured_warning(jaxpr: jaxprs.Jaxpr) -> str | None:
     """Return the warning about a captured array of less than float64, if there is one."""
     for inner in jaxprs.nested_jaxprs(jaxpr):
-        captured = list(jaxprs.split_constants(inner)[0].constvars)
+        body, arrays = jaxprs.split_constants(inner)
+        # The caller of a transformation has chosen the precision of the values that it traces.
+        traced = [v for v, array in zip(body.constvars, arrays, strict=False) if isinstance(array, jax.core.Tracer)]
+        captured = [variable for variable in body.constvars if variable not in traced]
         # JAX's own code has float32 literals too, but only such as 0, 1/2 and 1.
         captured += [atom for equation in inner.eqns for atom in equation.invars if _is_rounded_literal(atom)]
         for variable in captured:

@@ -92,6 +92,8 @@ def _jvp(arguments: Sequence[Any], tangents: Sequence[Any], *, body: _JittedFunc
 
 def _transpose(cotangents: Sequence[Any], *arguments: Any, body: _JittedFunction) -> list[Any]:
     """Transpose the primitive, with zeros in place of its linear arguments."""
+    if all(isinstance(cotangent, ad.Zero) for cotangent in cotangents):
+        return [None] * len(arguments)
     linear = tuple(i for i, argument in enumerate(arguments) if ad.is_undefined_primal(argument))
     known = [jnp.zeros(a.aval.shape, a.aval.dtype) if i in linear else a for i, a in enumerate(arguments)]
     results = _x64_p.bind(*known, *map(ad.instantiate_zeros, cotangents), body=body.transposed(linear, len(known)))

@@ -2,76 +2,90 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from newtonx.linear.solvers.base import LinearSolver
-from newtonx.linear.ways.base import Way
+from newtonx._support.vectors import EPSILON
+from newtonx.linear import Auto, DenseLU, LinearSolver
+from newtonx.linear.ways.base import Use, Way
 from newtonx.linear.ways.selector import StaticChoice
-from newtonx.nonlinear.convergence import Tolerance
+from newtonx.nonlinear.convergence import Tolerance, relative_change
+from newtonx.program.derivatives import ProgramFunction
 from newtonx.program.graph import StageGraph
 from newtonx.program.variables import Values
 from newtonx.program.xla.callbacks import HostSolver
+from newtonx.program.xla.control import random_signs, safe_max_norm
 from newtonx.program.xla.linear_solves import TracedJacobian, TracedSolve, implicit_value
 from newtonx.program.xla.newton_loop import CompiledNewton, Terms, TracedPoint
 
-_PATIENCE = 600  # evaluations: about the 15 steps, each of the most halvings, that `solve` allows its line search
+# Heuristics. A lane that the loop gives up goes to the host, while the others of its batch wait for each further step.
+_PATIENCE, _MOST_STEPS = 100, 50  # evaluations that do not halve the residual, and steps in all
+_FEW_UNKNOWNS, _MOST_UNKNOWNS = 32, 100  # up to which a dense Jacobian is always, or at all, the way for a batch
+
+
+class LoopOptions(NamedTuple):
+    """The options of a solve that the compiled loop honours."""
+
+    tolerance: Tolerance
+    scale: np.ndarray | None
+    max_steps: int
 
 
 class TracedSystem:
     """The root of a whole program and its derivatives, as traceable code. Only sparse solves leave XLA."""
 
-    def __init__(self, graph: StageGraph, solver: LinearSolver, choice: StaticChoice) -> None:
-        self._graph, self._choice = graph, choice
-        self._is_sparse = choice == (0, Way.SPARSE)
-        if choice.exact is Way.SPARSE:
+    def __init__(self, graph: StageGraph, function: ProgramFunction, solver: LinearSolver) -> None:
+        self._graph = graph
+        is_small = self.is_small(function, solver)
+        self._choice = StaticChoice(0, Way.DENSE) if is_small else function.selector.static_choice(solver)
+        self._is_sparse = self._choice == (0, Way.SPARSE)
+        if self._choice.exact is Way.SPARSE:
             kernels = [kernel for stage in (*graph.stages, *graph.outputs) for kernel in stage.jacobians]
-            self._sources = [block for kernel in kernels for block in kernel.blocks]
-            self._solve = HostSolver(solver, graph.layout, self._sources)
+            sources = [block for kernel in kernels for block in kernel.blocks]
+            self._solve = HostSolver(Auto() if isinstance(solver, Auto) else solver, graph.layout, sources)
+        else:
+            function.check_indices()
 
-    def root(
-        self, x0: jax.Array, data: Values, tolerance: Tolerance, scale: np.ndarray | None, max_steps: int
-    ) -> jax.Array:
-        """Return the inputs and stages at the root, or NaN."""
-        size = len(x0)
+    @staticmethod
+    def is_small(function: ProgramFunction, solver: LinearSolver) -> bool:
+        """Tell whether a small dense Jacobian is the way, so that XLA can take a whole batch at once."""
+        size = function.columns.size
+        if size > _MOST_UNKNOWNS or solver not in (Auto(), Auto("dense"), DenseLU()):
+            return False
+        is_tiny = size <= _FEW_UNKNOWNS and not function.stage_size
+        return is_tiny or function.selector.first_way(solver, Use.ROOT) is Way.DENSE
+
+    def root(self, x0: jax.Array, data: Values, options: LoopOptions) -> tuple[jax.Array, jax.Array]:
+        """Run Newton's method with a line search. Return the last inputs and stages, and whether they are a root."""
 
         def evaluate(x: jax.Array) -> TracedPoint:
             z, residual = self._graph.traced_evaluate(x, data)
             return TracedPoint(z, jnp.where(jnp.isfinite(z).all(), residual, jnp.nan))
 
         def linearize(point: TracedPoint) -> tuple[jax.Array, Terms]:
-            if not self._is_sparse:
-                jacobian = self._jacobian(point.z, data)
-                return jacobian.solve(-point.residual, False), jacobian.terms
-            entries = self._graph.traced_entries(point.z, data)
-            rhs = jnp.concatenate([jnp.zeros(len(point.z) - size), -point.residual])
-            return self._solve(entries, rhs, False)[:size], partial(self._terms, entries)
+            jacobian = self._jacobian(point.z, data)
+            return jacobian.solve(-point.residual, False), jacobian.terms
 
-        newton = CompiledNewton(evaluate, linearize, tolerance, scale, measures_scatter=not self._is_sparse)
-        end, is_root = newton.root(x0, True, most_steps=max_steps, patience=_PATIENCE, must_contract=False)
-        return jnp.where(is_root, end.z, jnp.nan)
+        newton = CompiledNewton(evaluate, linearize, options.tolerance, options.scale, len(x0) > _FEW_UNKNOWNS)
+        end, is_root = newton.root(
+            x0, True, most_steps=min(options.max_steps, _MOST_STEPS), patience=_PATIENCE, takes_full_steps=False
+        )
+        return end.z, is_root
 
-    def _terms(self, entries: Sequence[jax.Array], sizes: jax.Array) -> jax.Array:
-        """Return the size of each output's terms, |J| s, as the host's test of convergence measures it."""
-        layout, by_source = self._graph.layout, dict(zip(self._sources, entries, strict=True))
+    def relative_error(self, z: jax.Array, data: Values) -> jax.Array:
+        """Return the largest relative change of an unknown by Newton's correction, or by the rounding errors of F."""
+        x, jacobian = z[: self._graph.unknowns.size], self._jacobian(z, data)
+        residual = self._graph.traced_outputs(self._graph.lifted_values(z, data))
+        rounding = EPSILON / 2 * random_signs(len(x))[0] * jacobian.terms(jnp.abs(z))
+        changes = jnp.stack([relative_change(jacobian.solve(rhs, False), x) for rhs in (residual, rounding)])
+        return jnp.maximum(safe_max_norm(jnp.where(changes >= 0.1, 0.0, changes)), EPSILON / 2)
 
-        def abs_product(rows: range, sizes: jax.Array) -> jax.Array:
-            """Return |J| s for a range of the rows of the extended Jacobian."""
-            total = jnp.zeros(len(rows))
-            for block in (block for block in layout.blocks if block.row in rows):
-                data = 1.0 if block.source is None else jnp.abs(by_source[block.source][0])
-                places = block.row - rows.start + block.pattern.rows
-                total = total.at[places].add(data * sizes[block.column + block.pattern.columns])
-            return total
-
-        widened = sizes
-        for stage in layout.stages:
-            if stage.explicit and stage.steps == 1:
-                widened = widened.at[stage.columns.start : stage.columns.stop].set(abs_product(stage.rows, sizes))
-        return abs_product(layout.outputs, widened)
+    def solver_at(self, x: jax.Array, data: Values) -> TracedSolve:
+        """Return the solve with J at the inputs `x`."""
+        return self._jacobian(self._graph.traced_evaluate(x, data)[0], data).solve
 
     def differentiable(self, z: jax.Array, data: Callable[[Sequence[Any]], Values], varied: Sequence[Any]) -> jax.Array:
         """Return the inputs of the root `z`, with derivatives by the parameters `varied`, which `data` completes."""

@@ -1,10 +1,12 @@
 """Solve with a function's Jacobian inside compiled code, in any of the three ways, and differentiate a root by that."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
 
 from newtonx._support.vectors import EPSILON, UNDERFLOW
@@ -13,6 +15,7 @@ from newtonx.derivatives.seeded import BATCH_ELEMENTS
 from newtonx.linear.ways.base import Way
 from newtonx.linear.ways.selector import StaticChoice
 from newtonx.program.xla.control import random_signs, run_if, safe_norm
+from newtonx.tracing.jaxprs import restricted
 
 TracedSolve = Callable[[jax.Array, bool], jax.Array]  # (right-hand side, transpose) -> solution, or NaN
 
@@ -20,6 +23,7 @@ TracedSolve = Callable[[jax.Array, bool], jax.Array]  # (right-hand side, transp
 _RESTART = 40  # vectors of GMRES; every iteration reads them all, since shapes are fixed
 _RTOL, _ACCEPTED = 1e-13, 1e-10  # the relative residual that is aimed at, and that rounding errors may leave
 _SINGULAR = 0.02  # as on the host: J is singular if its rounding errors change the solution by this share
+_MOST_UNROLLED = 4  # unknowns, up to which a call of LAPACK for each lane of a batch costs more than the arithmetic
 _WIDEST = 64  # times the unknowns: a guess at the largest array in one pass
 
 
@@ -67,15 +71,17 @@ def implicit_value(
     def value(y: jax.Array, operands: Any) -> jax.Array:
         return y
 
-    @value.defjvp
     def value_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-        """Solve (dR/dy) dy = -(dR/dp) dp, for the residual R and its operands p."""
+        """Solve (dR/dy) dy = -(dR/dp) dp, for the residual R and those of its operands p that vary."""
         y, operands = value(*primals), primals[1]
         fixed = jax.lax.stop_gradient(y)
         solve = solver_at(fixed, jax.lax.stop_gradient(operands))
         # A linear residual's derivatives do not read y, and must not look sound after a failure.
         poison = jnp.where(jnp.isfinite(fixed).all(), 1.0, jnp.nan)
-        forcing = jax.jvp(lambda operands: residual(y, operands), (operands,), (tangents[1],))[1]
+        (leaves, structure), changes = jax.tree.flatten(operands), jax.tree.leaves(tangents[1])
+        varied = [place for place, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+        of_varied = restricted(lambda *leaves: residual(y, jax.tree.unflatten(structure, leaves)), varied, leaves)
+        forcing = jax.jvp(of_varied, [leaves[place] for place in varied], [changes[place] for place in varied])[1]
         return y, poison * jax.lax.custom_linear_solve(
             lambda dy: jax.jvp(lambda y: residual(y, operands), (y,), (dy,))[1],
             -poison * forcing,
@@ -83,29 +89,53 @@ def implicit_value(
             lambda _, rhs: solve(rhs, True),
         )
 
+    value.defjvp(value_jvp, symbolic_zeros=True)
     return value(root, operands)
 
 
 def _lu_solver(matrix: jax.Array) -> TracedSolve:
     """Factor a dense matrix with scaled rows. Its solves are refined once, and give NaN if it is singular."""
     scales = 1 / (jnp.abs(matrix).sum(axis=1) + UNDERFLOW)
-    factors = lu_factor(scales[:, None] * matrix)
+    is_tiny = len(matrix) <= _MOST_UNROLLED
+    factors = (_inverse if is_tiny else lu_factor)(scales[:, None] * matrix)
 
     def solve(rhs: jax.Array, transpose: bool) -> jax.Array:
         def substitute(b: jax.Array) -> jax.Array:
+            if is_tiny:
+                return scales * _times(factors.T, b) if transpose else _times(factors, scales * b)
             return scales * lu_solve(factors, b, trans=1) if transpose else lu_solve(factors, scales * b)
 
         operator = matrix.T if transpose else matrix
         x = substitute(rhs)
-        x += substitute(rhs - operator @ x)
+        x += substitute(rhs - _times(operator, x))
         # Two steps of the power method on eps |J^-1| |J|, since one also finds an unknown that cancels to zero.
-        terms, is_unstable = jnp.abs(operator) @ jnp.abs(x), jnp.asarray(True)
+        terms, is_unstable = _times(jnp.abs(operator), jnp.abs(x)), jnp.asarray(True)
         for signs in random_signs(len(x))[:2]:
-            terms, before = jnp.abs(operator) @ jnp.abs(substitute(EPSILON * signs * terms)), terms
+            terms, before = _times(jnp.abs(operator), jnp.abs(substitute(EPSILON * signs * terms))), terms
             is_unstable &= ~(terms <= _SINGULAR * before)
         return jnp.where(is_unstable.any(), jnp.nan, x)
 
     return solve
+
+
+def _inverse(matrix: jax.Array) -> jax.Array:
+    """Invert a tiny matrix by Gauss-Jordan elimination with partial pivoting, in operations that a batch shares."""
+    size = len(matrix)
+    rows = list(jnp.concatenate([matrix, jnp.eye(size)], axis=1))
+    for k in range(size):
+        for i in range(k + 1, size):
+            is_larger = jnp.abs(rows[i][k]) > jnp.abs(rows[k][k])
+            rows[k], rows[i] = jnp.where(is_larger, rows[i], rows[k]), jnp.where(is_larger, rows[k], rows[i])
+        pivot_row = rows[k] / rows[k][k]
+        rows = [pivot_row if i == k else row - row[k] * pivot_row for i, row in enumerate(rows)]
+    return jnp.stack(rows)[:, size:]
+
+
+def _times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    """Return a product. XLA fuses a sum of a few columns, whereas it calls a library for each `dot` of a batch."""
+    if len(vector) > _MOST_UNROLLED:
+        return matrix @ vector
+    return functools.reduce(jnp.add, (matrix[:, k] * vector[k] for k in range(len(vector))))
 
 
 def _gmres(multiply: Flat, rhs: jax.Array, most_products: int) -> tuple[jax.Array, jax.Array]:

@@ -1,4 +1,4 @@
-"""Newton's method with a line search, as a loop that JAX can compile. Implicit stages and `implicit_function` use it.
+"""Newton's method with a line search, as a loop that JAX can compile. Implicit stages and small batched roots use it.
 
 It applies the test of `nonlinear/convergence.py`, but takes the latest step in place of a further correction. Each
 place that evaluates the residual adds a copy of it to the compiled code, so there are few. The factors
@@ -67,12 +67,12 @@ class CompiledNewton:
     measures_scatter: bool = False
 
     def root(
-        self, x0: jax.Array, is_wanted: Any, *, most_steps: int, patience: int, must_contract: bool
+        self, x0: jax.Array, is_wanted: Any, *, most_steps: int, patience: int, takes_full_steps: bool
     ) -> tuple[TracedPoint, jax.Array]:
         """Return the last iterate, and whether it is a root.
 
-        The line search is given up after `patience` evaluations that do not halve the residual. Full steps from x0
-        follow. If they `must_contract`, each has to be shorter than the last, so that they find no distant root.
+        The line search is given up after `patience` evaluations that do not halve the residual. If it then
+        `takes_full_steps` from x0, each has to be shorter than the last, so that they find no distant root.
         """
         start = self.evaluate(x0)
 
@@ -81,10 +81,12 @@ class CompiledNewton:
             following, has_failed = self._advance(state, start, len(x0))
             is_searching = state.full_steps == 0
             has_failed |= is_searching & (following.evaluations >= patience)
-            has_failed |= ~is_searching & must_contract & ~(following.last_change < state.last_change)
+            has_failed |= ~is_searching & ~(following.last_change < state.last_change)
             has_failed |= following.full_steps > MOST_FULL_STEPS
             again = first._replace(steps=following.steps, full_steps=jnp.ones((), int))
             following = following._replace(is_open=~following.is_root & ~has_failed)
+            if not takes_full_steps:
+                return following
             return select(has_failed & is_searching & ~following.is_root, again, following)
 
         is_root, zero = ~start.residual.any(), jnp.zeros((), int)

@@ -55,7 +55,7 @@ class TracedSolver:
 
         tolerance = Tolerance(np.inf, FULL_ACCURACY, is_strict=False)
         root, converged = CompiledNewton(evaluate, linearize, tolerance, measures_scatter=not self._is_sparse).root(
-            guess.reshape(-1), is_wanted, most_steps=MOST_STEPS, patience=PATIENCE, must_contract=True
+            guess.reshape(-1), is_wanted, most_steps=MOST_STEPS, patience=PATIENCE, takes_full_steps=True
         )
         return root.z.reshape(guess.shape), converged
 

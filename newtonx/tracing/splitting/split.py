@@ -45,15 +45,16 @@ class Split:
         return self.output.part.arguments
 
 
-def split_function(traced: TracedFunction, *, only_what_pays: bool = False) -> Split:
-    """Split a traced function into stages.
+def split_function(traced: TracedFunction, *, only_what_pays: bool = False, parameters: int = 0) -> Split:
+    """Split a traced function into stages. No derivative flows from its last arguments, so many `parameters`.
 
     With `only_what_pays`, each stage must save more work than it adds to a Newton step. Otherwise every loop and solve
     becomes a stage, and so does whatever shortens the rows of the Jacobian.
     """
     splitter = _Splitter(math.prod(traced.shape) == 1, cost.STAGE if only_what_pays else 0.0)
     with double_precision():
-        split = splitter.split(traced.jaxpr, [argument(aval) for aval in traced.arguments])
+        count = len(traced.arguments) - parameters
+        split = splitter.split(traced.jaxpr, [argument(aval, i < count) for i, aval in enumerate(traced.arguments)])
     return replace(split, stages=reroll_loops(split.stages, split.output_arguments))
 
 
@@ -182,7 +183,8 @@ class _Splitter:
 
 def _variables(inputs: list[Value], graph: Graph) -> int:
     """Return the number of unknowns so far, which bounds the length of any row."""
-    return sum(value.size for value in (*inputs, *(v for node in graph.nodes if node.relation for v in node.outputs)))
+    stages = (value for node in graph.nodes if node.relation for value in node.outputs)
+    return sum(value.size for value in (*(value for value in inputs if value.is_active), *stages))
 
 
 class _NestedStages:

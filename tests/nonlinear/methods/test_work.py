@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import newtonx as nx
-from newtonx.api.problems import ReducedProblem
+from newtonx.api.runs.problems import ReducedProblem
 from newtonx.nonlinear.context import Step
 from newtonx.nonlinear.methods import fallback
 from problems import small_problems

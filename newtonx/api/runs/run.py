@@ -3,16 +3,16 @@
 import dataclasses
 import sys
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from newtonx._support import ranks
 from newtonx._support.validation import whole_number
-from newtonx.api.options import checked_bounds, checked_x_scale
-from newtonx.api.problems import ReducedProblem
+from newtonx.api.runs.options import checked_bounds, checked_x_scale
+from newtonx.api.runs.problems import ReducedProblem
 from newtonx.api.solution import ERROR_BY_CAUSE, Solution
-from newtonx.api.trace import as_program, with_worthwhile_stages
+from newtonx.api.trace import Stages
 from newtonx.errors import ConvergenceError, InputError
 from newtonx.linear import Auto, LinearSolver
 from newtonx.linear.solvers.auto import solver_or_default
@@ -23,19 +23,15 @@ from newtonx.nonlinear.convergence import Tolerance
 from newtonx.nonlinear.display import Display
 from newtonx.nonlinear.driver import Goal, Outcome, Report, drive
 from newtonx.nonlinear.problem import Bounds, Point
-from newtonx.program.program import Program
 from newtonx.program.system import System
 
 Callback = Callable[[Iteration], object]
 Result = TypeVar("Result", bound=Solution)
 
 
-def system_of(program: Program | Callable[[Any], Any], x0: Any, solver: LinearSolver | None) -> System:
-    """Return the system of a program or a function.
-
-    Stages are sought in a function only for the default solver. Any other was chosen for the Jacobian itself.
-    """
-    return (with_worthwhile_stages if isinstance(solver, Auto) else as_program)(program, x0)._system
+def stages_for(solver: LinearSolver | None) -> Stages:
+    """Return the stages to seek in a function. A solver other than the default was chosen for the Jacobian itself."""
+    return Stages.WORTHWHILE if isinstance(solver, Auto) else Stages.NONE
 
 
 def solve_context(
@@ -78,24 +74,34 @@ def reporter(system: System, callback: Callback | None, progress: bool) -> Repor
     return report
 
 
-def run_solve(
-    goal: Goal,
-    start: Callable[[], np.ndarray],
-    describe: Callable[[Outcome], Result],
-    max_steps: int,
-    report: Report,
-    throw: bool,
-) -> Result:
-    """Run the driver and return its result, or raise its failure. Any other error carries the best iterate too."""
-    max_steps, outcome = whole_number(max_steps, "max_steps", 0), Outcome()
-    try:
-        drive(goal, start, max_steps, report, outcome)
-    except (Exception, KeyboardInterrupt) as error:
-        if outcome.point is not None or isinstance(error, KeyboardInterrupt):
-            vars(error).setdefault("solution", describe(outcome))
-        raise
-    result = describe(outcome)
-    if throw and not result.success:
-        kinds = (error for cause, error in ERROR_BY_CAUSE.items() if isinstance(outcome.cause, cause))
-        raise next(kinds, ConvergenceError)(result.message, result) from outcome.cause
-    return result
+@dataclasses.dataclass(frozen=True)
+class PreparedSolve(Generic[Result]):
+    """A solve whose options have been checked. `describe` builds its result from the driver's outcome."""
+
+    goal: Goal
+    start: Callable[[], np.ndarray]
+    describe: Callable[[Outcome], Result]
+    max_steps: int
+    report: Report
+
+    def __post_init__(self) -> None:
+        whole_number(self.max_steps, "max_steps", 0)
+
+    def outcome(self) -> Outcome:
+        """Run the driver. Any error but a failure to converge is raised, and carries the best iterate."""
+        outcome = Outcome()
+        try:
+            drive(self.goal, self.start, self.max_steps, self.report, outcome)
+        except (Exception, KeyboardInterrupt) as error:
+            if outcome.point is not None or isinstance(error, KeyboardInterrupt):
+                vars(error).setdefault("solution", self.describe(outcome))
+            raise
+        return outcome
+
+    def run(self, throw: bool) -> Result:
+        """Run the driver and return its result, or raise its failure."""
+        result = self.describe(outcome := self.outcome())
+        if throw and not result.success:
+            kinds = (error for cause, error in ERROR_BY_CAUSE.items() if isinstance(outcome.cause, cause))
+            raise next(kinds, ConvergenceError)(result.message, result) from outcome.cause
+        return result

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from newtonx import nonlinear
-from newtonx._support.naming import listed
+from newtonx._support.naming import capitalized, listed
 from newtonx._support.validation import non_negative_number, real_array
 from newtonx.errors import InputError
 from newtonx.linear.krylov.base import KrylovSolver
@@ -76,18 +76,27 @@ def checked_scale(scale: Any, system: System) -> np.ndarray | None:
 
 def _per_unknown(value: Any, name: str, unknowns: Unknowns, default: float) -> np.ndarray:
     """Flatten one number for all, an array like the input, or a dict in which `default` fills the gaps."""
-    names = [variable.name for variable in unknowns.inputs]
-    by_name = value if isinstance(value, Mapping) else dict.fromkeys(names, value)
-    if unknown := [repr(key) for key in by_name if key not in names]:
-        raise InputError(f"{name} names {listed(unknown)}, but the inputs are {listed([repr(key) for key in names])}.")
     parts = []
-    for variable in unknowns.inputs:
-        given = by_name.get(variable.name)
+    for variable, given in zip(unknowns.inputs, _by_input(value, name, unknowns), strict=True):
         label = f"{name} of {variable.name}"
         parts.append(real_array(default if given is None else given, label, variable.shape, finite=False).reshape(-1))
         if np.isnan(parts[-1]).any():
             raise InputError(f"{label} must not be NaN.")
     return np.concatenate(parts)
+
+
+def _by_input(value: Any, name: str, unknowns: Unknowns) -> list[Any]:
+    """Return what an option holds for each input, or None."""
+    if unknowns.tree is not None:
+        try:
+            return unknowns.tree.parts(value, fills=True)
+        except InputError as error:
+            raise InputError(f"{capitalized(name)} does not match the unknowns. {error}") from None
+    names = [variable.name for variable in unknowns.inputs]
+    by_name = value if isinstance(value, Mapping) else dict.fromkeys(names, value)
+    if unknown := [repr(key) for key in by_name if key not in names]:
+        raise InputError(f"{name} names {listed(unknown)}, but the inputs are {listed([repr(key) for key in names])}.")
+    return [by_name.get(key) for key in names]
 
 
 def _positive(array: np.ndarray, name: str) -> np.ndarray:

@@ -65,17 +65,20 @@ def _reference_products(linearize: _Linearize, whole: Program, x0: Any) -> list[
     traced, unknowns = whole._outputs[0].traced, whole._system.unknowns
 
     def product(constants: Any, x: jax.Array, v: jax.Array) -> jax.Array:
-        return jax.jvp(lambda x: traced(constants, *unknowns.split(x).values()).ravel(), (x,), (v,))[1]
+        return jax.jvp(lambda x: traced(constants[0], *unknowns.split(x).values(), *constants[1]).ravel(), (x,), (v,))[
+            1
+        ]
 
+    constants = traced.constants, list(whole._parameters.values())
     x, random, references = unknowns.flatten(x0), np.random.default_rng(0), []
     try:
         with double_precision():
             compiled = jax.jit(product, compiler_options=_LIGHT_OPTIMIZATION)
-            is_iterative = solves_iteratively(compiled.trace(traced.constants, x, x).jaxpr)
+            is_iterative = solves_iteratively(compiled.trace(constants, x, x).jaxpr)
             for weights in _weights(linearize, x, is_iterative):
                 probes = positive_or_one(weights)[:, None] * random.normal(size=(len(x), _PROBES))
                 probes = np.hstack([probes, jitter(probes[:, :2], _JITTER, 0)])
-                references.append((probes, np.column_stack([compiled(traced.constants, x, v) for v in probes.T])))
+                references.append((probes, np.column_stack([compiled(constants, x, v) for v in probes.T])))
     except _CANNOT_TELL:
         return []
     return [(probes, expected) for probes, expected in references if np.isfinite(expected).all() and expected.any()]

@@ -1,0 +1,172 @@
+"""What an entry point works on: a system, its data and a start. Plain functions share their compiled code."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from newtonx._support.memory import memory_limit
+from newtonx._support.validation import real_array
+from newtonx.api.models.plain import PlainFunction, checked_args, trace_plain
+from newtonx.api.trace import Stages, is_defined_at, with_stages
+from newtonx.errors import InputError
+from newtonx.program.program import Program
+from newtonx.program.system import System
+from newtonx.program.variables import Values, Variable
+from newtonx.tracing import fingerprint, outside_any_trace
+from newtonx.tracing.parameters import ParametrizedFunction
+from newtonx.tracing.trees import is_traced
+
+# Heuristics.
+_MOST_PROGRAMS = 32
+_MEMORY_SHARE = 0.125  # of the memory limit, for all the programs but the latest
+_BYTES_PER_ELEMENT = 200  # of a function's largest array: about what its patterns and index maps take
+_MOST_STAGES = 8  # more come from an unrolled loop, which can be rolled up only if its numbers are constants
+
+
+@dataclass(frozen=True)
+class Model:
+    """A system with the values of its parameters and a flat start. An enclosing transformation may be tracing both."""
+
+    system: System
+    data: Values
+    start: Any
+
+    @property
+    def is_traced(self) -> bool:
+        return any(isinstance(value, jax.core.Tracer) for value in (self.start, *self.data.values()))
+
+    def require_numbers(self, caller: str) -> None:
+        """Raise `InputError` if anything is traced, which `caller` does not allow."""
+        if self.is_traced:
+            raise InputError(
+                f"{caller} does not work under jit, vmap or grad. Call it outside them, or use `jax.grad` and "
+                "`jax.hessian` there."
+            )
+
+
+def model_of(program: Any, x0: Any, args: Any, parameters: Mapping[str, Any] | None, stages: Stages) -> Model:
+    """Return the model of a `Program`, or of a function with such `stages` as are found in it."""
+    if not isinstance(program, Program):
+        model = _plain_model(trace_plain(program, x0, args), x0, stages)
+        model.system.named_parameters(parameters)
+        return model
+    if checked_args(args):
+        raise InputError(
+            "`args` is for a plain function. Declare a Program's data by `parameter`, and give `parameters`."
+        )
+    system = program._system
+    return Model(system, system.data(parameters, _traced_or_real), flat_start(system, x0))
+
+
+def _plain_model(plain: PlainFunction, x0: Any, stages: Stages, keeps_numbers: bool = False) -> Model:
+    """Return the model of a fresh trace. It has the programs of an earlier one that differs only in its numbers."""
+    function = ParametrizedFunction(plain.jaxpr, keeps_numbers=keeps_numbers)
+    values = [_as_pairs(value) if isinstance(value, jax.core.Tracer) else _copied(value) for value in function.values]
+    with outside_any_trace():
+        whole = plain.program(
+            function, [v if is_traced(v) else own for v, own in zip(function.values, values, strict=True)]
+        )
+    start = flat_start(whole._system, x0)
+    has_numbers = not is_traced([start, *values])
+    key = fingerprint(whole._outputs[0].traced), plain.name, plain.tree, plain.results, stages, has_numbers
+    with outside_any_trace():
+        if (programs := CACHE.get(key)) is None:
+            most = None if keeps_numbers else _MOST_STAGES
+            programs = CACHE.add(key, whole, with_stages(plain, whole, stages, start if has_numbers else None, most))
+        whole, staged = programs
+        if staged is not None:
+            models = [Model(p._system, _with_values(p, values), start) for p in (staged, whole)]
+            may_fail = has_numbers and staged is not whole and stages is Stages.WORTHWHILE
+            return models[may_fail and not is_defined_at(staged._system, start, models[0].data)]
+    return _plain_model(plain, x0, stages, keeps_numbers=True)
+
+
+class ProgramCache:
+    """The programs of the latest plain functions, whole and with stages, by the key of a fresh trace."""
+
+    def __init__(self) -> None:
+        self._programs: OrderedDict[Hashable, tuple[Program, Program | None]] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def __len__(self) -> int:
+        return len(self._programs)
+
+    def get(self, key: Hashable) -> tuple[Program, Program | None] | None:
+        """Return the programs for a key, or None. A key that cannot be hashed matches nothing."""
+        with self._lock:
+            if not _is_hashable(key) or key not in self._programs:
+                return None
+            self._programs.move_to_end(key)
+            return self._programs[key]
+
+    def add(self, key: Hashable, whole: Program, staged: Program | None) -> tuple[Program, Program | None]:
+        """Keep two programs, drop those that were used longest ago if need be, and return the two."""
+        with self._lock:
+            if _is_hashable(key):
+                self._programs[key] = whole, staged
+            while len(self) > 1 and (len(self) > _MOST_PROGRAMS or self._bytes() > _MEMORY_SHARE * memory_limit()):
+                self._programs.popitem(last=False)
+        return whole, staged
+
+    def clear(self) -> None:
+        with self._lock:
+            self._programs.clear()
+
+    def _bytes(self) -> float:
+        return _BYTES_PER_ELEMENT * sum(whole._outputs[0].traced.widest for whole, _ in self._programs.values())
+
+
+CACHE = ProgramCache()
+
+
+def _is_hashable(key: Any) -> bool:
+    try:
+        hash(key)
+    except TypeError:
+        return False
+    return True
+
+
+def _with_values(p: Program, values: list[Any]) -> Values:
+    return p._system.data(None) | dict(zip(p._parameters, values, strict=True))
+
+
+def _copied(value: np.ndarray) -> np.ndarray:
+    return real_array(value, "A constant", finite=False)
+
+
+def _as_pairs(value: Any) -> jax.Array:
+    return jnp.stack([value.real, value.imag], axis=-1) if value.dtype.kind == "c" else value
+
+
+def flat_start(system: System, x0: Any, *, always_traced: bool = False) -> Any:
+    """Return the start as a checked flat vector: a JAX array if it is traced or counts as such, which may hold NaN."""
+    given = system.unknowns.by_variable(x0)
+    if not (always_traced or is_traced(list(given.values()))):
+        return system.unknowns.flatten(x0)
+    return jnp.concatenate([traced_array(value, variable).reshape(-1) for variable, value in given.items()])
+
+
+def _traced_or_real(value: Any, variable: Variable) -> Any:
+    return traced_array(value, variable) if is_traced(value) else None
+
+
+def traced_array(value: Any, variable: Variable) -> jax.Array:
+    """Check and broadcast a value for `variable`, as `real_array` does, but let it be traced or NaN."""
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{variable.name!r} must be an array of real numbers, not {value!r:.60}.") from error
+    if np.issubdtype(array.dtype, np.complexfloating):
+        raise InputError(f"{variable.name!r} was declared real, but its value is complex.")
+    if array.size == 1 == variable.size:
+        array = array.reshape(variable.shape)
+    if array.ndim and array.shape != variable.shape:
+        raise InputError(f"{variable.name!r} must have shape {variable.shape}, but it has shape {array.shape}.")
+    return jnp.broadcast_to(array.astype(float) if np.dtype(variable._dtype).kind == "f" else array, variable.shape)

@@ -1,0 +1,240 @@
+"""Solve under `jit`, `vmap` and `grad`: find the solution with no derivatives, and then attach those.
+
+The solve is the ordinary one, called on the host. A small root is first sought by a compiled loop, which takes a whole
+batch at once. Derivatives follow from the implicit function theorem, on F = 0 or on the gradient of the objective.
+"""
+
+import itertools
+import warnings
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, Generic
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from newtonx.api.models.model import Model, model_of
+from newtonx.api.runs.options import checked_bounds
+from newtonx.api.runs.run import PreparedSolve, Result
+from newtonx.api.runs.traced_solution import STATUSES, Details, TracedSolution
+from newtonx.api.trace import Stages
+from newtonx.errors import NewtonxError, NewtonxWarning, NonFiniteError
+from newtonx.linear import Auto, LinearSolver
+from newtonx.nonlinear import Status
+from newtonx.program.system import Evaluation, System
+from newtonx.program.variables import Values
+from newtonx.program.xla.callbacks import from_words, to_words
+from newtonx.program.xla.control import run_if
+from newtonx.program.xla.host_solves import call_on_host
+from newtonx.program.xla.implicit_root import LoopOptions, TracedSystem
+from newtonx.program.xla.linear_solves import TracedSolve, implicit_value
+from newtonx.tracing import InDoublePrecision, double_precision, outside_any_trace
+
+_MOST_VARIANTS = 16  # compiled solves of one system, which differ in their options; a heuristic
+
+
+@dataclass(frozen=True)
+class Task(Generic[Result]):
+    """A solve with all its options, for any start and data.
+
+    Attributes:
+        prepare: Checks the options, and returns the solve from a flat start.
+        options: All that `prepare` depends on besides the system, as the user gave it.
+        solver: The linear solver of a root's derivatives.
+        loop: The options of the compiled loop, if that can honour all the user's.
+        objective: What a fit or a minimisation makes least, as a JAX function of the flat outputs. None for a root.
+        bounds: Those of a fit or a minimisation, as the user gave them.
+        is_minimum: Whether the result is a `Minimum`.
+    """
+
+    prepare: Callable[[np.ndarray, Values], PreparedSolve[Result]]
+    options: Sequence[Any]
+    solver: LinearSolver = Auto()  # noqa: RUF009
+    loop: LoopOptions | None = None
+    objective: Callable[[jax.Array], jax.Array] | None = None
+    bounds: Any = None
+    is_minimum: bool = False
+
+    def run(self, model: Model, throw: bool) -> Result:
+        """Solve at once if the model holds only numbers, and otherwise as part of the enclosing trace."""
+        if model.is_traced:
+            return self.traced(model)  # type: ignore[return-value]
+        with outside_any_trace():
+            return self.prepare(model.start, model.data).run(throw)
+
+    def traced(self, model: Model) -> TracedSolution:
+        """Return the solution as JAX arrays."""
+        # NumPy's numbers travel as words, since the caller's JAX may round them to float32.
+        start, *values = (_words(value) if isinstance(value, np.ndarray) else value for value in _operands(model))
+        return self.compiled(model)(start, values)
+
+    def compiled(self, model: Model) -> "_TracedSolve":
+        """Return the compiled solve, which the system keeps for later calls with the same options."""
+        system, is_traced = model.system, tuple(not isinstance(value, np.ndarray) for value in _operands(model))
+        variants, key = system.prepared.setdefault("traced", {}), (is_traced, _key(self.options))
+        if (solve := variants.get(key)) is None:
+            system.require_traceable("A solve under jit, vmap or grad")
+            with outside_any_trace(), double_precision():
+                solve = variants[key] = _TracedSolve(system, self, is_traced)
+            for old in list(variants)[:-_MOST_VARIANTS]:
+                variants.pop(old, None)
+        return solve
+
+
+class _TracedSolve:
+    """The compiled parts of one task. What it has `found` is the status, the error, the inputs and the stages."""
+
+    def __init__(self, system: System, task: Task[Any], is_traced: Sequence[bool]) -> None:
+        self._system, self._task, self._is_traced = system, task, is_traced
+        unknown = np.full(system.unknowns.size, np.nan)
+        task.prepare(unknown, system.data(None))  # a bad option is raised now, and not from a callback
+        self._bounds = checked_bounds(task.bounds, system.unknowns, unknown)
+        self._has_loop = task.loop is not None and TracedSystem.is_small(system.function, task.solver)
+        if task.objective is None:
+            _ = self._root  # so is a structural fault
+        self._find, self._attach, self._describe, self._error = (
+            InDoublePrecision(part) for part in (self._found, self._x, self._details, self._estimated_error)
+        )
+        self._solve = jax.jit(self._found_and_x)
+
+    def __call__(self, start: Any, values: list[Any]) -> TracedSolution:
+        found, code, x = self._solve(start, values)
+
+        def details() -> Details:
+            """Evaluate the program at the solution."""
+            system, flat = self._system, self._describe(found, np.zeros((), x.dtype), *values)
+            variables = system.named_variables
+            residual: Any
+            *parts, residual, value = jnp.split(flat, [*itertools.accumulate(v.size for v in variables), len(flat) - 1])
+            named: Any = {v: part.reshape(v.shape) for v, part in zip(variables, parts, strict=True)}
+            return Details(
+                residual,
+                system.named_values(Evaluation(x, residual, named)),
+                value[0] if self._task.is_minimum else None,
+            )
+
+        def error() -> jax.Array:
+            return self._error(found, np.zeros((), x.dtype), *jax.lax.stop_gradient(values))
+
+        return TracedSolution(self._system.unknowns.shaped(x), code, error, details)
+
+    @cached_property
+    def _root(self) -> TracedSystem:
+        return TracedSystem(self._system.graph, self._system.function, self._task.solver)
+
+    def _found_and_x(self, start: Any, values: list[Any]) -> tuple[jax.Array, jax.Array, jax.Array]:
+        words = self._find(*jax.lax.stop_gradient([start, *values]))
+        return words[1:], words[0, 0].astype(jnp.int32), self._attach(words[1:], jnp.zeros(()), *values)
+
+    def _data(self, values: Sequence[Any]) -> Values:
+        """Return the constants, and the parameters in their own types."""
+        given = zip(self._system.all_parameters, values, self._is_traced[1:], strict=True)
+        typed: Any = {v: (a if flag else from_words(a)).astype(v._dtype) for v, a, flag in given}
+        return self._system.data(None) | typed
+
+    def _found(self, start: Any, *values: Any) -> jax.Array:
+        """Return the status, and then as words the error and z."""
+        x0, data = start.astype(jnp.float64) if self._is_traced[0] else from_words(start), self._data(values)
+        arrays = [x0, *(data[variable] for variable in self._system.all_parameters)]
+        on_host = partial(call_on_host, self._on_host, self._system.graph.column_count + 2, arrays=arrays)
+        if self._has_loop and self._task.loop:
+            z, is_root = self._root.root(x0, data, self._task.loop)
+            by_loop = jnp.concatenate([jnp.array([STATUSES.index(Status.CONVERGED), np.nan]), z])
+            found = run_if(~is_root, lambda: on_host(~is_root), by_loop)
+        else:
+            found = on_host(True)
+        return jnp.concatenate([jnp.full((1, 2), found[0], jnp.uint32), to_words(found[1:])])
+
+    def _on_host(self, start: np.ndarray, *values: np.ndarray) -> np.ndarray:
+        """Solve for one lane. A failure gives its status, an infinite error and NaN."""
+        system, found = self._system, np.full(self._system.graph.column_count + 2, np.nan)
+        given = {v: value.astype(v._dtype, copy=False) for v, value in zip(system.all_parameters, values, strict=True)}
+        status, found[1] = Status.NON_FINITE_START, np.inf
+        try:
+            if np.isfinite(start).all() and not any(np.isnan(value).any() for value in values):
+                outcome = self._task.prepare(start, system.data(None) | given).outcome()
+                if (status := outcome.status) is Status.CONVERGED and outcome.point:
+                    found[1], found[2:] = outcome.verdict.error, system.columns(outcome.point.state)
+        except NonFiniteError:
+            pass
+        except NewtonxError as error:  # compiled code cannot pass it on
+            status = Status.EVALUATION_FAILED
+            warnings.warn(f"A solve under jit, vmap or grad gives NaN. {error}", NewtonxWarning, stacklevel=1)
+        found[0] = STATUSES.index(status)
+        return found
+
+    def _x(self, found: jax.Array, like: jax.Array, *values: Any) -> jax.Array:
+        return self._differentiable(from_words(found)[1:], values).astype(like.dtype)
+
+    def _differentiable(self, z: jax.Array, values: Sequence[Any]) -> jax.Array:
+        """Return the inputs of the solution z, with their derivatives by the parameters."""
+        if self._task.objective is None:
+            return self._root.differentiable(z, self._data, values)
+        return implicit_value(self._condition, z[: self._system.unknowns.size], (z, list(values)), self._hessian_solver)
+
+    def _gradient(self, x: jax.Array, z: jax.Array, data: Values) -> jax.Array:
+        graph, objective = self._system.graph, self._task.objective
+        assert objective is not None
+        return jax.grad(lambda x: objective(graph.differentiable_residual(x, graph.lifted_values(z, data))))(x)
+
+    def _condition(self, x: jax.Array, operands: Any) -> jax.Array:
+        return self._free_gradient(x, operands[0], self._data(operands[1]))
+
+    def _free_gradient(self, x: jax.Array, z: jax.Array, data: Values) -> jax.Array:
+        """Return the function that stays constant at a minimum: the gradient, or x itself where it lies on a bound."""
+        gradient, found = self._gradient(x, z, data), z[: len(x)]
+        if self._bounds is None:
+            return gradient
+        return jnp.where((found > self._bounds.lower) & (found < self._bounds.upper), gradient, x)
+
+    def _hessian_solver(self, x: jax.Array, operands: Any) -> TracedSolve:
+        """Return the solve with the Jacobian of that function, in whichever way is cheapest for it."""
+        gradient = partial(self._free_gradient, z=operands[0], data=self._data(operands[1]))
+        model = model_of(gradient, x, (), None, Stages.WORTHWHILE)
+        with outside_any_trace(), double_precision():
+            traced = TracedSystem(model.system.graph, model.system.function, Auto())
+        return traced.solver_at(x, model.data)
+
+    def _details(self, found: jax.Array, like: jax.Array, *values: Any) -> jax.Array:
+        """Return the named variables, the residual and the first output, as one vector."""
+        z, data, graph = from_words(found)[1:], self._data(values), self._system.graph
+        x = self._differentiable(z, values)
+        known = graph.differentiable_values(x, graph.lifted_values(z, data))
+        outputs = graph.traced_outputs(known)
+        residual = self._gradient(x, z, data) if self._task.is_minimum else outputs
+        flat = jnp.concatenate([*(jnp.ravel(known[v]) for v in self._system.named_variables), residual, outputs[:1]])
+        return (flat * jnp.where(jnp.isfinite(z).all(), 1.0, jnp.nan)).astype(like.dtype)
+
+    def _estimated_error(self, found: jax.Array, like: jax.Array, *values: Any) -> jax.Array:
+        """Return the host's estimate of the error, or for a root of the compiled loop, its relative correction."""
+        error, z = from_words(found)[0], from_words(found)[1:]
+        if self._has_loop:
+            error = jnp.where(jnp.isnan(error), self._root.relative_error(z, self._data(values)), error)
+        return error.astype(like.dtype)
+
+
+def _operands(model: Model) -> list[Any]:
+    return [model.start, *(model.data[variable] for variable in model.system.all_parameters)]
+
+
+def _words(array: np.ndarray) -> np.ndarray:
+    return np.array(array, np.float64, order="C")[..., None].view(np.uint32)
+
+
+def _key(value: Any) -> Hashable:
+    """Return a cache key for options. What might be changed in place counts by its contents, or matches nothing."""
+    if isinstance(value, Mapping):
+        return tuple((key, _key(item)) for key, item in value.items())
+    if isinstance(value, tuple | list):
+        return tuple(map(_key, value))
+    if hasattr(value, "lb") and hasattr(value, "ub"):  # SciPy's bounds
+        return _key((value.lb, value.ub))
+    if isinstance(value, np.ndarray | jax.Array) and not isinstance(value, jax.core.Tracer):
+        return value.shape, value.dtype, np.asarray(value).tobytes()
+    try:
+        hash(value)
+    except TypeError:
+        return object()
+    return type(value).__name__, value

@@ -1,0 +1,252 @@
+"""Take a pytree of arrays apart into named real arrays, and put it together again. A complex element is a pair."""
+
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from newtonx._support.naming import counted, listed
+from newtonx.errors import InputError
+from newtonx.tracing.precision import is_low_precision
+
+_NUMBERS = (numbers.Number, np.generic)
+_ARRAYS = (np.ndarray, jax.Array, jax.core.Tracer)
+
+
+class Tree(ABC):
+    """The structure of a pytree, without its numbers. Equal structures have equal hashes."""
+
+    @property
+    @abstractmethod
+    def leaves(self) -> list["TreeLeaf"]:
+        """The arrays, in order. A dict's order is its own, and not that of its sorted keys."""
+
+    @abstractmethod
+    def parts(self, value: Any, *, fills: bool = False) -> list[Any]:
+        """Return what a value of this structure holds for each leaf, or raise `InputError`.
+
+        If it `fills`, a number or None stands for all the leaves below it, and a missing key for None.
+        """
+
+    def build(self, arrays: Iterable[Any]) -> Any:
+        """Return the pytree that holds these real arrays, one for each leaf."""
+        return self._build(iter(arrays))
+
+    @abstractmethod
+    def _build(self, arrays: Iterator[Any]) -> Any: ...
+
+
+@dataclass(frozen=True)
+class TreeLeaf(Tree):
+    """One array. The `shape` of a complex one ends in an axis for the real and the imaginary part."""
+
+    name: str
+    shape: tuple[int, ...]
+    is_complex: bool = False
+    is_tuple: bool = False  # whether it was given as a tuple of arrays
+
+    @property
+    def leaves(self) -> list["TreeLeaf"]:
+        return [self]
+
+    def parts(self, value: Any, *, fills: bool = False) -> list[Any]:
+        if value is None or not self.is_complex:
+            return [value]
+        xp = jnp if is_traced(value) else np
+        array = xp.asarray(value)
+        if array.ndim and array.shape != self.shape[:-1]:
+            raise InputError(f"{self.name} must have shape {self.shape[:-1]}, but it has shape {array.shape}.")
+        imaginary = array if fills and array.dtype.kind != "c" else array.imag
+        return [xp.broadcast_to(xp.stack([array.real, imaginary], axis=-1), self.shape)]
+
+    def _build(self, arrays: Iterator[Any]) -> Any:
+        array = next(arrays)
+        if self.is_complex and isinstance(array, np.ndarray):
+            array = np.ascontiguousarray(array).view(complex)[..., 0]
+        elif self.is_complex:
+            array = jax.lax.complex(array[..., 0], array[..., 1])
+        stacks = self.is_tuple and isinstance(array, np.ndarray)
+        return StackedTuple(array) if stacks else array
+
+
+@dataclass(frozen=True)
+class _Static(Tree):
+    """An item that holds no real numbers, such as the activation function of an Equinox module."""
+
+    value: Any
+    kind: type  # since 1 == True
+
+    @property
+    def leaves(self) -> list[TreeLeaf]:
+        return []
+
+    def parts(self, value: Any, *, fills: bool = False) -> list[Any]:
+        return []
+
+    def _build(self, arrays: Iterator[Any]) -> Any:
+        return self.value
+
+
+@dataclass(frozen=True)
+class _Branch(Tree):
+    """A container: a dict with these `keys`, or else what JAX knows as `node`."""
+
+    name: str
+    children: tuple[Tree, ...]
+    keys: tuple[Any, ...] | None = None
+    node: Any = None
+
+    @property
+    def leaves(self) -> list[TreeLeaf]:
+        return [leaf for child in self.children for leaf in child.leaves]
+
+    def parts(self, value: Any, *, fills: bool = False) -> list[Any]:
+        if fills and (value is None or isinstance(value, _NUMBERS) or getattr(value, "shape", None) == ()):
+            items = [value] * len(self.children)
+        elif self.keys is not None:
+            items = self._by_key(value, self.keys, fills)
+        else:
+            items = [item for _, item in _one_level(value)[0]] if _is_container(value) else []
+            if len(items) != len(self.children) or isinstance(value, Mapping):
+                raise InputError(
+                    f"{self.name} is a {self.node.node_data()[0].__name__} of {counted(len(self.children), 'item')}, "
+                    f"so give the same structure, not {value!r:.60}."
+                )
+        pairs = zip(self.children, items, strict=True)
+        return [part for child, item in pairs for part in child.parts(item, fills=fills)]
+
+    def _by_key(self, value: Any, keys: tuple[Any, ...], fills: bool) -> list[Any]:
+        """Return the items of a dict in the order of `keys`."""
+        names = listed([repr(key) for key in keys])
+        if not isinstance(value, Mapping):
+            if len(keys) == 1 or fills:
+                return [value] * len(keys)
+            raise InputError(f"{self.name} has the inputs {names}, so give a dict with a value for each.")
+        if unknown := [repr(key) for key in value if key not in keys]:
+            raise InputError(f"{self.name} has no input {listed(unknown)}; it has {names}.")
+        if not fills and (missing := [repr(key) for key in keys if key not in value]):
+            raise InputError(f"No value was given for the input {listed(missing)} of {self.name}.")
+        return [value.get(key) for key in keys]
+
+    def _build(self, arrays: Iterator[Any]) -> Any:
+        items = [child._build(arrays) for child in self.children]
+        return self.node.unflatten(items) if self.keys is None else dict(zip(self.keys, items, strict=True))
+
+
+class StackedTuple(NDArrayOperatorsMixin, tuple[Any, ...]):
+    """A tuple of arrays of one shape, which also acts as the array that stacks them."""
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.array(list(self), dtype)
+
+    def __array_ufunc__(self, ufunc: Any, method: Any, *inputs: Any, **options: Any) -> Any:
+        return getattr(ufunc, method)(*map(np.asarray, inputs), **options)
+
+    def __getitem__(self, index: Any) -> Any:
+        return super().__getitem__(index) if isinstance(index, int) else np.asarray(self)[index]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(np.asarray(self), name)
+
+
+def tree_of(value: Any, name: str, *, stacks: bool = True, bare_keys: bool = False) -> Tree:
+    """Return the structure of a value, whose leaves are named by their paths from `name`.
+
+    A list of numbers is one array. If it `stacks`, so is any list or plain tuple whose items have one shape. With
+    `bare_keys`, the items of an outermost dict are named by their keys alone.
+    """
+    if value is None:
+        return _Static(None, type(None))
+    if isinstance(value, Mapping):
+        names = [str(key) if bare_keys else f"{name}[{key!r}]" for key in value]
+        items = zip(value.values(), names, strict=True)
+        return _Branch(name, tuple(tree_of(item, own, stacks=stacks) for item, own in items), keys=tuple(value))
+    if (shape := _array_shape(value, stacks)) is not None:
+        is_complex = any(map(jnp.iscomplexobj, _arrays_in(value)))
+        is_tuple = isinstance(value, tuple) and len(shape) > 1 and all(isinstance(item, _ARRAYS) for item in value)
+        return TreeLeaf(name, (*shape, 2) if is_complex else shape, is_complex, is_tuple)
+    if not _is_container(value):
+        raise InputError(f"{name} must be an array of real numbers, not {type(value).__name__} {value!r:.60}.")
+    fields, node = _one_level(value)
+    is_custom = not isinstance(value, tuple | list)
+    children = [
+        _Static(item, type(item))
+        if is_custom and not _holds_floats(item)
+        else tree_of(item, name + jax.tree_util.keystr(path), stacks=stacks and not is_custom)
+        for path, item in fields
+    ]
+    return _Branch(name, tuple(children), node=node)
+
+
+def is_traced(value: Any) -> bool:
+    """Tell whether an array, or a list of them, holds a value that `jit`, `vmap` or `grad` is tracing."""
+    return any(isinstance(item, jax.core.Tracer) for item in _arrays_in(value))
+
+
+def as_jax_data(value: Any) -> Any:
+    """Return a pytree with its SciPy matrices as JAX's sparse ones, and JAX's floats in double precision.
+
+    Call it while a function is traced in double precision. Everything else stays as it is.
+    """
+
+    def convert(item: Any) -> Any:
+        """Convert one leaf or dict."""
+        if type(item) is dict:  # JAX would sort its keys
+            return {key: as_jax_data(own) for key, own in item.items()}
+        if sp.issparse(item):
+            from jax.experimental.sparse import BCOO  # slow to import
+
+            entries = sp.coo_array(item, dtype=np.result_type(item.dtype, np.float64))
+            arrays: Any = entries.data, np.stack(entries.coords, axis=1)
+            return BCOO(arrays, shape=entries.shape)
+        if not (isinstance(item, jax.Array | jax.core.Tracer) and is_low_precision(item.dtype)):
+            return item
+        wider = jnp.promote_types(item.dtype, jnp.float64)
+        return item.astype(wider) if isinstance(item, jax.core.Tracer) else jnp.asarray(np.asarray(item, wider))
+
+    return jax.tree.map(convert, value, is_leaf=lambda item: type(item) is dict)
+
+
+def _array_shape(value: Any, stacks: bool) -> tuple[int, ...] | None:
+    """Return the shape of a value that counts as one array, or else None."""
+    if isinstance(value, _NUMBERS + _ARRAYS):
+        return getattr(value, "shape", ())
+    if type(value) is list or (stacks and type(value) in (tuple, StackedTuple)):
+        if not stacks and any(isinstance(item, _ARRAYS) for item in value):
+            return None
+        shapes = {() if type(item) is float else _array_shape(item, stacks) for item in value} or {()}
+        return (len(value), *shape) if len(shapes) == 1 and (shape := shapes.pop()) is not None else None
+    is_array_like = not _is_container(value) and (hasattr(value, "__array__") or isinstance(value, range))
+    return np.shape(value) if is_array_like else None
+
+
+def _arrays_in(value: Any) -> Iterator[Any]:
+    """Yield the items of nested lists and tuples, but for Python's own real numbers."""
+    if isinstance(value, list | tuple):
+        for item in value:
+            yield from () if type(item) in (float, int) else _arrays_in(item)
+    elif isinstance(value, (*_NUMBERS, *_ARRAYS)) or hasattr(value, "__array__"):
+        yield value
+
+
+def _is_container(value: Any) -> bool:
+    return not jax.tree_util.all_leaves([value]) and value is not None
+
+
+def _one_level(container: Any) -> tuple[list[tuple[Any, Any]], Any]:
+    """Return the items of a container with their keys, and JAX's description of the container alone."""
+    return jax.tree_util.tree_flatten_with_path(container, is_leaf=lambda item: item is not container)
+
+
+def _holds_floats(value: Any) -> bool:
+    floats = (leaf for leaf in jax.tree.leaves(value) if isinstance(leaf, _NUMBERS + _ARRAYS))
+    return any(jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) for leaf in floats)

@@ -1,0 +1,109 @@
+"""Plain functions that differ only in their numbers share their compiled code, and never one another's results."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import newtonx as nx
+from newtonx.api.models import model
+from newtonx.api.trace import Stages
+
+N = 100
+GRID = np.linspace(0, 1, N)
+BAND = np.eye(N, k=1) + np.eye(N, k=-1)
+
+
+def looped(a):
+    return lambda x: jax.lax.fori_loop(0, 20, lambda k, y: y + 0.01 * (a * jnp.roll(y, 1) - y**3), x) + x - a * GRID - 1
+
+
+FAMILIES = {
+    "literals": lambda a: lambda x: x**3 + 2.0 * x - a,
+    "a band matrix": lambda a: lambda x: (a * BAND / 9) @ x + x**3 + x - np.sin(a + GRID),
+    "a mask made of constants": lambda a: lambda x: ((1.0 - jnp.asarray(1 - BAND)) * a / 9) @ x + x - 1,
+    "a scan": looped,
+    "a mean": lambda a: lambda x: x**3 + x + a * x.mean() - jnp.linspace(0, a, N),
+    "interpolation": lambda a: lambda x: x + 0.1 * a * jnp.interp(0.9 * GRID, GRID, x) - 1,
+    "branches": lambda a: lambda x: jax.lax.cond(x[0] > -9, lambda: x * a, lambda: x - a) - 1,
+    "a while loop": lambda a: (
+        lambda x: jax.lax.while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, s[1] * a), (0, x))[1] - 1
+    ),
+    "a jitted function": lambda a: jax.jit(lambda x: jnp.where(GRID < 0.5, a * x, x) - a - 1),
+    "complex factors": lambda a: lambda x: (jnp.exp(1j * a * GRID / 9) * x).real - 1,
+}
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_other_numbers_compile_nothing_and_keep_the_pattern(name, compilations):
+    family, x0 = FAMILIES[name], np.zeros(N)
+    for _ in range(3):  # the checks of patterns, which are due at some steps only, have kernels too
+        nx.solve(family(2.0), x0)
+    compilations.clear()
+    solutions = {a: nx.solve(family(a), x0) for a in (1.0, 3.5)}
+    assert not compilations
+    for a, solution in solutions.items():
+        with jax.enable_x64(True):
+            assert_allclose(family(a)(jnp.asarray(solution.x)), 0, atol=1e-9)
+        assert not any("constants" in key for key in solution.values)
+    if name != "a mean":
+        (block,) = model.model_of(family(2.0), x0, (), None, Stages.NONE).system.layout.blocks
+        assert 1 <= block.nnz / nx.sparsity(family(2.0), x0).nnz < 1.02
+
+
+def test_the_second_fit_and_minimisation_compile_nothing(compilations, rng):
+    def both(y):
+        fit = nx.least_squares(lambda x: x[0] + x[1] * GRID - y, [0, 0])
+        assert_allclose(fit.x[::-1], np.polyfit(GRID, y, 1), atol=1e-8)
+        assert_allclose(nx.minimize(lambda x, y: ((x - y) ** 2).sum(), 0.0, y).x, y.mean())
+
+    both(1.0 * rng.poisson(1, N))
+    compilations.clear()
+    both(1.0 * rng.poisson(1, N))
+    assert not compilations
+
+
+def test_nothing_goes_stale():
+    data, rule, order = np.array([1.0, 2.0]), [1.0], np.array([0, 1])
+
+    @jax.custom_jvp
+    def identity(x):
+        return x
+
+    identity.defjvp(lambda primals, tangents: (primals[0], rule[0] * tangents[0]))
+
+    def f(x):
+        return identity(x)[order] - data
+
+    assert_allclose(nx.solve(f, [0, 0]).x, [1, 2])
+    data[0] = 5
+    assert_allclose(nx.solve(f, [0, 0]).x, [5, 2])
+    order[:] = 1, 0
+    assert_allclose(nx.solve(f, [0, 0]).x, [2, 5])
+    for rule[0] in (1.0, 3.0):
+        assert_allclose(nx.gradient(lambda x: f(x).sum(), [0, 0]), rule[0])
+
+
+def test_a_zero_that_becomes_a_number_changes_the_pattern():
+    for corner in (0.0, 0.5):
+        matrix = np.eye(N) + corner * np.eye(N, k=N - 1)
+        x = nx.solve(lambda x, A: A @ x - 1, np.zeros(N), (matrix,), linear_solver=nx.linear.SparseLU())
+        assert_allclose(x.x[0], 1 - corner)
+        assert len(x.history) == 2
+
+
+def test_an_unrolled_loop_is_still_rolled_up():
+    def f(x):
+        for k in range(30):
+            x = x + 0.01 * (jnp.roll(x, 1) + jnp.roll(x, 17) - x**3 + np.sin(k + 1.0))
+        return x.sum()
+
+    assert len(model.model_of(f, np.zeros(N), (), None, Stages.ALL).system.stages) <= 3
+
+
+def test_the_cache_is_bounded(monkeypatch):
+    monkeypatch.setattr(model, "_MOST_PROGRAMS", 3)
+    for n in range(1, 7):
+        model.model_of(jnp.sin, np.zeros(n), (), None, Stages.NONE)
+    assert len(model.CACHE) == 3
