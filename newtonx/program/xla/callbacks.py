@@ -1,6 +1,6 @@
 """Sparse linear solves from inside compiled JAX code.
 
-The host side uses NumPy alone, because calling JAX from a callback can deadlock.
+The host side uses NumPy alone, so it needs none of the care that `host_solves.py` takes against deadlock.
 """
 
 import functools

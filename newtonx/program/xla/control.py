@@ -5,14 +5,25 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
 
 from newtonx._support.vectors import UNDERFLOW
 from newtonx.nonlinear import noise
 
 
 def run_if(condition: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:
-    """Compute only if a condition holds. Unlike `cond`, a loop is skipped under `vmap` too, if no lane needs it."""
-    return jax.lax.while_loop(lambda s: s[0], lambda _: (jnp.asarray(False), compute()), (condition, otherwise))[1]
+    """Compute only if a condition holds. Unlike a bare `cond`, it is skipped under `vmap` too, if no lane needs it."""
+    return jax.lax.cond(_in_any_lane(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise)
+
+
+@custom_vmap
+def _in_any_lane(condition: jax.Array) -> jax.Array:
+    return condition
+
+
+@_in_any_lane.def_vmap
+def _over_lanes(_size: int, _is_batched: Any, condition: jax.Array) -> tuple[jax.Array, bool]:
+    return _in_any_lane(condition.any()), False
 
 
 def select(condition: jax.Array, one: Any, other: Any) -> Any:

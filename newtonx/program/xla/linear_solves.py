@@ -33,6 +33,7 @@ class TracedJacobian:
     def __init__(self, function: Flat, x: jax.Array, choice: StaticChoice, sparse: Callable[[], TracedSolve]) -> None:
         self._x, self._choice, self._sparse = x, choice, sparse
         self._multiply = jax.linearize(function, x)[1]
+        self._matrix = self._dense() if choice == (0, Way.DENSE) else None
         self._exact = None if choice.products else self._exact_solver()
 
     def solve(self, rhs: jax.Array, transpose: bool) -> jax.Array:
@@ -45,7 +46,9 @@ class TracedJacobian:
         return run_if(~is_solved & jnp.isfinite(rhs).all(), lambda: self._exact_solver()(rhs, transpose), x + 0 * rhs)
 
     def terms(self, sizes: jax.Array) -> jax.Array:
-        """Estimate |J| sizes from below, by products with random signs."""
+        """Return |J| sizes or, without the matrix, an estimate from below by products with random signs."""
+        if self._matrix is not None:
+            return _times(jnp.abs(self._matrix), sizes[: len(self._x)])
         probes = random_signs(len(self._x)) * sizes[: len(self._x)]
         return jnp.abs(jax.vmap(self._product(False))(probes)).max(axis=0)
 
@@ -55,8 +58,11 @@ class TracedJacobian:
     def _exact_solver(self) -> TracedSolve:
         if self._choice.exact is Way.SPARSE:
             return self._sparse()
+        return _lu_solver(self._dense() if self._matrix is None else self._matrix)
+
+    def _dense(self) -> jax.Array:
         size = len(self._x)
-        return _lu_solver(dense_jacobian(self._product(False), size, max(1, BATCH_ELEMENTS // (_WIDEST * size))).T)
+        return dense_jacobian(self._product(False), size, max(1, BATCH_ELEMENTS // (_WIDEST * size))).T
 
 
 def implicit_value(

@@ -98,7 +98,10 @@ class CompiledNewton:
         return end.point, end.is_root & is_wanted
 
     def _advance(self, state: _LoopState, start: TracedPoint, size: int) -> tuple[_LoopState, jax.Array]:
-        """Take one step and test its end. Also return whether the line search failed."""
+        """Take one step and test its end. Also return whether the line search failed.
+
+        Under `vmap` a lane that is no longer open still comes here, and must set off none of the inner loops.
+        """
         point, tolerance = state.point, self.tolerance
         step, terms = self.linearize(point)
         scatter = None
@@ -136,7 +139,7 @@ class CompiledNewton:
             is_solved = (jnp.abs(new.residual) * noise.LINEARITY_PROBE < noise.FLOOR * change) | (own_terms == 0)
             return (is_solved | (jnp.abs(point.residual) + jnp.abs(new.residual) <= UNDERFLOW)).all()
 
-        is_root |= run_if(may_be_linear & ~is_root, was_linear, jnp.asarray(False))
+        is_root |= run_if(may_be_linear & ~is_root & state.is_open, was_linear, jnp.asarray(False))
 
         scaled_change = safe_max_norm(relative_change(step, typical[:size]))
         is_stagnant = (after <= NEARLY_SOLVED) & (scaled_change > 0.9 * state.last_change)
@@ -149,7 +152,7 @@ class CompiledNewton:
         # After a step that gained nothing, the point before it is tested, since the step is that point's correction.
         is_stalled = ~found | ((after >= before) & ~vanishing.any())
         candidate, is_noise = run_if(
-            (is_stagnant | vanishing.any()) & ~is_root,
+            (is_stagnant | vanishing.any()) & ~is_root & state.is_open,
             lambda: self._is_noise(
                 jnp.where(is_stalled, point.z[:size], jnp.where(vanishing, 0.0, x)),
                 step,
@@ -201,7 +204,7 @@ class CompiledNewton:
             return trial, search[1] + 1, is_better & jnp.isfinite(trial.residual).all(), sizes
 
         def goes_on(search: Any) -> jax.Array:
-            return ~search[2] & (search[1] < MOST_HALVINGS) & jnp.isfinite(step).all()
+            return ~search[2] & (search[1] < MOST_HALVINGS) & jnp.isfinite(step).all() & state.is_open
 
         first = point, jnp.zeros((), int), jnp.asarray(False), jnp.abs(point.residual) + UNDERFLOW
         return jax.lax.while_loop(goes_on, halve, first)
