@@ -1,6 +1,7 @@
 """Newton steps for structured nonlinear systems, from a staged JAX program."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from newtonx._support import pickles as _pickles
@@ -118,6 +119,8 @@ __all__ = [
 
 _pickles.publish_classes(globals(), __all__, __name__)
 _pickles.register_former_modules()
+if "jax" in sys.modules:
+    importlib.import_module("newtonx._trace_context")
 
 # Searched in order and on first use, so that `newtonx --help` and `newtonx.linear` never wait for JAX.
 _PACKAGES = ("compression", "matrix_files", "nonlinear", "program", "api", "ode")

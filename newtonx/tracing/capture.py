@@ -48,7 +48,7 @@ def _copy(jaxpr: Jaxpr, label: str, recording: Recording, order: int) -> Jaxpr:
                 copies[id(item), order] = copy_jaxpr(item, order)
             return copies[id(item), order]
         if isinstance(item, Literal) and not np.isscalar(item.val):
-            return Literal(np.array(item.val), item.aval)
+            return Literal(np.array(item.val, subok=True), item.aval)
         return item
 
     def copy_equation(equation: jaxprs.Equation, order: int) -> jaxprs.Equation:

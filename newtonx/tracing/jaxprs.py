@@ -15,13 +15,14 @@ import numpy as np
 from jax.extend import core, source_info_util
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from newtonx._trace_context import trace_number
+
 # An open or a closed jaxpr: two classes up to JAX 0.10, and one from 0.12.
 Jaxpr = Any
 Equation = core.JaxprEqn
 
 _JAX_DIRECTORY = os.path.dirname(jax.__file__) + os.sep
 _MAX_SEARCHED = 5000  # objects; a heuristic limit on the time spent searching a closure
-_trace_number = jax.make_user_context(default_value=0)
 _trace_numbers = itertools.count(1)
 
 # These primitives are lowered through Python functions made of gathers and scatters, which can be analysed instead.
@@ -30,12 +31,12 @@ _SPARSE_FORMATS = ("bcoo", "bcsr", "coo", "csr")
 
 def fresh_caches() -> AbstractContextManager[Any]:
     """Return a scope in which `jit` and `scan` reuse no earlier trace, whose captured data may be out of date."""
-    return _trace_number(next(_trace_numbers))
+    return trace_number(next(_trace_numbers))
 
 
 def lasting_caches() -> AbstractContextManager[Any]:
     """Return a scope that undoes `fresh_caches`, so that a primitive which runs alone is compiled only once."""
-    return _trace_number(0)
+    return trace_number(0)
 
 
 def outside_any_trace() -> AbstractContextManager[Any]:

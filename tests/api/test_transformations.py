@@ -1,5 +1,8 @@
 """`solve`, `least_squares` and `minimize` under `jit`, `vmap` and `grad`."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -147,3 +150,25 @@ def test_what_is_refused_says_what_to_write():
     ]:
         with pytest.raises(nx.InputError, match=message):
             jax.jit(call)(1.0)
+
+
+@pytest.mark.slow
+def test_a_first_use_inside_a_jit_is_traced_once():
+    code = """if True:
+        import jax, newtonx as nx
+        traces = []
+        root = jax.jit(lambda a: traces.append(1) or nx.solve(lambda x: x - a, 0.0).x)
+        assert (root(1.0), root(2.0), len(traces)) == (1, 2, 1)
+    """
+    assert subprocess.run([sys.executable, "-c", code], check=False, timeout=300).returncode == 0
+
+
+@pytest.mark.slow
+def test_many_large_solves_in_one_computation_do_not_deadlock():
+    def total(a):
+        return sum(
+            nx.solve(lambda x, b: x**3 + x - b, np.zeros(100_000), (k * jnp.full(100_000, a),)).x[0] for k in (1, 5, 15)
+        )
+
+    jitted = jax.jit(total)
+    assert_allclose([jitted(2.0) for _ in range(40)], 6, rtol=1e-6)
