@@ -11,6 +11,7 @@ from jax.extend.core import Literal
 
 from newtonx.tracing import jaxprs
 from newtonx.tracing.custom_rules import rule_contents
+from newtonx.tracing.equinox_keys import comparable_params
 from newtonx.tracing.function import TracedFunction, trace_function
 
 
@@ -60,7 +61,7 @@ class _KeyBuilder:
         self._seen: dict[int, Hashable] = {}
 
     def of_equation(self, equation: jaxprs.Equation) -> Hashable:
-        return equation.primitive, self._of_value(list(rule_contents(equation).items()))
+        return equation.primitive, self._of_value(list(comparable_params(rule_contents(equation)).items()))
 
     def of_jaxpr(self, jaxpr: jaxprs.Jaxpr) -> Hashable:
         """Return a key made of a jaxpr's types, constants and equations, with its variables numbered in order."""

@@ -3,6 +3,7 @@
 import functools
 import gc
 import importlib
+import inspect
 import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -166,6 +167,32 @@ def sparse_implementation(equation: Equation) -> Jaxpr | None:
         return None
     types = map(abstract, equation.invars)
     return jax.make_jaxpr(lambda *operands: implementation(*operands, **equation.params))(*types)
+
+
+def lowered_implementation(equation: Equation) -> Jaxpr | None:
+    """Return the jaxpr that JAX compiles in place of a primitive on the CPU, or None if its lowering is not JAX code.
+
+    Libraries lower their primitives by `mlir.lower_fun(function)`. The rule for eager calls would not do, since
+    compiled code need not agree with it.
+    """
+    mlir, primitive = importlib.import_module("jax._src.interpreters.mlir"), equation.primitive
+    try:
+        rule = (mlir._platform_specific_lowerings["cpu"].get(primitive) or mlir._lowerings[primitive]).rule
+        if rule.__code__ is not mlir.lower_fun(None).__code__:
+            return None
+        function = inspect.getclosurevars(rule).nonlocals["fun"]
+        jaxpr = jax.make_jaxpr(lambda *operands: function(*operands, **equation.params))(
+            *map(abstract, equation.invars)
+        )
+    except Exception:  # no lowering, or one that cannot be traced here
+        return None
+    has_same_shapes = [aval.shape for aval in jaxpr.out_avals] == [abstract(v).shape for v in equation.outvars]
+    return jaxpr if has_same_shapes and not mutating_primitives(jaxpr) else None
+
+
+def mutating_primitives(jaxpr: Jaxpr) -> set[str]:
+    """Return the primitives that write to a mutable reference. Such data does not follow the variables of the jaxpr."""
+    return {"swap", "addupdate"} & primitive_names(jaxpr)
 
 
 def custom_root(equation: Equation) -> tuple[int, list[int], Callable[[list[Any], list[Any]], list[Any]]] | None:

@@ -77,7 +77,6 @@ def test_a_failure_tells_of_the_errors_that_hemmed_it_in():
     assert 1 < solution.x < 1.01
 
 
-@pytest.mark.filterwarnings("ignore:.*has no sparsity rule")
 def test_an_integrator_that_reaches_its_step_limit_at_a_trial_point():
     def excess(y0):
         term, controller = diffrax.ODETerm(lambda t, y, _: y**2), diffrax.PIDController(1e-9, 1e-9)

@@ -30,8 +30,6 @@ from newtonx.tracing.sparsity.interpreter import Interpreter, dense_sets, unknow
 
 # JAX traces these as stand-ins for the tangent of a `custom_vjp`, but can only transpose them.
 _REVERSE_ONLY = {"custom_lin", "call_hi_primitive_linearized"}
-# Data that passes through a mutable reference does not follow the variables of the jaxpr.
-_MUTATING = {"swap", "addupdate"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +165,7 @@ def _seeded_pattern(interpreter: Interpreter, jaxpr: Jaxpr, seeded: list[int], r
     inputs = unknown_inputs(jaxpr)
     for place, sets in enumerate(split(IndexSets.identity(sum(seeded)), seeded), len(inputs) - len(seeded)):
         inputs[place] = inputs[place].with_sets(sets)
-    if mutating := _MUTATING & jaxprs.primitive_names(jaxpr):
+    if mutating := jaxprs.mutating_primitives(jaxpr):
         interpreter.unknown_primitives.update(mutating)
         return dense_sets(inputs, sum(read)).matrix(sum(read), sum(seeded))
     # The function's own result is analysed too, since an index out of range may lie only on its path.

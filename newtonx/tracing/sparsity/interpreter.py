@@ -23,6 +23,7 @@ _EQUATION_WORK = 25_000.0  # interpreting one equation, or entering one jaxpr
 _RULE_WORK = 50_000.0  # one call of a rule that has index sets or bounds to work on
 _ELEMENT_WORK = 2.0  # for each element, and for each term of index sets or pair of bounds
 _COMPILATION_WORK = 2e7  # of one primitive, by XLA
+TRACING_WORK = 300_000.0  # for each equation that JAX traces
 _RUN_FACTOR = 4.0  # running one primitive alone, against its share of a fused kernel
 
 
@@ -167,6 +168,8 @@ class Interpreter:
         outputs = operation.equation.outvars
         sets = [EMPTY_SETS] * len(outputs)
         if operation.is_active and any(map(self._can_be_active, outputs)):
+            if operation.name not in SET_RULES and (lowered := self._lowered(operation.equation)) is not None:
+                return self.run(lowered, operation.inputs, operation.wanted)
             terms = max(len(value.index_sets.terms) for value in operation.inputs)
             operation.spend(_ELEMENT_WORK * terms, _RULE_WORK)
             sets = _listed(SET_RULES.get(operation.name, assume_dense)(operation))
@@ -183,13 +186,23 @@ class Interpreter:
             return False
         return all(jaxprs.numeric_dtype(variable) is not None for variable in operation.equation.outvars)
 
+    def _lowered(self, equation: Equation) -> Jaxpr | None:
+        """Return a primitive that has no rule as a jaxpr of other primitives, if it is compiled as one."""
+
+        def trace() -> Jaxpr | None:
+            if (jaxpr := jaxprs.lowered_implementation(equation)) is not None:
+                budget.spend(TRACING_WORK * sum(1 for _ in jaxprs.nested_equations(jaxpr)))
+            return jaxpr
+
+        return self.memoize(equation, "lowered", trace)
+
     def _can_be_active(self, variable: Any) -> bool:
         dtype = jaxprs.numeric_dtype(variable)
         return dtype is None or dtype.kind in ("fc" if self.tracked_site is None else "fciu")
 
 
 def assume_dense(operation: Operation) -> list[IndexSets]:
-    """Make every output element depend on every operand element. This is the rule for an unknown primitive."""
+    """Make every output element depend on every operand element. This is the rule for an opaque primitive."""
     operation.interpreter.unknown_primitives.add(operation.name)
     return [dense_sets(operation.inputs, output.size) for output in operation.outputs]
 

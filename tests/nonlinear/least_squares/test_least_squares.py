@@ -138,7 +138,6 @@ def test_a_component_that_its_bound_switches_off():
 
 
 @pytest.mark.parametrize("adjoint", slow_after(1, [diffrax.RecursiveCheckpointAdjoint(), diffrax.ForwardMode()]))
-@pytest.mark.filterwarnings("ignore:.*has no sparsity rule")
 def test_the_noise_of_an_adaptive_integrator_is_the_floor(adjoint):
     times, rates = np.linspace(0, 10, 25), np.array([1.5, 1.0, 3.0, 1.0])
 

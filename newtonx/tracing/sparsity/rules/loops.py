@@ -16,7 +16,7 @@ from newtonx.tracing import jaxprs
 from newtonx.tracing.sparsity import boolean, budget, recurrence
 from newtonx.tracing.sparsity.abstract_values import AbstractValue, Interval, flat_sets, join
 from newtonx.tracing.sparsity.index_sets import EMPTY_SETS, IndexSets, positions, section, union
-from newtonx.tracing.sparsity.interpreter import VALUE_RULES, Operation, register
+from newtonx.tracing.sparsity.interpreter import TRACING_WORK, VALUE_RULES, Operation, register
 from newtonx.tracing.sparsity.rules.steps import LoopBody, StepPattern, covers, width_of
 
 # These limits are heuristics, which trade the tightness of a pattern against the time and memory of finding it.
@@ -26,7 +26,6 @@ _MAX_MAPPED_ELEMENTS = 2 * 10**7  # in one array of a loop that is analysed as a
 _MAX_TOTALS = 4  # totals, up to which a long loop's summary is taken as it is
 # Measured work, in the unit of `newtonx.cost`.
 _STACKING_WORK = 10.0  # for each element of a scan's largest array
-_BATCHING_WORK = 300_000.0  # for each equation that `vmap` traces
 
 
 def _is_checkpoint(done: int) -> bool:
@@ -110,7 +109,7 @@ def _batched_body(operation: Operation, constants: int) -> jaxprs.Jaxpr | None:
 
     def trace() -> jaxprs.Jaxpr | None:
         """Trace the mapped body, unless it has no batching rule or makes too large an array."""
-        budget.spend(_BATCHING_WORK * sum(1 for _ in jaxprs.nested_equations(body)))
+        budget.spend(TRACING_WORK * sum(1 for _ in jaxprs.nested_equations(body)))
         try:
             mapped = jax.vmap(jaxprs.as_function(body), tuple(axes))
             batched = jax.make_jaxpr(mapped)(*map(jaxprs.abstract, operation.equation.invars))

@@ -138,10 +138,9 @@ def _cholesky_bounds(operation: Operation) -> Interval | None:
     return zero_outside(np.tril(np.logical_or.accumulate(support, axis=-1)), operation.dtype)
 
 
-@register(SET_RULES, "cholesky", "eig", "eigh", "lu", "qr", "svd")
+@register(SET_RULES, "cholesky", "eig", "eigh", "lu", "qr", "svd", "geqp3", "geqrf", "householder_product", "ormqr")
 def _factorization_sets(operation: Operation) -> list[IndexSets]:
-    """Make every output of a factorisation depend on the whole of its own matrix in the batch."""
-    matrix = operation.inputs[0]
-    batches = math.prod(matrix.shape[:-2])
-    reduced = matrix.index_sets.reduce(matrix.shape, [len(matrix.shape) - 2, len(matrix.shape) - 1])
-    return [reduced.broadcast((batches, 1), (batches, output.size // max(1, batches))) for output in operation.outputs]
+    """Make every output of a factorisation, or of a product of reflectors, depend on its own member of the batch."""
+    batches = max(1, math.prod(operation.inputs[0].shape[:-2]))
+    reduced = union(value.index_sets.reduce((batches, value.size // batches), [1]) for value in operation.inputs)
+    return [reduced.broadcast((batches, 1), (batches, output.size // batches)) for output in operation.outputs]
