@@ -6,9 +6,11 @@ A process that only solves tiny problems compiles nothing: the kernels that it n
 import contextlib
 import functools
 import pickle
+import threading
+import time
 import types
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import numba
@@ -23,6 +25,38 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Measured: Python takes about a microsecond for each element, and Numba 0.3 s to load its first kernel from disk.
 _PYTHON_ELEMENTS = 300_000
 _CALL_ELEMENTS = 20  # the fixed cost of one call in Python, in elements
+
+
+class _SolveClock:
+    """A clock for timing solvers, which stands still while Numba compiles or loads a kernel."""
+
+    def __init__(self) -> None:
+        self.listener: Callable[[bool], object] = lambda is_stopped: None  # told when it stops and when it goes on
+        self._lock, self._compiling, self._stopped_at, self._lost = threading.Lock(), 0, 0.0, 0.0
+
+    def __call__(self) -> float:
+        with self._lock:
+            return (self._stopped_at if self._compiling else time.perf_counter()) - self._lost
+
+    @contextlib.contextmanager
+    def stopped(self) -> Iterator[None]:
+        """Stop the clock inside the block. Blocks may overlap, on several threads."""
+        with self._lock:
+            self._compiling += 1
+            if self._compiling == 1:
+                self._stopped_at = time.perf_counter()
+                self.listener(True)
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._compiling -= 1
+                if not self._compiling:
+                    self.listener(False)
+                    self._lost += time.perf_counter() - self._stopped_at
+
+
+solve_clock = _SolveClock()
 
 
 def compiled(function: Function, **options: Any) -> Function:
@@ -68,7 +102,7 @@ class _Dispatcher(registry.CPUDispatcher):
             _Dispatcher.python_elements_left -= elements + _CALL_ELEMENTS
             return self.run_as_python
         _Dispatcher.python_elements_left = 0
-        with waiting_for("compiling its own loops with Numba, to be kept for later runs"):
+        with waiting_for("compiling its own loops with Numba, to be kept for later runs"), solve_clock.stopped():
             return super()._compile_for_args(*args, **kws)
 
     def run_as_python(self, *args: Any) -> Any:

@@ -2,10 +2,13 @@
 
 import functools
 import importlib
+import pickle
 import sys
 import types
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, ClassVar, NoReturn, Self
+
+from newtonx.errors import InputError
 
 # Where pickled classes are found now, and the modules in which version 0.1.0 defined them.
 _FORMER_MODULES = {
@@ -15,6 +18,27 @@ _FORMER_MODULES = {
         f"linear.{name}" for name in ("auto", "block_substitution", "cholesky", "dense_lu", "solver", "sparse_lu")
     ],
 }
+
+
+class NotPicklableError(InputError, pickle.PicklingError):
+    """An object cannot be passed to another process. It can be caught as either of its bases."""
+
+
+class ProcessLocal:
+    """A base for objects that hold compiled code. They never change, so each is its own copy, but do not pickle."""
+
+    _instead: ClassVar[str]  # what to pickle instead
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def __reduce__(self) -> NoReturn:
+        raise NotPicklableError(
+            f"A {type(self).__name__} holds compiled code, so it cannot be pickled. {self._instead}"
+        )
 
 
 def publish_classes(namespace: Mapping[str, Any], names: Iterable[str], public_module: str) -> None:

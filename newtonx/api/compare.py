@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import html
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -55,7 +56,24 @@ class Comparison(tuple[Trial, ...]):
         succeeded = (trial for trial in self if not trial.failure)
         return min(succeeded, key=lambda t: (t.derivative_seconds or 0.0) + (t.solve_seconds or 0.0), default=None)
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
+        rows, remarks = self._table()
+        return "\n".join([*aligned([_HEADER, *rows], right=range(1, len(_HEADER))), "", *remarks])
+
+    def _repr_pretty_(self, printer: Any, is_cycle: bool) -> None:
+        printer.text(repr(self))
+
+    def _repr_html_(self) -> str:
+        rows, remarks = self._table()
+        lines = (
+            "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+            for tag, row in [("th", _HEADER), *(("td", row) for row in rows)]
+        )
+        table = "".join(f"<tr>{line}</tr>" for line in lines)
+        return f"<table>{table}</table>" + "".join(f"<p>{html.escape(remark)}</p>" for remark in remarks)
+
+    def _table(self) -> tuple[list[tuple[str, ...]], list[str]]:
+        """Return the rows of the table, and the lines below it."""
         rows: list[tuple[str, ...]] = []
         remarks: list[str] = []
         for trial in self:
@@ -65,7 +83,7 @@ class Comparison(tuple[Trial, ...]):
                 name += f" [{len(remarks)}]"
             rows.append((name, *_cells(trial)))
         fastest = [f"Fastest at each new point: {self.fastest.solver!r}"] if self.fastest else []
-        return "\n".join([*aligned([_HEADER, *rows], right=range(1, len(_HEADER))), "", *remarks, *fastest])
+        return rows, remarks + fastest
 
 
 def compare(

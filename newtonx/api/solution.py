@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from newtonx._support.naming import Axis, counted, listed
+from newtonx._support.reprs import brief, described, shortened
 from newtonx.api.runs.problems import ReducedProblem
 from newtonx.errors import ConvergenceError, EvaluationError, NonFiniteError, SingularError
 from newtonx.nonlinear import Iteration, Status
@@ -59,6 +60,16 @@ class Solution:
     values: dict[str, np.ndarray] = field(repr=False)
     history: list[Iteration] = field(repr=False)
     error: float = field(default=math.inf, kw_only=True)
+
+    def __repr__(self) -> str:
+        return described(
+            type(self).__name__,
+            f"{self.status} after {counted(max(len(self.history) - 1, 0), 'step')}",
+            f"value={self.value:.8g}" if hasattr(self, "value") else "",
+            f"x={brief(self.x)}",
+            f"max residual {np.abs(self.residual).max(initial=0):.1e}",
+            "" if self.success else f"message={shortened(self.message, 400)!r}",
+        )
 
 
 class SingularConvergenceError(ConvergenceError, SingularError):

@@ -8,7 +8,9 @@ import jax
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx._support.naming import Segment
+from newtonx._support.naming import Segment, counted
+from newtonx._support.pickles import ProcessLocal
+from newtonx._support.reprs import described
 from newtonx._support.validation import real_array
 from newtonx.api.models.plain import checked_args
 from newtonx.compression import Compression
@@ -49,7 +51,7 @@ def sparsity(f: Callable[..., Any], x: Any, args: Any = ()) -> sp.csr_array:
         return find_dependence(trace_function(_with_args(f, args), [signature], label), [0]).patterns[0]
 
 
-class SparseJacobian:
+class SparseJacobian(ProcessLocal):
     """A prepared function from x to the sparse Jacobian at x. `sparse_jacobian` makes it, and has an example.
 
     Attributes:
@@ -57,6 +59,8 @@ class SparseJacobian:
         compression: The seeds, and the recovery of the entries from their products.
         passes: The number of AD passes or differences that determine the Jacobian.
     """
+
+    _instead = "Pass the function and `compression`, and give that to `sparse_jacobian` as `method`."
 
     def __init__(self, f: Callable[[Any], Any], x: Any, options: Differentiation) -> None:
         point = real_array(x, "x", copy=False)
@@ -77,6 +81,10 @@ class SparseJacobian:
         if isinstance(self._jacobian, DifferenceJacobian):
             with double_precision():
                 self._jacobian.check_patterns([point])
+
+    def __repr__(self) -> str:
+        counts = counted(self._pattern.nnz, "nonzero"), counted(self.passes, "pass", "passes")
+        return described("SparseJacobian", "{:,} x {:,}".format(*self._pattern.shape), *counts)
 
     @property
     def compression(self) -> Compression:

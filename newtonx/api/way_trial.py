@@ -1,19 +1,25 @@
 """Time a way to the Newton step that needs the program itself, and not only its sparse matrix."""
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
+
+import jax
 
 from newtonx import cost
+from newtonx._support.compiled import solve_clock
 from newtonx.errors import NewtonxError
-from newtonx.linear.solvers.base import LinearSolver
+from newtonx.linear.solvers.base import LinearSolution, LinearSolver
 from newtonx.linear.trial import Trial
 from newtonx.linear.ways.base import Use, Way
 from newtonx.linear.ways.jacobian import Jacobian, Run
 from newtonx.program.linearization import Linearization
 
-_RUNS = 3  # one that compiles, and two warm, of which the faster counts
+Result = TypeVar("Result")
+
+_WARM_RUNS = 2  # of which the faster counts
+_MOST_RUNS = 8  # a heuristic, for a function of the user's that compiles at every call
 _WORK_PER_SECOND = 1e9
 
 
@@ -27,25 +33,25 @@ def measure_way(lin: Linearization, solver: LinearSolver, time_limit: float) -> 
     if run.first_way() is Way.DENSE and limit < (work := selector.dense_work()) < math.inf:
         failure = f"It would take about {cost.in_words(work)}, and the time limit is {time_limit:g} s."
         return Trial(solver=solver, failure=failure)
-    seconds: list[tuple[float, float]] = []
+
+    def step() -> tuple[float, int, LinearSolution]:
+        """Return the seconds of the derivatives, the nonzeros and the solution."""
+        started = solve_clock()
+        jacobian = Jacobian(replace(lin._derivatives, matrix=None), Run(selector, solver, Use.STEP, work_limit=limit))
+        seconds = solve_clock() - started
+        solution = jacobian.solve(lin.residual[None], negate=True)
+        return seconds, jacobian.nonzeros, solution
+
     try:
-        while len(seconds) < _RUNS and (len(seconds) < 2 or sum(seconds[-1]) < time_limit / 4):
-            started = time.perf_counter()
-            jacobian = Jacobian(
-                replace(lin._derivatives, matrix=None), Run(selector, solver, Use.STEP, work_limit=limit)
-            )
-            differentiated = time.perf_counter()
-            solution = jacobian.solve(lin.residual[None], negate=True)
-            seconds.append((differentiated - started, time.perf_counter() - differentiated))
+        first, warm, (derivative_seconds, nonzeros, solution) = _timed(step, time_limit / 4)
     except NewtonxError as error:
         return Trial(solver=solver, failure=str(error))
-    warm = min(seconds[1:], key=sum)
     return Trial(
         solver=solver,
-        setup_seconds=max(sum(seconds[0]) - sum(warm), 0.0),
-        derivative_seconds=warm[0],
-        solve_seconds=warm[1],
-        nonzeros=jacobian.nonzeros,
+        setup_seconds=max(first - warm, 0.0),
+        derivative_seconds=derivative_seconds,
+        solve_seconds=warm - derivative_seconds,
+        nonzeros=nonzeros,
         iterations=solution.iterations,
         relative_residual=solution.relative_residual,
         notes=solution.notes,
@@ -56,10 +62,29 @@ def measure_way(lin: Linearization, solver: LinearSolver, time_limit: float) -> 
 def sparse_derivative_seconds(lin: Linearization) -> float:
     """Return the warm time of the extended Jacobian's entries."""
     _ = lin._matrix
-    return min(_seconds(replace(lin._derivatives, matrix=None).sparse) for _ in range(_RUNS - 1))
+    return _timed(lambda: replace(lin._derivatives, matrix=None).sparse(), math.inf)[1]
 
 
-def _seconds(compute: Callable[[], object]) -> float:
-    started = time.perf_counter()
-    compute()
-    return time.perf_counter() - started
+def _timed(compute: Callable[[], Result], long_run: float) -> tuple[float, float, Result]:
+    """Return the seconds of the first run, and the seconds and result of the fastest later one without compilation.
+
+    One such run is enough if it takes `long_run` seconds. A kernel may be compiled late, once it has been used enough.
+    """
+    runs: list[tuple[bool, float, Result]] = []
+    compilations: list[str] = []
+
+    def listen(event: str, duration_secs: float, **_: str | int) -> None:
+        compilations.extend([event] * event.startswith("/jax/core/compile/"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        while len(runs) < _MOST_RUNS:
+            compilations.clear()
+            started, result = solve_clock(), compute()
+            runs.append((bool(compilations), solve_clock() - started, result))
+            warm = [seconds for has_compiled, seconds, _ in runs[1:] if not has_compiled]
+            if len(warm) == _WARM_RUNS or (warm and warm[0] >= long_run):
+                break
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    return runs[0][1], *min(runs[1:], key=lambda run: run[:2])[1:]

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from newtonx._support.naming import aligned, counted
 from newtonx._support.validation import entry_rows, one_of, sparsity_pattern
 from newtonx.cli.output import print_json
-from newtonx.cli.plots import check_plot_destination, new_figure, save_figure
+from newtonx.cli.plots import add_legend, check_plot_destination, new_figure, save_figure
 from newtonx.compression import METHODS, Compression, compress
 from newtonx.compression.result import SYMMETRIC_METHODS
 from newtonx.errors import AccuracyError, TooLargeError
@@ -40,9 +40,7 @@ def run(arguments: argparse.Namespace) -> int:
             records.append({"method": method, "failure": str(error)})
         else:
             records.append(_record(found[-1], time.perf_counter() - started))
-    if arguments.json:
-        print_json({"rows": height, "columns": width, "nonzeros": pattern.nnz, "methods": records})
-    else:
+    if not arguments.json:
         print(f"{arguments.matrix}: {height:,} x {width:,}, {counted(pattern.nnz, 'nonzero')}\n")
         rows = [[_cell(record.get(name, "")) for name in _HEADER] for record in records]
         print(*aligned([_HEADER, *rows], right=range(1, len(_HEADER))), sep="\n")
@@ -51,6 +49,8 @@ def run(arguments: argparse.Namespace) -> int:
                 print(f"{record['method']} failed: {record['failure']}")
     if arguments.plot and found:
         save_figure(_figure(pattern, found), arguments.plot, quiet=arguments.json)
+    if arguments.json:  # last, so that an error in the plot is the only report
+        print_json({"rows": height, "columns": width, "nonzeros": pattern.nnz, "methods": records})
     return 0 if found else 1
 
 
@@ -88,4 +88,8 @@ def _figure(pattern: sp.csr_array, found: list[Compression]) -> "Figure":
             axes.scatter(columns[chosen], rows[chosen], c=passes[chosen], vmin=0, vmax=passes.max(initial=1), **style)
         title = f"{c.method}: {counted(c.passes, 'pass', 'passes')}"
         axes.set(xlim=(-0.5, max(width, 1) - 0.5), ylim=(max(height, 1) - 0.5, -0.5), title=title)
+        axes.set(xlabel="column", ylabel="row")
+        axes.locator_params(nbins=4, integer=True)
+    kinds = {"from a forward pass": ("s", "0.4"), "from a reverse pass": ("X", "0.4")}
+    add_legend(figure, kinds, "Entries of one colour are read from one pass")
     return figure

@@ -9,7 +9,7 @@ from rich.console import Console
 from newtonx.api import Comparison, Trial, compare
 from newtonx.cli.model import load_model
 from newtonx.cli.output import print_json
-from newtonx.cli.plots import LITERAL_TEXT, check_plot_destination, new_figure, save_figure
+from newtonx.cli.plots import LITERAL_TEXT, add_legend, check_plot_destination, label_decades, new_figure, save_figure
 from newtonx.cli.solvers import parse_linear_solver
 
 if TYPE_CHECKING:
@@ -30,13 +30,13 @@ def run(arguments: argparse.Namespace) -> int:
             time_limit=arguments.time_limit,
             callback=lambda trial: status.update(f"Finished {trial.solver!r}"),
         )
-    if arguments.json:
-        fastest = comparison.fastest
-        print_json({"solvers": list(map(_record, comparison)), "fastest": fastest and repr(fastest.solver)})
-    else:
+    if not arguments.json:
         print(comparison)
     if arguments.plot:
         save_figure(_figure(comparison), arguments.plot, quiet=arguments.json)
+    if arguments.json:  # last, so that an error in the plot is the only report
+        fastest = comparison.fastest
+        print_json({"solvers": list(map(_record, comparison)), "fastest": fastest and repr(fastest.solver)})
     return 0 if comparison.fastest else 1
 
 
@@ -48,7 +48,7 @@ def _record(trial: Trial) -> dict[str, Any]:
 
 def _figure(comparison: Comparison) -> "Figure":
     """Draw bar charts of each solver's time and of the size of its factors."""
-    figure = new_figure(11, 1.5 + 0.28 * len(comparison))
+    figure = new_figure(11, 1.8 + 0.28 * len(comparison))
     times, sizes = figure.subplots(1, 2, sharey=True)
     for row, trial in enumerate(comparison):
         if trial.solve_seconds is None:
@@ -61,5 +61,8 @@ def _figure(comparison: Comparison) -> "Figure":
     times.set_yticks(range(len(comparison)), [repr(trial.solver) for trial in comparison], fontsize=8, **LITERAL_TEXT)
     times.set(xlabel="ms at each new point, with the derivatives", ylim=(len(comparison) - 0.5, -0.5))
     sizes.set(xlabel="nonzeros in the factors")
-    figure.suptitle("Direct (blue) and iterative (orange) Newton steps")
+    label_decades(times)
+    label_decades(sizes)
+    figure.suptitle("One Newton step by each solver")
+    add_legend(figure, {"direct": ("s", "C0"), "iterative": ("s", "C1")})
     return figure

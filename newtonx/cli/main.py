@@ -9,11 +9,13 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NoReturn
 
 from newtonx import __version__
 from newtonx._support import ranks
 from newtonx.cli.interrupts import Interrupts
-from newtonx.errors import MissingExtraError, NewtonxError, NewtonxWarning, RankError
+from newtonx.cli.output import print_json
+from newtonx.errors import InputError, MissingExtraError, NewtonxError, NewtonxWarning, RankError
 
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141  # as argparse exits, and 128 plus SIGINT and SIGPIPE
 
@@ -51,11 +53,18 @@ def _start(words: list[str], interrupts: Interrupts) -> int:
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("default", NewtonxWarning)
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
-        return _run(_parser().parse_args(words, argparse.Namespace(interrupts=interrupts)))
+        try:
+            arguments = _parser().parse_args(words, argparse.Namespace(interrupts=interrupts))
+        except SystemExit as stop:
+            if "--json" in words and isinstance(stop.__cause__, InputError):
+                _print_json_error(stop.__cause__)
+            raise
+        return _run(arguments)
 
 
 def _run(arguments: argparse.Namespace) -> int:
     """Import and run the command, and turn an expected error into one line and an exit status."""
+    status = None
     try:
         status = importlib.import_module(f"newtonx.cli.{arguments.command}").run(arguments)
         if failure := ranks.leave():
@@ -68,15 +77,34 @@ def _run(arguments: argparse.Namespace) -> int:
         if arguments.interrupts.was_pressed:  # the error is only what the interrupt was turned into
             raise
         failure = ranks.leave(error)
-        if arguments.traceback or not (failure or isinstance(error, NewtonxError)):
+        is_expected = failure or isinstance(error, NewtonxError)
+        if is_expected and status is None and getattr(arguments, "json", False):
+            _print_json_error(RankError(failure) if failure else error)
+        if arguments.traceback or not is_expected:
             raise
         print(f"error: {failure or error}", file=sys.stderr)
         return BAD_INPUT
 
 
+def _print_json_error(error: Exception) -> None:
+    """Print the report of a command that could not run, under the keys that `solve` uses."""
+    kind = next(kind.__name__ for kind in type(error).__mro__ if kind.__module__ == "newtonx")
+    print_json({"success": False, "status": "bad input", "message": str(error), "error": None, "exception": kind})
+
+
+class _CommandParser(argparse.ArgumentParser):
+    """A parser whose exit after an error has that error as its cause."""
+
+    def error(self, message: str) -> NoReturn:
+        try:
+            super().error(message)
+        except SystemExit as stop:
+            raise stop from InputError(message)
+
+
 def _parser() -> argparse.ArgumentParser:
     """Build the parser of all four commands."""
-    parser = argparse.ArgumentParser(prog="newtonx", description="Newton steps for structured nonlinear systems.")
+    parser = _CommandParser(prog="newtonx", description="Newton steps for structured nonlinear systems.")
     parser.add_argument("--version", action="version", version=f"newtonx {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from newtonx._support.naming import Axis
+from newtonx._support.reprs import shortened
 from newtonx.cli.output import check_destination, write_file
 from newtonx.errors import MissingExtraError
 from newtonx.linear.storage.blocks import BlockLayout
@@ -18,7 +19,9 @@ if TYPE_CHECKING:
 
 _CELLS = 500  # along each axis, chosen by eye; a larger matrix is drawn by marking the cells that hold an entry
 _MIN_BLOCK_SHARE = 0.04  # the least share of an axis that a block gets, so that a single row shows beside a million
-_MAX_LABELS = 25
+_LABEL_SHARE = 0.03  # of an axis of 5 inches: the height of a line of 9 points, and a gap
+_MAX_LABEL = 24  # characters
+ENTRY_COLOR = "#084a91"  # where the colour map "Blues" draws an entry
 LITERAL_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # so that a $ in a name starts no formula
 
 
@@ -45,6 +48,22 @@ def save_figure(figure: "Figure", path: Path, *, quiet: bool = False) -> None:
         print(f"Saved the plot to {path}.")
 
 
+def add_legend(figure: "Figure", entries: dict[str, tuple[str, str]], title: str | None = None) -> None:
+    """Put a legend below the panels, where it covers nothing. Each label has a marker and a colour."""
+    from matplotlib.lines import Line2D
+
+    handles = [Line2D([], [], linestyle="", marker=marker, color=color) for marker, color in entries.values()]
+    figure.legend(handles, list(entries), loc="outside lower center", ncols=len(entries), title=title, frameon=False)
+
+
+def label_decades(axes: "Axes") -> None:
+    """Widen a logarithmic x axis to whole decades and label only those, since the labels between them overlap."""
+    if axes.get_xscale() == "log":
+        low, high = np.log10(axes.get_xlim())
+        axes.set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
+
+
 def draw_layout(axes: "Axes", layout: BlockLayout) -> None:
     """Draw the pattern of an extended Jacobian, with its blocks outlined and labelled."""
     pattern = whole_assembly(layout).pattern
@@ -58,14 +77,26 @@ def draw_layout(axes: "Axes", layout: BlockLayout) -> None:
         (axes.xaxis, layout.columns, column_edges, axes.axvline),
         (axes.yaxis, layout.rows, row_edges, axes.axhline),
     ):
-        shown = slice(None, None, -(-len(names.segments) // _MAX_LABELS))
-        labels = [f"{segment.label}\n({segment.size:,})" for segment in names.segments]
-        axis.set_ticks(((edges[:-1] + edges[1:]) / 2)[shown], labels[shown], **LITERAL_TEXT)
-        for edge in edges[1:-1][shown]:
+        middles = (edges[:-1] + edges[1:]) / 2
+        shown = _spaced(middles, _LABEL_SHARE)
+        labels = [f"{shortened(names.segments[i].label, _MAX_LABEL)} ({names.segments[i].size:,})" for i in shown]
+        # A heuristic: about 70 characters fit side by side along an axis.
+        is_crowded = axis is axes.xaxis and 70 * np.diff(middles[shown]).min(initial=1) < max(map(len, labels))
+        axis.set_ticks(middles[shown], labels, rotation=90 * is_crowded, **LITERAL_TEXT)
+        for edge in edges[1:-1][_spaced(edges[1:-1], _LABEL_SHARE / 2)]:
             line(edge, color="0.6", linewidth=0.6)
     axes.tick_params(length=0, labelsize=9)
     axes.set(xlim=(0, 1), ylim=(1, 0), aspect="equal", xlabel="unknowns", ylabel="equations")
     axes.set_title(f"Extended Jacobian: {pattern.shape[0]:,} x {pattern.shape[1]:,}, {pattern.nnz:,} nonzeros")
+
+
+def _spaced(positions: np.ndarray, gap: float) -> list[int]:
+    """Return the indices of rising positions that lie at least `gap` apart, from the first on."""
+    kept: list[int] = []
+    for index, position in enumerate(positions):
+        if not kept or position - positions[kept[-1]] >= gap:
+            kept.append(index)
+    return kept
 
 
 def _edges(axis: Axis) -> np.ndarray:

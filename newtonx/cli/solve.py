@@ -6,7 +6,7 @@ import sys
 import time
 import zipfile
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -24,6 +24,9 @@ from newtonx.linear import Auto
 from newtonx.nonlinear import Status
 from newtonx.nonlinear.display import Display
 from newtonx.program import Program
+
+# Matters of taste: the most unknowns that are shown on a screen, and in JSON.
+_MAX_SHOWN, _MAX_IN_JSON = 20, 1000
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -58,7 +61,8 @@ def run(arguments: argparse.Namespace) -> int:
         solution = interrupt.solution
         arguments.output = arguments.output or _unused_path(program)
     seconds = time.perf_counter() - started
-    saved = _save(program, solution, arguments.output) if arguments.output and ranks.is_reporting_rank() else None
+    x, size = _named_arrays(program, solution.x), program._system.unknowns.size
+    saved = _save(x, solution, arguments.output) if arguments.output and ranks.is_reporting_rank() else None
     if arguments.json:
         print_json(
             {
@@ -66,7 +70,8 @@ def run(arguments: argparse.Namespace) -> int:
                 "status": solution.status,
                 "message": solution.message,
                 "error": solution.error,
-                "unknowns": program._system.unknowns.size,
+                "unknowns": size,
+                "x": _as_json(x) if size <= _MAX_IN_JSON else None,
                 "steps": max(len(solution.history) - 1, 0),
                 "max_residual": max_norm(solution.residual),
                 "value": solution.value if isinstance(solution, Minimum) else None,
@@ -76,6 +81,9 @@ def run(arguments: argparse.Namespace) -> int:
             }
         )
     elif solution.success:
+        if not saved and size <= _MAX_SHOWN:
+            for name, array in x.items():
+                print(f"{name} = {np.array2string(array, precision=10, separator=', ', prefix=f'{name} = ')}")
         print(solution.message + (f" Saved x to {saved}." if saved else ""))
     if not solution.success:
         print(
@@ -85,6 +93,23 @@ def run(arguments: argparse.Namespace) -> int:
     return 0 if solution.success else INTERRUPTED if solution.status is Status.INTERRUPTED else 1
 
 
+def _named_arrays(program: Program, x: Any) -> dict[str, np.ndarray]:
+    """Return the inputs, or the leaves of a pytree, by name. Complex ones stay complex."""
+    unknowns = program._system.unknowns
+    arrays = {variable.name: np.asarray(part) for variable, part in unknowns.by_variable(x).items()}
+    leaves = unknowns.tree.leaves if unknowns.tree else []
+    return arrays | {leaf.name: np.asarray(leaf.build([arrays[leaf.name]])) for leaf in leaves if leaf.is_complex}
+
+
+def _as_json(x: dict[str, np.ndarray]) -> Any:
+    """Return one array as nested lists, and several by name. A complex one has the keys "real" and "imag"."""
+    lists = {
+        name: {"real": array.real.tolist(), "imag": array.imag.tolist()} if np.iscomplexobj(array) else array.tolist()
+        for name, array in x.items()
+    }
+    return lists if len(lists) > 1 else next(iter(lists.values()))
+
+
 def _unused_path(program: Program) -> Path:
     """Return a new file name for the best iterate, for a Ctrl-C with no --output given."""
     suffix = ".npy" if len(program._system.unknowns.inputs) == 1 else ".npz"
@@ -92,15 +117,15 @@ def _unused_path(program: Program) -> Path:
     return next(path for path in paths if not path.exists())
 
 
-def _save(program: Program, solution: Solution, path: Path) -> Path:
+def _save(x: dict[str, np.ndarray], solution: Solution, path: Path) -> Path:
     """Write x to `path` and return the path used. An unconverged x never replaces an existing file at `path`."""
     if not solution.success and path.exists():  # the file may hold a real answer
         path = path.with_suffix(f".unconverged{path.suffix}")
-    x = solution.x if isinstance(solution.x, dict) else {program._system.unknowns.inputs[0].name: solution.x}
     if path.suffix.lower() == ".npz":
         write_file(path, lambda file: _save_by_name(file, x))
     else:
-        array = np.concatenate([part.reshape(-1) for part in x.values()]) if len(x) > 1 else solution.x
+        parts = list(x.values())
+        array = np.concatenate(parts, axis=None) if len(parts) > 1 else parts[0]
         write_file(path, lambda file: np.save(file, array))
     return path
 

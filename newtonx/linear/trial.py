@@ -14,13 +14,16 @@ from typing import IO, Any
 
 import numpy as np
 
+from newtonx._support.compiled import solve_clock
+from newtonx._support.reprs import described, linear_solve_parts, shortened
 from newtonx.errors import NewtonxError
 from newtonx.linear.solvers.base import LinearSolver, analyze, solve_reduced
 from newtonx.linear.storage.blocks import Values
 from newtonx.linear.storage.matrix import BlockMatrix
 
 _MAX_IN_PROCESS = 2000  # unknowns; a heuristic for a size that no solver takes long over
-_STARTUP_SECONDS = 10.0  # a heuristic allowance, beyond the time limit, for starting the child and compiling kernels
+_STARTUP_SECONDS = 10.0  # a heuristic allowance, beyond the time limit, for starting the child
+_QUICK_SECONDS = 1.0  # a heuristic: a first run this short may be mostly imports, so it is repeated whatever the limit
 _RUNS = 4  # one to load compiled code, one cold, and two warm, of which the faster counts
 _SERVE = "import sys; sys.path[:] = sys.argv[1:]; from newtonx.linear.trial import serve; serve()"
 
@@ -61,23 +64,32 @@ class Trial:
     failure: str | None = None
     dx: np.ndarray | None = field(default=None, repr=False)
 
+    def __repr__(self) -> str:
+        if self.solve_seconds is None:
+            return described("Trial", "failed", repr(self.solver), shortened(self.failure or ""))
+        how = linear_solve_parts(self.iterations, self.relative_residual, self.notes)
+        return described("Trial", f"solved in {1e3 * self.solve_seconds:,.1f} ms", repr(self.solver), *how)
+
 
 def measure(solver: LinearSolver, matrix: BlockMatrix, rhs: np.ndarray, time_limit: float) -> Trial:
     """Time a solver on one system in this process.
 
-    The first run loads compiled code, the second is timed from a cold start, and the others reuse its analysis.
+    The first run loads compiled code, the second is timed from a cold start, and the others reuse its analysis. If
+    time allows only one, the clock leaves Numba out. It cannot see a user's function compile, so that gets two.
     """
     seconds: list[float] = []
     try:
-        while len(seconds) < _RUNS and sum(seconds) + min(seconds, default=0) < time_limit:
+        while (len(seconds) < _RUNS and sum(seconds) + min(seconds, default=0) < time_limit) or (
+            len(seconds) == 1 and (seconds[0] < _QUICK_SECONDS or not _is_portable(solver))
+        ):
             if len(seconds) < 2:
                 matrix = BlockMatrix(dataclasses.replace(matrix.layout, analyses={}), matrix.values)
-            started = time.perf_counter()
+            started = solve_clock()
             analysis = analyze(solver, matrix.layout)
-            analysed = time.perf_counter() - started
+            analysed = solve_clock() - started
             factorization = analysis.factor(BlockMatrix(matrix.layout, matrix.values))
             solution = solve_reduced(matrix.layout, factorization.solve, rhs[None], False)
-            seconds.append(time.perf_counter() - started)
+            seconds.append(solve_clock() - started)
             nonzeros = factorization.nonzeros
             del factorization
     except (NewtonxError, MemoryError) as error:
@@ -112,11 +124,11 @@ class TrialRunner(contextlib.AbstractContextManager["TrialRunner"]):
         if self._child is None:
             command = [sys.executable, "-c", _SERVE, *sys.path]
             self._child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-        replies: queue.SimpleQueue[Trial | None] = queue.SimpleQueue()
+        replies: queue.SimpleQueue[Trial | bool | None] = queue.SimpleQueue()
         request = (solver, _without_jax(matrix), rhs, self._time_limit)
         threading.Thread(target=_exchange, args=(self._child, request, replies), daemon=True).start()
         try:
-            if trial := replies.get(timeout=self._time_limit + min(_STARTUP_SECONDS, 5 * self._time_limit)):
+            if trial := _await_trial(replies, self._time_limit + min(_STARTUP_SECONDS, 5 * self._time_limit)):
                 return dataclasses.replace(trial, solver=solver)
             failure = "Its process ended, most likely for lack of memory."
         except queue.Empty:
@@ -136,16 +148,31 @@ def serve() -> None:
     """Run the child's loop: read pickled requests from stdin, and write pickled trials to stdout."""
     replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # SuperLU prints its complaints
+    solve_clock.listener = lambda is_compiling: _send(is_compiling, replies)
     with contextlib.suppress(EOFError, BrokenPipeError, KeyboardInterrupt):
         while True:
             _send(measure(*pickle.load(sys.stdin.buffer)), replies)
 
 
-def _exchange(child: Any, request: tuple, replies: "queue.SimpleQueue[Trial | None]") -> None:
-    """Send a request to the child and queue its reply, or None if the pipe fails."""
+def _await_trial(replies: "queue.SimpleQueue[Trial | bool | None]", seconds: float) -> Trial | None:
+    """Return the child's trial, or raise `queue.Empty` after `seconds`, not counting those in which it compiles."""
+    is_compiling = False
+    while True:
+        started = time.perf_counter()
+        reply = replies.get(timeout=None if is_compiling else max(seconds, 0.0))
+        if not isinstance(reply, bool):
+            return reply
+        seconds -= 0.0 if is_compiling else time.perf_counter() - started
+        is_compiling = reply
+
+
+def _exchange(child: Any, request: tuple, replies: "queue.SimpleQueue[Trial | bool | None]") -> None:
+    """Send a request to the child and queue its replies: whether it is compiling, then a trial, or None on failure."""
     try:
         _send(request, child.stdin)
-        replies.put(pickle.load(child.stdout))
+        while isinstance(reply := pickle.load(child.stdout), bool):
+            replies.put(reply)
+        replies.put(reply)
     except (EOFError, OSError, ValueError, pickle.UnpicklingError):
         replies.put(None)
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
+from newtonx._support.reprs import described, shortened
+
 
 class Status(StrEnum):
     """Why a solve ended. Each member is also a plain string.
@@ -79,3 +81,14 @@ class Iteration:
     notes: tuple[str, ...] = ()
     value: float | None = None
     x: Any = field(default=None, compare=False, repr=False)
+
+    def __repr__(self) -> str:
+        return described(
+            f"Iteration {self.step}",
+            "" if self.value is None else f"value={self.value:.8g}",
+            f"max residual {self.max_residual:.1e}",
+            self.method,
+            self.step and f"step length {self.step_length:.3g}",
+            self.linear_iterations and f"linear iterations {self.linear_iterations:,}",
+            shortened("; ".join(self.notes)),
+        )

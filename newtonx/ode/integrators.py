@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
+from newtonx._support.reprs import function_name
 from newtonx.errors import InputError
 
 
@@ -23,6 +24,9 @@ class Integrator:
     def __post_init__(self) -> None:
         if not callable(self.fun):
             raise InputError(f"{type(self).__name__} needs a function fun(t, y), not {self.fun!r:.60}.")
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({function_name(self.fun)})"
 
     def _rate(self, t: jax.Array | float, y: jax.Array, args: tuple[Any, ...]) -> jax.Array:
         """Evaluate `fun`, and check that its result is shaped like y."""

@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from newtonx._support.naming import counted
+from newtonx._support.reprs import brief, described, shortened
 from newtonx._support.validation import real_array
-from newtonx.errors import InputError
+from newtonx.errors import InputError, NewtonxError
 from newtonx.ode.path import Path
 from newtonx.ode.programs import Programs
+from newtonx.ode.samples import chebyshev_coefficients, chebyshev_states
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +43,31 @@ class ShootingSolution:
     steps: int
     newton_steps: int
     _path: Path = field(repr=False)
-    _programs: Programs = field(repr=False)
+    # After pickling: the coefficients of the dense output, or the error that computing them raised.
+    _programs: Programs | np.ndarray | NewtonxError = field(repr=False)
+
+    def __repr__(self) -> str:
+        return described(
+            "ShootingSolution",
+            f"{'converged' if self.success else 'failed'} after {counted(self.newton_steps, 'Newton step')}",
+            f"{counted(len(self.y), 'state')} at {len(self.t):,} nodes on [{self.t[0]:g}, {self.t[-1]:g}]",
+            "" if self.p is None else f"p={brief(self.p)}",
+            f"error {self.error:.1e}" if self.success else f"message={shortened(self.message, 400)!r}",
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Return arrays alone, so that the result pickles whether or not `fun` does."""
+        dense = self._programs
+        if isinstance(dense, Programs):
+            try:
+                with np.errstate(all="ignore"):
+                    dense = chebyshev_coefficients(self._path, dense)
+            except NewtonxError as error:  # the path of a failure may leave the domain of `fun`
+                dense = error
+        return vars(self) | {"_path": vars(self._path), "_programs": dense}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _path=Path(**state["_path"]))
 
     def sol(self, t: Any) -> np.ndarray:
         """Return the states at any times between the first node and the last.
@@ -65,6 +92,12 @@ class ShootingSolution:
             raise InputError(f"t = {outside:g} is outside the interval [{first:g}, {last:g}] that was solved on.")
         if not times.size:
             return np.empty((len(self.y), *times.shape))
-        return np.moveaxis(self._path.integrated(self._programs, times), -1, 0).copy()
+        if isinstance(self._programs, NewtonxError):
+            raise self._programs
+        if isinstance(self._programs, Programs):
+            states = self._path.integrated(self._programs, times)
+        else:
+            states = chebyshev_states(self._path, self._programs, times)
+        return np.moveaxis(states, -1, 0).copy()
 
     __call__ = sol

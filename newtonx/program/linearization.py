@@ -9,6 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from newtonx._support.pickles import ProcessLocal
+from newtonx._support.reprs import brief, described, linear_solve_parts
 from newtonx._support.validation import vector_block
 from newtonx.errors import IterationError
 from newtonx.linear import Auto, LinearSolver
@@ -46,8 +48,12 @@ class NewtonStep:
     relative_residual: float
     notes: tuple[str, ...] = ()
 
+    def __repr__(self) -> str:
+        how = linear_solve_parts(self.iterations, self.relative_residual, self.notes)
+        return described("NewtonStep", *how, f"dx={brief(self.dx)}")
 
-class Linearization:
+
+class Linearization(ProcessLocal):
     """A program's values and Jacobian at one point, made by `Program.linearize`.
 
     It holds its own numbers, so it stays valid whatever is computed later.
@@ -64,6 +70,8 @@ class Linearization:
         array([1., 9.])
     """
 
+    _instead = "Pass the program and the point, or `residual` and `extended_jacobian`."
+
     def __init__(self, system: System, x: np.ndarray, data: Values, near: Evaluation | None) -> None:
         self._system, self._jacobians, matrix = system, dict[LinearSolver, Jacobian](), None
         self._is_sparse = system.function.selector.first_way(_DEFAULT, Use.STEP) is Way.SPARSE
@@ -75,6 +83,10 @@ class Linearization:
         self._derivatives.matrix = matrix
         if not self._is_sparse:
             self._jacobian(_DEFAULT).require_finite()
+
+    def __repr__(self) -> str:
+        shape = f"{self._system.equation_count:,} x {self._system.unknowns.size:,}"
+        return described("Linearization", shape, f"max residual {np.abs(self._evaluation.residual).max():.1e}")
 
     @cached_property
     def residual(self) -> np.ndarray:

@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator
 
 from newtonx._support.naming import aligned, counted
+from newtonx._support.reprs import Report
 from newtonx.derivatives.black_box import BlackBox
 from newtonx.errors import NewtonxError
 from newtonx.linear import Auto
@@ -41,7 +42,7 @@ def summarize(system: System) -> str:
         rows = [(name, what, _source(line)) for name, what, line in found]
         lines += [*aligned([("name", "found as", "at"), *rows]), ""]
     if system.is_objective:
-        return "\n".join([*lines, "The output is a scalar: see gradient, hessian and minimize."])
+        return Report("\n".join([*lines, "The output is a scalar: see gradient, hessian and minimize."]))
     lines += system.function.selector.describe()
     try:
         system.require_square()
@@ -50,7 +51,7 @@ def summarize(system: System) -> str:
             lines += [f"Solver: {choice}", *plan]
     except NewtonxError as error:
         lines.append(f"Solver: none. {error}")
-    return "\n".join(lines)
+    return Report("\n".join(lines))
 
 
 def _rows_without_patterns(stage: Stage) -> list[tuple[str, ...]]:

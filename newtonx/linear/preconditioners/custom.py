@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from newtonx._support.reprs import function_name
 from newtonx.errors import InputError
 from newtonx.linear.preconditioners.base import Builder, Inverse, Preconditioner
 from newtonx.linear.storage.blocks import Pattern
@@ -35,6 +36,9 @@ class CustomPreconditioner(Preconditioner):
     def __post_init__(self) -> None:
         if not callable(self.build):
             raise InputError(f"build must be a function of the matrix, not {type(self.build).__name__}.")
+
+    def __repr__(self) -> str:
+        return f"CustomPreconditioner(build={function_name(self.build)})"
 
     def _analyze(self, pattern: Pattern) -> Builder:
         return lambda data: UsersInverse(self.build(pattern.matrix(data).copy()), pattern.shape[0])

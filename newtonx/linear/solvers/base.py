@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from newtonx._support.memory import translates_memory_errors
+from newtonx._support.reprs import brief, described, linear_solve_parts
 from newtonx._support.validation import vector_block
 from newtonx._support.workspace import copy_into, empty
 from newtonx.errors import InputError, IterationError
@@ -38,6 +39,10 @@ class LinearSolution:
     iterations: int
     relative_residual: float
     notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        how = linear_solve_parts(self.iterations, self.relative_residual, self.notes)
+        return described("LinearSolution", *how, f"x={brief(self.x)}")
 
 
 class Factorization(Protocol):
