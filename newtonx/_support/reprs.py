@@ -40,7 +40,9 @@ def brief(value: Any, depth: int = _MAX_DEPTH) -> str:
     """Describe an array, or a pytree of them, on one line whose length does not grow with its size."""
     if isinstance(value, np.ndarray | np.generic):
         if value.size <= _MAX_ELEMENTS:
-            return shortened(np.array2string(np.asarray(value), separator=", ", threshold=_MAX_ELEMENTS))
+            return shortened(np.array2string(np.asarray(value), separator=", ", threshold=_MAX_ELEMENTS)).replace(
+                " ,", ","
+            )
         ends = [np.array2string(np.asarray(value.flat[index]), precision=4) for index in (0, 1, -1)]
         return "[{}, {}, ..., {}] of shape {}".format(*ends, value.shape)
     name = type(value).__name__

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from newtonx._support.naming import Axis
-from newtonx._support.reprs import shortened
 from newtonx.cli.output import check_destination, write_file
 from newtonx.errors import MissingExtraError
 from newtonx.linear.storage.blocks import BlockLayout
@@ -79,7 +78,7 @@ def draw_layout(axes: "Axes", layout: BlockLayout) -> None:
     ):
         middles = (edges[:-1] + edges[1:]) / 2
         shown = _spaced(middles, _LABEL_SHARE)
-        labels = [f"{shortened(names.segments[i].label, _MAX_LABEL)} ({names.segments[i].size:,})" for i in shown]
+        labels = [f"{_abridged(names.segments[i].label)} ({names.segments[i].size:,})" for i in shown]
         # A heuristic: about 70 characters fit side by side along an axis.
         is_crowded = axis is axes.xaxis and 70 * np.diff(middles[shown]).min(initial=1) < max(map(len, labels))
         axis.set_ticks(middles[shown], labels, rotation=90 * is_crowded, **LITERAL_TEXT)
@@ -88,6 +87,11 @@ def draw_layout(axes: "Axes", layout: BlockLayout) -> None:
     axes.tick_params(length=0, labelsize=9)
     axes.set(xlim=(0, 1), ylim=(1, 0), aspect="equal", xlabel="unknowns", ylabel="equations")
     axes.set_title(f"Extended Jacobian: {pattern.shape[0]:,} x {pattern.shape[1]:,}, {pattern.nnz:,} nonzeros")
+
+
+def _abridged(label: str) -> str:
+    """Leave out the middle of a long label, since names often differ only at the end."""
+    return label if len(label) <= _MAX_LABEL else f"{label[: _MAX_LABEL // 2]}...{label[3 - _MAX_LABEL // 2 :]}"
 
 
 def _spaced(positions: np.ndarray, gap: float) -> list[int]:

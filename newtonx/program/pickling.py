@@ -4,12 +4,14 @@ import contextvars
 import copy
 import functools
 import pickle
+import pkgutil
 import sys
 import types
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 
 from newtonx._support.pickles import NotPicklableError
 from newtonx._support.reprs import function_name
@@ -43,6 +45,21 @@ class Declaration(NamedTuple):
         if self.method == "output":
             return f"the output {self.options.get('name') or function_name(first)!r}"
         return f"the {self.method if self.method in ('input', 'parameter') else 'stage'} {first!r}"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        arguments = tuple(_UfuncName(item.__name__) if _is_jax_ufunc(item) else item for item in self.arguments)
+        return Declaration, (self.method, arguments, self.options, self.result)
+
+
+class _UfuncName(str):
+    """The name of a function such as `jnp.subtract`, which JAX cannot pickle. It loads as that function."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pkgutil.resolve_name, (f"jax.numpy:{self}",)
+
+
+def _is_jax_ufunc(value: Any) -> bool:
+    return isinstance(value, jnp.ufunc) and getattr(jnp, value.__name__, None) is value
 
 
 def recorded(method: Method) -> Method:
@@ -81,7 +98,11 @@ class Replayable:
 
     def __getstate__(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the declarations with their digests. Whatever would fail on loading here raises now."""
-        state = {"declarations": list(self._declarations), "aliases": self._aliases, "digests": _digests(self)}
+        state: dict[str, Any] = {
+            "declarations": list(self._declarations),
+            "aliases": self._aliases,
+            "digests": _digests(self),
+        }
         if not _is_on_trial.get():
             _require_picklable(self._declarations, _calling_pickler(sys._getframe(1)))
             _replayed(type(self), **state)
@@ -178,7 +199,9 @@ def _translated(value: Any, aliases: dict[Variable, Variable]) -> Any:
     if any(item is value for item in items):
         return value
     translated = [_translated(item, aliases) for item in items]
-    return value if all(a is b for a, b in zip(items, translated, strict=True)) else node.unflatten(translated)
+    return (
+        value if all(a is b for a, b in zip(items, translated, strict=True)) else jax.tree.unflatten(node, translated)
+    )
 
 
 def _calling_pickler(frame: types.FrameType) -> type[pickle.Pickler]:

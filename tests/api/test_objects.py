@@ -50,7 +50,7 @@ def test_errors_pickle(name):
 def test_objects_with_compiled_code_say_what_to_pickle_instead():
     for value in (nx.trace(jnp.sin, np.ones(2)).linearize(np.ones(2)), nx.sparse_jacobian(jnp.sin, np.ones(2))):
         assert repr(copy.deepcopy(value)).startswith(f"<{type(value).__name__}: 2 x 2, ")
-        with pytest.raises(nx.InputError, match="cannot be pickled. Pass the"):
+        with pytest.raises(nx.InputError, match=r"cannot be pickled\. Pass the"):
             pickle.dumps(value)
 
 
