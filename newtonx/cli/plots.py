@@ -78,9 +78,11 @@ def draw_layout(axes: "Axes", layout: BlockLayout) -> None:
     ):
         middles = (edges[:-1] + edges[1:]) / 2
         shown = _spaced(middles, _LABEL_SHARE)
-        labels = [f"{_abridged(names.segments[i].label)} ({names.segments[i].size:,})" for i in shown]
+        room = np.diff(middles[shown]).min(initial=1)
+        space = "\n" if room >= 3 * _LABEL_SHARE else " "
+        labels = [f"{_abridged(names.segments[i].label)}{space}({names.segments[i].size:,})" for i in shown]
         # A heuristic: about 70 characters fit side by side along an axis.
-        is_crowded = axis is axes.xaxis and 70 * np.diff(middles[shown]).min(initial=1) < max(map(len, labels))
+        is_crowded = axis is axes.xaxis and 70 * room < max(map(len, "\n".join(labels).splitlines()))
         axis.set_ticks(middles[shown], labels, rotation=90 * is_crowded, **LITERAL_TEXT)
         for edge in edges[1:-1][_spaced(edges[1:-1], _LABEL_SHARE / 2)]:
             line(edge, color="0.6", linewidth=0.6)

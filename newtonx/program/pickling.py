@@ -59,7 +59,7 @@ class _UfuncName(str):
 
 
 def _is_jax_ufunc(value: Any) -> bool:
-    return isinstance(value, jnp.ufunc) and getattr(jnp, value.__name__, None) is value
+    return isinstance(value, jnp.ufunc) and getattr(jnp, function_name(value), None) is value
 
 
 def recorded(method: Method) -> Method:
