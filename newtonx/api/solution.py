@@ -63,7 +63,7 @@ class Solution:
 
     def __repr__(self) -> str:
         return described(
-            type(self).__name__,
+            next(kind.__name__ for kind in type(self).__mro__ if kind.__module__ == "newtonx"),
             f"{self.status} after {counted(max(len(self.history) - 1, 0), 'step')}",
             f"value={self.value:.8g}" if hasattr(self, "value") else "",
             f"x={brief(self.x)}",

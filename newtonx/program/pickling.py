@@ -71,7 +71,7 @@ def recorded(method: Method) -> Method:
             arguments, options = _translated((arguments, options), self._aliases)
         count = len(self._declarations)
         result = method(self, *arguments, **options)
-        self._declarations[count:] = [Declaration(method.__name__, arguments, options, result)]
+        self._declarations[count:] = [Declaration(method.__name__, _snapshot(arguments), _snapshot(options), result)]
         return result
 
     return cast(Method, declare)
@@ -128,6 +128,13 @@ class Replayable:
                 vars(self).update(vars(_replayed(type(self), **state)))
                 vars(self).pop("_unloaded", None)
             return object.__getattribute__(self, name)
+
+
+def _snapshot(value: Any) -> Any:
+    """Copy nested lists, tuples and dicts, which the user may change later. Arrays are shared, to save their memory."""
+    if type(value) is dict:
+        return {key: _snapshot(item) for key, item in value.items()}
+    return type(value)(map(_snapshot, value)) if type(value) in (list, tuple) else value
 
 
 def _empty_program(kind: type) -> Any:
