@@ -76,6 +76,7 @@ class Regression(NamedTuple):
     starts: np.ndarray
     certified: np.ndarray
     sum_of_squares: float
+    standard_errors: np.ndarray
 
 
 @functools.cache
@@ -85,7 +86,9 @@ def read(folder, name):
     y, *x = np.loadtxt(text.splitlines()[60:]).T
     y = np.log(y) if name == "Nelson" else y
     program = in_any_units(lambda b: MODELS[name](b, *x) - y, len(table), ())
-    return Regression(program, table[:, :2].T, table[:, 2], float(re.search(r"Sum of Squares:\s*(\S+)", text)[1]))
+    return Regression(
+        program, table[:, :2].T, table[:, 2], float(re.search(r"Sum of Squares:\s*(\S+)", text)[1]), table[:, 3]
+    )
 
 
 def fit(regression, start, rng=None):

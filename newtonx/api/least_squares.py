@@ -5,20 +5,23 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from newtonx._support.validation import non_negative_number
-from newtonx.api.models.model import model_of
+from newtonx._support.validation import non_negative_number, one_of, positive_number
+from newtonx.api.fit import Fit, fit_of
+from newtonx.api.models.numpy_function import described_model
 from newtonx.api.runs.options import checked_method, checked_scale, checked_tolerance
 from newtonx.api.runs.problems import ReducedProblem
-from newtonx.api.runs.run import Callback, PreparedSolve, reporter, solve_context, stages_for
+from newtonx.api.runs.run import Callback, PreparedSolve, reporter, reviewer, solve_context, stages_for
 from newtonx.api.runs.transformations import Task
-from newtonx.api.solution import Solution, solution_of
+from newtonx.api.solution import Solution
 from newtonx.errors import InputError
 from newtonx.linear import LinearSolver
 from newtonx.linear.solvers.auto import solver_or_default
 from newtonx.nonlinear import LevenbergMarquardt
 from newtonx.nonlinear.least_squares.fitting import Fitting
+from newtonx.nonlinear.least_squares.loss import LOSSES, Loss
 from newtonx.program.program import Program
 from newtonx.program.variables import Values
 
@@ -37,6 +40,11 @@ def least_squares(
     bounds: Any = None,
     scale: Any = None,
     x_scale: Any = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    derivative: str = "ad",
+    jac: Any = None,
+    pattern: Any = None,
     callback: Callback | None = None,
     progress: bool = False,
     throw: bool = True,
@@ -51,7 +59,8 @@ def least_squares(
     Reference: Moré, The Levenberg-Marquardt algorithm: implementation and theory, 1978.
 
     Args:
-        program: A `Program`, or a JAX function, with any number of equations.
+        program: A `Program`, or a JAX function, with any number of equations. With `derivative` or `jac`, any
+            function of NumPy arrays.
         x0: The start: an array, a dict by input, or any pytree for a plain function.
         args: Further arguments of a plain function, which is called as `f(x, *args)`.
         tol: It stops early at a root whose largest absolute residual, after division by `scale`, is within this.
@@ -63,12 +72,20 @@ def least_squares(
         bounds: (lower, upper), each a number, an array, a dict by input, or None. F is never evaluated outside them.
         scale: The divisor of each equation, or of all. Unlike in `solve`, it changes the answer.
         x_scale: The typical size of each unknown, which shapes the damping.
+        loss: "linear", or a robust loss rho: "soft_l1", "huber", "cauchy" or "arctan". As in SciPy, the fit then
+            minimises the sum of rho((F / scale / f_scale)^2).
+        f_scale: The size of F / scale beyond which a robust loss takes a residual for an outlier.
+        derivative: For a NumPy function: "forward", "central" or "complex-step" differences.
+        jac: For a NumPy function: `jac(x, *args)`, which returns an array, a sparse matrix or a `LinearOperator`, and
+            is checked against differences at the end. True, "2-point", "3-point" and "cs" mean what they do in SciPy.
+        pattern: The sparsity pattern of the Jacobian. Without it, differences take the Jacobian to be dense.
         callback: Called with each row of the history, and its `x`. Returning True, or raising StopIteration, stops.
         progress: Whether to print each row to standard error.
         throw: Whether a failure raises `ConvergenceError`, which carries the solution, or returns the solution.
 
     Returns:
-        The `Solution`, whose `residual` is F(x), not divided by `scale`.
+        The `Solution`, whose `residual` is F(x), with no `scale` or loss. It also has `covariance` and
+        `standard_errors`, which are computed when they are read.
 
     Raises:
         ConvergenceError: If the fit fails and `throw` is true.
@@ -86,19 +103,33 @@ def least_squares(
             f"method must be LevenbergMarquardt(...), since {type(chosen).__name__} needs a square system."
         )
     solver = solver_or_default(linear_solver, "linear_solver")
-    model = model_of(program, x0, args, parameters, stages_for(solver))
+    model = described_model(
+        program,
+        x0,
+        args,
+        parameters,
+        stages_for(solver),
+        derivative=derivative,
+        jac=jac,
+        pattern=pattern,
+        bounds=bounds,
+    )
     system, tolerance = model.system, checked_tolerance(tol)
     bounds, x_scale = copy.deepcopy((bounds, x_scale))  # a compiled solve reads them again at each call
     sizes, gtol = checked_scale(scale, system), non_negative_number(gtol, "gtol")
+    f_scale = positive_number(f_scale, "f_scale")
+    robust = None if one_of(loss, "loss", ("linear", *LOSSES)) == "linear" else Loss(loss, f_scale)
 
-    def prepare(start: np.ndarray, data: Values) -> PreparedSolve[Solution]:
-        problem = ReducedProblem(system, data, sizes, is_fit=True)
-        goal = Fitting(solve_context(problem, start, solver, tolerance, bounds, x_scale), chosen, gtol)
-        describe = partial(solution_of, problem, start, tolerance)
-        return PreparedSolve(goal, lambda: start, describe, max_steps, reporter(system, callback, progress))
+    def prepare(start: np.ndarray, data: Values) -> PreparedSolve[Fit]:
+        problem = ReducedProblem(system, data, sizes, is_fit=True, loss=robust)
+        context = solve_context(problem, start, solver, tolerance, bounds, x_scale)
+        goal, describe = Fitting(context, chosen, gtol), partial(fit_of, problem, context, start)
+        report = reporter(system, callback, progress)
+        return PreparedSolve(goal, lambda: start, describe, max_steps, report, reviewer(problem, tolerance))
 
     def objective(residual: Any) -> Any:
-        return ((residual if sizes is None else residual / sizes) ** 2).sum() / 2
+        scaled = residual if sizes is None else residual / sizes
+        return (scaled**2).sum() / 2 if robust is None else robust.cost(scaled, jnp)
 
-    options = "least_squares", tol, gtol, chosen, solver, max_steps, bounds, sizes, x_scale, callback, progress
+    options = "least_squares", tol, gtol, chosen, solver, max_steps, bounds, sizes, x_scale, robust, callback, progress
     return Task(prepare, options, objective=objective, bounds=bounds).run(model, throw)

@@ -1,5 +1,6 @@
 """Minimise a scalar output."""
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,12 +11,13 @@ import numpy as np
 from newtonx._support.naming import counted
 from newtonx.api.hessian import Scalar
 from newtonx.api.models.model import model_of
-from newtonx.api.runs.options import checked_tolerance
+from newtonx.api.runs.options import checked_bounds, checked_tolerance, without_pairs
 from newtonx.api.runs.problems import ReducedProblem
 from newtonx.api.runs.run import Callback, PreparedSolve, reporter
 from newtonx.api.runs.transformations import Task
 from newtonx.api.solution import REMEDIES, Solution, advice, unmet_tolerance
 from newtonx.api.trace import Stages
+from newtonx.errors import InputError, TracingError
 from newtonx.linear import LinearSolver
 from newtonx.linear.solvers.auto import solver_or_default
 from newtonx.linear.ways.base import Use
@@ -30,7 +32,13 @@ from newtonx.program.objectives.gradient import GradientFunction, gradient_of
 from newtonx.program.objectives.objective import objective_of
 from newtonx.program.system import Evaluation
 from newtonx.program.variables import Values
+from newtonx.tracing.failures import NUMPY_REMEDY
 
+_NUMPY_OBJECTIVE = (
+    "`minimize` needs second derivatives from JAX. For code that cannot be rewritten, find a root of its gradient by "
+    'nx.solve(gradient, x0, derivative="central"), fit a sum of squares by nx.least_squares(residuals, x0, '
+    'derivative="central"), or use scipy.optimize.minimize.'
+)
 _REMEDIES = REMEDIES | {
     Status.STALLED: "No step lowers the objective, which may have a kink here.",
     Status.ROUNDING_FLOOR: "x is as exact as float64 allows. Leave `tol` out, or raise it.",
@@ -65,9 +73,12 @@ def minimize(
     parameters: Mapping[str, Any] | None = None,
     linear_solver: LinearSolver | None = None,
     max_steps: int = 1000,
+    bounds: Any = None,
     callback: Callback | None = None,
     progress: bool = False,
     throw: bool = True,
+    method: None = None,
+    jac: None = None,
 ) -> Minimum:
     """Find a local minimum by Newton's method with a line search.
 
@@ -86,9 +97,13 @@ def minimize(
         parameters: Replacements for the declared values of parameters.
         linear_solver: One of `newtonx.linear`. The default is `Auto()`.
         max_steps: The most steps to take.
+        bounds: (lower, upper) as for `solve`, a `scipy.optimize.Bounds`, or a list with a (min, max) for each unknown.
+            The objective is never evaluated outside them, and the tests of success apply to the free unknowns.
         callback: Called with each row of the history, and its `x`. Returning True, or raising StopIteration, stops.
         progress: Whether to print each row to standard error.
         throw: Whether a failure raises `ConvergenceError`, which carries the result, or returns the result.
+        method: Must be left out. It is here to tell SciPy's users so.
+        jac: Must be left out too, since JAX gives the derivatives.
 
     Returns:
         The `Minimum`, with the objective as its `value`.
@@ -103,20 +118,34 @@ def minimize(
         >>> print(abs(nx.minimize(lambda x: (x**2 - 4) ** 2, 0).x).round(6))
         2.0
     """
-    model = model_of(program, x0, args, parameters, Stages.ALL)
+    if method is not None or jac is not None:
+        raise InputError(
+            "minimize always takes Newton steps, with derivatives from JAX. Leave `method` and `jac` out, and write "
+            "nx.minimize(f, x0), with `bounds` if need be, for an f in jax.numpy that returns only its value."
+        )
+    try:
+        model = model_of(program, x0, args, parameters, Stages.ALL)
+    except TracingError as error:
+        raise TracingError(str(error).replace(NUMPY_REMEDY, _NUMPY_OBJECTIVE)) from error.__cause__
     system, tolerance = model.system, checked_tolerance(tol, GRADIENT_TOLERANCE)
     objective = objective_of(system, "minimize")
     system.require_traceable("minimize")
     gradient, solver = gradient_of(objective), solver_or_default(linear_solver, "linear_solver")
+    known_start = model.start if isinstance(model.start, np.ndarray) else np.full(system.unknowns.size, np.nan)
+    bounds = without_pairs(copy.deepcopy(bounds), system.unknowns, known_start)
 
     def prepare(start: np.ndarray, data: Values) -> PreparedSolve[Minimum]:
         problem = ReducedProblem(system, data, None)
         function = _BoundObjective(gradient, problem, Run(gradient.selector, solver, Use.MINIMUM))
-        goal, describe = Minimizer(function, solver, tolerance), partial(_minimum_of, function, start, tolerance)
+        limits = checked_bounds(bounds, system.unknowns, start)
+        goal = Minimizer(function, solver, tolerance, limits)
+        describe = partial(_minimum_of, function, start, tolerance, limits is not None)
         return PreparedSolve(goal, lambda: start, describe, max_steps, reporter(system, callback, progress))
 
-    options = "minimize", tol, solver, max_steps, callback, progress
-    return Task(prepare, options, objective=lambda outputs: outputs[0], is_minimum=True).run(model, throw)
+    options = "minimize", tol, solver, max_steps, bounds, callback, progress
+    return Task(prepare, options, objective=lambda outputs: outputs[0], bounds=bounds, is_minimum=True).run(
+        model, throw
+    )
 
 
 @dataclass
@@ -139,15 +168,20 @@ class _BoundObjective:
         )  # a copy, which alone keeps the matrix
 
 
-def _minimum_of(function: _BoundObjective, start: np.ndarray, tolerance: Tolerance, outcome: Outcome) -> Minimum:
+def _minimum_of(
+    function: _BoundObjective, start: np.ndarray, tolerance: Tolerance, is_bounded: bool, outcome: Outcome
+) -> Minimum:
     """Build the result from the driver's outcome, which has no point if the start failed."""
     system, point = function.problem.system, outcome.point
+    gradient = point.residual if point else np.full(len(start), np.nan)
+    if point and is_bounded and np.isfinite(gradient).all():  # the iteration keeps only its free part
+        gradient = function.differentiate(point.state)[0]
     return Minimum(
         x=system.unknowns.shaped((point.x if point else start).copy()),
         success=outcome.status is Status.CONVERGED,
         status=outcome.status,
         message=_message(outcome, function, tolerance),
-        residual=point.residual.copy() if point else np.full(len(start), np.nan),
+        residual=gradient.copy(),
         values=system.named_values(point.state) if point else {},
         history=outcome.history,
         value=float(point.state.residual[0]) if point else np.nan,

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from newtonx.api.models.model import model_of
+from newtonx.api.models.numpy_function import described_model
 from newtonx.api.runs.options import checked_method, checked_scale, checked_tolerance, is_reduced
 from newtonx.api.runs.problems import LiftedProblem, ReducedProblem
-from newtonx.api.runs.run import Callback, PreparedSolve, reporter, solve_context, stages_for
+from newtonx.api.runs.run import Callback, PreparedSolve, reporter, reviewer, solve_context, stages_for
 from newtonx.api.runs.transformations import Task
 from newtonx.api.solution import Solution, solution_of
 from newtonx.errors import InputError
@@ -40,6 +40,9 @@ def solve(
     x_scale: Any = None,
     lifted: bool = False,
     guess: Mapping[str, Any] | None = None,
+    derivative: str = "ad",
+    jac: Any = None,
+    pattern: Any = None,
     callback: Callback | None = None,
     progress: bool = False,
     throw: bool = True,
@@ -53,7 +56,8 @@ def solve(
     Reference: Dennis and Schnabel, Numerical Methods for Unconstrained Optimization and Nonlinear Equations, 1983.
 
     Args:
-        program: A `Program`, or a JAX function, in which stages are found as by `trace` where they pay.
+        program: A `Program`, or a JAX function, in which stages are found as by `trace` where they pay. With
+            `derivative` or `jac`, any function of NumPy arrays.
         x0: The start: an array, a dict by input, or any pytree for a plain function.
         args: Further arguments of a plain function, which is called as `f(x, *args)`.
         tol: The bound on the largest absolute residual, after division by `scale`. Kept between 1e-10 and 1e-2, it also
@@ -68,6 +72,10 @@ def solve(
             from the iterates and the Jacobian.
         lifted: Iterate on the stages too. `tol` then also bounds the residual of every stage.
         guess: For a lifted solve, the start of any stages, by name.
+        derivative: For a NumPy function: "forward", "central" or "complex-step" differences.
+        jac: For a NumPy function: `jac(x, *args)`, which returns an array, a sparse matrix or a `LinearOperator`, and
+            is checked against differences at the end. True, "2-point", "3-point" and "cs" mean what they do in SciPy.
+        pattern: The sparsity pattern of the Jacobian. Without it, differences take the Jacobian to be dense.
         callback: Called with each row of the history, and its `x`. Returning True, or raising StopIteration, stops.
         progress: Whether to print each row to standard error.
         throw: Whether a failure raises `ConvergenceError`, which carries the solution, or returns the solution.
@@ -87,7 +95,17 @@ def solve(
         2.0
     """
     solver = solver_or_default(linear_solver, "linear_solver")
-    model = model_of(program, x0, args, parameters, stages_for(None if lifted else solver))
+    model = described_model(
+        program,
+        x0,
+        args,
+        parameters,
+        stages_for(None if lifted else solver),
+        derivative=derivative,
+        jac=jac,
+        pattern=pattern,
+        bounds=bounds,
+    )
     task = root_task(
         model.system, solver, tol, scale, max_steps, method, bounds, x_scale, lifted, guess, callback, progress
     )
@@ -124,7 +142,8 @@ def root_task(
         problem = (LiftedProblem if lifted else ReducedProblem)(system, data, sizes)
         goal = RootFinding(solve_context(problem, start, solver, tolerance, bounds, x_scale), chosen)
         describe, first = partial(solution_of, problem, start, tolerance), partial(problem.start, start, guess)
-        return PreparedSolve(goal, first, describe, max_steps, reporter(system, callback, progress))
+        report = reporter(system, callback, progress)
+        return PreparedSolve(goal, first, describe, max_steps, report, reviewer(problem, tolerance))
 
     special = method, bounds, x_scale, guess, callback, lifted or None, progress or None
     loop = LoopOptions(tolerance, sizes, max_steps) if all(option is None for option in special) else None

@@ -7,7 +7,7 @@ point is then a root if no correction improves it and each equation's residual i
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -141,6 +141,10 @@ class ConvergenceTest:
         """Note an iterate, from which the rate of convergence is judged."""
         self._recent = [*self._recent[-2:], point]
         self._closest = point if 0 < point.norm < self._closest.norm else self._closest
+
+    def exempt(self, start: Point, equations: np.ndarray) -> None:
+        """Name the equations that are zero because a bound holds their unknowns, and so have not decayed to zero."""
+        self._start = replace(start, residual=np.where(equations, 0.0, start.residual))
 
     def examine(
         self, model: LocalModel, point: Point, *, is_stalled: bool = False, may_descend: bool = True

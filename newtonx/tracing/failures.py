@@ -1,6 +1,7 @@
 """Turn an exception from JAX into a message with the user's line and a remedy."""
 
 import os
+import re
 import traceback
 
 import jax
@@ -10,14 +11,14 @@ from newtonx.errors import TracingError
 from newtonx.tracing import jaxprs
 
 _OWN_DIRECTORY = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_SCIPY_SPARSE = os.path.join("scipy", "sparse", "")
 
 _FIXED_SHAPE = "Shapes must not depend on values: keep every element and mask with jnp.where(mask, x, 0)."
 _REMEDY_BY_TYPE = (
     (
         jax.errors.TracerArrayConversionError,
         "A NumPy or SciPy function was given a traced array. Use jax.numpy or jax.scipy instead (jnp.sin for "
-        "numpy.sin), and index a NumPy array by a traced value as jnp.asarray(a)[i]. Code that cannot be rewritten "
-        'needs a `pattern` and derivative="central".',
+        "numpy.sin), and index a NumPy array by a traced value as jnp.asarray(a)[i].",
     ),
     (
         jax.errors.TracerBoolConversionError,
@@ -48,17 +49,32 @@ _REMEDY_BY_PHRASE = (
     ("shape", "Check the shapes of the arrays that meet there."),
 )
 _GENERAL_REMEDY = "The function must be one that jax.jit accepts."
+_MISTAKES = [remedy for phrase, remedy in _REMEDY_BY_PHRASE if phrase in ("positional argument", "float32", "shape")]
+_SPARSE_REMEDY = (
+    "A SciPy sparse matrix met a traced array. Pass the matrix in `args`, as in nx.solve(f, x0, args=(A,)) for "
+    "f(x, A), or as an argument of the stage, and it becomes one of JAX's."
+)
+NUMPY_REMEDY = (
+    'To keep NumPy code as it is, write nx.solve(f, x0, derivative="central") or give `jac`, and likewise for '
+    '`least_squares`. As a stage of a Program, it needs a `pattern` and derivative="central".'
+)
 
 
 def tracing_failure(error: Exception, label: str, shapes: list[tuple[int, ...]]) -> TracingError:
     """Return the error to raise when the user's function raised `error` on arguments of these shapes."""
     remedies = [remedy for kind, remedy in _REMEDY_BY_TYPE if isinstance(error, kind)]
     remedies += [remedy for phrase, remedy in _REMEDY_BY_PHRASE if phrase in str(error).lower()]
+    files = [frame.filename for frame in traceback.extract_tb(error.__traceback__)]
+    is_sparse = any(_SCIPY_SPARSE in file and "linalg" not in file for file in files)
+    if is_sparse or re.search(r"\b(csr|csc|coo|dia|bsr|lil|dok)_(array|matrix)\b", str(error)):
+        remedies.insert(0, _SPARSE_REMEDY)
+    is_mistake = bool(remedies) and remedies[0] in _MISTAKES  # which NumPy would refuse too
     given = counted(len(shapes), "argument")
     if shapes:
         given += f" of shape {', '.join(map(str, shapes))}"
     return TracingError(
         f"Cannot trace {label}, called with {given}. {remedies[0] if remedies else _GENERAL_REMEDY}"
+        f"{'' if is_mistake else ' ' + NUMPY_REMEDY}"
         f"{_users_line(error)}\n  {summarize(error)}"
     )
 

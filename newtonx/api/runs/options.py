@@ -1,5 +1,6 @@
 """Check the options of a solve, and bring them into flat vectors."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,6 +17,20 @@ from newtonx.nonlinear.problem import Bounds
 from newtonx.program.system import System
 from newtonx.program.unknowns import Unknowns
 
+_SCIPY_METHODS = {
+    "hybr": "Leave `method` out, for a default that tries several, or write method=nx.Dogleg(), which is the closest.",
+    **dict.fromkeys(
+        ("lm", "trf", "dogbox"), "Leave `method` out, or write method=nx.LevenbergMarquardt(), which takes bounds too."
+    ),
+    **dict.fromkeys(
+        ("krylov", "broyden", "anderson", "dfsane"),
+        'Leave `method` out. For steps that form no Jacobian, write linear_solver=nx.linear.Auto("products").',
+    ),
+    **dict.fromkeys(
+        ("bfgs", "lbfgsb", "newtoncg", "neldermead"), "To minimise, write nx.minimize(f, x0), with no `method`."
+    ),
+}
+
 
 def checked_method(method: Any) -> Method:
     """Return the method, given as an object or as the name of its class in any spelling."""
@@ -24,6 +39,8 @@ def checked_method(method: Any) -> Method:
     exported = (getattr(nonlinear, name) for name in nonlinear.__all__)
     classes = {cls.__name__.lower(): cls for cls in exported if issubclass(cls, Method)}
     key = "".join(filter(str.isalpha, method)).lower() if isinstance(method, str) else None
+    if key in _SCIPY_METHODS:
+        raise InputError(f"{method!r} is a method of SciPy's. {_SCIPY_METHODS[key]}")
     if key not in classes:
         choices = listed([f"{cls.__name__}()" for cls in classes.values()], total=0)
         raise InputError(f"method must be one of {choices}, not {method!r}.")
@@ -44,9 +61,12 @@ def checked_bounds(bounds: Any, unknowns: Unknowns, x0: np.ndarray) -> Bounds | 
     if bounds is None:
         return None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's
-        bounds = bounds.lb, bounds.ub
+        bounds = _from_flat(bounds.lb, unknowns), _from_flat(bounds.ub, unknowns)
     if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
-        raise InputError(f"bounds must be a pair (lower, upper), not {bounds!r:.60}.")
+        raise InputError(
+            f"bounds must be a pair (lower, upper), not {bounds!r:.60}. "
+            "For a list of (min, max), write tuple(zip(*bounds))."
+        )
     lower = _per_unknown(bounds[0], "the lower bound", unknowns, -np.inf)
     upper = _per_unknown(bounds[1], "the upper bound", unknowns, np.inf)
     for i in np.flatnonzero(lower > upper)[:1]:
@@ -58,6 +78,41 @@ def checked_bounds(bounds: Any, unknowns: Unknowns, x0: np.ndarray) -> Bounds | 
             f"The start {unknowns.axis.element(i)} = {x0[i]:g} is outside its bounds [{lower[i]:g}, {upper[i]:g}]."
         )
     return Bounds(lower, upper)
+
+
+def without_pairs(bounds: Any, unknowns: Unknowns, x0: np.ndarray) -> Any:
+    """Return bounds as (lower, upper), if they are SciPy's list of a (min, max) for each unknown.
+
+    For two unknowns the forms look alike. Then only one reading may be ordered and contain `x0`, unless they agree.
+    """
+    if not isinstance(bounds, tuple | list | np.ndarray) or getattr(bounds, "ndim", 2) != 2:
+        return bounds
+    is_pair = (isinstance(item, tuple | list | np.ndarray) and np.array(item, object).shape == (2,) for item in bounds)
+    is_two_arrays = isinstance(bounds, tuple) and len(bounds) == 2 and all(isinstance(b, np.ndarray) for b in bounds)
+    if len(bounds) != unknowns.size or is_two_arrays or not all(is_pair):
+        return bounds
+    sides = zip(zip(*bounds, strict=True), (-np.inf, np.inf), strict=True)
+    by_pairs = tuple(_from_flat([end if v is None else v for v in side], unknowns) for side, end in sides)
+    if len(bounds) != 2 or any(value is None for item in bounds for value in item):
+        return by_pairs
+    valid = []
+    for reading in (by_pairs, bounds):
+        with contextlib.suppress(InputError):
+            checked_bounds(reading, unknowns, x0)
+            valid.append(reading)
+    if len(valid) == 1 or bounds[0][1] == bounds[1][0]:
+        return valid[0] if valid else by_pairs
+    raise InputError(
+        f"For two unknowns, bounds={bounds!r:.60} may be (lower, upper) or a (min, max) for each, and "
+        f"{'both readings contain' if valid else 'neither reading contains'} x0. "
+        "Write scipy.optimize.Bounds(lower, upper)."
+    )
+
+
+def _from_flat(side: Any, unknowns: Unknowns) -> Any:
+    """Return one side of SciPy's bounds, which is flat, as a number or in the shape of the unknowns."""
+    array = real_array(side, "bounds", finite=False)
+    return array.item() if array.size == 1 else unknowns.shaped(array) if array.shape == (unknowns.size,) else array
 
 
 def checked_x_scale(x_scale: Any, unknowns: Unknowns) -> np.ndarray | None:

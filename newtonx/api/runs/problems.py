@@ -11,6 +11,7 @@ from newtonx._support.vectors import first_non_finite
 from newtonx.errors import EvaluationError, InputError, NonFiniteError
 from newtonx.linear.ways.base import Derivatives
 from newtonx.linear.ways.selector import WaySelector
+from newtonx.nonlinear.least_squares.loss import Loss
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
 from newtonx.program.stage_errors import naming_errors
@@ -25,9 +26,12 @@ class ReducedProblem:
 
     is_lifted = False
 
-    def __init__(self, system: System, data: Values, scale: np.ndarray | None, *, is_fit: bool = False) -> None:
+    def __init__(
+        self, system: System, data: Values, scale: np.ndarray | None, *, is_fit: bool = False, loss: Loss | None = None
+    ) -> None:
         self.system, self._data, self._scale = system, data, scale
-        self.is_fit = is_fit
+        self.is_fit, self.loss = is_fit, loss
+        self.jac = system.prepared.get("jac")  # the user's `GivenJacobian`, if there is one
         self.is_scaled = is_fit or scale is not None  # a fit's weights define its minimum
         self.latest_error: EvaluationError | None = None  # that the user's function raised at a trial point
         self._starts_warm = not self.is_lifted and any(isinstance(stage, ImplicitStage) for stage in system.stages)
@@ -52,7 +56,8 @@ class ReducedProblem:
 
     def _evaluate(self, x: np.ndarray, near: Point | None) -> Point:
         evaluation = self.system.evaluate(x, self._data, near.state if near and self._starts_warm else None)
-        return Point(x, self._scaled(evaluation.residual), evaluation)
+        residual = self.scaled(evaluation.residual)
+        return Point(x, residual if self.loss is None else self.loss.transformed(residual), evaluation)
 
     def confirm(self, point: Point) -> Point:
         """Evaluate the point again, with every implicit stage started from its declared guess.
@@ -70,12 +75,15 @@ class ReducedProblem:
 
     @property
     def selector(self) -> WaySelector:
-        return self.system.function.selector
+        return (self.jac or self.system.function).selector
 
     def derivatives(self, point: Point) -> Derivatives:
-        return self.system.derivatives(point.state, None if self._scale is None else 1 / self._scale)
+        weights = None if self._scale is None else 1 / self._scale
+        if self.loss is not None:
+            weights = self.loss.slopes(self.scaled(point.state.residual)) * (1.0 if weights is None else weights)
+        return (self.jac or self.system).derivatives(point.state, weights)
 
-    def _scaled(self, residual: np.ndarray) -> np.ndarray:
+    def scaled(self, residual: np.ndarray) -> np.ndarray:
         """Divide the residual by `scale`, and raise `NonFiniteError` if that overflows."""
         if self._scale is None:
             return residual
@@ -106,7 +114,7 @@ class LiftedProblem(ReducedProblem):
 
     def _evaluate(self, x: np.ndarray, near: Point | None) -> Point:
         evaluation, defects = self.system.evaluate_lifted(x, self._data)
-        return Point(x, np.concatenate([defects, self._scaled(evaluation.residual)]), evaluation)
+        return Point(x, np.concatenate([defects, self.scaled(evaluation.residual)]), evaluation)
 
 
 def checked_guesses(system: System, guess: Any) -> Values:

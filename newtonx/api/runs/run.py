@@ -3,12 +3,14 @@
 import dataclasses
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from newtonx._support import ranks
 from newtonx._support.validation import whole_number
+from newtonx.api.runs.jacobian_check import check_jacobian
 from newtonx.api.runs.options import checked_bounds, checked_x_scale
 from newtonx.api.runs.problems import ReducedProblem
 from newtonx.api.solution import ERROR_BY_CAUSE, Solution
@@ -53,6 +55,11 @@ def solve_context(
     return SolveContext(problem, solver_or_default(solver, "linear_solver"), tolerance, limits, sizes, use=use)
 
 
+def reviewer(problem: ReducedProblem, tolerance: Tolerance) -> Callable[[Outcome], None] | None:
+    """Return the check of the user's `jac` that follows a solve, or None if there is no `jac`."""
+    return None if problem.jac is None else partial(check_jacobian, problem.jac, tolerance, problem.is_fit)
+
+
 def reporter(system: System, callback: Callback | None, progress: bool) -> Report:
     """Return the function that the driver calls at each step, to print progress and call the user's callback."""
     if callback is not None and not callable(callback):
@@ -83,6 +90,7 @@ class PreparedSolve(Generic[Result]):
     describe: Callable[[Outcome], Result]
     max_steps: int
     report: Report
+    review: Callable[[Outcome], None] | None = None  # may amend the verdict
 
     def __post_init__(self) -> None:
         whole_number(self.max_steps, "max_steps", 0)
@@ -92,6 +100,8 @@ class PreparedSolve(Generic[Result]):
         outcome = Outcome()
         try:
             drive(self.goal, self.start, self.max_steps, self.report, outcome)
+            if self.review:
+                self.review(outcome)
         except (Exception, KeyboardInterrupt) as error:
             if outcome.point is not None or isinstance(error, KeyboardInterrupt):
                 vars(error).setdefault("solution", self.describe(outcome))

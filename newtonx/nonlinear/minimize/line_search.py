@@ -1,17 +1,20 @@
 """One step of a minimisation: a line search on the objective, along Newton's direction."""
 
+import contextlib
 import math
 
 import numpy as np
 
 from newtonx._support.vectors import EPSILON, dot, max_norm, norm
+from newtonx.errors import TooLargeError
 from newtonx.linear.solvers.base import LinearSolution
 from newtonx.nonlinear.context import is_negligible
 from newtonx.nonlinear.convergence import NEARLY_SOLVED
+from newtonx.nonlinear.minimize.interior_point import bounded_step
 from newtonx.nonlinear.minimize.modified_newton import ModifiedNewton
 from newtonx.nonlinear.minimize.objective import DescentStep, Iterate
 from newtonx.nonlinear.minimize.scaling import HessianScaling, ScaledHessian
-from newtonx.nonlinear.trials import SUFFICIENT_DECREASE
+from newtonx.nonlinear.trials import NO_STEP, SUFFICIENT_DECREASE
 
 # The thresholds of this module are heuristics, which trade evaluations against giving up on a noisy objective.
 _NOISY_INCREASE = 1e-9  # a rise this small may be noise, so the gradient decides
@@ -22,6 +25,7 @@ _SHORT_STEP = 1e-2  # relative to the size of x
 _MAX_UNCONFIRMED_STEPS = 30  # that the objective cannot confirm; a gradient that is noise would allow them for ever
 _LOOSEST, _TIGHTEST = 1e-2, 1e-8  # relative residuals of an iterative solve
 _LOOSEST_MATRIX_FREE = 0.1  # a new point then costs only a few products
+_ACTIVE_CHANGES = 4  # steps in a row that change the active bounds, before an interior-point method finds them
 
 
 class NewtonLineSearch:
@@ -39,6 +43,7 @@ class NewtonLineSearch:
         self.shift, self.short_shifted_steps = 0.0, 0
         self._first_gradient, self._damping, self._unconfirmed_steps = start.point.residual, 0.0, 0
         self._radius, self._products, self._steps = math.inf, math.inf, 0
+        self._active, self._active_changes, self._patience = start.is_on_bound, 0, _ACTIVE_CHANGES
 
     def direction(self, iterate: Iterate, damping: float = 0.0, radius: float = math.inf) -> LinearSolution:
         """Return Newton's direction in scaled unknowns, shifted by at least the damping, and more if it must be.
@@ -67,6 +72,11 @@ class NewtonLineSearch:
         assert self.hessian is not None
         step, size = scaled.x / self.hessian.scales, norm(scaled.x)
         excess = size / self.scaling.max_length(self.hessian, iterate.point.residual)
+        if (held := self.hessian.held) is not None:
+            if interior := self._interior_point_step(iterate, self.hessian, max_norm(scaled.x), excess):
+                return interior
+            # Held unknowns take a gradient step, which ends on their bounds (Bertsekas, 1982).
+            step = np.where(held, -iterate.point.residual / self.hessian.scales**2, step)
         if (found := self._search(iterate, step, self.hessian.scales, excess)) is None:
             was_limited, self._radius = self._radius < math.inf, math.inf
             return self.step(iterate) if was_limited else None
@@ -85,6 +95,25 @@ class NewtonLineSearch:
         notes = (f"shifted by {self.shift:.2g}",) * bool(self.shift) + scaled.notes
         return DescentStep(trial, "Newton", norm(step), length, scaled.iterations, notes)
 
+    def _interior_point_step(
+        self, iterate: Iterate, hessian: ScaledHessian, length: float, excess: float
+    ) -> DescentStep | None:
+        """Step to the model's minimum within the bounds, if the active bounds keep changing. Otherwise return None."""
+        is_changed, self._active = not np.array_equal(self._active, iterate.is_on_bound), iterate.is_on_bound
+        self._active_changes = self._active_changes + 1 if is_changed else 0
+        if self._active_changes < self._patience or (bounds := iterate.bounds) is None:
+            return None
+        self._active_changes, scales, self._patience = 0, hessian.scales, 2 * self._patience
+        lower, upper = (bounds.lower - iterate.x) * scales, (bounds.upper - iterate.x) * scales
+        with contextlib.suppress(*NO_STEP, TooLargeError):
+            step = bounded_step(hessian, self.shift, iterate.gradient / scales, lower, upper, length)
+            if step is None or not dot(step := step / scales, iterate.gradient) < 0:
+                return None
+            if found := self._search(iterate, step, scales, excess):
+                self._patience = _ACTIVE_CHANGES if found[1] >= 1 else self._patience
+                return DescentStep(found[0], "Newton", norm(step), found[1], 0, ("bounds by an interior-point method",))
+        return None
+
     def is_steep(self, iterate: Iterate) -> bool:
         """Tell whether the gradient is far above its rounding errors, by a bound on its terms that needs no product."""
         if self.hessian is None:
@@ -101,6 +130,10 @@ class NewtonLineSearch:
         for backtracks in range(1 if is_negligible(step, iterate.x) else _MAX_BACKTRACKS):
             if (trial := iterate.moved(length * step)) is not None:
                 rise = trial.value - iterate.value
+                taken = length * step
+                if iterate.bounds is not None:  # the projection bends the path
+                    taken = trial.x - iterate.x
+                    slope = dot(taken, iterate.gradient) / length
                 if rise <= SUFFICIENT_DECREASE * length * slope and rise < 0:
                     # A full Newton step on a quadratic falls by half the slope, so a larger fall invites a longer one.
                     if may_be_short or (not backtracks and (self.shift or rise < 0.6 * slope)):
@@ -110,7 +143,7 @@ class NewtonLineSearch:
                         return trial, length
                 elif not backtracks and _reduces_gradient(trial, iterate, scales):
                     return trial, length
-                elif may_trust_slopes and _slopes_show_decrease(iterate, trial, length * step):
+                elif may_trust_slopes and _slopes_show_decrease(iterate, trial, taken):
                     self._unconfirmed_steps += 1
                     return trial, length
             # Where there is next to no curvature the step is far too long, so its exponent is halved instead.

@@ -16,7 +16,7 @@ from newtonx.nonlinear.minimize.line_search import NewtonLineSearch
 from newtonx.nonlinear.minimize.modified_newton import ModifiedNewton
 from newtonx.nonlinear.minimize.negative_curvature import examine_curvature
 from newtonx.nonlinear.minimize.objective import DescentStep, Iterate, ObjectiveFunction
-from newtonx.nonlinear.problem import Point
+from newtonx.nonlinear.problem import Bounds, Point
 from newtonx.nonlinear.trials import NO_STEP
 
 # The thresholds of this module are heuristics. They bound the work spent on saddles and on unbounded objectives.
@@ -36,6 +36,8 @@ class _GradientModel:
 
     def __init__(self, line_search: NewtonLineSearch, iterate: Iterate, *, is_fresh: bool) -> None:
         self._line_search, self._iterate, self._is_fresh = line_search, iterate, is_fresh or line_search.hessian is None
+        if (latest := line_search.hessian) is not None and (held := iterate.held(latest.scales)) is not None:
+            self._is_fresh |= latest.held is None or bool(np.any(held != latest.held))
         self.typical_x = line_search.scaling.typical_x
         self.iterates = {iterate.point: iterate}
 
@@ -87,9 +89,11 @@ class _GradientModel:
 class Minimizer:
     """The `Goal` of `minimize`: a local minimum of an objective."""
 
-    def __init__(self, objective: ObjectiveFunction, solver: LinearSolver, tolerance: Tolerance) -> None:
+    def __init__(
+        self, objective: ObjectiveFunction, solver: LinearSolver, tolerance: Tolerance, bounds: Bounds | None = None
+    ) -> None:
         self._objective, self._newton_solver, self._tolerance = objective, ModifiedNewton(solver), tolerance
-        self._unconfirmed_escapes = 0
+        self._bounds, self._unconfirmed_escapes = bounds, 0
 
     def start(self, x0: np.ndarray) -> Step:
         """Evaluate the objective at x0. The gradient is left as NaN until `steps` computes it."""
@@ -99,7 +103,7 @@ class Minimizer:
     def steps(self, start: Step) -> StepGenerator:
         """Yield line-search steps and escapes from saddles, and return the verdict."""
         assert start.point.value is not None
-        iterate = first = Iterate(self._objective, start.point.x, start.point.value, start.point.state)
+        iterate = first = Iterate(self._objective, start.point.x, start.point.value, start.point.state, self._bounds)
         line_search = NewtonLineSearch(self._newton_solver, iterate)
         test = ConvergenceTest(self._tolerance, iterate.point)
         descent, first_decrease = DescentStep(iterate, "", 0.0, 0.0), 0.0
@@ -107,6 +111,8 @@ class Minimizer:
             iterate, first_decrease = descent.iterate, first_decrease or first.value - descent.iterate.value
             np.maximum(line_search.scaling.typical_x, np.abs(iterate.x), out=line_search.scaling.typical_x)
             test.record(iterate.point)
+            if self._bounds is not None:
+                test.exempt(first.point, iterate.gradient != iterate.point.residual)
             end: DescentStep | Verdict | None = Verdict(Status.UNBOUNDED)
             try:
                 if not (iterate.value < -_UNBOUNDED or max_norm(iterate.x) > _UNBOUNDED):

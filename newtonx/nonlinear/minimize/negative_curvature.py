@@ -31,18 +31,23 @@ def examine_curvature(
     With `use_gradient`, the gradient may show a decrease that is too small for the objective's values to show.
     """
     scaling, hessian = line_search.scaling, line_search.scaling.scaled(iterate, remember=False)
+    is_held = np.zeros(len(iterate.x), bool) if hessian.held is None else hessian.held
+    if is_held.all():
+        return Verdict(Status.CONVERGED, iterate.point, 0.0)
     direction, scale = line_search.newton_solver.min_curvature_direction(hessian)
     curvature = dot(direction, hessian.multiply(direction))
     is_flat = curvature <= FLAT * scale or bool(scaling.is_degenerate.any())
     is_level = bool(scaling.is_degenerate.all())
     comparison = _ObjectiveChange(iterate, hessian.scales, use_gradient and is_flat)
     probe = LineProbe(comparison.change, iterate.x, scaling.typical_x, accuracy)
-    direction = direction / hessian.scales
+    direction = hessian.free_part(direction) / hessian.scales
     direction *= -math.copysign(1.0, dot(direction, iterate.point.residual))
     # The length over which its own curvature would change the objective gives every unknown a size.
     scaled_length = math.sqrt(abs(iterate.value)) + _PERTURBATION * max_norm(hessian.scales * scaling.typical_x)
     along_direction = probe.search(direction, _PERTURBATION * scaled_length / hessian.scales * ~scaling.is_degenerate)
     steps = [along_direction, *map(probe.search, probe.lines_in(scaling.is_degenerate))]
+    if curvature < 0:  # that direction may leave the bounds, while another that falls does not
+        steps += map(probe.search, probe.lines_in(iterate.is_on_bound & ~is_held))
     rising = [step for step in steps if step is not None]
     lower = probe.lower
     if lower is None and is_flat and rising:
@@ -60,7 +65,8 @@ def examine_curvature(
         return Verdict(Status.PLATEAU, iterate.point, detail=detail, unknown=probe.plateau)
     if is_level and not probe.has_risen:
         return Verdict(Status.PLATEAU, iterate.point, detail="The objective changes with no unknown.")
-    if along_direction is None and curvature < -_CLEARLY_NEGATIVE * scale and not scaling.is_degenerate.any():
+    may_be_minimum = np.any(scaling.is_degenerate | (iterate.is_on_bound & ~is_held))  # a bound may bar the way down
+    if along_direction is None and curvature < -_CLEARLY_NEGATIVE * scale and not may_be_minimum:
         return Verdict(Status.STALLED, iterate.point, detail="This is a saddle, whose way down is lost in rounding.")
     return Verdict(Status.CONVERGED, iterate.point, math.inf if is_flat and probe.error == math.inf else 0.0)
 

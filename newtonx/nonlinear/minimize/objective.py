@@ -10,7 +10,7 @@ import numpy as np
 
 from newtonx._support.vectors import first_non_finite
 from newtonx.nonlinear.minimize.hessian import Hessian
-from newtonx.nonlinear.problem import Point
+from newtonx.nonlinear.problem import Bounds, Point
 from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
 
 _NOISE = 1e-13  # a heuristic for the objective's relative error: about 500 rounding errors
@@ -35,15 +35,33 @@ class Iterate:
     x: np.ndarray
     value: float
     state: Any
+    bounds: Bounds | None = None
 
     @cached_property
-    def _derivatives(self) -> tuple[Point, Callable[[], Hessian]]:
+    def _derivatives(self) -> tuple[Point, Callable[[], Hessian], np.ndarray]:
         gradient, hessian = self.objective.differentiate(self.state)
-        return Point(self.x, gradient, self.state, self.value), hessian
+        free = gradient if self.bounds is None else np.where(self.bounds.blocked(self.x, -gradient), 0.0, gradient)
+        return Point(self.x, free, self.state, self.value), hessian, gradient
+
+    @property
+    def gradient(self) -> np.ndarray:
+        return self._derivatives[2]
+
+    def held(self, scales: np.ndarray) -> np.ndarray | None:
+        """Tell which unknowns a bound holds, or would stop in a scaled gradient step. None if there are no bounds."""
+        if (bounds := self.bounds) is None:
+            return None
+        is_stopped = bounds.blocked(self.x - self.gradient / scales / scales, -self.gradient)
+        return is_stopped | (bounds.lower == bounds.upper)
+
+    @property
+    def is_on_bound(self) -> np.ndarray:
+        bounds = self.bounds
+        return (self.x <= bounds.lower) | (self.x >= bounds.upper) if bounds else np.zeros(len(self.x), bool)
 
     @property
     def point(self) -> Point:
-        """This iterate as a `Point`, whose residual is the gradient."""
+        """This iterate as a `Point`, whose residual is the gradient, with zeros where a bound blocks descent."""
         return self._derivatives[0]
 
     def hessian(self) -> Hessian:
@@ -69,10 +87,10 @@ class Iterate:
     def moved(self, step: np.ndarray, origin: Point | None = None) -> "Iterate | None":
         """Return the iterate after a step from here or `origin`, or None if it is the same or outside the domain."""
         point = origin or self.point
-        x = point.x + step
+        x = point.x + step if self.bounds is None else np.clip(point.x + step, self.bounds.lower, self.bounds.upper)
         with contextlib.suppress(*OUTSIDE_DOMAIN):
             if first_non_finite(x) is None and not np.array_equal(x, point.x):
-                return Iterate(self.objective, x, *self.objective.evaluate(x, point))
+                return Iterate(self.objective, x, *self.objective.evaluate(x, point), self.bounds)
         return None
 
     def extrapolate(self, trial: "Iterate", step: np.ndarray) -> tuple["Iterate", float]:

@@ -26,30 +26,44 @@ _BALANCED = 4.0  # the sweeps end when no row is longer than this, or shorter th
 _SCALE_DECAY = 0.7  # a scale shrinks no faster than this, so a curvature that passes through zero is not magnified
 _COLLAPSED = 1e-2  # a scale that has shrunk this much marks an unknown whose curvature vanishes
 _LIMIT = 1e140  # keeps the squares of the scales within the range of float64
+HELD_SHIFT = 1e20  # beside rows of unit length, it leaves a coupling that is below rounding
 
 
 @dataclass(eq=False)
 class ScaledHessian:
-    """The matrix D^-1 H D^-1, for a diagonal D of scales."""
+    """The matrix D^-1 H D^-1, for a diagonal D of scales. The rows and columns of `held` unknowns are those of I."""
 
     unscaled: Hessian
     scales: np.ndarray
+    held: np.ndarray | None = None
     _factored: tuple[float, Callable[[np.ndarray, float | None], LinearSolution]] | None = None
 
     def multiply(self, vector: np.ndarray) -> np.ndarray:
-        return self.unscaled.multiply(vector[None] / self.scales)[0] / self.scales
+        product = self.unscaled.multiply(self.free_part(vector)[None] / self.scales)[0] / self.scales
+        return product if self.held is None else np.where(self.held, vector, product)
+
+    def free_part(self, vector: np.ndarray) -> np.ndarray:
+        return vector if self.held is None else np.where(self.held, 0.0, vector)
+
+    def _diagonal(self, shift: float) -> np.ndarray:
+        """Return a shift of the unscaled matrix, which also decouples the held unknowns without a change of pattern."""
+        if self.held is None:
+            return shift * self.scales**2
+        return np.where(self.held, HELD_SHIFT, shift) * self.scales**2
 
     def is_proved_above(self, curvature: float) -> bool:
         """Tell whether a cheap Cholesky factorisation shows every eigenvalue to be greater than this."""
-        return self.unscaled.is_proved_above(curvature * self.scales**2)
+        return self.unscaled.is_proved_above(-self._diagonal(-curvature))
 
     def solve(self, rhs: np.ndarray, shift: float, rtol: float | None = None) -> LinearSolution:
         """Solve with the matrix plus shift I. The latest factors are kept."""
         if self._factored is None or self._factored[0] != shift:
             self._factored = None  # frees the old ones first
-            self._factored = shift, self.unscaled.factor(shift * self.scales**2)
-        solution = self._factored[1](rhs * self.scales, rtol)
+            self._factored = shift, self.unscaled.factor(self._diagonal(shift))
+        solution = self._factored[1](self.free_part(rhs) * self.scales, rtol)
         solution.x[:] *= self.scales
+        if self.held is not None:
+            solution.x[self.held] = rhs[self.held] / (1 + shift)
         return solution
 
 
@@ -85,7 +99,10 @@ class HessianScaling:
         # With a shift of 1, no unknown then moves by much more than its own size.
         scales = np.maximum(scales, np.sqrt(slopes * reciprocal(self.typical_x)))
         scales = np.where(scales, scales, np.sqrt(slopes) + (slopes == 0) * self._balanced)
-        return ScaledHessian(hessian, scales.clip(1 / _LIMIT, _LIMIT))
+        scales = scales.clip(1 / _LIMIT, _LIMIT)
+        if (held := iterate.held(scales)) is not None:
+            self.is_degenerate &= ~held
+        return ScaledHessian(hessian, scales, held)
 
     def max_length(self, hessian: ScaledHessian, gradient: np.ndarray) -> float:
         """Return the scaled length of a step where there is no curvature at all."""
