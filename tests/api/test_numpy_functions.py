@@ -48,6 +48,16 @@ def test_every_kind_of_derivative_finds_the_root(entry, name):
     assert np.allclose(entry(chain, np.zeros(N), (A,), **OPTIONS[name]).x, ROOT, rtol=1e-8)
 
 
+def test_a_large_operator_stays_matrix_free():
+    products = []
+
+    def jac(x):
+        return LinearOperator((5000, 5000), lambda v: products.append(1) or (3 * x**2 + 1) * v, dtype=float)
+
+    assert np.allclose(nx.solve(lambda x: x**3 + x - 2, np.linspace(0.5, 2, 5000), jac=jac).x, 1)
+    assert len(products) < 1000
+
+
 def test_pytrees_complex_numbers_and_pairs():
     x = nx.solve(lambda p: {"u": np.exp(p["a"]) - 2, "v": p["b"] ** 2 - 4}, {"a": 0.0, "b": [1, 1]}, jac="3-point").x
     assert np.allclose([x["a"], *x["b"]], [np.log(2), 2, 2])

@@ -60,7 +60,7 @@ class GivenJacobian:
     def selector(self) -> WaySelector:
         """The choice of way. Only a linear operator is left as products."""
         first = self.at(self.start)
-        self.prefers_blocks, self.is_dense = sp.issparse(first), not sp.issparse(first)
+        self.prefers_blocks, self.is_dense = sp.issparse(first), False
         self._first_layout = self.stored(first).layout if self.prefers_blocks else None
         selector = WaySelector(self, prefers_sparse=self.prefers_blocks)
         if not isinstance(first, LinearOperator):
@@ -68,6 +68,7 @@ class GivenJacobian:
         return selector
 
     def detect(self, budget: float | None) -> BlockLayout | None:
+        self.is_dense = self._first_layout is None
         return self._first_layout
 
     def block_work(self) -> float:

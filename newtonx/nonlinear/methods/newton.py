@@ -9,6 +9,7 @@ from newtonx.errors import AccuracyError, InputError
 from newtonx.linear.krylov.base import KrylovFactorization, KrylovSolver
 from newtonx.linear.solvers.auto import Auto
 from newtonx.linear.solvers.base import LinearSolution
+from newtonx.linear.storage.blocks import BlockLayout
 from newtonx.linear.ways.sparse import SparseForm
 from newtonx.nonlinear.context import SolveContext, Step
 from newtonx.nonlinear.linear_model import LinearModel
@@ -65,6 +66,7 @@ class NewtonDirection:
         self.model: LinearModel | None = None  # the model that gave it
         self._previous: Point | None = None
         self._preconditioned: KrylovFactorization | None = None
+        self._layout: BlockLayout | None = None  # of the latest matrix that was iterated on
         self._iterations_per_digit = 0.0  # iterations for a digit, with `_preconditioned` when it was new
 
     def compute(self, point: Point, *, exact: bool = False) -> LinearSolution:
@@ -109,6 +111,8 @@ class NewtonDirection:
     ) -> LinearSolution:
         """Solve to `rtol` with the old preconditioner if it converges within a budget, or else with a fresh one."""
         digits = -math.log10(rtol)
+        needs_fresh |= form.matrix.layout is not self._layout  # the pattern of a user's `jac` may grow
+        self._layout = form.matrix.layout
         if self._preconditioned is not None and self._options.reuse_preconditioner and not needs_fresh:
             old, budget = self._preconditioned, math.ceil(_KEEP_PRECONDITIONER * self._iterations_per_digit * digits)
             with contextlib.suppress(AccuracyError):
