@@ -47,19 +47,19 @@ class Declaration(NamedTuple):
         return f"the {self.method if self.method in ('input', 'parameter') else 'stage'} {first!r}"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        arguments = tuple(_UfuncName(item.__name__) if _is_jax_ufunc(item) else item for item in self.arguments)
+        arguments = tuple(_JaxName(item.__name__) if _is_in_jax_numpy(item) else item for item in self.arguments)
         return Declaration, (self.method, arguments, self.options, self.result)
 
 
-class _UfuncName(str):
-    """The name of a function such as `jnp.subtract`, which JAX cannot pickle. It loads as that function."""
+class _JaxName(str):
+    """The name of a function such as `jnp.subtract`, which `pickle` refuses. It loads as that function."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return pkgutil.resolve_name, (f"jax.numpy:{self}",)
 
 
-def _is_jax_ufunc(value: Any) -> bool:
-    return isinstance(value, jnp.ufunc) and getattr(jnp, function_name(value), None) is value
+def _is_in_jax_numpy(value: Any) -> bool:
+    return callable(value) and getattr(jnp, function_name(value), None) is value
 
 
 def recorded(method: Method) -> Method:
