@@ -1,38 +1,68 @@
 """Sort the arguments of a declaration into variables and fixed values."""
 
-import functools
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
+import scipy.sparse as sp
 
-from newtonx._support.naming import capitalized
 from newtonx._support.validation import real_array
-from newtonx.errors import InputError
+from newtonx.program.pytrees.tuples import is_joinable, is_one_array
 from newtonx.program.variables import Variable
+from newtonx.tracing.sparse_entries import is_sparse
+from newtonx.tracing.trees import as_jax_data, map_leaves
 
 Function = Callable[..., Any]
 
 
-def of_variables(function: Function, leading: int, arguments: Sequence[Any], label: str) -> Function:
-    """Bind the fixed arguments, leaving a function of `leading` values and then the variables.
+class Argument:
+    """One argument of a function: a variable, fixed data, or a pytree that holds both.
 
     The fixed arrays are captured as constants, so their zeros prune the sparsity pattern.
     """
-    if not callable(function):
-        raise InputError(f"{capitalized(label)} needs a function before its arguments, but got {function!r}.")
-    if all(isinstance(argument, Variable) for argument in arguments):
-        return function
-    for index, argument in enumerate(arguments, 1):
-        if not isinstance(argument, Variable):
-            real_array(argument, f"Argument {index} of {label}, which is not a variable,", copy=False)
-    fixed = [None if isinstance(a, Variable) else np.asarray(a) if isinstance(a, list) else a for a in arguments]
-    return functools.partial(_with_fixed, function, leading, fixed)
+
+    def __init__(self, value: Any, role: str = "") -> None:
+        self.variables: list[Variable] = []
+        self._is_array = isinstance(value, Variable) or (is_joinable(value) and is_one_array(value))
+        if isinstance(value, Variable):
+            self.variables.append(value)
+        elif self._is_array or value is None or not _is_structured(value):
+            real_array(value, f"{role}, which is not a variable,", copy=False)
+            self._is_array, value = True, np.asarray(value) if isinstance(value, list) else value
+        else:
+            value = map_leaves(lambda leaf, path: self._checked(leaf, f"{role}{path and f', at {path},'}"), value)
+        self._value = value
+
+    def _checked(self, leaf: Any, name: str) -> Any:
+        """Collect a variable, or check that fixed numbers are finite. Anything else is the function's own affair."""
+        if isinstance(leaf, Variable):
+            self.variables.append(leaf)
+        elif is_sparse(leaf):
+            real_array(abs(sp.coo_array(leaf).data if sp.issparse(leaf) else leaf.data), f"{name} data", copy=False)
+        elif isinstance(leaf, float | complex) or getattr(getattr(leaf, "dtype", None), "kind", "") in ("f", "c"):
+            real_array(np.abs(leaf), name, copy=False)
+        return leaf
+
+    def filled(self, values: Iterator[Any], is_traced: bool) -> Any:
+        """Return the argument with the next `values` in place of its variables."""
+        if self._is_array:
+            return next(values) if self.variables else self._value
+
+        def fill(leaf: Any, _: str) -> Any:
+            return next(values) if isinstance(leaf, Variable) else as_jax_data(leaf) if is_traced else leaf
+
+        return map_leaves(fill, self._value)
+
+
+def holds_variables(value: Any) -> bool:
+    leaves = jax.tree.leaves(value, is_leaf=is_joinable)
+    return any(isinstance(leaf, Variable) for leaf in leaves)
 
 
 def per_step_items(per_step: Any) -> Sequence[Any]:
-    """List the operands in `per_step`. A tuple or list holds several, unless it is plainly one array."""
+    """List the operands in `per_step`. A plain tuple or list holds several, unless it is plainly one array."""
     if per_step is None:
         return ()
     if not isinstance(per_step, tuple | list):
@@ -42,7 +72,5 @@ def per_step_items(per_step: Any) -> Sequence[Any]:
     return (per_step,) if per_step and (is_numbers or is_nested_list) else per_step
 
 
-def _with_fixed(function: Function, count: int, fixed: list[Any], *values: Any) -> Any:
-    """Call the function with the first `count` values, then `fixed` with the other values in place of each None."""
-    rest = iter(values[count:])
-    return function(*values[:count], *(next(rest) if item is None else item for item in fixed))
+def _is_structured(value: Any) -> bool:
+    return is_sparse(value) or not jax.tree_util.all_leaves([value]) or np.iscomplexobj(value)

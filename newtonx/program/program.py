@@ -1,22 +1,27 @@
 """The declarations of a staged program."""
 
-import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 
 import jax
 import numpy as np
 
 from newtonx._support.memory import require_memory
-from newtonx._support.naming import capitalized, counted
+from newtonx._support.naming import Segment, capitalized, counted
 from newtonx._support.validation import real_array, whole_number
 from newtonx.derivatives.black_box import BlackBox
-from newtonx.errors import InputError, NewtonxWarning
+from newtonx.errors import InputError
 from newtonx.linear import LinearSolver
 from newtonx.linear.solvers.auto import solver_or_default
-from newtonx.program.arguments import Function, of_variables, per_step_items
+from newtonx.program.arguments import Argument, Function, holds_variables
 from newtonx.program.differentiation import Differentiation, Options, pattern_height
 from newtonx.program.linearization import Linearization
+from newtonx.program.pytrees.operands import Operands, row_structure
+from newtonx.program.pytrees.readings import trace_with_readings
+from newtonx.program.pytrees.stage_function import StageFunction
+from newtonx.program.pytrees.structure import PackedSegment, Structure, structure_of
 from newtonx.program.stages.base import Stage
 from newtonx.program.stages.explicit import ExplicitStage, Output
 from newtonx.program.stages.implicit import ImplicitStage
@@ -32,7 +37,8 @@ class Program:
     """A function F(x), declared as stages that are each written in JAX.
 
     A stage's function is traced when it is declared, so a faulty one raises at once and leaves the program as it was.
-    After the function come its arguments: variables of this program, or fixed numbers and arrays.
+    After the function come its arguments: variables of this program, fixed data, or pytrees that hold both.
+    Parameters, results, guesses and states may be pytrees too, with real or complex leaves.
 
     Every stage and output takes the options `method`, `pattern`, `effort`, `derivative` and `step` of
     `sparse_jacobian`. With several arguments, `method` and `pattern` may be dicts by the names of the variables.
@@ -79,6 +85,12 @@ class Program:
             Variable('x', shape=(2, 3))
         """
         self._check_new(name)
+        if isinstance(shape, Mapping) or any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(shape)):
+            raise InputError(
+                f"The input {name!r} is one real array, so give its shape. Declare an input for each leaf of a pytree, "
+                "and pass them to a stage in that structure, as in {'u': u, 'v': v}. For complex unknowns declare two, "
+                "and join them by p.explicit('z', jax.lax.complex, re, im)."
+            )
         dimensions = _dimensions(shape, f"the input {name!r}")
         variable = Variable(name, dimensions, varies=True)
         require_memory(8.0 * variable.size, f"The input {name!r} of shape {dimensions}", "Use fewer unknowns.")
@@ -90,21 +102,26 @@ class Program:
 
         Args:
             name: A name that is new in this program.
-            value: The default value, which also gives the shape.
+            value: The default value, which also gives the shape: an array, a sparse matrix or a pytree of them. A stage
+                gets integers and booleans as such if it needs that, and otherwise as floats.
 
         Returns:
             The variable, to pass to stages and outputs.
 
         Raises:
-            InputError: If the name is taken, or the value is not made of finite real numbers.
+            InputError: If the name is taken, or the value is not made of finite numbers.
 
         Example:
             >>> Program().parameter("a", [1.0, 2.0])
             Variable('a', shape=(2,))
         """
         self._check_new(name)
-        array = real_array(value, f"parameter {name!r}")
-        variable = Variable(name, array.shape, varies=False)
+        role = f"parameter {name!r}"
+        if holds_variables(value):
+            raise InputError(f"The value of {role} holds a variable. Pass that to the stages as an argument instead.")
+        structure = structure_of(value, name)
+        array = real_array(value if structure is None else structure.pack(value, role), role)
+        variable = Variable(name, array.shape, varies=False, structure=structure)
         self._parameters[variable] = array
         return self._register(variable)
 
@@ -116,7 +133,7 @@ class Program:
         Args:
             name: A name that is new in this program.
             function: A JAX function, or a black box if `derivative` says so.
-            *arguments: Variables of this program, or fixed numbers and arrays.
+            *arguments: Variables of this program, fixed data, or pytrees of both.
             shape: The shape of the result. Only a black box whose result is not a vector needs it.
             **options: How to differentiate the function; see `Program`.
 
@@ -135,7 +152,9 @@ class Program:
         self._check_new(name)
         how = Differentiation(f"stage {name!r}", **options)
         dimensions = None if shape is None else _dimensions(shape, how.label)
-        return self._add(ExplicitStage(name, *self._trace(how, function, [], arguments, dimensions, is_read=True)), how)
+        call, variables = self._bind(how, function, name, [], [], arguments)
+        traced = self._traced(how, call, [], variables, dimensions, is_read=True)
+        return self._commit(ExplicitStage(name, traced, variables, call.result), how, call)
 
     def implicit(
         self,
@@ -151,8 +170,8 @@ class Program:
         Args:
             name: A name that is new in this program.
             function: The residual, with one equation for each element of y.
-            *arguments: Variables of this program, or fixed numbers and arrays.
-            guess: Required: an array or an earlier variable, which gives y its shape. Where there are several roots,
+            *arguments: Variables of this program, fixed data, or pytrees of both.
+            guess: Required: an array, a variable or a pytree of them, which gives y its structure. Of several roots,
                 y is the one that Newton's method reaches from the guess.
             solver: For the linear systems of that inner iteration. The default is `Auto()`.
             **options: How to differentiate the function; see `Program`.
@@ -175,11 +194,16 @@ class Program:
             raise InputError(
                 f"{capitalized(label)} needs `guess=`, an array or a variable, which also gives its shape."
             )
-        constants: Values = {}
-        start = self._operand(guess, f"the guess of {label}", constants)
+        operands = Operands(self._own, self._explicit)
+        start = operands.start(guess, f"the guess of {label}", f"{name}.guess", integers=False)
         how, solver = Differentiation(label, **options), solver_or_default(solver, f"The solver of {label}")
-        traced, variables = self._trace(how, function, [signature_of(start)], arguments, start.shape)
-        return self._add(ImplicitStage(name, traced, variables, start, solver), how, constants)
+        own = start._structure and start._structure.renamed(name, integers={})
+        call, variables = self._bind(how, function, "residual", [Argument(start)], [own], arguments)
+        traced = self._traced(how, call, [signature_of(start)], variables, start.shape)
+        stage = ImplicitStage(name, traced, variables, start, solver)
+        if parts := _leaf_names(call):
+            stage.result = PackedSegment("residual", traced.shape, name, parts)
+        return self._commit(stage, how, call, operands)
 
     def repeat(
         self,
@@ -198,10 +222,10 @@ class Program:
         Args:
             name: The name of the last state.
             function: One step. With `implicit=True` it is `function(z_i, z_(i-1), *rows_i, *arguments) = 0`.
-            initial: A variable or an array.
+            initial: A variable, an array or a pytree of them.
             *arguments: Variables or fixed arrays that all the steps share.
             steps: The number of steps. It may be left out if there is a `per_step`.
-            per_step: An array or variable with one row for each step, or a tuple of them.
+            per_step: An array, variable or pytree with one row for each step, or a tuple of them.
             implicit: Whether each step solves equations. An integrator such as `Radau` says so itself.
             solver: For the linear systems inside each implicit step.
             **options: How to differentiate one step; see `Program`. It cannot be a black box.
@@ -226,12 +250,10 @@ class Program:
         how = Differentiation(label, **options)
         if how.is_black_box:
             raise InputError(f"The steps of {label} are compiled, so they cannot be a black box. Give each a stage.")
-        constants: Values = {}
-        start = self._operand(initial, f"the initial state of {label}", constants)
-        rows = [
-            self._operand(item, f"per_step[{index}] of {label}", constants, keep_integers=True)
-            for index, item in enumerate(per_step_items(per_step))
-        ]
+        implicit = implicit or getattr(function, "implicit", None) is True
+        operands, states = Operands(self._own, self._explicit), 2 if implicit else 1
+        start = operands.start(initial, f"the initial state of {label}", f"{name}.initial", integers=not implicit)
+        per_step, rows = operands.rows(per_step, function, label, name, states + len(arguments), steps)
         if steps is None and rows and rows[0].shape:
             steps = rows[0].shape[0]
         steps = whole_number(steps, f"`steps` of {label}", 1)
@@ -241,23 +263,28 @@ class Program:
                     f"{capitalized(label)} takes {counted(steps, 'step')}, so each per_step needs that many rows, but "
                     f"{variable.name} has shape {variable.shape}."
                 )
-        implicit = implicit or getattr(function, "implicit", None) is True
-        leading = [signature_of(start)] * (2 if implicit else 1) + [signature_of(row, one_row=True) for row in rows]
-        traced, shared = self._trace(how, function, leading, arguments)
-        declaration = (name, traced, start, rows, shared, steps)
+        leading = [signature_of(start)] * states + [signature_of(row, one_row=True) for row in rows]
+        state = start._structure and start._structure.renamed(name, **({"integers": {}} if implicit else {}))
+        if state and start._structure and not implicit:
+            state = replace(state, indices=start._structure.indices)  # a parameter must hold what a step needs
+        structures = [*[state] * states, *map(row_structure, rows)]
+        call, shared = self._bind(how, function, name, [Argument(start)] * states + per_step, structures, arguments)
+        call.is_step = not implicit
+        traced = self._traced(how, call, leading, shared)
+        declaration = (name, traced, start, rows, shared, steps, state if implicit else call.result)
         if implicit:
             solver = solver_or_default(solver, f"The solver of {label}")
-            return self._add(ImplicitRepeat(*declaration, solver=solver), how, constants)
+            return self._commit(ImplicitRepeat(*declaration, solver=solver), how, call, operands)
         if solver is not None:
             raise InputError(f"{capitalized(label)} solves no equations, so `solver` needs `implicit=True`.")
-        return self._add(ExplicitRepeat(*declaration), how, constants)
+        return self._commit(ExplicitRepeat(*declaration), how, call, operands)
 
     def output(self, function: Function, *arguments: Any, name: str | None = None, **options: Unpack[Options]) -> None:
         """Append `function(*arguments)`, flattened, to F.
 
         Args:
             function: A JAX function, or a black box if `derivative` says so.
-            *arguments: Variables of this program, or fixed numbers and arrays.
+            *arguments: Variables of this program, fixed data, or pytrees of both.
             name: What messages and the summary call these equations.
             **options: How to differentiate the function; see `Program`.
 
@@ -276,12 +303,10 @@ class Program:
         if name is None and getattr(function, "__name__", "").isidentifier():
             label += f" ({function.__name__})"
         how = Differentiation(label, **options)
-        traced, variables = self._trace(how, function, [], arguments)
-        start = sum(output.variable.size for output in self._outputs)
-        output = Output(name or ("F" if number == 1 else f"output {number}"), traced, variables, start)
-        output.set_options(how)
-        self._outputs.append(output)
-        vars(self).pop("_system", None)
+        name = name or ("F" if number == 1 else f"output {number}")
+        call, variables = self._bind(how, function, name, [], [], arguments)
+        traced, start = self._traced(how, call, [], variables), sum(output.variable.size for output in self._outputs)
+        self._commit(Output(name, traced, variables, start, _leaf_names(call)), how, call)
 
     def evaluate(self, x: Any, parameters: Mapping[str, Any] | None = None) -> np.ndarray:
         """Compute F(x).
@@ -402,17 +427,41 @@ class Program:
 
     def _operand(self, value: Any, role: str, constants: Values, *, keep_integers: bool = False) -> Variable:
         """Return a variable of this program as it is, or a new one for a fixed array, which joins `constants`."""
-        if isinstance(value, Variable):
-            return self._own(value, role)
-        array = real_array(value, role)
-        if keep_integers and np.asarray(value).dtype.kind in "biu":  # they may serve as indices
-            array = np.array(value)
-        elif keep_integers and np.asarray(value).dtype.itemsize < 8:
-            message = f"{capitalized(role)} is {np.asarray(value).dtype}, so it has lost digits. Build it with NumPy."
-            warnings.warn(message, NewtonxWarning, stacklevel=4)
-        variable = Variable(role, array.shape, varies=False, dtype=array.dtype)
-        constants[variable] = array
+        operands = Operands(self._own, self._explicit)
+        value = value if keep_integers or isinstance(value, Variable) else real_array(value, role)
+        variable = self._own(value, role) if isinstance(value, Variable) else operands.array(value, role)
+        constants.update(operands.constants)
         return variable
+
+    def _explicit(
+        self, name: str, function: Function, arguments: Sequence[Any], *, joins: bool = True, packed: bool = False
+    ) -> Stage:
+        """Return a stage that repacks the operands of another. If `packed`, its function takes the packed arrays."""
+        self._check_new(name)
+        how = Differentiation(f"stage {name!r}")
+        call, variables = self._bind(how, function, name, [], [], arguments)
+        call.joins, call.structures = joins, [None] * len(variables) if packed else call.structures
+        stage = ExplicitStage(name, self._traced(how, call, [], variables), variables, call.result)
+        stage.set_options(how)
+        return stage
+
+    def _bind(
+        self,
+        options: Differentiation,
+        function: Function,
+        name: str,
+        leading: Sequence[Argument],
+        structures: Sequence[Structure | None],
+        arguments: Sequence[Any],
+    ) -> tuple[StageFunction, list[Variable]]:
+        """Return a function of `leading` values and then the variables among `arguments`, and those variables."""
+        label = options.label
+        if not callable(function):
+            raise InputError(f"{capitalized(label)} needs a function before its arguments, but got {function!r}.")
+        own = [Argument(item, f"Argument {index} of {label}") for index, item in enumerate(arguments, 1)]
+        variables = [self._own(v, f"an argument of {label}") for argument in own for v in argument.variables]
+        structures = [*structures, *(variable._structure for variable in variables)]
+        return StageFunction(function, [*leading, *own], structures, label, name), variables
 
     def _trace(
         self,
@@ -420,33 +469,72 @@ class Program:
         function: Function,
         leading: list[jax.ShapeDtypeStruct],
         arguments: Sequence[Any],
+    ) -> tuple[Any, list[Variable]]:
+        """Trace a function of `leading` arrays and the variables among `arguments`. Return it and those variables."""
+        arrays = [Argument(Variable("", like.shape, varies=True)) for like in leading]
+        call, variables = self._bind(options, function, "result", arrays, [None] * len(leading), arguments)
+        return self._traced(options, call, leading, variables), variables
+
+    def _traced(
+        self,
+        options: Differentiation,
+        call: StageFunction,
+        leading: list[jax.ShapeDtypeStruct],
+        variables: Sequence[Variable],
         shape: tuple[int, ...] | None = None,
         *,
         is_read: bool = False,
-    ) -> tuple[Any, list[Variable]]:
-        """Trace a function of `leading` values and the variables among `arguments`. Return it and those variables.
+    ) -> Any:
+        """Trace a bound function.
 
         A black box is wrapped instead, with a result of `shape`. `is_read` says that later stages read the result.
         """
-        label = options.label
-        bound = of_variables(function, len(leading), arguments, label)
-        variables = [self._own(item, f"an argument of {label}") for item in arguments if isinstance(item, Variable)]
-        signature = [*leading, *map(signature_of, variables)]
+        label, signature = options.label, [*leading, *map(signature_of, variables)]
         traced: TracedFunction | BlackBox
         if options.is_black_box:
             if shape is None:
                 varying = {position: segment_of(v) for position, v in enumerate(variables) if v._varies}
                 shape = (pattern_height(options.requests(varying, None)),)
+            leaves = [leaf for structure in call.structures if structure for leaf in structure.leaves]
+            if options.derivative == "complex-step" and any(leaf.is_complex for leaf in leaves):
+                raise InputError(f'{capitalized(label)} has complex arguments, so use derivative="central".')
             traced = BlackBox(
-                bound, signature, shape, label, options.derivative, options.steps(()), keeps_shape=is_read
+                call.on_host, signature, shape, label, options.derivative, options.steps(()), keeps_shape=is_read
             )
         else:
-            traced = self._tracer.trace(bound, signature, label, warn=self._warns)
+            traced = trace_with_readings(
+                call, signature, partial(self._tracer.trace, call, signature, label, warn=self._warns)
+            )
         if shape not in (None, traced.shape) and is_read:
             raise InputError(f"{capitalized(label)} returns shape {traced.shape}, but `shape` is {shape}.")
         if 0 in traced.shape:
             raise InputError(f"{capitalized(label)} returns an empty array, of shape {traced.shape}.")
-        return traced, variables
+        return traced
+
+    def _commit(
+        self, stage: Stage, how: Differentiation, call: StageFunction, operands: Operands | None = None
+    ) -> Variable:
+        """Append a stage or an output with all that it needs, once nothing more can fail."""
+        stage.set_options(how)
+        for structure, leaf in call.choices:
+            if leaf is not None:
+                structure.indices.setdefault(leaf, how.label)
+        if isinstance(stage, Output):
+            self._outputs.append(stage)
+            vars(self).pop("_system", None)
+            return stage.variable
+        self._constants.update(operands.constants if operands else {})
+        for own in (*(operands.stages if operands else ()), stage):
+            self._stages.append(own)
+            self._register(own.unknowns)
+            self._register(own.variable)
+        return stage.variable
+
+
+def _leaf_names(call: StageFunction) -> tuple[Segment, ...]:
+    """Return the names of the leaves of a result, unless it is one array or a stack of them."""
+    result = call.result
+    return () if result is None or result.is_array or result.is_stacked else result.axis.segments
 
 
 def _dimensions(shape: Any, owner: str) -> tuple[int, ...]:

@@ -20,7 +20,7 @@ from newtonx.program.graph import StageGraph
 from newtonx.program.stage_errors import naming_errors
 from newtonx.program.stages.base import Stage
 from newtonx.program.unknowns import Unknowns
-from newtonx.program.variables import Values, Variable
+from newtonx.program.variables import Values, Variable, shown
 from newtonx.program.xla.fused import FusedKernels
 from newtonx.tracing import cached_property, double_precision
 from newtonx.tracing.trees import Tree
@@ -106,6 +106,11 @@ class System:
             return self._data
         data = dict(self._data)
         for variable, value in self.named_parameters(parameters).items():
+            if (structure := variable._structure) is not None and (structure.indices or not structure.is_array):
+                array = data[variable] = structure.pack(value, f"parameter {variable.name!r}")
+                if traced is None and not isinstance(array, np.ndarray):
+                    real_array(array, f"parameter {variable.name!r}")  # which says that it must not be traced
+                continue
             array = traced(value, variable) if traced else None
             data[variable] = (
                 real_array(value, f"parameter {variable.name!r}", variable.shape) if array is None else array
@@ -202,9 +207,9 @@ class System:
         staged = [variable for stage in self.stages for variable in (stage.variable, stage.unknowns)]
         return list(dict.fromkeys([*self.unknowns.inputs, *self.parameters.values(), *staged]))
 
-    def named_values(self, evaluation: Evaluation) -> dict[str, np.ndarray]:
+    def named_values(self, evaluation: Evaluation) -> dict[str, Any]:
         """Copies of the inputs, parameters and stages, for the user to keep."""
-        return {variable.name: evaluation.values[variable].copy() for variable in self.named_variables}
+        return {variable.name: shown(variable, evaluation.values[variable]) for variable in self.named_variables}
 
     @property
     def is_objective(self) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from newtonx._support.naming import Segment
 from newtonx.errors import InputError
+from newtonx.program.pytrees.structure import Structure
 
 # The array that each variable has at one point.
 Values = dict["Variable", np.ndarray]
@@ -18,7 +19,7 @@ class Variable:
 
     Attributes:
         name: The name that it was declared with, and its key in `values`.
-        shape: Its shape.
+        shape: Its shape. For a pytree or a complex array, that of the real array which packs it.
         size: Its number of elements.
         trajectory: For the result of `repeat`, the variable that holds every state. Any other raises `InputError`.
 
@@ -29,15 +30,21 @@ class Variable:
     """
 
     def __init__(
-        self, name: str, shape: tuple[int, ...], *, varies: bool, dtype: Any = np.float64, is_hidden: bool = False
+        self,
+        name: str,
+        shape: tuple[int, ...],
+        *,
+        varies: bool,
+        dtype: Any = np.float64,
+        is_hidden: bool = False,
+        structure: Structure | None = None,
     ) -> None:
         self.name = name
         self.shape = shape
         self._varies = varies  # false for parameters and constants, which have no columns in the Jacobian
         self._dtype = dtype
-        self._is_hidden = (
-            is_hidden  # true for the numbers that a plain function captured, which have no name of its own
-        )
+        self._is_hidden = is_hidden  # true for the numbers that a plain function captured
+        self._structure = structure  # unless it is one array of floats
         self._trajectory: Variable | None = None
 
     @property
@@ -70,7 +77,21 @@ class _NoTrajectoryError(InputError, AttributeError):
 
 
 def segment_of(variable: Variable) -> Segment:
-    return Segment(variable.name, variable.shape)
+    structure = variable._structure
+    return Segment(variable.name, variable.shape) if structure is None else structure.segment(variable.name)
+
+
+def packed(variable: Variable, value: Any, role: str) -> Any:
+    """Return the user's value for a variable as its packed array. A plain array is returned unchecked."""
+    structure = variable._structure
+    if structure is None or structure.is_array or (structure.is_joinable and isinstance(value, np.ndarray | jax.Array)):
+        return value
+    return structure.pack(value, role)
+
+
+def shown(variable: Variable, array: Any) -> Any:
+    """Return a copy of a variable's array, in the structure that the user knows."""
+    return array.copy() if variable._structure is None else variable._structure.shown(array.copy())
 
 
 def signature_of(variable: Variable, *, one_row: bool = False) -> jax.ShapeDtypeStruct:

@@ -2,9 +2,9 @@
 
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from newtonx._support.naming import counted, listed
 from newtonx.errors import InputError
 from newtonx.tracing.precision import is_low_precision
+from newtonx.tracing.sparse_entries import SparseEntries, is_sparse
 
 _NUMBERS = (numbers.Number, np.generic)
 _ARRAYS = (np.ndarray, jax.Array, jax.core.Tracer)
@@ -42,6 +43,10 @@ class Tree(ABC):
     @abstractmethod
     def _build(self, arrays: Iterator[Any]) -> Any: ...
 
+    def renamed(self, old: str, new: str, steps: tuple[int, ...] = (), drops: int = 0) -> "Tree":
+        """Return the tree with names that start with `new`. Each leaf `drops` first axes, and gains `steps`."""
+        return self
+
 
 @dataclass(frozen=True)
 class TreeLeaf(Tree):
@@ -52,9 +57,14 @@ class TreeLeaf(Tree):
     is_complex: bool = False
     is_tuple: bool = False  # whether it was given as a tuple of arrays
 
+    is_sparse = False
+
     @property
     def leaves(self) -> list["TreeLeaf"]:
         return [self]
+
+    def renamed(self, old: str, new: str, steps: tuple[int, ...] = (), drops: int = 0) -> Tree:
+        return replace(self, name=new + self.name.removeprefix(old), shape=(*steps, *self.shape[drops:]))
 
     def parts(self, value: Any, *, fills: bool = False) -> list[Any]:
         if value is None or not self.is_complex:
@@ -74,6 +84,21 @@ class TreeLeaf(Tree):
             array = jax.lax.complex(array[..., 0], array[..., 1])
         stacks = self.is_tuple and isinstance(array, np.ndarray)
         return StackedTuple(array) if stacks else array
+
+
+@dataclass(frozen=True, kw_only=True)
+class _SparseLeaf(TreeLeaf):
+    """The entries of a sparse matrix, whose pattern is fixed."""
+
+    entries: SparseEntries
+    is_sparse = True
+
+    def parts(self, value: Any, *, fills: bool = False) -> list[Any]:
+        return super().parts(self.entries.of(value, self.name.removesuffix(".data")))
+
+    def _build(self, arrays: Iterator[Any]) -> Any:
+        data = super()._build(arrays)
+        return self.entries.matrix(data) if data.ndim == 1 else data  # a trajectory shows only the entries
 
 
 @dataclass(frozen=True)
@@ -102,6 +127,11 @@ class _Branch(Tree):
     children: tuple[Tree, ...]
     keys: tuple[Any, ...] | None = None
     node: Any = None
+    is_declared: bool = False  # in a program, whose traces hold whatever is not a leaf
+
+    def renamed(self, old: str, new: str, steps: tuple[int, ...] = (), drops: int = 0) -> Tree:
+        children = tuple(child.renamed(old, new, steps, drops) for child in self.children)
+        return replace(self, name=new + self.name.removeprefix(old), children=children)
 
     @property
     def leaves(self) -> list[TreeLeaf]:
@@ -119,20 +149,35 @@ class _Branch(Tree):
                     f"{self.name} is a {self.node.node_data()[0].__name__} of {counted(len(self.children), 'item')}, "
                     f"so give the same structure, not {value!r:.60}."
                 )
+            if self.is_declared:
+                self._require_same_statics(value, items)
         pairs = zip(self.children, items, strict=True)
         return [part for child, item in pairs for part in child.parts(item, fills=fills)]
 
+    def _require_same_statics(self, value: Any, items: list[Any]) -> None:
+        """Raise `InputError` if a container differs from this one in more than its leaves."""
+        kind = self.node.node_data()[0]
+        is_plain = kind in (tuple, list) or (issubclass(kind, tuple) and type(value) in (tuple, list))
+        statics = [
+            (own.value, item) for own, item in zip(self.children, items, strict=True) if isinstance(own, _Static)
+        ]
+        if not ((is_plain or _one_level(value)[1] == self.node) and all(_is_same(*pair) for pair in statics)):
+            raise InputError(
+                f"{self.name} must be a {kind.__name__} that differs from the declared one only in its arrays and "
+                "floats. Make an integer that changes an array, and one that does not a static field."
+            )
+
     def _by_key(self, value: Any, keys: tuple[Any, ...], fills: bool) -> list[Any]:
         """Return the items of a dict in the order of `keys`."""
-        names = listed([repr(key) for key in keys])
+        names, noun = listed([repr(key) for key in keys]), "key" if self.is_declared else "input"
         if not isinstance(value, Mapping):
             if len(keys) == 1 or fills:
                 return [value] * len(keys)
-            raise InputError(f"{self.name} has the inputs {names}, so give a dict with a value for each.")
+            raise InputError(f"{self.name} has the {noun}s {names}, so give a dict with a value for each.")
         if unknown := [repr(key) for key in value if key not in keys]:
-            raise InputError(f"{self.name} has no input {listed(unknown)}; it has {names}.")
+            raise InputError(f"{self.name} has no {noun} {listed(unknown)}; it has {names}.")
         if not fills and (missing := [repr(key) for key in keys if key not in value]):
-            raise InputError(f"No value was given for the input {listed(missing)} of {self.name}.")
+            raise InputError(f"No value was given for the {noun} {listed(missing)} of {self.name}.")
         return [value.get(key) for key in keys]
 
     def _build(self, arrays: Iterator[Any]) -> Any:
@@ -158,18 +203,24 @@ class StackedTuple(NDArrayOperatorsMixin, tuple[Any, ...]):
         return getattr(np.asarray(self), name)
 
 
-def tree_of(value: Any, name: str, *, stacks: bool = True, bare_keys: bool = False) -> Tree:
+def tree_of(value: Any, name: str, *, stacks: bool = True, bare_keys: bool = False, declared: str = "") -> Tree:
     """Return the structure of a value, whose leaves are named by their paths from `name`.
 
     A list of numbers is one array. If it `stacks`, so is any list or plain tuple whose items have one shape. With
-    `bare_keys`, the items of an outermost dict are named by their keys alone.
+    `bare_keys`, the items of an outermost dict are named by their keys alone. What is `declared` in a program may hold
+    sparse matrices, and the leaves of its modules are their "floats" alone or, for "numbers", their integer arrays too.
     """
+    if declared and is_sparse(value):
+        entries = SparseEntries(value, name)
+        stored = (entries.count, 2) if entries.is_complex else (entries.count,)
+        return _SparseLeaf(f"{name}.data", stored, entries.is_complex, entries=entries)
     if value is None:
         return _Static(None, type(None))
     if isinstance(value, Mapping):
         names = [str(key) if bare_keys else f"{name}[{key!r}]" for key in value]
         items = zip(value.values(), names, strict=True)
-        return _Branch(name, tuple(tree_of(item, own, stacks=stacks) for item, own in items), keys=tuple(value))
+        branches = tuple(tree_of(item, own, stacks=stacks, declared=declared) for item, own in items)
+        return _Branch(name, branches, keys=tuple(value), is_declared=bool(declared))
     if (shape := _array_shape(value, stacks)) is not None:
         is_complex = any(map(jnp.iscomplexobj, _arrays_in(value)))
         is_tuple = isinstance(value, tuple) and len(shape) > 1 and all(isinstance(item, _ARRAYS) for item in value)
@@ -180,11 +231,32 @@ def tree_of(value: Any, name: str, *, stacks: bool = True, bare_keys: bool = Fal
     is_custom = not isinstance(value, tuple | list)
     children = [
         _Static(item, type(item))
-        if is_custom and not _holds_floats(item)
-        else tree_of(item, name + jax.tree_util.keystr(path), stacks=stacks and not is_custom)
+        if is_custom and not _holds_floats(item) and not (declared and _holds_data(item, declared == "numbers"))
+        else tree_of(item, name + jax.tree_util.keystr(path), stacks=stacks and not is_custom, declared=declared)
         for path, item in fields
     ]
-    return _Branch(name, tuple(children), node=node)
+    return _Branch(name, tuple(children), node=node, is_declared=bool(declared))
+
+
+def map_leaves(
+    function: Callable[[Any, str], Any], value: Any, is_leaf: Callable[[Any], bool] = is_sparse, path: str = ""
+) -> Any:
+    """Apply a function to each leaf and its path. Dicts keep their order, and a sparse matrix is one leaf."""
+    if value is None:
+        return None
+    if is_sparse(value) or is_leaf(value) or not _is_container(value):
+        return function(value, path)
+    if type(value) is dict:
+        return {key: map_leaves(function, item, is_leaf, f"{path}[{key!r}]") for key, item in value.items()}
+    fields, node = _one_level(value)
+    return node.unflatten(map_leaves(function, item, is_leaf, path + jax.tree_util.keystr(key)) for key, item in fields)
+
+
+def lies_in_module(tree: Tree) -> list[bool]:
+    """Tell for each leaf whether it lies in a container of the user's own class, such as an Equinox module."""
+    if isinstance(tree, _Branch) and (tree.node is None or issubclass(tree.node.node_data()[0], tuple | list)):
+        return [flag for child in tree.children for flag in lies_in_module(child)]
+    return [isinstance(tree, _Branch)] * len(tree.leaves)
 
 
 def is_traced(value: Any) -> bool:
@@ -245,6 +317,20 @@ def _is_container(value: Any) -> bool:
 def _one_level(container: Any) -> tuple[list[tuple[Any, Any]], Any]:
     """Return the items of a container with their keys, and JAX's description of the container alone."""
     return jax.tree_util.tree_flatten_with_path(container, is_leaf=lambda item: item is not container)
+
+
+def _holds_data(value: Any, integers: bool) -> bool:
+    leaves = jax.tree.leaves(value)
+    return any(sp.issparse(leaf) or isinstance(leaf, _ARRAYS if integers else jax.core.Tracer) for leaf in leaves)
+
+
+def _is_same(first: Any, second: Any) -> bool:
+    """Tell whether two pytrees without floats are equal. A traced array is not compared: it is the declared one."""
+    (own, structure), (others, other) = jax.tree.flatten(first), jax.tree.flatten(second)
+    return cast(Any, structure) == other and all(
+        a is b or (isinstance(a, _ARRAYS) if is_traced(b) else np.array_equal(a, b))
+        for a, b in zip(own, others, strict=True)
+    )
 
 
 def _holds_floats(value: Any) -> bool:

@@ -26,7 +26,7 @@ BAD_DECLARATIONS = [
     (lambda p, x: p.input("y", 0), nx.InputError, "input 'y' must be a whole number"),
     (lambda p, x: p.input("y", (2, 2.5)), nx.InputError, "input 'y' must be a whole number"),
     (lambda p, x: p.input("y", (10**6, 10**6)), nx.TooLargeError, "input 'y'"),
-    (lambda p, x: p.parameter("y", 1j), nx.InputError, "parameter 'y' is complex"),
+    (lambda p, x: p.parameter("y", {"a": "1j"}), nx.InputError, r"y\['a'\] must be an array"),
     (lambda p, x: p.parameter("y", [1, np.nan]), nx.NonFiniteError, r"parameter 'y'\[1\] is nan"),
     (lambda p, x: p.explicit("y", x), nx.InputError, "Stage 'y' needs a function"),
     (
@@ -39,7 +39,7 @@ BAD_DECLARATIONS = [
     (lambda p, x: p.explicit("y", lambda v: v if v[0] > 0 else -v, x), nx.TracingError, r"(?s)tage 'y'.*where"),
     (lambda p, x: p.explicit("y", lambda v: v + np.ones(4), x), nx.TracingError, "tage 'y'"),
     (lambda p, x: p.explicit("y", lambda v: x * v, x), nx.NewtonxError, "'x' holds no numbers"),
-    (lambda p, x: p.explicit("y", lambda v: v * 1j, x), nx.InputError, "complex"),
+    (lambda p, x: p.repeat("y", lambda v: v * 1j, x, steps=2), nx.InputError, "complex"),
     (lambda p, x: p.explicit("y", lambda v: v[:0], x), nx.InputError, "Stage 'y' returns an empty array"),
     (lambda p, x: p.implicit("y", jnp.subtract, x), nx.InputError, "Stage 'y' needs `guess=`"),
     (lambda p, x: p.implicit("y", jnp.subtract, x, guess=0.0), nx.InputError, "3 equations .* for 1 unknown "),

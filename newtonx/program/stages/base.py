@@ -18,7 +18,7 @@ from newtonx.derivatives.jacobian import Steps
 from newtonx.errors import NonFiniteError
 from newtonx.linear.storage.blocks import Block
 from newtonx.program.differentiation import Differentiation
-from newtonx.program.variables import Values, Variable
+from newtonx.program.variables import Values, Variable, segment_of
 from newtonx.tracing import DetectionBudget, TracedFunction, cached_property, check_indices, double_precision, jaxprs
 
 # The first column of each variable that has columns in the extended Jacobian.
@@ -74,9 +74,10 @@ class Stage(ABC):
     @cached_property
     def varying_arguments(self) -> dict[int, Segment]:
         """The arguments that have columns in the extended Jacobian, by position."""
+        shapes = [argument.shape for argument in self.traced.arguments]
         return {
-            position: Segment(variable.name, self.traced.arguments[position].shape)
-            for position, variable in enumerate(self.arguments)
+            position: segment_of(variable) if variable.shape == shape else Segment(variable.name, shape)
+            for position, (variable, shape) in enumerate(zip(self.arguments, shapes, strict=True))
             if variable._varies
         }
 

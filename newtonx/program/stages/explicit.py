@@ -9,6 +9,7 @@ import numpy as np
 from newtonx._support.naming import OutputSegment, Segment
 from newtonx.derivatives.differences import Jacobian, jacobian_of
 from newtonx.linear.storage.blocks import Block, Pattern
+from newtonx.program.pytrees.structure import Structure
 from newtonx.program.stages.base import Columns, Stage
 from newtonx.program.variables import Values, Variable, segment_of
 from newtonx.tracing import TracedFunction, cached_property
@@ -46,8 +47,10 @@ class ExplicitStage(_FunctionStage):
     kind = "explicit"
     _sign = -1.0
 
-    def __init__(self, name: str, traced: TracedFunction, arguments: Sequence[Variable]) -> None:
-        variable = Variable(name, traced.shape, varies=True)
+    def __init__(
+        self, name: str, traced: TracedFunction, arguments: Sequence[Variable], structure: Structure | None = None
+    ) -> None:
+        variable = Variable(name, traced.shape, varies=True, structure=structure)
         super().__init__(traced, arguments, variable, segment_of(variable))
 
     def place(self, row: int, columns: Columns) -> Iterator[Block]:
@@ -61,6 +64,13 @@ class Output(_FunctionStage):
     kind = "output"
     _sign = 1.0
 
-    def __init__(self, name: str, traced: TracedFunction, arguments: Sequence[Variable], start: int) -> None:
+    def __init__(
+        self,
+        name: str,
+        traced: TracedFunction,
+        arguments: Sequence[Variable],
+        start: int,
+        parts: tuple[Segment, ...] = (),
+    ) -> None:
         variable = Variable(name, traced.shape, varies=False)
-        super().__init__(traced, arguments, variable, OutputSegment(name, traced.shape, start=start))
+        super().__init__(traced, arguments, variable, OutputSegment(name, traced.shape, start=start, parts=parts))

@@ -38,7 +38,9 @@ class ImplicitStage(Stage):
     def __init__(
         self, name: str, traced: TracedFunction, arguments: Sequence[Variable], guess: Variable, solver: LinearSolver
     ) -> None:
-        self.variable = Variable(name, guess.shape, varies=True)
+        own = guess._structure
+        structure = None if own is None or own.is_array else own.renamed(name, integers={})
+        self.variable = Variable(name, guess.shape, varies=True, structure=structure)
         super().__init__(traced, [self.variable, *arguments], residual_names(traced, self.variable))
         self._guess = guess
         self._solver = solver

@@ -15,6 +15,7 @@ from newtonx.derivatives.jacobian import BlockJacobian, Steps
 from newtonx.errors import InputError
 from newtonx.linear.solvers.base import LinearSolver
 from newtonx.linear.storage.blocks import Block, Pattern
+from newtonx.program.pytrees.structure import Structure
 from newtonx.program.stages.base import ArgumentColumns, Columns, Stage
 from newtonx.program.stages.implicit import residual_names
 from newtonx.program.stages.root_finder import RootFinder
@@ -38,13 +39,17 @@ class RepeatedStage(Stage):
         per_step: Sequence[Variable],
         shared: Sequence[Variable],
         steps: int,
+        structure: Structure | None = None,
     ) -> None:
         what = f"The {steps:,} states of {traced.label}, each of size {initial.size:,},"
         require_memory(8.0 * steps * initial.size, what, "Use fewer steps or a smaller state.")
         self.steps = steps
         self._kernels: dict[range, BlockJacobian] = {}
-        self.variable = Variable(name, initial.shape, varies=True)
-        self.trajectory = Variable(f"{name}.trajectory", (steps, *initial.shape), varies=True)
+        self.variable = Variable(name, initial.shape, varies=True, structure=structure)
+        if structure is not None and structure.steps:
+            raise InputError(f"The state of {traced.label} is a trajectory of pytrees. Copy it by an explicit stage.")
+        states = structure and structure.renamed(f"{name}.trajectory", steps=(steps,))
+        self.trajectory = Variable(f"{name}.trajectory", (steps, *initial.shape), varies=True, structure=states)
         self.variable._trajectory = self.trajectory
         self._initial, self._per_step, self._shared = initial, tuple(per_step), tuple(shared)
         self._states = 1 if self.is_explicit else 2
