@@ -193,7 +193,10 @@ class DifferenceJacobian:
         box, symptom = self._box, f"has a derivative in {self._result.element(row)} {reason}"
         if box.derivative == "complex-step":
             raise box.not_analytic(symptom)
-        message = f"{capitalized(box.label)} {symptom}, so it is noisy, not smooth or badly scaled here. Set `step`."
+        message = (
+            f"{capitalized(box.label)} {symptom}, so it is noisy, not smooth or badly scaled here. Set `step`. "
+            "For a plain function in a solve, give `jac`."
+        )
         if not self._has_warned:
             self._has_warned = True
             warnings.warn(message, NewtonxWarning, stacklevel=2)

@@ -56,7 +56,8 @@ _SPARSE_REMEDY = (
 )
 NUMPY_REMEDY = (
     'To keep NumPy code as it is, write nx.solve(f, x0, derivative="central") or give `jac`, and likewise for '
-    '`least_squares`. As a stage of a Program, it needs a `pattern` and derivative="central".'
+    "`least_squares`, outside jit, vmap and grad. "
+    'As a stage of a Program, it needs a `pattern` and derivative="central".'
 )
 
 

@@ -66,6 +66,11 @@ def test_pytrees_complex_numbers_and_pairs():
     assert np.isclose(nx.solve(lambda x: (np.exp(x) - 2, np.exp(x)), 0.0, jac=True).x, np.log(2))
 
 
+def test_args_are_passed_as_they_are():
+    table = {"target": 2.0, 3: "keys that JAX cannot sort"}
+    assert np.isclose(nx.solve(lambda x, own: x - own["target"] * (own is table), 0.0, (table,), jac="2-point").x, 2)
+
+
 def test_a_jax_function_takes_a_pattern():
     assert np.allclose(nx.solve(lambda x: x**3 - 8, np.ones(3), pattern=np.eye(3)).x, 2)
 
@@ -102,6 +107,8 @@ def test_a_root_with_a_wrong_jacobian_stands_only_on_its_residual():
         (lambda: nx.solve(lambda x: x, 1.0, method="hybr"), "Dogleg"),
         (lambda: nx.least_squares(lambda x: x, 1.0, method="trf"), "LevenbergMarquardt"),
         (lambda: nx.least_squares(decay, [1, 1], jac=lambda c: decay_jacobian(c).T), r"shape \(30, 2\)"),
+        (lambda: jax.grad(lambda a: nx.solve(np.subtract, 0.0, (a,), jac="cs").x)(1.0), "Solve outside"),
+        (lambda: jax.grad(lambda a: nx.solve(lambda x: x - a, 0.0, jac="cs").x)(1.0), "Solve outside"),
         (lambda: jax.jit(lambda a: nx.solve(np.sin, a, derivative="central").x)(1.0), "Solve outside"),
         (lambda: jax.jit(lambda a: nx.solve(lambda x: np.sin(x) - a, 0.0, jac=np.cos).x)(0.5), "Solve outside"),
     ],

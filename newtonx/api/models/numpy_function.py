@@ -151,9 +151,9 @@ class _NumPyFunction:
     results: Tree
 
     def __init__(self, f: Callable[..., Any], x0: Any, args: tuple[Any, ...], jac: Any) -> None:
-        if is_traced(jax.tree.leaves((x0, args))):
-            raise InputError(_NOT_TRACEABLE)
         self.tree, self.name, self.jac = _unknowns(x0, stacks=True), getattr(f, "__name__", ""), jac
+        if is_traced(self.tree.parts(x0)):
+            raise InputError(_NOT_TRACEABLE)
         self._f, self._args = f, args
         self._edges = np.cumsum([int(np.prod(leaf.shape)) for leaf in self.tree.leaves])[:-1]
         self._latest: tuple[np.ndarray, Any] | None = None  # x, and the Jacobian that came with F(x)
@@ -165,9 +165,9 @@ class _NumPyFunction:
                 result = self._result(x)
             except (jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError) as error:
                 raise InputError(_NOT_TRACEABLE) from error
-        if is_traced(jax.tree.leaves(result)):
-            raise InputError(_NOT_TRACEABLE)
         self.results = tree_of(result, "F", bare_keys=True)
+        if is_traced(self.results.parts(result)):
+            raise InputError(_NOT_TRACEABLE)
         if not (height := sum(int(np.prod(leaf.shape)) for leaf in self.results.leaves)):
             raise InputError(f"The function must return its residuals, but it returned {result!r:.60}.")
         return height
