@@ -125,3 +125,11 @@ def test_a_linear_solve_has_a_lasting_key_unless_it_holds_the_users_code():
         return lineax.linear_solve(lineax.FunctionLinearOperator(double, jax.eval_shape(lambda: y)), y).value
 
     assert key(by_function) != key(by_function)
+
+
+@pytest.mark.slow
+def test_a_python_float_in_an_ode_never_goes_stale():
+    def start(rate):
+        return nx.solve(lambda y: flow(lambda t, y, k: -k * y, y, rate, adjoint=diffrax.ForwardMode()) - 1, 1.0).x
+
+    assert_allclose([start(1.5), start(2.5)], np.exp([0.3, 0.5]), rtol=1e-7)
