@@ -34,6 +34,10 @@ def test_the_usual_call_in_single_precision():
     assert_allclose(jax.jit(jax.vmap(jax.grad(total)))(jnp.array([1.0, 4.0])), [1.5, 0.75], rtol=1e-6)
 
 
+def test_a_minimum_in_single_precision_gives_no_warning():
+    assert_allclose(jax.jacfwd(lambda a: nx.minimize(lambda x: (x - 2 * a) ** 2, 0.0).x)(1.0), 2)
+
+
 def test_a_value_that_is_closed_over_and_a_pytree(x64):
     def root(a):
         x = nx.solve(lambda x: {"one": x["u"] ** 2 - a, "two": x["z"] - 1j * a * x["u"]}, {"u": 1.0, "z": 0j}).x

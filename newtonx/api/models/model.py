@@ -53,7 +53,7 @@ class Model:
 def model_of(program: Any, x0: Any, args: Any, parameters: Mapping[str, Any] | None, stages: Stages) -> Model:
     """Return the model of a `Program`, or of a function with such `stages` as are found in it."""
     if not isinstance(program, Program):
-        model = _plain_model(trace_plain(program, x0, args), x0, stages)
+        model = plain_model(trace_plain(program, x0, args), x0, stages)
         model.system.named_parameters(parameters)
         return model
     if checked_args(args):
@@ -64,7 +64,7 @@ def model_of(program: Any, x0: Any, args: Any, parameters: Mapping[str, Any] | N
     return Model(system, system.data(parameters, _traced_or_real), flat_start(system, x0))
 
 
-def _plain_model(plain: PlainFunction, x0: Any, stages: Stages, keeps_numbers: bool = False) -> Model:
+def plain_model(plain: PlainFunction, x0: Any, stages: Stages, keeps_numbers: bool = False) -> Model:
     """Return the model of a fresh trace. It has the programs of an earlier one that differs only in its numbers."""
     function = ParametrizedFunction(plain.jaxpr, keeps_numbers=keeps_numbers)
     values = [_as_pairs(value) if isinstance(value, jax.core.Tracer) else _copied(value) for value in function.values]
@@ -84,7 +84,7 @@ def _plain_model(plain: PlainFunction, x0: Any, stages: Stages, keeps_numbers: b
             models = [Model(p._system, _with_values(p, values), start) for p in (staged, whole)]
             may_fail = has_numbers and staged is not whole and stages is Stages.WORTHWHILE
             return models[may_fail and not is_defined_at(staged._system, start, models[0].data)]
-    return _plain_model(plain, x0, stages, keeps_numbers=True)
+    return plain_model(plain, x0, stages, keeps_numbers=True)
 
 
 class ProgramCache:

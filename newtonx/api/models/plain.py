@@ -61,7 +61,7 @@ def checked_args(args: Any) -> tuple[Any, ...]:
     return args if type(args) is tuple else (args,)
 
 
-def trace_plain(f: Any, x0: Any, args: Any) -> PlainFunction:
+def trace_plain(f: Any, x0: Any, args: Any, *, warn: bool = True) -> PlainFunction:
     """Trace a function afresh. A tuple of arrays of one shape is given as one array, unless the function refuses it."""
     if not callable(f):
         raise InputError(f"Give a Program or a function to solve, not {type(f).__name__}.")
@@ -69,12 +69,12 @@ def trace_plain(f: Any, x0: Any, args: Any) -> PlainFunction:
     if isinstance(x0, Mapping):
         _require_one_argument(f, args)
     try:
-        return _trace(f, stacked, args)
+        return _trace(f, stacked, args, warn)
     except TracingError as error:
         is_named = isinstance(x0, tuple) and hasattr(x0, "_fields")
         if (other := _unknowns(tuple(x0) if is_named else x0, stacks=is_named)) != stacked:
             with contextlib.suppress(TracingError):
-                return _trace(f, other, args)
+                return _trace(f, other, args, warn)
         raise error
 
 
@@ -89,7 +89,7 @@ def _unknowns(x0: Any, stacks: bool) -> Tree:
     return tree
 
 
-def _trace(f: Callable[..., Any], tree: Tree, args: tuple[Any, ...]) -> PlainFunction:
+def _trace(f: Callable[..., Any], tree: Tree, args: tuple[Any, ...], warn: bool) -> PlainFunction:
     name, results = getattr(f, "__name__", ""), list[Segment]()
 
     def of_leaves(*leaves: jax.Array) -> Any:
@@ -106,7 +106,8 @@ def _trace(f: Callable[..., Any], tree: Tree, args: tuple[Any, ...]) -> PlainFun
         if 0 in leaf.shape:
             raise InputError(f"Each dimension of the input {leaf.name!r} must be a whole number of at least 1, not 0.")
     signature = [jax.ShapeDtypeStruct(leaf.shape, np.float64) for leaf in tree.leaves]
-    jaxpr = fresh_jaxpr(of_leaves, signature, f"the output ({name})" if name.isidentifier() else "the output")
+    label = f"the output ({name})" if name.isidentifier() else "the output"
+    jaxpr = fresh_jaxpr(of_leaves, signature, label, warn=warn)
     return PlainFunction(name, tree, jaxpr, tuple(results))
 
 

@@ -15,7 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from newtonx.api.models.model import Model, model_of
+from newtonx.api.models.model import Model, plain_model
+from newtonx.api.models.plain import trace_plain
 from newtonx.api.runs.options import checked_bounds
 from newtonx.api.runs.run import PreparedSolve, Result
 from newtonx.api.runs.traced_solution import STATUSES, Details, TracedSolution
@@ -192,7 +193,7 @@ class _TracedSolve:
     def _hessian_solver(self, x: jax.Array, operands: Any) -> TracedSolve:
         """Return the solve with the Jacobian of that function, in whichever way is cheapest for it."""
         gradient = partial(self._free_gradient, z=operands[0], data=self._data(operands[1]))
-        model = model_of(gradient, x, (), None, Stages.WORTHWHILE)
+        model = plain_model(trace_plain(gradient, x, (), warn=False), x, Stages.WORTHWHILE)
         with outside_any_trace(), double_precision():
             traced = TracedSystem(model.system.graph, model.system.function, Auto())
         return traced.solver_at(x, model.data)
