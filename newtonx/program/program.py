@@ -271,7 +271,10 @@ class Program:
         call, shared = self._bind(how, function, name, [Argument(start)] * states + per_step, structures, arguments)
         call.is_step = not implicit
         traced = self._traced(how, call, leading, shared)
-        declaration = (name, traced, start, rows, shared, steps, state if implicit else call.result)
+        result = state if implicit else call.result
+        if result and state and state.is_stacked and (isinstance(initial, Variable) or not holds_variables(initial)):
+            result = replace(result, stacks_steps=True)
+        declaration = (name, traced, start, rows, shared, steps, result)
         if implicit:
             solver = solver_or_default(solver, f"The solver of {label}")
             return self._commit(ImplicitRepeat(*declaration, solver=solver), how, call, operands)

@@ -135,7 +135,7 @@ def test_states_that_are_arrays_stay_so():
     values = p.linearize(X).values
     assert type(values["z"]) is type(values["w.trajectory"]) is np.ndarray
     assert_allclose(values["w"], [8, 16])
-    assert_allclose(values["t.trajectory"][1], [X, 2 * X, X])
+    assert_allclose(list(values["t.trajectory"])[1], [X, 2 * X, X])
 
 
 def test_a_pytree_parameter_gives_rows_and_a_counter_indexes():
@@ -217,3 +217,16 @@ def test_a_black_box_takes_pytrees():
     k = p.parameter("k", {"A": sp.eye_array(3, format="csr"), "i": [2, 1, 0]})
     p.output(lambda x, k: k["A"].dot(x)[k["i"]], x, k, derivative="central", pattern=np.ones((3, 3)))
     assert_allclose(p.linearize(X).jacobian(), np.eye(3)[::-1], atol=1e-9)
+
+
+def test_an_index_into_the_trajectory_of_a_fixed_tuple_is_still_a_step():
+    p = nx.Program()
+    z = p.repeat("z", lambda z, k: (z[0] + k, z[1] * k), (1.0, 5.0), p.input("k"), steps=3)
+    with pytest.warns(nx.NewtonxWarning, match="It gets the array"):
+        p.output(lambda states: states[0], z.trajectory)
+    p.output(lambda states: states[:, 1], z.trajectory)
+    assert_allclose(p.evaluate(2.0), [3, 10, 10, 20, 40])
+    sums, _ = states = p.linearize(2.0).values["z.trajectory"]
+    assert_allclose(sums, [3, 5, 7])
+    with pytest.warns(nx.NewtonxWarning, match="It gets the array"):
+        assert_allclose(states[1], [5, 20])

@@ -17,7 +17,7 @@ from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
 from newtonx.program.stage_errors import naming_errors
 from newtonx.program.stages.implicit import ImplicitStage
 from newtonx.program.system import System
-from newtonx.program.variables import Values
+from newtonx.program.variables import Values, packed
 from newtonx.tracing import double_precision
 
 
@@ -132,8 +132,11 @@ def checked_guesses(system: System, guess: Any) -> Values:
         raise InputError(f"guess names {listed(unknown)}, but the stages of this program are {names}.")
     guesses = {}
     for stage in system.stages:
-        if name := next((v.name for v in (stage.unknowns, stage.variable) if v.name in guess), None):
-            array = real_array(guess[name], f"the guess for {name!r}", copy=False)
+        if named := next((v for v in (stage.unknowns, stage.variable) if v.name in guess), None):
+            name = named.name
+            array = real_array(
+                packed(named, guess[name], f"the guess for {name!r}"), f"the guess for {name!r}", copy=False
+            )
             if array.shape == stage.variable.shape:  # one state stands for every step
                 array = np.broadcast_to(array, stage.unknowns.shape)
             guesses[stage.unknowns] = real_array(array, f"the guess for {name!r}", stage.unknowns.shape)

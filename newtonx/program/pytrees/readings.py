@@ -98,7 +98,7 @@ class _Readings:
 
     def _uses(self, choices: Choices, join: Choice) -> set[str]:
         """Return what the function does with a tuple, as far as it gets."""
-        record = UseRecord((*join.structure.steps, *join.structure.shape))
+        record = UseRecord((*join.structure.steps, *join.structure.shape), join.structure.by_rows)
         function = replace(self._function, choices=choices - {join}, records={join.structure: record})
         with contextlib.suppress(TracingError, InputError):
             fresh_jaxpr(function, self._signature, function.label, warn=False)

@@ -46,6 +46,8 @@ class Structure:
         integers: The types of the integer and boolean leaves, by their positions.
         steps: The length of a first axis that every leaf has, as in a trajectory, or nothing.
         indices: The leaves that must hold whole numbers, each with the first stage that needs it.
+        stacks_steps: Whether it is a state that was declared as one array could be, so that an index into its
+            trajectory means a step.
     """
 
     name: str
@@ -55,6 +57,12 @@ class Structure:
     integers: Mapping[int, np.dtype] = field(default_factory=dict)
     steps: tuple[int, ...] = ()
     indices: dict[int, str] = field(default_factory=dict)
+    stacks_steps: bool = False
+
+    @property
+    def by_rows(self) -> bool:
+        """Whether an index picks a row of the packed array, and not an item."""
+        return self.stacks_steps and bool(self.steps)
 
     @cached_property
     def leaves(self) -> list[TreeLeaf]:
@@ -110,7 +118,7 @@ class Structure:
         """Return the pytree for the user, with its integers as such, or else those that are `typed`."""
         value = self.unpack(array, self.whole_leaves(array) if typed is None else typed)
         is_both = self.is_joinable and isinstance(array, np.ndarray) and not hasattr(value, "_fields")
-        return JoinedTuple(value, array, self.name) if is_both else value
+        return JoinedTuple(value, array, self.name, self.by_rows) if is_both else value
 
     def pack(self, value: Any, role: str) -> Any:
         """Return a value of this structure as one checked array: NumPy's, unless it is traced."""

@@ -57,11 +57,12 @@ def with_lists_stacked(value: Any) -> Any:
     return list(items) if isinstance(value, list) else getattr(value, "_make", tuple)(items)
 
 
-def index_use(index: Any, items: Sequence[Any], joined: tuple[int, ...]) -> str:
+def index_use(index: Any, items: Sequence[Any], joined: tuple[int, ...], by_rows: bool = False) -> str:
     """Classify an index into a tuple whose items join to an array of shape `joined`.
 
     It is "item" if it picks one, "whole" if only the array gives it a meaning or both give the same numbers, and
-    "ambiguous" for a negative index or a slice that gives different numbers on the two.
+    "ambiguous" for a negative index or a slice that gives different numbers on the two. If the tuple is read
+    `by_rows`, so is any index that picks an item.
     """
     count, row = len(items), math.prod(joined[1:])
     edges = np.cumsum([0, *(sum(map(np.size, jax.tree.leaves(item))) for item in items)])
@@ -70,7 +71,7 @@ def index_use(index: Any, items: Sequence[Any], joined: tuple[int, ...]) -> str:
             return "whole"
         place, position = int(index) % count, int(index) % joined[0]
         agrees = (edges[place], edges[place + 1]) == (position * row, (position + 1) * row)
-        return "item" if int(index) >= 0 or agrees else "ambiguous"
+        return "item" if (int(index) >= 0 and not by_rows) or agrees else "ambiguous"
     if not isinstance(index, slice):
         return "whole"
     bounds = [bound for bound in (index.start, index.stop) if bound is not None]
@@ -98,25 +99,26 @@ class JoinedTuple(StackedTuple):
 
     _joined: np.ndarray
     _name: str
+    _by_rows: bool
 
-    def __new__(cls, items: Any, joined: np.ndarray, name: str) -> "JoinedTuple":
+    def __new__(cls, items: Any, joined: np.ndarray, name: str, by_rows: bool = False) -> "JoinedTuple":
         self = tuple.__new__(cls, items)
-        self._joined, self._name = joined, name
+        self._joined, self._name, self._by_rows = joined, name, by_rows
         return self
 
     def __reduce__(self) -> Any:
-        return JoinedTuple, (tuple(self), self._joined, self._name)
+        return JoinedTuple, (tuple(self), self._joined, self._name, self._by_rows)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.array(self._joined, dtype, copy=copy)
 
     def __getitem__(self, index: Any) -> Any:
-        if (use := index_use(index, tuple(self), self._joined.shape)) == "ambiguous":
+        if (use := index_use(index, tuple(self), self._joined.shape, self._by_rows)) == "ambiguous":
             warn_of_two_readings("This index", self._name, as_items=False, stacklevel=2)
         return tuple.__getitem__(self, index) if use == "item" else self._joined[index]
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        if index_use(index, tuple(self), self._joined.shape) == "item":
+        if index_use(index, tuple(self), self._joined.shape, self._by_rows) == "item":
             tuple.__getitem__(self, index)[...] = value  # the items are views of the array
         else:
             self._joined[index] = value
@@ -125,8 +127,8 @@ class JoinedTuple(StackedTuple):
 class UseRecord:
     """What a function has done with a tuple: the results of `index_use`, "beyond", "loop" and "pytree"."""
 
-    def __init__(self, joined: tuple[int, ...]) -> None:
-        self.joined, self.uses = joined, set[str]()
+    def __init__(self, joined: tuple[int, ...], by_rows: bool = False) -> None:
+        self.joined, self.by_rows, self.uses = joined, by_rows, set[str]()
 
 
 class RecordingTuple(tuple[Any, ...]):
@@ -154,7 +156,7 @@ class RecordingTuple(tuple[Any, ...]):
 
     def __getitem__(self, index: Any) -> Any:
         uses = set(self.record.uses)
-        use = index_use(index, self.items, self.record.joined)
+        use = index_use(index, self.items, self.record.joined, self.record.by_rows)
         self.record.uses.intersection_update(uses)  # which flattened the inner tuples
         self.record.uses.add("beyond" if use == "whole" and isinstance(index, numbers.Integral) else use)
         return self.items[index]
