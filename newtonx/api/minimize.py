@@ -46,7 +46,7 @@ _REMEDIES = REMEDIES | {
 }
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Minimum(Solution):
     """The result of `minimize`: a `Solution` whose `residual` is the flat gradient.
 

@@ -13,6 +13,7 @@ from newtonx.api.models.trace_check import checked_stages
 from newtonx.errors import InputError
 from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
 from newtonx.program.differentiation import Differentiation
+from newtonx.program.pickling import Declaration
 from newtonx.program.program import Program
 from newtonx.program.stages.solved import SolvedRepeat, SolvedStage
 from newtonx.program.system import System
@@ -58,7 +59,9 @@ def trace(f: Callable[..., Any], x0: Any, args: Any = ()) -> Program:
     """
     if not callable(f):
         raise InputError(f"trace needs a JAX function, not {type(f).__name__}.")
-    return as_program(f, x0, args, Stages.ALL)
+    program = as_program(f, x0, args, Stages.ALL)
+    program._declarations = [Declaration(trace, (f, x0, args), {})]
+    return program
 
 
 def as_program(program: Any, x0: Any, args: Any = (), stages: Stages = Stages.NONE) -> Program:

@@ -10,6 +10,7 @@ import numpy as np
 
 from newtonx._support.memory import require_memory
 from newtonx._support.naming import Segment, capitalized, counted
+from newtonx._support.reprs import described
 from newtonx._support.validation import real_array, whole_number
 from newtonx.derivatives.black_box import BlackBox
 from newtonx.errors import InputError
@@ -18,6 +19,7 @@ from newtonx.linear.solvers.auto import solver_or_default
 from newtonx.program.arguments import Argument, Function, holds_variables
 from newtonx.program.differentiation import Differentiation, Options, pattern_height
 from newtonx.program.linearization import Linearization
+from newtonx.program.pickling import Replayable, recorded
 from newtonx.program.pytrees.operands import Operands, row_structure
 from newtonx.program.pytrees.readings import trace_with_readings
 from newtonx.program.pytrees.stage_function import StageFunction
@@ -33,7 +35,7 @@ from newtonx.tracing import TracedFunction, Tracer, cached_property
 from newtonx.tracing.trees import Tree
 
 
-class Program:
+class Program(Replayable):
     """A function F(x), declared as stages that are each written in JAX.
 
     A stage's function is traced when it is declared, so a faulty one raises at once and leaves the program as it was.
@@ -42,6 +44,8 @@ class Program:
 
     Every stage and output takes the options `method`, `pattern`, `effort`, `derivative` and `step` of
     `sparse_jacobian`. With several arguments, `method` and `pattern` may be dicts by the names of the variables.
+
+    A program pickles wherever its functions do. That is for passing it between processes, and not for storage.
 
     Reference: Hossain, On the Computation of Sparse Jacobian Matrices and Newton Steps, 1998, section 4.1.
 
@@ -56,6 +60,7 @@ class Program:
     """
 
     def __init__(self) -> None:
+        super().__init__()
         self._variables: dict[str, Variable] = {}
         self._inputs: list[Variable] = []
         self._parameters: Values = {}
@@ -66,6 +71,12 @@ class Program:
         self._tree: Tree | None = None  # of the argument of a plain function, unless that is one real array
         self._warns = True  # of lost precision, unless the stages are parts of a function that has had its warnings
 
+    def __repr__(self) -> str:
+        unknowns, equations = sum(v.size for v in self._inputs), sum(output.variable.size for output in self._outputs)
+        sizes = f"{counted(equations, 'equation')} in {counted(unknowns, 'unknown')}"
+        return described("Program", sizes, counted(len(self._stages), "stage"))
+
+    @recorded
     def input(self, name: str, shape: int | Sequence[int] = ()) -> Variable:
         """Declare unknowns.
 
@@ -97,6 +108,7 @@ class Program:
         self._inputs.append(variable)
         return self._register(variable)
 
+    @recorded
     def parameter(self, name: str, value: Any) -> Variable:
         """Declare data that `parameters=` can replace, at the same shape, with no new trace or compilation.
 
@@ -125,6 +137,7 @@ class Program:
         self._parameters[variable] = array
         return self._register(variable)
 
+    @recorded
     def explicit(
         self, name: str, function: Function, *arguments: Any, shape: Any = None, **options: Unpack[Options]
     ) -> Variable:
@@ -156,6 +169,7 @@ class Program:
         traced = self._traced(how, call, [], variables, dimensions, is_read=True)
         return self._commit(ExplicitStage(name, traced, variables, call.result), how, call)
 
+    @recorded
     def implicit(
         self,
         name: str,
@@ -205,6 +219,7 @@ class Program:
             stage.result = PackedSegment("residual", traced.shape, name, parts)
         return self._commit(stage, how, call, operands)
 
+    @recorded
     def repeat(
         self,
         name: str,
@@ -282,6 +297,7 @@ class Program:
             raise InputError(f"{capitalized(label)} solves no equations, so `solver` needs `implicit=True`.")
         return self._commit(ExplicitRepeat(*declaration), how, call, operands)
 
+    @recorded
     def output(self, function: Function, *arguments: Any, name: str | None = None, **options: Unpack[Options]) -> None:
         """Append `function(*arguments)`, flattened, to F.
 

@@ -61,6 +61,9 @@ class Variable:
     def __repr__(self) -> str:
         return f"Variable({self.name!r}, shape={self.shape})"
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Variable":
+        return self  # the copy of a program shares its variables
+
     def _refuse_arithmetic(self, *_: Any, **__: Any) -> NoReturn:
         """Raise an error that explains how to compute with a variable."""
         raise InputError(

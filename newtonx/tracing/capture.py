@@ -76,7 +76,7 @@ def _copy_array(array: Any, label: str) -> jax.Array:
             f"{label} captures a value that an enclosing jit, grad or vmap is tracing. Declare it as a parameter, or "
             "give the function itself to `solve`. A custom derivative rule must take such a value as an argument."
         )
-    if isinstance(array, jax.Array) and (array.weak_type or not isinstance(array.dtype, np.dtype)):
+    if isinstance(array, jax.Array) and (not isinstance(array.dtype, np.dtype) or array.weak_type):
         return jax.device_put(array, may_alias=False)
     # Even a JAX array may share its memory with the NumPy array it was made from.
     copied = np.array(array)

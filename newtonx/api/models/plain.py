@@ -52,6 +52,7 @@ class PlainFunction:
         """Give a program of this function the structure of its argument, and the names of its results."""
         p._tree = None if self.tree == TreeLeaf("x", self.tree.leaves[0].shape) else self.tree
         p._outputs[0].result = replace(p._outputs[0].result, parts=self.results)  # type: ignore[call-arg]
+        p._declarations.clear()  # their functions hold the trace, whose arrays and tracers a cache must not keep
         vars(p).pop("_system", None)
         return p
 

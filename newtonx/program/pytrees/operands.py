@@ -90,7 +90,7 @@ class Operands:
             array = np.array(value)
         elif np.asarray(value).dtype.itemsize < 8:
             message = f"{capitalized(role)} is {np.asarray(value).dtype}, so it has lost digits. Build it with NumPy."
-            warnings.warn(message, NewtonxWarning, stacklevel=8)
+            warnings.warn(message, NewtonxWarning, stacklevel=9)
         return self._constant(array, role, None)
 
     def _by_rows(self, variable: Variable, role: str, name: str) -> Variable:

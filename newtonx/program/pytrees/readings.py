@@ -25,7 +25,7 @@ Choices = frozenset[Choice]
 _MOST_SINGLES = 12  # choices that are tried one at a time, each at the cost of a trace
 _MOST_LOOPED = 100  # rows of a joined array that anyone would loop over in Python
 _ROUNDING = 1e-9  # the relative difference of two readings that sum in another order
-_USERS_LEVEL = 5  # of the declaration in the stack, for warnings
+_USERS_LEVEL = 6  # of the declaration in the stack, for warnings
 
 
 def trace_with_readings(
