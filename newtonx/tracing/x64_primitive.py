@@ -58,7 +58,11 @@ class _JittedFunction:
         def transposed(*both: Any) -> list[jax.Array]:
             arguments, cotangents = both[:count], list(both[count:])
             function = restricted(self.function, linear, arguments)
-            return list(jax.vjp(function, *(arguments[i] for i in linear))[1](cotangents))
+            point = [arguments[i] for i in linear]
+            try:
+                return list(jax.vjp(function, *point)[1](cotangents))
+            except NotImplementedError:  # the tangent of a `custom_vjp` can be transposed, but not differentiated
+                return list(jax.linear_transpose(function, *point)(cotangents))
 
         return _JittedFunction(transposed)
 

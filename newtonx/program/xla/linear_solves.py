@@ -10,8 +10,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
 
 from newtonx._support.vectors import EPSILON, UNDERFLOW
-from newtonx.derivatives.products import Flat, dense_jacobian
-from newtonx.derivatives.seeded import BATCH_ELEMENTS
+from newtonx.derivatives.one_mode import dense_jvp, is_forward_only, is_reverse_only, matrix_of
+from newtonx.derivatives.products import Flat
 from newtonx.linear.ways.base import Way
 from newtonx.linear.ways.selector import StaticChoice
 from newtonx.program.xla.control import random_signs, run_if, safe_norm
@@ -24,7 +24,6 @@ _RESTART = 40  # vectors of GMRES; every iteration reads them all, since shapes 
 _RTOL, _ACCEPTED = 1e-13, 1e-10  # the relative residual that is aimed at, and that rounding errors may leave
 _SINGULAR = 0.02  # as on the host: J is singular if its rounding errors change the solution by this share
 _MOST_UNROLLED = 4  # unknowns, up to which a call of LAPACK for each lane of a batch costs more than the arithmetic
-_WIDEST = 64  # times the unknowns: a guess at the largest array in one pass
 
 
 class TracedJacobian:
@@ -53,7 +52,13 @@ class TracedJacobian:
         return jnp.abs(jax.vmap(self._product(False))(probes)).max(axis=0)
 
     def _product(self, transpose: bool) -> Flat:
-        return (lambda w: jax.linear_transpose(self._multiply, self._x)(w)[0]) if transpose else self._multiply
+        """Return the product with J or its transpose: by the dense matrix, if JAX lacks that mode."""
+        if (is_forward_only if transpose else is_reverse_only)(self._multiply, self._x):
+            return functools.partial(jnp.matmul, self._dense().T if transpose else self._dense())
+        return self._multiply_transposed if transpose else self._multiply
+
+    def _multiply_transposed(self, w: jax.Array) -> jax.Array:
+        return jax.linear_transpose(self._multiply, self._x)(w)[0]
 
     def _exact_solver(self) -> TracedSolve:
         if self._choice.exact is Way.SPARSE:
@@ -61,8 +66,9 @@ class TracedJacobian:
         return _lu_solver(self._dense() if self._matrix is None else self._matrix)
 
     def _dense(self) -> jax.Array:
-        size = len(self._x)
-        return dense_jacobian(self._product(False), size, max(1, BATCH_ELEMENTS // (_WIDEST * size))).T
+        if is_reverse_only(self._multiply, self._x):
+            return matrix_of(self._multiply_transposed, len(self._x)).T
+        return matrix_of(self._multiply, len(self._x))
 
 
 def implicit_value(
@@ -87,9 +93,15 @@ def implicit_value(
         (leaves, structure), changes = jax.tree.flatten(operands), jax.tree.leaves(tangents[1])
         varied = [place for place, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
         of_varied = restricted(lambda *leaves: residual(y, jax.tree.unflatten(structure, leaves)), varied, leaves)
-        forcing = jax.jvp(of_varied, [leaves[place] for place in varied], [changes[place] for place in varied])[1]
+
+        def product(jvp: Callable[..., Any], dy: jax.Array) -> jax.Array:
+            return jvp(lambda y: residual(y, operands), [y], [dy])[1]
+
+        # `custom_linear_solve` transposes its operator, although a first derivative never runs it.
+        jvp: Callable[..., Any] = dense_jvp if is_forward_only(functools.partial(product, jax.jvp), y) else jax.jvp
+        forcing = jvp(of_varied, [leaves[place] for place in varied], [changes[place] for place in varied])[1]
         return y, poison * jax.lax.custom_linear_solve(
-            lambda dy: jax.jvp(lambda y: residual(y, operands), (y,), (dy,))[1],
+            functools.partial(product, jvp),
             -poison * forcing,
             lambda _, rhs: solve(rhs, False),
             lambda _, rhs: solve(rhs, True),

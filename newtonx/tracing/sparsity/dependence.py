@@ -29,7 +29,7 @@ from newtonx.tracing.sparsity.index_sets import IndexSets, concatenate, split
 from newtonx.tracing.sparsity.interpreter import Interpreter, dense_sets, unknown_inputs
 
 # JAX traces these as stand-ins for the tangent of a `custom_vjp`, but can only transpose them.
-_REVERSE_ONLY = {"custom_lin", "call_hi_primitive_linearized"}
+REVERSE_ONLY = {"custom_lin", "call_hi_primitive_linearized"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +115,7 @@ def _trace_either_mode(traced: TracedFunction, varied: list[int]) -> tuple[Jaxpr
     forward_error = None
     try:
         jaxpr = _trace_jvp(traced, varied)
-        if not _REVERSE_ONLY & jaxprs.primitive_names(jaxpr):
+        if not REVERSE_ONLY & jaxprs.primitive_names(jaxpr):
             return jaxpr, True
     except Exception as error:
         forward_error = error
