@@ -224,6 +224,7 @@ class System:
     def require_square(self) -> None:
         """Raise `InputError` unless there are as many equations as unknowns."""
         if self.equation_count != self.unknowns.size:
+            is_doubled = self.equation_count == 2 * self.unknowns.size
             equations, unknowns = (
                 listed([f"{variable.size:,} in {variable.name!r}" for variable in variables])
                 for variables in ([output.variable for output in self.outputs], self.unknowns.inputs)
@@ -233,6 +234,7 @@ class System:
                 f"({equations}) for {counted(self.unknowns.size, 'unknown')} ({unknowns}). Add or remove equations, "
                 "or call `least_squares` to fit them"
                 f"{', or `minimize` if the output is an objective' if self.is_objective else ''}."
+                f"{' A complex residual needs a complex start.' if is_doubled else ''}"
             )
 
 

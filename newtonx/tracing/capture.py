@@ -73,8 +73,9 @@ def _copy_array(array: Any, label: str) -> jax.Array:
     """Return a device copy of a captured array, which the user can no longer change."""
     if isinstance(array, jax.core.Tracer):
         raise TracingError(
-            f"{label} captures a value that an enclosing jit, grad or vmap is tracing. Declare it as a parameter, or "
-            "give the function itself to `solve`. A custom derivative rule must take such a value as an argument."
+            f"{label} captures a value that an enclosing jit, grad or vmap is tracing. Declare it as a parameter of "
+            "a program, or give a plain function to `solve`, `least_squares` or `minimize`; the other entry points "
+            "work only outside such transformations. A custom derivative rule must take such a value as an argument."
         )
     if isinstance(array, jax.Array) and (not isinstance(array.dtype, np.dtype) or array.weak_type):
         return jax.device_put(array, may_alias=False)
