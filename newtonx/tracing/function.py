@@ -48,7 +48,12 @@ class TracedFunction:
 
     def is_first_time(self, event: str) -> bool:
         """Return True once for each stage and event, so that a warning is not repeated."""
+        self._made["has warned"] = True
         return self._made.setdefault((event, self.label), token := object()) is token
+
+    @property
+    def has_warned(self) -> bool:
+        return "has warned" in self._made
 
     @property
     def work(self) -> KernelWork:

@@ -107,3 +107,9 @@ def test_the_cache_is_bounded(monkeypatch):
     for n in range(1, 7):
         model.model_of(jnp.sin, np.zeros(n), (), None, Stages.NONE)
     assert len(model.CACHE) == 3
+
+
+def test_each_call_gives_its_warnings():
+    for _ in range(2):
+        with pytest.warns(nx.NewtonxWarning, match="index"):
+            nx.solve(lambda x: x[np.array([0, 5])] + x - 1, np.zeros(2))

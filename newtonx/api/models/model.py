@@ -76,7 +76,7 @@ def plain_model(plain: PlainFunction, x0: Any, stages: Stages, keeps_numbers: bo
     has_numbers = not is_traced([start, *values])
     key = fingerprint(whole._outputs[0].traced), plain.name, plain.tree, plain.results, stages, has_numbers
     with outside_any_trace():
-        if (programs := CACHE.get(key)) is None:
+        if (programs := CACHE.get(key)) is None or any(map(_has_warned, programs)):
             most = None if keeps_numbers else _MOST_STAGES
             programs = CACHE.add(key, whole, with_stages(plain, whole, stages, start if has_numbers else None, most))
         whole, staged = programs
@@ -123,6 +123,11 @@ class ProgramCache:
 
 
 CACHE = ProgramCache()
+
+
+def _has_warned(p: Program | None) -> bool:
+    """Tell whether a program has given a warning, which it would not repeat for the next function."""
+    return p is not None and any(stage.traced.has_warned for stage in (*p._stages, *p._outputs))
 
 
 def _is_hashable(key: Any) -> bool:

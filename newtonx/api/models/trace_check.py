@@ -50,6 +50,7 @@ def checked_stages(staged: Program, whole: Program, x0: Any) -> Program:
     may_stay_whole = whole._system.unknowns.size <= _MOST_LEFT_DENSE
     if may_stay_whole and _mismatch(lambda: whole.linearize(x0), references) <= GROSS_MISMATCH:
         return whole
+    whole._outputs[0].traced.is_first_time("mismatch")  # which records that it has warned
     warnings.warn(
         f"The equations of the solves in {whole._outputs[0].traced.label} give a derivative that differs from JAX's by "
         f"{mismatch:.1g} of its size, so it cannot be trusted. A solve is singular or unconverged: remove its null "
