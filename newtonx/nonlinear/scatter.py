@@ -18,6 +18,7 @@ from newtonx.nonlinear.problem import Point
 MARGIN, _USUAL_MARGIN = 256.0, 4.0
 _FEW = 0.05  # the share of the equations that may be exceptions
 _GAP = 1 / 32  # scatter this far below that on both sides is a gap in the samples
+_OFFSET = 64  # spacings from the point to the samples, since a solve stalls at a jump in F, which would feign scatter
 _ROUNDS = 3  # of measurement in one test
 _FAR_BEYOND = 2.0**30  # a multiple of a correction that is rounding error, at which F stands clear of its scatter
 
@@ -30,10 +31,10 @@ def measured_scatter(
     It returns zeros outside the domain, and if the first point changes no equation by more than is `negligible`.
     """
     direction = SPACING * random_direction(point.x, seed)
-    first = evaluate(point, direction)
+    first = evaluate(point, _OFFSET * direction)
     if first is None or (negligible is not None and np.all(np.abs(first.residual - point.residual) <= negligible)):
         return np.zeros(len(point.residual))
-    trials = [point, first, *(evaluate(point, k * direction) for k in range(2, 5))]
+    trials = [first, *(evaluate(point, (_OFFSET + k) * direction) for k in range(1, 5))]
     if not all(trials):
         return np.zeros(len(point.residual))
     return np.abs(np.diff([trial.residual for trial in trials if trial], 2, axis=0)).max(axis=0)
@@ -47,7 +48,7 @@ def hidden_terms(scatter: Any, xp: Any = np) -> Any:
 def is_only_scatter(evaluate: Evaluate, point: Point, correction: np.ndarray, earlier: np.ndarray) -> bool:
     """Tell whether every residual is within the scatter of F, both as it was measured `earlier` and as it is here.
 
-    A jump in F at this point feigns scatter only here, and a distant start has a larger one only there.
+    A jump in F that the samples happen to cross feigns scatter only once, and a distant start has more only there.
     """
     sizes = np.abs(point.residual) - UNDERFLOW
     if not is_within(sizes, earlier):

@@ -45,11 +45,12 @@ def test_a_root_may_decay_below_the_rounding_errors_of_a_transform(n, way, unit)
     assert len(solution.history) <= 9
 
 
-def test_shared_rounding_errors_do_not_excuse_an_equation_without_a_root():
+@pytest.mark.parametrize("jump", [0.5, 0.37, -0.5])
+def test_shared_rounding_errors_do_not_excuse_an_equation_without_a_root(jump):
     f, _ = decaying_equation(200)
 
     def with_jump(x):
-        return jnp.insert(f(x[1:]), 180, 1e-25 * (x[0] + jnp.where(x[0] < 0.5, -1.0, 0.0)))
+        return jnp.insert(f(x[1:]), 180, 1e-25 * (x[0] + jnp.where(x[0] / jump < 1, -2 * jump, 0.0)))
 
     assert not nx.solve(with_jump, np.zeros(201), method="line search", throw=False).success
 

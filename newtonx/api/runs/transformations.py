@@ -5,7 +5,6 @@ batch at once. Derivatives follow from the implicit function theorem, on F = 0 o
 """
 
 import itertools
-import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -21,7 +20,7 @@ from newtonx.api.runs.options import checked_bounds
 from newtonx.api.runs.run import PreparedSolve, Result
 from newtonx.api.runs.traced_solution import STATUSES, Details, TracedSolution
 from newtonx.api.trace import Stages
-from newtonx.errors import NewtonxError, NewtonxWarning, NonFiniteError
+from newtonx.errors import NewtonxError, NonFiniteError
 from newtonx.linear import Auto, LinearSolver
 from newtonx.nonlinear import Status
 from newtonx.program.system import Evaluation, System
@@ -160,9 +159,8 @@ class _TracedSolve:
                     found[1], found[2:] = outcome.verdict.error, system.columns(outcome.point.state)
         except NonFiniteError:
             pass
-        except NewtonxError as error:  # compiled code cannot pass it on
+        except NewtonxError:  # compiled code cannot pass it on
             status = Status.EVALUATION_FAILED
-            warnings.warn(f"A solve under jit, vmap or grad gives NaN. {error}", NewtonxWarning, stacklevel=1)
         found[0] = STATUSES.index(status)
         return found
 

@@ -55,7 +55,7 @@ class TracedSystem:
         size = function.columns.size
         if size > _MOST_UNKNOWNS or solver not in (Auto(), Auto("dense"), DenseLU()):
             return False
-        is_tiny = size <= _FEW_UNKNOWNS and not function.stage_size
+        is_tiny = size <= _FEW_UNKNOWNS and not (function.stage_size or function.prefers_blocks)
         return is_tiny or function.selector.first_way(solver, Use.ROOT) is Way.DENSE
 
     def root(self, x0: jax.Array, data: Values, options: LoopOptions) -> tuple[jax.Array, jax.Array]:
