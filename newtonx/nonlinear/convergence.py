@@ -164,7 +164,7 @@ class ConvergenceTest:
                 break
             if self._is_settled(model, point, correction):
                 return self._at_root(model, point, correction)
-            if self._is_only_scatter(model, point, correction):
+            if self._passes(point) and _is_only_scatter(model, point, correction):
                 return self._at_root(model, point, correction)
             if max_norm(model.relative_residual(point)) > NEARLY_SOLVED and (model.is_singular or not is_stalled):
                 break
@@ -239,12 +239,6 @@ class ConvergenceTest:
             model.evaluate, point, correction, model.term_sizes(point)
         )
 
-    def _is_only_scatter(self, model: LocalModel, point: Point, correction: np.ndarray) -> bool:
-        """Tell whether a residual that passes is nothing but the rounding errors which all the equations share."""
-        if model.scatter is None or model.is_singular or not self._passes(point):
-            return False
-        return is_only_scatter(model.evaluate, point, correction, model.scatter)
-
     def _improves(
         self, model: LocalModel, point: Point, correction: np.ndarray, trial: Point, following: np.ndarray | None
     ) -> bool:
@@ -283,11 +277,14 @@ class ConvergenceTest:
         explained = _within_rounding(model, point, is_stalled)
         if not explained.all():
             explained |= noise.within_scatter(model.evaluate, point)
-        if explained.all():
+        if explained.all() or (not self._passes(point) and _is_only_scatter(model, point, correction)):
             return _is_determined(model, point, correction)
         if correction is None or (_is_crude(model, correction) and not self._passes(point)):
             return False
-        return bool(np.all(explained | noise.below_resolution(model.evaluate, point, correction)))
+        explained |= noise.below_resolution(model.evaluate, point, correction)
+        if not (explained.all() or model.is_singular):
+            explained |= noise.within_scatter_of_corrections(model.evaluate, point, correction)
+        return bool(explained.all())
 
     def _at_root(
         self, model: LocalModel, point: Point, correction: np.ndarray | None, status: Status = Status.CONVERGED
@@ -359,6 +356,13 @@ def _with_traces_resolved(
         model = model.refreshed(point)
         correction, resolved = model.correction(point.residual), (model, point)
     return resolved
+
+
+def _is_only_scatter(model: LocalModel, point: Point, correction: np.ndarray | None) -> bool:
+    """Tell whether the residual is nothing but the rounding errors which all the equations share."""
+    if model.scatter is None or correction is None or model.is_singular:
+        return False
+    return is_only_scatter(model.evaluate, point, correction, model.scatter)
 
 
 def _within_rounding(model: LocalModel, point: Point, is_stalled: bool) -> np.ndarray:

@@ -150,6 +150,25 @@ def below_resolution(evaluate: Evaluate, point: Point, correction: np.ndarray) -
     return explained
 
 
+def within_scatter_of_corrections(evaluate: Evaluate, point: Point, correction: np.ndarray) -> np.ndarray:
+    """Tell which residuals are within the scatter of F at the spacing of the correction, and linear far beyond it.
+
+    That spacing renews rounding errors which a change in the last digits of x does not, as those of exp(x) - 1 at a
+    tiny x, when a transform has spread them over all equations. The samples keep clear of a jump at the point.
+    """
+    explained = np.ones(len(point.residual), bool)
+    for length in (FAR**2, -(FAR**2)):
+        trial = evaluate(point, length * correction)
+        explained &= trial is not None and follows_model(point.residual, trial.residual, length)
+        if not explained.any():
+            return explained
+    trials = [evaluate(point, (_OVERSHOOT + k) * correction) for k in range(8)]
+    if not all(trials):
+        return np.zeros_like(explained)
+    scatter = np.abs(np.diff([trial.residual for trial in trials if trial], 2, axis=0)).max(axis=0)
+    return explained & (np.abs(point.residual) <= _OVERSHOOT * scatter)
+
+
 def is_on_asymptote(evaluate: Evaluate, start: Point, point: Point, typical_x: np.ndarray) -> bool:
     """Tell whether an equation is zero only because it has decayed beyond what float64 holds, as exp(-x) does."""
     way = point.x - start.x

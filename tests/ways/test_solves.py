@@ -10,6 +10,8 @@ import newtonx as nx
 from newtonx.linear import Auto
 from newtonx.linear.ways import dense
 from newtonx.linear.ways.jacobian import Jacobian
+from problems.field import liquid
+from tests.pace import slow_after
 from tests.ways.models import convolution_equation, decaying_equation, notes, smoothing
 
 
@@ -156,3 +158,10 @@ def test_implicit_function_finds_a_root_that_decays_below_rounding_errors():
     p.output(f, p.input("u", 4096))
     with jax.enable_x64(True):
         assert_allclose(nx.implicit_function(p, np.zeros(4096))(), root, atol=1e-12)
+
+
+@pytest.mark.parametrize(("n", "unit"), slow_after(2, [(32, 1.0), (257, 1e12), (64, 1.0), (40, 1e-12), (128, 1.0)]))
+def test_a_transform_may_spread_rounding_errors_that_a_tiny_change_does_not_renew(n, unit):
+    f, x0 = liquid.build(n)  # it holds exp(x) - 1 at tiny x
+    solution = nx.solve(lambda x: unit * f(x), x0)
+    assert np.abs(solution.residual).max() < 1e-13 * unit
