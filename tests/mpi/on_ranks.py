@@ -32,7 +32,7 @@ def workloads():
         step = lin.newton_step(SOLVER)
         assert distance(step.dx, lin.newton_step().dx) < 1e-8
         assert 0 < step.relative_residual < 1e-10
-        assert lin._factorizations[SOLVER].nonzeros <= lin.extended_jacobian.nnz * (
+        assert lin._jacobian(SOLVER).nonzeros <= lin.extended_jacobian.nnz * (
             0.6 if SIZE == 2 and model is not rank_one else 1
         )
 
