@@ -160,8 +160,9 @@ def test_implicit_function_finds_a_root_that_decays_below_rounding_errors():
         assert_allclose(nx.implicit_function(p, np.zeros(4096))(), root, atol=1e-12)
 
 
-@pytest.mark.parametrize(("n", "unit"), slow_after(2, [(32, 1.0), (257, 1e12), (64, 1.0), (40, 1e-12), (128, 1.0)]))
-def test_a_transform_may_spread_rounding_errors_that_a_tiny_change_does_not_renew(n, unit):
+@pytest.mark.parametrize("case", slow_after(2, [(32, 1.0), (257, 1e12), (64, 1.0), (40, 1e-12), (128, 1.0)]))
+def test_a_transform_may_spread_rounding_errors_that_a_tiny_change_does_not_renew(case):
+    n, unit = case
     f, x0 = liquid.build(n)  # it holds exp(x) - 1 at tiny x
     solution = nx.solve(lambda x: unit * f(x), x0)
     assert np.abs(solution.residual).max() < 1e-13 * unit
