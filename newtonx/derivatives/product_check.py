@@ -35,6 +35,8 @@ _PROBE_JITTER, _POINT_JITTER = 1e-5, 1e-12
 _NOISE_SAMPLES = 4  # a heuristic: each costs a product
 _NOISE_MARGIN = 100  # a heuristic, since so few samples may all be small
 _LEAST_ENTRY = 1e-14  # about 45 eps, beside the terms of its row; a smaller entry is taken for a rounding error
+# XLA flushes any result below 2e-308 to zero, also one that a later factor would have enlarged.
+_UNDERFLOW = 1e-250  # is added to the terms of each row, which allows for such factors up to 1e46
 _MOST_SUSPECTS = 4  # rows to search for a missing entry; a heuristic, since each search is a bisection
 
 # Measured, in the unit of `newtonx.cost`, for a function whose products are compiled without optimisation.
@@ -82,7 +84,7 @@ def compare_product(
     """
     expected = product(vector)
     with np.errstate(all="ignore"):
-        residual, terms = expected - matrix @ vector, abs(matrix) @ np.abs(vector) + np.abs(expected)
+        residual, terms = expected - matrix @ vector, abs(matrix) @ np.abs(vector) + np.abs(expected) + _UNDERFLOW
         # Zero times an infinite derivative of something unused is NaN too, so only an infinity is evidence.
         relative = np.where(np.isinf(expected), 1.0, np.nan_to_num(np.abs(residual) / terms))
         suspects = np.flatnonzero(relative > limit)
@@ -220,7 +222,7 @@ def traced_mismatch(
             entries * v[crossings],
         )
         total, size = (jax.ops.segment_sum(part, lines, len(expected)) for part in (terms, jnp.abs(terms)))
-        return total - expected, size + jnp.abs(expected)
+        return total - expected, size + jnp.abs(expected) + _UNDERFLOW
 
     moved = _jittered(arguments, block.position, 0)[block.position]
     both = jnp.stack([probes, jitter(probes, _PROBE_JITTER, 0)])

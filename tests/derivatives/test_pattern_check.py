@@ -176,3 +176,8 @@ def test_a_hessian_by_differences_in_any_units(start):
     units = np.array([1e-12, 1, 1e12])
     hessian = nx.hessian(lambda x: jnp.exp((x / units).sum()), start * units, "differences")
     assert_allclose(hessian * units * units[:, None], np.exp(3 * start), rtol=1e-5)
+
+
+def test_a_product_that_underflows_is_no_mismatch():
+    x = np.array([1e-291, 1.0])
+    assert nx.sparse_jacobian(lambda x: x / 1e8 * 1e-12, x)(x).diagonal() == pytest.approx([1e-20, 1e-20], abs=0)
