@@ -8,7 +8,9 @@ from numpy.testing import assert_allclose
 
 import newtonx as nx
 from newtonx.api.models import model
+from newtonx.api.models.model import model_of
 from newtonx.api.trace import Stages
+from newtonx.tracing import DetectionBudget
 
 N = 100
 GRID = np.linspace(0, 1, N)
@@ -113,3 +115,21 @@ def test_each_call_gives_its_warnings():
     for _ in range(2):
         with pytest.warns(nx.NewtonxWarning, match="index"):
             nx.solve(lambda x: x[np.array([0, 5])] + x - 1, np.zeros(2))
+
+
+def test_captured_data_adds_no_work_to_the_search_for_stages(monkeypatch):
+    rng, spent = np.random.default_rng(0), []
+    elements, weights = rng.integers(0, 3000, (100_000, 4)), rng.uniform(1, 2, (100_000, 4, 4))
+
+    def f(x):
+        local = jnp.einsum("eij,ej->ei", weights, x[elements])
+        return x + jnp.zeros(3000).at[elements].add(jnp.sin(local))
+
+    def work(declare):
+        spent.clear()
+        declare(f, np.ones(3000))
+        return sum(spent)
+
+    spend = DetectionBudget.spend
+    monkeypatch.setattr(DetectionBudget, "spend", lambda self, work: (spend(self, work), spent.append(work)))
+    assert work(lambda f, x0: model_of(f, x0, (), None, Stages.WORTHWHILE)) <= 1.1 * work(nx.trace)

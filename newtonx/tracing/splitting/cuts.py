@@ -47,8 +47,8 @@ class CutFinder:
             changes[self._defined_at[value]] += value.size
             changes[place] -= value.size
         self._live = np.cumsum(changes)[:-1]  # the elements that are still needed after each node
-        variables = [*inputs, *(value for node in nodes if is_barrier(node) for value in node.outputs)]
-        self._variables = max(1, sum(value.size for value in inputs), *(value.size for value in variables))
+        restarts = [value.size for node in nodes if is_barrier(node) for value in node.outputs]
+        self._variables = max(1, sum(value.size for value in inputs if value.is_active), *restarts)
         self._fill, self._overhead = FillEstimator(nodes, self._variables), overhead
         self._searches = 0  # that have cut a chain; repeated cuts share one stage
         self._by_shapes: set[Value] = set()  # the values whose index sets cost too much
