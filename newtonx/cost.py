@@ -321,6 +321,14 @@ def chord_step(evaluation: float, solve: float, size: int) -> float:
     return PYTHON_STEP + evaluation + 0.7 * solve + 40.0 * size
 
 
+def work_worth_sign(iterating: float) -> float:
+    """Return the most work for factors, which show the sign of det J, beside that of one exact solve by iteration.
+
+    A point of a branch takes several solves, and a short wait is worth the sign in any case.
+    """
+    return max(4 * iterating, 5e7)
+
+
 def chord_steps_pay(rate: float, digits: float, step: float, refresh: float) -> bool:
     """Tell whether chord steps of this work and rate gain `digits` for less than a new Jacobian would cost.
 

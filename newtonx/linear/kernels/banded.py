@@ -15,6 +15,7 @@ from newtonx._support.compiled import compiled
 from newtonx._support.memory import require_memory
 from newtonx._support.workspace import empty, in_halves
 from newtonx.linear.kernels.base import Kernel, SolveReport, ZeroPivotError
+from newtonx.linear.kernels.determinant import permutation_sign, product_sign
 from newtonx.linear.kernels.tridiagonal import factor_tridiagonal, substitute_tridiagonal
 from newtonx.linear.storage.blocks import Pattern, read_only
 
@@ -57,6 +58,13 @@ class BandedFactors:
     def arrays(self) -> tuple[np.ndarray, np.ndarray, int, np.ndarray, np.ndarray]:
         """The first arguments of `solve_step`."""
         return self.bands, self.swaps, self.lower, self.row_order, self.column_order
+
+    @property
+    def determinant_sign(self) -> int:
+        """The product of the signs of all the steps."""
+        steps, size = self.swaps.shape
+        pivots = product_sign(self.bands[:, :size, self.lower], np.count_nonzero(self.swaps))
+        return pivots * permutation_sign(self.row_order, self.column_order) ** steps
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         """Solve with the factors of the first step."""

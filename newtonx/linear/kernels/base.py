@@ -26,6 +26,7 @@ class SolveReport:
     iterations: int = 0
     notes: list[str] = field(default_factory=list)
     rtol: float | None = None  # set by the caller: the relative residual at which an iteration may stop
+    wants_sign: bool = False  # set by the caller: whether factors are worth more work, for their determinant
     has_iterated: bool = False  # whether an iteration, and not only factors, gave some of the solution
     stopped_early: bool = False  # set by a kernel that did so, and cleared by the leaf that notes its rows
     inexact_rows: list[Selection] = field(default_factory=list)

@@ -13,6 +13,7 @@ from newtonx.linear.checks.singularity import SingularBlockError
 from newtonx.linear.checks.symmetry import SymmetryCheck
 from newtonx.linear.kernels.base import Kernel, KernelFactors, SolveReport, ZeroPivotError
 from newtonx.linear.kernels.choice import choose_kernel
+from newtonx.linear.kernels.determinant import sign_of
 from newtonx.linear.solvers.base import Factorization, SymbolicAnalysis
 from newtonx.linear.solvers.direct import DirectAnalysis
 from newtonx.linear.storage.blocks import BlockLayout, Pattern, Values
@@ -72,6 +73,10 @@ class _PlanFactors:
     @property
     def nonzeros(self) -> int:
         return self.factors.nonzeros
+
+    @property
+    def determinant_sign(self) -> int:
+        return sign_of(self.factors)
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         solution = np.empty(rhs.shape)

@@ -10,6 +10,7 @@ from newtonx import cost
 from newtonx._support.compiled import compiled, python_if_tiny
 from newtonx._support.memory import require_memory
 from newtonx.linear.kernels.base import Kernel, SolveReport, ZeroPivotError
+from newtonx.linear.kernels.determinant import product_sign
 from newtonx.linear.storage.blocks import Pattern
 
 
@@ -23,6 +24,10 @@ class DenseFactors:
         if zero_pivot:
             raise ZeroPivotError
         self.nonzeros = transposed.size
+
+    @property
+    def determinant_sign(self) -> int:
+        return product_sign(self._factors.diagonal(), np.count_nonzero(self._pivots != np.arange(len(self._pivots))))
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         """Solve for all the rows of `rhs` in one call of LAPACK."""

@@ -7,6 +7,7 @@ import numpy as np
 from newtonx import cost
 from newtonx._support.compiled import compiled
 from newtonx.linear.kernels.base import Kernel, SolveReport, ZeroPivotError
+from newtonx.linear.kernels.determinant import product_sign
 from newtonx.linear.storage.blocks import read_only
 
 
@@ -19,6 +20,10 @@ class DiagonalFactors:
     @property
     def nonzeros(self) -> int:
         return len(self.diagonal)
+
+    @property
+    def determinant_sign(self) -> int:
+        return product_sign(self.diagonal)
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         np.divide(rhs, self.diagonal, out=x)

@@ -15,6 +15,7 @@ from newtonx.errors import PreconditionerError
 from newtonx.linear.checks.symmetry import SymmetryCheck
 from newtonx.linear.kernels.base import DeferredZeroPivotError, Kernel, KernelFactors, SolveReport, ZeroPivotError
 from newtonx.linear.kernels.choice import KernelChoice, choose_kernel
+from newtonx.linear.kernels.determinant import sign_of
 from newtonx.linear.kernels.stopping import BudgetedCycle
 from newtonx.linear.krylov.bicgstab import bicgstab
 from newtonx.linear.krylov.cg import conjugate_gradients
@@ -154,6 +155,10 @@ class _IterativeFactors:
             return FactorCost(self._set_up, record.expected().solve, record.cost.memory)
         return None
 
+    @property
+    def determinant_sign(self) -> int:
+        return sign_of(self._factors)
+
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         """Solve by iteration, or by factors once they are the cheaper way."""
         report, kernel = report or SolveReport(), self._kernel
@@ -161,7 +166,8 @@ class _IterativeFactors:
             if self._factors is None:
                 self._solves += len(rhs)
                 vectors = range(len(rhs))
-                if all(self._iterate(rhs[i], x[i], transpose, report, len(rhs) - i) for i in vectors):
+                may_iterate = not (report.wants_sign and self._affords_factors())
+                if may_iterate and all(self._iterate(rhs[i], x[i], transpose, report, len(rhs) - i) for i in vectors):
                     return
                 if self._spent:
                     report.notes.append("a block was factored, because iteration was too slow on it")
@@ -171,6 +177,12 @@ class _IterativeFactors:
                 except ZeroPivotError:
                     raise DeferredZeroPivotError from None
         self._factors.solve(rhs, x, transpose)
+
+    def _affords_factors(self) -> bool:
+        """Tell whether the sign of the determinant repays a factorisation."""
+        iterating = min((record.expected().total for record in self._untried), default=math.inf)
+        direct = self._direct_cost(cost.work_worth_sign(iterating))
+        return direct is not None and direct.total <= cost.work_worth_sign(iterating)
 
     def _due(self) -> list[_Record]:
         """Return the preconditioners that suit the matrix, but for those that failed lately."""

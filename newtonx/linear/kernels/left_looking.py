@@ -10,6 +10,7 @@ import numpy as np
 
 from newtonx._support.compiled import compiled, compiled_with_fma
 from newtonx.linear.kernels.base import SolveReport, ZeroPivotError
+from newtonx.linear.kernels.determinant import permutation_sign, product_sign
 from newtonx.linear.orderings.permuted import PermutedPattern
 from newtonx.linear.storage.blocks import read_only
 
@@ -57,6 +58,11 @@ class LeftLookingFactors:
     @property
     def nonzeros(self) -> int:
         return len(self.values)
+
+    @property
+    def determinant_sign(self) -> int:
+        own = self.sequence
+        return product_sign(self.values[own.pivots]) * permutation_sign(own.row_order, own.permuted.columns)
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         """Solve for each row of `rhs` in turn."""

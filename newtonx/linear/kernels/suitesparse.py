@@ -88,6 +88,7 @@ class _SuiteSparseFactors:
     substitute: Callable[[np.ndarray, bool], np.ndarray]
     nonzeros: int
     library_error: type[Exception]
+    determinant_sign: int = 0
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         """Solve for each row of `rhs` in turn."""
@@ -141,7 +142,8 @@ class CholmodKernel(Kernel):
             with _exclusive_call():
                 self._nonzeros = int(factors.copy().L().nnz)
         solve = factors.solve_A if self._is_old else factors.solve
-        return _SuiteSparseFactors(lambda rhs, _: sign * solve(rhs), self._nonzeros, self._cholmod.CholmodError)
+        kind, determinant_sign = self._cholmod.CholmodError, int(sign) ** matrix.shape[0]
+        return _SuiteSparseFactors(lambda rhs, _: sign * solve(rhs), self._nonzeros, kind, determinant_sign)
 
 
 class SuiteSparseLUKernel(Kernel):

@@ -9,6 +9,7 @@ from newtonx import cost
 from newtonx._support.memory import require_memory
 from newtonx.errors import TooLargeError
 from newtonx.linear.kernels.base import Kernel, SolveReport, ZeroPivotError, reciprocal_row_sums
+from newtonx.linear.kernels.determinant import permutation_sign, product_sign
 from newtonx.linear.orderings.analysis import FillAnalysis, require_room_for_factors
 from newtonx.linear.orderings.permuted import PermutedPattern
 from newtonx.linear.storage.blocks import Pattern
@@ -30,6 +31,13 @@ class SuperLUFactors:
     @property
     def nonzeros(self) -> int:
         return int(self.factors.nnz)
+
+    @property
+    def determinant_sign(self) -> int:
+        own, permuted = self.factors, self.permuted
+        return product_sign(own.U.diagonal()) * permutation_sign(
+            own.perm_r, own.perm_c, permuted.rows, permuted.columns
+        )
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         """Solve for all the rows of `rhs` in one call of SuperLU."""

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from newtonx.linear.kernels.base import KernelFactors, SolveReport, ZeroPivotError
+from newtonx.linear.kernels.determinant import sign_of
 from newtonx.linear.matching.weighted import optimal_assignment
 from newtonx.linear.storage.blocks import Pattern
 
@@ -49,6 +50,10 @@ class EquilibratedFactors:
     @property
     def nonzeros(self) -> int:
         return self.factors.nonzeros
+
+    @property
+    def determinant_sign(self) -> int:
+        return sign_of(self.factors)
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         """Scale the right-hand sides, solve, and write the unscaled solutions into `x`."""

@@ -14,6 +14,7 @@ from newtonx._support.workspace import in_halves
 from newtonx.cost import FactorCost
 from newtonx.linear.kernels.base import SolveReport, ZeroPivotError
 from newtonx.linear.kernels.dense import DenseFactors
+from newtonx.linear.kernels.determinant import product_sign, sign_of
 from newtonx.linear.kernels.diagonal import DiagonalKernel
 from newtonx.linear.plans.base import Factors, Plan
 from newtonx.linear.plans.border import Bordered
@@ -85,6 +86,13 @@ class _ArrowFactors:
         self._general: Factors | None = None
         self.nonzeros = len(self._diagonal) + len(self._rows) ** 2
         self.keeps_rhs = True
+
+    @property
+    def determinant_sign(self) -> int:
+        """The sign, which is known after the first solve."""
+        if self._complement is None:
+            return sign_of(self._general)
+        return product_sign(self._diagonal) * sign_of(self._complement)
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         """Solve for the border's unknowns through the Schur complement, then for the diagonal's."""

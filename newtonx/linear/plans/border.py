@@ -14,6 +14,7 @@ from newtonx._support.workspace import empty
 from newtonx.linear.checks.singularity import SingularBlockError
 from newtonx.linear.kernels.base import KernelFactors, SolveReport, ZeroPivotError
 from newtonx.linear.kernels.dense import DenseFactors, DenseKernel
+from newtonx.linear.kernels.determinant import sign_of
 from newtonx.linear.matching.equilibration import factor_equilibrated
 from newtonx.linear.plans.base import Factors, Plan, indented, product_cost
 from newtonx.linear.plans.leaf import PlacedFactors
@@ -99,6 +100,10 @@ class BorderedFactors:
     @property
     def nonzeros(self) -> int:
         return self.schur.inner.nonzeros + self.complement.nonzeros
+
+    @property
+    def determinant_sign(self) -> int:
+        return sign_of(self.schur.inner) * sign_of(self.complement)
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         """Solve by block elimination: with A, then with the complement, then correct the inner unknowns."""

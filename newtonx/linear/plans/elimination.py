@@ -10,6 +10,7 @@ from newtonx import cost
 from newtonx._support.compiled import compiled
 from newtonx._support.naming import listed
 from newtonx.linear.kernels.base import SolveReport
+from newtonx.linear.kernels.determinant import sign_of
 from newtonx.linear.plans.base import Factors, Plan, indented, product_cost
 from newtonx.linear.plans.tiles import Tiles, flattened
 from newtonx.linear.storage.assembly import Assembly
@@ -87,6 +88,10 @@ class EliminatedFactors:
     @property
     def nonzeros(self) -> int:
         return self.rest.nonzeros
+
+    @property
+    def determinant_sign(self) -> int:
+        return sign_of(self.rest)
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         """Substitute forward through the stages, solve the rest, and substitute back."""

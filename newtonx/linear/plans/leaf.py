@@ -9,6 +9,7 @@ from newtonx import cost
 from newtonx._support.naming import counted
 from newtonx.linear.checks.singularity import SingularBlockError
 from newtonx.linear.kernels.base import Kernel, KernelFactors, SolveReport, ZeroPivotError
+from newtonx.linear.kernels.determinant import sign_of
 from newtonx.linear.matching.cardinality import perfect_matching
 from newtonx.linear.matching.equilibration import EquilibratedFactors, factor_equilibrated
 from newtonx.linear.plans.base import Factors
@@ -29,6 +30,10 @@ class PlacedFactors:
     @property
     def nonzeros(self) -> int:
         return self.factors.nonzeros
+
+    @property
+    def determinant_sign(self) -> int:
+        return sign_of(self.factors)
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         """Solve with the kernel's factors, reading and writing only this part's places."""
@@ -94,7 +99,7 @@ class Identity:
     rows: Selection
     columns: Selection
     uses_static_pivots = may_iterate = False
-    nonzeros = 0
+    nonzeros, determinant_sign = 0, 1
 
     def cost(self, factors: Factors | None = None) -> cost.FactorCost:
         return cost.FactorCost(solve=cost.diagonal_solve(self.rows.size).solve)

@@ -14,6 +14,7 @@ from newtonx._support.memory import require_memory
 from newtonx.linear.checks.singularity import SingularBlockError
 from newtonx.linear.kernels.banded import BandedFactors, BandedKernel, ZeroPivotAtStepError, solve_step, work_vector
 from newtonx.linear.kernels.base import Kernel, KernelFactors, SolveReport, ZeroPivotError
+from newtonx.linear.kernels.determinant import sign_of
 from newtonx.linear.kernels.tridiagonal import solve_dominant
 from newtonx.linear.matching.equilibration import Equilibration, factor_equilibrated
 from newtonx.linear.plans.base import Factors, product_cost
@@ -122,6 +123,12 @@ class SweepFactors:
         if isinstance(self._pivots, BandedFactors):
             return self._pivots.nonzeros
         return sum({id(factors): factors.nonzeros for factors in self._pivots}.values())
+
+    @property
+    def determinant_sign(self) -> int:
+        if self._pivots is None:
+            self._pivots = self._plan.factor_pivots(self._data)
+        return math.prod(map(sign_of, self._pivots)) if isinstance(self._pivots, list) else sign_of(self._pivots)
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         """Substitute through the steps, in the order that the direction and `transpose` call for."""

@@ -1,6 +1,7 @@
 """Block triangular form: find the parts that can be solved one after another, and substitute between them."""
 
 import graphlib
+import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ from scipy.sparse.csgraph import connected_components, maximum_flow
 
 from newtonx.cost import FactorCost
 from newtonx.linear.kernels.base import SolveReport
+from newtonx.linear.kernels.determinant import sign_of
 from newtonx.linear.matching.cardinality import DeficientPatternError
 from newtonx.linear.plans.base import Factors, Plan, product_cost
 from newtonx.linear.storage.blocks import Block, Values
@@ -61,6 +63,10 @@ class TriangularFactors:
     @property
     def nonzeros(self) -> int:
         return sum(factors.nonzeros for _, factors in self.parts)
+
+    @property
+    def determinant_sign(self) -> int:
+        return math.prod(sign_of(factors) for _, factors in self.parts)
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         """Solve by block forward substitution, or by back substitution for the transpose."""

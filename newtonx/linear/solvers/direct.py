@@ -1,6 +1,7 @@
 """Run a plan as a direct solver: factor, solve with checks, and fall back to pivoted LU where that is allowed."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,10 +11,18 @@ from newtonx.errors import AccuracyError, SingularError
 from newtonx.linear.checks.refinement import IterativeRefinement, SolutionOverflowError, substitute
 from newtonx.linear.checks.singularity import SingularBlockError, singular_as_a_whole
 from newtonx.linear.kernels.base import ROUGH, DeferredZeroPivotError, SolveReport
+from newtonx.linear.kernels.determinant import sign_of
 from newtonx.linear.plans.base import Factors, Plan, indented
 from newtonx.linear.plans.leaf import Leaf
 from newtonx.linear.solvers.base import LinearSolution, LinearSolver, factorize
 from newtonx.linear.storage.matrix import BlockMatrix
+
+
+class DeterminantSign(NamedTuple):
+    """The sign of a determinant, up to a factor that is the same for all the matrices which one plan factors."""
+
+    sign: int
+    plan: Plan
 
 
 @dataclass(frozen=True)
@@ -58,6 +67,7 @@ class DirectFactorization:
         self._matrix = matrix
         self._fallback_factors: DirectFactorization | None = None
         self._note = ""
+        self.wants_sign = False  # whether a block that could iterate is factored even at some extra cost
         # The factors, and whether they are equilibrated. It is one attribute so that threads see both change at once.
         self._current: tuple[Factors, bool]
         try:
@@ -81,6 +91,13 @@ class DirectFactorization:
     def nonzeros(self) -> int:
         return (self._fallback_factors or self._current[0]).nonzeros
 
+    def determinant_sign(self) -> DeterminantSign | None:
+        """Return the sign of the determinant after a solve, or None if the factors do not show it."""
+        if self._fallback_factors is not None:
+            return self._fallback_factors.determinant_sign()
+        sign = sign_of(self._current[0])
+        return DeterminantSign(sign, self._analysis.plan) if sign else None
+
     @translates_memory_errors("A linear solve")
     @np.errstate(all="ignore")
     def apply(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
@@ -102,7 +119,7 @@ class DirectFactorization:
         """
         if self._fallback_factors is None:
             analysis, matrix, (factors, is_equilibrated) = self._analysis, self._matrix, self._current
-            report = SolveReport(rtol=rtol) if analysis.iterates else None
+            report = SolveReport(rtol=rtol, wants_sign=self.wants_sign) if analysis.iterates else None
             try:
                 if not is_equilibrated:
                     try:

@@ -15,7 +15,7 @@ from newtonx._support.naming import counted
 from newtonx.errors import AccuracyError, NonFiniteError, SingularError
 from newtonx.linear.solvers.auto import Auto
 from newtonx.linear.solvers.base import LinearSolution, LinearSolver, analyze
-from newtonx.linear.solvers.direct import DirectAnalysis, DirectFactorization
+from newtonx.linear.solvers.direct import DeterminantSign, DirectAnalysis, DirectFactorization
 from newtonx.linear.storage.matrix import BlockMatrix
 from newtonx.linear.systems.reduced import reduced_jacobian, require_room_for_jacobian
 from newtonx.linear.ways.base import (
@@ -41,7 +41,7 @@ Result = TypeVar("Result")
 class Run:
     """What the Jacobians of one solve share: its solver, its latest way, and what products pass on.
 
-    `work_limit` bounds the products at each point.
+    `work_limit` bounds the products at each point. If it `wants_sign`, that of det J, the default leans to factors.
     """
 
     def __init__(
@@ -52,14 +52,22 @@ class Run:
         *,
         is_lifted: bool = False,
         work_limit: float = math.inf,
+        wants_sign: bool = False,
     ) -> None:
         self.selector, self.solver, self.use, self.is_lifted = selector, solver, use, is_lifted
-        self.work_limit = work_limit
+        self.work_limit, self.wants_sign = work_limit, wants_sign
         self.way: Way | None = None
         self.carried = Carried()
 
     def first_way(self) -> Way:
-        return Way.SPARSE if self.is_lifted else self.selector.first_way(self.solver, self.use)
+        way = Way.SPARSE if self.is_lifted else self.selector.first_way(self.solver, self.use)
+        return self._cheap_exact_way or way if way is Way.PRODUCTS and self.wants_sign else way
+
+    @cached_property
+    def _cheap_exact_way(self) -> Way | None:
+        """A way with factors that costs little, if the solver leaves the choice open."""
+        way = self.selector.exact_way(self.use) if self.solver == Auto() else None
+        return way if way and self.selector.estimates(self.use)[way] <= cost.work_worth_sign(0.0) else None
 
 
 class Jacobian:
@@ -121,6 +129,11 @@ class Jacobian:
             return self.form.way is Way.PRODUCTS
         analysis = analyze(self._sparse_solver, self.form.matrix.layout)
         return not isinstance(analysis, DirectAnalysis) or analysis.iterates
+
+    def determinant_sign(self) -> DeterminantSign | None:
+        """Return the sign of the determinant of what the last solve factored, J or J_E, or None if it only iterated."""
+        factors = self._stored and self._stored.factorization
+        return factors.determinant_sign() if isinstance(factors, DirectFactorization) else None
 
     def affords(self, iterations: int) -> bool:
         """Tell whether the default should take so many Krylov steps on this form before it factors anything."""
@@ -217,7 +230,8 @@ class Jacobian:
     def _form_of(self, way: Way) -> Form:
         run, selector, derivatives = self._run, self._selector, self._derivatives
         if way is Way.SPARSE:
-            return SparseForm(derivatives.sparse(), self._sparse_solver, derivatives.columns, is_lifted=run.is_lifted)
+            matrix, solver = derivatives.sparse(), self._sparse_solver
+            return SparseForm(matrix, solver, derivatives.columns, is_lifted=run.is_lifted, wants_sign=run.wants_sign)
         source = _ThroughBlocks(derivatives.sparse()) if selector.uses_blocks else derivatives
         if way is Way.DENSE:
             require_room_for_jacobian(selector.shape[0], selector.function.columns, cost.DENSE_BYTES // 8)

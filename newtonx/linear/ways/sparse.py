@@ -35,7 +35,9 @@ class SparseForm(Form):
         columns: Callable[[], np.ndarray] | None = None,
         *,
         is_lifted: bool = False,
+        wants_sign: bool = False,
     ) -> None:
+        self._wants_sign = wants_sign
         self.matrix, self.solver, self._columns, self._is_lifted = matrix, solver, columns, is_lifted
         self._staged = without_stages(matrix) if is_lifted else matrix
         self.shape = len(self._staged.layout.outputs), len(self._staged.layout.inputs)
@@ -43,7 +45,10 @@ class SparseForm(Form):
     @cached_property
     def factorization(self) -> Factorization:
         """The factors, found on first use. They may be set, to reuse an earlier point's preconditioner."""
-        return factorize(self.solver, self.matrix)
+        factors = factorize(self.solver, self.matrix)
+        if isinstance(factors, DirectFactorization):
+            factors.wants_sign = self._wants_sign
+        return factors
 
     def multiply(self, vectors: np.ndarray, transpose: bool) -> np.ndarray:
         return reduced_jacobian(self._staged).apply(vectors, transpose)
