@@ -28,6 +28,8 @@ from newtonx.errors import (
 
 if TYPE_CHECKING:
     from newtonx import linear
+    from newtonx.api.branches.follow import follow_branch
+    from newtonx.api.branches.result import Branch, SpecialPoint
     from newtonx.api.compare import Comparison, compare
     from newtonx.api.hessian import gradient, hessian, hessian_operator
     from newtonx.api.implicit_function import implicit_function
@@ -60,6 +62,7 @@ __version__ = "0.1.0"
 __all__ = [
     "RK4",
     "AccuracyError",
+    "Branch",
     "BreakdownError",
     "Comparison",
     "Compression",
@@ -93,6 +96,7 @@ __all__ = [
     "ShootingSolution",
     "SingularError",
     "Solution",
+    "SpecialPoint",
     "StageError",
     "Status",
     "TooLargeError",
@@ -102,6 +106,7 @@ __all__ = [
     "Watchdog",
     "compare",
     "compress",
+    "follow_branch",
     "gradient",
     "hessian",
     "hessian_operator",

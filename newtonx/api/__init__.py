@@ -1,6 +1,8 @@
 """The entry points, a file for each kind. They join programs to the nonlinear and linear solvers."""
 
 from newtonx._support.pickles import publish_classes
+from newtonx.api.branches.follow import follow_branch
+from newtonx.api.branches.result import Branch, SpecialPoint
 from newtonx.api.compare import Comparison, compare
 from newtonx.api.hessian import gradient, hessian, hessian_operator
 from newtonx.api.implicit_function import implicit_function
@@ -13,11 +15,14 @@ from newtonx.api.trace import trace
 from newtonx.linear.trial import Trial
 
 __all__ = [
+    "Branch",
     "Comparison",
     "Minimum",
     "Solution",
+    "SpecialPoint",
     "Trial",
     "compare",
+    "follow_branch",
     "gradient",
     "hessian",
     "hessian_operator",

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
 from newtonx import cost
 from newtonx._support.naming import Axis
@@ -84,9 +85,27 @@ class ProgramFunction:
     ) -> CompiledDerivatives:
         """Return the `CompiledDerivatives` of a function of the inputs and operands, such as `residual`."""
         self.check_indices()
-        like = [jax.ShapeDtypeStruct(variable.shape, variable._dtype) for variable in self._operands]
-        widest = max(max(stage.traced.widest, stage.unknowns.size) for stage in self._stages)
-        return CompiledDerivatives(function, self.columns.size, like, widest, unavailable)
+        return CompiledDerivatives(function, self.columns.size, self._operand_types, self._widest, unavailable)
+
+    def compiled_in(self, parameter: Variable) -> CompiledDerivatives:
+        """Return the `CompiledDerivatives` of F by a parameter. Their operands are x and then the usual ones."""
+        place = self._operands.index(parameter)
+
+        def of_parameter(value: jax.Array, given: Sequence[Any]) -> jax.Array:
+            x, *operands = given
+            operands[place] = value.reshape(parameter.shape)
+            return self.residual(x, operands)
+
+        like = [jax.ShapeDtypeStruct((self.columns.size,), np.float64), *self._operand_types]
+        return CompiledDerivatives(of_parameter, parameter.size, like, self._widest, set())
+
+    @property
+    def _operand_types(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(variable.shape, variable._dtype) for variable in self._operands]
+
+    @property
+    def _widest(self) -> int:
+        return max(max(stage.traced.widest, stage.unknowns.size) for stage in self._stages)
 
     @cached_property
     def kernels(self) -> CompiledDerivatives:

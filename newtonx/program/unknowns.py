@@ -1,6 +1,7 @@
 """Convert between the user's inputs, an array or a pytree of them, and one flat vector."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -63,6 +64,16 @@ class Unknowns:
         if len(self.inputs) == 1:
             return flat.reshape(self.inputs[0].shape)
         return {variable.name: part for variable, part in self.split(flat).items()}
+
+    def stacked(self, rows: np.ndarray) -> tuple[Shaped, dict[str, np.ndarray]]:
+        """Return flat vectors, one in each row, as arrays with a first axis: in the inputs' structure, and by name."""
+        spans = zip(self.inputs, self.axis.offsets, strict=False)
+        parts = {v.name: rows[:, start : start + v.size].reshape(len(rows), *v.shape).copy() for v, start in spans}
+        if self.tree is None:
+            return dict(parts) if len(parts) > 1 else parts[self.inputs[0].name], parts
+        pairs = list(zip(self.tree.leaves, parts.values(), strict=True))
+        named = {leaf.name: replace(leaf, is_tuple=False).build([part]) for leaf, part in pairs}
+        return self.tree.build(part.swapaxes(0, 1) if leaf.is_tuple else part for leaf, part in pairs), named
 
 
 def shaped_vectors(value: Any, name: str, length: int, shape: tuple[int, ...] | None) -> tuple[np.ndarray, bool]:

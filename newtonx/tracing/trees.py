@@ -120,7 +120,7 @@ class _Static(Tree):
 
 
 @dataclass(frozen=True)
-class _Branch(Tree):
+class _Container(Tree):
     """A container: a dict with these `keys`, or else what JAX knows as `node`."""
 
     name: str
@@ -185,6 +185,9 @@ class _Branch(Tree):
         return self.node.unflatten(items) if self.keys is None else dict(zip(self.keys, items, strict=True))
 
 
+_Branch = _Container  # its name in earlier pickles of programs
+
+
 class StackedTuple(NDArrayOperatorsMixin, tuple[Any, ...]):
     """A tuple of arrays of one shape, which also acts as the array that stacks them."""
 
@@ -220,7 +223,7 @@ def tree_of(value: Any, name: str, *, stacks: bool = True, bare_keys: bool = Fal
         names = [str(key) if bare_keys else f"{name}[{key!r}]" for key in value]
         items = zip(value.values(), names, strict=True)
         branches = tuple(tree_of(item, own, stacks=stacks, declared=declared) for item, own in items)
-        return _Branch(name, branches, keys=tuple(value), is_declared=bool(declared))
+        return _Container(name, branches, keys=tuple(value), is_declared=bool(declared))
     if (shape := _array_shape(value, stacks)) is not None:
         is_complex = any(map(jnp.iscomplexobj, _arrays_in(value)))
         is_tuple = isinstance(value, tuple) and len(shape) > 1 and all(isinstance(item, _ARRAYS) for item in value)
@@ -235,7 +238,7 @@ def tree_of(value: Any, name: str, *, stacks: bool = True, bare_keys: bool = Fal
         else tree_of(item, name + jax.tree_util.keystr(path), stacks=stacks and not is_custom, declared=declared)
         for path, item in fields
     ]
-    return _Branch(name, tuple(children), node=node, is_declared=bool(declared))
+    return _Container(name, tuple(children), node=node, is_declared=bool(declared))
 
 
 def map_leaves(
@@ -254,9 +257,9 @@ def map_leaves(
 
 def lies_in_module(tree: Tree) -> list[bool]:
     """Tell for each leaf whether it lies in a container of the user's own class, such as an Equinox module."""
-    if isinstance(tree, _Branch) and (tree.node is None or issubclass(tree.node.node_data()[0], tuple | list)):
+    if isinstance(tree, _Container) and (tree.node is None or issubclass(tree.node.node_data()[0], tuple | list)):
         return [flag for child in tree.children for flag in lies_in_module(child)]
-    return [isinstance(tree, _Branch)] * len(tree.leaves)
+    return [isinstance(tree, _Container)] * len(tree.leaves)
 
 
 def is_traced(value: Any) -> bool:

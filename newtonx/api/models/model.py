@@ -67,11 +67,10 @@ def model_of(program: Any, x0: Any, args: Any, parameters: Mapping[str, Any] | N
 def plain_model(plain: PlainFunction, x0: Any, stages: Stages, keeps_numbers: bool = False) -> Model:
     """Return the model of a fresh trace. It has the programs of an earlier one that differs only in its numbers."""
     function = ParametrizedFunction(plain.jaxpr, keeps_numbers=keeps_numbers)
-    values = [_as_pairs(value) if isinstance(value, jax.core.Tracer) else _copied(value) for value in function.values]
+    given = [*plain.free, *function.values]
+    values = [_as_pairs(value) if isinstance(value, jax.core.Tracer) else _copied(value) for value in given]
     with outside_any_trace():
-        whole = plain.program(
-            function, [v if is_traced(v) else own for v, own in zip(function.values, values, strict=True)]
-        )
+        whole = plain.program(function, [v if is_traced(v) else own for v, own in zip(given, values, strict=True)])
     start = flat_start(whole._system, x0)
     has_numbers = not is_traced([start, *values])
     key = fingerprint(whole._outputs[0].traced), plain.name, plain.tree, plain.results, stages, has_numbers

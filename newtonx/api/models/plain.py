@@ -27,12 +27,14 @@ class PlainFunction:
         tree: The structure of x.
         jaxpr: The trace, with one result. Its constants hold `args` and whatever else the function captured.
         results: The names of the leaves of the result, if that is a pytree.
+        free: The values of further arguments of the trace, which follow the leaves and become its first parameters.
     """
 
     name: str
     tree: Tree
     jaxpr: jaxprs.Jaxpr
     results: tuple[Segment, ...]
+    free: tuple[np.ndarray, ...] = ()
 
     def program(self, function: Callable[..., Any] | None = None, values: Sequence[Any] = ()) -> Program:
         """Declare the trace as the output, or else a `function` that also takes parameters like `values`."""
@@ -62,20 +64,23 @@ def checked_args(args: Any) -> tuple[Any, ...]:
     return args if type(args) is tuple else (args,)
 
 
-def trace_plain(f: Any, x0: Any, args: Any, *, warn: bool = True) -> PlainFunction:
-    """Trace a function afresh. A tuple of arrays of one shape is given as one array, unless the function refuses it."""
+def trace_plain(f: Any, x0: Any, args: Any, *, warn: bool = True, free: tuple[np.ndarray, ...] = ()) -> PlainFunction:
+    """Trace `f(x, *free, *args)` afresh, with x and `free` as the variables.
+
+    A tuple of arrays of one shape is given as one array, unless the function refuses it.
+    """
     if not callable(f):
         raise InputError(f"Give a Program or a function to solve, not {type(f).__name__}.")
     args, stacked = checked_args(args), _unknowns(x0, stacks=True)
     if isinstance(x0, Mapping):
-        _require_one_argument(f, args)
+        _require_one_argument(f, (*free, *args))
     try:
-        return _trace(f, stacked, args, warn)
+        return _trace(f, stacked, args, warn, free)
     except TracingError as error:
         is_named = isinstance(x0, tuple) and hasattr(x0, "_fields")
         if (other := _unknowns(tuple(x0) if is_named else x0, stacks=is_named)) != stacked:
             with contextlib.suppress(TracingError):
-                return _trace(f, other, args, warn)
+                return _trace(f, other, args, warn, free)
         raise error
 
 
@@ -90,12 +95,14 @@ def _unknowns(x0: Any, stacks: bool) -> Tree:
     return tree
 
 
-def _trace(f: Callable[..., Any], tree: Tree, args: tuple[Any, ...], warn: bool) -> PlainFunction:
-    name, results = getattr(f, "__name__", ""), list[Segment]()
+def _trace(
+    f: Callable[..., Any], tree: Tree, args: tuple[Any, ...], warn: bool, free: tuple[np.ndarray, ...]
+) -> PlainFunction:
+    name, results, count = getattr(f, "__name__", ""), list[Segment](), len(tree.leaves)
 
     def of_leaves(*leaves: jax.Array) -> Any:
         """Call the function, and return its result as real arrays."""
-        result = f(tree.build(leaves), *as_jax_data(args))
+        result = f(tree.build(leaves[:count]), *leaves[count:], *as_jax_data(args))
         if _is_real(result):
             return result
         own = tree_of(result, "F", bare_keys=True)
@@ -107,9 +114,10 @@ def _trace(f: Callable[..., Any], tree: Tree, args: tuple[Any, ...], warn: bool)
         if 0 in leaf.shape:
             raise InputError(f"Each dimension of the input {leaf.name!r} must be a whole number of at least 1, not 0.")
     signature = [jax.ShapeDtypeStruct(leaf.shape, np.float64) for leaf in tree.leaves]
+    signature += [jax.ShapeDtypeStruct(value.shape, np.float64) for value in free]
     label = f"the output ({name})" if name.isidentifier() else "the output"
     jaxpr = fresh_jaxpr(of_leaves, signature, label, warn=warn)
-    return PlainFunction(name, tree, jaxpr, tuple(results))
+    return PlainFunction(name, tree, jaxpr, tuple(results), free)
 
 
 def _is_real(result: Any) -> bool:

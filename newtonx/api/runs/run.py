@@ -72,13 +72,18 @@ def reporter(system: System, callback: Callback | None, progress: bool) -> Repor
             display(row)
         if callback is None:
             return False
-        try:
-            answer = callback(dataclasses.replace(row, x=system.unknowns.shaped(point.state.x.copy())))
-        except StopIteration:
-            return True
-        return isinstance(answer, bool | np.bool_) and bool(answer)
+        return asks_to_stop(callback, dataclasses.replace(row, x=system.unknowns.shaped(point.state.x.copy())))
 
     return report
+
+
+def asks_to_stop(callback: Callable[..., object], *arguments: Any) -> bool:
+    """Call a user's callback, and return whether it returned True or raised StopIteration."""
+    try:
+        answer = callback(*arguments)
+    except StopIteration:
+        return True
+    return isinstance(answer, bool | np.bool_) and bool(answer)
 
 
 @dataclasses.dataclass(frozen=True)

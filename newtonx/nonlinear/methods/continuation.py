@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from newtonx._support.vectors import norm
+from newtonx.nonlinear.branches.arclength import inner, split_step, unit_tangent
 from newtonx.nonlinear.context import SolveContext, Step, is_negligible, weighted_ratio
 from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.problem import Point
@@ -96,9 +97,9 @@ class Continuation(Method):
             else:
                 return False
             yield Step(new.point, self.name, norm(step), 1.0, new.iterations)
-            if _dot(curve.direction_of(new.point), curve.direction_of(current.point)) < 0:  # s passed 0, so turn round
+            if inner(curve.direction_of(new.point), curve.direction_of(current.point)) < 0:  # s passed 0, so turn round
                 new, step_size = new.reversed(), length / 2
-            elif _dot(new.tangent, current.tangent) > _STRAIGHT_COSINE and norm(new.corrector) < 0.1 * length:
+            elif inner(new.tangent, current.tangent) > _STRAIGHT_COSINE and norm(new.corrector) < 0.1 * length:
                 step_size = max(step_size, 2 * length)
             level = weighted_ratio(weights, new.point, start)
             idle = 0 if level < 0.9 * lowest else idle + 1
@@ -117,21 +118,13 @@ def _accepted_point(
     if length == current.newton_length and weighted_ratio(curve.weights, trial, current.point) < 0.5:
         return new
     is_near = norm(new.corrector) < 0.4 * (length + norm(current.corrector))
-    return new if is_near and _dot(new.tangent, current.tangent) > _MIN_COSINE else None
+    return new if is_near and inner(new.tangent, current.tangent) > _MIN_COSINE else None
 
 
 def _curve_point(context: SolveContext, curve: _Homotopy, point: Point, previous: np.ndarray | None) -> _CurvePoint:
     """Compute the tangent at a point, oriented like the previous one, and split Newton's step along it."""
     model, scales = context.model(point), curve.scales
     along, newton = model.solve(-curve.start.residual), model.solve(-point.residual)
-    tangent = along.x / scales / norm(along.x / scales)
-    # J^-1 changes sign at a fold, and the curve does not.
-    if previous is not None and _dot(tangent, previous) < 0:
-        tangent = -tangent
-    newton_length = _dot(newton.x / scales, tangent)
-    corrector = newton.x / scales - newton_length * tangent
+    tangent = unit_tangent(along.x / scales, previous)
+    corrector, newton_length = split_step(newton.x / scales, tangent, tangent)
     return _CurvePoint(point, tangent, corrector, newton_length, along.iterations + newton.iterations)
-
-
-def _dot(left: np.ndarray, right: np.ndarray) -> float:
-    return float(np.sum(left * right))

@@ -1,0 +1,1 @@
+"""`follow_branch`: its equations, its run and its result."""

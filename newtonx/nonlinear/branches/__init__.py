@@ -1,0 +1,1 @@
+"""Pseudo-arclength continuation: follow the roots of F(x, parameter) through folds."""
