@@ -5,6 +5,7 @@ import contextlib
 import importlib
 import itertools
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -103,7 +104,7 @@ class _CommandParser(argparse.ArgumentParser):
 
 
 def _parser() -> argparse.ArgumentParser:
-    """Build the parser of all four commands."""
+    """Build the parser of all the commands."""
     parser = _CommandParser(prog="newtonx", description="Newton steps for structured nonlinear systems.")
     parser.add_argument("--version", action="version", version=f"newtonx {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -134,6 +135,24 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--summary", action="store_true", help="first show the stages, as inspect does")
     solve.add_argument("--json", action="store_true", help="print one JSON object instead of a table")
     solve.add_argument("--output", type=Path, metavar="FILE", help="save x: .npy for one array, .npz for all by name")
+
+    follow = command(
+        "follow",
+        "follow a branch of roots through its folds, as a parameter varies",
+        "The exit status is 0 if the branch leaves the span or closes, 1 if it ends otherwise, 2 for bad input.",
+    )
+    follow._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")  # argparse would take -1e-3 for a flag
+    follow.add_argument("--parameter", required=True, metavar="NAME", help="a scalar parameter or argument to vary")
+    follow.add_argument(
+        "--span", type=float, nargs=2, metavar=("FROM", "TO"), help="its interval (default: upwards from its own value)"
+    )
+    follow.add_argument("--start", type=float, help="its value at the first point (default: FROM)")
+    follow.add_argument("--max-points", type=int, default=500, help="the most points (default: 500)")
+    follow.add_argument("--max-step", type=float, help="the largest change of the parameter in a step")
+    follow.add_argument("--solver", default="auto", help="a linear solver, as for solve")
+    follow.add_argument("--json", action="store_true", help="print one JSON object instead of a table")
+    follow.add_argument("--output", type=Path, metavar="FILE", help="save the parameter and x by name, to a .npz file")
+    _add_plot(follow, "the branch", "branch.png")
 
     inspect = command("inspect", "show the stages, their sparsity, and the plan of the default solver")
     _add_plot(inspect, "the extended Jacobian", "extended_jacobian.png")

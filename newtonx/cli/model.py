@@ -26,6 +26,16 @@ def load_model(path: Path, settings: Sequence[str], *, finds_stages: bool = True
     It runs in double precision, so that the JAX arrays that it makes keep their digits. A plain function is split into
     stages if `finds_stages` is true or it is an objective.
     """
+    model = build_model(path, settings)
+    with double_precision(), _model_errors(path):
+        program = as_program(*model)
+        if program is not model[0] and (finds_stages or program._system.is_objective):
+            program = as_program(model[0], model[1], stages=Stages.WORTHWHILE)
+        return program, model[1]
+
+
+def build_model(path: Path, settings: Sequence[str]) -> tuple[Any, Any]:
+    """Run a model file, and return the program or the plain function that its `build` gives, with the start."""
     if not path.is_file():
         raise InputError(f"There is no model file {path}.")
     with double_precision(), _model_errors(path):
@@ -35,10 +45,7 @@ def load_model(path: Path, settings: Sequence[str], *, finds_stages: bool = True
         model = build(**_options(build, settings, path))
         if not isinstance(model, tuple | list) or len(model) != 2:
             raise InputError(f"build() in {path} must return (program, x0), not {type(model).__name__}.")
-        program = as_program(*model)
-        if program is not model[0] and (finds_stages or program._system.is_objective):
-            program = as_program(model[0], model[1], stages=Stages.WORTHWHILE)
-        return program, model[1]
+        return model[0], model[1]
 
 
 def _import(path: Path) -> types.ModuleType:

@@ -1,5 +1,6 @@
 """Write results to files and to standard output."""
 
+import itertools
 import json
 import math
 import os
@@ -18,6 +19,12 @@ def check_destination(path: Path, flag: str, suffixes: Collection[str]) -> None:
         raise InputError(f"{flag} {path} cannot be written, because there is no folder {path.parent}.")
     if path.is_dir() or not os.access(path.parent, os.W_OK):
         raise InputError(f"{flag} {path} cannot be written: it is a folder, or its folder is read-only.")
+
+
+def unused_path(suffix: str) -> Path:
+    """Return a new file name for what there is to save, after a Ctrl-C with no --output given."""
+    paths = (Path(f"interrupted{number or ''}{suffix}") for number in itertools.count())
+    return next(path for path in paths if not path.exists())
 
 
 def write_file(path: Path, write: Callable[[IO[bytes]], object]) -> None:

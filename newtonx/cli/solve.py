@@ -1,12 +1,9 @@
 """The command `newtonx solve`, which finds a model's root, least-squares fit or minimum."""
 
 import argparse
-import itertools
 import sys
 import time
-import zipfile
 from pathlib import Path
-from typing import IO, Any
 
 import numpy as np
 
@@ -15,18 +12,17 @@ from newtonx._support import ranks
 from newtonx._support.vectors import max_norm
 from newtonx.api import Minimum, Solution, least_squares, minimize, solve
 from newtonx.api.runs.options import checked_method
+from newtonx.cli.arrays import MAX_IN_JSON, as_json, named_arrays, save_by_name
 from newtonx.cli.main import INTERRUPTED
 from newtonx.cli.model import load_model
-from newtonx.cli.output import check_destination, print_json, write_file
+from newtonx.cli.output import check_destination, print_json, unused_path, write_file
 from newtonx.cli.solvers import parse_linear_solver, parse_object
 from newtonx.errors import InputError
 from newtonx.linear import Auto
 from newtonx.nonlinear import Status
 from newtonx.nonlinear.display import Display
-from newtonx.program import Program
 
-# Matters of taste: the most unknowns that are shown on a screen, and in JSON.
-_MAX_SHOWN, _MAX_IN_JSON = 20, 1000
+_MAX_SHOWN = 20  # a matter of taste: the most unknowns that are shown on a screen
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -59,9 +55,11 @@ def run(arguments: argparse.Namespace) -> int:
         if not hasattr(interrupt, "solution"):
             raise
         solution = interrupt.solution
-        arguments.output = arguments.output or _unused_path(program)
+        arguments.output = arguments.output or unused_path(
+            ".npy" if len(program._system.unknowns.inputs) == 1 else ".npz"
+        )
     seconds = time.perf_counter() - started
-    x, size = _named_arrays(program, solution.x), program._system.unknowns.size
+    x, size = named_arrays(program._system.unknowns, solution.x), program._system.unknowns.size
     saved = _save(x, solution, arguments.output) if arguments.output and ranks.is_reporting_rank() else None
     if arguments.json:
         print_json(
@@ -71,7 +69,7 @@ def run(arguments: argparse.Namespace) -> int:
                 "message": solution.message,
                 "error": solution.error,
                 "unknowns": size,
-                "x": _as_json(x) if size <= _MAX_IN_JSON else None,
+                "x": as_json(x) if size <= MAX_IN_JSON else None,
                 "steps": max(len(solution.history) - 1, 0),
                 "max_residual": max_norm(solution.residual),
                 "value": solution.value if isinstance(solution, Minimum) else None,
@@ -93,46 +91,14 @@ def run(arguments: argparse.Namespace) -> int:
     return 0 if solution.success else INTERRUPTED if solution.status is Status.INTERRUPTED else 1
 
 
-def _named_arrays(program: Program, x: Any) -> dict[str, np.ndarray]:
-    """Return the inputs, or the leaves of a pytree, by name. Complex ones stay complex."""
-    unknowns = program._system.unknowns
-    arrays = {variable.name: np.asarray(part) for variable, part in unknowns.by_variable(x).items()}
-    leaves = unknowns.tree.leaves if unknowns.tree else []
-    return arrays | {leaf.name: np.asarray(leaf.build([arrays[leaf.name]])) for leaf in leaves if leaf.is_complex}
-
-
-def _as_json(x: dict[str, np.ndarray]) -> Any:
-    """Return one array as nested lists, and several by name. A complex one has the keys "real" and "imag"."""
-    lists = {
-        name: {"real": array.real.tolist(), "imag": array.imag.tolist()} if np.iscomplexobj(array) else array.tolist()
-        for name, array in x.items()
-    }
-    return lists if len(lists) > 1 else next(iter(lists.values()))
-
-
-def _unused_path(program: Program) -> Path:
-    """Return a new file name for the best iterate, for a Ctrl-C with no --output given."""
-    suffix = ".npy" if len(program._system.unknowns.inputs) == 1 else ".npz"
-    paths = (Path(f"interrupted{number or ''}{suffix}") for number in itertools.count())
-    return next(path for path in paths if not path.exists())
-
-
 def _save(x: dict[str, np.ndarray], solution: Solution, path: Path) -> Path:
     """Write x to `path` and return the path used. An unconverged x never replaces an existing file at `path`."""
     if not solution.success and path.exists():  # the file may hold a real answer
         path = path.with_suffix(f".unconverged{path.suffix}")
     if path.suffix.lower() == ".npz":
-        write_file(path, lambda file: _save_by_name(file, x))
+        write_file(path, lambda file: save_by_name(file, x))
     else:
         parts = list(x.values())
         array = np.concatenate(parts, axis=None) if len(parts) > 1 else parts[0]
         write_file(path, lambda file: np.save(file, array))
     return path
-
-
-def _save_by_name(file: IO[bytes], arrays: dict[str, np.ndarray]) -> None:
-    """Write an .npz archive. `numpy.savez` would take an input called "file" or "allow_pickle" for its own argument."""
-    with zipfile.ZipFile(file, "w") as archive:
-        for name, array in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.save(member, array)
