@@ -1,4 +1,4 @@
-"""Integrators and shooting, written on the public interface of programs."""
+"""Integrators, and boundary-value problems by collocation or shooting."""
 
 from newtonx._support.pickles import publish_classes
 from newtonx.ode.integrators import RK4, DormandPrince, Euler, Radau

@@ -82,7 +82,13 @@ def trace_function(
 
     `label` names it in messages, as in "stage 'y'". A part of a function that was traced before need not `warn` again.
     """
-    jaxpr = fresh_jaxpr(function, arguments, label, warn=warn)
+    return captured_function(fresh_jaxpr(function, arguments, label, warn=warn), arguments, label, order)
+
+
+def captured_function(
+    jaxpr: jaxprs.Jaxpr, arguments: Sequence[jax.ShapeDtypeStruct], label: str, order: int = 2
+) -> TracedFunction:
+    """Return a fresh trace with its own copies of the arrays and the derivative rules that it reads."""
     with double_precision(), jaxprs.fresh_caches():
         jaxpr = snapshot(jaxpr, label, order)
     body, constants = jaxprs.split_constants(jaxpr)

@@ -13,8 +13,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core, source_info_util
-from jax.interpreters.partial_eval import dce_jaxpr
+from jax.api_util import debug_info
+from jax.extend import core, linear_util, source_info_util
+from jax.interpreters.partial_eval import dce_jaxpr, trace_to_jaxpr_dynamic
 
 from newtonx._trace_context import trace_number
 
@@ -263,6 +264,28 @@ def call_stack(equation: Equation) -> list[Any]:
     """Return the frames that made an equation, innermost first, with `file_name`, `function_name` and `line_num`."""
     traceback = equation.source_info.traceback
     return list(traceback.frames) if traceback is not None else []
+
+
+def trace_lightly(function: Callable[..., list[Any]], types: Sequence[jax.ShapeDtypeStruct]) -> tuple[Jaxpr, list[Any]]:
+    """Return the open jaxpr of a function of arrays, and its constants, without the millisecond of `make_jaxpr`."""
+    wrapped = linear_util.wrap_init(function, debug_info=_unnamed())
+    jaxpr, _, constants = trace_to_jaxpr_dynamic(wrapped, [jax.core.ShapedArray(t.shape, t.dtype) for t in types])
+    return jaxpr, constants
+
+
+@functools.cache
+def _unnamed() -> Any:
+    return debug_info("newtonx", trace_lightly, (None, None), {}).with_unknown_names()
+
+
+def is_made_by(equation: Equation, function: Callable[..., Any]) -> bool:
+    """Return whether the trace of `function` made an equation itself. A copy from another jaxpr may be out of date."""
+    traceback = equation.source_info.traceback
+    codes: Sequence[Any] = () if traceback is None else traceback.raw_frames()[0]
+    for code in codes:
+        if code is function.__code__ or code.co_name.startswith(("eval_jaxpr", "trace_to_jaxpr")):
+            return code is function.__code__
+    return False
 
 
 def ignores_operands(function: Callable[[Any, Any], Any], fixed: Any, operands: Any) -> bool:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from newtonx._support.validation import real_array
 from newtonx.errors import TracingError
 from newtonx.tracing import jaxprs
 from newtonx.tracing.failures import is_users_file
@@ -265,6 +266,13 @@ class ParametrizedFunction:
         if aval.dtype.kind == "c":
             return lambda scope: jax.lax.complex(*jnp.moveaxis(scope.parameters[place], -1, 0)).astype(aval.dtype)
         return lambda scope: scope.parameters[place].astype(aval.dtype)
+
+
+def real_parameter(value: Any) -> Any:
+    """Return a parameter's value as a real array. Numbers are copied, and traced complex elements become pairs."""
+    if not isinstance(value, jax.core.Tracer):
+        return real_array(value, "A constant", finite=False)
+    return jnp.stack([value.real, value.imag], axis=-1) if value.dtype.kind == "c" else value
 
 
 def _bind(equation: Equation, _: _Scope, operands: Sequence[Any]) -> list[Any]:

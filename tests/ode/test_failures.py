@@ -1,6 +1,7 @@
 """What `shoot` returns is checked, and no error but its own leaves it."""
 
 import dataclasses
+import functools
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -10,9 +11,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import newtonx as nx
-from newtonx.ode import refinement
+from newtonx.ode.multiple_shooting import refinement
+from tests.pace import slow_after
 
 NODES = np.linspace(0, 1, 11)
+shoot = functools.partial(nx.shoot, integrator=nx.DormandPrince)
 
 
 def oscillator(t, y, k):
@@ -52,15 +55,15 @@ def claim_without_solving(monkeypatch, status):
 @pytest.mark.parametrize(("lifted", "is_restart"), [(True, False), (True, True), (False, False)])
 def test_newtons_verdict_is_not_taken_on_trust(monkeypatch, status, lifted, is_restart):
     guess = np.zeros((2, 11))
-    guess = nx.shoot(oscillator, ends, NODES, guess, args=(2.0,)) if is_restart else guess
+    guess = shoot(oscillator, ends, NODES, guess, args=(2.0,)) if is_restart else guess
     claim_without_solving(monkeypatch, status)
-    assert not nx.shoot(oscillator, ends, NODES, guess, args=(1.0,), lifted=lifted, max_steps=16, throw=False).success
+    assert not shoot(oscillator, ends, NODES, guess, args=(1.0,), lifted=lifted, max_steps=16, throw=False).success
 
 
 def test_a_condition_is_judged_by_its_own_terms_where_the_states_are_below_tol(monkeypatch):
     claim_without_solving(monkeypatch, nx.Status.CONVERGED)
     with pytest.raises(nx.ConvergenceError, match=r"does not meet the condition .*bc"):
-        nx.shoot(lambda t, y: -y, lambda a, b: 1e-30 * ((1e12 * a) ** 2 + 1), [0, 1], [[3e-12, 1e-12]], max_steps=128)
+        shoot(lambda t, y: -y, lambda a, b: 1e-30 * ((1e12 * a) ** 2 + 1), [0, 1], [[3e-12, 1e-12]], max_steps=128)
 
 
 def test_the_solution_is_continuous_and_takes_the_values_at_the_nodes():
@@ -77,20 +80,21 @@ def test_an_exact_guess_is_a_solution_though_it_is_not_isolated():
     assert not result.y.any()
 
 
+@pytest.mark.parametrize("integrator", slow_after(1, [None, nx.DormandPrince]))
 @pytest.mark.parametrize("where", ["fun", "bc"])
-def test_an_error_at_a_trial_point_shortens_the_step(where):
+def test_an_error_at_a_trial_point_shortens_the_step(where, integrator):
     def rate(t, y):
         return raising_if(y[0] <= 0, 0 * y) if where == "fun" else 0 * y
 
     def condition(first, last):
         return jnp.log(raising_if(last[0] <= 0, last) if where == "bc" else abs(last))
 
-    assert_allclose(nx.shoot(rate, condition, [0, 1], np.full((1, 2), 3.0)).y, 1, atol=1e-8)
+    assert_allclose(nx.shoot(rate, condition, [0, 1], np.full((1, 2), 3.0), integrator=integrator).y, 1, atol=1e-8)
 
 
 def test_an_error_at_the_guess_is_a_failure_that_quotes_it():
     with pytest.raises(nx.ConvergenceError, match="out of the table's range") as caught:
-        nx.shoot(lambda t, y: raising_if(t > 0.5, y), lambda a, b: a - 1, [0, 1], np.ones((1, 2)), max_steps=128)
+        shoot(lambda t, y: raising_if(t > 0.5, y), lambda a, b: a - 1, [0, 1], np.ones((1, 2)), max_steps=128)
     assert_array_equal(caught.value.solution.y, 1)
     with pytest.raises(nx.NewtonxError, match="out of the table's range"):
         caught.value.solution(0.9)
@@ -103,7 +107,7 @@ def test_the_best_result_survives_a_failure_on_a_finer_mesh(monkeypatch):
         return nx.solve(program, *arguments, parameters=parameters, **options)
 
     monkeypatch.setattr(refinement, "solve", failing)
-    result = nx.shoot(oscillator, ends, NODES, np.zeros((2, 11)), args=(20.0,), throw=False)
+    result = shoot(oscillator, ends, NODES, np.zeros((2, 11)), args=(20.0,), throw=False)
     assert (result.success, "no room" in result.message) == (False, True)
     assert_allclose(result.y[0], np.sin(20 * NODES) / np.sin(20), atol=1e-5)
 

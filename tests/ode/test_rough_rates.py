@@ -76,7 +76,7 @@ PROBLEMS = {
 
 def true_error(result, exact, a):
     """At even times, and on and between the mesh points, which crowd around each feature."""
-    mesh = result._path.in_order()[0]
+    mesh = result.mesh
     t = np.concatenate([np.linspace(0, 1, 101), *(mesh[:-1] + share * np.diff(mesh) for share in (0, 0.37, 0.8))])
     return np.max(np.abs(result(t) - exact(t, a)) / (1 + np.abs(exact(t, a))))
 
@@ -87,13 +87,15 @@ def check(problem, every, nodes=NODES, tol=1e-8, **options):
         assert true_error(result, problem.exact, a) <= tol, a
 
 
-def test_a_jump_in_a_coefficient_at_every_position():
-    check(WALL, 1)
+@pytest.mark.parametrize("integrator", slow_after(1, [None, nx.DormandPrince]))
+def test_a_jump_in_a_coefficient_at_every_position(integrator):
+    check(WALL, 1, integrator=integrator)
 
 
 @pytest.mark.parametrize("name", slow_after(3, PROBLEMS))
-def test_other_features(name):
-    check(PROBLEMS[name], 30 if name == "a jump in the state" else 5)
+@pytest.mark.parametrize("integrator", slow_after(1, [None, nx.DormandPrince]))
+def test_other_features(name, integrator):
+    check(PROBLEMS[name], 30 if name == "a jump in the state" else 5, integrator=integrator)
 
 
 @pytest.mark.parametrize(("integrator", "tol"), [("radau", 1e-7), ("rk4", 1e-8), ("euler", 1e-4)])
@@ -121,12 +123,13 @@ def test_a_jump_backwards_in_time(lifted):
         assert true_error(result, WALL.exact, a) <= 1e-8
 
 
-def test_a_restart_follows_a_jump_that_has_moved():
+@pytest.mark.parametrize(("integrator", "most"), [(None, 100), (nx.DormandPrince, 32)])
+def test_a_restart_follows_a_jump_that_has_moved(integrator, most):
     result = np.zeros((2, 11))
     for a in ANYWHERE[:12]:
-        result = nx.shoot(WALL.rate, ends, NODES, result, args=(a,))
+        result = nx.shoot(WALL.rate, ends, NODES, result, args=(a,), integrator=integrator)
         assert true_error(result, WALL.exact, a) <= 1e-8
-    assert result.steps <= 32
+    assert result.steps <= most
 
 
 def test_a_jump_that_too_few_steps_cannot_resolve_is_a_failure():

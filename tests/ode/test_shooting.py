@@ -67,18 +67,21 @@ def test_a_periodic_orbit():
     assert_allclose([result.p[0], result.y[0, 0]], [6.6632868593, 2.0086198609], rtol=1e-8)
 
 
-def test_restarts_and_changed_data():
-    first = nx.shoot(oscillator, ends, NODES, np.zeros((2, 21)), args=(1.0,))
-    again = nx.shoot(oscillator, ends, NODES, first, args=(1.0,))
+@pytest.mark.parametrize("integrator", slow_after(1, [None, nx.DormandPrince]))
+def test_restarts_and_changed_data(integrator, compilations):
+    shoot = functools.partial(nx.shoot, integrator=integrator)
+    first = shoot(oscillator, ends, NODES, np.zeros((2, 21)), args=(1.0,))
+    compilations.clear()
+    again = shoot(oscillator, ends, NODES, first, args=(1.0,))
     assert again.newton_steps <= first.newton_steps
-    assert again._programs is first._programs
-    moved = nx.shoot(oscillator, ends, NODES**2, first, args=(2.0,))
+    assert not compilations
+    moved = shoot(oscillator, ends, NODES**2, first, args=(2.0,))
     assert_allclose(moved.y[0], np.sin(2 * NODES**2) / np.sin(2), atol=1e-8)
 
     captured = np.ones(1)
     for k in (1.0, 2.0):
         captured[0] = k
-        result = nx.shoot(lambda t, y: oscillator(t, y, captured[0]), ends, NODES, first)
+        result = shoot(lambda t, y: oscillator(t, y, captured[0]), ends, NODES, first)
         assert_allclose(result.y[0], np.sin(k * NODES) / np.sin(k), atol=1e-8)
     with pytest.raises(nx.InputError, match=r"t = 1\.5 is outside"):
         first(1.5)

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from newtonx._support.memory import memory_limit
-from newtonx._support.validation import real_array
 from newtonx.api.models.plain import PlainFunction, checked_args, trace_plain
 from newtonx.api.trace import Stages, is_defined_at, with_stages
 from newtonx.errors import InputError
@@ -19,7 +18,7 @@ from newtonx.program.program import Program
 from newtonx.program.system import System
 from newtonx.program.variables import Values, Variable
 from newtonx.tracing import fingerprint, outside_any_trace
-from newtonx.tracing.parameters import ParametrizedFunction
+from newtonx.tracing.parameters import ParametrizedFunction, real_parameter
 from newtonx.tracing.trees import is_traced
 
 # Heuristics.
@@ -68,7 +67,7 @@ def plain_model(plain: PlainFunction, x0: Any, stages: Stages, keeps_numbers: bo
     """Return the model of a fresh trace. It has the programs of an earlier one that differs only in its numbers."""
     function = ParametrizedFunction(plain.jaxpr, keeps_numbers=keeps_numbers)
     given = [*plain.free, *function.values]
-    values = [_as_pairs(value) if isinstance(value, jax.core.Tracer) else _copied(value) for value in given]
+    values = list(map(real_parameter, given))
     with outside_any_trace():
         whole = plain.program(function, [v if is_traced(v) else own for v, own in zip(given, values, strict=True)])
     start = flat_start(whole._system, x0)
@@ -139,14 +138,6 @@ def _is_hashable(key: Any) -> bool:
 
 def _with_values(p: Program, values: list[Any]) -> Values:
     return p._system.data(None) | dict(zip(p._parameters, values, strict=True))
-
-
-def _copied(value: np.ndarray) -> np.ndarray:
-    return real_array(value, "A constant", finite=False)
-
-
-def _as_pairs(value: Any) -> jax.Array:
-    return jnp.stack([value.real, value.imag], axis=-1) if value.dtype.kind == "c" else value
 
 
 def flat_start(system: System, x0: Any, *, always_traced: bool = False) -> Any:

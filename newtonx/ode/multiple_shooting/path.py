@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from newtonx.ode.programs import Programs
+from newtonx.ode.multiple_shooting.programs import Programs
+from newtonx.ode.outcome import interpolated, step_before
 
 # A heuristic share of each new mesh, so that no step grows long where an error happened to vanish.
 _UNIFORM_SHARE = 0.15
@@ -26,10 +27,6 @@ class Path:
     def steps(self) -> int:
         return len(self.times) - 1
 
-    @property
-    def nodes(self) -> np.ndarray:
-        return np.concatenate([self.states[0], self.states[-1, -1:]])
-
     def in_order(self) -> tuple[np.ndarray, np.ndarray]:
         """Return all the times and states, from the first to the last."""
         times = np.append(self.times[:-1].T, self.times[-1, -1])
@@ -37,10 +34,7 @@ class Path:
 
     def interpolated(self, at: np.ndarray) -> np.ndarray:
         """Interpolate the states linearly at these times."""
-        times, states = self.in_order()
-        before = _step_before(times, at)
-        share = ((at - times[before]) / (times[before + 1] - times[before]))[..., None]
-        return states[before] + share * (states[before + 1] - states[before])
+        return interpolated(*self.in_order(), at)
 
     def integrated(self, programs: Programs, at: np.ndarray) -> np.ndarray:
         """Return the dense output: the states at these times, to the integrator's order.
@@ -49,7 +43,7 @@ class Path:
         grows as a step's error does, and makes the result continuous and equal to the states on the mesh.
         """
         (times, states), flat = self.in_order(), at.reshape(-1)
-        before = _step_before(times, flat)
+        before = step_before(times, flat)
         y, t, h, following = states[before], times[before], np.diff(times)[before], states[before + 1]
         part, whole = (programs.advance(y, t, length, self.rest) for length in (flat - t, h))
         share = ((flat - t) / h)[:, None] ** (programs.order + 1)
@@ -57,7 +51,7 @@ class Path:
 
     def step_at(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the step and the segment that hold each time."""
-        segments, steps = np.divmod(_step_before(self.in_order()[0], at), self.steps)
+        segments, steps = np.divmod(step_before(self.in_order()[0], at), self.steps)
         return steps, segments
 
     def step_sizes(self) -> np.ndarray:
@@ -81,9 +75,3 @@ def graded_times(times: np.ndarray, density: np.ndarray, steps: int) -> np.ndarr
     graded = np.interp(wanted, (reached / reached[-1] + offsets).T.reshape(-1), times.T.reshape(-1))
     graded[0], graded[-1] = times[0], times[-1]
     return graded
-
-
-def _step_before(times: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """Return the index of the step that holds each time, for increasing or decreasing `times`."""
-    sign = np.sign(times[-1] - times[0])
-    return np.clip(np.searchsorted(sign * times, sign * at, side="right") - 1, 0, len(times) - 2)

@@ -11,13 +11,21 @@ from newtonx._support.vectors import max_norm
 from newtonx.api import Solution, solve
 from newtonx.linear.solvers.auto import solver_or_default
 from newtonx.nonlinear import Fallback, LineSearch
-from newtonx.ode.brackets import Breakpoints, find_breakpoints, fitted_times, steps_for, steps_holding, updated_brackets
-from newtonx.ode.equations import mesh_parameters
 from newtonx.ode.failures import FailureGuard
-from newtonx.ode.global_error import GlobalError, global_error
-from newtonx.ode.local_error import ROUNDING, LocalErrors, local_errors
-from newtonx.ode.path import Path
-from newtonx.ode.programs import Programs
+from newtonx.ode.multiple_shooting.brackets import (
+    Breakpoints,
+    find_breakpoints,
+    fitted_times,
+    steps_for,
+    steps_holding,
+    updated_brackets,
+)
+from newtonx.ode.multiple_shooting.equations import mesh_parameters
+from newtonx.ode.multiple_shooting.global_error import GlobalError, global_error
+from newtonx.ode.multiple_shooting.local_error import ROUNDING, LocalErrors, local_errors
+from newtonx.ode.multiple_shooting.path import Path
+from newtonx.ode.multiple_shooting.programs import Programs
+from newtonx.ode.outcome import Failure, ShootingStatus
 
 # The thresholds of this module are heuristics, which trade the number of meshes against the steps on each.
 _REFINEMENT_FACTOR = 4  # after Newton's method has failed
@@ -43,21 +51,25 @@ class _MeshSolution(NamedTuple):
 class MeshRefinement:
     """The loop that solves, estimates the error and refines the mesh.
 
-    After `run`, `error` is the estimate for the path that it returned, and `failure` says why that is no success.
+    After `run`, `error` is the estimate for the path that it returned, and `failure` says why that is no success. If it
+    `is_brief`, it gives up at the first failure of Newton's method.
     """
 
-    def __init__(self, programs: Programs, has_unknown: bool, tol: float, max_steps: int, options: dict[str, Any]):
+    def __init__(
+        self, programs: Programs, has_unknown: bool, tol: float, max_steps: int, options: dict[str, Any], is_brief: bool
+    ):
         self._programs, self._has_unknown, self._tol, self._max_steps = programs, has_unknown, tol, max_steps
-        self._options: dict[str, Any] = {"method": _METHOD, "max_steps": 300} | options
+        self._options: dict[str, Any] = {"method": _METHOD, "max_steps": 100 if is_brief else 300} | options
+        self._most_failures = 1 if is_brief else _MOST_FAILURES
         self._solver = solver_or_default(options["linear_solver"], "linear_solver")
         self._best: Path | None = None  # of the paths that solve their mesh's equations
         self._iterate: Path | None = None  # where Newton's method last ended
         self._failures = self._regradings = 0
         self._lowest = math.inf
         self._rounding: tuple[int, float] | None = None  # steps, and the effect of rounding there if it exceeded `tol`
-        self.newton_steps = 0
+        self.newton_steps = self.meshes = 0
         self.error = math.inf
-        self.failure = ""
+        self.failure: Failure | None = None
 
     def run(self, start: Path) -> Path:
         """Return the solution or, if `failure` is set, the best path that was found."""
@@ -110,10 +122,11 @@ class MeshRefinement:
     def _after_failure(self, path: Path, reason: str) -> Path | None:
         """Return the same guess on a finer mesh, or None to give up."""
         self._failures += 1
-        if self._failures == _MOST_FAILURES or _REFINEMENT_FACTOR * path.steps > self._max_steps:
-            self.failure = (
+        if self._failures == self._most_failures or _REFINEMENT_FACTOR * path.steps > self._max_steps:
+            self.failure = Failure(
+                ShootingStatus.NOT_CONVERGED,
                 f"Shooting failed with {counted(path.steps, 'step')} between nodes. The problem may have no solution; "
-                f"otherwise give more nodes, a better guess, or integrator='radau' if it is stiff. {reason}"
+                f"otherwise give more nodes, a better guess, or leave out `integrator` if it is stiff. {reason}",
             )
             return None
         steps = _REFINEMENT_FACTOR * path.steps
@@ -124,9 +137,10 @@ class MeshRefinement:
         """Return the solution on a better mesh, or None to give up."""
         path, local, estimate = solved
         if estimate and self._is_limited_by_rounding(path.steps, estimate.rounding):
-            self.failure = (
+            self.failure = Failure(
+                ShootingStatus.NOT_CONVERGED,
                 f"Rounding errors alone change y or p by {estimate.rounding:.1e}, above tol = {self._tol:g}. Raise "
-                "`tol`, or reformulate the problem if it is ill-conditioned."
+                "`tol`, or reformulate the problem if it is ill-conditioned.",
             )
             return None
         weights = np.maximum(_error_weights(path, local), estimate.influence if estimate else 0.0)
@@ -145,10 +159,11 @@ class MeshRefinement:
         if self._regradings >= _MOST_REGRADINGS:
             steps, self._regradings = 2 * steps, 0
         if steps > self._max_steps:
-            self.failure = (
+            self.failure = Failure(
+                ShootingStatus.MESH_LIMIT,
                 f"The error estimate is {self.error:.1e}, above tol = {self._tol:g}, with the most steps allowed "
-                f"between nodes, {path.steps:,}. Raise `max_steps` or `tol`, add nodes, or use an integrator of "
-                "higher order, or 'radau' if the problem is stiff."
+                f"between nodes, {path.steps:,}. Raise `max_steps` or `tol`, add nodes, or leave out `integrator` "
+                "if the problem is stiff.",
             )
             return None
         times = fitted_times(path, density, steps, breakpoints)
@@ -187,6 +202,7 @@ class MeshRefinement:
         if options["lifted"]:
             options["guess"] = {"steps.trajectory": path.states[1:]}
         outcome = solve(program, start, **options)
+        self.meshes += 1
         self.newton_steps += max(len(outcome.history) - 1, 0)
         if not outcome.values:
             return path, outcome

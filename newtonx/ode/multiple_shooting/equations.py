@@ -8,10 +8,9 @@ import numpy as np
 from newtonx.linear import LinearSolver
 from newtonx.linear.solvers.base import Factorization, factorize
 from newtonx.linear.storage.matrix import BlockMatrix
-from newtonx.ode.path import Path
-from newtonx.ode.programs import Programs
-
-_ROUNDING_AT_A_ZERO = 1e-13  # of a state's largest value: what the rounding errors of 1e5 steps add up to
+from newtonx.ode.multiple_shooting.path import Path
+from newtonx.ode.multiple_shooting.programs import Programs
+from newtonx.ode.outcome import ROUNDING_AT_A_ZERO
 
 
 def mesh_parameters(programs: Programs, path: Path) -> dict[str, np.ndarray]:
@@ -60,7 +59,7 @@ class ShootingEquations:
         path = self.path_of(z)
         sizes = np.abs(path.states)
         neighbours = np.maximum(np.concatenate([sizes[:1], sizes[:-1]]), np.concatenate([sizes[1:], sizes[-1:]]))
-        sizes = np.maximum(sizes, np.minimum(neighbours, _ROUNDING_AT_A_ZERO / tol * sizes.max(axis=(0, 1))))
+        sizes = np.maximum(sizes, np.minimum(neighbours, ROUNDING_AT_A_ZERO / tol * sizes.max(axis=(0, 1))))
         return 1 / (1 + np.concatenate([sizes[0], np.abs(z[self._nodes : self._inputs]), sizes[1:]], axis=None))
 
     def sizes(self, z: np.ndarray) -> np.ndarray:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from newtonx.ode.local_error import LocalErrors, local_errors, sampled_fractions
-from newtonx.ode.path import Path, graded_times
-from newtonx.ode.programs import Programs
+from newtonx.ode.multiple_shooting.local_error import LocalErrors, local_errors, sampled_fractions
+from newtonx.ode.multiple_shooting.path import Path, graded_times
+from newtonx.ode.multiple_shooting.programs import Programs
 
 # The thresholds of this module are heuristics, which trade the work of a search against missing a small jump.
 NEGLIGIBLE = 0.01  # of `tol`: a rough step with less uncertainty is left alone

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from newtonx.ode.programs import Programs
+from newtonx.ode.multiple_shooting.programs import Programs
 
 # For a jump or a kink anywhere in a step of any of the integrators, the error at the step's end is at most 3.2 times
 # the sum of the three discrepancies. Inside the step it is at most `error` plus 5.9 times that sum.

@@ -8,12 +8,12 @@ import numpy as np
 from newtonx._support.vectors import max_norm
 from newtonx.errors import SingularError
 from newtonx.linear import LinearSolver
-from newtonx.ode.brackets import NEGLIGIBLE
-from newtonx.ode.equations import ShootingEquations
 from newtonx.ode.failures import FailureGuard
-from newtonx.ode.local_error import LocalErrors, local_errors
-from newtonx.ode.path import Path
-from newtonx.ode.programs import Programs
+from newtonx.ode.multiple_shooting.brackets import NEGLIGIBLE
+from newtonx.ode.multiple_shooting.equations import ShootingEquations
+from newtonx.ode.multiple_shooting.local_error import LocalErrors, local_errors
+from newtonx.ode.multiple_shooting.path import Path
+from newtonx.ode.multiple_shooting.programs import Programs
 
 _UNIT_ROUNDOFF = np.finfo(float).eps / 2
 _MOST_CORRECTIONS = 4  # chord steps; a heuristic limit, since each costs an evaluation and a solve

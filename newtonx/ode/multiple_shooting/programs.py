@@ -1,50 +1,35 @@
 """The compiled programs of one boundary-value problem. They are kept, so that solving it again compiles nothing."""
 
-import collections
 import functools
-import threading
-from collections.abc import Callable, Hashable, Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from newtonx._support.naming import counted
-from newtonx.errors import InputError
+from newtonx.ode.cache import cached
 from newtonx.ode.integrators import Integrator
+from newtonx.ode.problem import BoundaryValueProblem
 from newtonx.program import Program
 from newtonx.tracing import TracedFunction, fingerprint, trace_function
 
 # These sizes are heuristics, which trade memory and padding against compilations.
-_CACHED_PROBLEMS = 16
 _CACHED_SIZES = 12
 _SMALL_BATCH = 768  # elements, below which a call costs about the same whatever its size
 _LARGE_BATCH = 8  # times as many, where the cost of the call itself hardly matters
 
-_cache: collections.OrderedDict[Hashable, "Programs"] = collections.OrderedDict()
-_lock = threading.Lock()
 
-
-def programs_for(
-    fun: Callable[..., Any],
-    bc: Callable[..., Any],
-    integrator: type[Integrator],
-    states: int,
-    unknown: int,
-    args: tuple[np.ndarray, ...],
-) -> "Programs":
+def programs_for(problem: BoundaryValueProblem, integrator: type[Integrator]) -> "Programs":
     """Return the programs of a problem. The key is a fresh trace, since a function may read data that has changed."""
-    rest = [_real(unknown)] * bool(unknown) + [_real(*array.shape) for array in args]
-    calls = {"fun": (fun, [_real(), _real(states), *rest]), "bc": (bc, [_real(states), _real(states), *rest])}
-    rate, conditions = (trace_function(*call, f"the function {name}") for name, call in calls.items())
+    states, unknown = problem.states, problem.unknown
+    rest = [_real(unknown)] * bool(unknown) + [_real(*array.shape) for array in problem.leaves]
+    rate = trace_function(problem.rate, [_real(), _real(states), *rest], "the function fun")
+    conditions = trace_function(problem.conditions, [_real(states), _real(states), *rest], "the function bc")
+    problem.check_sizes(math.prod(rate.shape), math.prod(conditions.shape))
     key: tuple[Any, ...] = integrator, unknown, fingerprint(rate), fingerprint(conditions)
-    with _lock:
-        programs = _cache.pop(key, None) or Programs(rate, conditions, integrator, states, unknown)
-        _cache[key] = programs
-        if len(_cache) > _CACHED_PROBLEMS:
-            _cache.popitem(last=False)
-    return programs
+    return cached(key, lambda: Programs(rate, conditions, integrator, states, unknown))
 
 
 class Programs:
@@ -56,13 +41,6 @@ class Programs:
     def __init__(
         self, fun: TracedFunction, bc: TracedFunction, integrator: type[Integrator], states: int, unknown: int
     ) -> None:
-        if np.prod(fun.shape) != states:
-            raise InputError(f"fun(t, y) must return {counted(states, 'rate')}, one for each state, not {fun.shape}.")
-        if np.prod(bc.shape) != states + unknown:
-            raise InputError(
-                f"bc must return {counted(states + unknown, 'residual')}, one for each state and each unknown "
-                f"parameter, but it returns {np.prod(bc.shape, dtype=int)}. To fit more, use least_squares."
-            )
         self.order, self.states = integrator.order, states
         self.is_implicit, self.abscissae = integrator.implicit, integrator._abscissae
         self._bc, self._unknown, self._rest = bc, unknown, fun.arguments[2:]

@@ -1,0 +1,1 @@
+"""Gauss collocation on an adaptive mesh, the default method of `shoot`."""

@@ -1,0 +1,174 @@
+"""Estimate the errors of a collocation solution: of each step, to place the mesh, and of the whole, to accept it."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from newtonx._support.vectors import EPSILON, UNDERFLOW
+from newtonx.ode.collocation.newton import NOISE_MARGIN, DiscreteSolution
+from newtonx.ode.collocation.scheme import HIGHEST_COEFFICIENTS, STAGES
+from newtonx.ode.outcome import ROUNDING_AT_A_ZERO
+
+# Heuristics.
+_LOWER_COEFFICIENT = 0.03  # of the second highest, which stands in where the highest vanishes by symmetry
+_ROUGH = 0.1  # of a step's error that its halves keep; a smooth one keeps 2^-STAGES
+_ROUGH_SAFETY = 4.0  # times the highest coefficient, for the error of a step that holds a jump or a kink
+_ROUNDING_SAFETY = 3.0
+_GAIN_BY_HALVING = 30.0  # at least; it is 2^(STAGES + 1) in the limit
+_ABOVE_ROUNDING = 1e-13  # a share of the largest state; smaller errors are worth a sample of the rounding errors
+_DEFECT_NOISE = 10.0  # the slope of a polynomial is this much noisier than its values, beyond their own margin
+_WIDEST_GAP = 0.2  # between Gauss points, as a share of the step: the longest that a defect can go unseen
+_MOST_SEPARATE_STATES = 64  # more are taken for the values of a field, whose tails need no digits of their own
+_NO_DIGITS = 1e-3  # a relative effect of rounding errors from which the solution counts as undetermined
+_INSIDE = 2.0**-40  # of a step, so that a jump at a mesh point is sampled on the step's own side
+_BATCH_ELEMENTS = 2**19
+
+
+class StepErrors:
+    """The scale of each state on each step of a solution, and the step's error beside that.
+
+    `tol` is relative to 1 + |y|. A state that stays below 1 is measured by its own largest value instead, unless that
+    is lost in its rounding errors or is below its floor.
+    """
+
+    def __init__(self, solved: DiscreteSolution, tol: float, floors: np.ndarray, measures_rounding: bool) -> None:
+        self.solved, equations = solved, solved.equations
+        self.polynomial, self._tol = equations.polynomial(solved.z), tol
+        by_fraction = np.concatenate([self.polynomial.values.swapaxes(0, 1), self.polynomial.ends[None]])
+        self._highest, self._lowest = by_fraction.max(axis=0), by_fraction.min(axis=0)
+        self.largest = np.maximum(self._highest, -self._lowest)
+        self._peaks = self.largest.max(axis=0)
+        self.rounding = EPSILON * self.largest
+        if measures_rounding or tol * min(self._peaks.min(), 1.0) < _ABOVE_ROUNDING * max(self._peaks.max(), 1.0):
+            self.rounding = np.ascontiguousarray(equations.split(solved.rounding)[0].swapaxes(0, 1)).max(axis=0)
+        noise = np.maximum(NOISE_MARGIN * self.rounding.max(axis=0), floors[: equations.states])
+        peaks = self._peaks if equations.states <= _MOST_SEPARATE_STATES else self._peaks.max()
+        self._units = np.minimum(np.maximum(peaks, noise / tol), 1.0) + UNDERFLOW
+        self.state_scales = np.maximum(self._peaks, self._units)
+        coefficients = np.abs(HIGHEST_COEFFICIENTS @ self.polynomial.increments)
+        highest = np.maximum(coefficients[:, 1], _LOWER_COEFFICIENT * coefficients[:, 0])
+        self.absolute = np.maximum(highest - NOISE_MARGIN * self.rounding, 0.0)
+
+    @cached_property
+    def scales(self) -> np.ndarray:
+        """The least scale within each step. Where a large state passes through zero, it allows for rounding."""
+        least = np.maximum(np.maximum(self._lowest, -self._highest), ROUNDING_AT_A_ZERO / self._tol * self._peaks)
+        return self._units + np.minimum(least, self.largest)
+
+    @cached_property
+    def coarse_scales(self) -> np.ndarray:
+        """The scales for an error that halving will reduce. Near a zero they count on a part of that gain."""
+        return np.minimum(self._units + self.largest, _GAIN_BY_HALVING * self.scales)
+
+    @cached_property
+    def relative(self) -> np.ndarray:
+        """The error of each step, by the highest Legendre coefficient of its polynomial."""
+        return (self.absolute / self.coarse_scales).max(axis=1)
+
+    @cached_property
+    def beside_peaks(self) -> np.ndarray:
+        """The same beside the largest value of each state, which tells whether the shape of the solution is right."""
+        return (self.absolute / self.state_scales).max(axis=1)
+
+
+class CheckedError(NamedTuple):
+    """The estimate of a solution's error, the part of it due to rounding, and the steps' own errors."""
+
+    total: float
+    rounding: float
+    by_step: np.ndarray  # of the mesh that was halved; what its own coefficients could not show
+
+
+def checked_error(coarse: StepErrors, fine: StepErrors, start: np.ndarray, samples: np.ndarray) -> CheckedError:
+    """Estimate the error of the solution on the halved mesh, which Newton's method found from the coarse `start`.
+
+    The change from the coarse solution is about that solution's error, and so far above the fine one's if the rates are
+    smooth. Where they are not, both may miss the same thing. So the defect is sampled too, and the effect of each step
+    that halving did not improve is added.
+    """
+    solved, equations, scales = fine.solved, fine.solved.equations, fine.scales
+    assert solved.correction is not None
+    weights = 1 / equations.joined(scales[:, None], 1 + np.abs(equations.split(solved.z)[1]))
+    known = np.abs(solved.z - start) * equations.joined((scales / fine.coarse_scales)[:, None], 1.0)
+    known += np.abs(solved.correction) + _ROUNDING_SAFETY * solved.rounding
+
+    terms = _row_terms(fine)
+    defects = _WIDEST_GAP * _largest_defects(fine, samples)
+    defects = np.maximum(defects - _DEFECT_NOISE * _row_terms(fine, NOISE_MARGIN * fine.rounding), 0.0)
+    own = np.maximum(_ROUGH_SAFETY * fine.absolute / scales, defects / terms).max(axis=1)
+    is_rough = own > _ROUGH * _ROUGH_SAFETY * (np.repeat(coarse.absolute, 2, axis=0) / scales).max(axis=1)
+    own *= is_rough
+    if is_rough.any() and solved.factors is not None:
+        unseen = np.maximum(defects, equations.problem.times_mass(_ROUGH_SAFETY * fine.absolute, absolute=True))
+        forcing = np.zeros(equations.size)
+        equations.split(forcing)[0][is_rough, 1:] = unseen[is_rough, None]
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (equations.steps, 1, equations.states))
+        probes = forcing, forcing * equations.joined(signs, 0.0)
+        known += np.maximum(*(np.abs(solved.factors.solve(probe)) for probe in probes))
+    total = max(float((known * weights).max()), float(own.max()))
+    rounding = _ROUNDING_SAFETY * float((solved.rounding * weights).max())
+    if (in_valleys := _effect_in_valleys(fine)) > _NO_DIGITS:
+        total, rounding = max(total, in_valleys, 1.0), max(rounding, in_valleys, 1.0)
+    return CheckedError(total if total < np.inf else np.inf, rounding, own.reshape(-1, 2).max(axis=1))
+
+
+def _effect_in_valleys(errors: StepErrors) -> float:
+    """Return the relative effect of disturbing each state by the last digit of its largest values before and after.
+
+    Where a mode decays and then grows again, as at a resonant turning point, rounding errors in the coefficients can
+    decide the solution and make it tiny there. Relative errors in so tiny a solution would not show that.
+    """
+    solved, equations, sizes = errors.solved, errors.solved.equations, errors.largest
+    sides = np.minimum(np.maximum.accumulate(sizes), np.maximum.accumulate(sizes[::-1])[::-1])
+    if solved.factors is None or not (sizes < sides / 2).any():
+        return 0.0
+    forcing = np.zeros(equations.size)
+    equations.split(forcing)[0][:, 0] = EPSILON * sides * np.cos(np.arange(sides.size) ** 2).reshape(sides.shape)
+    forcing[equations.condition_places] = 0.0
+    return float((equations.peaks(solved.factors.solve(forcing))[: equations.states] / errors.state_scales).max())
+
+
+def _row_terms(errors: StepErrors, changes: np.ndarray | None = None) -> np.ndarray:
+    """Return how much each equation on each step changes if the states change by their scales, or by `changes`."""
+    solved, changes = errors.solved, errors.scales if changes is None else changes
+    equations, problem = solved.equations, solved.equations.problem
+    assert solved.entries is not None
+    entries = np.abs(solved.entries.rates).reshape(equations.steps, STAGES, -1).swapaxes(0, 1)
+    by_states = np.hstack([changes, np.zeros((equations.steps, equations.unknown))])
+    by_rates = problem.rate.pattern.multiply(np.nan_to_num(np.ascontiguousarray(entries).max(axis=0)), by_states)
+    return problem.times_mass(changes, absolute=True) + np.abs(equations.lengths[:, 0]) * by_rates + UNDERFLOW
+
+
+def _largest_defects(errors: StepErrors, samples: np.ndarray) -> np.ndarray:
+    """Return the largest |h (M y' - f)| of each equation on each step, at the `samples` and just inside its ends.
+
+    If the rates are not finite at an end itself, a defect near it can last only as long as its distance from there.
+    """
+    polynomial, equations = errors.polynomial, errors.solved.equations
+    problem, count, p = equations.problem, equations.steps, equations.split(errors.solved.z)[1]
+    ends = np.concatenate([polynomial.values[:, 0], polynomial.ends])
+    at_ends = problem.rate.values(problem.rate_points(np.append(equations.mesh[:-1], equations.mesh[1:]), ends, p))
+    is_singular = ~np.isfinite(at_ends).all(axis=1).reshape(2, count)
+
+    steps, fractions = polynomial.located(samples)
+    steps = np.concatenate([steps, np.arange(count), np.arange(count)])
+    ulps = 4 * np.spacing(np.maximum(np.abs(equations.mesh[:-1]), np.abs(equations.mesh[1:])))
+    margins = np.maximum(_INSIDE, ulps / np.abs(polynomial.lengths))[steps]
+    fractions = np.minimum(
+        np.maximum(np.concatenate([fractions, np.zeros(count), np.ones(count)]), margins), 1 - margins
+    )
+
+    largest, batch = np.zeros(count * equations.states), max(_BATCH_ELEMENTS // equations.states, 1)
+    for first in range(0, len(steps), batch):
+        own, fraction = steps[first : first + batch], fractions[first : first + batch]
+        (states, slopes), lengths = polynomial.within(own, fraction), polynomial.lengths[own]
+        rates = problem.rate.values(problem.rate_points(equations.mesh[own] + fraction * lengths, states.T, p))
+        defects = np.abs(problem.times_mass(slopes.T).T - lengths * np.ascontiguousarray(rates.T))
+        if is_singular.any():
+            distances = np.where(is_singular[:, own], [fraction, 1 - fraction], 1.0).min(axis=0)
+            defects *= np.minimum(distances / _WIDEST_GAP**2, 1.0)
+        defects[~np.isfinite(defects)] = 0.0  # a state at the edge of the domain may be a rounding error outside it
+        places = own + count * np.arange(equations.states)[:, None]
+        np.maximum.at(largest, places.reshape(-1), defects.reshape(-1))
+    return largest.reshape(-1, count).T

@@ -1,0 +1,66 @@
+"""Solve a boundary-value problem by shooting with a named integrator."""
+
+import dataclasses
+import itertools
+
+import numpy as np
+
+from newtonx.ode.failures import FailureGuard
+from newtonx.ode.integrators import Integrator
+from newtonx.ode.multiple_shooting.dense_output import IntegratedOutput
+from newtonx.ode.multiple_shooting.path import Path, even_times
+from newtonx.ode.multiple_shooting.programs import Programs, programs_for
+from newtonx.ode.multiple_shooting.refinement import MeshRefinement
+from newtonx.ode.outcome import FEW_NODES, Guess, ShootingOptions, ShootingOutcome, has_blown_up, interpolated
+from newtonx.ode.problem import BoundaryValueProblem
+
+_FIRST_STEPS = 128  # at least, over the whole interval; a heuristic
+
+
+def shoot_with(
+    integrator: type[Integrator],
+    problem: BoundaryValueProblem,
+    guess: Guess,
+    options: ShootingOptions,
+    *,
+    lifted: bool,
+    is_brief: bool = False,
+) -> ShootingOutcome:
+    """Return the solution, or after a failure the best one found."""
+    programs, max_steps = programs_for(problem, integrator), options.max_steps
+    if options.max_nodes is not None:
+        max_steps = max(min(max_steps, (options.max_nodes - 1) // (len(guess.times) - 1)), 1)
+    rest = [guess.p] * bool(problem.unknown) + list(problem.leaves)
+    path = getattr(guess.earlier, "path", None)
+    if path and np.array_equal(path.times[0], guess.times[:-1]) and path.steps <= max_steps:
+        start = dataclasses.replace(path, rest=rest)
+    else:
+        start = _first_path(programs, guess, rest, max_steps)
+    newton = {"lifted": lifted, "linear_solver": options.solver, "progress": options.report is not None}
+    refinement = MeshRefinement(programs, bool(problem.unknown), options.tol, max_steps, newton, is_brief)
+    with np.errstate(all="ignore"):  # a wild path overflows, and is then rejected
+        path = refinement.run(start)
+    p, output = path.rest[0] if problem.unknown else guess.p, IntegratedOutput(path, programs)
+    return ShootingOutcome(output, p, refinement.error, refinement.failure, refinement.newton_steps, refinement.meshes)
+
+
+def _first_path(programs: Programs, guess: Guess, rest: list[np.ndarray], max_steps: int) -> Path:
+    """Return the guess on a first, uniform mesh.
+
+    The states are interpolated. With few nodes and no earlier result they are integrated instead, unless that blows up.
+    """
+    segments, steps = len(guess.times) - 1, 1
+    while steps * segments < _FIRST_STEPS and 2 * steps <= max_steps:
+        steps *= 2
+    times = even_times(guess.times, steps)
+    if guess.earlier is not None:
+        return Path(times, guess.earlier(times.reshape(-1)).reshape(*times.shape, -1), rest)
+    states = interpolated(guess.times, guess.states, times)
+    if len(guess.times) < FEW_NODES:
+        with FailureGuard():
+            run = [guess.states[:-1]]
+            for now, following in itertools.pairwise(times[:-1]):
+                run.append(programs.advance(run[-1], now, following - now, rest))
+            if not has_blown_up(np.array(run), guess.states):
+                states[:-1] = run
+    return Path(times, states, rest)

@@ -1,0 +1,227 @@
+"""`shoot` under `jit`, `vmap` and `grad`. The mesh depends on the numbers, so the solve runs on the host."""
+
+import itertools
+import math
+import threading
+from collections import OrderedDict
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from newtonx.errors import NewtonxError
+from newtonx.ode.collocation.equations import CollocationProblem
+from newtonx.ode.collocation.kernels import CompiledFunction, kernel_scope
+from newtonx.ode.collocation.scheme import PiecewisePolynomial
+from newtonx.ode.collocation.sensitivities import Sensitivities, Varied, readings
+from newtonx.ode.collocation.solver import collocate
+from newtonx.ode.outcome import Guess, ShootingOptions, ShootingOutcome, ShootingStatus
+from newtonx.ode.result import checked_times
+from newtonx.program.xla.host_function import call_with_derivatives
+from newtonx.tracing.trees import is_traced
+
+_MOST_KEPT_VALUES = 4_000_000  # of solutions, so that a derivative or `sol` need not solve again; a heuristic
+_HEAD = 2  # the status and the error come before the readings
+
+
+def has_tracers(problem: CollocationProblem, guess: Guess) -> bool:
+    """Tell whether a transformation is tracing the guess, `args`, or anything that the functions close over."""
+    return is_traced(_arrays(problem, guess))
+
+
+def traced_solution(problem: CollocationProblem, guess: Guess, options: ShootingOptions) -> "TracedShootingSolution":
+    """Return the solution as JAX arrays."""
+    arrays = _arrays(problem, guess)
+    operands = [array for array in arrays if is_traced(array)]
+    operands[: is_traced(guess.states) + is_traced(guess.p)] = jax.lax.stop_gradient(
+        [array for array in arrays[:2] if is_traced(array)]
+    )
+    solve = _HostSolve(problem, guess, options)
+    status, error, p, y, yp = solve.read(operands, problem.stated.nodes, 0)
+    return TracedShootingSolution(solve, (y, yp, p, status.astype(jnp.int32), error, operands))
+
+
+@jax.tree_util.register_pytree_node_class
+class TracedShootingSolution:
+    """A pytree with the numbers of a `ShootingSolution`. After a failure they and their derivatives are NaN."""
+
+    def __init__(self, solve: "_HostSolve", parts: Any) -> None:
+        self._solve, self._parts, self.t = solve, tuple(parts), solve.problem.stated.nodes
+        self.y, self.yp, self.p, self.status, self.error, self._operands = parts
+        self.x = self.t
+
+    @property
+    def success(self) -> Any:
+        return self.status == int(ShootingStatus.CONVERGED)
+
+    def sol(self, t: Any) -> Any:
+        """Return the states at any times, which may be traced too. Outside the interval they are NaN."""
+        times = jnp.asarray(t) if is_traced(t) else checked_times(t, self.t)
+        y = self._solve.read(self._operands, times.reshape(-1), self.status.ndim)[3]
+        return y.reshape(y.shape[:-1] + times.shape)
+
+    __call__ = sol
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, jax.Array) or is_traced(self.status):
+            return "<ShootingSolution, traced>"
+        return f"<ShootingSolution: {int(self.success.sum()):,} of {self.status.size:,} converged>"
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], "_HostSolve"]:
+        return self._parts, self._solve
+
+    @classmethod
+    def tree_unflatten(cls, solve: "_HostSolve", parts: Any) -> "TracedShootingSolution":
+        return cls(solve, parts)
+
+
+class _HostSolve:
+    """A problem without its traced arrays, and its latest solutions by the values of those."""
+
+    def __init__(self, problem: CollocationProblem, guess: Guess, options: ShootingOptions) -> None:
+        arrays, self._options = _arrays(problem, guess), options
+        self.places = [place for place, array in enumerate(arrays) if is_traced(array)]
+        self._known: list[Any] = [None if is_traced(array) else array for array in arrays]
+        self._count = len(_data(problem.rate))
+        # A compiled program must not keep tracers alive.
+        self.problem = self._with(replace(problem, stated=replace(problem.stated, leaves=())), self._known)
+        self._guess = guess._replace(states=np.empty(0), p=np.empty(0))
+        self._solved: OrderedDict[bytes, tuple[CollocationProblem, ShootingOutcome]] = OrderedDict()
+        self._latest: tuple[ShootingOutcome, Sensitivities] | None = None
+        self.lock = threading.Lock()
+
+    def read(self, operands: list[Any], times: Any, lanes: int) -> tuple[Any, ...]:
+        """Return the status, the error, p, and the states and their slopes at a vector of times."""
+        stated, count = self.problem.stated, len(times)
+        reading = _Reading(
+            self, None if is_traced(times) else times, _HEAD + stated.unknown + 2 * count * stated.states
+        )
+        given = [jnp.broadcast_to(times, operands[0].shape[:lanes] + times.shape)] if is_traced(times) else []
+        flat = call_with_derivatives(reading, [*operands, *given], lanes)
+        status, error = jnp.moveaxis(jax.lax.stop_gradient(flat[..., :_HEAD]), -1, 0)
+        p, both = jnp.split(flat[..., _HEAD:], [stated.unknown], axis=-1)
+        both = both.reshape(*flat.shape[:-1], 2, count, stated.states)
+        if stated.is_complex:
+            p, both = (jax.lax.complex(part[..., 0::2], part[..., 1::2]) for part in (p, both))
+        y, yp = jnp.moveaxis(both.swapaxes(-1, -2), -3, 0)
+        return status, error, p if stated.unknown else None, y, yp
+
+    def solved(self, values: list[np.ndarray]) -> tuple[CollocationProblem, ShootingOutcome] | None:
+        """Return the problem for these values of the traced arrays with its outcome, or None if it cannot be run."""
+        key = b"".join(value.tobytes() for value in values)
+        if key not in self._solved:
+            given = dict(zip(self.places, values, strict=True))
+            arrays = [given.get(place, known) for place, known in enumerate(self._known)]
+            problem, guess = self._with(self.problem, arrays), self._guess._replace(states=arrays[0], p=arrays[1])
+            if any(np.isnan(value).any() for value in values):
+                return None
+            try:
+                self._solved[key] = problem, collocate(problem, guess, self._options)
+            except NewtonxError:  # compiled code cannot pass it on
+                return None
+            size = len(key) + self._solved[key][1].output.mesh.size * 8 * problem.stated.states
+            while len(self._solved) > max(_MOST_KEPT_VALUES // size, 1):
+                self._solved.popitem(last=False)
+        return self._solved[key]
+
+    def sensitivities(self, problem: CollocationProblem, outcome: ShootingOutcome) -> Sensitivities:
+        """Return the derivatives of a solution. Those of the latest keep their factors, for the rows of a Jacobian."""
+        assert isinstance(outcome.output, PiecewisePolynomial)
+        if self._latest is None or self._latest[0] is not outcome:
+            self._latest = outcome, Sensitivities(problem, outcome.output, outcome.p, self._options)
+        return self._latest[1]
+
+    def in_data(self, varied: tuple[int, ...]) -> Varied:
+        """Return the places of the varied operands in the data of the two functions."""
+        places = [self.places[operand] - 2 for operand in varied if operand < len(self.places)]
+        return tuple(i for i in places if i < self._count), tuple(i - self._count for i in places if i >= self._count)
+
+    def _with(self, problem: CollocationProblem, arrays: list[Any]) -> CollocationProblem:
+        assert isinstance(problem.rate, CompiledFunction)
+        assert isinstance(problem.conditions, CompiledFunction)
+        of_rate, of_conditions = arrays[2 : 2 + self._count], arrays[2 + self._count :]
+        return replace(
+            problem, rate=problem.rate.with_data(of_rate), conditions=problem.conditions.with_data(of_conditions)
+        )
+
+
+@dataclass(eq=False)
+class _Reading:
+    """A solution's readings at some `times`, as a `HostFunction`. Traced times are None here, and the last array."""
+
+    solve: _HostSolve
+    times: np.ndarray | None
+    size: int
+    name = "`shoot`"
+
+    def value(self, arrays: list[np.ndarray]) -> np.ndarray:
+        """Return the status, the error and the readings."""
+        result = np.full(self.size, np.nan)
+        with self.solve.lock, kernel_scope():
+            solved = self.solve.solved(arrays[: len(self.solve.places)])
+        result[:_HEAD] = ShootingStatus.NOT_CONVERGED, math.inf
+        if solved is not None:
+            outcome = solved[1]
+            result[:_HEAD] = outcome.failure.status if outcome.failure else ShootingStatus.CONVERGED, outcome.error
+            if not outcome.failure and isinstance(outcome.output, PiecewisePolynomial):
+                result[_HEAD:] = readings(outcome.output, outcome.p, self._times(arrays))
+        return result
+
+    def tangent(self, arrays: list[np.ndarray], varied: tuple[int, ...], change: np.ndarray) -> np.ndarray:
+        """Return the change of the readings."""
+        ends = list(itertools.accumulate(arrays[place].size for place in varied))
+        changes = [part.reshape(arrays[i].shape) for i, part in zip(varied, np.split(change, ends[:-1]), strict=True)]
+        places = self.solve.in_data(varied)
+        own = changes[: len(places[0])], changes[len(places[0]) : sum(map(len, places))]
+        result = np.zeros(self.size)
+        result[_HEAD:] = self._derivative(arrays, places, lambda of, times: of.tangent(times, places, own))
+        if self._varies_times(arrays, varied):
+            states, slopes = self._states(result), self._states(self.value(arrays))[1]
+            states[0] += slopes * changes[-1][:, None]
+        return result
+
+    def cotangent(self, arrays: list[np.ndarray], varied: tuple[int, ...], weights: np.ndarray) -> np.ndarray:
+        """Return the gradient of a weighted sum of the readings."""
+        places, result = self.solve.in_data(varied), np.empty(sum(arrays[place].size for place in varied))
+        count = len(result) - self._varies_times(arrays, varied) * arrays[-1].size
+        result[:count] = self._derivative(arrays, places, lambda of, t: of.cotangent(t, places, weights[_HEAD:]))
+        if self._varies_times(arrays, varied):
+            result[count:] = (self._states(weights)[0] * self._states(self.value(arrays))[1]).sum(axis=1)
+        return result
+
+    def _derivative(self, arrays: list[np.ndarray], places: Varied, compute: Any) -> np.ndarray | float:
+        """Return what `compute` makes of the sensitivities and the times, or NaN."""
+        if not any(places):
+            return 0.0
+        with self.solve.lock, kernel_scope(), np.errstate(all="ignore"):
+            solved = self.solve.solved(arrays[: len(self.solve.places)])
+            if solved is None or solved[1].failure:
+                return math.nan
+            result = compute(self.solve.sensitivities(*solved), self._times(arrays))
+        return math.nan if result is None else result
+
+    def _times(self, arrays: list[np.ndarray]) -> np.ndarray:
+        """Return the times, with NaN for one that lies outside the interval by more than single precision explains."""
+        if self.times is not None:
+            return self.times
+        first, last = sorted(self.solve.problem.stated.nodes[[0, -1]])
+        clipped = np.clip(arrays[-1], first, last)
+        return np.where(np.abs(clipped - arrays[-1]) <= np.finfo(np.float32).eps * np.abs(clipped), clipped, np.nan)
+
+    def _varies_times(self, arrays: list[np.ndarray], varied: tuple[int, ...]) -> bool:
+        return self.times is None and len(arrays) - 1 in varied
+
+    def _states(self, vector: np.ndarray) -> np.ndarray:
+        """Return a view of the states and the slopes in a vector like the result, as (2, times, states)."""
+        stated = self.solve.problem.stated
+        return vector[_HEAD + stated.unknown :].reshape(2, -1, stated.states)
+
+
+def _data(function: Any) -> list[Any]:
+    return list(getattr(function, "data", ()))
+
+
+def _arrays(problem: CollocationProblem, guess: Guess) -> list[Any]:
+    return [guess.states, guess.p, *_data(problem.rate), *_data(problem.conditions)]
