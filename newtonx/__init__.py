@@ -57,7 +57,7 @@ if TYPE_CHECKING:
     from newtonx.ode import RK4, DormandPrince, Euler, Radau, ShootingSolution, shoot
     from newtonx.program import Linearization, NewtonStep, Program, Variable
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "RK4",

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from newtonx._support import ranks
 from newtonx._support.naming import counted, listed
 from newtonx._support.validation import one_of, positive_number, whole_number
 from newtonx.errors import ConvergenceError, InputError
@@ -101,6 +102,7 @@ def shoot(
     problem, guess = declared_problem(functions, t, y, p, args, singular_term=S, mass=mass, breakpoints=breakpoints)
     if verbose not in (0, 1, 2):
         raise InputError(f"verbose must be 0, 1 or 2, not {verbose!r}.")
+    verbose, progress = (verbose, progress) if ranks.is_reporting_rank() else (0, False)
     stream = sys.stdout if verbose == 2 else sys.stderr
     options = ShootingOptions(
         tol=positive_number(tol, "tol"),

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from newtonx.errors import NewtonxError
+from newtonx.errors import InputError, NewtonxError
 from newtonx.ode.collocation.equations import CollocationProblem
 from newtonx.ode.collocation.kernels import CompiledFunction, kernel_scope
 from newtonx.ode.collocation.scheme import PiecewisePolynomial
@@ -23,6 +23,7 @@ from newtonx.program.xla.host_function import call_with_derivatives
 from newtonx.tracing.trees import is_traced
 
 _MOST_KEPT_VALUES = 4_000_000  # of solutions, so that a derivative or `sol` need not solve again; a heuristic
+_GUESS = 2  # the arrays of the guess come before the data of the functions
 _HEAD = 2  # the status and the error come before the readings
 
 
@@ -33,11 +34,10 @@ def has_tracers(problem: CollocationProblem, guess: Guess) -> bool:
 
 def traced_solution(problem: CollocationProblem, guess: Guess, options: ShootingOptions) -> "TracedShootingSolution":
     """Return the solution as JAX arrays."""
-    arrays = _arrays(problem, guess)
-    operands = [array for array in arrays if is_traced(array)]
-    operands[: is_traced(guess.states) + is_traced(guess.p)] = jax.lax.stop_gradient(
-        [array for array in arrays[:2] if is_traced(array)]
-    )
+    if options.bc_tol is not None:
+        raise InputError("bc_tol does not work under jit, vmap or grad. Leave it out, and test `bc` on the result's y.")
+    traced = [(place, array) for place, array in enumerate(_arrays(problem, guess)) if is_traced(array)]
+    operands = [jax.lax.stop_gradient(array) if place < _GUESS else array for place, array in traced]
     solve = _HostSolve(problem, guess, options)
     status, error, p, y, yp = solve.read(operands, problem.stated.nodes, 0)
     return TracedShootingSolution(solve, (y, yp, p, status.astype(jnp.int32), error, operands))
@@ -85,7 +85,6 @@ class _HostSolve:
         self.places = [place for place, array in enumerate(arrays) if is_traced(array)]
         self._known: list[Any] = [None if is_traced(array) else array for array in arrays]
         self._count = len(_data(problem.rate))
-        # A compiled program must not keep tracers alive.
         self.problem = self._with(replace(problem, stated=replace(problem.stated, leaves=())), self._known)
         self._guess = guess._replace(states=np.empty(0), p=np.empty(0))
         self._solved: OrderedDict[bytes, tuple[CollocationProblem, ShootingOutcome]] = OrderedDict()
@@ -135,13 +134,13 @@ class _HostSolve:
 
     def in_data(self, varied: tuple[int, ...]) -> Varied:
         """Return the places of the varied operands in the data of the two functions."""
-        places = [self.places[operand] - 2 for operand in varied if operand < len(self.places)]
+        places = [self.places[operand] - _GUESS for operand in varied if operand < len(self.places)]
         return tuple(i for i in places if i < self._count), tuple(i - self._count for i in places if i >= self._count)
 
     def _with(self, problem: CollocationProblem, arrays: list[Any]) -> CollocationProblem:
         assert isinstance(problem.rate, CompiledFunction)
         assert isinstance(problem.conditions, CompiledFunction)
-        of_rate, of_conditions = arrays[2 : 2 + self._count], arrays[2 + self._count :]
+        of_rate, of_conditions = arrays[_GUESS : _GUESS + self._count], arrays[_GUESS + self._count :]
         return replace(
             problem, rate=problem.rate.with_data(of_rate), conditions=problem.conditions.with_data(of_conditions)
         )

@@ -2,6 +2,7 @@
 
 import sys
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -69,6 +70,46 @@ def every_layout():
     robust = PETSc("-ksp_type gmres -sub_pc_type lu -sub_pc_factor_shift_type nonzero")
     minima = [nx.minimize(*optimal_control.build(20, 2.0), linear_solver=solver).value for solver in (robust, None)]
     assert_allclose(*minima)
+
+
+def args_and_pytrees():
+    def heater(state, data):
+        conduction = data["matrix"] @ state["T"]
+        return {"balance": conduction + state["T"] ** 3 - state["power"], "mean": state["T"].mean() - data["mean"]}
+
+    matrix = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(30, 30))
+    start = {"T": np.ones(30), "power": 0.0}
+    for mean in (1.0, 2.0):  # the second reuses the first one's program
+        data = {"matrix": matrix, "mean": mean}
+        x = nx.solve(heater, start, args=(data,), linear_solver=SOLVER).x
+        assert_allclose([*(matrix @ x["T"] + x["T"] ** 3), x["T"].mean()], [x["power"]] * 30 + [mean], rtol=1e-9)
+    targets = np.exp(1j * np.linspace(0, 1, 6))
+    assert_allclose(
+        nx.solve(lambda z, w: z**2 - w**2, np.ones(6, complex), (targets,), linear_solver=SOLVER).x, targets
+    )
+
+    p = nx.Program()
+    rates, first = p.parameter("rates", {"u": 0.9, "v": 1.1}), p.input("first", 8)
+    state = p.explicit("state", lambda x: {"u": x, "v": 2 * x}, first)
+    last = p.repeat("last", lambda s, r: {name: r[name] * s[name] for name in s}, state, rates, steps=10)
+    p.output(lambda s: s["u"] + s["v"] - 1, last)
+    solution = nx.solve(p, np.zeros(8), parameters={"rates": {"u": 1.0, "v": 0.5}}, linear_solver=SOLVER)
+    assert_allclose(solution.x, 1 / (1 + 2 * 0.5**10))
+
+
+def other_entry_points():
+    def cube_roots(a):
+        return nx.solve(lambda x, a: x**3 - a, np.ones(6), args=(a,), linear_solver=SOLVER).x.sum()
+
+    assert_allclose(jax.jit(jax.grad(cube_roots))(8.0), 0.5, rtol=1e-6)
+    branch = nx.follow_branch(lambda x, a: x**2 + a - 1, 1.0, "a", (0, 2), linear_solver=SOLVER)
+    assert_allclose(branch.folds[0].parameter, 1)
+    t = np.linspace(0, 1, 9)
+    result = nx.shoot(
+        lambda t, y: [y[1], -y[0]], lambda a, b: [a[0], b[0] - 1], t, np.zeros((2, 9)), linear_solver=SOLVER
+    )
+    assert_allclose(result.y[0], np.sin(t) / np.sin(1), atol=1e-8)
+    assert result.niter == 2
 
 
 def shared_errors():

@@ -29,7 +29,10 @@ def launch(count, *arguments, cwd=ROOT):
 
 
 @pytest.mark.parametrize(
-    ("case", "count"), [("workloads", 1), ("workloads", 2), ("own_steps", 2), ("every_layout", 2), ("shared_errors", 2)]
+    ("case", "count"),
+    [("workloads", 1)]
+    + [(case, 2) for case in ("workloads", "own_steps", "every_layout", "shared_errors")]
+    + [("args_and_pytrees", 2), ("other_entry_points", 2)],
 )
 def test_on_every_rank(case, count):
     job = launch(count, "tests/mpi/on_ranks.py", case)
