@@ -10,11 +10,17 @@ import sys
 import pytest
 
 from newtonx.cli.main import main
-from tests.pages import MPI_PAGE, PAGES, ROOT, blocks, commands, script
+from tests.pages import MPI_PAGE, PAGES, ROOT, anchors, blocks, commands, links, script
 
 MODULES = [path for path in sorted((ROOT / "newtonx").rglob("*.py")) if ">>>" in path.read_text()]
 SERIAL_PAGES = [page for page in PAGES if page != MPI_PAGE]
-COMMANDS = [command for page in SERIAL_PAGES for command in commands(page)]
+GALLERY = ROOT / "docs" / "gallery.md"
+COMMAND_BLOCKS = [
+    pytest.param(block, id=f"{page.name}:{block.line}", marks=[pytest.mark.slow] if page == GALLERY else [])
+    for page in SERIAL_PAGES
+    for block in blocks(page)
+    if any(command.startswith("newtonx ") for command in block.commands)
+]
 
 
 class FinderBySource(doctest.DocTestFinder):
@@ -35,31 +41,56 @@ def test_docstring_examples(path):
     assert (runner.failures, runner.tries) == (0, len(re.findall(r"^ *>>> ", path.read_text(), re.MULTILINE)))
 
 
-@pytest.mark.parametrize("page", [page for page in SERIAL_PAGES if script(page)], ids=lambda page: page.name)
-def test_python_blocks(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    exec(compile(script(page), page.name, "exec"), {"__name__": "__main__"})
-
-
-@pytest.mark.parametrize("command", [command for command in COMMANDS if command.startswith("newtonx ")])
-def test_commands(command, tmp_path, monkeypatch):
+@pytest.fixture
+def _beside_the_problems(tmp_path, monkeypatch):
+    """Work in an empty folder in which `problems/` is found, as it is in a checkout."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     (tmp_path / "problems").symlink_to(ROOT / "problems")
-    assert main(shlex.split(command)[1:]) == 0
+
+
+@pytest.mark.usefixtures("_beside_the_problems")
+@pytest.mark.parametrize("page", [page for page in SERIAL_PAGES if script(page)], ids=lambda page: page.name)
+def test_python_blocks(page, capsys):
+    namespace = {"__name__": "__main__"}
+    for block in blocks(page):
+        if block.language == "python":
+            exec(compile("\n" * block.line + block.code, str(page), "exec"), namespace)
+            block.check_output(capsys.readouterr().out)
+
+
+@pytest.mark.usefixtures("_beside_the_problems")
+@pytest.mark.parametrize("block", COMMAND_BLOCKS)
+def test_commands(block, capsys):
+    for command in block.commands:
+        if command.startswith("newtonx "):
+            assert main(shlex.split(command)[1:]) == 0
+    block.check_output(capsys.readouterr().out)
 
 
 def test_no_block_is_left_unrun():
-    """Installing, and the tests themselves, can only be run from outside."""
-    assert {language for page in PAGES for language, _ in blocks(page)} == {"python", "sh"}
+    """Installing, and the tests themselves, can only be run from outside, where nothing compares their output."""
+    assert {block.language for page in PAGES for block in blocks(page)} == {"python", "sh"}
     outside = "".join(path.read_text() for path in (ROOT / ".ci").iterdir()).replace(" -q", "")
-    assert [command for command in COMMANDS if not command.startswith("newtonx ") and command not in outside] == []
+    others = {command for page in SERIAL_PAGES for command in commands(page) if not command.startswith("newtonx ")}
+    assert [command for command in others if command not in outside] == []
+    unchecked = blocks(MPI_PAGE) + [block for page in PAGES for block in blocks(page) if others & set(block.commands)]
+    assert [block.code for block in unchecked if block.output is not None] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_shown_output_is_compared(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("```python\nf()\n```\n\n```text\nx =  1.4...\n```\n\nWords.\n\n```text\nastray\n```\n")
+    example, astray = blocks(page)
+    assert astray.language == "text"
+    example.check_output("x = 1.4142\n")
+    with pytest.raises(AssertionError, match="line 1 shows"):
+        example.check_output("x = 1.5\n")
+
+
+@pytest.mark.parametrize(
+    "page", [*PAGES, *(ROOT / "problems").rglob("*.md")], ids=lambda page: str(page.relative_to(ROOT))
+)
 def test_links(page):
-    for path, anchor in re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", page.read_text()):
-        target = page.parent / path
-        assert target.exists()
-        if anchor:
-            assert f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower().replace(",", "")
+    assert [str(path) for path, _ in links(page) if not path.exists()] == []
+    assert [f"{path.name}#{anchor}" for path, anchor in links(page) if anchor and anchor not in anchors(path)] == []
