@@ -13,7 +13,6 @@ from newtonx import linear
 
 DOCS = Path(__file__).parent.parent / "docs"
 SECTIONS = dict(zip((nx, linear), (DOCS / "reference.md").read_text().split("\n## ")[1:], strict=True))
-SECTIONS[nx] += (DOCS / "errors.md").read_text().replace("`.solution`", "")
 NAMES = {name: getattr(module, name) for module in SECTIONS for name in module.__all__}
 
 
