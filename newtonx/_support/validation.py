@@ -122,6 +122,15 @@ def one_of(value: Any, name: str, choices: Collection[str]) -> str:
     return value
 
 
+def is_hashable(key: Any) -> bool:
+    """Tell whether a value can be the key of a cache. A tuple can be one only if all its items can."""
+    try:
+        hash(key)
+    except TypeError:
+        return False
+    return True
+
+
 def _numeric(value: Any, name: str) -> np.ndarray:
     """Return `value` as an array of any real type, copying only if needed, or raise `InputError`."""
     if type(value) is np.ndarray and value.dtype == np.float64:

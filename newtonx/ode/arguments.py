@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
@@ -26,14 +27,18 @@ def declared_problem(
             raise InputError(f"{name} must be a function, not {function!r:.60}.")
     if not isinstance(args, tuple | list):
         raise InputError(f"args must be a tuple of numbers or arrays, not {type(args).__name__}.")
-    for name, value in {"t": t, "S": singular_term, "mass": mass, "breakpoints": breakpoints}.items():
+    fixed = {"S": singular_term, "mass": mass, "breakpoints": breakpoints}
+    needs_nodes = isinstance(y, ShootingSolution) or any(value is not None for value in fixed.values())
+    for name, value in (fixed | {"t": t if needs_nodes else None}).items():
         if is_traced(value):
             raise InputError(
-                f"{name} must be known numbers, but jit, vmap or grad is tracing it. Put what varies in `args`: for "
-                "example, solve on [0, 1] and multiply the rates by the length of the interval."
+                f"{name} must be known numbers here, but jit, vmap or grad is tracing it. Make it with NumPy, and put "
+                "what varies in `args`."
             )
-    nodes = _checked_nodes(t)
+    # Until the solve, even nodes stand in for traced ones.
+    nodes = checked_nodes(np.indices(jnp.shape(jnp.asarray(t))).sum(axis=0) if is_traced(t) else t)
     guess, is_complex = _checked_guess(nodes, y, p)
+    guess = guess._replace(times=jnp.asarray(t, float)) if is_traced(t) else guess
     trees = [tree_of(item, f"args[{index}]", declared="floats") for index, item in enumerate(args)]
     leaves = [
         _checked(part, leaf.name)
@@ -58,7 +63,7 @@ def declared_problem(
     return problem, guess
 
 
-def _checked_nodes(t: Any) -> np.ndarray:
+def checked_nodes(t: Any) -> np.ndarray:
     """Return `t` as a strictly monotone vector, or raise `InputError`."""
     nodes = real_array(t, "t")
     if nodes.ndim != 1 or len(nodes) < 2 or not _is_monotone(nodes):
@@ -110,8 +115,8 @@ def _is_complex(*values: Any) -> bool:
 def _checked(value: Any, name: str, is_complex: bool = False) -> Any:
     """Return a real array, with a last axis for the two parts if it `is_complex`. Only known numbers are checked."""
     if is_traced(value):
-        array = jax.numpy.asarray(value)
-        return (jax.numpy.stack([array.real, array.imag], axis=-1) if is_complex else array).astype(float)
+        array = jnp.asarray(value)
+        return (jnp.stack([array.real, array.imag], axis=-1) if is_complex else array).astype(float)
     if not is_complex:
         return real_array(value, name)
     return np.stack([real_array(part(value), name) for part in (np.real, np.imag)], axis=-1)

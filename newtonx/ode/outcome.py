@@ -4,7 +4,7 @@ import enum
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -51,11 +51,14 @@ class DenseOutput(Protocol):
 
 
 class Guess(NamedTuple):
-    """The start of a solve: the states at some times, as (times, states), and p. It may be an `earlier` solution."""
+    """The start of a solve: the states at the nodes, as (nodes, states), and p. It may be an `earlier` solution.
 
-    times: np.ndarray
-    states: np.ndarray
-    p: np.ndarray
+    The arrays are NumPy's by the time of the solve, and until then may be traced.
+    """
+
+    times: Any
+    states: Any
+    p: Any
     earlier: DenseOutput | None = None
 
 

@@ -118,7 +118,7 @@ def shoot(
     if not is_collocation and (given := [f"`{name}`" for name, value in further.items() if value is not None]):
         raise InputError(f"Only collocation takes {listed(given)}, so leave out `integrator` and `lifted`.")
 
-    if is_given_traced := is_traced([guess.states, guess.p, *problem.leaves]):
+    if is_given_traced := is_traced([guess.times, guess.states, guess.p, *problem.leaves]):
         problem = replace(problem, fun_jac=None, bc_jac=None)  # derivatives by the data must be JAX's anyway
     if is_collocation:
         prepared = prepared_problem(problem, guess, allows_numpy and not is_given_traced)

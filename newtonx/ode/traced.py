@@ -5,13 +5,15 @@ import math
 import threading
 from collections import OrderedDict
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from newtonx._support.validation import real_array
 from newtonx.errors import InputError, NewtonxError
+from newtonx.ode.arguments import checked_nodes
 from newtonx.ode.collocation.equations import CollocationProblem
 from newtonx.ode.collocation.kernels import CompiledFunction, kernel_scope
 from newtonx.ode.collocation.scheme import PiecewisePolynomial
@@ -23,7 +25,7 @@ from newtonx.program.xla.host_function import call_with_derivatives
 from newtonx.tracing.trees import is_traced
 
 _MOST_KEPT_VALUES = 4_000_000  # of solutions, so that a derivative or `sol` need not solve again; a heuristic
-_GUESS = 2  # the arrays of the guess come before the data of the functions
+_GUESS = 3  # the arrays of the guess come before the data of the functions
 _HEAD = 2  # the status and the error come before the readings
 
 
@@ -36,10 +38,11 @@ def traced_solution(problem: CollocationProblem, guess: Guess, options: Shooting
     """Return the solution as JAX arrays."""
     if options.bc_tol is not None:
         raise InputError("bc_tol does not work under jit, vmap or grad. Leave it out, and test `bc` on the result's y.")
+    guess = guess._replace(times=_without_derivative(guess.times)) if is_traced(guess.times) else guess
     traced = [(place, array) for place, array in enumerate(_arrays(problem, guess)) if is_traced(array)]
     operands = [jax.lax.stop_gradient(array) if place < _GUESS else array for place, array in traced]
     solve = _HostSolve(problem, guess, options)
-    status, error, p, y, yp = solve.read(operands, problem.stated.nodes, 0)
+    status, error, p, y, yp = solve.read(operands, guess.times, 0)
     return TracedShootingSolution(solve, (y, yp, p, status.astype(jnp.int32), error, operands))
 
 
@@ -48,9 +51,9 @@ class TracedShootingSolution:
     """A pytree with the numbers of a `ShootingSolution`. After a failure they and their derivatives are NaN."""
 
     def __init__(self, solve: "_HostSolve", parts: Any) -> None:
-        self._solve, self._parts, self.t = solve, tuple(parts), solve.problem.stated.nodes
+        self._solve, self._parts = solve, tuple(parts)
         self.y, self.yp, self.p, self.status, self.error, self._operands = parts
-        self.x = self.t
+        self.x = self.t = self._operands[0] if solve.has_traced_nodes else solve.problem.stated.nodes
 
     @property
     def success(self) -> Any:
@@ -58,7 +61,7 @@ class TracedShootingSolution:
 
     def sol(self, t: Any) -> Any:
         """Return the states at any times, which may be traced too. Outside the interval they are NaN."""
-        times = jnp.asarray(t) if is_traced(t) else checked_times(t, self.t)
+        times = _times(t, None if self._solve.has_traced_nodes else self.t)
         y = self._solve.read(self._operands, times.reshape(-1), self.status.ndim)[3]
         return y.reshape(y.shape[:-1] + times.shape)
 
@@ -84,9 +87,10 @@ class _HostSolve:
         arrays, self._options = _arrays(problem, guess), options
         self.places = [place for place, array in enumerate(arrays) if is_traced(array)]
         self._known: list[Any] = [None if is_traced(array) else array for array in arrays]
+        self.has_traced_nodes = is_traced(guess.times)
         self._count = len(_data(problem.rate))
         self.problem = self._with(replace(problem, stated=replace(problem.stated, leaves=())), self._known)
-        self._guess = guess._replace(states=np.empty(0), p=np.empty(0))
+        self._earlier = guess.earlier
         self._solved: OrderedDict[bytes, tuple[CollocationProblem, ShootingOutcome]] = OrderedDict()
         self._latest: tuple[ShootingOutcome, Sensitivities] | None = None
         self.lock = threading.Lock()
@@ -113,10 +117,13 @@ class _HostSolve:
         if key not in self._solved:
             given = dict(zip(self.places, values, strict=True))
             arrays = [given.get(place, known) for place, known in enumerate(self._known)]
-            problem, guess = self._with(self.problem, arrays), self._guess._replace(states=arrays[0], p=arrays[1])
             if any(np.isnan(value).any() for value in values):
                 return None
             try:
+                guess = Guess(checked_nodes(arrays[0]), arrays[1], arrays[2], self._earlier)
+                problem = self._with(
+                    replace(self.problem, stated=replace(self.problem.stated, nodes=guess.times)), arrays
+                )
                 self._solved[key] = problem, collocate(problem, guess, self._options)
             except NewtonxError:  # compiled code cannot pass it on
                 return None
@@ -165,7 +172,7 @@ class _Reading:
             outcome = solved[1]
             result[:_HEAD] = outcome.failure.status if outcome.failure else ShootingStatus.CONVERGED, outcome.error
             if not outcome.failure and isinstance(outcome.output, PiecewisePolynomial):
-                result[_HEAD:] = readings(outcome.output, outcome.p, self._times(arrays))
+                result[_HEAD:] = readings(outcome.output, outcome.p, self._times(arrays, solved[0]))
         return result
 
     def tangent(self, arrays: list[np.ndarray], varied: tuple[int, ...], change: np.ndarray) -> np.ndarray:
@@ -198,16 +205,16 @@ class _Reading:
             solved = self.solve.solved(arrays[: len(self.solve.places)])
             if solved is None or solved[1].failure:
                 return math.nan
-            result = compute(self.solve.sensitivities(*solved), self._times(arrays))
+            result = compute(self.solve.sensitivities(*solved), self._times(arrays, solved[0]))
         return math.nan if result is None else result
 
-    def _times(self, arrays: list[np.ndarray]) -> np.ndarray:
+    def _times(self, arrays: list[np.ndarray], problem: CollocationProblem) -> np.ndarray:
         """Return the times, with NaN for one that lies outside the interval by more than single precision explains."""
-        if self.times is not None:
-            return self.times
-        first, last = sorted(self.solve.problem.stated.nodes[[0, -1]])
-        clipped = np.clip(arrays[-1], first, last)
-        return np.where(np.abs(clipped - arrays[-1]) <= np.finfo(np.float32).eps * np.abs(clipped), clipped, np.nan)
+        times = arrays[-1] if self.times is None else self.times
+        clipped = np.clip(times, *sorted(problem.stated.nodes[[0, -1]]))
+        return np.where(
+            np.abs(clipped - times) <= np.finfo(np.float32).eps * np.abs(problem.stated.nodes).max(), clipped, np.nan
+        )
 
     def _varies_times(self, arrays: list[np.ndarray], varied: tuple[int, ...]) -> bool:
         return self.times is None and len(arrays) - 1 in varied
@@ -218,9 +225,29 @@ class _Reading:
         return vector[_HEAD + stated.unknown :].reshape(2, -1, stated.states)
 
 
+@jax.custom_jvp
+def _without_derivative(nodes: jax.Array) -> jax.Array:
+    return nodes
+
+
+@_without_derivative.defjvp
+def _refuse_derivative(*_: Any) -> NoReturn:
+    raise InputError(
+        "`shoot` has no derivative by t. Put what varies in `args`: for example, solve on [0, 1] and multiply the "
+        "rates by the length of the interval."
+    )
+
+
+def _times(t: Any, nodes: np.ndarray | None) -> Any:
+    """Return the times for `sol` as an array, checked as far as they and the nodes are known."""
+    if is_traced(t):
+        return jnp.asarray(t)
+    return real_array(t, "t") if nodes is None else checked_times(t, nodes)
+
+
 def _data(function: Any) -> list[Any]:
     return list(getattr(function, "data", ()))
 
 
 def _arrays(problem: CollocationProblem, guess: Guess) -> list[Any]:
-    return [guess.states, guess.p, *_data(problem.rate), *_data(problem.conditions)]
+    return [guess.times, guess.states, guess.p, *_data(problem.rate), *_data(problem.conditions)]

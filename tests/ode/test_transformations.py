@@ -105,4 +105,16 @@ def test_what_is_refused_says_what_to_write():
     with pytest.raises(nx.InputError, match="leave out `integrator`"):
         jax.jit(lambda k: fin(k, 1.0, integrator="rk4").y)(2.0)
     with pytest.raises(nx.InputError, match="Put what varies in `args`"):
-        jax.jit(lambda b: nx.shoot(lambda t, y: y, lambda a, b: a, [0, b], np.ones((1, 2))).y)(2.0)
+        jax.grad(lambda b: nx.shoot(lambda t, y: y, lambda a, b: a, [0, b], np.ones((1, 2))).y[0, 1])(2.0)
+    with pytest.raises(nx.InputError, match="Make it with NumPy"):
+        jax.jit(lambda k: fin(k, 1.0, mass=k * jnp.eye(2)).y)(2.0)
+
+
+def test_nodes_and_a_guess_that_are_made_inside_jit():
+    def growth(k, length):
+        result = nx.shoot(lambda t, y: k * y, lambda a, b: a - 1, jnp.linspace(0, length, 9), jnp.ones((1, 9)))
+        return result.y[0, -1] + result(0.1)[0]
+
+    lengths = jnp.array([0.3, 2.0])
+    found = jax.jit(jax.vmap(jax.grad(growth), (None, 0)))(1.0, lengths)
+    assert_allclose(found, lengths * np.exp(lengths) + 0.1 * np.exp(0.1), rtol=1e-6)

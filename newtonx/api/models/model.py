@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from newtonx._support.memory import memory_limit
+from newtonx._support.validation import is_hashable
 from newtonx.api.models.plain import PlainFunction, checked_args, trace_plain
 from newtonx.api.trace import Stages, is_defined_at, with_stages
 from newtonx.errors import InputError
@@ -98,7 +99,7 @@ class ProgramCache:
     def get(self, key: Hashable) -> tuple[Program, Program | None] | None:
         """Return the programs for a key, or None. A key that cannot be hashed matches nothing."""
         with self._lock:
-            if not _is_hashable(key) or key not in self._programs:
+            if not is_hashable(key) or key not in self._programs:
                 return None
             self._programs.move_to_end(key)
             return self._programs[key]
@@ -106,7 +107,7 @@ class ProgramCache:
     def add(self, key: Hashable, whole: Program, staged: Program | None) -> tuple[Program, Program | None]:
         """Keep two programs, drop those that were used longest ago if need be, and return the two."""
         with self._lock:
-            if _is_hashable(key):
+            if is_hashable(key):
                 self._programs[key] = whole, staged
             while len(self) > 1 and (len(self) > _MOST_PROGRAMS or self._bytes() > _MEMORY_SHARE * memory_limit()):
                 self._programs.popitem(last=False)
@@ -126,14 +127,6 @@ CACHE = ProgramCache()
 def _has_warned(p: Program | None) -> bool:
     """Tell whether a program has given a warning, which it would not repeat for the next function."""
     return p is not None and any(stage.traced.has_warned for stage in (*p._stages, *p._outputs))
-
-
-def _is_hashable(key: Any) -> bool:
-    try:
-        hash(key)
-    except TypeError:
-        return False
-    return True
 
 
 def _with_values(p: Program, values: list[Any]) -> Values:

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from newtonx._support.validation import is_hashable
 from newtonx.api.models.model import Model, plain_model
 from newtonx.api.models.plain import trace_plain
 from newtonx.api.runs.options import checked_bounds
@@ -232,8 +233,4 @@ def _key(value: Any) -> Hashable:
         return _key((value.lb, value.ub))
     if isinstance(value, np.ndarray | jax.Array) and not isinstance(value, jax.core.Tracer):
         return value.shape, value.dtype, np.asarray(value).tobytes()
-    try:
-        hash(value)
-    except TypeError:
-        return object()
-    return type(value).__name__, value
+    return (type(value).__name__, value) if is_hashable(value) else object()

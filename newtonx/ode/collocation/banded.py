@@ -146,10 +146,7 @@ class CondensedFactors:
         try:
             self._inverse = np.linalg.inv(matrices)
         except np.linalg.LinAlgError:
-            raise SingularError(
-                "The equations within a step are singular. With `mass`, the algebraic equations must determine the "
-                "algebraic states."
-            ) from None
+            raise SingularError("The equations within a step are singular.") from None
         self._inverse *= scales[:, None]
         rates[..., :states] = DIFFERENTIATION.sum(axis=1)[:, None, None] * mass
         self._response = self._inverse @ rates.reshape(steps, size, -1)

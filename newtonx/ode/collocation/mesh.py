@@ -102,7 +102,9 @@ def adapted(mesh: np.ndarray, excess: np.ndarray, fixed: np.ndarray, *, merges: 
     new = divided(mesh, parts)
     if not merges:
         return new
-    lengths, can_merge, shares = np.abs(mesh[1:] - mesh[:-1]), demand < _MERGES_BELOW, demand.clip(_LEAST_DEMAND, 1)
+    lengths = np.abs(mesh[1:] - mesh[:-1])
+    shares = np.maximum(demand, FEWEST_STEPS / 2 * lengths / abs(mesh[-1] - mesh[0])).clip(_LEAST_DEMAND, 1)
+    can_merge = shares < _MERGES_BELOW
     groups = (np.cumsum(shares) - shares / 2) // (1 - _MERGES_BELOW)
     ratios = lengths[1:] / lengths[:-1]
     are_alike = (np.maximum(ratios, 1 / ratios) < _MOST_RATIO) | (np.maximum(demand[1:], demand[:-1]) < _NO_DEMAND)

@@ -72,7 +72,9 @@ def solve_on_mesh(
     try:
         return newton.run(jacobian_layout(equations, solver))
     except SingularError as error:
-        failure = Failure(ShootingStatus.SINGULAR, f"{error} The solution may not be isolated.", shooting_may_help=True)
+        index = ", or the system's index may be above 1" * (equations.problem.stated.mass is not None)
+        reason = f"{error} The solution may not be isolated{index}."
+        failure = Failure(ShootingStatus.SINGULAR, reason, shooting_may_help=True)
     except TooLargeError as error:
         failure = Failure(ShootingStatus.MESH_LIMIT, str(error))
     except (AccuracyError, EvaluationError, NonFiniteError) as error:

@@ -75,7 +75,8 @@ class _Collocation:
             (inner, ends), sizes = equations.points(z), self._best.entries.sizes
             self._problem.rate.check_jacobian(inner, sizes)
             self._problem.conditions.check_jacobian(ends, equations.condition_sizes(sizes))
-        failure = None if self._error <= self._tol else self._failure
+        unexplained = Failure(ShootingStatus.NOT_CONVERGED, f"No solution within tol = {self._tol:g} was found.")
+        failure = None if self._error <= self._tol else self._failure or unexplained
         output, p = equations.polynomial(z), equations.split(z)[1]
         return ShootingOutcome(output, p, self._error, failure, self._newton_steps, self._meshes)
 
