@@ -65,7 +65,7 @@ def speed_figure():
         axes.set_xlabel("Ratio of times (log scale)")
     figure.suptitle("Time of newtonx divided by that of the usual method: lower is better", weight="bold", size=13)
     keys = [Patch(color=FASTER, label="newtonx is faster"), Patch(color=SLOWER, label="newtonx is slower")]
-    note = "newtonx is tuned on the ten problems above the dotted line."
+    note = "newtonx has been tuned on all of these, and most on the ten above the dotted line."
     figure.legend(handles=keys, loc="outside lower center", ncols=2, frameon=False, title=note)
     return figure
 

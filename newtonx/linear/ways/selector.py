@@ -202,6 +202,8 @@ class WaySelector:
             line += f"; for a single exact step, {bare.title}"
         if self._layout is None:
             works[Way.SPARSE] = math.nan
+        if self.uses_blocks and use is not Use.FIT and works.get(Way.DENSE) == math.inf:
+            del works[Way.DENSE]  # the sparse step includes it, as one of its plans
         names = {Way.PRODUCTS: "one product", Way.DENSE: "a dense step", Way.SPARSE: "a sparse step"}
         parts = [f"{names[way]} {cost.in_words(work)}" for way, work in works.items()]
         return [line, f"Estimated work: {', '.join(parts)}"]
