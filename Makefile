@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # PETSc takes a quarter of an hour to build, so its environment outlives the checkout.
 MPI_VENV ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/newtonx/mpi-py$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 
-.PHONY: demo test test-all test-mpi thesis lint install-check benchmark benchmark-field benchmark-startup
+.PHONY: demo test test-all test-mpi thesis lint install-check docs gallery benchmark benchmark-field benchmark-startup
 
 demo: $(VENV)/has-plot
 	$(BIN)/newtonx solve problems/implicit_function.py --set n=40000 --summary
@@ -31,6 +31,13 @@ lint: $(VENV)/has-test $(VENV)/has-lint
 
 install-check: $(VENV)/has-lint
 	bash .ci/check-install $(BIN)/python
+
+docs: $(VENV)/has-docs
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build
+	@echo "Read it with: $(BIN)/python -m http.server --bind 127.0.0.1 --directory build/site"
+
+gallery: $(VENV)/has-plot
+	$(BIN)/python experiments/draw_gallery.py $(OPTIONS)
 
 thesis: $(VENV)/has-plot
 	$(BIN)/python experiments/reproduce_thesis.py $(OPTIONS)

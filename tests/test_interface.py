@@ -62,3 +62,17 @@ def test_members(name):
     lineage = {base.__name__ for base in kind.__mro__}
     listed = {attribute for entry, attributes in ROWS if entry in lineage for attribute in attributes}
     assert found == listed | {entry.partition(".")[2] for entry in SIGNATURES if entry.startswith(f"{name}.")}
+
+
+@pytest.mark.parametrize("name", [name for name, value in NAMES.items() if isinstance(value, type)])
+def test_classes_document_their_arguments_and_attributes(name):
+    """The API reference is made from the docstrings. A result's attributes must be pinned by a row of the page too."""
+    kind = NAMES[name]
+    described = {key for base in kind.__mro__ for key in re.findall(r"^ +(\w+): ", base.__doc__ or "", re.MULTILINE)}
+    mentioned = described | set(re.findall(r"`(\w+)`", kind.__doc__))
+    attributes = {attribute for entry, listed in ROWS if entry == name for attribute in listed}
+    assert attributes <= mentioned
+    if "Attributes:" in kind.__doc__ and not issubclass(kind, Exception):
+        assert attributes
+    if name in SIGNATURES:
+        assert set(inspect.signature(kind).parameters) <= described

@@ -28,7 +28,7 @@ def _solve(header, *lines):
     last = min([MAX_ROWS - 1, *iterated])
     shown = [row[:start] for step, row in enumerate(rows[: last + 1]) if residuals[step] > MIN_REDUCTION * residuals[0]]
     if iterated or len(rows) - 1 > MAX_SURE_STEPS:
-        verdict = re.sub(r"in \d+ steps?", "in ... steps", verdict)
+        verdict = re.sub(r"in \d+ step", "in ... step", verdict)
     return [*_table(header[:start], shown), "...", *map(_unknown, unknowns), _verdict(verdict)]
 
 

@@ -34,6 +34,9 @@ _FIT_REMEDIES = REMEDIES | {
 class Solution:
     """The result of `solve` or `least_squares`.
 
+    That of a fit also has `covariance`, which is s^2 (J^T J)^-1 over the flat unknowns as from SciPy's `curve_fit`, and
+    `standard_errors`, which are shaped like x. What the fit does not determine is infinite, and a warning says why.
+
     Attributes:
         x: The solution or, after a failure, the iterate with the smallest residual. It is shaped like the inputs.
         success: Whether the test of convergence passed at `x`.

@@ -49,7 +49,7 @@ class PETSc(LinearSolver):
         InputError: `options` cannot be parsed, or `rtol` is not between 0 and 1.
         MissingExtraError: petsc4py or mpi4py is missing, or PETSc is not built for real double precision.
 
-    Example, which needs the extra::
+    Example, which needs the extra:
 
         solver = nx.linear.PETSc("-ksp_type gmres -sub_pc_type lu")
         solution = nx.solve(program, x0, linear_solver=solver)

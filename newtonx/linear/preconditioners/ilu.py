@@ -22,7 +22,7 @@ class ILU(Preconditioner):
     """Incomplete LU that keeps the fill up to a level, after rows are matched to columns and scaled.
 
     The pattern of the factors is found once and reused. `factor(A)` also gives `L`, `U`, `row_order` and
-    `column_order`, and L U equals A[row_order][:, column_order] wherever the factors have an entry.
+    `column_order`, and L U equals `A[row_order][:, column_order]` wherever the factors have an entry.
 
     Args:
         level: 0 keeps the pattern of the matrix. Fill caused by entries of levels p and q has level p + q + 1.
