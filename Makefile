@@ -33,7 +33,7 @@ install-check: $(VENV)/has-lint
 	bash .ci/check-install $(BIN)/python
 
 docs: $(VENV)/has-docs
-	PATH="$(abspath $(BIN)):$$PATH" mkdocs build
+	$(BIN)/mkdocs build
 	@echo "Read it with: $(BIN)/python -m http.server --bind 127.0.0.1 --directory build/site"
 
 gallery: $(VENV)/has-plot

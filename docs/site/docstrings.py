@@ -37,9 +37,8 @@ def _markdown(text, classes, own_name):
 
 
 def _drop_vague_types(function):
-    """`Any` tells a reader nothing that the description does not."""
+    """`Any` tells a reader nothing, and the type of a result is often private. The descriptions say what they are."""
     for parameter in function.parameters:
         if str(parameter.annotation) == "Any":
             parameter.annotation = None
-    if str(function.returns) == "Any":
-        function.returns = None
+    function.returns = None
