@@ -25,6 +25,7 @@ Equation = core.JaxprEqn
 
 _JAX_DIRECTORY = os.path.dirname(jax.__file__) + os.sep
 _MAX_SEARCHED = 5000  # objects; a heuristic limit on the time spent searching a closure
+_WRAPPERS = ("cell", "tuple", "partial", "WrappedFun", "Unhashable")  # through which JAX holds a rule's arguments
 _trace_numbers = itertools.count(1)
 
 # These primitives are lowered through Python functions made of gathers and scatters, which can be analysed instead.
@@ -244,7 +245,9 @@ def _referents(item: Any) -> Sequence[Any]:
     if isinstance(item, FunctionType):
         return item.__closure__ or ()
     # The traces in a captured rule may hold other roots.
-    return [item.__wrapped__] if type(item).__name__ == "_Jvp" else gc.get_referents(item)
+    if type(item).__name__ == "_Jvp":
+        return [item.__wrapped__]
+    return gc.get_referents(item) if type(item).__name__ in _WRAPPERS else ()
 
 
 def function_name(jaxpr: Jaxpr) -> str:

@@ -7,10 +7,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import newtonx as nx
+from newtonx import cost
 from newtonx.api.models import model
 from newtonx.api.models.model import model_of
 from newtonx.api.trace import Stages
-from newtonx.tracing import DetectionBudget
+from newtonx.tracing import DetectionBudget, jaxprs
+from tests.api.plain_pieces import WEIGHTS, euler
 
 N = 100
 GRID = np.linspace(0, 1, N)
@@ -133,3 +135,27 @@ def test_captured_data_does_not_count_as_unknowns_in_the_budget_of_the_search_fo
     spend = DetectionBudget.spend
     monkeypatch.setattr(DetectionBudget, "spend", lambda self, work: (spend(self, work), spent.append(work)))
     assert work(lambda f, x0: model_of(f, x0, (), None, Stages.WORTHWHILE)) <= 5 * work(nx.trace)
+
+
+def implicit_steps(x):
+    def step(old, t):
+        def newton(g, y):
+            return jax.lax.while_loop(lambda y: jnp.abs(g(y)).max() > 1e-12, lambda y: y - solve(g, y), y)
+
+        def solve(g, y):
+            return krylov(jax.linearize(g, y)[1], g(y))
+
+        return jax.lax.custom_root(lambda y: y - euler(y) + y - old + t * WEIGHTS[:, 0], old, newton, krylov), None
+
+    def krylov(product, b):
+        return jax.scipy.sparse.linalg.bicgstab(product, b, tol=1e-12)[0]
+
+    return jax.lax.scan(step, x, np.linspace(0, 1, 5))[0]
+
+
+def test_a_root_inside_a_loop_is_found_when_numbers_are_parameters(monkeypatch):
+    monkeypatch.setattr(jaxprs, "_MAX_SEARCHED", 300)  # the search must not grow with the code around the root
+    monkeypatch.setattr(cost, "may_hold_stages", lambda size: True)
+    monkeypatch.setattr(cost, "INNER_STAGE", 0.0)
+    system = model_of(implicit_steps, np.full(len(WEIGHTS), 0.5), (), None, Stages.ALL).system
+    assert [type(stage).__name__ for stage in system.stages] == ["SolvedRepeat"]
