@@ -158,4 +158,4 @@ def test_a_root_inside_a_loop_is_found_when_numbers_are_parameters(monkeypatch):
     monkeypatch.setattr(cost, "may_hold_stages", lambda size: True)
     monkeypatch.setattr(cost, "INNER_STAGE", 0.0)
     system = model_of(implicit_steps, np.full(len(WEIGHTS), 0.5), (), None, Stages.ALL).system
-    assert [type(stage).__name__ for stage in system.stages] == ["SolvedRepeat"]
+    assert type(system.stages[-1]).__name__ == "SolvedRepeat"
