@@ -53,8 +53,16 @@ class StepErrors:
     @cached_property
     def scales(self) -> np.ndarray:
         """The least scale within each step. Where a large state passes through zero, it allows for rounding."""
-        least = np.maximum(np.maximum(self._lowest, -self._highest), ROUNDING_AT_A_ZERO / self._tol * self._peaks)
+        noise = np.maximum(ROUNDING_AT_A_ZERO * self._peaks, NOISE_MARGIN * self.rounding)
+        least = np.maximum(np.maximum(self._lowest, -self._highest), noise / self._tol)
         return self._units + np.minimum(least, self.largest)
+
+    def rounding_at(self, times: np.ndarray) -> float:
+        """Return the largest rounding error at these times, which get only the fixed allowance at a zero."""
+        steps, fractions = self.polynomial.located(times)
+        sizes = np.abs(self.polynomial.within(steps, fractions)[0].T)
+        scales = self._units + np.maximum(sizes, ROUNDING_AT_A_ZERO / self._tol * self._peaks)
+        return float((self.rounding[steps] / scales).max())
 
     @cached_property
     def coarse_scales(self) -> np.ndarray:
@@ -107,7 +115,8 @@ def checked_error(coarse: StepErrors, fine: StepErrors, start: np.ndarray, sampl
         probes = forcing, forcing * equations.joined(signs, 0.0)
         known += np.maximum(*(np.abs(solved.factors.solve(probe)) for probe in probes))
     total = max(float((known * weights).max()), float(own.max()))
-    rounding = _ROUNDING_SAFETY * float((solved.rounding * weights).max())
+    at_nodes = fine.rounding_at(equations.problem.stated.nodes)
+    total, rounding = max(total, at_nodes), max(_ROUNDING_SAFETY * float((solved.rounding * weights).max()), at_nodes)
     if (in_valleys := _effect_in_valleys(fine)) > _NO_DIGITS:
         total, rounding = max(total, in_valleys, 1.0), max(rounding, in_valleys, 1.0)
     return CheckedError(total if total < np.inf else np.inf, rounding, own.reshape(-1, 2).max(axis=1))
