@@ -65,7 +65,7 @@ def declared_problem(
 
 def checked_nodes(t: Any) -> np.ndarray:
     """Return `t` as a strictly monotone vector, or raise `InputError`."""
-    nodes = real_array(t, "t")
+    nodes = _checked(t, "t")
     if nodes.ndim != 1 or len(nodes) < 2 or not _is_monotone(nodes):
         raise InputError("t must be a vector of at least two nodes, strictly increasing or strictly decreasing.")
     return nodes
@@ -118,7 +118,8 @@ def _checked(value: Any, name: str, is_complex: bool = False) -> Any:
         array = jnp.asarray(value)
         return (jnp.stack([array.real, array.imag], axis=-1) if is_complex else array).astype(float)
     if not is_complex:
-        return real_array(value, name)
+        known = real_array(value, name, finite=False)  # its own test is slow until Numba's kernels are loaded
+        return known if np.isfinite(known).all() else real_array(value, name)
     return np.stack([real_array(part(value), name) for part in (np.real, np.imag)], axis=-1)
 
 

@@ -30,6 +30,7 @@ _STALLED = 0.01  # a correction, in the same measure, up to which a finer mesh m
 
 _MILD = 4.0  # the stiffness with which continuation starts
 _STAGE_TOL = 1e-5
+_LAYER_SHARE = 0.01  # of the width of a layer, by which the error of a stage may move it
 _MOST_STAGES = 150
 _FIRST_GROWTH, _LEAST_GROWTH, _MOST_GROWTH = 10.0, 1.02, 1000.0  # of the stiffness, from one stage to the next
 
@@ -94,10 +95,16 @@ class _Collocation:
         self._fixed = np.concatenate([breakpoints, *inside])
         return start.on(mesh)
 
-    def _solve(self, start: PiecewisePolynomial, p: np.ndarray, factors: np.ndarray | None = None) -> DiscreteSolution:
+    def _solve(
+        self,
+        start: PiecewisePolynomial,
+        p: np.ndarray,
+        factors: np.ndarray | None = None,
+        stage_tol: float = _STAGE_TOL,
+    ) -> DiscreteSolution:
         """Solve on the mesh of `start`, with the rates multiplied by any `factors`."""
         equations = CollocationEquations(self._problem, start.mesh, 1.0 if factors is None else factors)
-        z, tol = equations.joined(start.values, p), min(self._tol, _STAGE_TOL) if factors is None else _STAGE_TOL
+        z, tol = equations.joined(start.values, p), min(self._tol, stage_tol) if factors is None else stage_tol
         solved = solve_on_mesh(equations, z, tol, self._floors, self._options.solver)
         self._newton_steps += solved.jacobians
         self._meshes += 1
@@ -210,7 +217,8 @@ class _Collocation:
         level = min(_MILD, highest / _FIRST_GROWTH)
         for _ in range(_MOST_STAGES if 0 < highest < math.inf else 0):
             factors = np.minimum(level / stiffness, 1.0) if level < highest else None
-            solved = self._solve(self._graded(start, p) if factors is None else start, p, factors)
+            tol = float(np.clip(_LAYER_SHARE / level, _STAGE_TOL**2, _STAGE_TOL))
+            solved = self._solve(self._graded(start, p) if factors is None else start, p, factors, tol)
             errors = None if solved.failure else self._errors(solved)
             if errors is None or (shape_error := errors.beside_peaks.max()) > _UNRESOLVED:
                 growth = math.sqrt(growth)
@@ -220,7 +228,7 @@ class _Collocation:
                 continue
             if level >= highest:
                 return errors
-            excess, fixed = errors.beside_peaks / _STAGE_TOL, self._problem.stated.breakpoints
+            excess, fixed = errors.beside_peaks / tol, self._problem.stated.breakpoints
             if self._limit(mesh := adapted(start.mesh, excess, fixed, merges=True, spare=0)):
                 return None
             start, p = errors.polynomial.on(mesh), solved.equations.split(solved.z)[1]
