@@ -5,21 +5,26 @@ BIN := $(VENV)/bin
 # PETSc takes a quarter of an hour to build, so its environment outlives the checkout.
 MPI_VENV ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/newtonx/mpi-py$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 
-.PHONY: demo test test-all test-mpi thesis lint install-check docs gallery benchmark benchmark-field benchmark-startup
+.PHONY: demo test test-all mpi-environment test-mpi thesis lint install-check docs gallery benchmark benchmark-field benchmark-startup
 
 demo: $(VENV)/has-plot
 	$(BIN)/newtonx solve problems/implicit_function.py --set n=40000 --summary
 
+# Two workers fill two cores, so further BLAS threads would only spin.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+
 # Compiling takes most of the tests' time, so XLA does not optimise here. It does in `test-all`.
 test: $(VENV)/has-test
-	XLA_FLAGS=--xla_backend_optimization_level=0 $(BIN)/pytest -q -n 2 -m 'not slow'
+	XLA_FLAGS=--xla_backend_optimization_level=0 $(PYTEST) -m 'not slow' $(OPTIONS)
 
 test-all: $(VENV)/has-test
-	$(BIN)/pytest -q -n 2 $(OPTIONS)
+	$(PYTEST) $(OPTIONS)
+
+mpi-environment:
+	$(MAKE) VENV=$(MPI_VENV) $(MPI_VENV)/petsc-is-built
 
 # Other checkouts share that environment, so this one is installed anew each time.
-test-mpi:
-	$(MAKE) VENV=$(MPI_VENV) $(MPI_VENV)/petsc-is-built
+test-mpi: mpi-environment
 	$(MPI_VENV)/bin/pip install -q -e '.[test,petsc]'
 	PATH="$(MPI_VENV)/bin:$$PATH" NEWTONX_REQUIRE_MPI=1 pytest -q tests/mpi
 

@@ -1,9 +1,27 @@
+import gc
 import os
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+
+# Tracing makes many short-lived objects, and each full collection walks all that JAX and Numba keep.
+gc.set_threshold(50_000, 20, 100)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pycollect_makeitem():
+    """Mark as slow all cases of a test but those that its `slow_except` mark names."""
+    collected = yield
+    cases = collected if isinstance(collected, list) else []
+    if cases and (mark := cases[0].get_closest_marker("slow_except")):
+        if unknown := set(mark.args) - {case.callspec.id for case in cases}:
+            pytest.fail(f"{cases[0].originalname} has no cases {sorted(unknown)}", pytrace=False)
+        for case in cases:
+            if case.callspec.id not in mark.args:
+                case.add_marker(pytest.mark.slow)
+    return collected
 
 
 @pytest.fixture(autouse=True)
