@@ -49,6 +49,7 @@ def _beside_the_problems(tmp_path, monkeypatch):
     (tmp_path / "problems").symlink_to(ROOT / "problems")
 
 
+@pytest.mark.slow_except("README.md", "tutorial.md")
 @pytest.mark.usefixtures("_beside_the_problems")
 @pytest.mark.parametrize("page", [page for page in SERIAL_PAGES if script(page)], ids=lambda page: page.name)
 def test_python_blocks(page, capsys):
@@ -59,6 +60,7 @@ def test_python_blocks(page, capsys):
             block.check_output(capsys.readouterr().out)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("_beside_the_problems")
 @pytest.mark.parametrize("block", COMMAND_BLOCKS)
 def test_commands(block, capsys):

@@ -13,6 +13,7 @@ def test_every_default_solver_gives_the_direct_step():
     assert f"Fastest at each new point: {comparison.fastest.solver!r}" in str(comparison)
 
 
+@pytest.mark.slow
 def test_failures_are_rows_with_reasons(monkeypatch):
     monkeypatch.setenv("NEWTONX_MEMORY_GB", "0.02")
     solvers = [DenseLU(), GMRES(None, max_iterations=2), CGS(), GMRES(lambda v: v, max_iterations=2)]

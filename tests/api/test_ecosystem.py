@@ -67,11 +67,13 @@ def mapped(name):
     return lambda x: jax.vmap(BLOCKS[name])(x.reshape(-1, 2)).ravel()
 
 
+@pytest.mark.slow_except("error_if")
 @pytest.mark.parametrize("name", quick_only({"lineax", "error_if", "forward_mode"}, BLOCKS))
 def test_the_members_of_a_batch_stay_apart(name):
     assert np.array_equal(nx.sparsity(mapped(name), np.ones(80)).toarray(), np.kron(np.eye(40), np.ones((2, 2))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", quick_only({"lineax"}, [name for name in BLOCKS if name != "saved_steps"]))
 def test_a_stage_has_the_step_of_dense_ad(name):
     x0, function = np.random.default_rng(0).uniform(0.2, 0.8, 80), mapped(name)

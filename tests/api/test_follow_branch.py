@@ -19,6 +19,7 @@ def follow(**options):
     return nx.follow_branch(P, 2.0, **{"parameter": "a", "span": (0, 2)} | options)
 
 
+@pytest.mark.slow_except("<lambda>-args1")
 @pytest.mark.parametrize(
     ("f", "args"),
     [

@@ -10,7 +10,6 @@ import newtonx as nx
 from experiments.plain_functions import structured_objective
 from problems import structured_objectives
 from tests.api.plain_pieces import euler, second
-from tests.pace import slow_after
 from tests.program.random_programs import Twins
 
 TOLERANCES = {"explicit": 1e-12, "implicit": 1e-12, "differences": 1e-5}
@@ -33,7 +32,8 @@ def check(program, x, gradient, hessian, methods=TOLERANCES, **options):
         )
 
 
-@pytest.mark.parametrize("seed", slow_after(1, [4, 0, 1, 2, 3]))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [4, 0, 1, 2, 3])
 def test_random_programs_of_every_kind_of_stage(seed, rng, monkeypatch):
     monkeypatch.setattr("newtonx.program.objectives.pattern._FEWEST_UNKNOWNS", 0)
     monkeypatch.setattr("newtonx.program.objectives.pattern._DENSE", 1e9)
@@ -44,7 +44,8 @@ def test_random_programs_of_every_kind_of_stage(seed, rng, monkeypatch):
     check(twins.program, x, *dense(lambda flat: twins.function(flat, k)[0][0], flat), parameters={"k": k})
 
 
-@pytest.mark.parametrize("kind", slow_after(1, ["dynamic", "separable", "general"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["dynamic", "separable", "general"])
 def test_the_functions_of_the_thesis(kind):
     program, x = structured_objectives.build(kind, 80, stages=3, inner=1)
     function = structured_objective(kind, 3, 1)
@@ -53,6 +54,7 @@ def test_the_functions_of_the_thesis(kind):
     assert_allclose(nx.hessian(function, x), expected[1], atol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_plain_function_is_cut_where_its_hessian_would_fill(rng):
     x, v = rng.normal(size=(2, 100_000))
     product = nx.hessian_operator(jax.nn.logsumexp, x) @ v
@@ -60,6 +62,7 @@ def test_a_plain_function_is_cut_where_its_hessian_would_fill(rng):
     assert_allclose(product, shares * (v - shares @ v), atol=1e-15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["explicit", "implicit"])
 def test_the_operator_takes_vectors_and_blocks(method, rng):
     def f(x):

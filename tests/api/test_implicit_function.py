@@ -20,6 +20,7 @@ def scalar_root(f, x0):
     return lambda a: root({"a": a})
 
 
+@pytest.mark.slow
 def test_derivatives_from_a_start_at_the_root(rtol):
     root = scalar_root(lambda x, a: x**2 - a, 2.0)
     assert_allclose([root(4), jax.grad(root)(4.0), jax.jacfwd(root)(4.0)], [2, 1 / 4, 1 / 4], rtol)
@@ -27,6 +28,7 @@ def test_derivatives_from_a_start_at_the_root(rtol):
         assert_allclose(second(4.0), -1 / 32, rtol)
 
 
+@pytest.mark.slow_except("float64")
 def test_a_failed_lane_is_nan_and_spoils_no_other(rtol):
     root, a = scalar_root(lambda x, a: x**3 + x - a, 0.0), np.array([-9, -2, 0.5, np.nan, 1, 2, 30, 400])
     x, slopes = jax.jit(jax.vmap(jax.value_and_grad(root)))(a)
@@ -35,12 +37,14 @@ def test_a_failed_lane_is_nan_and_spoils_no_other(rtol):
     assert np.isnan(x).sum() == 1
 
 
+@pytest.mark.slow_except("<lambda>1")
 @pytest.mark.parametrize("f", [lambda x, a: x**2 + a, lambda x, a: x - 2 * a + jnp.log(-1.0)])
 def test_a_failure_has_no_plausible_gradient(f):
     root = scalar_root(f, 0.3)
     assert np.isnan([root(1.0), jax.grad(root)(1.0), jax.jacfwd(root)(1.0)]).all()
 
 
+@pytest.mark.slow
 def test_a_hundred_jitted_calls_do_not_hang():
     p = nx.Program()
     p.output(lambda x, a: x**3 + 3 * x - jnp.roll(x, 1) - a, p.input("x", 5000), p.parameter("a", np.zeros(5000)))
@@ -50,6 +54,7 @@ def test_a_hundred_jitted_calls_do_not_hang():
     assert_allclose(x**3 + 2 * x, np.arange(100), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_every_kind_of_stage_against_differences(rng):
     def heat(new, old, k):
         return new + new**3 - 0.1 * k[0] * (jnp.roll(new, 1) + jnp.roll(new, 11)) - old
@@ -72,10 +77,12 @@ def test_every_kind_of_stage_against_differences(rng):
         assert_allclose(jax.jacrev(lambda k: root({"k": k})["x"])(k0), expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_it_can_be_made_inside_a_jit():
     assert_allclose(jax.jit(lambda a: scalar_root(lambda x, a: x**2 - a, 1.0)(a))(9.0), 3)
 
 
+@pytest.mark.slow
 def test_bad_parameters():
     p = nx.Program()
     p.output(jnp.subtract, p.input("x", 2), p.parameter("a", [1.0, 2.0]))
@@ -86,6 +93,7 @@ def test_bad_parameters():
             root(parameters)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("x0", "unit"), [(1.0, 1e9), (0.0, 1.0)])
 def test_roots_below_the_resolution_of_constants_that_cancel(x0, unit):
     a = np.logspace(-17, -3, 200)

@@ -42,6 +42,17 @@ OPTIONS = {
 }
 
 
+@pytest.mark.slow_except(
+    "forward-least_squares",
+    "dense-solve",
+    "dense-least_squares",
+    "varying-solve",
+    "varying-least_squares",
+    "krylov-solve",
+    "krylov-least_squares",
+    "operator-solve",
+    "operator-least_squares",
+)
 @pytest.mark.parametrize("entry", [nx.solve, nx.least_squares])
 @pytest.mark.parametrize("name", OPTIONS)
 def test_every_kind_of_derivative_finds_the_root(entry, name):

@@ -45,6 +45,7 @@ def test_one_argument_needs_no_tuple_and_a_program_takes_none():
         nx.solve(nx.trace(jnp.sin, 0.1), 0.1, args=(1,))
 
 
+@pytest.mark.slow_except("coo_matrix")
 @pytest.mark.parametrize("convert", [sp.csr_array, sp.coo_matrix, BCOO.from_scipy_sparse])
 def test_sparse_matrices_are_arguments(convert, rng):
     matrix, b = sp.diags_array([-1.0, 2.5, -1.0], offsets=[-1, 0, 1], shape=(80, 80)), rng.normal(size=80)
@@ -102,6 +103,7 @@ def test_an_equinox_module_is_fitted():
     assert_allclose([fit.x.size, fit.x.rate], [3, 2])
 
 
+@pytest.mark.slow
 def test_complex_unknowns_and_residuals():
     z = nx.solve(lambda z, c: z**2 - c, np.array([1 + 1j, 1j]), args=(np.array([2j, -4]),)).x
     assert_allclose(z, [1 + 1j, 2j], atol=1e-12)

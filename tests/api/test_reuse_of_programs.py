@@ -39,6 +39,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.slow_except("branches", "a while loop")
 @pytest.mark.parametrize("name", FAMILIES)
 def test_other_numbers_compile_nothing_and_keep_the_pattern(name, compilations):
     family, x0 = FAMILIES[name], np.zeros(N)
@@ -56,6 +57,7 @@ def test_other_numbers_compile_nothing_and_keep_the_pattern(name, compilations):
         assert 1 <= block.nnz / nx.sparsity(family(2.0), x0).nnz < 1.02
 
 
+@pytest.mark.slow
 def test_the_second_fit_and_minimisation_compile_nothing(compilations, rng):
     def both(y):
         fit = nx.least_squares(lambda x: x[0] + x[1] * GRID - y, [0, 0])
@@ -89,6 +91,7 @@ def test_nothing_goes_stale():
         assert_allclose(nx.gradient(lambda x: f(x).sum(), [0, 0]), rule[0])
 
 
+@pytest.mark.slow
 def test_a_zero_that_becomes_a_number_changes_the_pattern():
     for corner in (0.0, 0.5):
         matrix = np.eye(N) + corner * np.eye(N, k=N - 1)

@@ -18,6 +18,7 @@ def arrowhead(x):
     return jnp.concatenate([x.sum(keepdims=True) - 1, x[1:] - x[0] ** 2])
 
 
+@pytest.mark.slow_except("100-rows")
 @pytest.mark.parametrize("method", ["auto", "columns", "rows"])
 @pytest.mark.parametrize("batch", [1 << 24, 100])
 def test_every_method_matches_dense_ad_whole_or_in_chunks(method, batch, monkeypatch, rng):
@@ -50,6 +51,7 @@ def test_a_tridiagonal_matrix_stored_densely_takes_three_passes():
     assert_allclose(prepared(np.ones(40)).toarray(), matrix)
 
 
+@pytest.mark.slow
 def test_a_large_arrowhead_takes_three_passes_and_solves():
     n = 10**5
     prepared = nx.sparse_jacobian(arrowhead, np.zeros(n))
@@ -72,6 +74,7 @@ def test_a_users_pattern_is_checked_at_every_point():
         prepared(np.ones(50))
 
 
+@pytest.mark.slow
 def test_a_users_pattern_may_know_more_than_detection():
     def f(x):
         return jnp.diff(jnp.cumsum(x**2), prepend=0)
@@ -96,6 +99,7 @@ def test_a_detected_pattern_is_confirmed(monkeypatch):
             p.linearize(1)
 
 
+@pytest.mark.slow
 def test_an_inexact_inner_solve_is_not_taken_for_a_wrong_pattern(rng):
     matrices = np.eye(8) * 4 + np.ones((3, 8, 8)) / 8 + np.diag(np.arange(8))
 
@@ -130,6 +134,7 @@ def test_a_while_loop_gets_forward_mode():
         nx.sparse_jacobian(f, np.ones(4), method="rows")
 
 
+@pytest.mark.slow
 def test_an_infinite_derivative_names_the_stage_and_the_row():
     p = nx.Program()
     p.output(jnp.sin, p.explicit("y", lambda x: jnp.array([x[0] + jnp.sqrt(x[1]), x[1] - 1]), p.input("x", 2)))

@@ -12,7 +12,6 @@ from experiments import plain_functions
 from newtonx.linear import CG
 from problems import dynamical_system, implicit_function, rank_one
 from tests.api.plain_pieces import PIECES, N, euler, second
-from tests.pace import slow_after
 from tests.tracing.sparsity.compositions import SHAPE, random_function
 
 
@@ -26,7 +25,8 @@ def check(function, x):
     return program, lin
 
 
-@pytest.mark.parametrize("name", slow_after(9, PIECES))
+@pytest.mark.slow_except("many carries")
+@pytest.mark.parametrize("name", PIECES)
 def test_each_source_of_density_becomes_a_sparse_stage(name, rng):
     function, expected = PIECES[name]
     program, lin = check(function, rng.uniform(-1, 1, N))
@@ -34,19 +34,22 @@ def test_each_source_of_density_becomes_a_sparse_stage(name, rng):
     assert lin.extended_jacobian.nnz < 11 * lin.extended_jacobian.shape[0]
 
 
+@pytest.mark.slow_except("logsumexp")
 @pytest.mark.parametrize("function", [jax.nn.softmax, lambda x: x * jax.nn.logsumexp(x)], ids=["softmax", "logsumexp"])
 def test_reductions_of_jax_are_opened_although_they_may_have_a_custom_rule(function, rng):
     assert check(function, rng.normal(size=N))[1].extended_jacobian.nnz < 7 * N
 
 
-@pytest.mark.parametrize("seed", slow_after(1, range(3)))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
 def test_pieces_in_combination(seed):
     rng = np.random.default_rng(seed)
     first, second, third = (PIECES[name][0] for name in rng.choice(list(PIECES), 3))
     check(lambda x: third(jnp.tanh(second(y := jnp.tanh(first(x))))) + y[::-1], rng.uniform(-1, 1, N))
 
 
-@pytest.mark.parametrize("seed", slow_after(4, range(100, 112)))
+@pytest.mark.slow_except("101")
+@pytest.mark.parametrize("seed", range(100, 112))
 def test_any_composition_cut_as_often_as_possible(seed, monkeypatch):
     for name, value in [
         ("cost.INNER_STAGE", 0),
@@ -58,6 +61,7 @@ def test_any_composition_cut_as_often_as_possible(seed, monkeypatch):
     check(random_function(seed), np.random.default_rng(seed).normal(size=SHAPE))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "size"), [(rank_one, 300), (dynamical_system, 50), (implicit_function, 100)])
 def test_the_workloads_give_the_declared_step(model, size):
     declared, x0 = model.build(size)
@@ -84,6 +88,7 @@ def test_several_inputs_even_with_the_name_of_a_stage():
     assert_allclose(nx.solve(program, x0).values["reduction2"], 60)
 
 
+@pytest.mark.slow
 def test_unrolled_steps_with_unlike_custom_derivatives_stay_apart(rng):
     def f(y):
         for slope in (1.0, 1.0, 1.0, 2.0, 3.0, 1.0, 1.0):
@@ -100,6 +105,7 @@ def test_a_loop_that_fills_an_array_is_left_whole():
     assert program.linearize(np.ones(100)).extended_jacobian.nnz == 100
 
 
+@pytest.mark.slow
 def test_solve_traces_by_itself_where_that_pays():
     n = 200_000  # the dense Jacobian would take 320 GB
     solution = nx.solve(lambda x: x**3 + x.mean() - 2, np.full(n, 2.0))
@@ -114,6 +120,7 @@ def test_solve_leaves_a_function_whole_for_a_named_solver_or_a_masked_infinity()
     assert_allclose(solution.x, 1)
 
 
+@pytest.mark.slow
 def test_an_unrolled_loop_is_cut_although_only_some_steps_hold_a_reduction(rng):
     def f(y):
         for step in range(16):
@@ -124,6 +131,7 @@ def test_an_unrolled_loop_is_cut_although_only_some_steps_hold_a_reduction(rng):
     assert jacobian.nnz < 11 * jacobian.shape[0]
 
 
+@pytest.mark.slow_except("True")
 @pytest.mark.parametrize("is_carried", [False, True])
 def test_a_loop_that_draws_random_numbers(is_carried, rng):
     def noisy(y, key):
@@ -151,11 +159,13 @@ def one_triangle(x):
     return jax.scipy.linalg.solve(np.eye(len(x), k=1) + jnp.diag(x + 3), x, assume_a="pos")
 
 
+@pytest.mark.slow_except("one_triangle")
 @pytest.mark.parametrize("function", [periodic_poisson, one_triangle])
 def test_a_solve_that_its_equations_do_not_describe_is_left_whole(function, rng):
     assert not check(function, rng.uniform(-1, 1, N))[0]._stages
 
 
+@pytest.mark.slow_except("3000")
 @pytest.mark.parametrize("n", [N, 3000])
 def test_a_solver_that_stops_early_gives_a_warning(n):
     with pytest.warns(nx.NewtonxWarning, match="singular or unconverged"):

@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 
 import newtonx as nx
 from problems import small_problems
-from tests.pace import slow_after
 
 
 @pytest.fixture
@@ -38,6 +37,7 @@ def test_a_minimum_in_single_precision_gives_no_warning():
     assert_allclose(jax.jacfwd(lambda a: nx.minimize(lambda x: (x - 2 * a) ** 2, 0.0).x)(1.0), 2)
 
 
+@pytest.mark.slow
 def test_a_value_that_is_closed_over_and_a_pytree(x64):
     def root(a):
         x = nx.solve(lambda x: {"one": x["u"] ** 2 - a, "two": x["z"] - 1j * a * x["u"]}, {"u": 1.0, "z": 0j}).x
@@ -46,7 +46,8 @@ def test_a_value_that_is_closed_over_and_a_pytree(x64):
     assert_derivatives(root, 4.0, [8, 3, 3 / 8])
 
 
-@pytest.mark.parametrize("is_fit", slow_after(1, [True, False]))
+@pytest.mark.slow
+@pytest.mark.parametrize("is_fit", [True, False])
 def test_a_fit_has_the_derivatives_of_its_minimum_and_not_those_of_gauss_newton(x64, is_fit):
     # The minimum of (x^2 - a)^2 + x^2 is at x^2 = a - 1/2, where the residual is not zero.
     def fit(a):
@@ -63,6 +64,7 @@ def test_the_value_of_a_minimum_and_the_residual_of_a_fit_have_derivatives(x64):
     assert_allclose(jax.jacfwd(lambda a: nx.least_squares(lambda x: [x - a, x], 0.0).residual)(1.0), [-0.5, 0.5])
 
 
+@pytest.mark.slow
 def test_an_unknown_on_its_bound_stays_there(x64):
     def fit(a):
         return nx.least_squares(lambda x: [x[0] - a, x[1] - x[0] - 2 * a], [0, 0], bounds=(None, [1, np.inf])).x
@@ -70,7 +72,8 @@ def test_an_unknown_on_its_bound_stays_there(x64):
     assert_allclose(jax.vmap(jax.jacrev(fit))(np.array([0.5, 3.0])), [[1, 3], [0, 2]], atol=1e-9)
 
 
-@pytest.mark.parametrize("goal", slow_after(1, ["solve", "minimize", "least_squares"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("goal", ["solve", "minimize", "least_squares"])
 def test_a_sparse_problem_against_differences(x64, goal):
     n, load = 400, np.sin(np.linspace(0, 3, 400))
 
@@ -105,7 +108,8 @@ def test_a_failure_is_visible_and_never_a_number(x64):
     assert np.isnan(jax.grad(lambda a: nx.minimize(lambda x: a * x, 0.0).x)(1.0))
 
 
-@pytest.mark.parametrize("number", slow_after(1, [21, 22, 1, 7]))
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [21, 22, 1, 7])
 def test_hard_starts_are_solved_as_outside(x64, number):
     program, x0 = small_problems.build(number)
     starts = np.array([factor * x0 for factor in (1, 10, 100)])
@@ -128,6 +132,7 @@ def test_a_program_with_traced_parameters_and_a_loop_of_solves(x64):
     assert_allclose(slopes, [3 * 1.5**2 + 1, 13])
 
 
+@pytest.mark.slow
 def test_integers_stay_integers_and_calls_outside_jit_compile_once(compilations):
     table = np.array([1.0, 8.0, 27.0])
 

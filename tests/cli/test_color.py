@@ -34,6 +34,7 @@ def test_bad_input_takes_one_line(arrow, capsys):
         assert capsys.readouterr().err.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_the_implicit_model_takes_any_format(arrow, tmp_path):
     sp.save_npz(tmp_path / "arrow.npz", arrowhead(9))
     scipy.io.hb_write(tmp_path / "arrow.rua", arrowhead(9).tocsc())

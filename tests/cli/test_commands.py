@@ -28,6 +28,7 @@ def test_solve_prints_a_row_for_each_step_and_saves_x(newtonx):
     assert_allclose(np.load("x.npy"), np.full(10, -2))
 
 
+@pytest.mark.slow_except("DenseLU")
 @pytest.mark.parametrize("solver", ["sparse-lu", "DenseLU", "SparseLU(ordering='column-count')"])
 def test_json_is_alone_on_stdout(newtonx, solver):
     status, out, err = newtonx("solve", ROOTS, "--json", "--solver", solver)

@@ -47,6 +47,7 @@ def usual_handler():
     signal.signal(signal.SIGINT, before)
 
 
+@pytest.mark.slow_except("press", "in_a_destructor", "in_a_bare_except", "in_an_extension_module")
 @pytest.mark.parametrize(
     "where", ["press", "in_a_destructor", "in_the_garbage_collector", "in_a_bare_except", "in_an_extension_module"]
 )

@@ -41,6 +41,7 @@ def test_bad_input_gives_json(newtonx, command, capsys):
     assert "--nonsense" in json.loads(capsys.readouterr().out)["message"]
 
 
+@pytest.mark.slow
 def test_the_labels_of_many_blocks_do_not_overlap(newtonx, monkeypatch):
     model = """
     def build():

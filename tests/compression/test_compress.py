@@ -15,6 +15,7 @@ def neighbours(matrix):
     return graph
 
 
+@pytest.mark.slow_except("dsatur-columns")
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("order", [None, *ORDERS, "dsatur"])
 def test_a_random_matrix_is_recovered_exactly(method, order):
@@ -88,6 +89,7 @@ def test_bad_arguments_are_named():
         nx.compress(np.eye(2)).recover(np.ones((1, 2)))
 
 
+@pytest.mark.slow
 def test_a_seed_that_cannot_fit_is_refused():
     with pytest.raises(nx.TooLargeError, match="1,000,000 x 1,000,000 seed"):
         _ = nx.compress(arrowhead(10**6), "columns").forward_seed

@@ -26,6 +26,7 @@ def scattered(seed):
     return (rng.random(shape) < 0.2) * rng.uniform(1, 2, shape)
 
 
+@pytest.mark.slow_except("auto-any", "auto-reverse", "segments-reverse")
 @pytest.mark.parametrize(("method", "direction"), [(m, d) for m in DIRECTIONS for d in DIRECTIONS[m]])
 def test_a_random_matrix_is_recovered(method, direction):
     for seed in range(40):
@@ -54,6 +55,7 @@ def test_the_result_is_the_same_every_time(method):
     assert_array_equal(first.reverse_seed, second.reverse_seed)
 
 
+@pytest.mark.slow
 def test_a_wider_method_never_needs_more_passes():
     for seed in range(12):
         matrix, square = scattered(seed), symmetrized(scattered(seed))
@@ -64,6 +66,7 @@ def test_a_wider_method_never_needs_more_passes():
         assert n["acyclic"] <= n["star"] <= nx.compress(square, "columns", effort=0.02).passes
 
 
+@pytest.mark.slow
 def test_an_optimal_colouring_has_the_chromatic_number(rng):
     for _ in range(15):
         edges = [pair for pair in itertools.combinations(range(7), 2) if rng.random() < 0.55]
@@ -82,6 +85,9 @@ def test_a_symmetric_band_even_if_shuffled(half_width, rng):
         assert c.optimal
 
 
+@pytest.mark.slow_except(
+    "6-bidirectional-3", "6-bidirectional-substitution-3", "6-substitution-3", "6-star-2", "6-acyclic-2"
+)
 @pytest.mark.parametrize(
     ("method", "passes"),
     [("bidirectional", 3), ("bidirectional-substitution", 3), ("substitution", 3), ("star", 2), ("acyclic", 2)],

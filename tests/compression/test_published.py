@@ -19,6 +19,22 @@ def checked_passes(path, method, effort=EFFORT):
     return c.passes
 
 
+@pytest.mark.slow_except(
+    "columns-abb313-10",
+    "columns-ash219-4",
+    "columns-ash331-6",
+    "columns-ash608-6",
+    "columns-ash958-6",
+    "columns-will199-7",
+    "segments-ash219-4",
+    "segments-ash331-4",
+    "segments-will199-7",
+    "substitution-ash219-3",
+    "substitution-will199-6",
+    "substitution-impcol_b-9",
+    "newsam-ramsdell-west0067-6",
+    "newsam-ramsdell-west0381-25",
+)
 @pytest.mark.parametrize(
     ("method", "name", "published"),
     [(method, *row) for method, rows in PUBLISHED.items() for row in rows.items() if row[0] not in CANNES],
@@ -27,6 +43,7 @@ def test_no_more_passes_than_published(matrices, method, name, published):
     assert checked_passes(matrices / f"{name}.mtx", method, 1 if method == "segments" else EFFORT) <= published
 
 
+@pytest.mark.slow_except("columns-467")
 @pytest.mark.parametrize(("method", "total"), [("columns", 467), ("bidirectional", 280)])
 def test_the_totals_of_the_cannes_matrices(matrices, method, total):
     assert sum(checked_passes(matrices / f"{name}.mtx", method) for name in CANNES) <= total

@@ -50,6 +50,7 @@ def test_symmetric_methods_with_unknowns_of_unlike_sizes(derivative, method):
         nx.sparse_jacobian(lambda x: BAND @ x**2, x, BAND, method, derivative)
 
 
+@pytest.mark.slow_except("False-complex-step", "True-complex-step")
 @pytest.mark.parametrize("derivative", TOLERANCES)
 @pytest.mark.parametrize("lifted", [False, True])
 def test_a_program_of_black_boxes(derivative, lifted):

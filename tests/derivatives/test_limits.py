@@ -18,6 +18,7 @@ def by_differences():
     return pytest.warns(nx.NewtonxWarning, match="finite differences")
 
 
+@pytest.mark.slow
 def test_a_fit_with_a_dose_of_zero():
     with by_differences() as caught:
         fit = nx.least_squares(lambda c: hill(c) - hill(TRUE), np.ones(3))
@@ -26,6 +27,7 @@ def test_a_fit_with_a_dose_of_zero():
     assert all(part in str(caught[0].message) for part in ("The output", "F[0]"))
 
 
+@pytest.mark.slow
 def test_the_other_entries_stay_those_of_ad():
     with by_differences():
         jacobian = nx.sparse_jacobian(hill, TRUE)(TRUE).toarray()
@@ -39,6 +41,7 @@ def objective(doses):
     return p
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["explicit", "implicit", "differences"])
 def test_gradients_and_hessians(method):
     c, program, reference = np.array([1.7, 1.2, 0.7]), objective(DOSES), objective(DOSES[1:])
@@ -48,6 +51,7 @@ def test_gradients_and_hessians(method):
     assert_allclose(hessian, nx.hessian(reference, c), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_minimize():
     with by_differences():
         assert_allclose(nx.minimize(objective(DOSES), np.ones(3)).x, TRUE, rtol=1e-5)
@@ -60,6 +64,7 @@ def test_a_step_of_a_repeated_stage_is_named():
         assert_allclose(p.linearize(4).jacobian(), 1.25)
 
 
+@pytest.mark.slow
 def test_an_implicit_stage():
     p = nx.Program()
     y = p.implicit(
@@ -71,6 +76,7 @@ def test_an_implicit_stage():
     assert len(caught) == 1
 
 
+@pytest.mark.slow_except("<lambda>-0-3-1.0")
 @pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
 @pytest.mark.parametrize(
     ("f", "x", "slope"),
@@ -89,6 +95,7 @@ def test_slopes_in_any_units(f, x, slope, unit):
     assert_allclose(jacobian.data * unit, slope, atol=1e-4 if x == 0 else 1e-8)
 
 
+@pytest.mark.slow_except("<lambda>1-1e-12")
 @pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
 @pytest.mark.parametrize("f", [jnp.sqrt, jnp.cbrt, lambda y: jnp.sqrt(y * y), lambda y: y + jnp.sqrt(y * y) / 10])
 def test_where_there_is_no_derivative_the_right_unknown_is_blamed(f, unit):

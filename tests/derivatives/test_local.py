@@ -16,7 +16,6 @@ from newtonx.derivatives.blocks import BlockRequest, prepare_blocks
 from newtonx.derivatives.curvature import WeightedHessian
 from newtonx.derivatives.local import LocalBlock, find_chain
 from newtonx.tracing import DetectionAbandonedError, DetectionBudget, double_precision, trace_function
-from tests.pace import slow_after
 
 NODES, EDGES = 40, 90
 SOURCE, TARGET = np.random.default_rng(0).integers(NODES, size=(2, EDGES))
@@ -106,7 +105,8 @@ def random_program(rng):
     return f, rng.normal(size=(NODES, fields))
 
 
-@pytest.mark.parametrize("seed", slow_after(4, range(40)))
+@pytest.mark.slow_except("0", "3")
+@pytest.mark.parametrize("seed", range(40))
 def test_random_programs(seed):
     assert_matches_dense_ad(*random_program(np.random.default_rng(seed)))
 
@@ -128,7 +128,8 @@ ON_EDGES = {
 }
 
 
-@pytest.mark.parametrize("name", slow_after(2, ON_EDGES))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ON_EDGES)
 def test_other_ways_to_write_an_element(name, rng):
     assert_matches_dense_ad(lambda x: jax.ops.segment_sum(ON_EDGES[name](x), TARGET, NODES), rng.normal(size=NODES))
 
@@ -154,6 +155,7 @@ def mesh_energy(n, element=None):
     return energy, 3 * (nodes.size - held)
 
 
+@pytest.mark.slow
 def test_a_tetrahedral_mesh_takes_a_pass_for_each_input_of_an_element(rng):
     energy, size = mesh_energy(3)
     assert assert_matches_dense_ad(jax.grad(energy), 0.05 * rng.normal(size=size)).passes == 12
@@ -174,6 +176,7 @@ def test_an_element_may_call_on_linear_algebra(element, rng):
     assert assert_matches_dense_ad(jax.grad(energy), 0.05 * rng.normal(size=size)).passes == 12
 
 
+@pytest.mark.slow
 def test_an_element_may_loop_over_its_quadrature_points(rng):
     points = rng.random((3, 2))
 
@@ -235,6 +238,7 @@ def test_a_hub_costs_nothing_extra_and_needs_no_detection_of_the_whole(monkeypat
     assert block_of(lambda x: diffusion(x, *ends), np.zeros(2000)).seeded.passes == 2
 
 
+@pytest.mark.slow_except("asarray")
 @pytest.mark.parametrize("kind", [sparse.BCOO, sparse.BCSR, np.asarray])
 def test_a_constant_matrix_needs_no_passes_of_its_own(kind, rng):
     matrix = rng.normal(size=(NODES, NODES)) * (rng.random((NODES, NODES)) < 0.1)
@@ -248,6 +252,7 @@ def test_entries_that_cancel_are_kept(rng):
     assert assert_matches_dense_ad(lambda x: x[SOURCE] - x[SOURCE] + x[TARGET], rng.normal(size=NODES)).passes == 0
 
 
+@pytest.mark.slow
 def test_colouring_is_kept_where_it_is_cheaper_or_asked_for():
     order = np.random.default_rng(0).permutation(5000)
     assert not block_of(lambda x: jnp.sin(x[order]), np.zeros(5000)).is_local
@@ -258,6 +263,7 @@ def test_colouring_is_kept_where_it_is_cheaper_or_asked_for():
         assert passes in p.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("always_local")
 def test_a_repeated_stage(rng):
     def step(z):
@@ -293,6 +299,7 @@ def test_an_entry_that_is_not_finite_is_left_to_the_colouring():
         nx.sparse_jacobian(lambda x: jnp.sqrt(x[SOURCE]), x)(0 * x)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("always_local")
 def test_wrong_entries_are_noticed_and_replaced(monkeypatch, rng):
     at, x = LocalBlock.at, rng.normal(size=NODES)

@@ -10,7 +10,6 @@ import newtonx as nx
 from newtonx.compression import METHODS
 from newtonx.derivatives import seeded
 from tests.compression.patterns import EISENSTAT, band
-from tests.pace import slow_after
 
 
 def dense(f, x):
@@ -23,7 +22,8 @@ def slope(x):
     return jax.grad(lambda x: (x**4).sum() + jnp.sin(x[1:] * x[:-1]).sum() + (x[4:] * x[:-4] ** 2).sum() / 9)(x)
 
 
-@pytest.mark.parametrize("method", slow_after(4, METHODS))
+@pytest.mark.slow
+@pytest.mark.parametrize("method", METHODS)
 def test_a_function_and_a_program_take_every_method(method, rng):
     x = rng.uniform(1, 2, 13)
     jacobian = nx.sparse_jacobian(slope, x, method=method, effort=0.05)
@@ -37,6 +37,7 @@ def test_a_function_and_a_program_take_every_method(method, rng):
     assert method == "auto" or f"({method})" in p.summary()
 
 
+@pytest.mark.slow_except("bidirectional-substitution")
 @pytest.mark.parametrize("method", ["segments", "newsam-ramsdell", "bidirectional-substitution"])
 def test_passes_in_several_batches(method, rng, monkeypatch):
     monkeypatch.setattr(seeded, "BATCH_ELEMENTS", 100)
@@ -44,6 +45,7 @@ def test_passes_in_several_batches(method, rng, monkeypatch):
     assert_allclose(nx.sparse_jacobian(f, x, method=method)(x).toarray(), dense(f, x), atol=1e-13)
 
 
+@pytest.mark.slow_except("acyclic")
 @pytest.mark.parametrize("method", ["acyclic", "newsam-ramsdell"])
 def test_a_large_sweep_runs_on_the_host(method, rng):
     x = rng.uniform(1, 2, 5000)
@@ -51,6 +53,7 @@ def test_a_large_sweep_runs_on_the_host(method, rng):
     assert abs(found - expected).max() < 1e-10
 
 
+@pytest.mark.slow
 def test_an_implicit_stage_solves_and_differentiates_by_substitution():
     p = nx.Program()
     x, a = p.input("x", 13), p.parameter("a", 1.0)
@@ -66,6 +69,7 @@ def lopsided(x):
     return 3 * x + jnp.pad(x[1:] ** 2, (0, 1)) + jnp.pad(x[:-1] ** 3, (1, 0))
 
 
+@pytest.mark.slow
 def test_symmetry_is_checked_at_every_point():
     jacobian = nx.sparse_jacobian(lopsided, np.zeros(8), method="acyclic")
     p = nx.Program()
@@ -77,6 +81,7 @@ def test_symmetry_is_checked_at_every_point():
     assert np.isnan(nx.implicit_function(p, np.zeros(8))({"a": 1.0})).all()
 
 
+@pytest.mark.slow
 def test_a_given_pattern_is_checked_in_every_step():
     p = nx.Program()
     gains = np.array([0.0, 1.0, 0.0])

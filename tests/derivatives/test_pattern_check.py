@@ -44,6 +44,7 @@ def flat_at_zero(x):
     return x + jnp.roll(x, 1) ** 2 - 1
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("faulty_detection", "either_path")
 def test_an_entry_that_vanishes_at_the_first_point():
     repeated = nx.Program()
@@ -53,6 +54,7 @@ def test_an_entry_that_vanishes_at_the_first_point():
             p.linearize(0)
 
 
+@pytest.mark.slow_except("1.0")
 @pytest.mark.usefixtures("faulty_detection")
 @pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
 def test_sparse_jacobian_looks_beyond_the_first_point(unit):
@@ -60,6 +62,7 @@ def test_sparse_jacobian_looks_beyond_the_first_point(unit):
         nx.sparse_jacobian(lambda x: flat_at_zero(x / unit), np.zeros(4))(np.zeros(4))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("faulty_detection")
 def test_a_hessian_entry_that_vanishes_at_the_first_point():
     p = program_of(lambda x: (x**2 * jnp.roll(x, 1) + x**2).sum(), 4, pattern=np.ones((1, 4)))
@@ -75,6 +78,7 @@ def test_a_branch_that_only_a_later_point_takes():
         p.linearize([1, 9])
 
 
+@pytest.mark.slow_except("differences")
 @pytest.mark.parametrize("method", ["explicit", "differences"])
 def test_the_pattern_of_a_whole_hessian_is_checked(method, monkeypatch, rng):
     monkeypatch.setattr(objective, "hessian_pattern", lambda *_: sp.eye_array(5, dtype=bool, format="csr"))
@@ -82,6 +86,7 @@ def test_the_pattern_of_a_whole_hessian_is_checked(method, monkeypatch, rng):
     assert_allclose(hessian, np.eye(5, k=1) + np.eye(5, k=-1), atol=1e-6)
 
 
+@pytest.mark.slow_except("by stages-units1-weights1-True")
 @pytest.mark.usefixtures("either_path")
 @pytest.mark.parametrize("is_reverse", [False, True])
 @pytest.mark.parametrize(("units", "weights"), [((1e-12, 1e12), (1e-12, 1e12)), ((1e12, 1e-12), (1e12, 1e-12))])
@@ -109,6 +114,7 @@ def unequal_solves(x):
     return cg(BLOCKS, SCALES * x)[0] - 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x", [np.zeros(4), np.ones(4)])
 def test_columns_that_cannot_share_an_iterative_solve(x):
     expected = np.linalg.inv(BLOCKS) * SCALES
@@ -116,12 +122,14 @@ def test_columns_that_cannot_share_an_iterative_solve(x):
     assert_allclose(program_of(unequal_solves, 4).linearize(x).jacobian(), expected)
 
 
+@pytest.mark.slow
 def test_too_many_such_columns_are_an_error(monkeypatch):
     monkeypatch.setattr(pattern_check, "MOST_UNCOMPRESSED", 3)
     with pytest.raises(nx.AccuracyError, match=r"differs from JAX's own product .* f\[[23]\]"):
         nx.sparse_jacobian(unequal_solves, np.ones(4))(np.ones(4))
 
 
+@pytest.mark.slow
 def test_solves_that_become_unequal_at_a_later_point():
     jacobian = nx.sparse_jacobian(lambda x: cg(BLOCKS, x**2 / 2)[0], np.ones(4))
     for x in (np.ones(4), np.ones(4), SCALES):
@@ -143,6 +151,7 @@ def test_substitution_does_not_lose_a_small_column():
     assert_allclose(p.linearize(10.0 ** np.tile([-12, 12], 4)).jacobian(), matrix)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "weight"), [(1e12, 1.0), (1e-12, 1e-12), (1.0, 1e12)])
 @pytest.mark.parametrize("start", [0.0, 1.0])
 def test_the_check_of_a_traced_solve_sees_small_equations(unit, weight, start):
@@ -160,17 +169,20 @@ def test_the_check_of_a_traced_solve_sees_small_equations(unit, weight, start):
     assert_allclose(nx.trace(f, x).linearize(x).jacobian(), expected, atol=1e-12 * weight / unit)
 
 
+@pytest.mark.slow_except("x1")
 @pytest.mark.parametrize("x", [np.zeros(4), np.ones(4)])
 def test_trace_gives_the_derivative_of_unequal_solves(x):
     assert_allclose(nx.trace(unequal_solves, x).linearize(x).jacobian(), np.linalg.inv(BLOCKS) * SCALES)
 
 
+@pytest.mark.slow
 def test_a_converged_solve_passes_although_its_unknowns_span_many_orders_of_magnitude():
     bump = np.exp(-(np.linspace(-5, 5, 200) ** 2))
     program = nx.trace(lambda x: cg(lambda v: v - jnp.diff(jnp.pad(v, 1), 2), x)[0] - bump, bump)
     assert "linear_solve1" in program.linearize(bump).values
 
 
+@pytest.mark.slow_except("1.0")
 @pytest.mark.parametrize("start", [0.0, 1.0])
 def test_a_hessian_by_differences_in_any_units(start):
     units = np.array([1e-12, 1, 1e12])

@@ -37,6 +37,7 @@ def on_threads(work):
         sys.setswitchinterval(interval)
 
 
+@pytest.mark.slow
 def test_dense_factors_of_one_linearization(rng):
     matrix, b = rng.normal(size=(600, 600)), rng.normal(size=(600, 40))
     p = nx.Program()
@@ -47,6 +48,7 @@ def test_dense_factors_of_one_linearization(rng):
             assert_allclose(step.dx, expected, atol=1e-8)
 
 
+@pytest.mark.slow_except("BlockSubstitution()")
 @pytest.mark.parametrize(
     "solver",
     [

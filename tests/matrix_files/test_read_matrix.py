@@ -213,6 +213,7 @@ def test_what_is_not_there_or_cannot_fit_is_refused(read, tmp_path):
         read(MARKET.replace("3 3 5", f"{10**12} {10**12} 5"))
 
 
+@pytest.mark.slow_except("market")
 @pytest.mark.parametrize(
     "clean",
     [MARKET.encode(), BOEING.encode(), saved(sp.save_npz, sp.csr_array(LOWER), compressed=False)],

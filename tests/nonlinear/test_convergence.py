@@ -53,6 +53,7 @@ def diode(x):
     return jnp.array([x[0] / 1e16 - 1, 1e-12 * jnp.expm1(x[1] / 0.02585) - 1e-3])
 
 
+@pytest.mark.slow_except("by_solve")
 @pytest.mark.parametrize("root_of", [by_solve, by_implicit_function, by_implicit_stage])
 def test_a_concentration_far_below_the_tolerance(root_of):
     def charge(h):
@@ -62,8 +63,9 @@ def test_a_concentration_far_below_the_tolerance(root_of):
     assert_allclose(h, scipy.optimize.brentq(charge, 1e-12, 1e-9, xtol=1e-30), rtol=1e-9)
 
 
+@pytest.mark.slow_except("1e-20-by_solve")
 @pytest.mark.parametrize("root_of", [by_solve, by_implicit_function, by_implicit_stage])
-@pytest.mark.parametrize("product", slow_after(1, [1e-20, 1e-14, 6e-37]))
+@pytest.mark.parametrize("product", [1e-20, 1e-14, 6e-37])
 def test_a_step_that_shrinks_the_terms_of_an_equation_has_not_solved_it(root_of, product):
     x = root_of(lambda x: jnp.array([x[0] * x[1] - product, x[1] - x[0] - 0.1]), np.array([0.1, 0.1]))
     assert_allclose(x, [10 * product, 0.1], rtol=1e-10)
@@ -74,6 +76,7 @@ def test_a_huge_unknown_does_not_settle_a_small_one(root_of):
     assert_allclose(root_of(diode, [1e16, 0.3]), [1e16, 0.02585 * np.log1p(1e9)], rtol=1e-10)
 
 
+@pytest.mark.slow_except("double, in noise-by_solve")
 @every_loop
 @pytest.mark.parametrize(
     ("function", "x0", "root", "error"),
@@ -94,6 +97,7 @@ def test_roots_of_every_size_and_multiplicity(root_of, function, x0, root, error
     assert abs(root_of(function, x0) - root) <= error
 
 
+@pytest.mark.slow_except("underflow-by_solve", "pole-by_solve")
 @every_loop
 @pytest.mark.parametrize(
     ("function", "x0"),
@@ -114,6 +118,7 @@ def test_a_small_residual_is_not_a_root(root_of, function, x0):
     assert np.isnan(root_of(function, x0))
 
 
+@pytest.mark.slow
 @every_loop
 def test_a_leap_onto_a_plateau_is_not_a_root(root_of):
     x = root_of(lambda x: x * jnp.exp(-(x**2)), 0.69)
@@ -135,6 +140,7 @@ def test_redundant_equations_are_solved_to_rounding():
     assert_allclose(x @ x, 1, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
 def test_inconsistent_equations_are_not_solved_by_drifting_until_rounding_hides_them(unit):
     def barely(x):
@@ -153,6 +159,7 @@ def test_a_given_tolerance_bounds_the_residual_and_a_loose_one_stops_early():
     assert nx.solve(ammonia, [1e-7, 1e-7, 1e-3, 0], tol=1e-3).x[0] == pytest.approx(8.033e-11, rel=2e-3)
 
 
+@pytest.mark.slow_except("2-None")
 @pytest.mark.parametrize("tol", [1e-2, 1e-5, None])
 @pytest.mark.parametrize("power", [1, 2, 4])
 def test_the_error_estimate(power, tol):
@@ -169,6 +176,7 @@ def test_the_error_estimate_shows_an_ill_conditioned_root():
     assert nx.solve(lambda x: x**2 + 1, 1, throw=False).error == np.inf
 
 
+@pytest.mark.slow_except("<lambda>-None")
 @pytest.mark.parametrize(
     ("build", "solver"),
     [
@@ -188,6 +196,7 @@ def test_the_test_takes_no_factorisation_of_its_own(build, solver, monkeypatch):
     assert len(calls) <= steps
 
 
+@pytest.mark.slow
 def test_an_iterative_solver_settles_x_where_the_first_residual_passes():
     program, x0 = bratu.build(m=30)
     solution = nx.solve(program, x0, scale=1e12, linear_solver=GMRES(AMG()))

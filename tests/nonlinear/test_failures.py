@@ -40,6 +40,7 @@ def black_box():
     return staged(numpy_log, pattern=np.ones((1, 1)), derivative="central", shape=())
 
 
+@pytest.mark.slow_except("black_box")
 @pytest.mark.parametrize("build", [lambda: checked_log, lambda: staged(checked_log), black_box])
 def test_an_error_at_a_trial_point_shortens_the_step(build):
     solution = nx.solve(build(), 3)
@@ -47,6 +48,7 @@ def test_an_error_at_a_trial_point_shortens_the_step(build):
     assert solution.history[1].step_length < 1
 
 
+@pytest.mark.slow
 def test_fits_minimisations_and_implicit_stages_shorten_it_too():
     assert_allclose(nx.least_squares(lambda x: [checked_log(x), checked_log(x) - 2], 100).x, np.e)
     assert_allclose(nx.minimize(lambda x: x - checked_log(x), 50).x, 1)
@@ -55,6 +57,7 @@ def test_fits_minimisations_and_implicit_stages_shorten_it_too():
     assert_allclose(p.evaluate(0.0), 1)
 
 
+@pytest.mark.slow_except("minimize")
 @pytest.mark.parametrize("entry", [nx.solve, nx.least_squares, nx.minimize])
 def test_an_error_at_the_start_names_its_stage(entry):
     program = staged(checked_log)
@@ -77,6 +80,7 @@ def test_a_failure_tells_of_the_errors_that_hemmed_it_in():
     assert 1 < solution.x < 1.01
 
 
+@pytest.mark.slow
 def test_an_integrator_that_reaches_its_step_limit_at_a_trial_point():
     def excess(y0):
         term, controller = diffrax.ODETerm(lambda t, y, _: y**2), diffrax.PIDController(1e-9, 1e-9)
@@ -94,6 +98,7 @@ def test_any_other_error_carries_the_best_iterate():
     assert abs(caught.value.solution.x) < 2
 
 
+@pytest.mark.slow
 def test_a_chain_that_doubles_every_rounding_error():
     """Its residual can be at rounding level where the last unknown is seven times too large."""
     solution = nx.solve(lambda x: [x[:1] - 1, 2 * (x[1:] - x[:-1] ** 2)], np.full(100, 3.0), throw=False)
@@ -116,6 +121,7 @@ def test_too_few_equations_point_to_least_squares():
         nx.solve(lambda x: x @ x - 1, [1, 2])
 
 
+@pytest.mark.slow_except("False")
 @pytest.mark.parametrize("is_fused", [False, True])
 def test_an_implicit_stage_with_no_solution_gives_up_soon(is_fused, monkeypatch):
     monkeypatch.setattr("newtonx.program.xla.fused._MOST_STAGES", 12 * is_fused)
@@ -135,6 +141,7 @@ def test_an_implicit_stage_with_no_solution_gives_up_soon(is_fused, monkeypatch)
     assert len(calls) < 300
 
 
+@pytest.mark.slow
 def test_threads_may_share_a_program():
     p = nx.Program()
     x, load = p.input("x", 200), p.parameter("load", 1.0)

@@ -6,6 +6,7 @@ import newtonx as nx
 from problems import implicit_function, troesch
 
 
+@pytest.mark.slow
 def test_dynamics_that_blow_up():
     program, _ = troesch.build(m=10.0)
     assert nx.solve(program, [0, 1], throw=False).status == "non-finite start"
@@ -28,6 +29,7 @@ def test_every_stage_must_pass():
         nx.solve(p, 1, lifted=True, method="line search")
 
 
+@pytest.mark.slow
 def test_an_earlier_solution_is_a_guess():
     program, x0 = implicit_function.build(n=50)
     first = nx.solve(program, x0)

@@ -9,6 +9,7 @@ import newtonx as nx
 from newtonx.linear import DenseLU
 
 
+@pytest.mark.slow_except("<lambda>-start3-root3")
 @pytest.mark.parametrize(
     ("f", "start", "root"),
     [(jnp.log, 3, 1), (jnp.arctan, 2, 0), (lambda x: x**3 - 8, 1e6, 2), (lambda x: x**2 - 4, [[1, -1]], [[2, -2]])],
@@ -38,6 +39,9 @@ def test_the_callback_sees_the_history():
     assert seen[1].step_length == 0.5
 
 
+@pytest.mark.slow_except(
+    "<lambda>--1-options2-non-finite start-NonFiniteError", "<lambda>-0-options3-non-finite derivative-NonFiniteError"
+)
 @pytest.mark.parametrize(
     ("f", "start", "options", "status", "cause"),
     [
@@ -56,6 +60,7 @@ def test_failures_are_distinct_and_carry_the_solution(f, start, options, status,
         assert (solution.success, solution.status) == (False, status)
 
 
+@pytest.mark.slow
 def test_a_trial_where_a_stage_has_no_solution_is_shortened():
     p = nx.Program()
     p.output(lambda y: y - 0.1, p.implicit("y", lambda y, x: y**2 - x, p.input("x"), guess=1.0))
@@ -64,6 +69,7 @@ def test_a_trial_where_a_stage_has_no_solution_is_shortened():
     assert solution.history[1].step_length < 1
 
 
+@pytest.mark.slow
 def test_success_is_judged_on_the_root_that_the_guess_leads_to():
     """Warm starts follow the upper root of y^3 - y = x to y = 1, x = 0, where the guess itself is another root."""
     p = nx.Program()

@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 import newtonx as nx
 from experiments.units import flat, in_any_units, random_units
 from problems.small_problems import PROBLEMS
-from tests.pace import slow_after
 
 
 @functools.cache
@@ -25,7 +24,8 @@ def is_root(program, x):
     return np.abs(program.evaluate(x)).max() <= 1e-7
 
 
-@pytest.mark.parametrize("seed", slow_after(2, range(8)))
+@pytest.mark.slow_except("1")
+@pytest.mark.parametrize("seed", range(8))
 def test_the_small_problems_are_solved(seed):
     rng, solved = np.random.default_rng(seed), 0
     for number in range(1, 24):
@@ -49,7 +49,8 @@ def test_units_change_no_iterate(method, number, rng):
     assert_allclose(np.array(scaled) / units["x_unit"], plain, rtol=1e-6, atol=1e-9)
 
 
-@pytest.mark.parametrize("seed", slow_after(1, range(4)))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
 def test_no_method_reports_a_false_root(seed):
     rng = np.random.default_rng(seed)
     methods = ["line search", "watchdog", "dogleg", "Levenberg-Marquardt", "continuation", "pseudo-transient"]
@@ -61,7 +62,8 @@ def test_no_method_reports_a_false_root(seed):
         assert not solution.success or is_root(program, solution.x / units["x_unit"]), number
 
 
-@pytest.mark.parametrize("number", slow_after(3, [2, 3, 5, 1, 4, 7, 9, 13, 15, 17, 18, 19, 20, 22, 23]))
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [2, 3, 5, 1, 4, 7, 9, 13, 15, 17, 18, 19, 20, 22, 23])
 def test_implicit_functions(number, rng):
     program, start = small(number)
     with jax.enable_x64(True):
@@ -87,7 +89,8 @@ def is_minimum(derivatives, x):
     return value < 1e-14 or (np.abs(gradient).max() < 1e-6 * curvatures[-1] and curvatures[0] > -1e-8 * curvatures[-1])
 
 
-@pytest.mark.parametrize("number", slow_after(3, [2, 5, 21, 1, 3, 4, 7, 8, 11, 12, 13, 17, 19, 20, 22]))
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [2, 5, 21, 1, 3, 4, 7, 8, 11, 12, 13, 17, 19, 20, 22])
 def test_minimisations(number, rng):
     def objective(x):
         return jnp.sum(flat(function)(x) ** 2)
@@ -100,7 +103,8 @@ def test_minimisations(number, rng):
         assert is_minimum(derivatives, minimum.x / units["x_unit"])
 
 
-@pytest.mark.parametrize("seed", slow_after(1, range(3)))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
 def test_fits_whose_equations_have_their_own_units(seed):
     """With `scale` to undo them the minimum is the same. Without, it may be another, but a root is still a root."""
     rng = np.random.default_rng(seed)

@@ -51,7 +51,8 @@ def test_limits_give_scipys_statuses():
     assert (result.status, "bc_tol" in result.message) == (3, True)
 
 
-@pytest.mark.parametrize("integrator", slow_after(1, [None, "rk4"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("integrator", [None, "rk4"])
 def test_complex_states_and_parameters(integrator):
     def conditions(first, last, p, end):
         return [first[0] - 1, last[0] - end]
@@ -115,6 +116,7 @@ class Material(NamedTuple):
     load: dict
 
 
+@pytest.mark.slow
 def test_args_may_be_pytrees_and_sparse_matrices():
     def rate(t, y, material):
         return material.stiffness @ y + material.load["body"]
@@ -157,6 +159,7 @@ def pendulum(t, state):
     return [u, v, -tension * x, -tension * y - 9.81, u**2 + v**2 - 9.81 * y - tension * (x**2 + y**2)]
 
 
+@pytest.mark.slow_except("True")
 @pytest.mark.parametrize("gives_algebraic", [False, True])
 def test_a_pendulum_as_a_system_of_index_one(gives_algebraic):
     """It starts at rest, and passes below its pivot at the end."""

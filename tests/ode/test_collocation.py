@@ -15,7 +15,6 @@ from newtonx.ode.arguments import declared_problem
 from newtonx.ode.collocation.equations import CollocationEquations, prepared_problem
 from newtonx.ode.collocation.kernels import kernel_scope
 from newtonx.ode.collocation.newton import jacobian_layout
-from tests.pace import slow_after
 
 NODES, SAMPLES = np.linspace(0, 1, 11), np.linspace(0, 1, 98)
 ALL_LAYERS = LAYERS | FURTHER_LAYERS
@@ -34,7 +33,8 @@ def place_in(message):
     return float(re.search(r"t = (-?\d+\.?\d*(?:e[-+]\d+)?)", message).group(1))
 
 
-@pytest.mark.parametrize("number", slow_after(len(LAYERS), [n for n, layer in ALL_LAYERS.items() if layer.exact]))
+@pytest.mark.slow_except("4")
+@pytest.mark.parametrize("number", [n for n, layer in ALL_LAYERS.items() if layer.exact])
 def test_layers_are_within_tol(number):
     layer = ALL_LAYERS[number]
     for e in EPSILONS[number == 17 :]:  # at the first, problem 17 has a family of solutions
@@ -72,6 +72,7 @@ def test_neither_a_new_mesh_nor_other_numbers_compile_anything(compilations):
     assert not compilations
 
 
+@pytest.mark.slow_except("replayed")
 @pytest.mark.parametrize("helper", [lambda f: f, jax.jit, lambda f: jax.jit(f, inline=True), "replayed"])
 def test_data_that_has_changed_is_seen_on_every_call(helper):
     data = {"k": 0.0}
@@ -93,6 +94,7 @@ def test_periodic_conditions_with_modes_that_grow_both_ways():
     assert_allclose(result.y, 1, atol=1e-12)
 
 
+@pytest.mark.slow_except("solver1")
 @pytest.mark.parametrize("solver", [None, nx.linear.SparseLU()])
 def test_the_factors_solve_with_the_jacobian_and_its_transpose(solver, rng):
     functions = {
@@ -113,6 +115,7 @@ def test_the_factors_solve_with_the_jacobian_and_its_transpose(solver, rng):
     assert_allclose(factors.solve_transposed(weights) @ product, weights @ step, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_thousand_states_keep_their_sparsity():
     count = 1000
     x = np.arange(1, count + 1) / (count + 1)
@@ -126,6 +129,7 @@ def test_a_thousand_states_keep_their_sparsity():
     assert_allclose(result(SAMPLES), shape[:, None] * exact, atol=1e-7)
 
 
+@pytest.mark.slow_except("no value", "an end")
 @pytest.mark.parametrize(
     ("rate", "start", "where"),
     [
@@ -160,6 +164,7 @@ def test_a_solution_that_is_zero_is_found_from_a_guess_that_is_not():
     assert np.abs(result.y).max() <= 1e-13
 
 
+@pytest.mark.slow_except("a logarithm")
 @pytest.mark.parametrize(
     ("rate", "exact"),
     [
@@ -176,6 +181,7 @@ def test_rates_that_are_not_finite_at_an_end(rate, exact):
     assert np.isfinite(result.yp).all()
 
 
+@pytest.mark.slow_except("0.001")
 @pytest.mark.parametrize("tol", [1e-3, 1e-6])
 def test_a_resonant_turning_point_is_right_or_fails(tol):
     """Problem 35 of Cash and Mazzia. Any slope fits to rounding, with layers to match, but only 1/2 is right."""

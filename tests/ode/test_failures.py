@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import newtonx as nx
 from newtonx.ode.multiple_shooting import refinement
-from tests.pace import slow_after
 
 NODES = np.linspace(0, 1, 11)
 shoot = functools.partial(nx.shoot, integrator=nx.DormandPrince)
@@ -37,6 +36,7 @@ def raising_if(is_bad, value):
     return value + jax.pure_callback(check, jax.ShapeDtypeStruct((), np.int32), is_bad, vmap_method="expand_dims")
 
 
+@pytest.mark.slow
 def test_classical_shooting_through_huge_growth_is_right_or_fails():
     arguments = (lambda t, y: [y[1], 1600 * y[0]], lambda a, b: [a[0] - 1, b[0]], [0, 1], np.zeros((2, 2)))
     result, t = nx.shoot(*arguments, lifted=False, throw=False, max_steps=512), np.linspace(0, 1, 50)
@@ -51,6 +51,7 @@ def claim_without_solving(monkeypatch, status):
     monkeypatch.setattr(refinement, "solve", idle)
 
 
+@pytest.mark.slow_except("True-False-rounding floor", "True-True-converged", "False-False-rounding floor")
 @pytest.mark.parametrize("status", [nx.Status.CONVERGED, nx.Status.ROUNDING_FLOOR])
 @pytest.mark.parametrize(("lifted", "is_restart"), [(True, False), (True, True), (False, False)])
 def test_newtons_verdict_is_not_taken_on_trust(monkeypatch, status, lifted, is_restart):
@@ -60,12 +61,14 @@ def test_newtons_verdict_is_not_taken_on_trust(monkeypatch, status, lifted, is_r
     assert not shoot(oscillator, ends, NODES, guess, args=(1.0,), lifted=lifted, max_steps=16, throw=False).success
 
 
+@pytest.mark.slow
 def test_a_condition_is_judged_by_its_own_terms_where_the_states_are_below_tol(monkeypatch):
     claim_without_solving(monkeypatch, nx.Status.CONVERGED)
     with pytest.raises(nx.ConvergenceError, match=r"does not meet the condition .*bc"):
         shoot(lambda t, y: -y, lambda a, b: 1e-30 * ((1e12 * a) ** 2 + 1), [0, 1], [[3e-12, 1e-12]], max_steps=128)
 
 
+@pytest.mark.slow
 def test_the_solution_is_continuous_and_takes_the_values_at_the_nodes():
     result = nx.shoot(oscillator, ends, NODES, np.zeros((2, 11)), tol=0.1, args=(1.0,), integrator="euler")
     assert_array_equal(result(NODES), result.y)
@@ -80,7 +83,8 @@ def test_an_exact_guess_is_a_solution_though_it_is_not_isolated():
     assert not result.y.any()
 
 
-@pytest.mark.parametrize("integrator", slow_after(1, [None, nx.DormandPrince]))
+@pytest.mark.slow_except("bc-None")
+@pytest.mark.parametrize("integrator", [None, nx.DormandPrince])
 @pytest.mark.parametrize("where", ["fun", "bc"])
 def test_an_error_at_a_trial_point_shortens_the_step(where, integrator):
     def rate(t, y):
@@ -112,6 +116,7 @@ def test_the_best_result_survives_a_failure_on_a_finer_mesh(monkeypatch):
     assert_allclose(result.y[0], np.sin(20 * NODES) / np.sin(20), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_several_threads_at_once():
     def run(k):
         return nx.shoot(lambda t, y, k: [y[1], -k * k * y[0]], ends, NODES, np.zeros((2, 11)), args=(k,))(NODES / 3)[0]

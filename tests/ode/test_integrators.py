@@ -11,6 +11,7 @@ def final(integrator, fun, steps, end=1.0):
     return p.evaluate(1.0)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("integrator", [nx.Euler, nx.RK4, nx.DormandPrince, nx.Radau])
 def test_the_order(integrator):
     exact = 1 / (2 - np.cos(1.0))

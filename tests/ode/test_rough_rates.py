@@ -9,7 +9,6 @@ import pytest
 from scipy.special import erf
 
 import newtonx as nx
-from tests.pace import slow_after
 
 NODES = np.linspace(0, 1, 11)
 ANYWHERE = np.linspace(0.103, 0.9, 60)
@@ -87,17 +86,20 @@ def check(problem, every, nodes=NODES, tol=1e-8, **options):
         assert true_error(result, problem.exact, a) <= tol, a
 
 
-@pytest.mark.parametrize("integrator", slow_after(1, [None, nx.DormandPrince]))
+@pytest.mark.slow
+@pytest.mark.parametrize("integrator", [None, nx.DormandPrince])
 def test_a_jump_in_a_coefficient_at_every_position(integrator):
     check(WALL, 1, integrator=integrator)
 
 
-@pytest.mark.parametrize("name", slow_after(3, PROBLEMS))
-@pytest.mark.parametrize("integrator", slow_after(1, [None, nx.DormandPrince]))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("integrator", [None, nx.DormandPrince])
 def test_other_features(name, integrator):
     check(PROBLEMS[name], 30 if name == "a jump in the state" else 5, integrator=integrator)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("integrator", "tol"), [("radau", 1e-7), ("rk4", 1e-8), ("euler", 1e-4)])
 def test_the_other_integrators_see_a_jump_anywhere_in_a_step(integrator, tol):
     """Radau samples nothing near a step's start, and Euler nothing near its end."""
@@ -114,6 +116,7 @@ def test_other_features_with_the_other_integrators(name, integrator, tol):
         check(PROBLEMS[name], 30, tol=tol, integrator=integrator)
 
 
+@pytest.mark.slow_except("True")
 @pytest.mark.parametrize("lifted", [True, False])
 def test_a_jump_backwards_in_time(lifted):
     for a in ANYWHERE[::10]:
@@ -123,6 +126,7 @@ def test_a_jump_backwards_in_time(lifted):
         assert true_error(result, WALL.exact, a) <= 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("integrator", "most"), [(None, 100), (nx.DormandPrince, 32)])
 def test_a_restart_follows_a_jump_that_has_moved(integrator, most):
     result = np.zeros((2, 11))

@@ -20,7 +20,8 @@ def ends(first, last, *_):
     return [first[0], last[0] - 1]
 
 
-@pytest.mark.parametrize("name", slow_after(2, CASES))
+@pytest.mark.slow_except("y'' = 1600 y")
+@pytest.mark.parametrize("name", CASES)
 def test_known_answers(name):
     case = CASES[name]
     result = nx.shoot(functools.partial(case.rate, jnp), case.conditions, NODES, case.guess, case.p)
@@ -29,6 +30,7 @@ def test_known_answers(name):
     assert_allclose(result(NODES), result.y, atol=1e-9, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_problem_with_no_solution_fails():
     with pytest.raises(nx.ConvergenceError, match="may have no solution") as caught:
         nx.shoot(
@@ -43,6 +45,7 @@ def test_single_shooting_is_saved_by_lifting():
     assert case.error(result, None) <= 1e-6
 
 
+@pytest.mark.slow_except("True-radau-1e-06")
 @pytest.mark.parametrize(("integrator", "tol"), [("euler", 3e-2), (nx.RK4, 1e-8), ("radau", 1e-6)])
 @pytest.mark.parametrize("lifted", [False, True])
 def test_an_initial_state_backwards_in_time(integrator, tol, lifted):
@@ -52,6 +55,7 @@ def test_an_initial_state_backwards_in_time(integrator, tol, lifted):
     assert_allclose(result.y[:, 0], scipy.linalg.expm(matrix) @ target, atol=tol, rtol=tol)
 
 
+@pytest.mark.slow
 def test_a_stiff_problem():
     def rate(t, y):
         return -1e5 * (y - jnp.cos(t)) - jnp.sin(t)
@@ -87,6 +91,7 @@ def test_restarts_and_changed_data(integrator, compilations):
         first(1.5)
 
 
+@pytest.mark.slow
 def test_a_tolerance_out_of_reach_is_a_failure():
     result = nx.shoot(oscillator, ends, [0, 1], np.zeros((2, 2)), integrator="euler", max_steps=128, throw=False)
     assert (result.success, "Raise `max_steps`" in result.message) == (False, True)

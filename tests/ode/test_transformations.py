@@ -28,6 +28,7 @@ def exact(k, end, t):
     return end * jnp.array([jnp.sinh(k * t), k * jnp.cosh(k * t)]) / jnp.sinh(k)
 
 
+@pytest.mark.slow_except("solver1-jacfwd")
 @pytest.mark.usefixtures("_x64")
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("solver", [None, nx.linear.SparseLU()])

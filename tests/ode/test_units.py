@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import newtonx as nx
-from tests.pace import slow_after
 
 NODES, SAMPLES = np.linspace(0, 1, 11), np.linspace(0, 1, 98)
 THETA = brentq(lambda theta: theta - np.sqrt(2) * np.cosh(theta / 4), 0, 4, xtol=1e-15)
@@ -79,8 +78,9 @@ def rescaled(problem, rng, **options):
     return nx.shoot(rate, conditions, *start, args=units, throw=False, **options), y_unit[:, None], p_unit, t_unit
 
 
-@pytest.mark.parametrize("lifted", slow_after(1, [True, False]))
-@pytest.mark.parametrize("name", slow_after(2, PROBLEMS))
+@pytest.mark.slow
+@pytest.mark.parametrize("lifted", [True, False])
+@pytest.mark.parametrize("name", PROBLEMS)
 def test_rescaled_problems(name, lifted, rng):
     problem, solved = PROBLEMS[name], 0
     for _ in range(20):
@@ -96,11 +96,13 @@ def test_rescaled_problems(name, lifted, rng):
     assert solved >= 18
 
 
+@pytest.mark.slow
 def test_conditions_that_cannot_be_met_fail_in_any_units(rng):
     problem = PROBLEMS["Bratu"]._replace(conditions=lambda a, b, p: [a[0] - 1, b[0] ** 2 + 1, p[0] - 1])
     assert not any(rescaled(problem, rng, max_steps=16)[0].success for _ in range(3))
 
 
+@pytest.mark.slow
 def test_a_huge_state_does_not_hide_an_unmet_condition():
     result = nx.shoot(
         lambda t, y: [y[1], 5e-13 * y[2] * jnp.sinh(5 * y[0]), 0.0],
@@ -125,6 +127,7 @@ def test_a_tolerance_below_rounding_errors_fails_early():
     assert_allclose(result.y[0], np.sin(NODES) / np.sin(1), atol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_pulse_in_a_tiny_state_is_kept_while_another_state_is_refined():
     def rate(t, y):
         return [1e-7 * (abs(t - 41.25 / 160) < 2e-6), 1e12 * y[0], 200 * jnp.cos(200 * t)]

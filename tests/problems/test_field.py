@@ -25,7 +25,6 @@ from problems.field import (
     power_flow,
     spectrum,
 )
-from tests.pace import slow_after
 from tests.pages import ROOT
 
 
@@ -63,6 +62,7 @@ def test_slow_flow_in_the_cavity_has_the_symmetric_vortex_of_stokes_flow():
     assert stream.min() == pytest.approx(-0.100, rel=0.04)
 
 
+@pytest.mark.slow
 def test_elasticity_passes_the_patch_test(rng):
     model, strain = elasticity.Elasticity(3), 0.1 * rng.normal(size=(3, 3))
     model.imposed = (model.nodes @ strain.T).ravel()
@@ -73,6 +73,7 @@ def test_elasticity_passes_the_patch_test(rng):
     np.testing.assert_allclose(np.asarray(forces)[is_inner], np.zeros(24), atol=1e-14)
 
 
+@pytest.mark.slow
 def test_the_column_conserves_and_separates_the_components():
     x, temperature, down, up = distillation.split_trays(root(distillation.Distillation(8))[:-8])
     distillate, bottoms = up[0] * distillation.vapour_fractions(x, temperature)[0], down[-1] * x[-1]
@@ -81,6 +82,7 @@ def test_the_column_conserves_and_separates_the_components():
     assert np.all(np.diff(temperature, axis=0) > 0)
 
 
+@pytest.mark.slow
 def test_households_stay_in_the_steady_state_without_a_shock():
     model = households.Households(periods=4, points=15, shock=0.0)
     assert model.steady_distribution.sum() == pytest.approx(1)
@@ -88,7 +90,8 @@ def test_households_stay_in_the_steady_state_without_a_shock():
     np.testing.assert_allclose(jax.jit(model.residual)(model.start), 0, atol=1e-8)
 
 
-@pytest.mark.parametrize("kind", slow_after(1, [forced_reaction.Periodic, forced_reaction.PeriodicImplicit]))
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [forced_reaction.Periodic, forced_reaction.PeriodicImplicit])
 def test_a_periodic_reaction_removes_what_is_fed(kind):
     """The sum of both equations, over a period and all cells, leaves only the feed and the decay of u."""
     model = kind(3)
@@ -115,6 +118,7 @@ def test_clear_glass_has_a_linear_temperature():
     np.testing.assert_allclose(model.residual(model.start), 0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_plane_diode_follows_shockleys_law():
     n, bias = 30, 0.5
     model = diode.Diode(n, bias, well_width=1.0, lifetime=1.0)
@@ -148,6 +152,7 @@ def test_an_epidemic_below_its_threshold_only_amplifies_imported_cases():
     np.testing.assert_allclose(jax.jit(model.residual)(infected), 0, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_the_fit_of_a_spectrum_finds_its_bands_and_leaves_only_noise():
     model = spectrum.Spectrum(3)
     x = peers_numpy.bands_by_hand(model, None)()
@@ -156,6 +161,7 @@ def test_the_fit_of_a_spectrum_finds_its_bands_and_leaves_only_noise():
     assert recomputed_residual(CASES["spectrum"], model, x) < 1e-2
 
 
+@pytest.mark.slow
 def test_deblurring_halves_the_squared_error():
     model = deblurring.Deblurring(32)
     restored = peers_jax.lbfgs(model, 1e-5)()
@@ -179,6 +185,7 @@ def test_newtonx_agrees_with_the_peer(name):
         np.testing.assert_allclose(x, expected, atol=(1e-4 if case.goal == "minimize" else 1e-6) * np.abs(x).max())
 
 
+@pytest.mark.slow
 def test_the_command_line_loads_a_model_that_imports_its_neighbour(monkeypatch):
     monkeypatch.syspath_prepend(ROOT)  # so that the path is restored afterwards
     program, x0 = load_model(ROOT / "problems/field/power_flow.py", ["buses=6"], finds_stages=False)

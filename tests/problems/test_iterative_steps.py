@@ -9,7 +9,6 @@ import newtonx as nx
 from experiments.thesis.cases import TABLE_4_2
 from newtonx.linear import CG, CGS, GMRES, ILU, BiCGSTAB, BlockSubstitution
 from problems import dynamical_system, implicit_function
-from tests.pace import slow_after
 
 
 def distance(step, exact):
@@ -35,12 +34,18 @@ def test_ilu_converges_on_the_grid():
     check_ilu_converges(on_the_grid())
 
 
-@pytest.mark.parametrize("name", slow_after(2, TABLE_4_2))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", TABLE_4_2)
 def test_ilu_converges_on_the_thesis_patterns(name, matrices):
     program, x0 = implicit_function.build(matrix=matrices / f"{name}.mtx")
     check_ilu_converges(program.linearize(x0))
 
 
+@pytest.mark.slow_except(
+    "BiCGSTAB(preconditioner=ILU(level=0), rtol=1e-08, system='reduced')",
+    "BlockSubstitution(block_solver=CGS(preconditioner=ILU(level=0), rtol=1e-08))",
+    "BlockSubstitution(block_solver=CG(preconditioner=Jacobi(), rtol=1e-08))",
+)
 @pytest.mark.parametrize(
     "solver",
     [GMRES(system="reduced"), BiCGSTAB(ILU(), system="reduced"), BlockSubstitution(CGS()), BlockSubstitution(CG())],
@@ -52,6 +57,7 @@ def test_every_system_gives_the_direct_step(solver):
     assert distance(lin.newton_step(solver, transpose=True), lin.newton_step(transpose=True)) < 1e-6
 
 
+@pytest.mark.slow
 def test_blocks_count_their_iterations():
     program, x0 = dynamical_system.build(n=30, steps=7)
     assert program.linearize(x0).newton_step(BlockSubstitution(GMRES())).iterations == 7
@@ -63,6 +69,7 @@ def test_a_failed_step_carries_dx():
     assert caught.value.solution.x.shape == (1000,)
 
 
+@pytest.mark.slow_except("BiCGSTAB(preconditioner=ILU(level=0), rtol=1e-08)")
 @pytest.mark.parametrize("solver", [GMRES(None), BiCGSTAB(), CGS()], ids=repr)
 def test_huge_outputs_do_not_hide_the_stages(solver):
     p = nx.Program()
@@ -72,6 +79,7 @@ def test_huge_outputs_do_not_hide_the_stages(solver):
     assert distance(lin.newton_step(solver), lin.newton_step()) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [CG(), GMRES(rtol=1e-3)], ids=repr)
 def test_implicit_stages_take_a_solver(solver):
     def heat(new, old):

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 from experiments.nist import MODELS, fit, read
-from tests.pace import slow_after
 
 HARDEST = ["BoxBOD", "Lanczos1", "MGH10"]
 
 
-@pytest.mark.parametrize("name", slow_after(3, [*HARDEST, *sorted(MODELS.keys() - set(HARDEST))]))
+@pytest.mark.slow_except("BoxBOD", "Lanczos1")
+@pytest.mark.parametrize("name", [*HARDEST, *sorted(MODELS.keys() - set(HARDEST))])
 def test_the_certified_values_in_any_units(name, nist):
     regression = read(nist, name)
     for start in regression.starts:

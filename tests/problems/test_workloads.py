@@ -17,6 +17,7 @@ def check_norms(model, residual, step):
     assert not any("fell back" in note for note in result.notes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "options", "residual", "step"),
     [
@@ -32,6 +33,7 @@ def test_reference_norms(problem, options, residual, step):
     check_norms(problem.build(**options), residual, step)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "residual", "step"),
     [("1138_bus", 34.0553005774, 10926.3263596), ("bcspwr10", 72.8987777208, 147707.053838)],
@@ -40,6 +42,7 @@ def test_reference_norms_on_public_patterns(matrices, name, residual, step):
     check_norms(implicit_function.build(matrix=matrices / f"{name}.mtx"), residual, step)
 
 
+@pytest.mark.slow
 def test_the_implicit_function_has_the_thesis_pattern_and_converges():
     program, x0 = implicit_function.build(n=1000)
     extended = program.linearize(x0).extended_jacobian
@@ -48,6 +51,7 @@ def test_the_implicit_function_has_the_thesis_pattern_and_converges():
     assert nx.solve(program, x0).success
 
 
+@pytest.mark.slow_except("False-1")
 @pytest.mark.parametrize(("nonlinear", "steps"), [(True, 5), (False, 1)])
 def test_the_initial_state_is_recovered(nonlinear, steps):
     solution = nx.solve(*dynamical_system.build(n=100, nonlinear=nonlinear))
@@ -55,6 +59,7 @@ def test_the_initial_state_is_recovered(nonlinear, steps):
     assert solution.history[-1].step <= steps
 
 
+@pytest.mark.slow_except("problems.rank_one-options2-plan2")
 @pytest.mark.parametrize(
     ("problem", "options", "plan"),
     [

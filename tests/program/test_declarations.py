@@ -55,6 +55,28 @@ BAD_DECLARATIONS = [
 ]
 
 
+@pytest.mark.slow_except(
+    "<lambda>-InputError-'x' is already used",
+    "<lambda>-InputError-'rate' is already used",
+    "<lambda>-InputError-starts with a name",
+    "<lambda>-InputError-input 'y' must be a whole number0",
+    "<lambda>-InputError-Stage 'y' needs a function",
+    "<lambda>-InputError-'x', given as an argument of stage 'y', belongs",
+    "<lambda>-InputError-Argument 1 of stage 'y'",
+    "<lambda>-NewtonxError-'x' holds no numbers",
+    "<lambda>-InputError-complex",
+    "<lambda>-InputError-Stage 'y' returns an empty array",
+    "<lambda>-InputError-Stage 'y' needs `guess=`",
+    "<lambda>-InputError-3 equations .* for 1 unknown ",
+    "<lambda>-InputError-guess of stage 'y', belongs",
+    "<lambda>-InputError-Stage 'y' turns a state of shape",
+    "<lambda>-InputError-`steps` of stage 'y'0",
+    "<lambda>-InputError-`steps` of stage 'y'1",
+    "<lambda>-InputError-2 steps.* x has shape \\\\(3,\\\\)",
+    "<lambda>-InputError-'x' has no trajectory",
+    "<lambda>-InputError-another program",
+    "<lambda>-InputError-no equations",
+)
 @pytest.mark.parametrize(("declare", "error", "message"), BAD_DECLARATIONS)
 def test_a_bad_declaration_is_named_and_leaves_the_program_usable(started, declare, error, message):
     p, x, rate = started
@@ -64,6 +86,12 @@ def test_a_bad_declaration_is_named_and_leaves_the_program_usable(started, decla
     assert_allclose(p.evaluate([1, 2, 3]), [-2, 0, 2])
 
 
+@pytest.mark.slow_except(
+    "x5-None-InputError-x must be an array of real numbers",
+    "x6-None-InputError-no input 'y'; it has 'x'",
+    "x7-None-InputError-No value was given for the input 'x'",
+    "1-parameters11-InputError-parameters must be a dict",
+)
 @pytest.mark.parametrize(
     ("x", "parameters", "error", "message"),
     [

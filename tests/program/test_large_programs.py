@@ -14,6 +14,7 @@ from newtonx.linear import SparseLU
 from problems import dynamical_system, rank_one
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "options"), [(rank_one, {"n": 900_000}), (dynamical_system, {"n": 700})])
 def test_earlier_results_survive_later_steps(model, options):
     program, x0 = model.build(**options)
@@ -27,6 +28,7 @@ def test_earlier_results_survive_later_steps(model, options):
     assert np.array_equal(first.values["x"], x0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transpose", [False, True])
 def test_a_border_of_several_totals(transpose, rng):
     p, weights = nx.Program(), rng.uniform(1, 2, (3, 200)) / 200
@@ -39,6 +41,7 @@ def test_a_border_of_several_totals(transpose, rng):
     assert step.notes == ()
 
 
+@pytest.mark.slow
 def test_a_singular_step_of_a_long_chain_is_named():
     p = nx.Program()
     gains = np.where(np.arange(60) == 30, 0.0, 1.0)
@@ -53,6 +56,7 @@ class Smoother:
         return y + 0.001 * jnp.sin(jnp.roll(y, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function", [lambda y: y + 0.001 * jnp.sin(jnp.roll(y, 1)), Smoother()], ids=["plain", "object"]
 )

@@ -32,6 +32,7 @@ def squares():
     return p
 
 
+@pytest.mark.slow
 def test_the_extended_jacobian_has_the_documented_layout():
     p = nx.Program()
     x = p.input("x", 1)
@@ -42,6 +43,7 @@ def test_the_extended_jacobian_has_the_documented_layout():
     assert p.linearize(1).extended_jacobian.toarray().tolist() == expected
 
 
+@pytest.mark.slow
 def test_a_linearization_outlives_later_ones_and_the_users_changes(squares):
     x = np.array([[2.0, 4.0], [6.0, 8.0]])
     lin = squares.linearize(x)
@@ -84,6 +86,7 @@ def test_factors_are_reused_for_other_right_hand_sides_and_transposes(squares, m
     assert len(calls) == 1
 
 
+@pytest.mark.slow_except("Auto()")
 @every_solver
 def test_an_unknown_that_no_equation_reads_is_named(solver):
     lin = one_stage(lambda x: jnp.array([x[0] - 1, x[0] ** 2 - 1]), 2).linearize([2, 2])
@@ -91,6 +94,7 @@ def test_an_unknown_that_no_equation_reads_is_named(solver):
         lin.newton_step(solver)
 
 
+@pytest.mark.slow_except("DenseLU()")
 @every_solver
 def test_a_bottleneck_stage_is_structurally_singular(solver):
     p = nx.Program()
@@ -99,6 +103,7 @@ def test_a_bottleneck_stage_is_structurally_singular(solver):
         p.linearize(1).newton_step(solver)
 
 
+@pytest.mark.slow_except("BlockSubstitution()")
 @every_solver
 def test_dependent_equations_are_named(solver):
     lin = one_stage(lambda x: jnp.array([x[0] + x[1] - 1, x[2], x[0] + x[1] - 2]), 3).linearize(0)
@@ -115,6 +120,7 @@ def test_a_singular_step_of_a_chain_is_named():
         p.linearize(1).newton_step()
 
 
+@pytest.mark.slow_except("1e-320-fell back")
 @pytest.mark.parametrize(
     ("pivot", "note"), [(0.0, "fell back"), (1e-320, "fell back"), (1e-300, "refinement"), (1e-9, "refinement")]
 )
@@ -127,6 +133,7 @@ def test_elimination_recovers_from_a_bad_pivot_and_says_so(pivot, note, rng):
     assert note in step.notes[0]
 
 
+@pytest.mark.slow_except("DenseLU()")
 @every_solver
 def test_a_rank_one_update_that_cancels_is_singular(solver, rng):
     d, a, b = rng.uniform(1, 2, (3, 50))
@@ -135,6 +142,7 @@ def test_a_rank_one_update_that_cancels_is_singular(solver, rng):
         p.linearize(0).newton_step(solver)
 
 
+@pytest.mark.slow
 def test_unstable_dynamics_with_conditions_at_both_ends():
     """y'' = 100^2 y with y(0) = 1 and y(1) = 0, stepped exactly. Condensing loses every digit; y'(0) is -100."""
     c, s = np.cosh(0.5), np.sinh(0.5)
@@ -145,6 +153,7 @@ def test_unstable_dynamics_with_conditions_at_both_ends():
     assert_allclose(p.linearize(0).newton_step(BlockSubstitution()).dx, [1, -100], rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "steps", "plan"), [(100, 50, "dense border of 100"), (600, 4, "LU")])
 def test_a_periodic_state_of_a_long_or_short_chain(n, steps, plan):
     def advance(y):
@@ -159,6 +168,7 @@ def test_a_periodic_state_of_a_long_or_short_chain(n, steps, plan):
     assert plan in p.summary()
 
 
+@pytest.mark.slow
 def test_a_dense_jacobian_that_cannot_fit_is_refused():
     lin = one_stage(jnp.exp, 10**6).linearize(0)
     for attempt in (lin.jacobian, lambda: lin.newton_step(DenseLU())):

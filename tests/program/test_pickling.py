@@ -53,6 +53,7 @@ class Model:
         return x - self.target
 
 
+@pytest.mark.slow_except("<lambda>")
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value))])
 def test_a_used_program_is_copied_with_its_variables(duplicate):
     p, z = staged()
@@ -63,6 +64,7 @@ def test_a_used_program_is_copied_with_its_variables(duplicate):
     assert (repr(p), q.note) == ("<Program: 2 equations in 2 unknowns, 2 stages>", "mine")
 
 
+@pytest.mark.slow
 def test_a_traced_program_keeps_its_pytree_and_args():
     p = nx.trace(running, {"u": X}, args=(2.0,))
     assert_array_equal(pickle.loads(pickle.dumps(p)).evaluate({"u": X}), p.evaluate({"u": X}))
@@ -105,6 +107,7 @@ def test_a_function_may_refer_to_its_program():
     assert_array_equal(pickle.loads(pickle.dumps(Model())).program.evaluate(X), X - 3)
 
 
+@pytest.mark.slow
 def test_a_spawned_process_solves_a_program():
     programs = staged()[0], nx.trace(running, {"u": X}, args=(2.0,))
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

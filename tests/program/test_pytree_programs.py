@@ -37,6 +37,13 @@ def pair(x):
     return 2 * x, x.sum()
 
 
+@pytest.mark.slow_except(
+    "<lambda>-expected2",
+    "<lambda>-expected5",
+    "<lambda>-5.1000000000000005",
+    "<lambda>-expected8",
+    "<lambda>-2.3000000000000003",
+)
 @pytest.mark.parametrize(
     ("reader", "expected"),
     [
@@ -82,6 +89,7 @@ def test_values_of_a_tuple_are_both():
     assert_allclose(y - 1, JOINED - 1)
 
 
+@pytest.mark.slow
 def test_pytrees_through_every_kind_of_stage():
     p, x = started()
     k = p.parameter("k", {"gain": 2.0, "shift": State(np.ones(3), 1j)})
@@ -154,6 +162,7 @@ def test_a_pytree_parameter_gives_rows_and_a_counter_indexes():
         p.evaluate(X, {"rows": {"w": 1, "i": [0.5, 1]}})
 
 
+@pytest.mark.slow
 def test_integers_keep_their_type_where_a_stage_needs_it():
     p, x = started()
     a, order, mask = p.parameter("a", 1), p.parameter("order", [2, 0, 1]), p.parameter("mask", [True, False, True])
@@ -168,6 +177,7 @@ def test_integers_keep_their_type_where_a_stage_needs_it():
     assert_allclose(slope(1.5, np.arange(3)), 2)
 
 
+@pytest.mark.slow_except("from_scipy_sparse1")
 @pytest.mark.parametrize("kind", [sp.csr_array, BCOO.from_scipy_sparse, BCSR.from_scipy_sparse])
 def test_sparse_matrices_keep_their_sparsity(kind):
     matrix, p = sp.diags_array([1.0, 4.0, 2.0], offsets=[-1, 0, 1], shape=(80, 80), format="csr"), nx.Program()

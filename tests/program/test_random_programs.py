@@ -3,7 +3,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from newtonx.linear import CGS, GMRES, ILUT, Auto, BiCGSTAB, BlockSubstitution, DenseLU, SparseLU
-from tests.pace import slow_after
 from tests.program.random_programs import Twins
 
 SOLVERS = [Auto(), BlockSubstitution(), DenseLU()]
@@ -16,7 +15,8 @@ def flat(x):
     return np.concatenate([np.ravel(part) for part in (x.values() if isinstance(x, dict) else [x])])
 
 
-@pytest.mark.parametrize("seed", slow_after(4, range(12)))
+@pytest.mark.slow_except("2")
+@pytest.mark.parametrize("seed", range(12))
 def test_everything_agrees_with_dense_ad(seed, rng, monkeypatch):
     if seed % 2:  # stage by stage, as a large program runs
         monkeypatch.setattr("newtonx.program.xla.fused._MOST_STAGES", 0)

@@ -44,6 +44,7 @@ def test_threads_that_fill_a_cache_together_get_one_value():
     assert together(lambda _: holder.value, 2) == [holder.value] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_fused", [True, False])
 def test_threads_share_a_program_from_its_first_use(is_fused, monkeypatch):
     if not is_fused:

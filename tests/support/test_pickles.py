@@ -41,6 +41,7 @@ def test_results_load_whole(source, fresh):
         assert_allclose(compression.recover(*products).toarray(), arrowhead(), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_an_old_pickle_loads_before_newtonx_is_imported():
     script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))['minimum'].value)"
     assert subprocess.check_output([sys.executable, "-c", script, STORED], cwd=ROOT, text=True) == "1.0\n"

@@ -58,6 +58,7 @@ def assert_same(ours, theirs, rtol):
         np.testing.assert_allclose(ours, theirs, rtol=rtol)
 
 
+@pytest.mark.slow_except("nan")
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("special", [1.0, 0.0, np.nan, np.inf, -1e200, 1e-320])
 def test_python_agrees_with_machine_code(special, monkeypatch):
@@ -84,6 +85,7 @@ def test_a_kernel_is_compiled_after_enough_work(size, calls_in_python, monkeypat
         assert bool(kernel.signatures) == (call >= calls_in_python)
 
 
+@pytest.mark.slow
 def test_tiny_problems_compile_no_kernel(tmp_path):
     subprocess.run([sys.executable, "-c", SCRIPT], env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, check=True)
     assert not list(tmp_path.rglob("*.nbc"))

@@ -85,6 +85,7 @@ def declared_and_then_changed(rule, caller=lambda f: f):
     return p, declared
 
 
+@pytest.mark.slow_except("by_gradient")
 @pytest.mark.parametrize("rule", RULES)
 def test_first_and_second_derivatives_use_the_declared_data(rule):
     p, k = declared_and_then_changed(rule)
@@ -94,6 +95,7 @@ def test_first_and_second_derivatives_use_the_declared_data(rule):
     assert_allclose(nx.hessian(p, X), np.diag(2 * k * X))
 
 
+@pytest.mark.slow_except("jit-by_nested_jvps")
 @pytest.mark.parametrize("rule", [by_nested_jvps, by_vjp])
 @pytest.mark.parametrize("caller", CALLERS)
 def test_a_rule_inside_a_call(rule, caller):
@@ -192,6 +194,7 @@ def test_fingerprints_follow_hidden_state():
         assert before != fingerprint(trace(function, 3))
 
 
+@pytest.mark.slow_except("0.0")
 @pytest.mark.parametrize("growth", [0.0, 0.1])
 def test_unrolled_steps_are_rolled_only_if_their_rules_agree(growth, rng):
     def f(y):

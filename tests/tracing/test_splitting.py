@@ -65,6 +65,7 @@ def test_a_global_sum_is_cut_but_not_the_elements_beside_it():
     assert stage.holder.size == 1
 
 
+@pytest.mark.slow_except("reduction", "running sum", "loop")
 @pytest.mark.parametrize(
     ("function", "small", "large"),
     [

@@ -18,6 +18,7 @@ def peaks(x, times=TIMES):
     return jnp.exp(-(((times[:, None] - centre) / width) ** 2)) @ height
 
 
+@pytest.mark.slow_except("<lambda>-False0", "<lambda>-False1", "<lambda>-False2", "<lambda>-False3")
 @pytest.mark.parametrize(
     ("function", "is_separate"),
     [
@@ -59,6 +60,7 @@ def test_a_large_fit_is_accurate_whether_or_not_its_normal_equations_are(conditi
     np.testing.assert_allclose(fit.x, truth, rtol=1e-14 * condition)
 
 
+@pytest.mark.slow
 def test_cg_stops_early_while_newton_steps_are_far_too_long():
     noisy = np.repeat([0.0, 5, 1, 3], 50) + np.random.default_rng(0).standard_normal(200)
 
@@ -70,6 +72,7 @@ def test_cg_stops_early_while_newton_steps_are_far_too_long():
     assert min(row.linear_iterations for row in by_products.history[1:]) <= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("load", [0.99, 1.01])
 def test_a_banded_hessian_tells_a_straight_column_from_one_that_buckles(load):
     size = 400

@@ -11,7 +11,6 @@ from newtonx.linear import Auto
 from newtonx.linear.ways import dense
 from newtonx.linear.ways.jacobian import Jacobian
 from problems.field import liquid
-from tests.pace import slow_after
 from tests.ways.models import convolution_equation, decaying_equation, notes, smoothing
 
 
@@ -20,6 +19,7 @@ def little_memory(monkeypatch):
     monkeypatch.setenv("NEWTONX_MEMORY_GB", "0.2")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("little_memory")
 @pytest.mark.parametrize(
     "method",
@@ -32,12 +32,14 @@ def test_a_transform_is_solved_where_no_matrix_fits(method):
     assert sum(row.linear_iterations for row in solution.history) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("little_memory")
 def test_products_cope_with_a_unit_for_each_equation(rng):
     (f, root), rows = convolution_equation(4096), 10.0 ** rng.uniform(-9, 9, 4096)
     assert_allclose(nx.solve(lambda u: rows * f(u), np.full(4096, 0.5)).x, root, rtol=1e-9)
 
 
+@pytest.mark.slow_except("1.0-8192-None")
 @pytest.mark.parametrize(("n", "way"), [(8192, None), (200, "dense"), (200, "sparse")])
 @pytest.mark.parametrize("unit", [1.0, pytest.param(1e-20, marks=pytest.mark.slow)])
 def test_a_root_may_decay_below_the_rounding_errors_of_a_transform(n, way, unit):
@@ -47,6 +49,7 @@ def test_a_root_may_decay_below_the_rounding_errors_of_a_transform(n, way, unit)
     assert len(solution.history) <= 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jump", [0.5, 0.37, -0.5])
 def test_shared_rounding_errors_do_not_excuse_an_equation_without_a_root(jump):
     f, _ = decaying_equation(200)
@@ -57,6 +60,7 @@ def test_shared_rounding_errors_do_not_excuse_an_equation_without_a_root(jump):
     assert not nx.solve(with_jump, np.zeros(201), method="line search", throw=False).success
 
 
+@pytest.mark.slow
 def test_scale_and_bounds_hold_for_products():
     f, root = convolution_equation(64)
     solution = nx.solve(f, np.full(64, 0.2), scale=np.linspace(1, 9, 64), bounds=(0, 2), linear_solver=Auto("products"))
@@ -84,6 +88,7 @@ def test_chord_steps_save_jacobians_unless_they_are_forbidden(rng, monkeypatch):
     assert counts[0] <= counts[1] / 2
 
 
+@pytest.mark.slow
 def test_chord_steps_do_not_take_a_double_root_for_settled(rng):
     matrix = np.eye(300) + rng.normal(size=(300, 300)) / 40
 
@@ -108,6 +113,7 @@ def test_a_fit_of_few_unknowns_factors_its_jacobian_once_a_point(monkeypatch):
     assert 0 < heights.count(300) <= len(points) < heights.count(4)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("little_memory")
 def test_a_large_fit_runs_on_products(rng):
     n, smooth = 4096, smoothing(4096)
@@ -137,6 +143,7 @@ def test_an_implicit_stage_may_hold_a_transform():
     assert found.mean() == pytest.approx(1, rel=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "way"), [pytest.param(4096, None, marks=pytest.mark.slow), (40, "dense")])
 def test_implicit_function_and_its_derivatives_need_no_pattern(n, way, little_memory):
     smooth, p = smoothing(n), nx.Program()
@@ -160,7 +167,8 @@ def test_implicit_function_finds_a_root_that_decays_below_rounding_errors():
         assert_allclose(nx.implicit_function(p, np.zeros(4096))(), root, atol=1e-12)
 
 
-@pytest.mark.parametrize("case", slow_after(2, [(32, 1.0), (257, 1e12), (64, 1.0), (40, 1e-12), (128, 1.0)]))
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [(32, 1.0), (257, 1e12), (64, 1.0), (40, 1e-12), (128, 1.0)])
 def test_a_transform_may_spread_rounding_errors_that_a_tiny_change_does_not_renew(case):
     n, unit = case
     f, x0 = liquid.build(n)  # it holds exp(x) - 1 at tiny x

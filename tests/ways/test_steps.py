@@ -32,7 +32,8 @@ def check_steps(seed, rng, solvers):
         assert_allclose(transposed.dx, np.linalg.solve(jacobian.T, block), rtol=1e-9, atol=1e-11)
 
 
-@pytest.mark.parametrize("seed", slow_after(1, [22, 21, *range(23, 28)]))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [22, 21, *range(23, 28)])
 def test_the_three_ways_agree_with_dense_ad_on_random_programs(seed, rng):
     check_steps(seed, rng, map(Auto, WAYS))
 
@@ -43,6 +44,7 @@ def test_random_programs_need_no_pattern(seed, rng):
     check_steps(seed, rng, [Auto(), Auto("products"), DenseLU(), GMRES(rtol=1e-12, system="reduced")])
 
 
+@pytest.mark.slow
 def test_a_transform_is_stepped_by_products_at_a_size_where_no_matrix_fits(monkeypatch):
     monkeypatch.setenv("NEWTONX_MEMORY_GB", "0.5")
     smooth, x = smoothing(n := 20_000), np.full(20_000, 0.9)
@@ -58,6 +60,7 @@ def test_a_transform_is_stepped_by_products_at_a_size_where_no_matrix_fits(monke
         _ = lin.extended_jacobian
 
 
+@pytest.mark.slow_except("products")
 @pytest.mark.parametrize("way", WAYS[:2])
 def test_each_unknown_is_exact_in_any_units(way, rng):
     f, x = convolution_equation(60)[0], rng.uniform(0.5, 1.5, 60)
@@ -67,6 +70,7 @@ def test_each_unknown_is_exact_in_any_units(way, rng):
     assert_allclose(step.dx / columns, np.linalg.solve(jacobian, -residual), rtol=1e-8, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_products_allow_for_the_rounding_errors_of_a_transform():
     f, root = decaying_equation(512)
     jacobian, residual = dense_jacobian(f, root / 2)
@@ -84,6 +88,7 @@ def test_a_singular_but_consistent_system_is_not_solved_in_silence():
         lin.newton_step(Auto("products"))
 
 
+@pytest.mark.slow
 def test_products_give_way_once_they_have_cost_as_much_and_are_not_soon_tried_again(rng):
     matrix = np.linalg.qr(rng.normal(size=(700, 700)))[0]  # its eigenvalues surround the origin
     program = nx.trace(lambda x: matrix @ jnp.sinh(x) - 1, np.zeros(700))
@@ -104,6 +109,7 @@ def test_a_dense_jacobian_that_the_stages_have_spoilt_gives_way_to_the_extended_
     assert_allclose(step.dx, 1 / (1.5**40 - 1), rtol=1e-7)
 
 
+@pytest.mark.slow_except("dense")
 @pytest.mark.usefixtures("without_patterns")
 @pytest.mark.parametrize("way", WAYS[:2])
 def test_functions_that_have_only_one_mode(way):
@@ -121,6 +127,7 @@ def test_functions_that_have_only_one_mode(way):
     assert_allclose(nx.trace(doubled, x).linearize(x).newton_step(Auto(way)).dx, -x)
 
 
+@pytest.mark.slow
 def test_a_derivative_that_is_not_finite_is_raised_by_linearize():
     smooth = smoothing(4000)
     with pytest.raises(nx.NonFiniteError):
@@ -132,6 +139,7 @@ def test_an_index_out_of_range_is_reported_without_a_pattern():
         nx.solve(lambda x: x + x[jnp.arange(1, 4)] - 1, np.zeros(3))
 
 
+@pytest.mark.slow_except("<lambda>0", "<lambda>1")
 @pytest.mark.parametrize("make", [lambda M: Auto(preconditioner=M), lambda M: GMRES(M, 1e-12), lambda M: CG(M, 1e-12)])
 def test_products_take_the_preconditioner_of_the_user(make):
     n = 4096

@@ -12,7 +12,6 @@ from newtonx.linear.solvers.base import factorize
 from newtonx.linear.storage.matrix import BlockMatrix
 from tests.linear.examples import grid
 from tests.linear.layouts import random_system
-from tests.pace import slow_after
 
 DIRECT = [Auto(), BlockSubstitution(), DenseLU(), SparseLU(), BlockSubstitution(SparseLU())]
 ITERATIVE = [
@@ -31,7 +30,8 @@ def spoilt(numbers, rng):
     return np.where(rng.random(numbers.shape) < rng.choice([0.02, 0.3, 1.0]), others * np.sign(numbers), numbers)
 
 
-@pytest.mark.parametrize("seed", slow_after(15, range(150)))
+@pytest.mark.slow_except("1", "3", "5", "6", "9", "10", "11", "13", "14")
+@pytest.mark.parametrize("seed", range(150))
 def test_extreme_numbers_give_a_solution_or_our_own_error(seed):
     rng = np.random.default_rng(seed)
     matrix = random_system(seed)[0]

@@ -73,8 +73,31 @@ PLAIN = {
 }
 
 
+@pytest.mark.slow_except(
+    "0-dense",
+    "0-tridiagonal",
+    "0-banded",
+    "0-triangular",
+    "0-blocks",
+    "0-arrow",
+    "0-saddle point",
+    "1-dense",
+    "1-tridiagonal",
+    "1-banded",
+    "1-triangular",
+    "1-blocks",
+    "1-arrow",
+    "1-saddle point",
+    "2-dense",
+    "2-tridiagonal",
+    "2-banded",
+    "2-triangular",
+    "2-blocks",
+    "2-arrow",
+    "2-saddle point",
+)
 @pytest.mark.parametrize("kind", PLAIN)
-@pytest.mark.parametrize("seed", slow_after(3, range(20)))
+@pytest.mark.parametrize("seed", range(20))
 def test_plain_matrices(kind, seed):
     rng = np.random.default_rng(seed)
     matrix = PLAIN[kind](rng)
@@ -89,7 +112,8 @@ def test_plain_matrices(kind, seed):
         assert_same(rows[:, None] * y, np.linalg.solve(matrix.toarray().T, b))
 
 
-@pytest.mark.parametrize("seed", slow_after(25, range(120)))
+@pytest.mark.slow_except("0", "1", "2", "3", "4", "6", "9", "10", "11", "12", "14", "17", "21", "22", "23", "24")
+@pytest.mark.parametrize("seed", range(120))
 def test_extended_systems(seed):
     rng = np.random.default_rng(seed)
     matrix, dense = random_system(seed)
@@ -120,6 +144,7 @@ def test_a_diagonal_with_a_border(seed):
     assert_same(columns * factorize(BlockSubstitution(), other).solve((rows * b)[None]).x[0], np.linalg.solve(dense, b))
 
 
+@pytest.mark.slow
 def test_the_default_solver_on_a_tiny_packed_matrix():
     for seed in range(200):
         rng = np.random.default_rng(seed)
@@ -130,7 +155,8 @@ def test_the_default_solver_on_a_tiny_packed_matrix():
         assert_same(columns * factorize(Auto(), packed).solve((rows * b)[None]).x[0], np.linalg.solve(dense, b))
 
 
-@pytest.mark.parametrize("seed", slow_after(12, range(60)))
+@pytest.mark.slow_except("3", "6", "9", "10", "11")
+@pytest.mark.parametrize("seed", range(60))
 def test_damped_systems(seed):
     """The units of the equations change the least-squares problem, so all of them get the same."""
     rng = np.random.default_rng(seed)
@@ -147,7 +173,8 @@ def test_damped_systems(seed):
         assert_same(columns[:n] * x[0, :n], expected)
 
 
-@pytest.mark.parametrize("seed", slow_after(12, range(60)))
+@pytest.mark.slow_except("0", "1", "2", "3", "6", "9", "10", "11")
+@pytest.mark.parametrize("seed", range(60))
 def test_extended_hessians(seed):
     rng = np.random.default_rng(seed)
     matrix, dense = random_system(seed)
@@ -164,6 +191,7 @@ def test_extended_hessians(seed):
         assert_same(columns[:n] * x, np.linalg.solve(tangents.T @ (weights[:, None] * tangents), b))
 
 
+@pytest.mark.slow_except("False-2-4.0", "False-4900-4.0", "True-2-4.0", "True-4900-0.0", "True-4900-4.0")
 @pytest.mark.parametrize("shift", [0.0, 4.0])
 @pytest.mark.parametrize("pieces", [2, 70 * 70])
 @pytest.mark.parametrize("transpose", [False, True])
@@ -238,6 +266,19 @@ def test_a_triangular_system_with_a_huge_solution_is_not_singular(solver, n, gai
     assert_allclose(solver.solve(chain(n, gain), b).x, expected, rtol=1e-10)
 
 
+@pytest.mark.slow_except(
+    "100-10000.0-Auto()",
+    "100-10000.0-BlockSubstitution()",
+    "100-10000.0-DenseLU()",
+    "100-10000.0-SparseLU(ordering='colamd')",
+    "100-1e+80-Auto()",
+    "100-1e+80-BlockSubstitution()",
+    "100-1e+80-DenseLU()",
+    "100-1e+80-SparseLU(ordering='colamd')",
+    "1000-6.0-Auto()",
+    "1000-6.0-BlockSubstitution()",
+    "1000-6.0-SparseLU(ordering='colamd')",
+)
 @every_solver
 @pytest.mark.parametrize(("n", "gain"), [(100, 1e4), (100, 1e80), (1000, 6.0)])
 def test_a_chain_that_amplifies_beyond_float64_is_not_singular(solver, n, gain):

@@ -13,6 +13,7 @@ from newtonx.linear.distributed.partition import Partition, max_product_diagonal
 from problems import dynamical_system, periodic_orbit, rank_one
 
 
+@pytest.mark.slow_except("<lambda>0", "<lambda>1")
 @pytest.mark.parametrize(
     "build", [lambda: dynamical_system.build(6, 7), lambda: rank_one.build(9), periodic_orbit.build]
 )

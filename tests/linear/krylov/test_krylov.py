@@ -29,6 +29,7 @@ def test_the_reported_residual_is_the_true_one(method, preconditioner, rng):
     assert worst <= 1e-9
 
 
+@pytest.mark.slow_except("0", "1", "2", "3", "4", "6", "8", "9", "10", "11", "12", "14", "16", "17")
 @pytest.mark.parametrize("seed", range(20))
 def test_block_systems_match_dense_algebra(seed, rng):
     matrix, dense = random_system(seed)
@@ -113,6 +114,14 @@ def test_a_breakdown_restarts_and_then_is_named(method):
     assert caught.value.solution.x.shape == (9,)
 
 
+@pytest.mark.slow_except(
+    "None-CG",
+    "ILU(level=0)-CGS",
+    "ILU(level=0)-BiCGSTAB",
+    "ILUT(drop_tolerance=0.0001)-CG",
+    "AMG(coarsening='ruge-stuben')-BiCGSTAB",
+    "AMG(coarsening='ruge-stuben')-CG",
+)
 @every_method
 @pytest.mark.parametrize("preconditioner", [None, ILU(), ILUT(), AMG()], ids=repr)
 def test_singular_matrices_are_reported(method, preconditioner, rng):

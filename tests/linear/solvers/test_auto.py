@@ -19,6 +19,7 @@ M = 70
 EYE = sp.eye_array(M * M)
 
 
+@pytest.mark.slow_except("False-dominant", "True-dominant")
 @pytest.mark.parametrize(
     "matrix",
     [

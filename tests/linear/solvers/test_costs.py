@@ -126,6 +126,7 @@ def test_an_iteration_stops_at_rtol_in_any_units_of_the_rows(transpose, rng):
     assert max(iterations) < factors.solve((rows * b)[None], transpose).iterations
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("costly_factors")
 def test_factored_blocks_stay_exact_and_checked_beside_an_inexact_one():
     def program(small):

@@ -78,6 +78,7 @@ def test_old_pivots_are_not_trusted(solver):
     assert solution.notes == ()
 
 
+@pytest.mark.slow_except("SparseLU(ordering='metis')")
 @every_solver
 def test_a_floating_laplacian_is_singular(solver):
     for seed, n in enumerate([2, 3, 4, 5, 8, 20, 100, 400] * 4):

@@ -8,6 +8,7 @@ from newtonx.linear.systems.augmented import DampedSystem, shifted, with_scaled_
 from tests.linear.layouts import random_system
 
 
+@pytest.mark.slow_except("3", "6", "9", "10", "11", "14", "17", "22", "23", "24")
 @pytest.mark.parametrize("seed", range(25))
 def test_damped_and_shifted_steps_match_dense_algebra(seed, rng):
     matrix, dense = random_system(seed)

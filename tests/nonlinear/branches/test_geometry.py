@@ -29,6 +29,7 @@ def places(points):
     return np.array([(point.parameter, point.x) for point in points])
 
 
+@pytest.mark.slow_except("-1-units1")
 @pytest.mark.parametrize("units", [(1e-9, 1e9, 1e9), (1e9, 1e-9, 1e-9)])
 @pytest.mark.parametrize("way", [1, -1])
 def test_an_s_curve_is_the_same_in_any_units_and_either_direction(units, way):
@@ -44,6 +45,7 @@ def test_an_s_curve_is_the_same_in_any_units_and_either_direction(units, way):
     assert_allclose(places(branch.folds) / [a_unit, x_unit], folds, rtol=1e-13)
 
 
+@pytest.mark.slow_except("-1e-06")
 @pytest.mark.parametrize("c", [1e-2, 1e-6, 1e-10, 0.0, -1e-6])
 def test_two_folds_are_found_up_to_the_cusp(c):
     branch = follow(CUBIC, -1.0, (-1, 1.3), c)
@@ -51,11 +53,13 @@ def test_two_folds_are_found_up_to_the_cusp(c):
     assert_allclose([fold.x for fold in branch.folds], [-((c / 3) ** 0.5), (c / 3) ** 0.5] if c > 0 else [], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_narrow_s_between_straight_parts_is_not_stepped_over():
     branch = follow(family(lambda x, a, c: x - 2 * c * jnp.tanh((x - 0.1) / c) - a), -1.0, (-1, 1), 1e-4)
     assert_allclose([fold.x for fold in branch.folds], 0.1 + 1e-4 * np.arccosh(2**0.5) * np.array([-1, 1]), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_close_parallel_branches_are_kept_apart_without_signs():
     p = family(lambda x, a, c: jnp.sin((x - jnp.sin(a)) / c))
     branch = follow(p, 0.0, (0, 7), 1e-4, linear_solver=nx.linear.GMRES())
@@ -63,6 +67,7 @@ def test_close_parallel_branches_are_kept_apart_without_signs():
     assert_allclose(branch.x, np.sin(branch.parameter), atol=1e-9)
 
 
+@pytest.mark.slow_except("0.0-span1-None")
 @pytest.mark.parametrize(("x0", "span", "start"), [(1.0, (-2, 2), 0.5), (0.0, (-1, 2), None), (0.3, (-1, 1), None)])
 def test_an_isola_closes_once_round_even_from_its_fold(x0, span, start):
     branch = follow(CIRCLE, x0, span, start=start)
@@ -85,6 +90,7 @@ def test_a_fold_just_outside_the_span_is_not_passed():
     assert_allclose(branch.x[-1], 2e-9**0.5, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_tight_spiral_does_not_close():
     def spiral(x, a):  # the radius grows by 1e-5 a turn
         radius = 1 + 1e-5 * x[1] / (2 * np.pi)

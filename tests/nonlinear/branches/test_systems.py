@@ -27,6 +27,7 @@ def assert_is_fold(load, u):
     assert np.abs(np.linalg.eigvalsh(SECOND_DIFFERENCE + np.diag(load * np.exp(u)))).min() < 1e-10
 
 
+@pytest.mark.slow_except("GMRES(preconditioner=ILU(level=0), rtol=1e-08)-False")
 @pytest.mark.parametrize(
     ("solver", "has_sign"),
     [
@@ -46,6 +47,7 @@ def test_any_solver_passes_the_fold(solver, has_sign):
     assert branch.checked_for_branch_points == has_sign == ("no sign" not in branch.message)
 
 
+@pytest.mark.slow
 def test_each_unknown_and_equation_may_have_its_own_unit(rng):
     x, f = 10.0 ** rng.integers(-9, 10, (2, N))
     plain, scaled = (
@@ -78,6 +80,7 @@ def test_a_solver_that_fails_is_named():
     assert "not definite" in branch.message
 
 
+@pytest.mark.slow
 def test_every_eigenvalue_of_a_trivial_branch_is_found():
     branch = nx.follow_branch(lambda u, load: SECOND_DIFFERENCE @ u + load * jnp.sin(u), np.zeros(N), "load", (0, 3000))
     loads = np.linalg.eigvalsh(-SECOND_DIFFERENCE)

@@ -20,6 +20,7 @@ def decay(c, y=Y):
     return c[0] * jnp.exp(-c[1] * T) - y
 
 
+@pytest.mark.slow_except("soft_l1-dense", "huber-dense", "cauchy-dense", "arctan-sparse", "arctan-products")
 @pytest.mark.parametrize("way", ["dense", "sparse", "products"])
 @pytest.mark.parametrize("loss", ["linear", "soft_l1", "huber", "cauchy", "arctan"])
 def test_fits_and_covariances_are_those_of_curve_fit(loss, way):
@@ -33,6 +34,7 @@ def test_fits_and_covariances_are_those_of_curve_fit(loss, way):
     assert np.allclose(pickle.loads(pickle.dumps(fit)).covariance, covariance, rtol=1e-4, atol=0)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_robust_fit():
     def rate(shift):
         return nx.least_squares(decay, [2, 1], Y + shift, loss="huber", f_scale=0.1).x[1]
@@ -51,6 +53,7 @@ def test_standard_errors_follow_the_units_and_the_shape_and_outlive_the_data():
     assert np.allclose([errors["a"] / 1e12, errors["b"] * 1e12], nx.least_squares(decay, [2, 1]).standard_errors)
 
 
+@pytest.mark.slow_except("forward")
 @pytest.mark.parametrize("derivative", ["ad", "forward"])
 def test_a_rank_deficient_fit_names_its_unknowns(derivative):
     fit = nx.least_squares(lambda c: decay([c[0] * c[2], c[1]]), [1, 1, 2], derivative=derivative)

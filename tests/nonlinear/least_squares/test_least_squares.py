@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 
 import newtonx as nx
 from problems import parameter_estimation
-from tests.pace import slow_after
 
 
+@pytest.mark.slow_except("3")
 @pytest.mark.parametrize("seed", range(4))
 def test_linear_problems_at_any_scale(seed):
     rng = np.random.default_rng(seed)
@@ -20,6 +20,7 @@ def test_linear_problems_at_any_scale(seed):
     assert_allclose(units * solution.x, np.linalg.lstsq(matrix, b)[0], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_parameters_of_an_ode():
     program, k0 = parameter_estimation.build()
     solution = nx.least_squares(program, k0)
@@ -37,6 +38,7 @@ def test_bounds(rng):
 T = np.arange(1, 21) / 5
 
 
+@pytest.mark.slow_except("Brown-Dennis", "deficient rank")
 @pytest.mark.parametrize(
     ("f", "start", "sum_of_squares"),
     [  # The first two, with their minima, are from Moré, Garbow and Hillstrom.
@@ -76,6 +78,7 @@ def peak(c):
     return c[0] * jnp.exp(-(((U - c[1]) / c[2]) ** 2) / 2)
 
 
+@pytest.mark.slow_except("1e-20-1")
 @pytest.mark.parametrize(("height", "start"), [(1e-20, 1), (1e-14, 0), (1e14, 3e14)])
 def test_a_peak_of_any_height(height, start):
     data = height * np.exp(-(((U - 1.4) / 0.11) ** 2) / 2)
@@ -84,6 +87,7 @@ def test_a_peak_of_any_height(height, start):
     assert fit.error < 1e-8
 
 
+@pytest.mark.slow_except("J is zero", "a minimum where J is zero", "a valley")
 @pytest.mark.parametrize(
     ("f", "start", "sum_of_squares"),
     [
@@ -101,6 +105,7 @@ def test_a_saddle_is_left_and_a_degenerate_minimum_is_kept(f, start, sum_of_squa
     assert_allclose(np.sum(nx.least_squares(f, start).residual ** 2), sum_of_squares, rtol=1e-8, atol=1e-20)
 
 
+@pytest.mark.slow_except("<lambda>-start3")
 @pytest.mark.parametrize(
     ("f", "start"),
     [
@@ -114,6 +119,7 @@ def test_a_minimum_at_infinity_is_a_failure(f, start):
     assert nx.least_squares(f, start, throw=False).status in ("plateau", "step limit")
 
 
+@pytest.mark.slow_except("30")
 @pytest.mark.parametrize("centre", [5, 30])
 def test_a_peak_far_from_the_data_is_no_minimum(centre):
     data = 1 + np.exp(-(((U - 1.4) / 0.11) ** 2) / 2)
@@ -137,7 +143,8 @@ def test_a_component_that_its_bound_switches_off():
     assert_allclose(np.sum(fit.residual**2), 20 * np.var(np.exp(-T)), rtol=1e-8)
 
 
-@pytest.mark.parametrize("adjoint", slow_after(1, [diffrax.RecursiveCheckpointAdjoint(), diffrax.ForwardMode()]))
+@pytest.mark.slow
+@pytest.mark.parametrize("adjoint", [diffrax.RecursiveCheckpointAdjoint(), diffrax.ForwardMode()])
 def test_the_noise_of_an_adaptive_integrator_is_the_floor(adjoint):
     times, rates = np.linspace(0, 10, 25), np.array([1.5, 1.0, 3.0, 1.0])
 

@@ -27,12 +27,50 @@ def program_of(function):
     return p
 
 
+@pytest.mark.slow_except("1")
 @pytest.mark.parametrize("number", range(1, 24))
 def test_the_default_solves_the_small_problems(number):
     program, x0 = small(number)
     assert np.abs(program.evaluate(nx.solve(program, x0, tol=1e-8).x)).max() <= 1e-8
 
 
+@pytest.mark.slow_except(
+    "0",
+    "1",
+    "2",
+    "3",
+    "4",
+    "5",
+    "6",
+    "7",
+    "8",
+    "9",
+    "10",
+    "11",
+    "12",
+    "13",
+    "14",
+    "16",
+    "18",
+    "19",
+    "20",
+    "21",
+    "22",
+    "24",
+    "25",
+    "27",
+    "28",
+    "29",
+    "30",
+    "32",
+    "33",
+    "34",
+    "35",
+    "36",
+    "37",
+    "38",
+    "39",
+)
 @pytest.mark.parametrize("seed", range(40))
 def test_success_always_means_a_small_residual(seed):
     rng = np.random.default_rng(seed)
@@ -46,6 +84,21 @@ def test_success_always_means_a_small_residual(seed):
     assert np.all((bounds[0] <= solution.x) & (solution.x <= bounds[1]))
 
 
+@pytest.mark.slow_except(
+    "False-line search1",
+    "False-watchdog",
+    "False-dogleg",
+    "False-pseudo-transient",
+    "False-continuation",
+    "False-fallback",
+    "True-line search1",
+    "True-watchdog",
+    "True-dogleg",
+    "True-Levenberg-Marquardt",
+    "True-pseudo-transient",
+    "True-continuation",
+    "True-fallback",
+)
 @every_method
 @pytest.mark.parametrize("lifted", [False, True])
 def test_a_staged_program(method, lifted):
@@ -111,6 +164,7 @@ def test_a_singular_start_is_no_obstacle_but_a_singular_pattern_is():
         nx.solve(lambda x: [x[0] - 1, x[0] ** 2 - 1], [0, 0])
 
 
+@pytest.mark.slow
 def test_forcing_and_reuse_save_work():
     program, x0 = bratu.build(m=40)
 
@@ -124,6 +178,7 @@ def test_forcing_and_reuse_save_work():
     assert any("reused the Jacobian" in row.notes for row in history(SparseLU(), reuse_jacobian=True))
 
 
+@pytest.mark.slow
 def test_an_iterative_solver_converges_on_the_implicit_function():
     assert nx.solve(*implicit_function.build(n=400), linear_solver=BiCGSTAB()).success
 

@@ -14,7 +14,6 @@ from newtonx.nonlinear.context import Step
 from newtonx.nonlinear.methods import fallback
 from problems import small_problems
 from problems.field import distillation
-from tests.pace import slow_after
 
 small = functools.cache(small_problems.build)
 
@@ -48,6 +47,7 @@ def repeats(points):
     return len(points) - len(set(points))
 
 
+@pytest.mark.slow_except("1-100")
 @pytest.mark.parametrize(("number", "factor"), [(21, 1), (21, 10), (21, 100), (22, 10), (1, 10), (1, 100)])
 def test_no_point_is_visited_or_differentiated_twice(solve, number, factor):
     program, x0 = small(number)
@@ -101,7 +101,8 @@ def test_predicted_lengths_spare_evaluations(solve):
     assert len(run.evaluations) <= len(run.steps) + 12
 
 
-@pytest.mark.parametrize("case", slow_after(1, [(40, 6, 15), (55, 12, 45), (120, 11, 35)]))
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [(40, 6, 15), (55, 12, 45), (120, 11, 35)])
 def test_a_distillation_column_needs_only_the_line_search(solve, case):
     """In the short columns the merit function alone accepts a first step from which no line search recovers."""
     trays, jacobians, evaluations = case

@@ -13,6 +13,7 @@ def distance(x, centre=2.0):
     return jnp.sum((x - centre) ** 2)
 
 
+@pytest.mark.slow_except("bounds1", "bounds2", "bounds4")
 @pytest.mark.parametrize("bounds", [(0, 1), Bounds(0, 1), [(0, 1)] * 3, [(None, 1)] * 3, [(0, 1)] * 2])
 def test_every_form_of_bounds(bounds):
     best = nx.minimize(distance, np.full(len(bounds) if isinstance(bounds, list) else 3, 0.5), bounds=bounds)
@@ -25,6 +26,7 @@ def test_ambiguous_bounds_are_refused():
         nx.minimize(distance, [0.5, 2.5], bounds=[(0, 1), (2, 3)])
 
 
+@pytest.mark.slow_except("5")
 @pytest.mark.parametrize("seed", range(6))
 def test_bounded_quadratics_in_any_units(seed):
     rng = np.random.default_rng(seed)
@@ -35,6 +37,7 @@ def test_bounded_quadratics_in_any_units(seed):
     assert np.array_equal(np.abs(best.x) == unit, expected.active_mask != 0)
 
 
+@pytest.mark.slow
 def test_saddles_and_corners():
     assert np.array_equal(abs(nx.minimize(lambda x: x[0] - x[1] ** 2, [0, 0], bounds=Bounds([0, -1], 1)).x), [0, 1])
     assert nx.minimize(lambda x: -(x**2), 0.0, bounds=(0, 3)).x == 3
@@ -42,6 +45,7 @@ def test_saddles_and_corners():
     assert nx.minimize(lambda x: jnp.exp(-x), 0.0, bounds=(None, 30)).x == 30
 
 
+@pytest.mark.slow
 def test_an_obstacle_problem_takes_few_steps():
     size = 2000
     t = np.linspace(0, 1, size + 2)[1:-1]
@@ -54,6 +58,7 @@ def test_an_obstacle_problem_takes_few_steps():
     assert len(best.history) <= 12
 
 
+@pytest.mark.slow
 def test_derivatives_hold_active_unknowns_fixed():
     def best(a):
         return nx.minimize(lambda x: (x[0] - a) ** 2 + (x[1] - a * x[0] / 4) ** 2, np.zeros(2), bounds=(0, 1)).x

@@ -23,6 +23,7 @@ def wells(x):
     return jnp.sum((x**2 - 1) ** 2)
 
 
+@pytest.mark.slow_except("None")
 @pytest.mark.parametrize("solver", [None, SparseLU(), GMRES(system="reduced")], ids=repr)
 def test_rosenbrocks_valley(solver):
     minimum = nx.minimize(rosenbrock, [-1.2, 1], linear_solver=solver)
@@ -32,6 +33,15 @@ def test_rosenbrocks_valley(solver):
     assert (minimum.value, len(values) < 30) == (values[-1], True)
 
 
+@pytest.mark.slow_except(
+    "<lambda>-1--0.10546875",
+    "<lambda>-x07-0",
+    "<lambda>-x012--0.14814814814814814",
+    "<lambda>-x013--0.0023148148148148147",
+    "<lambda>-x014--0.25",
+    "<lambda>--500-0.6137056388801094",
+    "<lambda>-30--1",
+)
 @pytest.mark.parametrize(
     ("function", "x0", "lowest"),
     [
@@ -78,6 +88,7 @@ def test_a_saddle_whose_one_negative_eigenvalue_is_tiny_beside_the_largest():
     assert np.abs(np.sign(minimum.x).sum()) == n
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "rank"), [(2, 1), (30, 10), (200, 50)])
 def test_rounding_errors_along_a_level_valley_are_no_way_down(n, rank, rng):
     p = nx.Program()
@@ -90,6 +101,7 @@ def test_rounding_errors_along_a_level_valley_are_no_way_down(n, rank, rng):
         assert_allclose(A @ minimum.x, A @ best, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_optimal_control_ends_where_the_dense_hessian_is_definite():
     program, u0 = optimal_control.build(steps=50)
     minimum = nx.minimize(program, u0)
@@ -98,6 +110,7 @@ def test_optimal_control_ends_where_the_dense_hessian_is_definite():
     assert np.abs(minimum.values["y"]).max() < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*AD makes nan")  # wherever an element of y rounds to exactly 0
 def test_the_dynamic_system_reaches_browns_minimum_at_zero():
     minimum = nx.minimize(*structured_objectives.build("dynamic", 2000, inner=1))
@@ -105,6 +118,7 @@ def test_the_dynamic_system_reaches_browns_minimum_at_zero():
     assert minimum.history[-1].linear_iterations > 0
 
 
+@pytest.mark.slow
 def test_a_nonlinear_implicit_stage_with_several_inputs_and_a_parameter():
     p = nx.Program()
     x, s, target = p.input("x", 4), p.input("s"), p.parameter("target", 0.0)
@@ -114,6 +128,7 @@ def test_a_nonlinear_implicit_stage_with_several_inputs_and_a_parameter():
     assert_allclose([*minimum.x["x"], minimum.x["s"]], [10, 10, 10, 10, 2])
 
 
+@pytest.mark.slow_except("<lambda>-x00-options0-unbounded", "<lambda>-0-options5-plateau")
 @pytest.mark.parametrize(
     ("function", "x0", "options", "status"),
     [
@@ -139,6 +154,7 @@ def test_failures_are_told_apart(function, x0, options, status):
     assert (caught.value.solution.status, caught.value.solution.success) == (status, False)
 
 
+@pytest.mark.slow_except("<lambda>-x03-minimiser3")
 @pytest.mark.parametrize(
     ("function", "x0", "minimiser"),
     [
@@ -158,6 +174,7 @@ def test_an_iterate_with_no_hessian_is_kept():
     assert nx.minimize(lambda x: jnp.abs(x - 1) ** 1.5, 3, throw=False).x == 1
 
 
+@pytest.mark.slow
 def test_steps_that_shrink_to_nothing_at_a_kink_are_an_ordinary_failure():
     minimum = nx.minimize(jnp.linalg.norm, [1, 2], throw=False)
     assert (minimum.success, minimum.value < 1e-10) == (False, True)

@@ -20,6 +20,7 @@ def second_difference(y):
     return padded[:-2] - 2 * y + padded[2:]
 
 
+@pytest.mark.slow_except("False-<lambda>-1000000000000.0-0.001-0.001")
 @pytest.mark.parametrize(
     ("residual", "guess", "x", "root"),
     [
@@ -40,17 +41,20 @@ def test_implicit_stages_are_solved_to_rounding_at_any_scale(residual, guess, x,
     assert_allclose(root_of(residual, guess).evaluate(x), root, rtol=1e-14, atol=1e-300)
 
 
+@pytest.mark.slow
 def test_a_small_unknown_converges_beside_a_large_one():
     p = root_of(lambda y, x: y**2 - x, [1e10, 1.0], 2)
     assert_allclose(p.evaluate([2e20, 2e-10]), np.sqrt([2e20, 2e-10]), rtol=1e-14)
 
 
+@pytest.mark.slow
 def test_noise_from_cancelling_constants_is_accepted():
     p = root_of(lambda y, x: jnp.exp(y) - 1 - x, np.ones(50), 50)
     x = np.logspace(-14, -3, 50)
     assert_allclose(p.evaluate(x), np.log1p(x), rtol=0, atol=1e-15)
 
 
+@pytest.mark.slow
 def test_an_ill_conditioned_stage_is_not_stopped_early():
     n = 50_000
     t = np.arange(1, n + 1) / (n + 1)
@@ -79,6 +83,7 @@ def test_a_linear_stage_that_iterates_is_differentiated_once(monkeypatch, rng):
     assert len(calls) == 1
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_earlier_calls():
     """y^3 - y = x has three roots at 0, and a warm start from x = 6 would end on the upper one."""
     p = root_of(lambda y, x: y**3 - y - x, 0.0)
@@ -89,6 +94,7 @@ def test_results_do_not_depend_on_earlier_calls():
         root_of(jnp.subtract, 0.0).linearize(0.0, warm_start=upper)
 
 
+@pytest.mark.slow_except("<lambda>-0.0-SingularError-structurally singular: no equation depends on y")
 @pytest.mark.parametrize(
     ("residual", "guess", "error", "message"),
     [
@@ -111,6 +117,7 @@ def test_non_finite_values_name_the_stage_and_the_step():
         p.evaluate([1e9, 2])
 
 
+@pytest.mark.slow_except("per_step1")
 @pytest.mark.parametrize(
     "per_step",
     [np.array([1.0, 2.0, 3.0]), [1, 2, 3], (1.0, 2.0, 3.0), [np.arange(1, 4)], (np.arange(1, 4),), [[1], [2], [3]]],
@@ -129,6 +136,7 @@ def test_integer_rows_can_index_and_the_initial_state_can_be_fixed():
     assert p.linearize(0).jacobian().tolist() == [[6, 1, 8]]
 
 
+@pytest.mark.slow
 def test_a_long_chain_is_traced_once():
     calls = []
     p = nx.Program()
@@ -144,6 +152,7 @@ def spread_on_a_grid(y):
     return (grid[:-2, 1:-1] + grid[2:, 1:-1] + grid[1:-1, :-2] + grid[1:-1, 2:]).reshape(-1)
 
 
+@pytest.mark.slow_except("150-<lambda>-False")
 @pytest.mark.parametrize(
     ("n", "coupling", "is_compiled"),
     [
@@ -172,6 +181,7 @@ def test_implicit_steps_undo_explicit_ones(n, coupling, is_compiled, monkeypatch
     assert len(calls) == (0 if is_compiled else 4)
 
 
+@pytest.mark.slow
 def test_an_implicit_step_with_no_solution_is_named():
     p = nx.Program()
     z = p.repeat("z", lambda new, old: new**2 - (old**2 - 1), p.input("x"), steps=9, implicit=True)

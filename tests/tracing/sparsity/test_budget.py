@@ -42,6 +42,7 @@ def test_a_dense_pattern_is_abandoned_for_good(function, size):
     assert abandoned(function, size).is_dense
 
 
+@pytest.mark.slow_except("wide_band", "all_pairs")
 @pytest.mark.parametrize(
     **cases(
         wide_band=lambda x: lax.fori_loop(0, 1000, lambda _, y: y + jnp.roll(y, 1), x),

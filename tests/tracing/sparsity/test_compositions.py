@@ -5,16 +5,17 @@ import numpy as np
 import pytest
 
 import newtonx as nx
-from tests.pace import slow_after
 from tests.tracing.sparsity.compositions import SHAPE, random_function
 from tests.tracing.sparsity.dense_ad import check
 
 
-@pytest.mark.parametrize("seed", slow_after(12, range(30)))
+@pytest.mark.slow_except("4", "9", "11")
+@pytest.mark.parametrize("seed", range(30))
 def test_no_entry_is_missed(seed):
     check(random_function(seed), SHAPE, tight=False, points=8)
 
 
+@pytest.mark.slow_except("31", "35")
 @pytest.mark.parametrize("seed", range(30, 36))
 def test_the_values_are_those_of_dense_ad(seed):
     function, x = random_function(seed), np.random.default_rng(seed).normal(size=SHAPE)

@@ -18,6 +18,34 @@ def shift(y):
     return jnp.pad(y[:-1], (1, 0))
 
 
+@pytest.mark.slow_except(
+    "cond",
+    "decided_cond",
+    "switch",
+    "batched_cond",
+    "growing_band",
+    "rotation",
+    "swapping_carries",
+    "constant_forcing",
+    "late_step_differs",
+    "fill",
+    "accumulate",
+    "sweep",
+    "map_values",
+    "map_indices",
+    "map_rows",
+    "recurrence",
+    "reverse_recurrence",
+    "delay",
+    "trajectory",
+    "probe",
+    "trajectory_of_a_scalar",
+    "no_steps",
+    "nested",
+    "counted_while",
+    "while_on_values",
+    "while_by_element",
+)
 @pytest.mark.parametrize(
     **cases(
         cond=lambda x: lax.cond(x[0] > 0, jnp.sin, shift, x),

@@ -40,6 +40,18 @@ def printing(x):
     return x**2
 
 
+@pytest.mark.slow_except(
+    "jit",
+    "checkpoint",
+    "custom_jvp",
+    "custom_jvp_in_a_loop",
+    "relu",
+    "stop_gradient",
+    "custom_vjp",
+    "custom_vjp_with_a_counter",
+    "custom_vjp_of_a_constant",
+    "debugging",
+)
 @pytest.mark.parametrize(
     **cases(
         jit=lambda x: jax.jit(lambda a, b: (a * b[::-1], b.sum()))(x, x)[0],

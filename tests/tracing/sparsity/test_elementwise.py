@@ -12,6 +12,22 @@ from tests.tracing.sparsity.dense_ad import cases, check, detect, trace
 MASK = np.array([True, False, True, True, False, False])
 
 
+@pytest.mark.slow_except(
+    "power",
+    "kinks",
+    "steps",
+    "outer",
+    "zero_factor",
+    "computed_zero_factor",
+    "zero_numerator",
+    "zero_in_a_varying_factor",
+    "constant_mask",
+    "computed_mask",
+    "partly_known_mask",
+    "varying_mask",
+    "three_cases",
+    "constant",
+)
 @pytest.mark.parametrize(
     **cases(
         smooth=lambda x: jnp.exp(x) * jnp.tanh(x) / (2 + jnp.sin(x)) + jax.scipy.special.erf(x),

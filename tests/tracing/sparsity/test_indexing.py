@@ -16,6 +16,22 @@ def sign_index(x):
     return (x > 0).astype(int)
 
 
+@pytest.mark.slow_except(
+    "rows",
+    "elements",
+    "constant_mask",
+    "fill",
+    "clip",
+    "along_axis",
+    "computed_index",
+    "index_of_index",
+    "windows",
+    "varying_row",
+    "varying_per_lane",
+    "upwind",
+    "clipped_varying",
+    "varying_slice",
+)
 @pytest.mark.parametrize(
     **cases(
         rows=lambda x: x[INSIDE],
@@ -40,6 +56,23 @@ def test_reading_is_tight(function):
     check(function, (4, 3))
 
 
+@pytest.mark.slow_except(
+    "set",
+    "set_constant_twice",
+    "set_slice",
+    "add",
+    "subtract",
+    "multiply",
+    "drop",
+    "clip",
+    "segment_sum",
+    "batched",
+    "update_slice",
+    "varying_update_slice",
+    "varying_add",
+    "varying_set",
+    "assembled_matrix",
+)
 @pytest.mark.parametrize(
     **cases(
         set=lambda x: x.at[np.array([2, 0])].set(x[:2] ** 2),

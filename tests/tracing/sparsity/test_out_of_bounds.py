@@ -48,6 +48,20 @@ def test_warns_once_with_label_and_line(function):
     find_dependence(traced, [0], budget=DetectionBudget(1e9))
 
 
+@pytest.mark.slow_except(
+    "negative",
+    "clip",
+    "fill",
+    "drop",
+    "masked",
+    "weighted_by_zero",
+    "sliced_off",
+    "adds_zero",
+    "masked_in_a_loop",
+    "untaken_branch",
+    "repeat",
+    "bincount",
+)
 @pytest.mark.parametrize(
     **cases(
         negative=lambda x: x[np.array([-5, -1])],

@@ -14,6 +14,7 @@ from tests.tracing.sparsity.dense_ad import cases, check, detect
 TENTHS = np.array([1, 2, 3, 4, 6, 7]) / 10
 
 
+@pytest.mark.slow_except("True")
 @pytest.mark.parametrize("is_computed", [False, True])
 def test_a_mask_of_subnormal_numbers(is_computed, rng):
     grid = np.linspace(0, 27, 200)

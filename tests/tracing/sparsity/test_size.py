@@ -24,6 +24,7 @@ N = 100_000
 LEFT, RIGHT = np.arange(N - 1), np.arange(1, N)
 
 
+@pytest.mark.slow_except("arrow", "edges", "variance", "softmax", "sort", "cumsum of a scalar", "map", "total")
 @pytest.mark.parametrize(
     ("function", "entries"),
     [

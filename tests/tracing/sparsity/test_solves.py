@@ -23,6 +23,7 @@ def definite(x):
     return x @ x.mT + jnp.eye(2)
 
 
+@pytest.mark.slow_except("log_determinant", "cholesky")
 @pytest.mark.parametrize(
     **cases(
         solve=lambda x: jnp.linalg.solve(general(x), x[:, :, :1]),
@@ -52,6 +53,7 @@ def tridiagonal(x):
     return lax.linalg.tridiagonal_solve(lower, np.full(4, 4.0), upper, jnp.stack([x, x[::-1]], axis=1))
 
 
+@pytest.mark.slow_except("tridiagonal", "root", "determinant")
 @pytest.mark.parametrize(
     **cases(
         constant_blocks=lambda x: jnp.linalg.solve(BLOCKS, x),
