@@ -12,6 +12,7 @@ from newtonx.ode.collocation.kernels import kernel_scope
 from newtonx.ode.collocation.solver import collocate
 from newtonx.ode.collocation.start import spectral_radius
 from newtonx.ode.integrators import DormandPrince, Integrator
+from newtonx.ode.multiple_shooting.dense_output import IntegratedOutput
 from newtonx.ode.multiple_shooting.solver import shoot_with
 from newtonx.ode.outcome import Failure, Guess, ShootingOptions, ShootingOutcome, ShootingStatus, most_steps
 from newtonx.ode.problem import BoundaryValueProblem
@@ -53,7 +54,8 @@ def with_integrator(
     """Solve by shooting."""
     with outside_any_trace():
         outcome = shoot_with(integrator, problem, guess, options, lifted=lifted)
-    return _result(problem, outcome, options, outcome.output.rates_at_nodes)  # type: ignore[attr-defined]
+    assert isinstance(outcome.output, IntegratedOutput)
+    return _result(problem, outcome, options, outcome.output.rates_at_nodes)
 
 
 def _suits_explicit_steps(problem: CollocationProblem, guess: Guess) -> bool:

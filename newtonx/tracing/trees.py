@@ -185,9 +185,6 @@ class _Container(Tree):
         return self.node.unflatten(items) if self.keys is None else dict(zip(self.keys, items, strict=True))
 
 
-_Branch = _Container  # its name in earlier pickles of programs
-
-
 class StackedTuple(NDArrayOperatorsMixin, tuple[Any, ...]):
     """A tuple of arrays of one shape, which also acts as the array that stacks them."""
 

@@ -125,3 +125,9 @@ def test_several_threads_at_once():
     with ThreadPoolExecutor(4) as pool:
         for k, y in zip(numbers, pool.map(run, numbers), strict=True):
             assert_allclose(y, np.sin(k * NODES / 3) / np.sin(k), atol=1e-8, rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_an_explicit_integrator_names_the_end_at_which_the_rates_are_not_finite():
+    with pytest.raises(nx.ConvergenceError, match="fun is not finite at t = 0"):
+        shoot(lambda t, y: y / t, lambda a, b: b - 1, NODES, np.ones((1, 11)), max_steps=16)

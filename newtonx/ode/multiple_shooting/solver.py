@@ -5,6 +5,7 @@ import itertools
 
 import numpy as np
 
+from newtonx.errors import NonFiniteError
 from newtonx.ode.failures import FailureGuard
 from newtonx.ode.integrators import Integrator
 from newtonx.ode.multiple_shooting.dense_output import IntegratedOutput
@@ -40,8 +41,23 @@ def shoot_with(
     refinement = MeshRefinement(programs, bool(problem.unknown), options.tol, max_steps, newton, is_brief)
     with np.errstate(all="ignore"):  # a wild path overflows, and is then rejected
         path = refinement.run(start)
+    if (failure := refinement.failure) and not refinement.newton_steps:
+        failure = failure._replace(reason=_undefined_end(programs, guess, rest) + failure.reason)
     p, output = path.rest[0] if problem.unknown else guess.p, IntegratedOutput(path, programs)
-    return ShootingOutcome(output, p, refinement.error, refinement.failure, refinement.newton_steps, refinement.meshes)
+    return ShootingOutcome(output, p, refinement.error, failure, refinement.newton_steps, refinement.meshes)
+
+
+def _undefined_end(programs: Programs, guess: Guess, rest: list[np.ndarray]) -> str:
+    """Return sentences that name an end of the interval at which the rates of the guess are not finite, or ""."""
+    for end in ([0], [-1]):
+        with FailureGuard() as guard:
+            programs.rates(guess.states[end], guess.times[end], rest)
+        if isinstance(guard.error, NonFiniteError):
+            return (
+                f"fun is not finite at t = {guess.times[end][0]:g}. Collocation needs no rates there, so leave out "
+                "`integrator` and `lifted`. "
+            )
+    return ""
 
 
 def _first_path(programs: Programs, guess: Guess, rest: list[np.ndarray], max_steps: int) -> Path:
