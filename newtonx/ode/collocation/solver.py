@@ -13,7 +13,8 @@ from newtonx.ode.collocation.estimates import CheckedError, StepErrors, checked_
 from newtonx.ode.collocation.mesh import adapted, at_least_as_fine, divided, most_parts, sample_times, with_points
 from newtonx.ode.collocation.newton import DiscreteSolution, solve_on_mesh
 from newtonx.ode.collocation.scheme import PiecewisePolynomial
-from newtonx.ode.collocation.start import boundary_layers, first_polynomial, state_stiffness
+from newtonx.ode.collocation.start import boundary_layers, first_polynomial
+from newtonx.ode.collocation.stiffness import STAGE_TOL, StiffnessSchedule
 from newtonx.ode.outcome import Failure, Guess, ShootingOptions, ShootingOutcome, ShootingStatus, most_steps
 
 # The thresholds of this module are heuristics, which trade the work on easy problems against failing on hard ones.
@@ -27,12 +28,6 @@ _SAFETY_FACTOR, _LEAST_SHARE = 0.3, 1e-4  # of `tol` that a new target aims at, 
 _GUESS_ROUNDING = 1e-14  # of the guess: what Newton's method leaves of it in a state whose solution is zero
 _UNRESOLVED = 0.2  # an error of a step, beside the state's largest value, at which the solution's shape may be wrong
 _STALLED = 0.01  # a correction, in the same measure, up to which a finer mesh may let Newton's method converge
-
-_MILD = 4.0  # the stiffness with which continuation starts
-_STAGE_TOL = 1e-5
-_LAYER_SHARE = 0.01  # of the width of a layer, by which the error of a stage may move it
-_MOST_STAGES = 150
-_FIRST_GROWTH, _LEAST_GROWTH, _MOST_GROWTH = 10.0, 1.02, 1000.0  # of the stiffness, from one stage to the next
 
 
 def collocate(problem: CollocationProblem, guess: Guess, options: ShootingOptions) -> ShootingOutcome:
@@ -100,7 +95,7 @@ class _Collocation:
         start: PiecewisePolynomial,
         p: np.ndarray,
         factors: np.ndarray | None = None,
-        stage_tol: float = _STAGE_TOL,
+        stage_tol: float = STAGE_TOL,
     ) -> DiscreteSolution:
         """Solve on the mesh of `start`, with the rates multiplied by any `factors`."""
         equations = CollocationEquations(self._problem, start.mesh, 1.0 if factors is None else factors)
@@ -201,41 +196,28 @@ class _Collocation:
         return check
 
     def _continued(self) -> StepErrors | None:
-        """Solve with each rate reduced to a mild stiffness, and raise that in stages, with a new mesh for each.
-
-        For e y'' = g(t, y, y') this is continuation in e. A layer then forms where the mesh is already fine.
-        """
+        """Reach the problem by continuation in the stiffness, with a new mesh for each stage."""
         if self._is_hopeless:
             return None
         start, p, equations = self._start, self._p, CollocationEquations(self._problem, self._start.mesh)
         try:
-            z = equations.joined(start.values, p)
-            stiffness = state_stiffness(equations, z, equations.linearized(z)[1])
+            schedule = StiffnessSchedule(equations, equations.joined(start.values, p))
         except (EvaluationError, NonFiniteError):
             return None
-        highest, reached, growth = float(stiffness.max()), 0.0, _FIRST_GROWTH
-        level = min(_MILD, highest / _FIRST_GROWTH)
-        for _ in range(_MOST_STAGES if 0 < highest < math.inf else 0):
-            factors = np.minimum(level / stiffness, 1.0) if level < highest else None
-            tol = float(np.clip(_LAYER_SHARE / level, _STAGE_TOL**2, _STAGE_TOL))
-            solved = self._solve(self._graded(start, p) if factors is None else start, p, factors, tol)
+        while schedule.may_go_on:
+            factors = schedule.factors
+            solved = self._solve(self._graded(start, p) if factors is None else start, p, factors, schedule.tol)
             errors = None if solved.failure else self._errors(solved)
-            if errors is None or (shape_error := errors.beside_peaks.max()) > _UNRESOLVED:
-                growth = math.sqrt(growth)
-                level = reached * growth if reached else level / _FIRST_GROWTH**2
-                if growth < _LEAST_GROWTH or level < _MILD / _FIRST_GROWTH**7:
-                    return None
+            if errors is None or errors.beside_peaks.max() > _UNRESOLVED:
+                schedule.retreat()
                 continue
-            if level >= highest:
+            if factors is None:
                 return errors
-            excess, fixed = errors.beside_peaks / tol, self._problem.stated.breakpoints
+            excess, fixed = errors.beside_peaks / schedule.tol, self._problem.stated.breakpoints
             if self._limit(mesh := adapted(start.mesh, excess, fixed, merges=True, spare=0)):
                 return None
             start, p = errors.polynomial.on(mesh), solved.equations.split(solved.z)[1]
-            if shape_error < _STALLED and solved.jacobians <= 3:
-                growth = min(growth**1.5, _MOST_GROWTH)
-            reached, level = level, min(level * growth, highest)
-            growth = level / reached
+            schedule.advance(was_easy=errors.beside_peaks.max() < _STALLED and solved.jacobians <= 3)
         return None
 
     def _limit(self, mesh: np.ndarray) -> str:

@@ -1,15 +1,14 @@
-"""Turn the user's guess into a piecewise polynomial on a first mesh, and measure how stiff the problem is there."""
+"""Turn the user's guess into a piecewise polynomial on a first mesh, and find the modes of the problem there."""
 
 import contextlib
 
 import numpy as np
 import scipy.linalg
 
-from newtonx._support.vectors import UNDERFLOW
 from newtonx.errors import EvaluationError
-from newtonx.ode.collocation.equations import CollocationEquations, CollocationProblem, JacobianEntries
+from newtonx.ode.collocation.equations import CollocationProblem
 from newtonx.ode.collocation.mesh import FEWEST_STEPS, first_mesh, layer_points, with_points
-from newtonx.ode.collocation.scheme import STAGES, PiecewisePolynomial, value_times
+from newtonx.ode.collocation.scheme import PiecewisePolynomial, value_times
 from newtonx.ode.outcome import FEW_NODES, Guess, has_blown_up, interpolated
 
 # Heuristics, for a guess that is integrated.
@@ -59,31 +58,6 @@ def spectral_radius(problem: CollocationProblem, times: np.ndarray, states: np.n
         return float(np.abs(_eigenvalues(problem, times, states, p)).max())
     entries = np.abs(_rate_entries(problem, times, states, p))
     return float(pattern.multiply(entries, np.arange(pattern.shape[1]) < count).max())
-
-
-def state_stiffness(equations: CollocationEquations, z: np.ndarray, entries: JacobianEntries) -> np.ndarray:
-    """Return how many times its own size the terms of its rate would move each state, over the whole interval.
-
-    A state is at least as large as it must be to move another by that one's size, as a slope is beside its function.
-    """
-    problem, pattern, count = equations.problem, equations.problem.rate.pattern, equations.states
-    shares = np.repeat(np.abs(equations.lengths.reshape(-1)), STAGES) / STAGES
-    couplings = shares @ np.nan_to_num(np.abs(entries.rates))
-    sizes = equations.peaks(z)
-    sizes[:count] += not sizes[:count].any()
-    is_coupling = (pattern.rows != pattern.columns) & (pattern.columns < count) & (couplings > 0)
-    for sweep in range(count):
-        moved, needed = problem.times_mass(sizes[:count], absolute=True)[pattern.rows], np.full(len(sizes), np.inf)
-        counts = is_coupling & (moved > 0) & ((sizes[pattern.columns] == 0) | (sweep == 0))
-        if not counts.any():
-            break
-        np.minimum.at(needed, pattern.columns[counts], moved[counts] / couplings[counts])
-        sizes = np.maximum(sizes, np.where(needed < np.inf, needed, 0.0))
-    sizes[sizes == 0] = 1.0
-    forcing = shares @ np.abs(problem.rate.values(equations.points(z)[0]))
-    moved = problem.times_mass(sizes[:count], absolute=True)
-    terms = np.maximum(pattern.multiply(couplings[None], sizes)[0], forcing)
-    return np.where(moved > 0, terms / (moved + UNDERFLOW), 0.0)
 
 
 def _integrated(problem: CollocationProblem, guess: Guess) -> tuple[np.ndarray, np.ndarray]:
