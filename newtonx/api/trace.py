@@ -16,7 +16,6 @@ from newtonx.program.differentiation import Differentiation
 from newtonx.program.pickling import Declaration
 from newtonx.program.program import Program
 from newtonx.program.stages.solved import SolvedRepeat, SolvedStage
-from newtonx.program.system import System
 from newtonx.program.variables import Values, Variable, signature_of
 from newtonx.tracing.splitting import FoundStage, Split, split_function
 
@@ -73,8 +72,7 @@ def as_program(program: Any, x0: Any, args: Any = (), stages: Stages = Stages.NO
     plain = trace_plain(program, x0, args)
     whole = plain.program()
     staged = with_stages(plain, whole, stages, start := whole._system.unknowns.flatten(x0)) or whole
-    may_fail = staged is not whole and stages is Stages.WORTHWHILE
-    return whole if may_fail and not is_defined_at(staged._system, start, staged._system.data(None)) else staged
+    return staged if keeps_stages(staged, whole, stages, start, staged._system.data(None)) else whole
 
 
 def with_stages(
@@ -91,10 +89,15 @@ def with_stages(
     return staged if start is None else checked_stages(staged, whole, whole._system.unknowns.shaped(start))
 
 
-def is_defined_at(system: System, x: np.ndarray, data: Values) -> bool:
-    """Tell whether every stage can be evaluated. A function may mask an infinity, which a stage cannot hold."""
+def keeps_stages(staged: Program, whole: Program, stages: Stages, x: np.ndarray, data: Values) -> bool:
+    """Tell whether to use the staged program. Stages that nobody asked for are dropped unless all are defined at x.
+
+    A function may mask an infinity, which a stage cannot hold.
+    """
+    if staged is whole or stages is not Stages.WORTHWHILE:
+        return True
     try:
-        system.evaluate(x, data)
+        staged._system.evaluate(x, data)
     except OUTSIDE_DOMAIN:
         return False
     return True

@@ -13,7 +13,7 @@ import numpy as np
 from newtonx._support.memory import memory_limit
 from newtonx._support.validation import is_hashable
 from newtonx.api.models.plain import PlainFunction, checked_args, trace_plain
-from newtonx.api.trace import Stages, is_defined_at, with_stages
+from newtonx.api.trace import Stages, keeps_stages, with_stages
 from newtonx.errors import InputError
 from newtonx.program.program import Program
 from newtonx.program.system import System
@@ -80,9 +80,9 @@ def plain_model(plain: PlainFunction, x0: Any, stages: Stages, keeps_numbers: bo
             programs = CACHE.add(key, whole, with_stages(plain, whole, stages, start if has_numbers else None, most))
         whole, staged = programs
         if staged is not None:
-            models = [Model(p._system, _with_values(p, values), start) for p in (staged, whole)]
-            may_fail = has_numbers and staged is not whole and stages is Stages.WORTHWHILE
-            return models[may_fail and not is_defined_at(staged._system, start, models[0].data)]
+            is_kept = not has_numbers or keeps_stages(staged, whole, stages, start, _with_values(staged, values))
+            chosen = staged if is_kept else whole
+            return Model(chosen._system, _with_values(chosen, values), start)
     return plain_model(plain, x0, stages, keeps_numbers=True)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from newtonx._support.vectors import EPSILON, norm
+from newtonx.derivatives.scales import positive_or_one
 from newtonx.nonlinear.branches.arclength import inner
 from newtonx.nonlinear.branches.corrector import correct, with_tangent
 from newtonx.nonlinear.branches.curve import BranchNode, Curve
@@ -60,7 +61,7 @@ def regularity(curve: Curve, node: BranchNode) -> float:
     """Return a measure of the least singular value of the bordered Jacobian, which is zero at a branch point."""
     assert node.response is not None
     sizes = np.append(curve.metric.sizes, curve.metric.width)
-    return 1 / (norm(node.response / np.where(sizes, sizes, 1.0)) or math.inf)
+    return 1 / (norm(node.response / positive_or_one(sizes)) or math.inf)
 
 
 def special_points(

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from newtonx._support.vectors import max_norm
+from newtonx.derivatives.scales import positive_or_one
 from newtonx.errors import SingularError
 from newtonx.nonlinear.branches.curve import BorderedModel, BranchNode, Curve
 from newtonx.nonlinear.context import reciprocal
@@ -29,11 +30,12 @@ def first_node(curve: Curve, heading: float) -> BranchNode:
         assert start is not None
         try:
             model = BorderedModel(curve, point)
-            model.solve(random[1] * model.term_sizes(_or_ones(model.typical_u)))  # J may be singular where F is flat
+            # J may be singular where F is flat.
+            model.solve(random[1] * model.term_sizes(positive_or_one(model.typical_u)))
             tangent = heading * model.direction
             _set_sizes(curve, model, start, tangent)
             curve.probe = (random[1] - 1) * model.term_sizes(
-                _or_ones(np.append(curve.metric.sizes, curve.metric.width))
+                positive_or_one(np.append(curve.metric.sizes, curve.metric.width))
             )
             if not np.abs(curve.probe).all():
                 raise SingularError("An equation depends neither on the unknowns nor on the parameter at the start.")
@@ -94,7 +96,3 @@ def _parameter_shift(model: BorderedModel, start: Point, far: Point, width: floa
     # The terms of a differential operator cancel, and so hide its nonlinear ones until J is solved with.
     shifts = model.solve(residual)[slopes != 0] / slopes[slopes != 0]
     return np.inf if abs(np.median(shifts) - step) < 0.25 * abs(step) else max(shift, float(np.median(np.abs(shifts))))
-
-
-def _or_ones(sizes: np.ndarray) -> np.ndarray:
-    return np.where(sizes, sizes, 1.0)

@@ -5,6 +5,7 @@ import contextlib
 import numpy as np
 import scipy.linalg
 
+from newtonx.derivatives.scales import positive_or_one
 from newtonx.errors import EvaluationError
 from newtonx.ode.collocation.equations import CollocationProblem
 from newtonx.ode.collocation.mesh import FEWEST_STEPS, first_mesh, layer_points, with_points
@@ -85,7 +86,7 @@ def _integrated(problem: CollocationProblem, guess: Guess) -> tuple[np.ndarray, 
 def _rate_entries(problem: CollocationProblem, times: np.ndarray, states: np.ndarray, p: np.ndarray) -> np.ndarray:
     """Return the entries of the rates' Jacobian at each time, with zeros for those that do not exist."""
     sizes = np.append(np.abs(states).max(axis=0), np.abs(p))
-    entries = problem.rate.linearized(problem.rate_points(times, states, p), np.where(sizes > 0, sizes, 1.0))[1]
+    entries = problem.rate.linearized(problem.rate_points(times, states, p), positive_or_one(sizes))[1]
     return np.where(np.isfinite(entries), entries, 0.0)
 
 
