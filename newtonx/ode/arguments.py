@@ -118,8 +118,7 @@ def _checked(value: Any, name: str, is_complex: bool = False) -> Any:
         array = jnp.asarray(value)
         return (jnp.stack([array.real, array.imag], axis=-1) if is_complex else array).astype(float)
     if not is_complex:
-        known = real_array(value, name, finite=False)  # its own test is slow until Numba's kernels are loaded
-        return known if np.isfinite(known).all() else real_array(value, name)
+        return real_array(value, name)
     return np.stack([real_array(part(value), name) for part in (np.real, np.imag)], axis=-1)
 
 

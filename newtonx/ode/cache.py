@@ -25,4 +25,6 @@ def cached(key: Any, make: Callable[[], Made]) -> Made:
 def known(key: Hashable) -> Any:
     """Return what is kept under `key`, or None."""
     with _lock:
-        return cached(key, dict) if key in _entries else None
+        if key in _entries:
+            _entries.move_to_end(key)
+        return _entries.get(key)

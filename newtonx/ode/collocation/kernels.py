@@ -197,9 +197,8 @@ class _Kernels:
         if pattern.is_dense:
             seeds = np.eye(pattern.shape[is_forward])
         else:
-            matrix = sp.csr_array(
-                (np.ones(len(read), bool), (read, seeded)), shape=pattern.shape[:: 2 * is_forward - 1]
-            )
+            shape = pattern.shape if is_forward else pattern.shape[::-1]
+            matrix = sp.csr_array((np.ones(len(read), bool), (read, seeded)), shape=shape)
             seeds = compress(matrix, "columns").forward_seed.T
             seeds = seeds if len(seeds) else np.zeros((1, matrix.shape[1]))
         passes = seeds.argmax(axis=0)[seeded]
