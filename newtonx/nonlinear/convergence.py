@@ -293,10 +293,9 @@ class ConvergenceTest:
         if noise.is_on_asymptote(model.evaluate, self._start, point, model.typical_x):
             return None
         error = math.inf if correction is None else relative_error(correction, point.x)
-        if np.count_nonzero(point.residual) < _FEW_RESIDUALS and point.x.any():
-            signs = np.random.default_rng(0).choice([-0.5, 0.5], len(point.residual))
-            moved = model.correction(EPSILON * signs * model.term_sizes(point))
-            error = math.inf if moved is None else max(error, relative_error(moved, point.x))
+        is_rounding = error > noise.FLOOR and max_norm(model.relative_residual(point)) <= noise.LAST_DIGITS
+        if (is_rounding or np.count_nonzero(point.residual) < _FEW_RESIDUALS) and point.x.any():
+            error = max(error, _error_from_rounding(model, point))
         if correction is None or model.is_singular:
             return None if self._has_drifted(model, point) else Verdict(status, point)
         return Verdict(status, point, max(error, self._slow_convergence_error(model, point.x != 0)))
@@ -330,6 +329,20 @@ class ConvergenceTest:
             return [0.0, 0.0]
         weights = counted * relative_change(1.0, self._recent[-1].x)
         return [max_norm(weights * (b.x - a.x)) for a, b in itertools.pairwise(self._recent)]
+
+
+def _error_from_rounding(model: LocalModel, point: Point) -> float:
+    """Return the relative change in x that rounding errors in F cause, from a few random ones.
+
+    The residual is one sample of them too, but a biased one: the iteration stops where it happens to be small.
+    """
+    random, terms, error = np.random.default_rng(0), model.term_sizes(point), 0.0
+    for _ in range(noise.PROBES):
+        moved = model.correction(EPSILON * random.choice([-0.5, 0.5], len(terms)) * terms)
+        error = math.inf if moved is None else max(error, relative_error(moved, point.x))
+        if not noise.FLOOR < error < math.inf:  # only a large error needs to be known well
+            break
+    return error
 
 
 def _with_traces_resolved(

@@ -176,6 +176,16 @@ def test_the_error_estimate_shows_an_ill_conditioned_root():
     assert nx.solve(lambda x: x**2 + 1, 1, throw=False).error == np.inf
 
 
+@pytest.mark.parametrize("seed", slow_after(2, range(12)))
+def test_the_error_estimate_does_not_rest_on_a_lucky_residual(seed):
+    random = np.random.default_rng(seed)
+    left, right = (np.linalg.qr(random.normal(size=(12, 12)))[0] for _ in range(2))
+    matrix = np.round(2.0**45 * left * np.append(np.ones(11), 1e-10) @ right) / 2.0**45
+    root = random.choice([1.0, 2.0], 12)  # the product with it is exact
+    solution = nx.solve(lambda x: matrix @ x - matrix @ root, np.zeros(12))
+    assert np.abs(solution.x / root - 1).max() / 10 <= solution.error < 1e-3
+
+
 @pytest.mark.slow_except("<lambda>-None")
 @pytest.mark.parametrize(
     ("build", "solver"),
