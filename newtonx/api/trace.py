@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from newtonx.api.models.plain import PlainFunction, checked_args, trace_plain
-from newtonx.api.models.trace_check import checked_stages
+from newtonx.api.models.trace_check import StageCheck, with_values
 from newtonx.errors import InputError
 from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
 from newtonx.program.differentiation import Differentiation
@@ -71,36 +71,32 @@ def as_program(program: Any, x0: Any, args: Any = (), stages: Stages = Stages.NO
         return program
     plain = trace_plain(program, x0, args)
     whole = plain.program()
-    staged = with_stages(plain, whole, stages, start := whole._system.unknowns.flatten(x0)) or whole
-    return staged if keeps_stages(staged, whole, stages, start, staged._system.data(None)) else whole
+    check = StageCheck(whole, with_stages(plain, whole, stages) or whole)
+    return chosen_program(check, stages, whole._system.unknowns.flatten(x0), [])
 
 
-def with_stages(
-    plain: PlainFunction, whole: Program, stages: Stages, start: np.ndarray | None, most: int | None = None
-) -> Program | None:
-    """Return a function's program with its stages, checked at any `start`, or None if there are too many."""
+def with_stages(plain: PlainFunction, whole: Program, stages: Stages, most: int | None = None) -> Program | None:
+    """Return a function's program with its stages, or None if there are more than `most`."""
     if stages is Stages.NONE or (stages is Stages.WORTHWHILE and whole._system.unknowns.size < _FEWEST_UNKNOWNS):
         return whole
     pays, count = stages is Stages.WORTHWHILE, len(whole._parameters)
     split = split_function(whole._outputs[0].traced, only_what_pays=pays, parameters=count)
     if most is not None and count and len(split.stages) > most:
         return None
-    staged = plain.named(_staged(whole, split)) if split.stages else whole
-    return staged if start is None else checked_stages(staged, whole, whole._system.unknowns.shaped(start))
+    return plain.named(_staged(whole, split)) if split.stages else whole
 
 
-def keeps_stages(staged: Program, whole: Program, stages: Stages, x: np.ndarray, data: Values) -> bool:
-    """Tell whether to use the staged program. Stages that nobody asked for are dropped unless all are defined at x.
+def chosen_program(check: StageCheck, stages: Stages, x: np.ndarray, values: list[np.ndarray]) -> Program:
+    """Return the program to use from x, for these values of the parameters: the staged one unless it is wrong there.
 
-    A function may mask an infinity, which a stage cannot hold.
+    Stages that nobody asked for must also be defined at x. A function may mask an infinity, which a stage cannot hold.
     """
-    if staged is whole or stages is not Stages.WORTHWHILE:
-        return True
-    try:
-        staged._system.evaluate(x, data)
-    except OUTSIDE_DOMAIN:
-        return False
-    return True
+    if check.staged is not check.whole and stages is Stages.WORTHWHILE:
+        try:
+            check.staged._system.evaluate(x, with_values(check.staged, values))
+        except OUTSIDE_DOMAIN:
+            return check.whole
+    return check.agreeing_program(x, values)
 
 
 def _staged(whole: Program, split: Split) -> Program:

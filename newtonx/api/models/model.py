@@ -4,7 +4,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,8 @@ import numpy as np
 from newtonx._support.memory import memory_limit
 from newtonx._support.validation import is_hashable
 from newtonx.api.models.plain import PlainFunction, checked_args, trace_plain
-from newtonx.api.trace import Stages, keeps_stages, with_stages
+from newtonx.api.models.trace_check import StageCheck, with_values
+from newtonx.api.trace import Stages, chosen_program, with_stages
 from newtonx.errors import InputError
 from newtonx.program.program import Program
 from newtonx.program.system import System
@@ -72,31 +73,41 @@ def plain_model(plain: PlainFunction, x0: Any, stages: Stages, keeps_numbers: bo
     with outside_any_trace():
         whole = plain.program(function, [v if is_traced(v) else own for v, own in zip(given, values, strict=True)])
     start = flat_start(whole._system, x0)
-    has_numbers = not is_traced([start, *values])
-    key = fingerprint(whole._outputs[0].traced), plain.name, plain.tree, plain.results, stages, has_numbers
+    key = fingerprint(whole._outputs[0].traced), plain.name, plain.tree, plain.results, stages
     with outside_any_trace():
-        if (programs := CACHE.get(key)) is None or any(map(_has_warned, programs)):
-            most = None if keeps_numbers else _MOST_STAGES
-            programs = CACHE.add(key, whole, with_stages(plain, whole, stages, start if has_numbers else None, most))
-        whole, staged = programs
-        if staged is not None:
-            is_kept = not has_numbers or keeps_stages(staged, whole, stages, start, _with_values(staged, values))
-            chosen = staged if is_kept else whole
-            return Model(chosen._system, _with_values(chosen, values), start)
+        if (programs := CACHE.get(key)) is None or programs.have_warned:
+            staged = with_stages(plain, whole, stages, None if keeps_numbers else _MOST_STAGES)
+            programs = CACHE.add(key, _Programs(whole, staged and StageCheck(whole, staged)))
+        if (check := programs.check) is not None:
+            chosen = check.staged if is_traced([start, *values]) else chosen_program(check, stages, start, values)
+            return Model(chosen._system, with_values(chosen, values), start)
     return plain_model(plain, x0, stages, keeps_numbers=True)
+
+
+class _Programs(NamedTuple):
+    """What is kept of a plain function. There is no `check` if it has too many stages."""
+
+    whole: Program
+    check: StageCheck | None
+
+    @property
+    def have_warned(self) -> bool:
+        """Whether a program has given a warning, which it would not repeat for the next function."""
+        programs = (self.whole, self.check.staged) if self.check else (self.whole,)
+        return any(stage.traced.has_warned for p in programs for stage in (*p._stages, *p._outputs))
 
 
 class ProgramCache:
     """The programs of the latest plain functions, whole and with stages, by the key of a fresh trace."""
 
     def __init__(self) -> None:
-        self._programs: OrderedDict[Hashable, tuple[Program, Program | None]] = OrderedDict()
+        self._programs: OrderedDict[Hashable, _Programs] = OrderedDict()
         self._lock = threading.Lock()
 
     def __len__(self) -> int:
         return len(self._programs)
 
-    def get(self, key: Hashable) -> tuple[Program, Program | None] | None:
+    def get(self, key: Hashable) -> _Programs | None:
         """Return the programs for a key, or None. A key that cannot be hashed matches nothing."""
         with self._lock:
             if not is_hashable(key) or key not in self._programs:
@@ -104,14 +115,14 @@ class ProgramCache:
             self._programs.move_to_end(key)
             return self._programs[key]
 
-    def add(self, key: Hashable, whole: Program, staged: Program | None) -> tuple[Program, Program | None]:
-        """Keep two programs, drop those that were used longest ago if need be, and return the two."""
+    def add(self, key: Hashable, programs: _Programs) -> _Programs:
+        """Keep and return a function's programs. Drop those that were used longest ago if need be."""
         with self._lock:
             if is_hashable(key):
-                self._programs[key] = whole, staged
+                self._programs[key] = programs
             while len(self) > 1 and (len(self) > _MOST_PROGRAMS or self._bytes() > _MEMORY_SHARE * memory_limit()):
                 self._programs.popitem(last=False)
-        return whole, staged
+        return programs
 
     def clear(self) -> None:
         with self._lock:
@@ -122,15 +133,6 @@ class ProgramCache:
 
 
 CACHE = ProgramCache()
-
-
-def _has_warned(p: Program | None) -> bool:
-    """Tell whether a program has given a warning, which it would not repeat for the next function."""
-    return p is not None and any(stage.traced.has_warned for stage in (*p._stages, *p._outputs))
-
-
-def _with_values(p: Program, values: list[Any]) -> Values:
-    return p._system.data(None) | dict(zip(p._parameters, values, strict=True))
 
 
 def flat_start(system: System, x0: Any, *, always_traced: bool = False) -> Any:

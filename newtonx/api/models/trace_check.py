@@ -1,15 +1,15 @@
 """Check the stages found for a function's solves against JAX's own derivative of it.
 
 Equations stand for a solve only if it converges, to their one solution. A singular operator under `cg`, or a solver
-that reads only a triangle of its matrix, breaks that.
+that reads only a triangle of its matrix, breaks that. Both depend on the numbers, so every call is checked.
 """
 
 import contextlib
 import functools
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ from newtonx.derivatives.scales import positive_or_one
 from newtonx.errors import AccuracyError, NewtonxError, NewtonxWarning, NonFiniteError, PatternError, SingularError
 from newtonx.program.linearization import Linearization
 from newtonx.program.program import Program
+from newtonx.program.variables import Values
 from newtonx.tracing import double_precision
 from newtonx.tracing.jaxprs import solves_iteratively
 from newtonx.tracing.splitting import calls_a_solver
@@ -32,57 +33,88 @@ _LIGHT_OPTIMIZATION = {"xla_backend_optimization_level": 1, "xla_llvm_disable_ex
 # A custom_vjp has no forward mode, x0 may lie outside the function's domain, and a Jacobian may not fit.
 _CANNOT_TELL = (NewtonxError, TypeError, NotImplementedError)
 
-# Probes in columns, of which the last two are the first two perturbed, and the products that JAX gives for them.
-_Reference = tuple[np.ndarray, np.ndarray]
 _Linearize = Callable[[], Linearization]  # at x0
+_Product = Callable[[np.ndarray], np.ndarray]  # JAX's J v at x0
 
 
-def checked_stages(staged: Program, whole: Program, x0: Any) -> Program:
-    """Return the staged program, or the whole one if only that agrees with JAX. Warn if neither does."""
-    if staged is whole or not calls_a_solver(whole._outputs[0].traced.jaxpr):
-        return staged
-    linearize = functools.cache(lambda: staged.linearize(x0))  # the weights and the comparison share its factors
-    if not (references := _reference_products(linearize, whole, x0)):
-        return staged
-    if (mismatch := _mismatch(linearize, references)) <= GROSS_MISMATCH:
-        return staged
-    # Whole, it may get reverse mode, in which JAX's own derivative of a singular solve is wrong.
-    may_stay_whole = whole._system.unknowns.size <= _MOST_LEFT_DENSE
-    if may_stay_whole and _mismatch(lambda: whole.linearize(x0), references) <= GROSS_MISMATCH:
-        return whole
-    whole._outputs[0].traced.is_first_time("mismatch")  # which records that it has warned
-    warnings.warn(
-        f"The equations of the solves in {whole._outputs[0].traced.label} give a derivative that differs from JAX's by "
-        f"{mismatch:.1g} of its size, so it cannot be trusted. A solve is singular or unconverged: remove its null "
-        "space, or tighten its tolerance.",
-        NewtonxWarning,
-        stacklevel=3,
-    )
-    return staged
+class StageCheck:
+    """The comparison of a function's staged program with JAX's derivative of the whole. It keeps only compiled code."""
+
+    def __init__(self, whole: Program, staged: Program) -> None:
+        self.whole, self.staged = whole, staged
+        traced, unknowns = whole._outputs[0].traced, whole._system.unknowns
+        self._is_needed = staged is not whole and calls_a_solver(traced.jaxpr)
+
+        def product(constants: Any, values: Any, x: jax.Array, v: jax.Array) -> jax.Array:
+            return jax.jvp(lambda x: traced(constants, *unknowns.split(x).values(), *values).ravel(), (x,), (v,))[1]
+
+        self._constants, self._product = traced.constants, jax.jit(product, compiler_options=_LIGHT_OPTIMIZATION)
+
+    def agreeing_program(self, x: np.ndarray, values: Sequence[np.ndarray]) -> Program:
+        """Return the staged program, or the whole one if only that agrees with JAX at x. Warn if neither does.
+
+        `values` are those of the parameters. Where the two agree, one product for each weighting shows it.
+        """
+        if not self._is_needed:
+            return self.staged
+        # The weights and the comparisons share the factors.
+        whole, staged = (
+            functools.cache(functools.partial(Linearization, p._system, x, with_values(p, values), None))
+            for p in (self.whole, self.staged)
+        )
+
+        def product(v: np.ndarray) -> np.ndarray:
+            with double_precision():
+                return np.asarray(self._product(self._constants, values, x, v))
+
+        try:
+            with double_precision():
+                is_iterative = solves_iteratively(self._product.trace(self._constants, values, x, x).jaxpr)
+            weights = _weights(staged, x, is_iterative)
+            if _mismatch(staged, _references(product, weights, 1)) <= GROSS_MISMATCH:
+                return self.staged
+            references = _references(product, weights, _PROBES)
+        except _CANNOT_TELL:
+            return self.staged
+        if (mismatch := _mismatch(staged, references)) <= GROSS_MISMATCH:
+            return self.staged
+        # Whole, it may get reverse mode, in which JAX's own derivative of a singular solve is wrong.
+        if len(x) <= _MOST_LEFT_DENSE and _mismatch(whole, references) <= GROSS_MISMATCH:
+            return self.whole
+        warnings.warn(
+            f"The equations of the solves in {self.whole._outputs[0].traced.label} give a derivative that differs from "
+            f"JAX's by {mismatch:.1g} of its size, so it cannot be trusted. A solve is singular or unconverged: remove "
+            "its null space, or tighten its tolerance.",
+            NewtonxWarning,
+            stacklevel=3,
+        )
+        return self.staged
 
 
-def _reference_products(linearize: _Linearize, whole: Program, x0: Any) -> list[_Reference]:
-    """Return random probes with JAX's products J v, once for each weighting. There are none if JAX cannot tell."""
-    traced, unknowns = whole._outputs[0].traced, whole._system.unknowns
+def with_values(p: Program, values: Sequence[Any]) -> Values:
+    """Return the data of a plain function's program, with these values for its parameters."""
+    return p._system.data(None) | dict(zip(p._parameters, values, strict=True))
 
-    def product(constants: Any, x: jax.Array, v: jax.Array) -> jax.Array:
-        return jax.jvp(lambda x: traced(constants[0], *unknowns.split(x).values(), *constants[1]).ravel(), (x,), (v,))[
-            1
-        ]
 
-    constants = traced.constants, list(whole._parameters.values())
-    x, random, references = unknowns.flatten(x0), np.random.default_rng(0), []
-    try:
-        with double_precision():
-            compiled = jax.jit(product, compiler_options=_LIGHT_OPTIMIZATION)
-            is_iterative = solves_iteratively(compiled.trace(constants, x, x).jaxpr)
-            for weights in _weights(linearize, x, is_iterative):
-                probes = positive_or_one(weights)[:, None] * random.normal(size=(len(x), _PROBES))
-                probes = np.hstack([probes, jitter(probes[:, :2], _JITTER, 0)])
-                references.append((probes, np.column_stack([compiled(constants, x, v) for v in probes.T])))
-    except _CANNOT_TELL:
-        return []
-    return [(probes, expected) for probes, expected in references if np.isfinite(expected).all() and expected.any()]
+class _Reference(NamedTuple):
+    """Random probes in columns, JAX's products with them, and the rounding error of each row of those."""
+
+    probes: np.ndarray
+    products: np.ndarray
+    noise: np.ndarray | float
+
+
+def _references(product: _Product, weights: list[np.ndarray], count: int) -> list[_Reference]:
+    """Return `count` probes for each weighting at which JAX can tell. A single probe gets no allowance for noise."""
+    random, references = np.random.default_rng(0), []
+    for sizes in map(positive_or_one, weights):
+        probes = sizes[:, None] * random.normal(size=(len(sizes), count))
+        repeated = jitter(probes[:, : 2 if count > 1 else 0], _JITTER, 0)
+        products = np.column_stack([product(v) for v in (*probes.T, *repeated.T)])
+        if np.isfinite(products).all() and products.any():
+            noise = _row_sizes(products[:, :2] - products[:, count:]) if count > 1 else 0.0
+            references.append(_Reference(probes, products[:, :count], noise))
+    return references
 
 
 def _weights(linearize: _Linearize, x: np.ndarray, is_iterative: bool) -> list[np.ndarray]:
@@ -106,17 +138,18 @@ def _weights(linearize: _Linearize, x: np.ndarray, is_iterative: bool) -> list[n
 
 def _mismatch(linearize: _Linearize, references: list[_Reference]) -> float:
     """Return the largest relative difference from JAX's products, taking each equation at its best weighting."""
+    if not references:
+        return 0.0
     try:
-        lin = linearize()
-        results = [(lin.jvp(probes), expected) for probes, expected in references]
+        results = [linearize().jvp(reference.probes) for reference in references]
     except (SingularError, AccuracyError, NonFiniteError, PatternError):
         return math.inf
     except _CANNOT_TELL:
         return 0.0
     mismatches = []
-    for products, expected in results:
+    for products, (_, expected, noise) in zip(results, references, strict=True):
         # Only JAX's own rounding is an excuse. A singular stage makes large errors that look just as random.
-        excess = _row_sizes(products - expected) - _NOISE_MARGIN * _row_sizes(expected[:, :2] - expected[:, _PROBES:])
+        excess = _row_sizes(products - expected) - _NOISE_MARGIN * noise
         mismatches.append(excess / positive_or_one(np.maximum(_row_sizes(expected), _row_sizes(products))))
     return float(np.min(mismatches, axis=0).max())
 
