@@ -7,3 +7,7 @@ import jax
 import jax.extend  # which adds entries of its own in JAX 0.12
 
 trace_number = jax.make_user_context(default_value=0)
+
+
+class TraceNumber(int):
+    """The value of that entry during one fresh trace. Its type tells our keys from all others."""

@@ -20,6 +20,7 @@ from newtonx.tracing.compilation import jit
 from newtonx.tracing.failures import tracing_failure
 from newtonx.tracing.operation_count import operation_count
 from newtonx.tracing.precision import double_precision, is_low_precision, warn_of_low_precision
+from newtonx.tracing.stale_traces import record_trace
 
 Made = TypeVar("Made")
 
@@ -113,6 +114,7 @@ def fresh_jaxpr(
             raise
         except Exception as error:
             raise tracing_failure(error, label, [argument.shape for argument in arguments]) from error
+        record_trace(jaxpr)
         jaxpr = hoist_constants(jaxpr)
     if warn and (narrow := next(filter(is_low_precision, result_types), None)):
         message = f"{label} computes its result in {narrow}, which has fewer digits than float64. Keep it in float64."

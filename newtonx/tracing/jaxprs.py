@@ -17,7 +17,7 @@ from jax.api_util import debug_info
 from jax.extend import core, linear_util, source_info_util
 from jax.interpreters.partial_eval import dce_jaxpr, trace_to_jaxpr_dynamic
 
-from newtonx._trace_context import trace_number
+from newtonx._trace_context import TraceNumber, trace_number
 
 # An open or a closed jaxpr: two classes up to JAX 0.10, and one from 0.12.
 Jaxpr = Any
@@ -34,7 +34,7 @@ _SPARSE_FORMATS = ("bcoo", "bcsr", "coo", "csr")
 
 def fresh_caches() -> AbstractContextManager[Any]:
     """Return a scope in which `jit` and `scan` reuse no earlier trace, whose captured data may be out of date."""
-    return trace_number(next(_trace_numbers))
+    return trace_number(TraceNumber(next(_trace_numbers)))
 
 
 def lasting_caches() -> AbstractContextManager[Any]:

@@ -1,5 +1,8 @@
 """Plain functions that differ only in their numbers share their compiled code, and never one another's results."""
 
+import gc
+import weakref
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -114,6 +117,47 @@ def test_the_cache_is_bounded(monkeypatch):
     for n in range(1, 7):
         model.model_of(jnp.sin, np.zeros(n), (), None, Stages.NONE)
     assert len(model.CACHE) == 3
+
+
+def test_a_solve_that_reads_one_triangle_is_checked_for_each_matrix(rng):
+    def f(x, matrix):
+        return jnp.sum(jax.scipy.linalg.solve(matrix + jnp.diag(x), jnp.ones(6), assume_a="pos") ** 2)
+
+    x, general = np.ones(6), 6 * np.eye(6) + rng.uniform(-1, 1, (6, 6))
+    for matrix in (general + general.T, general, general + general.T):
+        with jax.enable_x64(True):
+            expected = jax.grad(f)(x, matrix)
+        assert_allclose(nx.gradient(f, x, args=(matrix,)), expected, rtol=1e-9)
+
+
+def test_a_solver_that_converged_for_other_numbers_is_checked_again():
+    def f(x, coupling):
+        def product(v):
+            return v + coupling * (2 * v - jnp.roll(v, 1) - jnp.roll(v, -1))
+
+        return jnp.sum(jax.scipy.sparse.linalg.cg(product, x, tol=1e-12, maxiter=5)[0] ** 3)
+
+    x = np.cos(np.arange(3000.0) ** 2)
+    assert_allclose(nx.gradient(f, x, args=(1e-9,)), 3 * x**2, atol=1e-7)
+    with pytest.warns(nx.NewtonxWarning, match="singular or unconverged"):
+        nx.gradient(f, x, args=(100.0,))
+
+
+@pytest.mark.parametrize("wrap", [jax.jit, jax.checkpoint, lambda f: lambda x: jax.lax.map(f, x)])
+def test_the_arrays_of_earlier_traces_are_freed(wrap):
+    made = []
+
+    @wrap
+    def shifted(x):
+        data = jnp.asarray(np.full(500_000, 1.0 + len(made)))
+        made.append(weakref.ref(data))
+        return x - data.mean()
+
+    for _ in range(20):
+        model.trace_plain(shifted, np.zeros(2), ())
+    gc.collect()
+    assert len(made) == 20
+    assert sum(reference() is not None for reference in made) <= 4
 
 
 def test_each_call_gives_its_warnings():
