@@ -17,6 +17,31 @@ MAX_INDEX = np.iinfo(np.int32).max  # sparse matrices have 32-bit indices
 _SMALL_ARRAY = 2000  # elements, which NumPy scans in microseconds, and a kernel that still runs as Python does not
 
 
+def as_array(value: Any) -> np.ndarray:
+    """Return a user's value as a NumPy array of its own type, which is a masked one only if an element is masked.
+
+    Other libraries' objects are taken by the array protocol, and pandas' missing values become NaN.
+    """
+    if type(value) is np.ndarray:
+        return value
+    if _holds_mask(value):
+        return value if isinstance(value, np.ndarray) else np.ma.stack([as_array(item) for item in value])
+    array = np.asarray(value)
+    if array.dtype == object and hasattr(value, "isna"):  # columns of several types, or nullable ones
+        types = value.dtypes if array.ndim == 2 else [value.dtype]
+        if all(dtype.kind in "biuf" for dtype in types):
+            return np.asarray(value.to_numpy(float, na_value=np.nan))
+    return array
+
+
+def masked_result(label: str) -> InputError:
+    """Return the error for a function that returns masked elements where none can be left out."""
+    return InputError(
+        f"{label} returns masked elements, which have no meaning here. Return `r.compressed()` to leave them out, or "
+        "`r.filled(0)` to count them as zeros."
+    )
+
+
 def real_array(
     value: Any, name: str, shape: tuple[int, ...] | None = None, *, copy: bool = True, finite: bool = True
 ) -> np.ndarray:
@@ -137,10 +162,8 @@ def _numeric(value: Any, name: str) -> np.ndarray:
     """Return `value` as an array of any real type, copying only if needed, or raise `InputError`."""
     if type(value) is np.ndarray and value.dtype == np.float64:
         return value
-    if np.ma.is_masked(value):
-        raise InputError(f"{name} has masked elements; fill them first.")
     try:
-        array = np.asarray(value)
+        array = as_array(value)
     except (TypeError, ValueError) as error:
         if type(error).__name__ == "TracerArrayConversionError":
             raise InputError(
@@ -148,11 +171,23 @@ def _numeric(value: Any, name: str) -> np.ndarray:
                 "`minimize` and `implicit_function` take traced values: in x0, `args`, `parameters` and the function."
             ) from None
         raise InputError(f"{name} must be an array of real numbers: {str(error).splitlines()[0]}") from error
+    if isinstance(array, np.ma.MaskedArray):
+        raise InputError(
+            f"{name} has masked elements, which have no meaning here. Leave them out, or fill them with values that "
+            "are meant to count."
+        )
     if array.dtype.kind == "c":
         raise _complex_error(name)
     if not np.can_cast(array.dtype, np.float64, "same_kind"):
         raise InputError(f"{name} must be an array of real numbers, not {type(value).__name__} {value!r:.60}.")
     return array
+
+
+def _holds_mask(value: Any) -> bool:
+    """Tell whether an array, or nested lists of them, has a masked element, which `np.asarray` would unmask."""
+    if isinstance(value, list | tuple):
+        return not set(map(type, value)) <= {float, int} and any(map(_holds_mask, value))
+    return isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)
 
 
 def _complex_error(name: str) -> InputError:

@@ -5,7 +5,7 @@ import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from newtonx._support.naming import counted
 from newtonx._support.vectors import EPSILON
 from newtonx.api.runs.problems import ReducedProblem
 from newtonx.api.solution import Solution, solution_of
+from newtonx.derivatives.black_box import BlackBox
 from newtonx.errors import InputError, NewtonxError, NewtonxWarning
 from newtonx.linear import Auto
 from newtonx.linear.systems.reduced import require_room_for_jacobian
@@ -158,7 +159,8 @@ def _jacobian_at(problem: ReducedProblem, context: SolveContext, point: Point) -
 def _derivative_error(problem: ReducedProblem) -> float:
     """Return the relative error that differences leave in the Jacobian, or zero without them."""
     stages = () if problem.jac else (*problem.system.stages, *problem.system.outputs)
-    return max((_DIFFERENCE_ERRORS.get(getattr(stage.traced, "derivative", ""), 0.0) for stage in stages), default=0.0)
+    boxes = [cast(BlackBox, stage.traced) for stage in stages if stage.is_black_box]
+    return max((_DIFFERENCE_ERRORS.get(box.derivative, 0.0) ** box.precision for box in boxes), default=0.0)
 
 
 def _covariance(jacobian: np.ndarray, residual_norm: float, error: float) -> tuple[np.ndarray, np.ndarray]:

@@ -20,7 +20,8 @@ from newtonx.derivatives.differences import DifferenceJacobian, jacobian_of
 from newtonx.errors import InputError
 from newtonx.program.differentiation import Differentiation, pattern_height
 from newtonx.tracing import TracedFunction, double_precision, find_dependence, trace_function
-from newtonx.tracing.trees import as_jax_data
+from newtonx.tracing.failures import numpy_remedy
+from newtonx.tracing.user_data import call_with_data
 
 
 def sparsity(f: Callable[..., Any], x: Any, args: Any = ()) -> sp.csr_array:
@@ -71,7 +72,8 @@ class SparseJacobian(ProcessLocal):
             shape, steps = (pattern_height(requests),), options.steps(point.shape)
             traced = BlackBox(f, signature, shape, options.label, options.derivative, steps)
         else:
-            traced = trace_function(f, signature, options.label)
+            with numpy_remedy('give a `pattern` and derivative="central".'):
+                traced = trace_function(f, signature, options.label)
             requests = options.requests({0: self._argument}, math.prod(traced.shape))
         with double_precision():
             (block,) = prepare_blocks(traced, requests)
@@ -168,7 +170,7 @@ def sparse_jacobian(
 def _with_args(f: Callable[..., Any], args: Any, is_black_box: bool = False) -> Callable[[Any], Any]:
     """Bind the further arguments of a function."""
     given = checked_args(args)
-    return (lambda x: f(x, *(given if is_black_box else as_jax_data(given)))) if given else f
+    return lambda x: f(x, *given) if is_black_box else call_with_data(f, [x], given)
 
 
 def function_label(f: Any) -> str:

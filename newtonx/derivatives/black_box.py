@@ -8,15 +8,28 @@ import jax
 import numpy as np
 
 from newtonx._support.naming import capitalized, counted
+from newtonx._support.validation import as_array, masked_result
 from newtonx.errors import InputError, NewtonxError, TracingError
 
 DERIVATIVES = ("forward", "central", "complex-step")
+
+
+def precision_of(dtype: np.dtype) -> float:
+    """Return the share of float64's digits that a type has, p. Its rounding error is EPSILON ** p.
+
+    Steps and tolerances of differences are powers of the rounding error, so each t for float64 becomes t ** p.
+    """
+    return min(1.0, np.finfo(dtype).nmant / np.finfo(float).nmant) if dtype.kind in "fc" else 1.0
 
 
 class BlackBox:
     """A function that JAX cannot trace, behind the interface of a `TracedFunction`.
 
     The function gets copies, so it may write to its arguments.
+
+    Attributes:
+        precision: The `precision_of` its coarsest result so far.
+        takes_step: Whether the call that declared it has the option `step`, which messages may then advise.
     """
 
     constants: tuple[jax.Array, ...] = ()
@@ -35,7 +48,7 @@ class BlackBox:
         """Wrap a function. Any result of the right size will do, unless it `keeps_shape` for later stages."""
         self.arguments, self.shape, self.label = tuple(arguments), shape, label
         self.derivative, self.step = derivative, step
-        self.widest = math.prod(shape)
+        self.widest, self.precision, self.takes_step = math.prod(shape), 1.0, True
         self._function, self._keeps_shape = function, keeps_shape
         self._latest: tuple[list[np.ndarray], np.ndarray] | None = None
 
@@ -72,9 +85,11 @@ class BlackBox:
         """Check the type and size of a result and copy it, since compiled code often returns one buffer every time."""
         label = source or capitalized(self.label)
         try:
-            array = np.array(result)
+            array = as_array(result).copy()
         except ValueError:
             array = np.array(None)
+        if isinstance(array, np.ma.MaskedArray):
+            raise masked_result(label)
         if array.dtype.kind not in ("biufc" if is_complex else "biuf"):
             kind = "complex numbers" if array.dtype.kind == "c" else f"{result!r:.60}"
             raise InputError(f"{label} must return an array of real numbers, but it returned {kind}.")
@@ -85,11 +100,19 @@ class BlackBox:
             raise InputError(f"{label} returned shape {array.shape}, not {self.shape}. Declare that with `shape=`.")
         if is_complex and array.dtype.kind != "c":
             raise self.not_analytic("returns real numbers for complex arguments")
-        if array.dtype.kind in "fc" and np.finfo(array.dtype).bits < 64 and self.step is None:
-            raise InputError(
-                f"{label} returns {array.dtype}, which is too coarse to difference. Use float64, or set `step`."
-            )
+        if source and self.step is None and precision_of(array.dtype) < self.precision:
+            raise InputError(f"{label} returned {array.dtype}, which is too coarse for the function's own results.")
+        self.allow_for(array.dtype)
         return array.astype(np.complex128 if is_complex else np.float64, copy=False).reshape(self.shape)
+
+    def allow_for(self, dtype: np.dtype) -> None:
+        """Lower the `precision` to that of a result's type, or raise `InputError` if differences would be noise."""
+        if dtype == np.float16 and self.step is None:
+            raise InputError(
+                f"{capitalized(self.label)} returns float16, which is too coarse to difference. Compute in float32 or "
+                "float64."
+            )
+        self.precision = min(self.precision, precision_of(dtype))
 
     def not_analytic(self, symptom: str) -> NewtonxError:
         """Return the error for a function that does not support the complex step."""

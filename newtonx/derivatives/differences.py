@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -114,7 +115,9 @@ class DifferenceJacobian:
         pattern = block.pattern.matrix()
         if block not in self._colors:
             self._colors[block] = ColumnDifferences.colors_of(pattern)
-        return ColumnDifferences(lambda x: self._value_at(block, operands, x), pattern, self._colors[block])
+        return ColumnDifferences(
+            partial(self._value_at, block, operands), pattern, self._colors[block], self._box.precision
+        )
 
     def _check_block(
         self, block: DerivativeBlock, point: Sequence[np.ndarray], operands: Sequence[np.ndarray], *, is_first: bool
@@ -132,7 +135,8 @@ class DifferenceJacobian:
             steps = self._check_steps(block, point, sizes)
             # Rounding in f, which a forward difference magnifies by the ratio of the two steps.
             noise = np.abs(value) + abs(block.pattern.matrix(entries)) @ sizes
-            noise *= EPSILON * (1e3 if box.derivative == "forward" else 10)
+            noise *= EPSILON**box.precision * (1e3**box.precision if box.derivative == "forward" else 10)
+            suspicious, mismatch = _SUSPICIOUS**box.precision, _MISMATCH_RTOL**box.precision
 
             def compare(steps: np.ndarray) -> Discrepancy | None:
                 """Compare the entries with one central difference in a random direction."""
@@ -141,10 +145,10 @@ class DifferenceJacobian:
                     return self._change(block, point, steps * v, "central")[0]
 
                 matrix = block.pattern.matrix(entries * steps[block.pattern.columns])
-                return compare_product(product, matrix, probe(len(steps)), _SUSPICIOUS, noise)
+                return compare_product(product, matrix, probe(len(steps)), suspicious, noise)
 
             found = compare(steps)
-            if found and found.column is None and found.mismatch >= _MISMATCH_RTOL and box.derivative == "forward":
+            if found and found.column is None and found.mismatch >= mismatch and box.derivative == "forward":
                 found = compare(steps * _SECOND_STEP["central"])  # the longer central step may be the one at fault
         except Exception as error:
             if (point is operands and is_first) or isinstance(error, NewtonxError):
@@ -152,7 +156,7 @@ class DifferenceJacobian:
             raise NonFiniteError from error  # the function may refuse a point that nobody asked for
         if found is not None and found.column is not None:
             raise missing_entry(box.label, self._result, block, found.row, found.column, "Add the entry.")
-        if found is not None and found.mismatch >= _MISMATCH_RTOL:
+        if found is not None and found.mismatch >= mismatch:
             if block.assumes_symmetry:
                 raise not_symmetric(box.label, block, found.row)
             self._report_unreliable(found.row, "that a central difference contradicts")
@@ -172,20 +176,19 @@ class DifferenceJacobian:
             for _ in range(_MOST_SHRINKINGS):
                 if self._step_dependent_row(block, point, steps, "central", 0.0) is None:
                     break
-                steps = steps / 100
+                steps = steps / 100**self._box.precision
         return steps
 
     def _step_dependent_row(
         self, block: DerivativeBlock, point: Sequence[np.ndarray], steps: np.ndarray, kind: str, terms: Any
     ) -> int | None:
         """Return a row whose slope changes with the step length, if any. A zero slope is judged beside `terms`."""
-        move, factor = steps * np.abs(probe(len(steps))) / 2, _SECOND_STEP[kind]
+        move, factor = steps * np.abs(probe(len(steps))) / 2, _SECOND_STEP[kind] ** self._box.precision
+        rtol = _STEP_DEPENDENCE_RTOL**self._box.precision
         with contextlib.suppress(Exception), np.errstate(all="ignore"):  # the function may refuse such a point
             value = self._box.at(point) if kind == "forward" else None
             first, second = (self._change(block, point, f * move, kind, value)[0] / f for f in (1, factor))
-            return next(
-                map(int, np.flatnonzero(abs(first - second) > _STEP_DEPENDENCE_RTOL * (abs(first) + terms))), None
-            )
+            return next(map(int, np.flatnonzero(abs(first - second) > rtol * (abs(first) + terms))), None)
         return None
 
     def _report_unreliable(self, row: int, reason: str) -> None:
@@ -193,10 +196,12 @@ class DifferenceJacobian:
         box, symptom = self._box, f"has a derivative in {self._result.element(row)} {reason}"
         if box.derivative == "complex-step":
             raise box.not_analytic(symptom)
-        message = (
-            f"{capitalized(box.label)} {symptom}, so it is noisy, not smooth or badly scaled here. Set `step`. "
-            "For a plain function in a solve, give `jac`."
+        remedy = (
+            "Set `step` where you gave `derivative`."
+            if box.takes_step
+            else "Compute in float64 throughout, or give `jac`."
         )
+        message = f"{capitalized(box.label)} {symptom}, so it is noisy, not smooth or badly scaled here. {remedy}"
         if not self._has_warned:
             self._has_warned = True
             warnings.warn(message, NewtonxWarning, stacklevel=2)
@@ -212,7 +217,7 @@ class DifferenceJacobian:
             scaled = block.pattern.matrix(entries * weights[block.pattern.rows] * steps[block.pattern.columns])
             product = weights * self._change(block, operands, steps * probe(len(steps)), box.derivative, value)[0]
             try:
-                compression._verify(scaled, product, "row", _MISMATCH_RTOL)
+                compression._verify(scaled, product, "row", _MISMATCH_RTOL**box.precision)
             except PatternError as error:
                 raise PatternError(f"In the Jacobian of {box.label}: {str(error).partition(' If ')[0]}") from None
         return entries
@@ -225,7 +230,7 @@ class DifferenceJacobian:
         entries, centre = self._recovered(block, operands, value, sizes)
         if box.step is None and box.derivative != "complex-step":
             with np.errstate(all="ignore"):
-                doubtful = looks_unsuitable(block.pattern.matrix(entries), x, centre, sizes)
+                doubtful = looks_unsuitable(block.pattern.matrix(entries), x, centre, sizes, box.precision)
             if doubtful.any():
                 centre = np.ravel(box.at(operands) if value is None else value)
                 better = suitable_sizes(self._differences(block, operands), x, centre, sizes, box.derivative, doubtful)
@@ -252,7 +257,8 @@ class DifferenceJacobian:
 
     def _require_finite(self, block: DerivativeBlock, entries: np.ndarray) -> None:
         if (entry := first_non_finite(entries)) is not None:
-            remedy = "A difference stepped outside the function's domain. Move the point, or set a smaller `step`."
+            option = "set a smaller `step` where you gave `derivative`" if self._box.takes_step else "give `bounds`"
+            remedy = f"A difference stepped outside the function's domain. Move the point, or {option}."
             raise non_finite_entry(self._box.label, self._result, block, entries, entry, "", remedy)
 
     def _sizes(self, block: DerivativeBlock, operands: Sequence[np.ndarray]) -> np.ndarray:
@@ -262,7 +268,9 @@ class DifferenceJacobian:
         """Return the difference step of each element. It leads away from zero, and x + step is exact."""
         is_checking_complex = derivative != self._box.derivative == "complex-step"
         given = None if is_checking_complex else self._box.step
-        lengths = RELATIVE_STEPS[derivative] * sizes.reshape(np.shape(x)) if given is None else given
+        lengths = (
+            RELATIVE_STEPS[derivative] ** self._box.precision * sizes.reshape(np.shape(x)) if given is None else given
+        )
         steps = np.where(x < 0, -lengths, lengths)
         if derivative != "complex-step":
             if given is not None and (is_lost := given < _FEWEST_SPACINGS * np.spacing(np.abs(x))).any():

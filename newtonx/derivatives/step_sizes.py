@@ -27,15 +27,27 @@ _FAR = 1e3  # a size this far from the natural one costs a forward difference th
 
 
 class ColumnDifferences:
-    """Differences of a function of a flat vector, in which each entry of a pattern has a step of its own column."""
+    """Differences of a function of a flat vector, in which each entry of a pattern has a step of its own column.
 
-    def __init__(self, function: Callable[[np.ndarray], np.ndarray], pattern: sp.csr_array, colors: np.ndarray) -> None:
-        self.function, self.pattern, self._colors = function, pattern, colors
+    The function's values have the share `precision` of float64's digits.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[np.ndarray], np.ndarray],
+        pattern: sp.csr_array,
+        colors: np.ndarray,
+        precision: float = 1.0,
+    ) -> None:
+        self.function, self.pattern, self._colors, self.precision = function, pattern, colors, precision
         self.rows, self.columns = entry_rows(pattern.indptr), pattern.indices
 
     @staticmethod
     def colors_of(pattern: sp.csr_array) -> np.ndarray:
         return compress(pattern, "columns", effort=0.0)._forward.groups
+
+    def relative_step(self, kind: str) -> float:
+        return float(RELATIVE_STEPS[kind] ** self.precision)
 
     def matrix(self, entries: np.ndarray) -> sp.csr_array:
         return sp.csr_array((entries, self.columns, self.pattern.indptr), shape=self.pattern.shape)
@@ -54,21 +66,23 @@ class ColumnDifferences:
         return slopes
 
     def slopes(self, x: np.ndarray, value: np.ndarray, sizes: np.ndarray, kind: str) -> np.ndarray:
-        steps = RELATIVE_STEPS[kind] * np.where(x < 0, -sizes, sizes)
+        steps = self.relative_step(kind) * np.where(x < 0, -sizes, sizes)
         ahead = self.one_sided(x, value, steps)
         return ahead if kind == "forward" else (ahead + self.one_sided(x, value, -steps)) / 2
 
     def noise(self, x: np.ndarray, value: np.ndarray, slopes: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Return a bound on the rounding error of each slope."""
         terms = term_sizes(self.matrix(np.where(np.isfinite(slopes), slopes, 0)), x, value)
-        return _ROUNDINGS * EPSILON * terms[self.rows] / steps[self.columns]
+        return _ROUNDINGS * EPSILON**self.precision * terms[self.rows] / steps[self.columns]
 
 
-def looks_unsuitable(jacobian: sp.csr_array, x: np.ndarray, value: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def looks_unsuitable(
+    jacobian: sp.csr_array, x: np.ndarray, value: np.ndarray, sizes: np.ndarray, precision: float
+) -> np.ndarray:
     """Return the columns whose slopes cast doubt on the sizes that gave them. This costs no call."""
     natural = natural_sizes(jacobian, x, value)
-    is_too_large = (sizes > _FAR * natural) | (column_maxima(jacobian, ~np.isfinite(jacobian.data)) > 0)
-    return (is_too_large & (sizes > np.abs(x))) | _may_be_too_small(jacobian, x, value, sizes)
+    is_too_large = (sizes > _FAR**precision * natural) | (column_maxima(jacobian, ~np.isfinite(jacobian.data)) > 0)
+    return (is_too_large & (sizes > np.abs(x))) | _may_be_too_small(jacobian, x, value, sizes, precision)
 
 
 def suitable_sizes(
@@ -78,20 +92,22 @@ def suitable_sizes(
     search = _SizeSearch(differences, x, value, kind)
     with np.errstate(all="ignore"):
         first = differences.slopes(x, value, sizes * wanted, kind)
-        too_small = wanted & _may_be_too_small(differences.matrix(first), x, value, sizes)
+        too_small = wanted & _may_be_too_small(differences.matrix(first), x, value, sizes, differences.precision)
         shrunk = search.shrunk(sizes, first, wanted & (sizes > np.abs(x)))
         grown = search.grown(sizes, first, too_small & (shrunk == sizes))
     return np.where(shrunk == sizes, grown, shrunk)
 
 
-def _may_be_too_small(jacobian: sp.csr_array, x: np.ndarray, value: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def _may_be_too_small(
+    jacobian: sp.csr_array, x: np.ndarray, value: np.ndarray, sizes: np.ndarray, precision: float
+) -> np.ndarray:
     """Return the columns whose step may be lost in the rounding of f.
 
     A column of zeros is believed, unless x gives no hint of its size and f has terms that could hide a change.
     """
     natural = natural_sizes(jacobian, x, value)
     could_hide = column_maxima(jacobian, np.abs(value)[entry_rows(jacobian.indptr)]) > 0
-    return np.where(np.isinf(natural), (x == 0) & could_hide, natural > _FAR * sizes)
+    return np.where(np.isinf(natural), (x == 0) & could_hide, natural > _FAR**precision * sizes)
 
 
 def _slope_mismatch(
@@ -114,34 +130,38 @@ class _SizeSearch(NamedTuple):
     def shrunk(self, sizes: np.ndarray, slopes: np.ndarray, is_open: np.ndarray) -> np.ndarray:
         """Shrink each size until two successive slopes agree. A size for which they never do stays as it was."""
         differences, x, value, kind = self
+        factor = _FACTOR**differences.precision
         result, best = sizes, np.ones(len(x))
-        for count in range(_MOST_SHRINKINGS):
+        for count in range(round(_MOST_SHRINKINGS / differences.precision)):
             if not is_open.any():
                 break
-            shorter = differences.slopes(x, value, sizes / _FACTOR * is_open, kind)
-            noise = differences.noise(x, value, shorter, RELATIVE_STEPS[kind] * sizes / _FACTOR)
+            shorter = differences.slopes(x, value, sizes / factor * is_open, kind)
+            noise = differences.noise(x, value, shorter, differences.relative_step(kind) * sizes / factor)
             error = _slope_mismatch(differences, slopes, shorter, noise)
             # Once the slopes agree roughly, a larger error means that rounding inside f has taken over.
             is_open = is_open & ((error <= best) | (best > 0.1))
-            is_found = is_open & ((error <= _SLOPE_RTOL) | ((error <= 0.1) & (sizes <= np.abs(x))))
+            is_found = is_open & (
+                (error <= _SLOPE_RTOL**differences.precision) | ((error <= 0.1) & (sizes <= np.abs(x)))
+            )
             if count:  # the size that only just passed is still on the large side
-                result = np.where(is_found, np.maximum(sizes / np.sqrt(_FACTOR), np.abs(x)), result)
+                result = np.where(is_found, np.maximum(sizes / np.sqrt(factor), np.abs(x)), result)
             is_open = is_open & ~is_found & (sizes > np.abs(x))
-            sizes, slopes, best = sizes / _FACTOR, shorter, np.minimum(best, error)
+            sizes, slopes, best = sizes / factor, shorter, np.minimum(best, error)
         return result
 
     def grown(self, sizes: np.ndarray, slopes: np.ndarray, is_open: np.ndarray) -> np.ndarray:
         """Grow each size towards its natural one, for as long as the slope stays the same to within its noise."""
         differences, x, value, kind = self
+        factor = _FACTOR**differences.precision
         result = sizes
-        for _ in range(_MOST_GROWTHS):
+        for _ in range(round(_MOST_GROWTHS / differences.precision)):
             if not is_open.any():
                 break
-            longer = differences.slopes(x, value, sizes * _FACTOR * is_open, kind)
-            noise = differences.noise(x, value, slopes, RELATIVE_STEPS[kind] * sizes)
+            longer = differences.slopes(x, value, sizes * factor * is_open, kind)
+            noise = differences.noise(x, value, slopes, differences.relative_step(kind) * sizes)
             # A slope that the shorter step contradicts belongs to a kink or a bend farther away.
             is_open = is_open & (column_maxima(differences.pattern, ~(np.abs(longer - slopes) <= noise)) == 0)
-            sizes, slopes = sizes * _FACTOR, longer
+            sizes, slopes = sizes * factor, longer
             result = np.where(is_open & (column_maxima(differences.pattern, np.abs(slopes)) > 0), sizes, result)
-            is_open = is_open & (natural_sizes(differences.matrix(slopes), x, value) > _FACTOR * sizes)
+            is_open = is_open & (natural_sizes(differences.matrix(slopes), x, value) > factor * sizes)
         return result

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx._support.validation import real_array
+from newtonx._support.validation import as_array, real_array
 from newtonx.program.pytrees.tuples import is_joinable, is_one_array
 from newtonx.program.variables import Variable
 from newtonx.tracing.sparse_entries import is_sparse
+from newtonx.tracing.stand_ins import needs_stand_in
 from newtonx.tracing.trees import as_jax_data, map_leaves
 
 Function = Callable[..., Any]
@@ -28,6 +29,9 @@ class Argument:
         self._is_array = isinstance(value, Variable) or (is_joinable(value) and is_one_array(value))
         if isinstance(value, Variable):
             self.variables.append(value)
+        elif needs_stand_in(value):  # the function gets it as it is, with its mask or its other columns
+            self._is_array = True
+            self._checked(value, f"{role}, which is not a variable,")
         elif self._is_array or value is None or not _is_structured(value):
             real_array(value, f"{role}, which is not a variable,", copy=False)
             self._is_array, value = True, np.asarray(value) if isinstance(value, list) else value
@@ -42,7 +46,7 @@ class Argument:
         elif is_sparse(leaf):
             real_array(abs(sp.coo_array(leaf).data if sp.issparse(leaf) else leaf.data), f"{name} data", copy=False)
         elif isinstance(leaf, float | complex) or getattr(getattr(leaf, "dtype", None), "kind", "") in ("f", "c"):
-            real_array(np.abs(leaf), name, copy=False)
+            real_array(np.abs(np.ma.filled(as_array(leaf), 0) if needs_stand_in(leaf) else leaf), name, copy=False)
         return leaf
 
     def filled(self, values: Iterator[Any], is_traced: bool) -> Any:

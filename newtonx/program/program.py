@@ -23,7 +23,7 @@ from newtonx.program.pickling import Replayable, recorded
 from newtonx.program.pytrees.operands import Operands, row_structure
 from newtonx.program.pytrees.readings import trace_with_readings
 from newtonx.program.pytrees.stage_function import StageFunction
-from newtonx.program.pytrees.structure import PackedSegment, Structure, structure_of
+from newtonx.program.pytrees.structure import PackedSegment, Structure, parameter_structure
 from newtonx.program.stages.base import Stage
 from newtonx.program.stages.explicit import ExplicitStage, Output
 from newtonx.program.stages.implicit import ImplicitStage
@@ -32,7 +32,10 @@ from newtonx.program.summary import summarize
 from newtonx.program.system import System
 from newtonx.program.variables import Values, Variable, segment_of, signature_of
 from newtonx.tracing import TracedFunction, Tracer, cached_property
+from newtonx.tracing.failures import numpy_remedy
 from newtonx.tracing.trees import Tree
+
+_BLACK_BOX_REMEDY = 'declare it by `explicit`, `implicit` or `output`, with a `pattern` and derivative="central".'
 
 
 class Program(Replayable):
@@ -131,7 +134,7 @@ class Program(Replayable):
         role = f"parameter {name!r}"
         if holds_variables(value):
             raise InputError(f"The value of {role} holds a variable. Pass that to the stages as an argument instead.")
-        structure = structure_of(value, name)
+        structure = parameter_structure(value, name)
         array = real_array(value if structure is None else structure.pack(value, role), role)
         variable = Variable(name, array.shape, varies=False, structure=structure)
         self._parameters[variable] = array
@@ -521,9 +524,9 @@ class Program(Replayable):
                 call.on_host, signature, shape, label, options.derivative, options.steps(()), keeps_shape=is_read
             )
         else:
-            traced = trace_with_readings(
-                call, signature, partial(self._tracer.trace, call, signature, label, warn=self._warns)
-            )
+            trace = partial(self._tracer.trace, call, signature, label, warn=self._warns)
+            with numpy_remedy(_BLACK_BOX_REMEDY):
+                traced = trace_with_readings(call, signature, trace)
         if shape not in (None, traced.shape) and is_read:
             raise InputError(f"{capitalized(label)} returns shape {traced.shape}, but `shape` is {shape}.")
         if 0 in traced.shape:

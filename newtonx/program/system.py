@@ -111,6 +111,8 @@ class System:
                 if traced is None and not isinstance(array, np.ndarray):
                     real_array(array, f"parameter {variable.name!r}")  # which says that it must not be traced
                 continue
+            if structure is not None:
+                structure.parts(value, f"parameter {variable.name!r}")  # which compares the labels
             array = traced(value, variable) if traced else None
             data[variable] = (
                 real_array(value, f"parameter {variable.name!r}", variable.shape) if array is None else array

@@ -1,8 +1,10 @@
 """Turn an exception from JAX into a message with the user's line and a remedy."""
 
+import contextlib
 import os
 import re
 import traceback
+from collections.abc import Iterator
 
 import jax
 
@@ -54,11 +56,23 @@ _SPARSE_REMEDY = (
     "A SciPy sparse matrix met a traced array. Pass the matrix in `args`, as in nx.solve(f, x0, args=(A,)) for "
     "f(x, A), or as an argument of the stage, and it becomes one of JAX's."
 )
-NUMPY_REMEDY = (
-    'To keep NumPy code as it is, write nx.solve(f, x0, derivative="central") or give `jac`, and likewise for '
-    "`least_squares`, outside jit, vmap and grad. "
-    'As a stage of a Program, it needs a `pattern` and derivative="central".'
+_LABELLED_REMEDY = "A pandas or xarray object met a traced array. Convert it first, by its `to_numpy()`."
+MASK_REMEDY = (
+    "A mask is kept by arithmetic, indexing, `.sum()` and `.mean()`, but not by JAX's functions, and filled elements "
+    "would count as data. Select the unmasked points first: keep = ~np.ma.getmaskarray(y), and then use y.data[keep] "
+    "and likewise the other data."
 )
+NUMPY_REMEDY = "This call takes only functions that JAX can trace."
+
+
+@contextlib.contextmanager
+def numpy_remedy(remedy: str) -> Iterator[None]:
+    """Let a failure to trace in this block say how the entry point takes NumPy code."""
+    try:
+        yield
+    except TracingError as error:
+        error.args = (str(error).replace(NUMPY_REMEDY, f"To keep NumPy code as it is, {remedy}"),)
+        raise
 
 
 def tracing_failure(error: Exception, label: str, shapes: list[tuple[int, ...]]) -> TracingError:
@@ -69,6 +83,10 @@ def tracing_failure(error: Exception, label: str, shapes: list[tuple[int, ...]])
     is_sparse = any(_SCIPY_SPARSE in file and "linalg" not in file for file in files)
     if is_sparse or re.search(r"\b(csr|csc|coo|dia|bsr|lil|dok)_(array|matrix)\b", str(error)):
         remedies.insert(0, _SPARSE_REMEDY)
+    if re.search(r"masked array|Masked(Data|Traced)", str(error)):
+        remedies.insert(0, MASK_REMEDY)
+    elif re.search(r"\b(pandas|xarray)\W(core|Series|DataFrame|Index)\b", " ".join([str(error), *files])):
+        remedies.insert(0, _LABELLED_REMEDY)
     is_mistake = bool(remedies) and remedies[0] in _MISTAKES  # which NumPy would refuse too
     given = counted(len(shapes), "argument")
     if shapes:

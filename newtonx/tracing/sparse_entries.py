@@ -18,6 +18,13 @@ def is_sparse(value: Any) -> bool:
     return sp.issparse(value) or (module is not None and isinstance(value, module.JAXSparse))
 
 
+def bcoo_class(scipy_type: type | None) -> Any:
+    """Return the class of JAX's that stands for a sparse class of SciPy's."""
+    from newtonx.tracing.spmatrix import BCOO, SparseMatrix  # slow to import
+
+    return SparseMatrix if scipy_type and issubclass(scipy_type, sp.spmatrix) else BCOO
+
+
 class SparseEntries:
     """The stored positions of a matrix, in row-major order and without duplicates."""
 
@@ -63,13 +70,11 @@ class SparseEntries:
         """Return the matrix with these entries: SciPy's if it was declared so and they are NumPy's, or else a BCOO."""
         if self._scipy_type is not None and isinstance(entries, np.ndarray):
             return self._scipy_type(sp.coo_array((entries, tuple(self._indices.T)), shape=self.shape))
-        from jax.experimental.sparse import BCOO
-
         arrays: Any = entries, self._indices.astype(np.int32)
         # JAX warns at each use of float64 where that is not enabled, so it is kept only if float32 would lose digits.
         is_wide = isinstance(entries, np.ndarray) and not np.array_equal(entries.astype(np.complex64), entries)
         with double_precision() if is_wide else contextlib.nullcontext():
-            return BCOO(arrays, shape=self.shape, indices_sorted=True, unique_indices=True)
+            return bcoo_class(self._scipy_type)(arrays, shape=self.shape, indices_sorted=True, unique_indices=True)
 
 
 def _triplets(matrix: Any, name: str) -> tuple[Any, Any, Any]:

@@ -1,6 +1,7 @@
 """Take a pytree of arrays apart into named real arrays, and put it together again. A complex element is a pair."""
 
 import numbers
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -12,10 +13,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from newtonx._support.labels import Labels, is_reordered, labels_of, misalignment
 from newtonx._support.naming import counted, listed
-from newtonx.errors import InputError
+from newtonx._support.validation import as_array
+from newtonx.errors import InputError, NewtonxWarning
 from newtonx.tracing.precision import is_low_precision
-from newtonx.tracing.sparse_entries import SparseEntries, is_sparse
+from newtonx.tracing.sparse_entries import SparseEntries, bcoo_class, is_sparse
 
 _NUMBERS = (numbers.Number, np.generic)
 _ARRAYS = (np.ndarray, jax.Array, jax.core.Tracer)
@@ -56,6 +59,7 @@ class TreeLeaf(Tree):
     shape: tuple[int, ...]
     is_complex: bool = False
     is_tuple: bool = False  # whether it was given as a tuple of arrays
+    labels: Labels = ()
 
     is_sparse = False
 
@@ -67,13 +71,19 @@ class TreeLeaf(Tree):
         return replace(self, name=new + self.name.removeprefix(old), shape=(*steps, *self.shape[drops:]))
 
     def parts(self, value: Any, *, fills: bool = False) -> list[Any]:
+        if self.labels and is_reordered(self.labels, labels_of(value)):
+            message = misalignment(self.name, "the value that is given for it")
+            if fills:
+                raise InputError(message)
+            warnings.warn(message, NewtonxWarning, stacklevel=2)  # all the data may have been reordered alike
         if value is None or not self.is_complex:
             return [value]
-        xp = jnp if is_traced(value) else np
-        array = xp.asarray(value)
+        xp, array = (jnp, jnp.asarray(value)) if is_traced(value) else (np, as_array(value))
         if array.ndim and array.shape != self.shape[:-1]:
             raise InputError(f"{self.name} must have shape {self.shape[:-1]}, but it has shape {array.shape}.")
         imaginary = array if fills and array.dtype.kind != "c" else array.imag
+        if isinstance(array, np.ma.MaskedArray):
+            return [np.ma.stack([array.real, imaginary], axis=-1)]
         return [xp.broadcast_to(xp.stack([array.real, imaginary], axis=-1), self.shape)]
 
     def _build(self, arrays: Iterator[Any]) -> Any:
@@ -119,6 +129,13 @@ class _Static(Tree):
         return self.value
 
 
+class _EmptyArray(_Static):
+    """An array with no elements, whose `value` is its shape."""
+
+    def _build(self, arrays: Iterator[Any]) -> Any:
+        return np.zeros(self.value)
+
+
 @dataclass(frozen=True)
 class _Container(Tree):
     """A container: a dict with these `keys`, or else what JAX knows as `node`."""
@@ -149,23 +166,29 @@ class _Container(Tree):
                     f"{self.name} is a {self.node.node_data()[0].__name__} of {counted(len(self.children), 'item')}, "
                     f"so give the same structure, not {value!r:.60}."
                 )
-            if self.is_declared:
-                self._require_same_statics(value, items)
+            self._require_same_statics(value, items, fills)
         pairs = zip(self.children, items, strict=True)
         return [part for child, item in pairs for part in child.parts(item, fills=fills)]
 
-    def _require_same_statics(self, value: Any, items: list[Any]) -> None:
+    def _require_same_statics(self, value: Any, items: list[Any], fills: bool) -> None:
         """Raise `InputError` if a container differs from this one in more than its leaves."""
         kind = self.node.node_data()[0]
-        is_plain = kind in (tuple, list) or (issubclass(kind, tuple) and type(value) in (tuple, list))
-        statics = [
-            (own.value, item) for own, item in zip(self.children, items, strict=True) if isinstance(own, _Static)
-        ]
-        if not ((is_plain or _one_level(value)[1] == self.node) and all(_is_same(*pair) for pair in statics)):
+        is_plain = kind in (tuple, list) or (type(value) in (tuple, list) and (issubclass(kind, tuple) or fills))
+        is_plain |= hasattr(kind, "_fields") and getattr(value, "_fields", None) == kind._fields
+        statics = [(own.value, item) for own, item in zip(self.children, items, strict=True) if type(own) is _Static]
+        if fills:  # a tree that is mapped to bounds has numbers, or None, in every place
+            statics = [pair for pair in statics if not all(map(_is_number_or_array, jax.tree.leaves(pair[1])))]
+        if (is_plain or _one_level(value)[1] == self.node) and all(_is_same(*pair) for pair in statics):
+            return
+        if self.is_declared:
             raise InputError(
                 f"{self.name} must be a {kind.__name__} that differs from the declared one only in its arrays and "
                 "floats. Make an integer that changes an array, and one that does not a static field."
             )
+        raise InputError(
+            f"{self.name} is a {kind.__name__}, so give one with the same static fields, which differs only in its "
+            f"floats, and not {value!r:.80}."
+        )
 
     def _by_key(self, value: Any, keys: tuple[Any, ...], fills: bool) -> list[Any]:
         """Return the items of a dict in the order of `keys`."""
@@ -221,10 +244,21 @@ def tree_of(value: Any, name: str, *, stacks: bool = True, bare_keys: bool = Fal
         items = zip(value.values(), names, strict=True)
         branches = tuple(tree_of(item, own, stacks=stacks, declared=declared) for item, own in items)
         return _Container(name, branches, keys=tuple(value), is_declared=bool(declared))
-    if (shape := _array_shape(value, stacks)) is not None:
-        is_complex = any(map(jnp.iscomplexobj, _arrays_in(value)))
+    shape = _array_shape(value, stacks)
+    is_empty = shape is not None and 0 in shape and not declared
+    if is_empty and not _is_container(value):
+        return _EmptyArray(shape, np.ndarray)
+    if declared and isinstance(value, np.matrix):
+        warnings.warn(
+            f"{name} is a numpy.matrix, but functions get it as an array, whose `*` is element-wise. Write `@` for the "
+            "matrix product, and convert the matrix by numpy.asarray.",
+            NewtonxWarning,
+            stacklevel=2,
+        )
+    if shape is not None and not is_empty:
+        is_complex = any(map(_is_complex, _arrays_in(value)))
         is_tuple = isinstance(value, tuple) and len(shape) > 1 and all(isinstance(item, _ARRAYS) for item in value)
-        return TreeLeaf(name, (*shape, 2) if is_complex else shape, is_complex, is_tuple)
+        return TreeLeaf(name, (*shape, 2) if is_complex else shape, is_complex, is_tuple, labels_of(value))
     if not _is_container(value):
         raise InputError(f"{name} must be an array of real numbers, not {type(value).__name__} {value!r:.60}.")
     fields, node = _one_level(value)
@@ -275,11 +309,9 @@ def as_jax_data(value: Any) -> Any:
         if type(item) is dict:  # JAX would sort its keys
             return {key: as_jax_data(own) for key, own in item.items()}
         if sp.issparse(item):
-            from jax.experimental.sparse import BCOO  # slow to import
-
             entries = sp.coo_array(item, dtype=np.result_type(item.dtype, np.float64))
             arrays: Any = entries.data, np.stack(entries.coords, axis=1)
-            return BCOO(arrays, shape=entries.shape)
+            return bcoo_class(type(item))(arrays, shape=entries.shape)
         if not (isinstance(item, jax.Array | jax.core.Tracer) and is_low_precision(item.dtype)):
             return item
         wider = jnp.promote_types(item.dtype, jnp.float64)
@@ -310,6 +342,14 @@ def _arrays_in(value: Any) -> Iterator[Any]:
         yield value
 
 
+def _is_complex(array: Any) -> bool:
+    return np.iscomplexobj(array if _is_number_or_array(array) else as_array(array))
+
+
+def _is_number_or_array(value: Any) -> bool:
+    return isinstance(value, _NUMBERS + _ARRAYS)
+
+
 def _is_container(value: Any) -> bool:
     return not jax.tree_util.all_leaves([value]) and value is not None
 
@@ -334,5 +374,5 @@ def _is_same(first: Any, second: Any) -> bool:
 
 
 def _holds_floats(value: Any) -> bool:
-    floats = (leaf for leaf in jax.tree.leaves(value) if isinstance(leaf, _NUMBERS + _ARRAYS))
-    return any(jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) for leaf in floats)
+    floats = (leaf for leaf in jax.tree.leaves(value) if _is_number_or_array(leaf) or labels_of(leaf))
+    return any(jnp.issubdtype(jnp.result_type(as_array(a) if labels_of(a) else a), jnp.inexact) for a in floats)

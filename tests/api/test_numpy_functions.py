@@ -111,7 +111,7 @@ def test_a_root_with_a_wrong_jacobian_stands_only_on_its_residual():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: nx.solve(np.sin, 1.0), r'nx.solve\(f, x0, derivative="central"\)'),
+        (lambda: nx.solve(np.sin, 1.0), 'give derivative="central" or `jac`'),
         (lambda: nx.solve(lambda x: A @ x, ROOT), "in `args`"),
         (lambda: nx.minimize(np.cos, 1.0), "scipy.optimize.minimize"),
         (lambda: nx.minimize(lambda x: x**2, 1.0, method="BFGS"), "Leave `method`"),

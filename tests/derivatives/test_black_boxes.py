@@ -190,7 +190,7 @@ def test_the_complex_step_is_exact_where_a_difference_is_not():
         (np.sin, {"step": 1e-20}, "lost in rounding"),
         (np.sum, {}, "returned 1 number, but its pattern has 2 rows"),
         (lambda x: None, {}, "must return an array of real numbers"),
-        (np.float32, {}, "too coarse to difference"),
+        (np.float16, {}, "too coarse to difference"),
         (np.abs, {"derivative": "complex-step"}, "returns real numbers for complex arguments"),
         (np.cbrt, {"derivative": "complex-step"}, "refuses complex arguments"),
         (lambda x: x * np.abs(x), {"derivative": "complex-step"}, "a central difference contradicts"),

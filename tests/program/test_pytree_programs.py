@@ -42,7 +42,7 @@ def pair(x):
     "<lambda>-expected5",
     "<lambda>-5.1000000000000005",
     "<lambda>-expected8",
-    "<lambda>-2.3000000000000003",
+    "beyond",
 )
 @pytest.mark.parametrize(
     ("reader", "expected"),
@@ -57,7 +57,7 @@ def pair(x):
         (jnp.sin, np.sin(JOINED)),
         (lambda y: y[:3], JOINED[:3]),
         (lambda y: y[-1], JOINED[-1]),
-        (lambda y: y[0] + y[3], JOINED[0] + JOINED[3]),
+        pytest.param(lambda y: y[2] + y[3], JOINED[2] + JOINED[3], id="beyond"),
     ],
 )
 def test_a_tuple_is_its_items_or_the_joined_array(reader, expected):
@@ -70,6 +70,10 @@ def test_a_tuple_is_its_items_or_the_joined_array(reader, expected):
         (lambda x: pair(x)[::-1], lambda y: y[-1], 2 * X[-1]),
         (pair, lambda y: y[1:], JOINED[1:]),
         (pair, lambda y: y.sum() + y[1], JOINED.sum() + JOINED[1]),
+        (pair, lambda y: y[1] + 0 * y[2], JOINED[1]),
+        (pair, lambda y: y[3] + y[0], JOINED[3] + JOINED[0]),
+        (pair, lambda y: y[:3].sum() * y[2] + y[1], JOINED[:3].sum() * JOINED[2] + JOINED[1]),
+        (lambda x: pair(x)[::-1], jax.jit(lambda y: y[2] * y[1]), 4 * X[1] * X[0]),
         (pair, sum, 2 * X + X.sum()),
         (lambda x: (x, 2 * x), jax.vmap(lambda row: row[0]), X),
     ],

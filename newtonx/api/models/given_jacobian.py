@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from newtonx import cost
-from newtonx._support.validation import entry_rows, sparse_matrix
+from newtonx._support.validation import as_array, entry_rows, sparse_matrix
 from newtonx._support.vectors import first_non_finite
 from newtonx.errors import InputError, NonFiniteError
 from newtonx.linear.storage.blocks import Block, BlockLayout, Pattern
@@ -45,12 +45,14 @@ class GivenJacobian:
         jacobian: Callable[[np.ndarray], Any],
         row_positions: np.ndarray,
         column_positions: np.ndarray,
+        is_kept: np.ndarray,
         start: np.ndarray,
         bounds: Bounds | None,
     ) -> None:
         self.rows, self.columns = system.equation_names, system.unknowns.axis
         self.values, self.bounds, self.start, self._jacobian = values, bounds, start, jacobian
         self._positions, self.shape = (row_positions, column_positions), (self.rows.size, self.columns.size)
+        self._is_kept = is_kept
         self._latest: tuple[np.ndarray, Any] | None = None
         # An entry that is zero at the start may not be stored, which must not pass for structural singularity.
         self._keys = np.arange(min(self.shape), dtype=np.int64) * (self.shape[1] + 1)
@@ -81,7 +83,13 @@ class GivenJacobian:
         """Return the checked real Jacobian: an array, a CSR array or an operator."""
         if self._latest is None or not np.array_equal(self._latest[0], x):
             with naming_errors("`jac`"), double_precision(), np.errstate(all="ignore"):
-                self._latest = x.copy(), self._real(self._jacobian(x))
+                matrix, kept = self._real(self._jacobian(x)), self._is_kept
+            if not kept.all():  # the other residuals are masked
+                is_operator = isinstance(matrix, LinearOperator)
+                matrix = (
+                    aslinearoperator(sp.eye_array(len(kept)).tocsr()[kept]) @ matrix if is_operator else matrix[kept]
+                )
+            self._latest = x.copy(), matrix
         return self._latest[1]
 
     def stored(self, matrix: sp.csr_array) -> BlockMatrix:
@@ -100,16 +108,17 @@ class GivenJacobian:
     def _real(self, given: Any) -> Any:
         """Check the shape of the user's matrix, and return a copy in which a complex entry is a block of 2 x 2."""
         rows, columns = self._positions
-        shape = int(rows[-1]) // 2 + 1, int(columns[-1]) // 2 + 1
+        shape, real_shape = (int(rows[-1]) // 2 + 1, int(columns[-1]) // 2 + 1), (len(rows), len(columns))
         if not (sp.issparse(given) or isinstance(given, LinearOperator)):
-            given = np.array(given)
+            given = as_array(given)
             if given.dtype.kind not in "biufc":
                 raise InputError("jac must return an array, a SciPy sparse matrix or a LinearOperator.")
+            given = np.ma.filled(given * 1.0, np.nan)
             if given.size == shape[0] * shape[1] and (given.ndim > 2 or 1 in shape):
                 given = given.reshape(shape)
         if given.shape != shape:
             raise InputError(f"jac must return shape {shape}, equations by unknowns, not {given.shape}.")
-        if shape == self.shape:
+        if shape == real_shape:
             if np.dtype(given.dtype).kind == "c":
                 raise InputError("jac returned complex numbers, but the unknowns are real. Give a complex x0.")
             if isinstance(given, LinearOperator):
@@ -117,7 +126,7 @@ class GivenJacobian:
             return sparse_matrix(given, "jac") if sp.issparse(given) else given.astype(float, copy=False)
         if isinstance(given, LinearOperator):
             return LinearOperator(
-                self.shape, _on_pairs(given.matvec, columns, rows), _on_pairs(given.rmatvec, rows, columns), dtype=float
+                real_shape, _on_pairs(given.matvec, columns, rows), _on_pairs(given.rmatvec, rows, columns), dtype=float
             )
         matrix = sp.csr_array(given)
         pairs = sp.csr_array(sp.kron(matrix.real, np.eye(2)) + sp.kron(matrix.imag, np.array([[0.0, -1], [1, 0]])))

@@ -7,18 +7,19 @@ import jax
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx._support.validation import one_of, sparsity_pattern
+from newtonx._support.validation import as_array, one_of, sparsity_pattern
 from newtonx.api.models.given_jacobian import GivenJacobian, real_positions
 from newtonx.api.models.model import Model, flat_start, model_of
 from newtonx.api.models.plain import PlainFunction, _unknowns, checked_args, trace_plain
 from newtonx.api.runs.options import checked_bounds
 from newtonx.api.trace import Stages
-from newtonx.derivatives.black_box import DERIVATIVES
+from newtonx.derivatives.black_box import DERIVATIVES, BlackBox
 from newtonx.errors import InputError
 from newtonx.nonlinear.problem import Bounds
 from newtonx.program.program import Program
 from newtonx.program.stage_errors import naming_errors
 from newtonx.tracing import double_precision, jaxprs, outside_any_trace
+from newtonx.tracing.failures import numpy_remedy
 from newtonx.tracing.trees import Tree, TreeLeaf, is_traced, tree_of
 
 _SCIPY_NAMES = {"2-point": "forward", "3-point": "central", "cs": "complex-step"}
@@ -43,9 +44,8 @@ def described_model(
     """Return the model of `solve` or `least_squares`. Without the three options, it is that of `model_of`."""
     one_of(derivative, "derivative", ("ad", *DERIVATIVES))
     jac = None if jac is False else jac
-    if jac is None and derivative == "ad" and pattern is None:
-        return model_of(program, x0, args, parameters, stages)
-    if isinstance(program, Program) or not callable(program):
+    is_jax = jac is None and derivative == "ad"
+    if (not is_jax or pattern is not None) and (isinstance(program, Program) or not callable(program)):
         raise InputError(
             "`derivative`, `jac` and `pattern` are for a plain function. In a Program, give `derivative` and "
             "`pattern` to the stage or the output that needs them."
@@ -60,9 +60,12 @@ def described_model(
         )
     if jac is not None and pattern is not None:
         raise InputError("`jac` needs no `pattern`, so leave that out. Let `jac` return a SciPy sparse matrix.")
-    if jac is None and derivative == "ad":
-        model = model_of(program, x0, args, parameters, Stages.NONE)
-        return model if model.is_traced else _with_pattern(trace_plain(program, x0, args), x0, pattern)
+    if is_jax:
+        with numpy_remedy('give derivative="central" or `jac`, outside jit, vmap and grad.'):
+            model = model_of(program, x0, args, parameters, stages if pattern is None else Stages.NONE)
+        return (
+            model if pattern is None or model.is_traced else _with_pattern(trace_plain(program, x0, args), x0, pattern)
+        )
     with outside_any_trace():
         model = _black_box_model(_NumPyFunction(program, x0, checked_args(args), jac), x0, derivative, pattern, bounds)
     model.system.named_parameters(parameters)
@@ -89,7 +92,7 @@ def _black_box_model(function: "_NumPyFunction", x0: Any, derivative: str, patte
     inputs = _declared(function, name, tree, derivative="central", pattern=sp.csr_array((1, width)))._system.unknowns
     start = inputs.flatten(x0)
     limits = checked_bounds(bounds, inputs, start)
-    height = function.first_call(start)
+    height, kept = function.first_call(start), function.is_kept
     if derivative == "complex-step" and any(leaf.is_complex for leaf in function.results.leaves):
         raise InputError('The complex step needs real residuals. Use derivative="central".')
     values = function if limits is None else _extended(function, limits)
@@ -107,11 +110,17 @@ def _black_box_model(function: "_NumPyFunction", x0: Any, derivative: str, patte
             "effort": 0,
         }
     else:
-        options = {"derivative": derivative, "pattern": _real_pattern(pattern, height, tree)}
+        pattern = _real_pattern(pattern, len(kept), tree)
+        options = {"derivative": derivative, "pattern": pattern[kept] if pattern.shape[0] == len(kept) else pattern}
     system = _declared(lambda *leaves: values(_joined(leaves)), name, tree, **options)._system
+    box = system.outputs[0].traced
+    assert isinstance(box, BlackBox)
+    box.takes_step = False
+    for dtype in function.types:  # which joining the leaves may hide
+        box.allow_for(dtype)
     if function.jac is not None:
         rows, columns = (real_positions(own.leaves) for own in (function.results, tree))
-        system.prepared["jac"] = GivenJacobian(system, values, function.jacobian, rows, columns, start, limits)
+        system.prepared["jac"] = GivenJacobian(system, values, function.jacobian, rows, columns, kept, start, limits)
     return Model(system, system.data(None), start)
 
 
@@ -141,14 +150,22 @@ def _joined(arrays: Sequence[Any]) -> np.ndarray:
     return np.concatenate([np.ravel(array) for array in arrays])
 
 
+def _are_integers(arrays: Sequence[np.ndarray]) -> bool:
+    return all(array.dtype.kind in "biu" for array in arrays)
+
+
 class _NumPyFunction:
     """The user's `f(x, *args)` and `jac(x, *args)`, as functions of a flat real vector.
 
     Attributes:
         results: The structure of the result, which the first call shows.
+        types: Those of its leaves.
+        is_kept: Which of its real numbers are equations. The others are masked.
     """
 
     results: Tree
+    types: set[np.dtype]
+    is_kept: np.ndarray
 
     def __init__(self, f: Callable[..., Any], x0: Any, args: tuple[Any, ...], jac: Any) -> None:
         self.tree, self.name, self.jac = _unknowns(x0, stacks=True), getattr(f, "__name__", ""), jac
@@ -157,6 +174,7 @@ class _NumPyFunction:
         self._f, self._args = f, args
         self._edges = np.cumsum([int(np.prod(leaf.shape)) for leaf in self.tree.leaves])[:-1]
         self._latest: tuple[np.ndarray, Any] | None = None  # x, and the Jacobian that came with F(x)
+        self._integers: np.ndarray | None = None  # F(x0), for as long as every result has been of integers
 
     def first_call(self, x: np.ndarray) -> int:
         """Learn the structure of the result, and return the number of real equations."""
@@ -168,12 +186,33 @@ class _NumPyFunction:
         self.results = tree_of(result, "F", bare_keys=True)
         if is_traced(self.results.parts(result)):
             raise InputError(_NOT_TRACEABLE)
-        if not (height := sum(int(np.prod(leaf.shape)) for leaf in self.results.leaves)):
+        if not (parts := self._parts(result)):
             raise InputError(f"The function must return its residuals, but it returned {result!r:.60}.")
-        return height
+        self.types, self.is_kept = {part.dtype for part in parts}, ~_joined(list(map(np.ma.getmaskarray, parts)))
+        if not self.is_kept.any():
+            raise InputError("Every residual is masked at x0, so there is nothing to solve.")
+        self._integers = _joined(parts) if self.jac is None and _are_integers(parts) else None
+        return int(self.is_kept.sum())
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        return _joined(self.results.parts(self._result(x)))
+        """Return the residuals that were not masked at the start. One that is masked only here is undefined."""
+        parts = self._parts(self._result(x))
+        if not _are_integers(parts):
+            self._integers = None
+        elif self._integers is not None and not np.array_equal(self._integers, _joined(parts)):
+            raise InputError("The function returns only integers, which have no derivative. Compute it in floats.")
+        if self.is_kept.all() and not any(isinstance(part, np.ma.MaskedArray) for part in parts):
+            return _joined(parts)
+        residuals = np.ma.concatenate([part.ravel() for part in parts])
+        if residuals.shape != self.is_kept.shape or not np.ma.getmaskarray(residuals)[~self.is_kept].all():
+            raise InputError(
+                "The residuals that are masked at x0 are left out, but the function unmasks some at another point. "
+                "Start where all are defined, or return `r.filled(0)` to count the masked ones as zeros."
+            )
+        return np.ma.filled(residuals[self.is_kept] * 1.0, np.nan)
+
+    def _parts(self, result: Any) -> list[np.ndarray]:
+        return [as_array(part) for part in self.results.parts(result)]
 
     def jacobian(self, x: np.ndarray) -> Any:
         """Return the Jacobian as the user's code gives it."""

@@ -15,7 +15,8 @@ from newtonx.errors import InputError, TracingError
 from newtonx.program.program import Program
 from newtonx.tracing import jaxprs
 from newtonx.tracing.function import fresh_jaxpr
-from newtonx.tracing.trees import Tree, TreeLeaf, as_jax_data, tree_of
+from newtonx.tracing.trees import Tree, TreeLeaf, tree_of
+from newtonx.tracing.user_data import call_with_data
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,7 @@ def _trace(
 
     def of_leaves(*leaves: jax.Array) -> Any:
         """Call the function, and return its result as real arrays."""
-        result = f(tree.build(leaves[:count]), *leaves[count:], *as_jax_data(args))
+        result = call_with_data(f, [tree.build(leaves[:count]), *leaves[count:]], args, drops_masked=True)
         if _is_real(result):
             return result
         own = tree_of(result, "F", bare_keys=True)
@@ -110,9 +111,6 @@ def _trace(
         parts = [jnp.asarray(part) for part in own.parts(result)]
         return parts[0] if len(parts) == 1 else parts
 
-    for leaf in tree.leaves:
-        if 0 in leaf.shape:
-            raise InputError(f"Each dimension of the input {leaf.name!r} must be a whole number of at least 1, not 0.")
     signature = [jax.ShapeDtypeStruct(leaf.shape, np.float64) for leaf in tree.leaves]
     signature += [jax.ShapeDtypeStruct(value.shape, np.float64) for value in free]
     label = f"the output ({name})" if name.isidentifier() else "the output"
@@ -123,7 +121,7 @@ def _trace(
 def _is_real(result: Any) -> bool:
     """Tell whether a result needs no taking apart: it is nested lists of real arrays, or no pytree at all."""
     if type(result) in (list, tuple):
-        return all(map(_is_real, result))
+        return all(item is not None and _is_real(item) for item in result)
     is_leaf = result is None or (jax.tree_util.all_leaves([result]) and not isinstance(result, Mapping))
     return is_leaf and not isinstance(result, complex) and getattr(getattr(result, "dtype", None), "kind", "") != "c"
 

@@ -18,7 +18,7 @@ from newtonx.program.system import System
 from newtonx.program.unknowns import Unknowns
 
 _SCIPY_METHODS = {
-    "hybr": "Leave `method` out, for a default that tries several, or write method=nx.Dogleg(), which is the closest.",
+    "hybr": "Leave `method` out. The closest to it, for a square system in `solve`, is nx.Dogleg().",
     **dict.fromkeys(
         ("lm", "trf", "dogbox"), "Leave `method` out, or write method=nx.LevenbergMarquardt(), which takes bounds too."
     ),
@@ -87,10 +87,13 @@ def without_pairs(bounds: Any, unknowns: Unknowns, x0: np.ndarray) -> Any:
     """
     if not isinstance(bounds, tuple | list | np.ndarray) or getattr(bounds, "ndim", 2) != 2:
         return bounds
-    is_pair = (isinstance(item, tuple | list | np.ndarray) and np.array(item, object).shape == (2,) for item in bounds)
     is_two_arrays = isinstance(bounds, tuple) and len(bounds) == 2 and all(isinstance(b, np.ndarray) for b in bounds)
-    if len(bounds) != unknowns.size or is_two_arrays or not all(is_pair):
+    if len(bounds) != unknowns.size or is_two_arrays or not all(map(_is_pair, bounds)):
         return bounds
+    start = unknowns.shaped(x0)
+    is_distinctive = isinstance(start, tuple) and (hasattr(start, "_fields") or any(item is None for item in start))
+    if is_distinctive and isinstance(bounds, tuple) and all(type(side) is type(start) for side in bounds):
+        return bounds  # each side has the structure of the start
     sides = zip(zip(*bounds, strict=True), (-np.inf, np.inf), strict=True)
     by_pairs = tuple(_from_flat([end if v is None else v for v in side], unknowns) for side, end in sides)
     if len(bounds) != 2 or any(value is None for item in bounds for value in item):
@@ -107,6 +110,12 @@ def without_pairs(bounds: Any, unknowns: Unknowns, x0: np.ndarray) -> Any:
         f"{'both readings contain' if valid else 'neither reading contains'} x0. "
         "Write scipy.optimize.Bounds(lower, upper)."
     )
+
+
+def _is_pair(item: Any) -> bool:
+    """Tell whether an item can be a (min, max): two numbers, either of which may be None."""
+    is_two = isinstance(item, tuple | list | np.ndarray) and getattr(item, "ndim", 1) == 1 and len(item) == 2
+    return is_two and all(end is None or np.isscalar(end) or getattr(end, "shape", None) == () for end in item)
 
 
 def _from_flat(side: Any, unknowns: Unknowns) -> Any:
@@ -132,8 +141,13 @@ def checked_scale(scale: Any, system: System) -> np.ndarray | None:
 def _per_unknown(value: Any, name: str, unknowns: Unknowns, default: float) -> np.ndarray:
     """Flatten one number for all, an array like the input, or a dict in which `default` fills the gaps."""
     parts = []
+    stacked = {leaf.name for leaf in unknowns.tree.leaves if leaf.is_tuple} if unknowns.tree else set()
     for variable, given in zip(unknowns.inputs, _by_input(value, name, unknowns), strict=True):
         label = f"{name} of {variable.name}"
+        is_by_row = isinstance(given, tuple | list) and variable.shape[:1] == (len(given),)
+        if is_by_row and (variable.name in stacked or any(row is None for row in given)):
+            rows = (default if row is None else row for row in given)
+            given = [real_array(row, label, variable.shape[1:], finite=False) for row in rows]
         parts.append(real_array(default if given is None else given, label, variable.shape, finite=False).reshape(-1))
         if np.isnan(parts[-1]).any():
             raise InputError(f"{label} must not be NaN.")

@@ -108,10 +108,10 @@ class _Readings:
         """Tell whether the function may have meant the other reading of a tuple, with other numbers."""
         structure, is_stacked = join.structure, join.structure.is_stacked
         if join in choices:
-            if is_stacked or "beyond" in uses:
+            if is_stacked:
                 return False
             is_either = "ambiguous" in uses and self._works(choices - {join})
-            return is_either or self._indexes_an_item(choices, structure, "item" in uses)
+            return is_either or "differs" in uses or self._indexes_an_item(choices, structure)
         if is_stacked:
             may_differ = "pytree" in uses
         else:
@@ -119,8 +119,8 @@ class _Readings:
             may_differ = "item" not in uses and bool(uses) and (rows <= _MOST_LOOPED or "loop" not in uses)
         return may_differ and self._works(choices | {join}) and not self._agree(choices, choices | {join})
 
-    def _indexes_an_item(self, choices: Choices, structure: Structure, is_recorded: bool) -> bool:
-        """Tell whether a function of the joined array takes single rows from it only where the tuple has items."""
+    def _indexes_an_item(self, choices: Choices, structure: Structure) -> bool:
+        """Tell whether a function of the joined array takes a single row from it where the tuple has another item."""
         body = jaxprs.split_constants(self._trial(choices))[0]
         own = [v for v, other in zip(body.invars, self._function.structures, strict=True) if other is structure]
         rows = set()
@@ -135,7 +135,7 @@ class _Readings:
         items = structure.unpack(np.broadcast_to(0.0, shape))
         rows.discard(shape[0] - 1)  # which is how y[-1] is traced
         same = next((i for i, item in enumerate(items) if getattr(item, "shape", None) != ()), len(items))
-        return same <= max(rows) < len(items) if rows else is_recorded and not same
+        return any(same <= row < len(items) for row in rows)
 
     def _agree(self, first: Choices, second: Choices) -> bool:
         """Tell whether two readings give the same numbers at a random point. One that may not end is not run."""

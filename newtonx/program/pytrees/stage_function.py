@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from newtonx._support.naming import capitalized
+from newtonx._support.validation import as_array, masked_result
 from newtonx.errors import InputError
 from newtonx.program.arguments import Argument
 from newtonx.program.pytrees.structure import Structure, as_type, structure_of
 from newtonx.program.pytrees.tuples import RecordingTuple, UseRecord, is_joinable
+from newtonx.tracing.user_data import call_with_data
 
 
 class Choice(NamedTuple):
@@ -51,7 +53,9 @@ class StageFunction:
     result: Structure | None = None
 
     def __call__(self, *arrays: Any) -> Any:
-        result = self.function(*self._arguments(map(self._unpacked, arrays, self.structures), is_traced=True))
+        arguments = self._arguments(map(self._unpacked, arrays, self.structures), is_traced=True)
+        labels = {leaf.name: leaf.labels for own in self.structures if own for leaf in own.leaves if leaf.labels}
+        result = call_with_data(self.function, arguments, labels=labels)
         if self.records is not None:
             return 0.0
         state = self.structures[0] if self.is_step else None
@@ -85,7 +89,10 @@ class StageFunction:
             return result
         if own.is_joinable or getattr(own.tree, "is_complex", False):  # which the black box checks
             return result
-        return np.concatenate([np.ravel(part) for part in own.parts(result, self.label)])
+        parts = [as_array(part).ravel() for part in own.parts(result, self.label)]
+        if any(map(np.ma.is_masked, parts)):
+            raise masked_result(capitalized(self.label))
+        return np.concatenate(parts)
 
     def _host_result(self, arrays: Sequence[np.ndarray], typed: bool) -> Any:
         values = [

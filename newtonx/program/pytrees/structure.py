@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from newtonx._support.labels import labels_of
 from newtonx._support.naming import Axis, Segment, capitalized
 from newtonx._support.validation import real_array
 from newtonx.errors import InputError
@@ -79,7 +80,7 @@ class Structure:
 
     @property
     def is_array(self) -> bool:
-        """Whether it is one real array, which has a structure only for its integer type."""
+        """Whether it is one real array, which has a structure only for its integer type or its labels."""
         return type(self.tree) is TreeLeaf and not self.tree.is_complex
 
     @property
@@ -124,8 +125,8 @@ class Structure:
         """Return a value of this structure as one checked array: NumPy's, unless it is traced."""
         shape = (*self.steps, *self.shape)
         if self.is_joinable and self._is_joined(value):
-            xp = jnp if is_traced(value) else np
-            if (array := xp.asarray(value)).ndim and array.shape != shape and not array.size == 1 == math.prod(shape):
+            xp, array = (jnp, jnp.asarray(value)) if is_traced(value) else (np, real_array(value, role, finite=False))
+            if array.ndim and array.shape != shape and not array.size == 1 == math.prod(shape):
                 raise InputError(f"{role} must have the declared structure or shape {shape}, not shape {array.shape}.")
             parts = self.split(xp.broadcast_to(array, shape))
         else:
@@ -205,6 +206,14 @@ def structure_of(value: Any, name: str, *, integers: bool = True, joins: bool = 
     types = enumerate(map(_integer_type, tree.parts(value) if integers else ()))
     own = {position: dtype for position, dtype in types if dtype is not None}
     return Structure(name, tree, shape, is_real and (joins or stacked is not None), own)
+
+
+def parameter_structure(value: Any, name: str) -> Structure | None:
+    """Return the structure of a parameter. An array has one also for its labels, or to be warned of as a matrix."""
+    if not (labels_of(value) or isinstance(value, np.matrix)):
+        return structure_of(value, name)
+    tree = tree_of(value, name, declared="numbers")
+    return Structure(name, tree, tree.leaves[0].shape)
 
 
 def as_type(array: Any, dtype: np.dtype) -> Any:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from newtonx._support.validation import as_array
 from newtonx.errors import NewtonxWarning
 from newtonx.tracing.trees import StackedTuple
 
@@ -52,7 +53,7 @@ def with_lists_stacked(value: Any) -> Any:
         return value
     if isinstance(value, list) and is_one_array(value):
         is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-        return jnp.asarray(value) if is_traced else np.asarray(value)
+        return jnp.asarray(value) if is_traced else as_array(value)
     items = map(with_lists_stacked, value)
     return list(items) if isinstance(value, list) else getattr(value, "_make", tuple)(items)
 
@@ -125,7 +126,10 @@ class JoinedTuple(StackedTuple):
 
 
 class UseRecord:
-    """What a function has done with a tuple: the results of `index_use`, "beyond", "loop" and "pytree"."""
+    """What a function has done with a tuple: the results of `index_use`, "loop" and "pytree".
+
+    "beyond" is an index past the last item, and "differs" one whose item is not that row of the joined array.
+    """
 
     def __init__(self, joined: tuple[int, ...], by_rows: bool = False) -> None:
         self.joined, self.by_rows, self.uses = joined, by_rows, set[str]()
@@ -157,8 +161,12 @@ class RecordingTuple(tuple[Any, ...]):
     def __getitem__(self, index: Any) -> Any:
         uses = set(self.record.uses)
         use = index_use(index, self.items, self.record.joined, self.record.by_rows)
+        differs = use == "item" and index_use(index, self.items, self.record.joined, by_rows=True) == "ambiguous"
         self.record.uses.intersection_update(uses)  # which flattened the inner tuples
-        self.record.uses.add("beyond" if use == "whole" and isinstance(index, numbers.Integral) else use)
+        if use == "whole" and isinstance(index, numbers.Integral):
+            self.record.uses.add("beyond")
+            return jnp.zeros(self.record.joined[1:])  # so that the function goes on to its other indices
+        self.record.uses.update([use, "differs"] if differs else [use])
         return self.items[index]
 
     def __iter__(self) -> Iterator[Any]:
