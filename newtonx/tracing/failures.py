@@ -56,6 +56,7 @@ _SPARSE_REMEDY = (
     "A SciPy sparse matrix met a traced array. Pass the matrix in `args`, as in nx.solve(f, x0, args=(A,)) for "
     "f(x, A), or as an argument of the stage, and it becomes one of JAX's."
 )
+_LABELLED = re.compile(r"\b(pandas|xarray)\W(core|Series|DataFrame|Index)\b|ArrayData|__jax_array__")
 _LABELLED_REMEDY = "A pandas or xarray object met a traced array. Convert it first, by its `to_numpy()`."
 MASK_REMEDY = (
     "A mask is kept by arithmetic, indexing, `.sum()` and `.mean()`, but not by JAX's functions, and filled elements "
@@ -85,7 +86,7 @@ def tracing_failure(error: Exception, label: str, shapes: list[tuple[int, ...]])
         remedies.insert(0, _SPARSE_REMEDY)
     if re.search(r"masked array|Masked(Data|Traced)", str(error)):
         remedies.insert(0, MASK_REMEDY)
-    elif re.search(r"\b(pandas|xarray)\W(core|Series|DataFrame|Index)\b", " ".join([str(error), *files])):
+    elif _LABELLED.search(" ".join([str(error), *files])):
         remedies.insert(0, _LABELLED_REMEDY)
     is_mistake = bool(remedies) and remedies[0] in _MISTAKES  # which NumPy would refuse too
     given = counted(len(shapes), "argument")

@@ -6,6 +6,7 @@ object is converted only where it meets a JAX value.
 
 import inspect
 import operator
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -18,6 +19,7 @@ from newtonx._support.labels import Labels, is_misaligned, labels_of, misalignme
 from newtonx._support.validation import as_array
 from newtonx.errors import InputError
 from newtonx.tracing.failures import MASK_REMEDY
+from newtonx.tracing.jaxprs import is_jax_file
 
 Converted = dict[Labels, str]  # the labels that have met JAX values in one call, each with the name of its array
 
@@ -34,6 +36,10 @@ def stand_in(value: Any, name: str, converted: Converted) -> "StandIn":
     is_masked = isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)
     kind = MaskedData if is_masked else MatrixData if isinstance(value, np.matrix) else ArrayData
     return kind(value, name, converted)
+
+
+class ChangedMeaningError(InputError):
+    """An operation that JAX may allow on the object itself, but with another meaning."""
 
 
 class StandIn(NDArrayOperatorsMixin):
@@ -137,25 +143,22 @@ class MatrixData(StandIn):
         if not (traced := [factor for factor in factors if isinstance(factor, jax.Array)]):
             return self._apply(operator.mul, "", *factors)
         if traced[0].ndim:
-            raise MatrixProductError(
+            raise ChangedMeaningError(
                 f"{self._name} is a numpy.matrix, whose `*` is a matrix product, but would be element-wise in JAX. "
                 "Write `@` for the matrix product. For the element-wise one, convert the matrix by numpy.asarray."
             )
         return self
 
 
-class MatrixProductError(InputError):
-    """What ends the trial call of `MatrixData`."""
-
-
 class MaskedData(StandIn):
     """A masked array. JAX's functions refuse it, since they would drop the mask."""
 
-    def refusal(self) -> InputError:
-        return InputError(f"{self._name} has masked elements. {MASK_REMEDY}")
+    def refusal(self, kind: type[InputError] = InputError) -> InputError:
+        return kind(f"{self._name} has masked elements. {MASK_REMEDY}")
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        raise self.refusal()
+        is_by_jax = is_jax_file(sys._getframe(1).f_code.co_filename)  # the user's own np.asarray means what it says
+        raise self.refusal(ChangedMeaningError if is_by_jax else InputError)
 
 
 class MaskedTraced(MaskedData):
@@ -203,7 +206,7 @@ def _unwrapped(value: Any) -> Any:
 
 
 def _refuse_mask(data: MaskedData) -> Any:
-    raise data.refusal()
+    raise data.refusal(ChangedMeaningError)
 
 
 # Most functions of jax.numpy are jitted, and so flatten their arguments as pytrees.

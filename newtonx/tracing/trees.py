@@ -1,6 +1,9 @@
 """Take a pytree of arrays apart into named real arrays, and put it together again. A complex element is a pair."""
 
+import contextlib
+import copy
 import numbers
+import re
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -178,7 +181,8 @@ class _Container(Tree):
         statics = [(own.value, item) for own, item in zip(self.children, items, strict=True) if type(own) is _Static]
         if fills:  # a tree that is mapped to bounds has numbers, or None, in every place
             statics = [pair for pair in statics if not all(map(_is_number_or_array, jax.tree.leaves(pair[1])))]
-        if (is_plain or _one_level(value)[1] == self.node) and all(_is_same(*pair) for pair in statics):
+        statics += [] if is_plain else [(self.node, _one_level(value)[1])]
+        if all(_is_same(*pair) or (fills and _may_be_copy(*pair)) for pair in statics):
             return
         if self.is_declared:
             raise InputError(
@@ -366,11 +370,21 @@ def _holds_data(value: Any, integers: bool) -> bool:
 
 def _is_same(first: Any, second: Any) -> bool:
     """Tell whether two pytrees without floats are equal. A traced array is not compared: it is the declared one."""
+    if isinstance(first, jax.tree_util.PyTreeDef):
+        with contextlib.suppress(ValueError):  # static fields that hold arrays cannot be compared
+            return bool(first == second)
+        return False
     (own, structure), (others, other) = jax.tree.flatten(first), jax.tree.flatten(second)
     return cast(Any, structure) == other and all(
         a is b or (isinstance(a, _ARRAYS) if is_traced(b) else np.array_equal(a, b))
         for a, b in zip(own, others, strict=True)
     )
+
+
+def _may_be_copy(first: Any, second: Any) -> bool:
+    """Tell whether two values print alike, and no copy of them compares equal. Bounds and scales are deep copies."""
+    texts = {re.sub(r"0x[0-9a-f]+", "", repr(value)) for value in (first, second)}
+    return len(texts) == 1 and not _is_same(first, copy.deepcopy(first))
 
 
 def _holds_floats(value: Any) -> bool:

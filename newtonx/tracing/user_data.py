@@ -14,7 +14,7 @@ from newtonx._support.labels import Labels, require_same_order
 from newtonx._support.validation import masked_result
 from newtonx.errors import InputError
 from newtonx.tracing.failures import is_users_file
-from newtonx.tracing.stand_ins import MaskedData, MatrixProductError, StandIn, needs_stand_in, stand_in
+from newtonx.tracing.stand_ins import ChangedMeaningError, MaskedData, StandIn, needs_stand_in, stand_in
 from newtonx.tracing.trees import as_jax_data
 
 # Heuristics, which bound the time that each trace spends on a search of what the function has captured.
@@ -49,14 +49,15 @@ def call_with_data(
         return _Search(needs_stand_in, partial(_result_array, new, drops_masked)).replaced(result, "F")
 
     replaced(search := _Search(needs_stand_in, lambda value, _: value))
-    # JAX takes an np.matrix for a plain array, so no failure would show that `*` has changed its meaning.
-    if any(map(_is_matrix, search.found)) and isinstance(error := _failure(call, _is_matrix), MatrixProductError):
-        raise InputError(*error.args)
+    error = _failure(call, _may_be_misread) if any(map(_may_be_misread, search.found)) else None
+    if isinstance(error, ChangedMeaningError):
+        raise InputError(*error.args) from error
     return call(needs_stand_in if search.found and _failure(call, None) else None)
 
 
-def _is_matrix(value: Any) -> bool:
-    return isinstance(value, np.matrix)
+def _may_be_misread(value: Any) -> bool:
+    """Tell whether JAX may take a value for a plain array with no error, as in `M * x` or `jnp.array([masked])`."""
+    return isinstance(value, np.matrix) or (isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value))
 
 
 def _failure(function: Callable[[Any], Any], argument: Any) -> Exception | None:

@@ -5,6 +5,7 @@ from functools import partial
 from types import SimpleNamespace
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -77,6 +78,7 @@ def test_the_star_is_refused_at_every_entry_point(call):
         call(lambda x, A: A * x, sp.csc_matrix(BANDS))
 
 
+@pytest.mark.slow
 @keeps_matrices
 def test_both_remedies_for_the_star_work():
     product = nx.solve(lambda x, A: (2 * A.T @ A) @ x - 2, np.ones(6), args=(sp.csr_matrix(BANDS),))
@@ -153,6 +155,7 @@ def test_nan_under_a_mask_reaches_no_derivative():
         lambda c, y: jnp.sum(line(c, T, y) ** 2),
         lambda c, y: line(c, T, jnp.asarray(y)).sum(),
         lambda c, y: jnp.concatenate([line(c, T, y), c]).sum(),
+        lambda c, y: line(c, T, jnp.array([y, y])).sum(),
         lambda c, y: line(c, T, y) @ T,
         lambda c, y: line(c, T, y).max(),
         jax.jit(lambda c, y: line(c, T, y).sum()),
@@ -181,6 +184,18 @@ def test_what_would_drop_a_mask_is_refused(f):
 def test_a_mask_is_refused_where_it_has_no_meaning(call):
     with pytest.raises(nx.InputError, match="masked elements"):
         call()
+
+
+def test_the_remedies_for_a_mask_work():
+    def f(c, y):
+        keep = ~np.ma.getmaskarray(y)
+        return jnp.sum(line(c, T[keep], y.data[keep]) ** 2) + 0 * np.asarray(y)[0]
+
+    expected = np.polyfit(T[~IS_GAP], Y[~IS_GAP], 1)
+    assert_allclose(nx.minimize(f, START, (MASKED,)).x, expected)
+    with pytest.raises(nx.InputError, match="masked, give it only for the others"):
+        nx.least_squares(line, START, (T, MASKED), scale=np.ones(9))
+    assert_allclose(nx.least_squares(line, START, (T, MASKED), scale=np.ones(7)).x, expected)
 
 
 def test_a_program_can_leave_masked_points_out():
@@ -239,6 +254,7 @@ def test_pandas_does_the_arithmetic_on_data_alone():
     assert_allclose(nx.trace(f, START, args=(jnp,)).evaluate(c), f(c, np))
 
 
+@pytest.mark.slow
 def test_columns_at_the_other_entry_points():
     assert_allclose(nx.sparse_jacobian(of_global_frame, START)(START).toarray(), DESIGN)
     assert_allclose(nx.hessian(lambda c: jnp.sum(of_global_frame(c) ** 2) / 2, START), DESIGN.T @ DESIGN)
@@ -275,7 +291,9 @@ def test_a_missing_value_fails_the_fit(derivative):
     assert fit.status is nx.Status.NON_FINITE_START
 
 
-def test_a_column_of_text_is_named():
+def test_a_column_that_cannot_be_converted_is_named():
+    with pytest.raises(nx.TracingError, match=r"(?s)to_numpy.*FRAME\.t > 0"):
+        nx.least_squares(lambda c: line(c, T, Y)[FRAME.t > 0] - FRAME.y[1:], START)
     with pytest.raises(nx.InputError, match=r"FRAME\.site must hold numbers"):
         nx.least_squares(lambda c: c[0] * FRAME.site, START)
 
@@ -389,6 +407,21 @@ def test_static_fields_must_agree():
     with pytest.raises(nx.InputError, match="same static fields"):
         nx.minimize(nx.trace(distance, start), minutes)
     assert nx.minimize(distance, start, bounds=(0, Duration(2.0, "s"))).x == Duration(2.0, "s")
+
+
+def test_static_fields_that_equal_only_themselves():
+    class Neuron(eqx.Module):
+        weight: float
+        activation: object
+        unit: str
+        rule: object = eqx.field(static=True)
+
+    rule = partial(jnp.multiply, 2)
+    start, upper, other = (Neuron(w, jax.nn.relu, unit, rule) for w, unit in [(0.0, "s"), (2.0, "s"), (2.0, "min")])
+    lower = jax.tree.map(lambda _: -1.0, start)
+    assert nx.minimize(lambda n: (n.weight - 5) ** 2, start, bounds=(lower, upper)).x.weight == 2
+    with pytest.raises(nx.InputError, match="same static fields"):
+        nx.minimize(lambda n: (n.weight - 5) ** 2, start, bounds=(lower, other))
 
 
 @pytest.mark.parametrize("derivative", ["ad", "central"])

@@ -135,6 +135,11 @@ def checked_scale(scale: Any, system: System) -> np.ndarray | None:
     array = real_array(scale, "scale", copy=False)
     if len(system.outputs) == 1 and array.shape == system.outputs[0].variable.shape:
         array = array.reshape(-1)
+    if array.size > system.equation_count:
+        raise InputError(
+            f"scale must have shape ({system.equation_count},), but it has shape {array.shape}. If some residuals are "
+            "masked, give it only for the others."
+        )
     return _positive(real_array(array, "scale", (system.equation_count,)), "scale")
 
 
