@@ -48,8 +48,7 @@ def sparsity(f: Callable[..., Any], x: Any, args: Any = ()) -> sp.csr_array:
     """
     label = function_label(f)
     signature = jax.ShapeDtypeStruct(real_array(x, "x", copy=False).shape, np.float64)
-    with double_precision():
-        return find_dependence(trace_function(_with_args(f, args), [signature], label), [0]).patterns[0]
+    return find_dependence(trace_function(_with_args(f, args), [signature], label), [0]).patterns[0]
 
 
 class SparseJacobian(ProcessLocal):

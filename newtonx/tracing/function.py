@@ -1,6 +1,7 @@
 """Trace a user's function once, into a form that never needs the Python function again."""
 
 import math
+import re
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
@@ -18,6 +19,7 @@ from newtonx.tracing import jaxprs
 from newtonx.tracing.capture import hoist_constants, snapshot
 from newtonx.tracing.compilation import jit
 from newtonx.tracing.failures import tracing_failure
+from newtonx.tracing.manual_axes import as_on_one_device, require_no_collectives
 from newtonx.tracing.operation_count import operation_count
 from newtonx.tracing.precision import double_precision, is_low_precision, warn_of_low_precision
 from newtonx.tracing.stale_traces import record_trace
@@ -101,27 +103,64 @@ def captured_function(
 def fresh_jaxpr(
     function: Callable[..., Any], arguments: Sequence[jax.ShapeDtypeStruct], label: str, *, warn: bool = True
 ) -> jaxprs.Jaxpr:
-    """Return a new jaxpr of `function` in double precision, with one result. It shares its arrays with the user."""
+    """Return a new jaxpr of `function` in double precision, with one result. It shares its arrays with the user.
+
+    The function runs under the caller's other settings, such as strict promotion.
+    """
     result_types: list[np.dtype] = []
 
     def normalized(*values: jax.Array) -> jax.Array:
         return _as_one_array(function(*values), label, result_types)
 
-    with double_precision(), jaxprs.fresh_caches():
+    with as_on_one_device(), jaxprs.fresh_caches():
         try:
-            jaxpr = jax.make_jaxpr(normalized)(*arguments)
+            jaxpr = _traced_in_float64(normalized, arguments)
         except (NewtonxError, NewtonxWarning):
             raise
         except Exception as error:
             raise tracing_failure(error, label, [argument.shape for argument in arguments]) from error
         record_trace(jaxpr)
-        jaxpr = hoist_constants(jaxpr)
+        with double_precision():
+            jaxpr = _with_own_views(hoist_constants(jaxpr))
+    require_no_collectives(jaxpr, label)
     if warn and (narrow := next(filter(is_low_precision, result_types), None)):
         message = f"{label} computes its result in {narrow}, which has fewer digits than float64. Keep it in float64."
         warnings.warn(message, NewtonxWarning, stacklevel=3)
     elif warn:
         warn_of_low_precision(jaxpr, label)
     return jaxpr
+
+
+def _traced_in_float64(function: Callable[..., jax.Array], arguments: Sequence[jax.ShapeDtypeStruct]) -> jaxprs.Jaxpr:
+    """Trace a function with x64 on. If the caller has it off, strict promotion lets its 32 bits meet our 64."""
+    has_x64, mixes_widths = jax.enable_x64.value, False
+
+    def attempt(*values: jax.Array) -> jax.Array | None:
+        nonlocal mixes_widths
+        try:
+            return function(*values)
+        except jax.dtypes.TypePromotionError as error:  # caught here, since JAX never frees a trace that raises
+            mixes_widths = not has_x64 and len(set(re.findall(r"'([a-z]+)\d*'", str(error)))) == 1
+            if not mixes_widths:
+                raise
+            return None
+
+    with jax.enable_x64(True):
+        jaxpr = jax.make_jaxpr(attempt)(*arguments)
+        if not mixes_widths:
+            return jaxpr
+        with jax.numpy_dtype_promotion("standard"):
+            return jax.make_jaxpr(function)(*arguments)
+
+
+def _with_own_views(jaxpr: jaxprs.Jaxpr) -> jaxprs.Jaxpr:
+    """Let go of the views that JAX made of NumPy's arrays.
+
+    While one lives, JAX takes its array for float64 even with x64 off, and a jitted call that is given it fails.
+    """
+    body, arrays = jaxprs.split_constants(jaxpr)
+    own = [np.asarray(a) if isinstance(a, np.ndarray) and not getattr(a, "weak_type", False) else a for a in arrays]
+    return jaxprs.rebuild(jaxpr, body.eqns, body.outvars, own) if own else jaxpr
 
 
 def _as_one_array(result: Any, label: str, types: list[np.dtype]) -> jax.Array:

@@ -1,21 +1,45 @@
-"""Double precision inside a scope, and warnings about digits that are lost all the same."""
+"""The scope in which our own JAX code runs in float64, and warnings about digits that are lost all the same."""
 
 import warnings
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax._src import config
 from jax.extend.core import Literal
 
 from newtonx.errors import NewtonxWarning
 from newtonx.tracing import jaxprs
+from newtonx.tracing.manual_axes import is_in_shard_map, without_mesh
+
+# JAX's defaults, on which our code relies: it broadcasts, mixes types, tries points that give NaN, and passes in NumPy.
+_DEFAULTS: tuple[tuple[Any, Any], ...] = (
+    (config.numpy_rank_promotion, "allow"),
+    (config.numpy_dtype_promotion, "standard"),
+    (config.debug_nans, False),
+    (config.debug_infs, False),
+    (config.check_tracer_leaks, False),
+    (config.disable_jit, False),
+    (config.transfer_guard_host_to_device, None),
+)
 
 
 def double_precision() -> AbstractContextManager[Any]:
-    """Return a scope in which JAX computes in float64. No global setting changes."""
-    return jax.enable_x64(True)
+    """Return a scope in which JAX computes in float64, with its default settings, and as outside `shard_map`.
+
+    No global setting changes. Use it at once in a `with`, on the thread that computes: a callback's inherits no scope.
+    """
+    scopes = [setting(default) for setting, default in _DEFAULTS if setting.value != default]
+    if is_in_shard_map():
+        scopes.append(without_mesh())
+    if not scopes:
+        return jax.enable_x64(True)
+    stack = ExitStack()
+    for scope in (*scopes, jax.enable_x64(True)):
+        stack.enter_context(scope)
+    return stack
 
 
 def is_low_precision(dtype: Any) -> bool:

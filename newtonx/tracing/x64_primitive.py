@@ -1,4 +1,4 @@
-"""Keep a computation in float64 inside a caller's transformations, whatever precision the caller uses.
+"""Keep a computation in float64 inside a caller's transformations, whatever settings of JAX the caller uses.
 
 `double_precision()` alone is not enough: `grad`, `vmap` and compilation visit the traced code after the scope ends.
 So the function is one primitive, and each transformation wraps it in another.
@@ -14,6 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from newtonx.tracing.jaxprs import restricted
+from newtonx.tracing.manual_axes import result_type, varying_alike
 from newtonx.tracing.precision import double_precision
 
 _x64_p = Primitive("newtonx_in_double_precision")
@@ -30,7 +31,7 @@ class InDoublePrecision:
         self._body = _JittedFunction(lambda *arguments: [function(*arguments)])
 
     def __call__(self, *arguments: Any) -> jax.Array:
-        return _x64_p.bind(*arguments, body=self._body)[0]
+        return _bind(*arguments, body=self._body)[0]
 
 
 class _JittedFunction:
@@ -70,6 +71,10 @@ class _JittedFunction:
         return _JittedFunction(jax.vmap(self.function, axes))
 
 
+def _bind(*arguments: Any, body: _JittedFunction) -> list[jax.Array]:
+    return _x64_p.bind(*varying_alike(arguments), body=body)
+
+
 @_x64_p.def_impl
 def _run(*arguments: Any, body: _JittedFunction) -> list[jax.Array]:
     with double_precision():
@@ -80,18 +85,19 @@ def _run(*arguments: Any, body: _JittedFunction) -> list[jax.Array]:
 def _shapes(*arguments: Any, body: _JittedFunction) -> list[Any]:
     with double_precision():
         results = jax.eval_shape(body.function, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arguments))
-    return [jax.core.ShapedArray(result.shape, result.dtype) for result in results]
+    return [result_type(result.shape, result.dtype, arguments) for result in results]
 
 
 def _lower(context: Any, *arguments: Any, body: _JittedFunction) -> Any:
     with double_precision():
-        return mlir.lower_fun(body.function, multiple_results=True)(context, *arguments)
+        plain = [jax.core.ShapedArray(a.shape, a.dtype) for a in context.avals_in]
+        return mlir.lower_fun(body.function, multiple_results=True)(context.replace(avals_in=plain), *arguments)
 
 
 def _jvp(arguments: Sequence[Any], tangents: Sequence[Any], *, body: _JittedFunction) -> Any:
     varied = tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero))
-    results = _x64_p.bind(*arguments, body=body)
-    return results, _x64_p.bind(*arguments, *(tangents[i] for i in varied), body=body.tangent(varied))
+    results = _bind(*arguments, body=body)
+    return results, _bind(*arguments, *(tangents[i] for i in varied), body=body.tangent(varied))
 
 
 def _transpose(cotangents: Sequence[Any], *arguments: Any, body: _JittedFunction) -> list[Any]:
@@ -100,12 +106,12 @@ def _transpose(cotangents: Sequence[Any], *arguments: Any, body: _JittedFunction
         return [None] * len(arguments)
     linear = tuple(i for i, argument in enumerate(arguments) if ad.is_undefined_primal(argument))
     known = [jnp.zeros(a.aval.shape, a.aval.dtype) if i in linear else a for i, a in enumerate(arguments)]
-    results = _x64_p.bind(*known, *map(ad.instantiate_zeros, cotangents), body=body.transposed(linear, len(known)))
+    results = _bind(*known, *map(ad.instantiate_zeros, cotangents), body=body.transposed(linear, len(known)))
     return [results[linear.index(i)] if i in linear else None for i in range(len(known))]
 
 
 def _batch(arguments: Sequence[Any], axes: Sequence[int | None], *, body: _JittedFunction) -> Any:
-    results = _x64_p.bind(*arguments, body=body.batched(tuple(axes)))
+    results = _bind(*arguments, body=body.batched(tuple(axes)))
     return results, [0] * len(results)
 
 

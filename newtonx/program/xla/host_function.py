@@ -16,6 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from newtonx.errors import InputError
+from newtonx.tracing.manual_axes import result_type, varying_alike
 
 _host_p = Primitive("newtonx_on_host")
 _TRANSPOSES = {"tangent": "cotangent", "cotangent": "tangent"}
@@ -36,14 +37,19 @@ class HostFunction(Protocol):
 
 def call_with_derivatives(function: HostFunction, arrays: Sequence[Any], lanes: int = 0) -> jax.Array:
     """Return the function's value in the caller's precision. The arrays share `lanes` first axes, of a batch."""
-    operands = [jnp.asarray(array, float) for array in arrays]
+    operands = varying_alike([jnp.asarray(array, float) for array in arrays])
     return _host_p.bind(*operands, function=function, mode="value", varied=(), lanes=lanes)
 
 
 @_host_p.def_abstract_eval
+def _abstract_result(*operands: Any, **params: Any) -> Any:
+    like = _result_type(*operands, **params)
+    return result_type(like.shape, like.dtype, operands)
+
+
 def _result_type(*operands: Any, function: HostFunction, mode: str, varied: tuple[int, ...], lanes: int) -> Any:
     size = sum(math.prod(operands[i].shape[lanes:]) for i in varied) if mode == "cotangent" else function.size
-    return jax.core.ShapedArray((*operands[0].shape[:lanes], size), operands[0].dtype)
+    return jax.ShapeDtypeStruct((*operands[0].shape[:lanes], size), operands[0].dtype)
 
 
 def _each_lane(operands: Sequence[np.ndarray], **params: Any) -> np.ndarray:
@@ -65,7 +71,7 @@ def _by_callback(*operands: jax.Array, **params: Any) -> jax.Array:
     """Call back with the bits of the numbers, since JAX may round float64 to float32 on the callback's thread."""
     like, shapes = _result_type(*operands, **params), [operand.shape for operand in operands]
     as_words = functools.partial(jax.lax.bitcast_convert_type, new_dtype=jnp.uint32)
-    words = jax.eval_shape(as_words, jax.ShapeDtypeStruct(like.shape, like.dtype))
+    words = jax.eval_shape(as_words, like)
 
     def callback(*parts: Any) -> np.ndarray:
         arrays = [np.array(part).reshape(-1).view(like.dtype).reshape(s) for part, s in zip(parts, shapes, strict=True)]
