@@ -75,7 +75,7 @@ def implicit_function(
     system = model.system
     system.require_traceable("implicit_function")
     task = root_task(system, solver, tol, scale, max_steps)
-    task.compiled(model)  # which raises a fault of the options or the pattern now
+    task.check(model)
 
     def root(parameters: Mapping[str, Any] | None = None, x0: Any = None) -> Any:
         """Return the root for these parameters, shaped like the inputs. `x0` replaces the default start."""

@@ -115,12 +115,12 @@ def least_squares(
         bounds=bounds,
     )
     system, tolerance = model.system, checked_tolerance(tol)
-    bounds, x_scale = copy.deepcopy((bounds, x_scale))  # a compiled solve reads them again at each call
+    x_scale = copy.deepcopy(x_scale)  # a compiled solve reads it again at each call
     sizes, gtol = checked_scale(scale, system), non_negative_number(gtol, "gtol")
     f_scale = positive_number(f_scale, "f_scale")
     robust = None if one_of(loss, "loss", ("linear", *LOSSES)) == "linear" else Loss(loss, f_scale)
 
-    def prepare(start: np.ndarray, data: Values) -> PreparedSolve[Fit]:
+    def prepare(start: np.ndarray, data: Values, bounds: Any) -> PreparedSolve[Fit]:
         problem = ReducedProblem(system, data, sizes, is_fit=True, loss=robust)
         context = solve_context(problem, start, solver, tolerance, bounds, x_scale)
         goal, describe = Fitting(context, chosen, gtol), partial(fit_of, problem, context, start)
@@ -131,5 +131,5 @@ def least_squares(
         scaled = residual if sizes is None else residual / sizes
         return (scaled**2).sum() / 2 if robust is None else robust.cost(scaled, jnp)
 
-    options = "least_squares", tol, gtol, chosen, solver, max_steps, bounds, sizes, x_scale, robust, callback, progress
+    options = "least_squares", tol, gtol, chosen, solver, max_steps, sizes, x_scale, robust, callback, progress
     return Task(prepare, options, objective=objective, bounds=bounds).run(model, throw)

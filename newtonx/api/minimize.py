@@ -1,6 +1,5 @@
 """Minimise a scalar output."""
 
-import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,9 +10,10 @@ import numpy as np
 from newtonx._support.naming import counted
 from newtonx.api.hessian import Scalar
 from newtonx.api.models.model import model_of
-from newtonx.api.runs.options import checked_bounds, checked_tolerance, without_pairs
+from newtonx.api.runs.options import checked_bounds, checked_tolerance
 from newtonx.api.runs.problems import ReducedProblem
 from newtonx.api.runs.run import Callback, PreparedSolve, reporter
+from newtonx.api.runs.traced_bounds import as_lower_and_upper
 from newtonx.api.runs.transformations import Task
 from newtonx.api.solution import REMEDIES, Solution, advice, unmet_tolerance
 from newtonx.api.trace import Stages
@@ -131,10 +131,9 @@ def minimize(
     objective = objective_of(system, "minimize")
     system.require_traceable("minimize")
     gradient, solver = gradient_of(objective), solver_or_default(linear_solver, "linear_solver")
-    known_start = model.start if isinstance(model.start, np.ndarray) else np.full(system.unknowns.size, np.nan)
-    bounds = without_pairs(copy.deepcopy(bounds), system.unknowns, known_start)
+    bounds = as_lower_and_upper(bounds, system.unknowns, model.start)
 
-    def prepare(start: np.ndarray, data: Values) -> PreparedSolve[Minimum]:
+    def prepare(start: np.ndarray, data: Values, bounds: Any) -> PreparedSolve[Minimum]:
         problem = ReducedProblem(system, data, None)
         function = _BoundObjective(gradient, problem, Run(gradient.selector, solver, Use.MINIMUM))
         limits = checked_bounds(bounds, system.unknowns, start)
@@ -142,7 +141,7 @@ def minimize(
         describe = partial(_minimum_of, function, start, tolerance, limits is not None)
         return PreparedSolve(goal, lambda: start, describe, max_steps, reporter(system, callback, progress))
 
-    options = "minimize", tol, solver, max_steps, bounds, callback, progress
+    options = "minimize", tol, solver, max_steps, callback, progress
     return Task(prepare, options, objective=lambda outputs: outputs[0], bounds=bounds, is_minimum=True).run(
         model, throw
     )

@@ -135,17 +135,17 @@ def root_task(
         raise InputError('A lifted solve has no reduced system, so leave out system="reduced".')
     if lifted and isinstance(solver, Auto) and solver not in (Auto(), Auto("sparse")):
         raise InputError("A lifted solve works on the sparse extended system, so leave out the options of Auto.")
-    bounds, x_scale, guess = copy.deepcopy((bounds, x_scale, guess))  # a compiled solve reads them again at each call
+    x_scale, guess = copy.deepcopy((x_scale, guess))  # a compiled solve reads them again at each call
     tolerance, sizes = checked_tolerance(tol), checked_scale(scale, system)
 
-    def prepare(start: np.ndarray, data: Values) -> PreparedSolve[Solution]:
+    def prepare(start: np.ndarray, data: Values, bounds: Any) -> PreparedSolve[Solution]:
         problem = (LiftedProblem if lifted else ReducedProblem)(system, data, sizes)
         goal = RootFinding(solve_context(problem, start, solver, tolerance, bounds, x_scale), chosen)
         describe, first = partial(solution_of, problem, start, tolerance), partial(problem.start, start, guess)
         report = reporter(system, callback, progress)
         return PreparedSolve(goal, first, describe, max_steps, report, reviewer(problem, tolerance))
 
-    special = method, bounds, x_scale, guess, callback, lifted or None, progress or None
-    loop = LoopOptions(tolerance, sizes, max_steps) if all(option is None for option in special) else None
+    special = method, x_scale, guess, callback, lifted or None, progress or None
+    loop = LoopOptions(tolerance, sizes, max_steps) if all(option is None for option in (bounds, *special)) else None
     for_derivatives = Auto() if is_reduced(solver) else solver  # they need the extended system
-    return Task(prepare, ("solve", tol, solver, max_steps, sizes, *special), for_derivatives, loop)
+    return Task(prepare, ("solve", tol, solver, max_steps, sizes, *special), for_derivatives, loop, bounds=bounds)

@@ -151,7 +151,7 @@ def test_what_is_refused_says_what_to_write():
         return nx.solve(lambda x: x - a, 0.0, **options)
 
     for call, message in [
-        (lambda a: solve(a, bounds=(a, None)), "must be known"),
+        (lambda a: solve(a, x_scale=a), "must be known"),
         (lambda a: solve(a, max_steps=-1), "max_steps"),
         (lambda a: solve(a).history, "Solve outside them"),
         (lambda a: solve(a).status, "Use `success`"),

@@ -9,7 +9,8 @@ import numpy as np
 from newtonx.errors import InputError
 from newtonx.nonlinear import Status
 
-STATUSES = tuple(Status)  # compiled code holds a status as its place here
+STATUSES = (*Status, Status.ROUNDING_FLOOR)  # compiled code holds a status as its place here
+OUT_OF_RANGE = len(Status)  # the place for a solution that the caller's precision cannot hold
 
 
 class Details(NamedTuple):
@@ -66,6 +67,8 @@ class TracedSolution:
         statuses = np.ravel(np.array(self.status, object)).tolist()
         counts = ", ".join(f"{status}: {statuses.count(status):,}" for status in dict.fromkeys(statuses))
         advice = "" if np.all(self.success) else " The same solve outside the transformation says why it fails."
+        if np.any(np.asarray(self._code) == OUT_OF_RANGE):
+            advice = " A solution is too large or too small for float32. Change its units, or set jax_enable_x64."
         return f"{counts.capitalize()}.{advice}"
 
     def __getattr__(self, name: str) -> NoReturn:
