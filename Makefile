@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # PETSc takes a quarter of an hour to build, so its environment outlives the checkout.
 MPI_VENV ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/newtonx/mpi-py$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 
-.PHONY: demo test test-all mpi-environment test-mpi thesis lint install-check docs gallery benchmark benchmark-field benchmark-startup
+.PHONY: demo test test-strict test-all mpi-environment test-mpi thesis lint install-check docs gallery benchmark benchmark-field benchmark-startup
 
 demo: $(VENV)/has-plot
 	$(BIN)/newtonx solve problems/implicit_function.py --set n=40000 --summary
@@ -14,8 +14,15 @@ demo: $(VENV)/has-plot
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 # Compiling takes most of the tests' time, so XLA does not optimise here. It does in `test-all`.
+UNOPTIMIZED = XLA_FLAGS=--xla_backend_optimization_level=0
+
 test: $(VENV)/has-test
-	XLA_FLAGS=--xla_backend_optimization_level=0 $(PYTEST) -m 'not slow' $(OPTIONS)
+	$(UNOPTIMIZED) $(PYTEST) -m 'not slow' $(OPTIONS)
+
+# Users may have JAX refuse implicit broadcasts and conversions, which our own traced code must survive.
+test-strict: $(VENV)/has-test
+	JAX_NUMPY_RANK_PROMOTION=raise JAX_NUMPY_DTYPE_PROMOTION=strict $(UNOPTIMIZED) $(PYTEST) -m 'not slow' $(OPTIONS) \
+		$(patsubst %,tests/api/test_%.py,transformations traced_numbers implicit_function hessians sparse_jacobian trace one_mode)
 
 test-all: $(VENV)/has-test
 	$(PYTEST) $(OPTIONS)

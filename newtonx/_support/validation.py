@@ -168,7 +168,8 @@ def _numeric(value: Any, name: str) -> np.ndarray:
         if type(error).__name__ == "TracerArrayConversionError":
             raise InputError(
                 f"{name} is traced by jit, vmap or grad, but must be known. Only `solve`, `least_squares`, "
-                "`minimize` and `implicit_function` take traced values: in x0, `args`, `parameters` and the function."
+                "`minimize` and `implicit_function` take traced values: in x0, `args`, `parameters`, `bounds` and "
+                "the function."
             ) from None
         raise InputError(f"{name} must be an array of real numbers: {str(error).splitlines()[0]}") from error
     if isinstance(array, np.ma.MaskedArray):
