@@ -41,7 +41,7 @@ def declared_problem(
     guess = guess._replace(times=jnp.asarray(t, float)) if is_traced(t) else guess
     trees = [tree_of(item, f"args[{index}]", declared="floats") for index, item in enumerate(args)]
     leaves = [
-        _checked(part, leaf.name)
+        _checked(part, leaf.name, finite=False)  # the functions may mask a NaN
         for tree, item in zip(trees, args, strict=True)
         for leaf, part in zip(tree.leaves, tree.parts(item), strict=True)
     ]
@@ -112,13 +112,13 @@ def _is_complex(*values: Any) -> bool:
     return any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(values))
 
 
-def _checked(value: Any, name: str, is_complex: bool = False) -> Any:
+def _checked(value: Any, name: str, is_complex: bool = False, *, finite: bool = True) -> Any:
     """Return a real array, with a last axis for the two parts if it `is_complex`. Only known numbers are checked."""
     if is_traced(value):
         array = jnp.asarray(value)
         return (jnp.stack([array.real, array.imag], axis=-1) if is_complex else array).astype(float)
     if not is_complex:
-        return real_array(value, name)
+        return real_array(value, name, finite=finite)
     return np.stack([real_array(part(value), name) for part in (np.real, np.imag)], axis=-1)
 
 

@@ -76,7 +76,10 @@ class ShootingOptions:
 
 @dataclass(frozen=True)
 class ShootingOutcome:
-    """A solution in real numbers, or after a `failure` the best that was found."""
+    """A solution in real numbers, or after a `failure` the best that was found.
+
+    Collocation also gives the `scales` beside which `error` is measured: the largest for each state, and those of p.
+    """
 
     output: DenseOutput
     p: np.ndarray
@@ -84,6 +87,7 @@ class ShootingOutcome:
     failure: Failure | None = None
     newton_steps: int = 0
     meshes: int = 0
+    scales: np.ndarray | float = 1.0
 
 
 def step_before(mesh: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -117,7 +117,10 @@ class BoundaryValueProblem:
 
     def user_form(self, array: Any) -> Any:
         """Join the pairs along the first axis of an array of states or parameters, if they are complex."""
-        return array[0::2] + 1j * array[1::2] if self.is_complex else array
+        if not self.is_complex:
+            return array
+        real, imaginary = array[0::2], array[1::2]
+        return real + 1j * imaginary if _namespace(array) is np else jax.lax.complex(real, imaginary)
 
     @property
     def _parts(self) -> int:
@@ -198,7 +201,7 @@ class BoundaryValueProblem:
         except (TypeError, ValueError):
             wanted = " and ".join(str(shape + points) for shape in shapes)
             raise InputError(f"{name} must return {counted(len(shapes), 'array')} of shape {wanted}.") from None
-        matrix = xp.concatenate(arrays, axis=1)
+        matrix = _concatenated(arrays, xp, axis=1)
         return real_matrix(matrix) if self.is_complex else matrix
 
 
@@ -215,7 +218,13 @@ def _namespace(array: Any) -> Any:
 
 def _joined(result: Any, xp: Any) -> Any:
     """Return all the numbers of a result as one vector."""
-    return xp.concatenate([np.empty(0), *(xp.ravel(xp.asarray(leaf)) for leaf in jax.tree.leaves(result))])
+    return _concatenated([np.empty(0), *(xp.ravel(xp.asarray(leaf)) for leaf in jax.tree.leaves(result))], xp)
+
+
+def _concatenated(arrays: list[Any], xp: Any, axis: int = 0) -> Any:
+    """Join arrays of any types, in double precision, even if the caller has made JAX's promotion strict."""
+    dtype = np.result_type(float, *(array.dtype for array in arrays))
+    return xp.concatenate([array.astype(dtype) for array in arrays], axis=axis)
 
 
 def _times(matrix: sp.csr_array, vector: Any) -> Any:

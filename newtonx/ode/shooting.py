@@ -13,6 +13,7 @@ from newtonx.linear import LinearSolver
 from newtonx.linear.solvers.base import checked_solver
 from newtonx.ode.arguments import declared_problem
 from newtonx.ode.collocation.equations import prepared_problem
+from newtonx.ode.failures import ONLY_COLLOCATION
 from newtonx.ode.integrators import checked_integrator
 from newtonx.ode.methods import by_default, with_integrator
 from newtonx.ode.outcome import ShootingOptions
@@ -126,7 +127,7 @@ def shoot(
             return traced_solution(by_jax, guess, options)  # type: ignore[return-value]
         result = by_default(prepared, guess, options)
     elif is_given_traced:
-        raise InputError("Only collocation works under jit, vmap or grad, so leave out `integrator` and `lifted`.")
+        raise InputError(ONLY_COLLOCATION)
     else:
         named = checked_integrator("DormandPrince" if integrator is None else integrator)
         result = with_integrator(named, problem, guess, options, bool(lifted))

@@ -1,8 +1,8 @@
 """`shoot` under `jit`, `vmap` and `grad`. The mesh depends on the numbers, so the solve runs on the host."""
 
-import itertools
 import math
 import threading
+import warnings
 from collections import OrderedDict
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
@@ -12,14 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from newtonx._support.validation import real_array
-from newtonx.errors import InputError, NewtonxError
+from newtonx._support.vectors import EPSILON
+from newtonx.errors import InputError, NewtonxError, NewtonxWarning
 from newtonx.ode.arguments import checked_nodes
 from newtonx.ode.collocation.equations import CollocationProblem
 from newtonx.ode.collocation.kernels import CompiledFunction, kernel_scope
-from newtonx.ode.collocation.scheme import PiecewisePolynomial
-from newtonx.ode.collocation.sensitivities import Sensitivities, Varied, readings
+from newtonx.ode.collocation.linearized import VariedData
+from newtonx.ode.collocation.sensitivities import Sensitivities, readings
 from newtonx.ode.collocation.solver import collocate
-from newtonx.ode.outcome import Guess, ShootingOptions, ShootingOutcome, ShootingStatus
+from newtonx.ode.outcome import Failure, Guess, ShootingOptions, ShootingOutcome, ShootingStatus
 from newtonx.ode.result import checked_times
 from newtonx.program.xla.host_function import call_with_derivatives
 from newtonx.tracing.trees import is_traced
@@ -39,9 +40,8 @@ def traced_solution(problem: CollocationProblem, guess: Guess, options: Shooting
     if options.bc_tol is not None:
         raise InputError("bc_tol does not work under jit, vmap or grad. Leave it out, and test `bc` on the result's y.")
     guess = guess._replace(times=_without_derivative(guess.times)) if is_traced(guess.times) else guess
-    traced = [(place, array) for place, array in enumerate(_arrays(problem, guess)) if is_traced(array)]
-    operands = [jax.lax.stop_gradient(array) if place < _GUESS else array for place, array in traced]
-    solve = _HostSolve(problem, guess, options)
+    solve, arrays = _HostSolve(problem, guess, options), _arrays(problem, guess)
+    operands = [jax.lax.stop_gradient(arrays[first]) if first < _GUESS else arrays[first] for first, *_ in solve.places]
     status, error, p, y, yp = solve.read(operands, guess.times, 0)
     return TracedShootingSolution(solve, (y, yp, p, status.astype(jnp.int32), error, operands))
 
@@ -85,14 +85,24 @@ class _HostSolve:
 
     def __init__(self, problem: CollocationProblem, guess: Guess, options: ShootingOptions) -> None:
         arrays, self._options = _arrays(problem, guess), options
-        self.places = [place for place, array in enumerate(arrays) if is_traced(array)]
+        places: dict[int, list[int]] = {}
+        for place, array in enumerate(arrays):
+            if is_traced(array):
+                places.setdefault(place if place < _GUESS else id(array), []).append(place)
+        self.places = list(places.values())  # of each operand; both functions may read the same
         self._known: list[Any] = [None if is_traced(array) else array for array in arrays]
         self.has_traced_nodes = is_traced(guess.times)
         self._count = len(_data(problem.rate))
         self.problem = self._with(replace(problem, stated=replace(problem.stated, leaves=())), self._known)
         self._earlier = guess.earlier
         self._solved: OrderedDict[bytes, tuple[CollocationProblem, ShootingOutcome]] = OrderedDict()
-        self._latest: tuple[ShootingOutcome, Sensitivities] | None = None
+        self._latest: tuple[ShootingOutcome, tuple[int, ...], Sensitivities] | None = None
+        self.largest = float(jnp.finfo(jnp.result_type(float)).max)  # in the caller's precision
+        # `args` reach the functions in float64, but a value that they close over keeps its type.
+        closed_over = [a for f in (problem.rate, problem.conditions) for a in _data(f)[len(problem.stated.leaves) :]]
+        self._precision = max(
+            [EPSILON] + [float(jnp.finfo(a.dtype).eps) for a in closed_over if jnp.issubdtype(a.dtype, jnp.floating)]
+        )
         self.lock = threading.Lock()
 
     def read(self, operands: list[Any], times: Any, lanes: int) -> tuple[Any, ...]:
@@ -115,34 +125,35 @@ class _HostSolve:
         """Return the problem for these values of the traced arrays with its outcome, or None if it cannot be run."""
         key = b"".join(value.tobytes() for value in values)
         if key not in self._solved:
-            given = dict(zip(self.places, values, strict=True))
+            given = {place: value for own, value in zip(self.places, values, strict=True) for place in own}
             arrays = [given.get(place, known) for place, known in enumerate(self._known)]
-            if any(np.isnan(value).any() for value in values):
+            if not all(np.isfinite(array).all() for array in arrays[:_GUESS]):  # the functions may mask a NaN in data
                 return None
             try:
                 guess = Guess(checked_nodes(arrays[0]), arrays[1], arrays[2], self._earlier)
                 problem = self._with(
                     replace(self.problem, stated=replace(self.problem.stated, nodes=guess.times)), arrays
                 )
-                self._solved[key] = problem, collocate(problem, guess, self._options)
+                outcome = collocate(problem, guess, self._options)
             except NewtonxError:  # compiled code cannot pass it on
                 return None
-            size = len(key) + self._solved[key][1].output.mesh.size * 8 * problem.stated.states
+            if not outcome.failure and np.abs(readings(outcome.output, outcome.p, guess.times)).max() > self.largest:
+                outcome = replace(outcome, failure=Failure(ShootingStatus.NOT_CONVERGED, "The result overflows."))
+            self._solved[key] = problem, outcome
+            size = len(key) + outcome.output.mesh.size * 8 * problem.stated.states
             while len(self._solved) > max(_MOST_KEPT_VALUES // size, 1):
                 self._solved.popitem(last=False)
         return self._solved[key]
 
-    def sensitivities(self, problem: CollocationProblem, outcome: ShootingOutcome) -> Sensitivities:
+    def sensitivities(
+        self, problem: CollocationProblem, outcome: ShootingOutcome, varied: tuple[int, ...]
+    ) -> Sensitivities:
         """Return the derivatives of a solution. Those of the latest keep their factors, for the rows of a Jacobian."""
-        assert isinstance(outcome.output, PiecewisePolynomial)
-        if self._latest is None or self._latest[0] is not outcome:
-            self._latest = outcome, Sensitivities(problem, outcome.output, outcome.p, self._options)
-        return self._latest[1]
-
-    def in_data(self, varied: tuple[int, ...]) -> Varied:
-        """Return the places of the varied operands in the data of the two functions."""
-        places = [self.places[operand] - _GUESS for operand in varied if operand < len(self.places)]
-        return tuple(i for i in places if i < self._count), tuple(i - self._count for i in places if i >= self._count)
+        if self._latest is None or self._latest[0] is not outcome or self._latest[1] != varied:
+            data = [*_data(problem.rate), *_data(problem.conditions)]
+            own = VariedData(problem, [data[self.places[operand][0] - _GUESS] for operand in varied])
+            self._latest = outcome, varied, Sensitivities(own, outcome, self._options, self._precision)
+        return self._latest[2]
 
     def _with(self, problem: CollocationProblem, arrays: list[Any]) -> CollocationProblem:
         assert isinstance(problem.rate, CompiledFunction)
@@ -171,41 +182,42 @@ class _Reading:
         if solved is not None:
             outcome = solved[1]
             result[:_HEAD] = outcome.failure.status if outcome.failure else ShootingStatus.CONVERGED, outcome.error
-            if not outcome.failure and isinstance(outcome.output, PiecewisePolynomial):
+            if not outcome.failure:
                 result[_HEAD:] = readings(outcome.output, outcome.p, self._times(arrays, solved[0]))
         return result
 
     def tangent(self, arrays: list[np.ndarray], varied: tuple[int, ...], change: np.ndarray) -> np.ndarray:
         """Return the change of the readings."""
-        ends = list(itertools.accumulate(arrays[place].size for place in varied))
-        changes = [part.reshape(arrays[i].shape) for i, part in zip(varied, np.split(change, ends[:-1]), strict=True)]
-        places = self.solve.in_data(varied)
-        own = changes[: len(places[0])], changes[len(places[0]) : sum(map(len, places))]
-        result = np.zeros(self.size)
-        result[_HEAD:] = self._derivative(arrays, places, lambda of, times: of.tangent(times, places, own))
+        result, count = np.zeros(self.size), len(change) - self._varies_times(arrays, varied) * arrays[-1].size
+        result[_HEAD:] = self._derivative(arrays, varied, lambda of, times: of.tangent(times, change[:count]))
         if self._varies_times(arrays, varied):
             states, slopes = self._states(result), self._states(self.value(arrays))[1]
-            states[0] += slopes * changes[-1][:, None]
+            states[0] += slopes * change[count:, None]
         return result
 
     def cotangent(self, arrays: list[np.ndarray], varied: tuple[int, ...], weights: np.ndarray) -> np.ndarray:
         """Return the gradient of a weighted sum of the readings."""
-        places, result = self.solve.in_data(varied), np.empty(sum(arrays[place].size for place in varied))
+        result = np.empty(sum(arrays[place].size for place in varied))
         count = len(result) - self._varies_times(arrays, varied) * arrays[-1].size
-        result[:count] = self._derivative(arrays, places, lambda of, t: of.cotangent(t, places, weights[_HEAD:]))
+        result[:count] = self._derivative(arrays, varied, lambda of, t: of.cotangent(t, weights[_HEAD:]))
         if self._varies_times(arrays, varied):
             result[count:] = (self._states(weights)[0] * self._states(self.value(arrays))[1]).sum(axis=1)
         return result
 
-    def _derivative(self, arrays: list[np.ndarray], places: Varied, compute: Any) -> np.ndarray | float:
+    def _derivative(self, arrays: list[np.ndarray], varied: tuple[int, ...], compute: Any) -> np.ndarray | float:
         """Return what `compute` makes of the sensitivities and the times, or NaN."""
-        if not any(places):
+        of_data = tuple(operand for operand in varied if operand < len(self.solve.places))
+        if not any(arrays[operand].size for operand in of_data):
             return 0.0
         with self.solve.lock, kernel_scope(), np.errstate(all="ignore"):
             solved = self.solve.solved(arrays[: len(self.solve.places)])
             if solved is None or solved[1].failure:
                 return math.nan
-            result = compute(self.solve.sensitivities(*solved), self._times(arrays, solved[0]))
+            result = compute(self.solve.sensitivities(*solved, of_data), self._times(arrays, solved[0]))
+        if result is not None and np.abs(result).max() > self.solve.largest:
+            message = "The derivative of `shoot` is NaN, because it overflows float32. Set jax_enable_x64."
+            warnings.warn(message, NewtonxWarning, stacklevel=2)
+            return math.nan
         return math.nan if result is None else result
 
     def _times(self, arrays: list[np.ndarray], problem: CollocationProblem) -> np.ndarray:

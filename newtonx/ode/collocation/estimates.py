@@ -9,10 +9,12 @@ from newtonx._support.vectors import EPSILON, UNDERFLOW
 from newtonx.ode.collocation.newton import NOISE_MARGIN, DiscreteSolution
 from newtonx.ode.collocation.scheme import HIGHEST_COEFFICIENTS, STAGES
 from newtonx.ode.outcome import ROUNDING_AT_A_ZERO
+from newtonx.ode.singularities import LEAST_ROUGHNESS, singular_integrals
 
 # Heuristics.
 _LOWER_COEFFICIENT = 0.03  # of the second highest, which stands in where the highest vanishes by symmetry
 _ROUGH = 0.1  # of a step's error that its halves keep; a smooth one keeps 2^-STAGES
+_LUCK = 1 / 8  # of that for a singularity, since a Gauss point of the whole step may have been close to it
 _ROUGH_SAFETY = 4.0  # times the highest coefficient, for the error of a step that holds a jump or a kink
 _ROUNDING_SAFETY = 3.0
 _GAIN_BY_HALVING = 30.0  # at least; it is 2^(STAGES + 1) in the limit
@@ -34,7 +36,7 @@ class StepErrors:
 
     def __init__(self, solved: DiscreteSolution, tol: float, floors: np.ndarray, measures_rounding: bool) -> None:
         self.solved, equations = solved, solved.equations
-        self.polynomial, self._tol = equations.polynomial(solved.z), tol
+        self.polynomial, self.tol = equations.polynomial(solved.z), tol
         by_fraction = np.concatenate([self.polynomial.values.swapaxes(0, 1), self.polynomial.ends[None]])
         self._highest, self._lowest = by_fraction.max(axis=0), by_fraction.min(axis=0)
         self.largest = np.maximum(self._highest, -self._lowest)
@@ -54,14 +56,14 @@ class StepErrors:
     def scales(self) -> np.ndarray:
         """The least scale within each step. Where a large state passes through zero, it allows for rounding."""
         noise = np.maximum(ROUNDING_AT_A_ZERO * self._peaks, NOISE_MARGIN * self.rounding)
-        least = np.maximum(np.maximum(self._lowest, -self._highest), noise / self._tol)
+        least = np.maximum(np.maximum(self._lowest, -self._highest), noise / self.tol)
         return self._units + np.minimum(least, self.largest)
 
     def rounding_at(self, times: np.ndarray) -> float:
         """Return the largest rounding error at these times, which get only the fixed allowance at a zero."""
         steps, fractions = self.polynomial.located(times)
         sizes = np.abs(self.polynomial.within(steps, fractions)[0].T)
-        scales = self._units + np.maximum(sizes, ROUNDING_AT_A_ZERO / self._tol * self._peaks)
+        scales = self._units + np.maximum(sizes, ROUNDING_AT_A_ZERO / self.tol * self._peaks)
         return float((self.rounding[steps] / scales).max())
 
     @cached_property
@@ -93,7 +95,7 @@ def checked_error(coarse: StepErrors, fine: StepErrors, start: np.ndarray, sampl
 
     The change from the coarse solution is about that solution's error, and so far above the fine one's if the rates are
     smooth. Where they are not, both may miss the same thing. So the defect is sampled too, and the effect of each step
-    that halving did not improve is added.
+    that halving did not improve is added, with that of any singularity in it.
     """
     solved, equations, scales = fine.solved, fine.solved.equations, fine.scales
     assert solved.correction is not None
@@ -102,11 +104,19 @@ def checked_error(coarse: StepErrors, fine: StepErrors, start: np.ndarray, sampl
     known += np.abs(solved.correction) + _ROUNDING_SAFETY * solved.rounding
 
     terms = _row_terms(fine)
-    defects = _WIDEST_GAP * _largest_defects(fine, samples)
-    defects = np.maximum(defects - _DEFECT_NOISE * _row_terms(fine, NOISE_MARGIN * fine.rounding), 0.0)
+    largest, is_singular = _largest_defects(fine, samples)
+    defects = np.maximum(_WIDEST_GAP * largest - _DEFECT_NOISE * _row_terms(fine, NOISE_MARGIN * fine.rounding), 0.0)
     own = np.maximum(_ROUGH_SAFETY * fine.absolute / scales, defects / terms).max(axis=1)
-    is_rough = own > _ROUGH * _ROUGH_SAFETY * (np.repeat(coarse.absolute, 2, axis=0) / scales).max(axis=1)
-    own *= is_rough
+    if_smooth = _ROUGH * _ROUGH_SAFETY * (np.repeat(coarse.absolute, 2, axis=0) / scales).max(axis=1)
+    is_rough = own > if_smooth
+    # The measured rounding errors include those of t, which would hide a singularity in a very short step.
+    noise = _DEFECT_NOISE * _row_terms(fine, NOISE_MARGIN * EPSILON * fine.largest)
+    seen = np.maximum(own, ((_WIDEST_GAP * largest - noise) / terms).max(axis=1))
+    if len(steps := np.flatnonzero((is_singular | (seen > _LUCK * if_smooth)) & (seen > LEAST_ROUGHNESS * fine.tol))):
+        hidden = np.maximum(_singular_defects(fine, steps, 1 / terms[steps]) - noise[steps], 0.0)
+        defects[steps] += hidden
+        is_rough[steps] |= hidden.any(axis=1)
+    own = np.maximum(own, (defects / terms).max(axis=1)) * is_rough
     if is_rough.any() and solved.factors is not None:
         unseen = np.maximum(defects, equations.problem.times_mass(_ROUGH_SAFETY * fine.absolute, absolute=True))
         forcing = np.zeros(equations.size)
@@ -149,10 +159,11 @@ def _row_terms(errors: StepErrors, changes: np.ndarray | None = None) -> np.ndar
     return problem.times_mass(changes, absolute=True) + np.abs(equations.lengths[:, 0]) * by_rates + UNDERFLOW
 
 
-def _largest_defects(errors: StepErrors, samples: np.ndarray) -> np.ndarray:
+def _largest_defects(errors: StepErrors, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the largest |h (M y' - f)| of each equation on each step, at the `samples` and just inside its ends.
 
     If the rates are not finite at an end itself, a defect near it can last only as long as its distance from there.
+    The second result tells which steps have such an end.
     """
     polynomial, equations = errors.polynomial, errors.solved.equations
     problem, count, p = equations.problem, equations.steps, equations.split(errors.solved.z)[1]
@@ -171,13 +182,28 @@ def _largest_defects(errors: StepErrors, samples: np.ndarray) -> np.ndarray:
     largest, batch = np.zeros(count * equations.states), max(_BATCH_ELEMENTS // equations.states, 1)
     for first in range(0, len(steps), batch):
         own, fraction = steps[first : first + batch], fractions[first : first + batch]
-        (states, slopes), lengths = polynomial.within(own, fraction), polynomial.lengths[own]
-        rates = problem.rate.values(problem.rate_points(equations.mesh[own] + fraction * lengths, states.T, p))
-        defects = np.abs(problem.times_mass(slopes.T).T - lengths * np.ascontiguousarray(rates.T))
+        defects = np.abs(_defects(errors, own, equations.mesh[own] + fraction * polynomial.lengths[own]))
         if is_singular.any():
             distances = np.where(is_singular[:, own], [fraction, 1 - fraction], 1.0).min(axis=0)
             defects *= np.minimum(distances / _WIDEST_GAP**2, 1.0)
         defects[~np.isfinite(defects)] = 0.0  # a state at the edge of the domain may be a rounding error outside it
         places = own + count * np.arange(equations.states)[:, None]
         np.maximum.at(largest, places.reshape(-1), defects.reshape(-1))
-    return largest.reshape(-1, count).T
+    return largest.reshape(-1, count).T, is_singular.any(axis=0)
+
+
+def _singular_defects(errors: StepErrors, steps: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the integral of the unbounded part of M y' - f over each of these steps."""
+    mesh, lengths = errors.polynomial.mesh, errors.polynomial.lengths[steps, None]
+    return singular_integrals(
+        lambda own, times: _defects(errors, steps[own], times).T / lengths[own], mesh[steps[:, None] + [0, 1]], weights
+    )
+
+
+def _defects(errors: StepErrors, steps: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return h (M y' - f) at a time in each of these steps, as (states, points)."""
+    polynomial, equations = errors.polynomial, errors.solved.equations
+    problem, lengths, p = equations.problem, polynomial.lengths[steps], equations.split(errors.solved.z)[1]
+    states, slopes = polynomial.within(steps, (times - equations.mesh[steps]) / lengths)
+    rates = problem.rate.values(problem.rate_points(times, states.T, p))
+    return problem.times_mass(slopes.T).T - lengths * np.ascontiguousarray(rates.T)

@@ -125,13 +125,22 @@ class WithUsersJacobian(PointFunction):
         return self.values(points), self._jacobian.values(points)
 
     def check_jacobian(self, points: np.ndarray, sizes: np.ndarray) -> None:
-        """Compare with a difference. The estimate of the error relies on the Jacobian."""
+        """Compare with a difference, up to that difference's own error. The estimate of the error needs the Jacobian."""
         direction = sizes * np.random.default_rng(0).uniform(0.5, 1, len(sizes))
         values, entries = self.linearized(points, sizes)
         expected, found = self.difference(points, direction), self.pattern.multiply(entries, direction)
         terms = self.pattern.multiply(np.abs(entries), direction) + np.abs(expected) + _CENTRAL_STEP * np.abs(values)
         allowed = _GROSS_MISMATCH * terms + _CENTRAL_STEP * terms.max(axis=0)
-        for row in np.flatnonzero((np.abs(found - expected) > allowed).mean(axis=0) > _MOST_KINKS)[:1]:
+        is_off = np.abs(found - expected) > allowed
+        if is_off.mean(axis=0).max() > _MOST_KINKS:
+            # Where the derivative vanishes, a difference is all truncation error, which other steps show.
+            step = np.append([0.0] * self.layout.has_time, direction)
+            sided = [(self.values(points + h * step) - values) / h for h in _CENTRAL_STEP * np.array([-4, -1, 1, 4])]
+            is_off &= np.abs(found - expected) > allowed + np.ptp(sided, axis=0)
+            # Where a state vanishes, a step in proportion to it is lost in rounding, as in exp(y) - 1.
+            longer = PointFunction.linearized(self, points, np.maximum(sizes, 1.0))[1]
+            is_off &= ~(np.abs(found - self.pattern.multiply(longer, direction)) <= allowed)
+        for row in np.flatnonzero(is_off.mean(axis=0) > _MOST_KINKS)[:1]:
             name = self._jacobian.layout.name
             raise InputError(
                 f"{name} disagrees with differences of {self.layout.name} in row {row} of their real form. Correct it, "

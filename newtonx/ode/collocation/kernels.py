@@ -121,12 +121,6 @@ class CompiledFunction(PointFunction):
     def pattern(self) -> JacobianPattern:
         return self._kernels.pattern
 
-    @property
-    def may_jump(self) -> bool:
-        """Whether the function compares or rounds numbers."""
-        jumping = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem"}
-        return not jumping.isdisjoint(jaxprs.primitive_names(self._kernels.traced.jaxpr))
-
     def with_data(self, data: Sequence[Any]) -> "CompiledFunction":
         return CompiledFunction(self._kernels, data)
 
@@ -137,9 +131,11 @@ class CompiledFunction(PointFunction):
         both = self._by_rows(self._kernels.linearized, points)
         return both[:, : self.size], both[:, self.size :]
 
-    def data_tangent(self, points: np.ndarray, varied: tuple[int, ...], tangents: Sequence[np.ndarray]) -> np.ndarray:
-        """Return the change of the results at each point, for these changes of the `varied` items of the data."""
-        return self._by_rows(self._kernels.tangent(varied), points, list(tangents))
+    def tangent(
+        self, points: np.ndarray, offsets: np.ndarray, varied: tuple[int, ...], changes: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        """Return the change of the results at each point, for `offsets` of its unknowns and `changes` of the data."""
+        return self._by_rows(self._kernels.tangent(varied), np.hstack([points, offsets]), list(changes))
 
     def data_cotangent(self, points: np.ndarray, varied: tuple[int, ...], weights: np.ndarray) -> np.ndarray:
         """Return the gradient of the weighted sum of all the results by the `varied` items, as one vector."""
@@ -230,18 +226,24 @@ class _Kernels:
         first = int(self.layout.has_time)
         return jax.vmap(partial(self._call, constants, data))(points[:, :first], points[:, first:])
 
-    def _of_data(self, varied: tuple[int, ...], constants: Any, data: Any, points: jax.Array) -> Callable[..., Any]:
-        return jaxprs.restricted(lambda *data: self._values(constants, data, points), varied, data)
+    def _tangent(self, varied: tuple[int, ...], constants: Any, data: Any, rows: Any, changes: Any) -> jax.Array:
+        times, unknowns, offsets = jnp.split(rows, [int(self.layout.has_time), rows.shape[1] - self.layout.width], 1)
 
-    def _tangent(self, varied: tuple[int, ...], constants: Any, data: Any, points: Any, tangents: Any) -> jax.Array:
-        function, at = self._of_data(varied, constants, data, points), [data[place] for place in varied]
+        def function(unknowns: jax.Array, *own: jax.Array) -> jax.Array:
+            at_rows = jaxprs.restricted(
+                lambda *data: jax.vmap(partial(self._call, constants, data))(times, unknowns), varied, data
+            )
+            return at_rows(*own)
+
+        at, tangents = (unknowns, *(data[place] for place in varied)), (offsets, *changes)
         if self._modes.forward:
             return jax.jvp(function, at, tangents)[1]
         value, pull_back = jax.vjp(function, *at)
-        return jax.linear_transpose(pull_back, value)(tuple(tangents))[0]
+        return jax.linear_transpose(pull_back, value)(tangents)[0]
 
     def _cotangent(self, varied: tuple[int, ...], constants: Any, data: Any, points: Any, weights: Any) -> jax.Array:
-        function, at = self._of_data(varied, constants, data, points), [data[place] for place in varied]
+        function = jaxprs.restricted(lambda *data: self._values(constants, data, points), varied, data)
+        at = [data[place] for place in varied]
         if self._modes.reverse:
             parts = jax.vjp(function, *at)[1](weights)
         else:

@@ -1,156 +1,181 @@
 """The derivatives of a collocation solution by the data of its functions, by the implicit function theorem.
 
-The mesh suits the solution, and need not suit its derivatives. So each is computed on finer meshes until two agree.
+The mesh suits the solution, and need not suit its derivatives. So the sensitivity equations of one random change of
+all the varied data are solved as a problem of their own, and checked against differences. Every derivative, forward or
+reverse, is then computed on their mesh and on its halvings, until two agree.
 """
 
+import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from newtonx.errors import NewtonxError, NewtonxWarning
-from newtonx.ode.collocation.equations import CollocationEquations, CollocationProblem
-from newtonx.ode.collocation.kernels import CompiledFunction
-from newtonx.ode.collocation.newton import Factors, jacobian_layout
+from newtonx.ode.collocation.differences import AGREEMENT, LEAST_TOL, DifferenceCheck
+from newtonx.ode.collocation.equations import CollocationEquations
+from newtonx.ode.collocation.linearized import VariedData, linearized_problem
+from newtonx.ode.collocation.mesh import divided
+from newtonx.ode.collocation.newton import jacobian_layout
 from newtonx.ode.collocation.scheme import PiecewisePolynomial, value_weights
-from newtonx.ode.outcome import ShootingOptions
+from newtonx.ode.collocation.solver import collocate_from
+from newtonx.ode.outcome import DenseOutput, ShootingOptions, ShootingOutcome
 
 # Heuristics.
-_AGREEMENT, _LEAST_AGREEMENT = 10.0, 1e-10  # times `tol`; the coarser of two meshes has an error of about `tol`
 _MOST_UNKNOWNS = 2_000_000  # of a mesh that is halved once more
 _MOST_HALVINGS = 10
-_JUMP_RATIO = 30.0  # times the change that a smooth rate or a kink would show
-
-Varied = tuple[tuple[int, ...], tuple[int, ...]]  # places in the data of the rates, and in that of the conditions
+_CANCELLED = 1e-3  # of its terms: the least size beside which the error of a derivative is measured
 
 
-class _LinearizedMesh(NamedTuple):
-    """The equations on one mesh at the solution, with the points of the two functions."""
+class _LinearizedMesh:
+    """The equations on one mesh, linearised at the solution and factored."""
 
-    equations: CollocationEquations
-    points: tuple[np.ndarray, np.ndarray]
-    factors: Factors
-    sizes: np.ndarray  # of the states and of p
+    def __init__(self, varied: VariedData, y: PiecewisePolynomial, p: np.ndarray, options: ShootingOptions) -> None:
+        self.equations = equations = CollocationEquations(varied.problem, y.mesh)
+        z = equations.joined(y.values, p)
+        self._factors = jacobian_layout(equations, options.solver).factor(equations.linearized(z)[1])
+        self._varied, self._parts = varied, list(zip(varied.functions, equations.points(z), varied.places, strict=True))
+        peaks = equations.peaks(z)
+        self.sizes = np.maximum(peaks, min(peaks.max(), 1.0) or 1.0)  # of the states and of p
+
+    def tangent(self, change: np.ndarray) -> np.ndarray:
+        """Solve the linearised equations for the change of the unknowns."""
+        results = [
+            function.tangent(points, np.zeros((len(points), function.layout.width)), places, own)
+            for (function, points, places), own in zip(self._parts, self._varied.split(change), strict=True)
+        ]
+        return self._factors.solve(-self.equations.forcing(*results))
+
+    def gradient(self, weights: np.ndarray) -> np.ndarray:
+        """Solve the adjoint equations for the gradient of a weighted sum of the unknowns by the varied data."""
+        equations, adjoint = self.equations, self._factors.solve_transposed(weights)
+        of_rates = equations.lengths * equations.split(adjoint)[0][:, 1:]
+        both = of_rates.reshape(-1, equations.states), -adjoint[equations.condition_places][None]
+        parts = zip(self._parts, both, strict=True)
+        gradients = [f.data_cotangent(points, places, own) for (f, points, places), own in parts if places]
+        return self._varied.summed(np.concatenate(gradients))
+
+
+class _Probe(NamedTuple):
+    """What one random change of the varied data has shown."""
+
+    scales: np.ndarray  # of the elements of the data
+    meshes: list[_LinearizedMesh]  # the two on which its sensitivity equations have met `tol`, and any halvings
+    check: DifferenceCheck
 
 
 class Sensitivities:
-    """The derivatives of p, and of the states and their slopes at some times. One that cannot be trusted is NaN."""
+    """The derivatives of p, and of the states and their slopes at some times, by the `varied` data.
+
+    One that cannot be trusted is None, with a warning. The functions round those data to the relative `precision`.
+    """
 
     def __init__(
-        self, problem: CollocationProblem, solution: PiecewisePolynomial, p: np.ndarray, options: ShootingOptions
+        self, varied: VariedData, outcome: ShootingOutcome, options: ShootingOptions, precision: float
     ) -> None:
-        assert isinstance(problem.rate, CompiledFunction)
-        assert isinstance(problem.conditions, CompiledFunction)
-        self._problem, self._solution, self._p, self._options = problem, solution, p, options
-        self._functions, self._rtol = (
-            (problem.rate, problem.conditions),
-            max(_AGREEMENT * options.tol, _LEAST_AGREEMENT),
-        )
-        self._meshes: list[_LinearizedMesh] = []
+        assert isinstance(outcome.output, PiecewisePolynomial)
+        self._problem, self._solution, self._p, self._options = varied.problem, outcome.output, outcome.p, options
+        self._outcome, self._varied, self._rtol = outcome, varied, max(AGREEMENT * options.tol, LEAST_TOL)
+        self._precision = precision
 
-    def tangent(self, times: np.ndarray, varied: Varied, changes: Sequence[Sequence[np.ndarray]]) -> np.ndarray | None:
-        """Return the changes of p, the states and their slopes as one vector, or None."""
+    def tangent(self, times: np.ndarray, change: np.ndarray) -> np.ndarray | None:
+        """Return the changes of p, the states and their slopes as one vector."""
 
-        def on(mesh: _LinearizedMesh) -> tuple[np.ndarray, np.ndarray]:
-            """Solve the linearised equations."""
-            equations = mesh.equations
-            results = [
-                function.data_tangent(points, places, own) if places else np.zeros((len(points), function.size))
-                for function, points, places, own in zip(self._functions, mesh.points, varied, changes, strict=True)
-            ]
-            dz = mesh.factors.solve(-equations.forcing(*results))
-            allowed = self._rtol * (equations.peaks(dz) / mesh.sizes).max() * mesh.sizes
+        def on(mesh: _LinearizedMesh, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            equations, dz = mesh.equations, mesh.tangent(change)
+            terms = np.abs(change / scales).max()
+            allowed = self._rtol * max((equations.peaks(dz) / mesh.sizes).max(), _CANCELLED * terms) * mesh.sizes
             by_time = np.tile(allowed[: equations.states], len(times))
             bounds = np.concatenate([allowed[equations.states :], by_time, np.full_like(by_time, np.inf)])
             return readings(equations.polynomial(dz), equations.split(dz)[1], times), bounds
 
-        return self._converged(on, varied)
+        return self._converged(on, times)
 
-    def cotangent(self, times: np.ndarray, varied: Varied, weights: np.ndarray) -> np.ndarray | None:
-        """Return the gradient of a weighted sum of p, the states and their slopes by the varied data, or None."""
-        data = [function.data[i] for function, places in zip(self._functions, varied, strict=True) for i in places]
-        scales = np.concatenate([np.full(array.size, np.abs(array).max(initial=0.0) or 1.0) for array in data])
+    def cotangent(self, times: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
+        """Return the gradient of a weighted sum of p, the states and their slopes."""
         of_states, of_slopes = weights[len(self._p) :].reshape(2, len(times), self._problem.stated.states)
 
-        def on(mesh: _LinearizedMesh) -> tuple[np.ndarray, np.ndarray]:
-            """Solve the adjoint equations."""
+        def on(mesh: _LinearizedMesh, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             equations = mesh.equations
             rhs = equations.joined(0.0, weights[: len(self._p)])
             polynomial = equations.polynomial(rhs)
             steps, fractions = polynomial.located(times)
             for is_slope, own in enumerate([of_states, of_slopes / polynomial.lengths[steps, None]]):
                 np.add.at(polynomial.values, steps, value_weights(fractions, bool(is_slope))[..., None] * own[:, None])
-            adjoint = mesh.factors.solve_transposed(rhs)
-            of_rates = equations.lengths * equations.split(adjoint)[0][:, 1:]
-            both = of_rates.reshape(-1, equations.states), -adjoint[equations.condition_places][None]
-            parts = zip(self._functions, mesh.points, varied, both, strict=True)
-            gradient = np.concatenate([f.data_cotangent(at, places, own) for f, at, places, own in parts if places])
-            terms = np.abs(rhs) @ equations.by_state(mesh.sizes)  # for a gradient that cancels to zero
-            return gradient, self._rtol * max(np.abs(gradient * scales).max(), 1e-3 * terms) / scales
+            gradient = mesh.gradient(rhs)
+            terms = np.abs(rhs) @ equations.by_state(mesh.sizes)
+            return gradient, self._rtol * max(np.abs(gradient * scales).max(), _CANCELLED * terms) / scales
 
-        return self._converged(on, varied)
+        return self._converged(on, times)
 
     def _converged(
-        self, on: Callable[[_LinearizedMesh], tuple[np.ndarray, np.ndarray]], varied: Varied
+        self, on: Callable[[_LinearizedMesh, np.ndarray], tuple[np.ndarray, np.ndarray]], times: np.ndarray
     ) -> np.ndarray | None:
         """Return the result of `on` once it differs from that on the mesh before by no more than its bounds."""
+        if np.isnan(times).any():
+            return None
         previous, reason = None, "it does not settle as the mesh is refined"
         try:
-            if self._has_moving_jump(varied[0]):
-                reason = "`fun` has a jump whose place depends on the states or on what is differentiated"
+            if isinstance(probe := self._probe, str):
+                reason = probe
+            elif not probe.check.passes(np.union1d(times, self._problem.stated.nodes)):
+                reason = (
+                    "solving again with slightly changed data does not confirm it. Most likely `fun` has a jump whose "
+                    "place depends on the states or on what is differentiated: smooth that jump"
+                )
             else:
-                for mesh in self._finer_meshes():
-                    result, bounds = on(mesh)
+                for mesh in self._finer_meshes(probe.meshes):
+                    result, bounds = on(mesh, probe.scales)
                     if previous is not None and (np.abs(result - previous) <= bounds).all():
                         return result
                     if not np.isfinite(previous := result).all():
-                        return None
+                        reason = "a derivative of `fun`, `bc` or the result is not finite"
+                        break
         except NewtonxError as error:
             reason = f"of this failure: {str(error).rstrip('.')}"
         warnings.warn(f"The derivative of `shoot` is NaN, because {reason}.", NewtonxWarning, stacklevel=2)
         return None
 
-    def _finer_meshes(self) -> Iterator[_LinearizedMesh]:
-        """Yield the mesh that was halved for the solution, the solution's own, and its halvings."""
-        polynomial = self._solution
+    @cached_property
+    def _probe(self) -> _Probe | str:
+        """The probe, or the reason why there is none."""
+        rng, own = np.random.default_rng(0), self._linearized(self._solution.mesh)
+        equations = own.equations
+        # Each element changes by its size, or by 1, but not so much that its effect hides those of the others.
+        weights = rng.standard_normal((2, equations.size)) / equations.by_state(own.sizes) / math.sqrt(equations.size)
+        effects = np.hypot(*map(own.gradient, weights))
+        sizes = np.nan_to_num(np.abs(np.concatenate(self._varied.arrays, axis=None)), posinf=0)
+        scales = 1 / np.maximum(1 / np.maximum(sizes, 1.0), np.nan_to_num(effects, posinf=0))
+        change = scales * rng.uniform(0.5, 1, len(scales))
+
+        problem = linearized_problem(self._varied, change, self._solution, self._p)
+        outcome = collocate_from(problem, self._solution, self._p, self._options)
+        if outcome.failure:
+            return f"its own equations could not be solved. {outcome.failure.reason.rstrip('. ')}"
+        mesh = outcome.output.mesh
+        fine = own if np.array_equal(mesh, equations.mesh) else self._linearized(mesh)
+        dz = fine.tangent(change)
+        growth = max((fine.equations.peaks(dz) / fine.sizes).max(), 1.0)
+        tangent = fine.equations.polynomial(dz / growth), fine.equations.split(dz / growth)[1]
+        rounding = self._precision * growth * (sizes / scales).max(initial=0.0)
+        check = DifferenceCheck(self._outcome, self._options, self._varied, change / growth, tangent, rounding)
+        return _Probe(scales, [self._linearized(mesh[::2]), fine], check)
+
+    def _finer_meshes(self, meshes: list[_LinearizedMesh]) -> Iterator[_LinearizedMesh]:
+        """Yield the meshes of a list, and then halvings of the last, which are added to it."""
         for level in range(_MOST_HALVINGS):
-            if level > 1:
-                polynomial = polynomial.halved()
-            if level == len(self._meshes):
-                own = polynomial if level else polynomial.on(polynomial.mesh[::2])
-                equations = CollocationEquations(self._problem, own.mesh)
-                z = equations.joined(own.values, self._p)
-                factors = jacobian_layout(equations, self._options.solver).factor(equations.linearized(z)[1])
-                peaks = equations.peaks(z)
-                sizes = np.maximum(peaks, min(peaks.max(), 1.0) or 1.0)
-                self._meshes.append(_LinearizedMesh(equations, equations.points(z), factors, sizes))
-            yield self._meshes[level]
-            if level and polynomial.values.size > _MOST_UNKNOWNS:
-                return
+            if level == len(meshes):
+                if (last := meshes[-1].equations).size > _MOST_UNKNOWNS:
+                    return
+                meshes.append(self._linearized(divided(last.mesh, np.full(last.steps, 2))))
+            yield meshes[level]
 
-    def _has_moving_jump(self, varied: tuple[int, ...]) -> bool:
-        """Tell whether the rates at a mesh point jump when the states or the data change a little.
-
-        The mesh has closed in on any jump. AD would leave out the effect of its movement.
-        """
-        rate, solution = self._functions[0], self._solution
-        if not rate.may_jump:
-            return False
-        states = np.concatenate([solution.values[:, 0], solution.ends[-1:]])
-        share = min(max(100 * self._options.tol, 1e-6), 1e-3)
-
-        def changed(sign: float) -> np.ndarray:
-            factor = 1 + sign * share
-            data = [array * factor if place in varied else array for place, array in enumerate(rate.data)]
-            moved = states + sign * share * 0.6 * np.abs(states).max(axis=0)  # unlike the data, so that none cancel
-            return rate.with_data(data).values(self._problem.rate_points(solution.mesh, moved, self._p * factor**0.3))
-
-        below, at, above = (np.nan_to_num(changed(sign), posinf=0, neginf=0) for sign in (-1.0, 0.0, 1.0))
-        smooth = np.minimum(np.abs(above - at), np.abs(at - below)) + share * np.abs(at).max(axis=0)
-        return bool((np.abs(above - 2 * at + below) > _JUMP_RATIO * smooth).any())
+    def _linearized(self, mesh: np.ndarray) -> _LinearizedMesh:
+        return _LinearizedMesh(self._varied, self._solution.on(mesh), self._p, self._options)
 
 
-def readings(polynomial: PiecewisePolynomial, p: np.ndarray, times: np.ndarray) -> np.ndarray:
+def readings(output: DenseOutput, p: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Return p, the states at some times and their slopes, as one vector."""
-    return np.concatenate([p, polynomial(times), polynomial.derivative(times)], axis=None)
+    return np.concatenate([p, output(times), output.derivative(times)], axis=None)

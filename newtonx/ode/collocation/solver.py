@@ -2,6 +2,7 @@
 
 import functools
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -36,6 +37,14 @@ def collocate(problem: CollocationProblem, guess: Guess, options: ShootingOption
         return _Collocation(problem, guess, options).run()
 
 
+def collocate_from(
+    problem: CollocationProblem, start: PiecewisePolynomial, p: np.ndarray, options: ShootingOptions
+) -> ShootingOutcome:
+    """Solve from the solution of a nearby problem and on its mesh, without a report."""
+    nodes = problem.stated.nodes
+    return collocate(problem, Guess(nodes, start(nodes), p, start), replace(options, report=None))
+
+
 class _Collocation:
     """One solve. It keeps the best solution, and the failure that says most."""
 
@@ -51,6 +60,7 @@ class _Collocation:
         self._samples = [sample_times(stated.nodes)]
         self._best: DiscreteSolution | None = None
         self._error, self._newton_steps, self._meshes = math.inf, 0, 0
+        self._scales = np.ones(stated.states)
         self._failure: Failure | None = None
         self._is_hopeless = False  # whether another first solution would end in the same way
 
@@ -74,7 +84,8 @@ class _Collocation:
         unexplained = Failure(ShootingStatus.NOT_CONVERGED, f"No solution within tol = {self._tol:g} was found.")
         failure = None if self._error <= self._tol else self._failure or unexplained
         output, p = equations.polynomial(z), equations.split(z)[1]
-        return ShootingOutcome(output, p, self._error, failure, self._newton_steps, self._meshes)
+        scales = np.append(self._scales, 1 + np.abs(p))
+        return ShootingOutcome(output, p, self._error, failure, self._newton_steps, self._meshes, scales)
 
     def _graded(self, start: PiecewisePolynomial, p: np.ndarray) -> PiecewisePolynomial:
         """Return a guess on a mesh that is graded for boundary layers, whose points every later mesh keeps.
@@ -192,7 +203,7 @@ class _Collocation:
         if self._options.report:
             self._options.report(f"The error estimate is {check.total:.1e}.")
         if check.total < self._error:
-            self._best, self._error = solved, check.total
+            self._best, self._error, self._scales = solved, check.total, fine.state_scales
         return check
 
     def _continued(self) -> StepErrors | None:

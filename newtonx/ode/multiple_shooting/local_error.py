@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from newtonx.errors import NonFiniteError
+from newtonx.ode.multiple_shooting.path import Path
 from newtonx.ode.multiple_shooting.programs import Programs
+from newtonx.ode.singularities import LEAST_ROUGHNESS, singular_integrals
 
 # For a jump or a kink anywhere in a step of any of the integrators, the error at the step's end is at most 3.2 times
 # the sum of the three discrepancies. Inside the step it is at most `error` plus 5.9 times that sum.
@@ -58,7 +61,10 @@ def local_errors(programs: Programs, y: np.ndarray, times: np.ndarray, rest: lis
     # The error of a part of the step must follow the same law, as `Path.integrated` assumes.
     interior = three_quarters - states[3] + 0.75 ** (order + 1) * error - 0.75 * remainder
     # The change must be the integral of the rates. This samples both ends, which Euler and Radau do not.
-    rates = programs.rates(states.reshape(-1, shape[-1]), (t + _SAMPLES[:, None] * h).reshape(-1), rest)
+    sampled = (t + _SAMPLES[:, None] * h).reshape(-1)
+    rates = programs.rates(states.reshape(-1, shape[-1]), sampled, rest)
+    for time in sampled[np.isnan(rates).any(axis=1)][:1]:
+        raise NonFiniteError(f"fun is not finite at t = {time:.6g}.")
     quadrature = states[4] - y + remainder - h[:, None] * np.einsum("i,ijk->jk", _BOOLE, rates.reshape(states.shape))
 
     sizes = np.abs(states).max(axis=0)
@@ -71,6 +77,18 @@ def local_errors(programs: Programs, y: np.ndarray, times: np.ndarray, rest: lis
         quadrature = _above_noise(noise, response) / share
     discrepancies = np.abs(convergence) + np.abs(interior) + np.abs(quadrature)
     return LocalErrors(error.reshape(shape), _SAFETY * _above_noise(noise, discrepancies).reshape(shape))
+
+
+def with_singularities(programs: Programs, path: Path, local: LocalErrors, tol: float) -> LocalErrors:
+    """Add the effect of unbounded rates to the uncertainty of each rough step."""
+    weights = 1 / path.step_sizes()
+    is_rough = (local.roughness * weights).max(axis=2) > LEAST_ROUGHNESS * tol
+    ends = np.stack([path.times[:-1][is_rough], path.times[1:][is_rough]], axis=1)
+    uncertainty = local.uncertainty.copy()
+    uncertainty[is_rough] += singular_integrals(
+        lambda _, times: programs.rates(path.interpolated(times), times, path.rest), ends, weights[is_rough]
+    )
+    return local._replace(uncertainty=uncertainty)
 
 
 def sampled_fractions(programs: Programs) -> np.ndarray:

@@ -9,24 +9,46 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from newtonx.errors import InputError, TracingError
 from newtonx.ode.cache import cached
+from newtonx.ode.failures import ONLY_COLLOCATION, with_own_remedy
 from newtonx.ode.integrators import Integrator
 from newtonx.ode.problem import BoundaryValueProblem
 from newtonx.program import Program
-from newtonx.tracing import TracedFunction, fingerprint, trace_function
+from newtonx.tracing import TracedFunction, fingerprint, jaxprs
+from newtonx.tracing.function import captured_function, fresh_jaxpr
+from newtonx.tracing.trees import is_traced
 
 # These sizes are heuristics, which trade memory and padding against compilations.
 _CACHED_SIZES = 12
 _SMALL_BATCH = 768  # elements, below which a call costs about the same whatever its size
 _LARGE_BATCH = 8  # times as many, where the cost of the call itself hardly matters
+_NOT_FINITE = np.finfo(float).max  # stands for such a rate inside a program, which would refuse it
 
 
 def programs_for(problem: BoundaryValueProblem, integrator: type[Integrator]) -> "Programs":
     """Return the programs of a problem. The key is a fresh trace, since a function may read data that has changed."""
     states, unknown = problem.states, problem.unknown
     rest = [_real(unknown)] * bool(unknown) + [_real(*array.shape) for array in problem.leaves]
-    rate = trace_function(problem.rate, [_real(), _real(states), *rest], "the function fun")
-    conditions = trace_function(problem.conditions, [_real(states), _real(states), *rest], "the function bc")
+
+    def traced(function: Callable[..., Any], first: list[Any], name: str) -> TracedFunction:
+        def with_constants(*arguments: Any) -> Any:
+            """A program refuses a parameter that is not finite, so such an item of `args` stays in the function."""
+            count = len(arguments) - len(problem.leaves)
+            pairs = zip(arguments[count:], problem.leaves, strict=True)
+            return function(*arguments[:count], *(own if np.isfinite(a).all() else jnp.asarray(a) for own, a in pairs))
+
+        signature, label = [*first, *rest], f"the function {name}"
+        try:
+            jaxpr = fresh_jaxpr(with_constants, signature, label)
+        except TracingError as error:
+            raise with_own_remedy(error) from error.__cause__
+        if is_traced(list(jaxprs.split_constants(jaxpr)[1])):
+            raise InputError(ONLY_COLLOCATION)
+        return captured_function(jaxpr, signature, label)
+
+    rate = traced(problem.rate, [_real(), _real(states)], "fun")
+    conditions = traced(problem.conditions, [_real(states), _real(states)], "bc")
     problem.check_sizes(math.prod(rate.shape), math.prod(conditions.shape))
     key: tuple[Any, ...] = integrator, unknown, fingerprint(rate), fingerprint(conditions)
     return cached(key, lambda: Programs(rate, conditions, integrator, states, unknown))
@@ -72,8 +94,9 @@ class Programs:
         return self._in_batches(functools.partial(self._stepping, len(t)), y, {"t": t, "h": h}, shared)
 
     def rates(self, y: np.ndarray, t: np.ndarray, rest: list[np.ndarray]) -> np.ndarray:
-        """Evaluate `fun` at each row."""
-        return self._in_batches(self._rates, y, {"t": t[None]}, self.parameters(rest, unknown_too=True))[0]
+        """Evaluate `fun` at each row. A rate that is not finite is NaN."""
+        rates = self._in_batches(self._rates, y, {"t": t[None]}, self.parameters(rest, unknown_too=True))[0]
+        return np.where(rates == _NOT_FINITE, np.nan, rates)
 
     def _in_batches(
         self,
@@ -125,7 +148,8 @@ class Programs:
         """Build the program that evaluates `fun` at `count` rows."""
 
         def fun(y: jax.Array, t: jax.Array, *rest: jax.Array) -> jax.Array:
-            return jax.vmap(lambda *own: self._integrator.fun(*own, *rest))(t[0], y)
+            rates = jax.vmap(lambda *own: self._integrator.fun(*own, *rest))(t[0], y)
+            return jnp.where(jnp.isfinite(rates), rates, _NOT_FINITE)
 
         p = Program()
         y, t = p.input("y", (count, self.states)), p.parameter("t", np.zeros((1, count)))

@@ -9,6 +9,7 @@ import numpy as np
 from newtonx._support.naming import counted
 from newtonx._support.vectors import max_norm
 from newtonx.api import Solution, solve
+from newtonx.api.solution import REMEDIES
 from newtonx.linear.solvers.auto import solver_or_default
 from newtonx.nonlinear import Fallback, LineSearch
 from newtonx.ode.failures import FailureGuard
@@ -22,7 +23,7 @@ from newtonx.ode.multiple_shooting.brackets import (
 )
 from newtonx.ode.multiple_shooting.equations import mesh_parameters
 from newtonx.ode.multiple_shooting.global_error import GlobalError, global_error
-from newtonx.ode.multiple_shooting.local_error import ROUNDING, LocalErrors, local_errors
+from newtonx.ode.multiple_shooting.local_error import ROUNDING, LocalErrors, local_errors, with_singularities
 from newtonx.ode.multiple_shooting.path import Path
 from newtonx.ode.multiple_shooting.programs import Programs
 from newtonx.ode.outcome import Failure, ShootingStatus
@@ -92,8 +93,9 @@ class MeshRefinement:
     def _solve_and_check(self, start: Path) -> _MeshSolution | str:
         """Return the solution on one mesh with its errors, or the reason why there is none."""
         path, outcome = self._solve(start)
+        message = outcome.message.replace(REMEDIES.get(outcome.status, ""), "").rstrip()  # those are for `solve`
         if not outcome.values:
-            return outcome.message
+            return message
         self._iterate = path
         with FailureGuard() as guard:
             local = local_errors(self._programs, path.states[:-1], path.times, path.rest)
@@ -101,8 +103,12 @@ class MeshRefinement:
             if outcome.success and is_far and 2 * path.steps <= self._max_steps:
                 return _MeshSolution(path, local, None)
             estimate = global_error(self._programs, path, local, self._tol, self._solver)
+            if estimate.total <= self._tol:
+                widened = with_singularities(self._programs, path, local, self._tol)
+                if not np.array_equal(widened.uncertainty, local.uncertainty):
+                    local, estimate = widened, global_error(self._programs, path, widened, self._tol, self._solver)
         if guard.error:
-            return f"The error could not be estimated. {guard.reason}" if outcome.success else outcome.message
+            return f"The error could not be estimated. {guard.reason}" if outcome.success else message
 
         # Newton's method may stall close to the solution: on rounding errors, or on the gap that a jump in the state
         # leaves in a step's result. Only the step that it would still have to take tells these from a true failure.
@@ -111,7 +117,7 @@ class MeshRefinement:
         if is_settled and (outcome.success or estimate.is_near) and not misses_condition:
             return _MeshSolution(path, local, estimate)
         if not outcome.success:
-            return outcome.message
+            return message
         if is_settled:
             return f"Newton's method ended at a point that does not meet the condition {estimate.unmet}."
         return (
@@ -126,7 +132,8 @@ class MeshRefinement:
             self.failure = Failure(
                 ShootingStatus.NOT_CONVERGED,
                 f"Shooting failed with {counted(path.steps, 'step')} between nodes. The problem may have no solution; "
-                f"otherwise give more nodes, a better guess, or leave out `integrator` if it is stiff. {reason}",
+                f"otherwise give more nodes, a better guess, or leave out `integrator` and `lifted` if it is stiff. "
+                + reason,
             )
             return None
         steps = _REFINEMENT_FACTOR * path.steps
@@ -162,8 +169,8 @@ class MeshRefinement:
             self.failure = Failure(
                 ShootingStatus.MESH_LIMIT,
                 f"The error estimate is {self.error:.1e}, above tol = {self._tol:g}, with the most steps allowed "
-                f"between nodes, {path.steps:,}. Raise `max_steps` or `tol`, add nodes, or leave out `integrator` "
-                "if the problem is stiff.",
+                f"between nodes, {path.steps:,}. Raise `tol`, or `max_steps` and any `max_nodes`. Or add nodes, or leave "
+                "out `integrator` and `lifted` if the problem is stiff.",
             )
             return None
         times = fitted_times(path, density, steps, breakpoints)

@@ -5,7 +5,6 @@ import itertools
 
 import numpy as np
 
-from newtonx.errors import NonFiniteError
 from newtonx.ode.failures import FailureGuard
 from newtonx.ode.integrators import Integrator
 from newtonx.ode.multiple_shooting.dense_output import IntegratedOutput
@@ -31,7 +30,7 @@ def shoot_with(
     programs, max_steps = programs_for(problem, integrator), options.max_steps
     if options.max_nodes is not None:
         max_steps = max(min(max_steps, (options.max_nodes - 1) // (len(guess.times) - 1)), 1)
-    rest = [guess.p] * bool(problem.unknown) + list(problem.leaves)
+    rest = [guess.p] * bool(problem.unknown) + list(map(np.nan_to_num, problem.leaves))  # see `programs_for`
     path = getattr(guess.earlier, "path", None)
     if path and np.array_equal(path.times[0], guess.times[:-1]) and path.steps <= max_steps:
         start = dataclasses.replace(path, rest=rest)
@@ -50,13 +49,12 @@ def shoot_with(
 def _undefined_end(programs: Programs, guess: Guess, rest: list[np.ndarray]) -> str:
     """Return sentences that name an end of the interval at which the rates of the guess are not finite, or ""."""
     for end in ([0], [-1]):
-        with FailureGuard() as guard:
-            programs.rates(guess.states[end], guess.times[end], rest)
-        if isinstance(guard.error, NonFiniteError):
-            return (
-                f"fun is not finite at t = {guess.times[end][0]:g}. Collocation needs no rates there, so leave out "
-                "`integrator` and `lifted`. "
-            )
+        with FailureGuard():
+            if np.isnan(programs.rates(guess.states[end], guess.times[end], rest)).any():
+                return (
+                    f"fun is not finite at t = {guess.times[end][0]:g}. Collocation needs no rates there, so leave out "
+                    "`integrator` and `lifted`. "
+                )
     return ""
 
 
