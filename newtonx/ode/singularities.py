@@ -12,7 +12,7 @@ import numpy as np
 Sampler = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of steps and a time in each, as (points, states)
 
 # Heuristics.
-LEAST_ROUGHNESS = 1e-4  # of `tol`: a step that shows less is not searched
+LEAST_ROUGHNESS = 1e-6  # of `tol`: a step that shows less is not searched
 _GRID, _MOST_LEVELS = np.linspace(0, 1, 33), 16  # each level keeps 4 of the 32 parts
 _SMOOTH = 1 / 16  # of its second difference that a level keeps; a smooth function keeps 1/64, and a kink 1/8
 _OCTAVES = 34  # of distances, up to an eighth of the step

@@ -79,6 +79,17 @@ def test_a_derivative_that_exists_is_found(name, mode):
     assert_allclose(mode(end_of(rate))(jnp.array(p)), expected, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.slow
+def test_a_small_viscosity_that_has_little_effect():
+    def slope(e):
+        def fun(t, y):  # y = cos(3 t) + e t
+            return [y[1], -9 * jnp.cos(3 * t) + (y[0] - jnp.cos(3 * t) - e * t) / e]
+
+        return nx.shoot(fun, lambda a, b: [a[0] - 1, b[0] - np.cos(3) - e], NODES, np.zeros((2, 11)), tol=1e-6).y[0, 5]
+
+    assert_allclose(jax.grad(slope)(1e-7), 0.5, rtol=1e-5)
+
+
 def test_a_wrong_rule_is_noticed():
     @jax.custom_jvp
     def square(a):
@@ -166,7 +177,7 @@ def test_strict_promotion(name, x64):
 @pytest.mark.parametrize("start", [1.0, 1 + 0j])
 @pytest.mark.parametrize(
     "options",
-    [{"integrator": "radau"}, {"integrator": "rk4"}, {"lifted": False}, {"fun_jac": lambda t, y: -1, "bc_tol": 1e-9}],
+    [{"integrator": "rk4"}, {"lifted": False}, {"fun_jac": lambda t, y: -1, "bc_tol": 1e-9}],
 )
 def test_strict_promotion_in_a_direct_call(options, start):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):

@@ -42,8 +42,8 @@ class DifferenceCheck:
         self._rtol = float(np.clip(AGREEMENT * max(options.tol, rounding ** (2 / 3)), *_RTOL_LIMITS))
         self._solved: dict[tuple[int, float], ShootingOutcome] = {}
 
-    def passes(self, times: np.ndarray) -> bool:
-        """Tell whether the differences tend to the derivative at these times, as their step is shortened."""
+    def passes(self, times: np.ndarray) -> bool | None:
+        """Tell whether the differences tend to the derivative at these times, or return None if they do not settle."""
         claimed, outcome = _rows(*self._tangent, times), self._outcome
         peaks = np.append(np.abs(self._tangent[0].values).max(axis=(0, 1)), np.abs(self._tangent[1]))
         allowed, previous = self._rtol * peaks + AGREEMENT * outcome.error * outcome.scales, np.nan
@@ -62,14 +62,14 @@ class DifferenceCheck:
                 allowed = allowed + np.abs(mismatch).max(axis=0) / 100
                 return any((np.abs(slope - claimed) <= allowed + error).all() for slope, error in sided)
             previous = mismatch
-        return False
+        return None
 
     def _quotient(self, sides: tuple[int, int], step: float, times: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """Return the difference quotient between two multiples of a step, and its error, or None if it says nothing."""
         (first, last), length = (self._solution(side, step) for side in sides), (sides[1] - sides[0]) * step
-        if not (error := (first.error + last.error + self._rounding) / length) <= math.sqrt(self._rtol):
+        if not (relative := (first.error + last.error + self._rounding) / length) <= math.sqrt(self._rtol):
             return None
-        error = 2 * error * np.maximum(first.scales, last.scales)  # `tol` is relative to 1 + |y|
+        error = 2 * relative * np.maximum(first.scales, last.scales)  # `tol` is relative to 1 + |y|
         return (_rows(last.output, last.p, times) - _rows(first.output, first.p, times)) / length, error
 
     def _solution(self, side: int, step: float) -> ShootingOutcome:

@@ -125,7 +125,7 @@ class WithUsersJacobian(PointFunction):
         return self.values(points), self._jacobian.values(points)
 
     def check_jacobian(self, points: np.ndarray, sizes: np.ndarray) -> None:
-        """Compare with a difference, up to that difference's own error. The estimate of the error needs the Jacobian."""
+        """Compare with a difference, up to its own error. The estimate of the solution's error needs the Jacobian."""
         direction = sizes * np.random.default_rng(0).uniform(0.5, 1, len(sizes))
         values, entries = self.linearized(points, sizes)
         expected, found = self.difference(points, direction), self.pattern.multiply(entries, direction)

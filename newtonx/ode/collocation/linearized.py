@@ -34,6 +34,11 @@ class VariedData:
         """The places of the arrays in the data of each function."""
         return [tuple(i for i, array in enumerate(f.data) if id(array) in self._elements) for f in self.functions]
 
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The vector of their absolute values, with 0 for one that is not finite."""
+        return np.nan_to_num(np.abs(np.concatenate(self.arrays, axis=None)), posinf=0)
+
     def split(self, change: np.ndarray) -> list[list[np.ndarray]]:
         """Return the changes of the arrays at the `places`."""
         return [[np.asarray(change[elements]) for elements in own] for own in self._read]

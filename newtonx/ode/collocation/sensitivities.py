@@ -28,6 +28,11 @@ _MOST_UNKNOWNS = 2_000_000  # of a mesh that is halved once more
 _MOST_HALVINGS = 10
 _CANCELLED = 1e-3  # of its terms: the least size beside which the error of a derivative is measured
 
+_REFUTED = (
+    "solving again with slightly changed data does not confirm it. Most likely `fun` has a jump whose place depends on "
+    "the states or on what is differentiated: smooth that jump"
+)
+
 
 class _LinearizedMesh:
     """The equations on one mesh, linearised at the solution and factored."""
@@ -62,7 +67,7 @@ class _Probe(NamedTuple):
     """What one random change of the varied data has shown."""
 
     scales: np.ndarray  # of the elements of the data
-    meshes: list[_LinearizedMesh]  # the two on which its sensitivity equations have met `tol`, and any halvings
+    meshes: list[_LinearizedMesh]  # the last two of its sensitivity equations, and any halvings
     check: DifferenceCheck
 
 
@@ -79,6 +84,7 @@ class Sensitivities:
         self._problem, self._solution, self._p, self._options = varied.problem, outcome.output, outcome.p, options
         self._outcome, self._varied, self._rtol = outcome, varied, max(AGREEMENT * options.tol, LEAST_TOL)
         self._precision = precision
+        self._probes: list[_Probe | str] = []
 
     def tangent(self, times: np.ndarray, change: np.ndarray) -> np.ndarray | None:
         """Return the changes of p, the states and their slopes as one vector."""
@@ -118,13 +124,8 @@ class Sensitivities:
             return None
         previous, reason = None, "it does not settle as the mesh is refined"
         try:
-            if isinstance(probe := self._probe, str):
+            if isinstance(probe := self._confirmed_probe(times), str):
                 reason = probe
-            elif not probe.check.passes(np.union1d(times, self._problem.stated.nodes)):
-                reason = (
-                    "solving again with slightly changed data does not confirm it. Most likely `fun` has a jump whose "
-                    "place depends on the states or on what is differentiated: smooth that jump"
-                )
             else:
                 for mesh in self._finer_meshes(probe.meshes):
                     result, bounds = on(mesh, probe.scales)
@@ -138,28 +139,52 @@ class Sensitivities:
         warnings.warn(f"The derivative of `shoot` is NaN, because {reason}.", NewtonxWarning, stacklevel=2)
         return None
 
-    @cached_property
-    def _probe(self) -> _Probe | str:
-        """The probe, or the reason why there is none."""
-        rng, own = np.random.default_rng(0), self._linearized(self._solution.mesh)
-        equations = own.equations
-        # Each element changes by its size, or by 1, but not so much that its effect hides those of the others.
-        weights = rng.standard_normal((2, equations.size)) / equations.by_state(own.sizes) / math.sqrt(equations.size)
-        effects = np.hypot(*map(own.gradient, weights))
-        sizes = np.nan_to_num(np.abs(np.concatenate(self._varied.arrays, axis=None)), posinf=0)
-        scales = 1 / np.maximum(1 / np.maximum(sizes, 1.0), np.nan_to_num(effects, posinf=0))
-        change = scales * rng.uniform(0.5, 1, len(scales))
+    def _confirmed_probe(self, times: np.ndarray) -> _Probe | str:
+        """Return a probe that differences confirm at these times and the nodes, or the reason why there is none."""
+        for index, scales in enumerate(self._scales):
+            if index == len(self._probes):
+                self._probes.append(self._probe(scales))
+            if isinstance(probe := self._probes[index], str):
+                reason = probe
+            elif (verdict := probe.check.passes(np.union1d(times, self._problem.stated.nodes))) is None:
+                reason = "solving again with slightly changed data fails, or gives differences that do not settle"
+            else:
+                return probe if verdict else _REFUTED
+        return reason
 
+    @cached_property
+    def _scales(self) -> list[np.ndarray]:
+        """The scales of the data for a probe, and any others for a second try.
+
+        An element changes by its size or by 1, but not so much that its effect hides those of the others. That can be
+        too much for a small element that has little effect, such as a viscosity, which then changes by its size.
+        """
+        mesh, rng = self._own_mesh, np.random.default_rng(0)
+        count = mesh.equations.size
+        weights = rng.standard_normal((2, count)) / mesh.equations.by_state(mesh.sizes) / math.sqrt(count)
+        effects = np.nan_to_num(np.hypot(*map(mesh.gradient, weights)), posinf=0)
+        first = 1 / np.maximum(1 / np.maximum(self._varied.sizes, 1.0), effects)
+        second = np.where(self._varied.sizes > 0, np.minimum(first, self._varied.sizes), first)
+        return [first] if np.array_equal(first, second) else [first, second]
+
+    @cached_property
+    def _own_mesh(self) -> _LinearizedMesh:
+        return self._linearized(self._solution.mesh)
+
+    def _probe(self, scales: np.ndarray) -> _Probe | str:
+        """Solve the sensitivity equations of a random change of these sizes, or return the reason why that fails."""
+        change = scales * np.random.default_rng(0).uniform(0.5, 1, len(scales))
         problem = linearized_problem(self._varied, change, self._solution, self._p)
         outcome = collocate_from(problem, self._solution, self._p, self._options)
-        if outcome.failure:
+        # Rounding errors can keep a derivative from `tol` at its zeros. Its mesh then still serves, since two more tests follow.
+        if outcome.failure and outcome.error > math.sqrt(self._options.tol):
             return f"its own equations could not be solved. {outcome.failure.reason.rstrip('. ')}"
         mesh = outcome.output.mesh
-        fine = own if np.array_equal(mesh, equations.mesh) else self._linearized(mesh)
+        fine = self._own_mesh if np.array_equal(mesh, self._solution.mesh) else self._linearized(mesh)
         dz = fine.tangent(change)
         growth = max((fine.equations.peaks(dz) / fine.sizes).max(), 1.0)
         tangent = fine.equations.polynomial(dz / growth), fine.equations.split(dz / growth)[1]
-        rounding = self._precision * growth * (sizes / scales).max(initial=0.0)
+        rounding = self._precision * growth * (self._varied.sizes / scales).max()
         check = DifferenceCheck(self._outcome, self._options, self._varied, change / growth, tangent, rounding)
         return _Probe(scales, [self._linearized(mesh[::2]), fine], check)
 

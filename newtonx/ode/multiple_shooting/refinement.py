@@ -169,8 +169,8 @@ class MeshRefinement:
             self.failure = Failure(
                 ShootingStatus.MESH_LIMIT,
                 f"The error estimate is {self.error:.1e}, above tol = {self._tol:g}, with the most steps allowed "
-                f"between nodes, {path.steps:,}. Raise `tol`, or `max_steps` and any `max_nodes`. Or add nodes, or leave "
-                "out `integrator` and `lifted` if the problem is stiff.",
+                f"between nodes, {path.steps:,}. Raise `tol`, or `max_steps` and any `max_nodes`. Or add nodes, or "
+                "leave out `integrator` and `lifted` if the problem is stiff.",
             )
             return None
         times = fitted_times(path, density, steps, breakpoints)
