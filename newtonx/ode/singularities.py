@@ -23,7 +23,7 @@ _SAFETY = 2.0
 def singular_integrals(sample: Sampler, ends: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return about the integral of the unbounded part of a function near its roughest point in each step.
 
-    `ends` is (steps, 2). The `weights` make the states comparable, and are (steps, states) like the result.
+    `ends` is (steps, 2). The result is (steps, states), as are the `weights` that make it a multiple of `tol`.
     """
     ends, result = np.sort(ends, axis=1), np.zeros(weights.shape)
     steps, centres = _roughest_points(sample, ends, weights)
@@ -48,6 +48,7 @@ def singular_integrals(sample: Sampler, ends: np.ndarray, weights: np.ndarray) -
 def _roughest_points(sample: Sampler, ends: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Close in on the largest second difference of each step. Return the steps that are not smooth, and the points."""
     steps, (low, high), before = np.arange(len(ends)), ends.T, np.zeros(len(ends))
+    weights = weights * (high - low)[:, None]
     centres, is_rough = np.empty(len(ends)), np.ones(len(ends), bool)
     for _ in range(_MOST_LEVELS):
         if not len(steps):
@@ -55,15 +56,13 @@ def _roughest_points(sample: Sampler, ends: np.ndarray, weights: np.ndarray) -> 
         times, rows = np.minimum(low[:, None] + (high - low)[:, None] * _GRID, high[:, None]), np.arange(len(steps))
         values = sample(np.repeat(steps, len(_GRID)), times.reshape(-1)).reshape(*times.shape, -1)
         values = values * weights[steps, None]
-        sizes = np.nan_to_num(np.abs(values - np.median(values, axis=1, keepdims=True)).max(axis=2))
-        is_infinite = ~np.isfinite(values).all(axis=2)
+        is_finite = np.isfinite(values).all(axis=2)
+        peaks = np.nan_to_num(np.abs(values - np.median(values, axis=1, keepdims=True)).max(axis=2))
+        centres[steps] = times[rows, np.where(is_finite, peaks, np.inf).argmax(axis=1)]
+        is_found = ~is_finite.all(axis=1) | (high - low <= len(_GRID) / 2 * np.spacing(np.maximum(-low, high)))
         bends = np.abs(np.diff(values, 2, axis=1)).max(axis=2)
         middle = bends.argmax(axis=1) + 1
-        is_found = is_infinite.any(axis=1) | (high - low <= len(_GRID) / 2 * np.spacing(np.maximum(-low, high)))
-        centres[steps] = times[
-            rows, np.where(is_infinite.any(axis=1), is_infinite.argmax(axis=1), sizes.argmax(axis=1))
-        ]
-        is_rough[steps] = is_found | (bends.max(axis=1) > _SMOOTH * before)
+        is_rough[steps] = is_found | (bends.max(axis=1) > np.maximum(_SMOOTH * before, LEAST_ROUGHNESS))
         low, high = times[rows, np.maximum(middle - 2, 0)], times[rows, np.minimum(middle + 2, len(_GRID) - 1)]
         goes_on = is_rough[steps] & ~is_found
         steps, low, high, before = steps[goes_on], low[goes_on], high[goes_on], bends.max(axis=1)[goes_on]

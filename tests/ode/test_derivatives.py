@@ -90,6 +90,15 @@ def test_a_small_viscosity_that_has_little_effect():
     assert_allclose(jax.grad(slope)(1e-7), 0.5, rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_a_shock_whose_sensitivity_rounding_errors_keep_from_tol():
+    def slope(e):  # outside the shock y = t - 7 / 6, whatever e is
+        fun, bc = lambda t, y: [y[1], y[0] * (1 - y[1]) / e], lambda a, b: [a[0] + 7 / 6, b[0] - 1.5]
+        return nx.shoot(fun, bc, NODES, [8 / 3 * NODES - 7 / 6, np.full(11, 8 / 3)], tol=1e-6).y[0, 1]
+
+    assert_allclose(jax.grad(slope)(1e-6), 0, atol=1e-5)
+
+
 def test_a_wrong_rule_is_noticed():
     @jax.custom_jvp
     def square(a):

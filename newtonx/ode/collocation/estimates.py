@@ -113,7 +113,7 @@ def checked_error(coarse: StepErrors, fine: StepErrors, start: np.ndarray, sampl
     noise = _DEFECT_NOISE * _row_terms(fine, NOISE_MARGIN * EPSILON * fine.largest)
     seen = np.maximum(own, ((_WIDEST_GAP * largest - noise) / terms).max(axis=1))
     if len(steps := np.flatnonzero((is_singular | (seen > _LUCK * if_smooth)) & (seen > LEAST_ROUGHNESS * fine.tol))):
-        hidden = np.maximum(_singular_defects(fine, steps, 1 / terms[steps]) - noise[steps], 0.0)
+        hidden = np.maximum(_singular_defects(fine, steps, 1 / (fine.tol * terms[steps])) - noise[steps], 0.0)
         defects[steps] += hidden
         is_rough[steps] |= hidden.any(axis=1)
     own = np.maximum(own, (defects / terms).max(axis=1)) * is_rough

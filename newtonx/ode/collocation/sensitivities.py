@@ -176,7 +176,7 @@ class Sensitivities:
         change = scales * np.random.default_rng(0).uniform(0.5, 1, len(scales))
         problem = linearized_problem(self._varied, change, self._solution, self._p)
         outcome = collocate_from(problem, self._solution, self._p, self._options)
-        # Rounding errors can keep a derivative from `tol` at its zeros. Its mesh then still serves, since two more tests follow.
+        # Rounding errors can keep a derivative from `tol` at its zeros. The mesh still serves, as two tests follow.
         if outcome.failure and outcome.error > math.sqrt(self._options.tol):
             return f"its own equations could not be solved. {outcome.failure.reason.rstrip('. ')}"
         mesh = outcome.output.mesh

@@ -81,8 +81,8 @@ def local_errors(programs: Programs, y: np.ndarray, times: np.ndarray, rest: lis
 
 def with_singularities(programs: Programs, path: Path, local: LocalErrors, tol: float) -> LocalErrors:
     """Add the effect of unbounded rates to the uncertainty of each rough step."""
-    weights = 1 / path.step_sizes()
-    is_rough = (local.roughness * weights).max(axis=2) > LEAST_ROUGHNESS * tol
+    weights = 1 / (tol * path.step_sizes())
+    is_rough = (local.roughness * weights).max(axis=2) > LEAST_ROUGHNESS
     ends = np.stack([path.times[:-1][is_rough], path.times[1:][is_rough]], axis=1)
     uncertainty = local.uncertainty.copy()
     uncertainty[is_rough] += singular_integrals(

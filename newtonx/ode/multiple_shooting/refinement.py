@@ -169,7 +169,7 @@ class MeshRefinement:
             self.failure = Failure(
                 ShootingStatus.MESH_LIMIT,
                 f"The error estimate is {self.error:.1e}, above tol = {self._tol:g}, with the most steps allowed "
-                f"between nodes, {path.steps:,}. Raise `tol`, or `max_steps` and any `max_nodes`. Or add nodes, or "
+                f"between nodes, {path.steps:,}. Raise `max_steps` or `tol`, and any `max_nodes`. Or add nodes, or "
                 "leave out `integrator` and `lifted` if the problem is stiff.",
             )
             return None
