@@ -11,20 +11,12 @@ from newtonx.errors import (
     RankError,
     TracingError,
 )
-from newtonx.tracing.failures import NUMPY_REMEDY, summarize
+from newtonx.tracing.failures import summarize
 
 # No other mesh can cure these. A warning is raised only if the user has asked for that.
 _FATAL = (InputError, MissingExtraError, PatternError, RankError, TracingError, Warning)
 ONLY_COLLOCATION = "Only collocation works under jit, vmap or grad, so leave out `integrator` and `lifted`."
-_SHOOT_REMEDY = (
-    'To keep NumPy code that was written for solve_bvp, give derivative="central" or `fun_jac`, with no `integrator` '
-    "or `lifted`, and outside jit, vmap and grad."
-)
-
-
-def with_own_remedy(error: TracingError) -> TracingError:
-    """Return the error with the remedy for NumPy code that `shoot` has, in place of that of `solve`."""
-    return TracingError(str(error).replace(NUMPY_REMEDY, _SHOOT_REMEDY))
+NUMPY_CODE = 'give derivative="central" or `fun_jac`, with no `integrator` or `lifted`, and outside jit, vmap and grad.'
 
 
 class FailureGuard:

@@ -15,9 +15,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from newtonx._support.naming import counted
+from newtonx._support.validation import masked_result
 from newtonx.errors import InputError
 from newtonx.ode.mass import MassMatrix
 from newtonx.tracing.trees import Tree
+from newtonx.tracing.user_data import call_with_data
 
 Function = Callable[..., Any]
 
@@ -57,7 +59,7 @@ class BoundaryValueProblem:
 
     def rate(self, t: Any, y: Any, *rest: Any) -> Any:
         """Return the right-hand side."""
-        result = self.fun(t, self.user_form(y), *self._further(rest))
+        result = self._call(self.fun, y, t, self.user_form(y), *self._further(rest))
         if self.singular_term is None and self._is_real_and_traced(result, y):
             return result
         result = self._real_vector(result, y, "fun")
@@ -69,12 +71,18 @@ class BoundaryValueProblem:
         """Return the residuals of all the conditions. `first` and `last` hold the states at the ends of each piece."""
         further = self._further(rest)
         if self.has_bc_alone:
-            result = self.bc(self.user_form(first), self.user_form(last), *further)
+            result = self._call(self.bc, first, self.user_form(first), self.user_form(last), *further)
             return result if self._is_real_and_traced(result, first) else self._real_vector(result, first, "bc")
         starts, ends = first.reshape(-1, self.states), last.reshape(-1, self.states)
-        given = [self._real_vector(self.bc(self.user_form(starts[0]), self.user_form(ends[-1]), *further), first, "bc")]
+        given = [
+            self._real_vector(
+                self._call(self.bc, first, self.user_form(starts[0]), self.user_form(ends[-1]), *further), first, "bc"
+            )
+        ]
         if self.interior:
-            result = self.interior(self.user_form(ends[:-1].T), self.user_form(starts[1:].T), *further)
+            result = self._call(
+                self.interior, first, self.user_form(ends[:-1].T), self.user_form(starts[1:].T), *further
+            )
             given.append(self._real_vector(result, first, "interior"))
         return _namespace(first).concatenate([*given, *self._implied(sum(map(len, given)), starts, ends, rest)])
 
@@ -132,6 +140,16 @@ class BoundaryValueProblem:
 
     def _counted(self, reals: int, noun: str) -> str:
         return counted(reals // self._parts, noun)
+
+    def _call(self, function: Any, like: Any, *arguments: Any) -> Any:
+        """Call one of the user's functions, so that its data keep their meaning."""
+        if _namespace(like) is jnp:
+            labels = {leaf.name: leaf.labels for tree in self.trees for leaf in tree.leaves if leaf.labels}
+            return call_with_data(function, arguments, labels=labels)
+        result = function(*arguments)
+        if any(map(np.ma.is_masked, jax.tree.leaves(result))):
+            raise masked_result("The function")
+        return result
 
     def _further(self, rest: Sequence[Any]) -> list[Any]:
         """Return what the user's functions take after the states."""

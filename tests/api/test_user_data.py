@@ -461,3 +461,13 @@ def test_a_complex_gradient_is_the_conjugate_of_that_of_jax():
 
     assert_allclose(nx.gradient(f, 0j), -2 - 4j)
     assert_allclose(nx.gradient(f, 0j), np.conj(jax.grad(f)(0j)), rtol=1e-6)
+
+
+def test_shoot_takes_a_captured_column_and_refuses_a_masked_rate():
+    rates, nodes = pd.Series([-1.0, -2.0], index=["a", "b"]), np.linspace(0, 1, 5)
+    result = nx.shoot(lambda t, y: y * rates, lambda a, b: a - 1, nodes, np.ones((2, 5)))
+    assert_allclose(result.y[:, -1], np.exp([-1, -2]), rtol=1e-7)
+    masked = np.ma.array([-1.0, -999.0], mask=[False, True])
+    for derivative in ("ad", "central"):
+        with pytest.raises(nx.InputError, match="masked"):
+            nx.shoot(lambda t, y: masked * y, lambda a, b: a - 1, nodes, np.ones((2, 5)), derivative=derivative)

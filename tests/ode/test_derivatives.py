@@ -186,7 +186,7 @@ def test_strict_promotion(name, x64):
 @pytest.mark.parametrize("start", [1.0, 1 + 0j])
 @pytest.mark.parametrize(
     "options",
-    [{"integrator": "rk4"}, {"lifted": False}, {"fun_jac": lambda t, y: -1, "bc_tol": 1e-9}],
+    [{"integrator": "rk4"}, {"integrator": "radau"}, {"lifted": False}, {"fun_jac": lambda t, y: -1, "bc_tol": 1e-9}],
 )
 def test_strict_promotion_in_a_direct_call(options, start):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):

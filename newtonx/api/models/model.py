@@ -77,7 +77,7 @@ def plain_model(plain: PlainFunction, x0: Any, stages: Stages, keeps_numbers: bo
     with outside_any_trace():
         if (programs := CACHE.get(key)) is None or programs.have_warned:
             staged = with_stages(plain, whole, stages, None if keeps_numbers else _MOST_STAGES)
-            programs = CACHE.add(key, _Programs(whole, staged and StageCheck(whole, staged)))
+            programs = CACHE.add(key, _Programs(whole, None if staged is None else StageCheck(whole, staged)))
         if (check := programs.check) is not None:
             chosen = check.staged if is_traced([start, *values]) else chosen_program(check, stages, start, values)
             return Model(chosen._system, with_values(chosen, values), start)

@@ -18,10 +18,11 @@ from newtonx.errors import NonFiniteError, TracingError
 from newtonx.ode.collocation.functions import PointFunction, PointLayout, UntracedFunction, WithUsersJacobian
 from newtonx.ode.collocation.kernels import jax_functions
 from newtonx.ode.collocation.scheme import DIFFERENTIATION, STAGES, TO_END, PiecewisePolynomial, value_times
-from newtonx.ode.failures import with_own_remedy
+from newtonx.ode.failures import NUMPY_CODE
 from newtonx.ode.outcome import Guess, step_before
 from newtonx.ode.problem import BoundaryValueProblem
 from newtonx.tracing import double_precision
+from newtonx.tracing.failures import numpy_remedy
 
 _JITTER = 1 + EPSILON * np.random.default_rng(0).choice([-2, -1, 1, 2], 4099)  # a prime number of factors
 _NEGLIGIBLE = 1e-150  # a smaller state is taken to be zero, since its products with others may underflow
@@ -79,10 +80,8 @@ def prepared_problem(problem: BoundaryValueProblem, guess: Guess, allows_numpy: 
         with double_precision(), np.errstate(all="ignore"):
             return UntracedFunction(lambda *own: functions[layout](*own, *problem.leaves), layout, point)
 
-    try:
+    with numpy_remedy(NUMPY_CODE):
         made = list(map(traced_if_possible, functions)) if allows_numpy else traced(list(functions))
-    except TracingError as error:
-        raise with_own_remedy(error) from error.__cause__
     problem.check_sizes(made[0].size, made[1].size)
     for jacobian in made[2:]:
         place = int(not jacobian.layout.has_time)

@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from newtonx.errors import InputError, TracingError
+from newtonx.errors import InputError
 from newtonx.ode.cache import cached
-from newtonx.ode.failures import ONLY_COLLOCATION, with_own_remedy
+from newtonx.ode.failures import NUMPY_CODE, ONLY_COLLOCATION
 from newtonx.ode.integrators import Integrator
 from newtonx.ode.problem import BoundaryValueProblem
 from newtonx.program import Program
 from newtonx.tracing import TracedFunction, fingerprint, jaxprs
+from newtonx.tracing.failures import numpy_remedy
 from newtonx.tracing.function import captured_function, fresh_jaxpr
 from newtonx.tracing.trees import is_traced
 
@@ -39,10 +40,8 @@ def programs_for(problem: BoundaryValueProblem, integrator: type[Integrator]) ->
             return function(*arguments[:count], *(own if np.isfinite(a).all() else jnp.asarray(a) for own, a in pairs))
 
         signature, label = [*first, *rest], f"the function {name}"
-        try:
+        with numpy_remedy(NUMPY_CODE):
             jaxpr = fresh_jaxpr(with_constants, signature, label)
-        except TracingError as error:
-            raise with_own_remedy(error) from error.__cause__
         if is_traced(list(jaxprs.split_constants(jaxpr)[1])):
             raise InputError(ONLY_COLLOCATION)
         return captured_function(jaxpr, signature, label)
