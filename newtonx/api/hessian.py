@@ -15,6 +15,7 @@ from newtonx.compression.result import probe
 from newtonx.derivatives.product_check import GROSS_MISMATCH, INEXACT
 from newtonx.derivatives.scales import positive_or_one
 from newtonx.derivatives.step_sizes import RELATIVE_STEPS, ColumnDifferences, suitable_sizes
+from newtonx.errors import TracingError
 from newtonx.program.objectives.objective import Objective, Product, objective_of
 from newtonx.program.program import Program
 from newtonx.program.system import Evaluation
@@ -90,7 +91,10 @@ def hessian(
         16.0 * size * size, f"The dense {size:,} x {size:,} Hessian", "Use `hessian_operator`, which gives H v."
     )
     if method != "differences":
-        return _assembled(objective, _product(objective, evaluation, method), np.abs(evaluation.x), INEXACT)
+        try:
+            return _assembled(objective, _product(objective, evaluation, method), np.abs(evaluation.x), INEXACT)
+        except TracingError as error:
+            raise TracingError(f'{error} Or use method="differences".') from error.__cause__
     x, at_x = evaluation.x, objective.gradient(evaluation)
 
     def gradient_at(point: np.ndarray) -> np.ndarray:

@@ -19,8 +19,8 @@ REMEDIES = {
     Status.STALLED: "There may be no root near here, so try another start.",
     Status.STALLED_AT_BOUND: "The residual would fall beyond the bounds. Widen them, or try another start.",
     Status.ROUNDING_FLOOR: "x is as exact as float64 allows, and what is left is rounding error. Leave `tol` out "
-    "or raise it, or set `scale` to the typical size of each equation's terms.",
-    Status.PLATEAU: "So this point cannot be told from a minimum at infinity. Start elsewhere, or set `bounds`.",
+    "or raise it. Or set `scale` to the typical size of each equation's terms.",
+    Status.PLATEAU: "So this point cannot be told from a minimum at infinity. Start elsewhere. Or set `bounds`.",
     Status.STOPPED: "The callback asked for that.",
     Status.INTERRUPTED: "",
 }

@@ -8,7 +8,7 @@ from rich.console import Console
 
 from newtonx.api import Comparison, Trial, compare
 from newtonx.cli.model import load_model
-from newtonx.cli.output import print_json
+from newtonx.cli.output import print_json, with_flags
 from newtonx.cli.plots import LITERAL_TEXT, add_legend, check_plot_destination, label_decades, new_figure, save_figure
 from newtonx.cli.solvers import parse_linear_solver
 
@@ -30,6 +30,10 @@ def run(arguments: argparse.Namespace) -> int:
             time_limit=arguments.time_limit,
             callback=lambda trial: status.update(f"Finished {trial.solver!r}"),
         )
+    comparison = Comparison(
+        dataclasses.replace(trial, failure=with_flags(trial.failure, arguments)) if trial.failure else trial
+        for trial in comparison
+    )
     if not arguments.json:
         print(comparison)
     if arguments.plot:

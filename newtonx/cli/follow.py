@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import dataclasses
 import math
 import numbers
 import sys
@@ -18,7 +19,7 @@ from newtonx.api.branches.family import named_argument, scalar_parameter
 from newtonx.cli.arrays import MAX_IN_JSON, as_json, save_by_name
 from newtonx.cli.main import INTERRUPTED
 from newtonx.cli.model import build_model
-from newtonx.cli.output import check_destination, print_json, unused_path, write_file
+from newtonx.cli.output import check_destination, print_json, unused_path, with_flags, write_file
 from newtonx.cli.plots import check_plot_destination, new_figure, save_figure
 from newtonx.cli.solvers import parse_linear_solver
 from newtonx.errors import InputError
@@ -50,6 +51,7 @@ def run(arguments: argparse.Namespace) -> int:
             progress=is_watched(),
         )
     seconds, is_interrupted = time.perf_counter() - started, branch.status == BranchStatus.INTERRUPTED
+    branch = dataclasses.replace(branch, message=with_flags(branch.message, arguments))
     if is_interrupted:
         arguments.interrupts.acknowledge()
     x, saved = branch._arrays, None

@@ -15,7 +15,7 @@ from typing import NoReturn
 from newtonx import __version__
 from newtonx._support import ranks
 from newtonx.cli.interrupts import Interrupts
-from newtonx.cli.output import print_json
+from newtonx.cli.output import print_json, with_flags
 from newtonx.errors import InputError, MissingExtraError, NewtonxError, NewtonxWarning, RankError
 
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141  # as argparse exits, and 128 plus SIGINT and SIGPIPE
@@ -53,13 +53,13 @@ def _start(words: list[str], interrupts: Interrupts) -> int:
             stack.enter_context(contextlib.redirect_stderr(silence))
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("default", NewtonxWarning)
-        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         try:
             arguments = _parser().parse_args(words, argparse.Namespace(interrupts=interrupts))
         except SystemExit as stop:
             if "--json" in words and isinstance(stop.__cause__, InputError):
-                _print_json_error(stop.__cause__)
+                _print_json_error(stop.__cause__, str(stop.__cause__))
             raise
+        warnings.showwarning = lambda text, *_, **__: print(f"warning: {with_flags(text, arguments)}", file=sys.stderr)
         return _run(arguments)
 
 
@@ -78,19 +78,19 @@ def _run(arguments: argparse.Namespace) -> int:
         if arguments.interrupts.was_pressed:  # the error is only what the interrupt was turned into
             raise
         failure = ranks.leave(error)
-        is_expected = failure or isinstance(error, NewtonxError)
+        is_expected, message = failure or isinstance(error, NewtonxError), with_flags(failure or error, arguments)
         if is_expected and status is None and getattr(arguments, "json", False):
-            _print_json_error(RankError(failure) if failure else error)
+            _print_json_error(RankError(failure) if failure else error, message)
         if arguments.traceback or not is_expected:
             raise
-        print(f"error: {failure or error}", file=sys.stderr)
+        print(f"error: {message}", file=sys.stderr)
         return BAD_INPUT
 
 
-def _print_json_error(error: Exception) -> None:
+def _print_json_error(error: Exception, message: str) -> None:
     """Print the report of a command that could not run, under the keys that `solve` uses."""
     kind = next(kind.__name__ for kind in type(error).__mro__ if kind.__module__ == "newtonx")
-    print_json({"success": False, "status": "bad input", "message": str(error), "error": None, "exception": kind})
+    print_json({"success": False, "status": "bad input", "message": message, "error": None, "exception": kind})
 
 
 class _CommandParser(argparse.ArgumentParser):

@@ -1,14 +1,32 @@
 """Write results to files and to standard output."""
 
+import argparse
 import itertools
 import json
 import math
 import os
+import re
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import IO, Any
 
+from newtonx._support.remedies import without_sentences
 from newtonx.errors import InputError
+
+# Not `method`, `solver` or `rtol`, by which a message means the option of a stage or of a linear solver.
+_FLAGS = {
+    "tol",
+    "max_steps",
+    "least_squares",
+    "minimize",
+    "span",
+    "start",
+    "max_points",
+    "max_step",
+    "time_limit",
+    "effort",
+}
+_PYTHON_ONLY = "`(args|bounds|scale|preconditioner)`"
 
 
 def check_destination(path: Path, flag: str, suffixes: Collection[str]) -> None:
@@ -38,6 +56,16 @@ def write_file(path: Path, write: Callable[[IO[bytes]], object]) -> None:
         raise InputError(f"{path} could not be written: {error.strerror}.") from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def with_flags(message: object, arguments: argparse.Namespace) -> str:
+    """Return a message of the library with the command's flags for its options, and no advice that needs Python."""
+    text = str(message)
+    if hasattr(arguments, "model") and text.startswith(f"{arguments.model}, line"):  # it is about the model's own call
+        return text
+    for name in _FLAGS & vars(arguments).keys():
+        text = re.sub(rf"`{name}`|^{name}(?= must)", "--" + name.replace("_", "-"), text)
+    return without_sentences(text, _PYTHON_ONLY)
 
 
 def print_json(report: Any) -> None:

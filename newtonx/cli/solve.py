@@ -15,7 +15,7 @@ from newtonx.api.runs.options import checked_method
 from newtonx.cli.arrays import MAX_IN_JSON, as_json, named_arrays, save_by_name
 from newtonx.cli.main import INTERRUPTED
 from newtonx.cli.model import load_model
-from newtonx.cli.output import check_destination, print_json, unused_path, write_file
+from newtonx.cli.output import check_destination, print_json, unused_path, with_flags, write_file
 from newtonx.cli.solvers import parse_linear_solver, parse_object
 from newtonx.errors import InputError
 from newtonx.linear import Auto
@@ -58,7 +58,7 @@ def run(arguments: argparse.Namespace) -> int:
         arguments.output = arguments.output or unused_path(
             ".npy" if len(program._system.unknowns.inputs) == 1 else ".npz"
         )
-    seconds = time.perf_counter() - started
+    seconds, message = time.perf_counter() - started, with_flags(solution.message, arguments)
     x, size = named_arrays(program._system.unknowns, solution.x), program._system.unknowns.size
     saved = _save(x, solution, arguments.output) if arguments.output and ranks.is_reporting_rank() else None
     if arguments.json:
@@ -66,7 +66,7 @@ def run(arguments: argparse.Namespace) -> int:
             {
                 "success": solution.success,
                 "status": solution.status,
-                "message": solution.message,
+                "message": message,
                 "error": solution.error,
                 "unknowns": size,
                 "x": as_json(x) if size <= MAX_IN_JSON else None,
@@ -82,10 +82,10 @@ def run(arguments: argparse.Namespace) -> int:
         if not saved and size <= _MAX_SHOWN:
             for name, array in x.items():
                 print(f"{name} = {np.array2string(array, precision=10, separator=', ', prefix=f'{name} = ')}")
-        print(solution.message + (f" Saved x to {saved}." if saved else ""))
+        print(message + (f" Saved x to {saved}." if saved else ""))
     if not solution.success:
         print(
-            solution.message + (f" Saved the best iterate, not a solution, to {saved}." if saved else ""),
+            message + (f" Saved the best iterate, not a solution, to {saved}." if saved else ""),
             file=sys.stderr,
         )
     return 0 if solution.success else INTERRUPTED if solution.status is Status.INTERRUPTED else 1

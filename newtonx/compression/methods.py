@@ -111,8 +111,9 @@ def compress(
     compression = Compression(pattern, method, scheme, bool(verify))
     if compression.amplification > _LARGE_AMPLIFICATION:
         warnings.warn(
-            f'On this pattern, method "{method}" amplifies the errors of the products up to '
-            f'{compression.amplification:.0e} times. Raise `effort`, or use a direct method such as "segments".',
+            f'On this pattern, the compression method "{method}" amplifies the errors of the products up to '
+            f"{compression.amplification:.0e} times. Raise `effort`, or replace it by a direct one, such as "
+            '"segments".',
             NewtonxWarning,
             stacklevel=2,
         )

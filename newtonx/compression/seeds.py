@@ -45,7 +45,8 @@ class Seeds:
 
 def require_room_for_seeds(size: int, passes: int) -> None:
     """Raise `TooLargeError` if a dense seed matrix of this shape would not fit in memory."""
-    require_memory(8.0 * size * passes, f"A {size:,} x {passes:,} seed matrix", 'Try method "auto".')
+    remedy = 'If you named a compression method, replace it by "auto".'
+    require_memory(8.0 * size * passes, f"A {size:,} x {passes:,} seed matrix", remedy)
 
 
 def color_count(colors: np.ndarray) -> int:

@@ -111,7 +111,7 @@ class WeightedHessian:
         if not find_modes(traced, self._positions).reverse:
             raise TracingError(
                 f"{capitalized(traced.label)} has no reverse mode, which its Hessian needs. Replace any while_loop by "
-                'a scan or an implicit stage, or use method="differences".'
+                "a scan or an implicit stage."
             )
 
         signature = [jax.ShapeDtypeStruct((size,), np.float64) for size in (self.axis.size, math.prod(traced.shape))]

@@ -21,7 +21,8 @@ def not_symmetric(label: str, block: DerivativeBlock, row: int) -> PatternError:
     """Return the error for a symmetric method on a Jacobian that is not symmetric."""
     return PatternError(
         f'Method "{block.seeded.compression.method}" needs a symmetric Jacobian, but that of {label} with respect to '
-        f'{block.argument.name} is not symmetric at this point: row {row} comes out wrong. Use method "auto".'
+        f"{block.argument.name} is not symmetric at this point: row {row} comes out wrong. Replace that "
+        'compression method by "auto".'
     )
 
 

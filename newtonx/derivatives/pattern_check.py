@@ -112,7 +112,7 @@ class PatternCheck:
             "A solve in it may be singular or unconverged, or a custom rule may not be linear in its tangent. Tighten "
             "the tolerance, scale the system, or declare it as an implicit stage."
             if is_direct
-            else 'Substitution loses small entries beside large ones. Use method "auto".'
+            else 'Substitution loses small entries beside large ones. Replace the compression method by "auto".'
         )
         if found.mismatch > GROSS_MISMATCH and (block.mixes_solves or not is_direct):
             raise AccuracyError(message)

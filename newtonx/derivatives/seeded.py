@@ -53,7 +53,8 @@ class SeededBlock:
         ahead, behind = self.forward_passes * height, self.reverse_passes * width
         places = recovery.places
         if not recovery.is_direct:
-            require_memory(16.0 * (ahead + behind), f"The products of {self.passes:,} passes", 'Try method "auto".')
+            remedy = f'Replace the compression method "{compression.method}" by "auto".'
+            require_memory(16.0 * (ahead + behind), f"The products of {self.passes:,} passes", remedy)
             self.is_gathered_on_host = True
             sweep = recovery.targets, recovery.sources, recovery.weights
             self.arrays = (*self._seeds, *jax.device_put((places, sweep)))

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from newtonx._support.pickles import ProcessLocal
+from newtonx._support.remedies import instead_of_solver_advice
 from newtonx._support.reprs import brief, described, linear_solve_parts
 from newtonx._support.validation import vector_block
 from newtonx.errors import IterationError
@@ -24,6 +25,7 @@ from newtonx.program.unknowns import shaped_vectors
 from newtonx.program.variables import Values
 
 _DEFAULT = Auto()
+_PRODUCTS_REMEDY = "`jvp`, `vjp`, `operator` and `newton_step` do without it."
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +106,8 @@ class Linearization(ProcessLocal):
 
         The rows of an explicit stage are those of y - f. Entries that are zero only at this point are stored.
         """
-        return self._matrix.assembled()
+        with instead_of_solver_advice(_PRODUCTS_REMEDY):
+            return self._matrix.assembled()
 
     @property
     def operator(self) -> LinearOperator:
@@ -181,7 +184,7 @@ class Linearization(ProcessLocal):
             array([[3., 2.]])
         """
         function = self._system.function
-        require_room_for_jacobian(function.rows.size, function.columns, copies=1)
+        require_room_for_jacobian(function.rows.size, function.columns, copies=1, remedy=_PRODUCTS_REMEDY)
         if not (self._is_sparse or function.selector.uses_blocks):
             if (form := self._jacobian(_DEFAULT).form).way is Way.DENSE:
                 return form.dense().copy()

@@ -14,10 +14,12 @@ from newtonx._support.validation import positive_number, real_array, whole_numbe
 from newtonx.api.branches.family import ProgramFamily, model_with_parameter
 from newtonx.api.branches.result import Branch, SpecialPoint
 from newtonx.api.runs.run import asks_to_stop, stages_for
+from newtonx.api.solution import REMEDIES
 from newtonx.api.solve import root_task
 from newtonx.errors import InputError
 from newtonx.linear import LinearSolver
 from newtonx.linear.solvers.auto import solver_or_default
+from newtonx.nonlinear import Status
 from newtonx.nonlinear.branches.curve import Curve
 from newtonx.nonlinear.branches.follower import BranchStatus, Follower
 from newtonx.nonlinear.branches.progress_bar import ProgressBar
@@ -126,7 +128,7 @@ def follow_branch(
             if status is BranchStatus.STALLED and curve.cause:
                 detail = f"The last error was: {curve.cause}"
         else:
-            detail = solution.message
+            detail = solution.message.replace(REMEDIES[Status.STEP_LIMIT], "Give an x0 that is closer to a root.")
     except KeyboardInterrupt:
         status = BranchStatus.INTERRUPTED
     finally:

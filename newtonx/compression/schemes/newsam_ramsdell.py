@@ -21,6 +21,7 @@ from newtonx.errors import AccuracyError
 
 _MAX_SWAPS = 200  # at an effort of 1; a heuristic that trades amplification for time
 _ACCEPTABLE_AMPLIFICATION = 20.0  # a heuristic: a loss of about one digit is not worth a search
+_REMEDY = 'Replace the compression method "newsam-ramsdell" by "substitution".'
 
 
 def newsam_ramsdell_scheme(pattern: sp.csr_array, colors: np.ndarray, effort: float) -> Scheme:
@@ -32,7 +33,7 @@ def newsam_ramsdell_scheme(pattern: sp.csr_array, colors: np.ndarray, effort: fl
     compressed = grouped(pattern, colors, count)
     first, kinds = distinct_rows(compressed)
     size = 40.0 * pattern.shape[0] * passes * min(passes, count - passes)
-    require_memory(size, "The interpolation of every row", 'Try method "substitution".')
+    require_memory(size, "The interpolation of every row", _REMEDY)
     rows, seed = compressed[first].toarray(), _LagrangeSeed(count, passes)
     order = _refine_order(rows, _initial_order(rows, passes), seed, work_budget(pattern.nnz, effort), effort)
     forward = Seeds(np.append(np.argsort(order), -1).astype(np.int32)[colors], seed.matrix)
@@ -121,7 +122,7 @@ def _recovery(
     height, (count, passes) = pattern.shape[0], seed.matrix.shape
     batches, amplification = seed.inverses(rows)
     if not np.isfinite(amplification).all():
-        raise AccuracyError('The interpolation of a row is singular in float64. Use method "substitution".')
+        raise AccuracyError(f"The interpolation of a row is singular in float64. {_REMEDY}")
     pass_of = np.full(count, -1)
     pass_of[seed.cartesian] = np.arange(passes)
     entry_colors, entry_lines = colors[pattern.indices], entry_rows(pattern.indptr)

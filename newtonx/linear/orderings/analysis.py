@@ -67,7 +67,7 @@ class FillAnalysis:
         require_memory(
             share * cost.supernodal_lu(fill).memory,
             f"The sparse factors of {self._pattern.shape[0]:,} unknowns and {self._pattern.nnz:,} entries",
-            "Use an iterative solver, such as CG() or GMRES().",
+            "Use an iterative solver, such as GMRES().",
         )
 
     def _graph(self) -> sp.csr_array:

@@ -15,7 +15,7 @@ from newtonx.linear.storage.blocks import Block, PackedValues, Packing, Pattern,
 class Assembly:
     """The sum of some blocks, as a matrix over the selected rows and columns."""
 
-    def __init__(self, blocks: Sequence[Block], rows: Selection, columns: Selection) -> None:
+    def __init__(self, blocks: Sequence[Block], rows: Selection, columns: Selection, remedy: str = "") -> None:
         self._blocks = blocks
         self._packed_maps: dict[Packing, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
         self._slots: list[np.ndarray] | None = None
@@ -27,7 +27,7 @@ class Assembly:
         require_memory(
             BYTES_PER_ENTRY * sum(sizes),
             f"Assembling a {shape[0]:,} x {shape[1]:,} matrix with {sum(sizes):,} entries",
-            "BlockSubstitution() and the products `jvp` and `vjp` work on the blocks as they are.",
+            f"Use fewer unknowns. {remedy}".rstrip(),
         )
         keys = np.concatenate([np.empty(0, np.int64), *(_keys(block, rows, columns) for block in blocks)])
         order = np.argsort(keys, kind="stable")  # the keys come in sorted runs, which this sort merges

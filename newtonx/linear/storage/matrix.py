@@ -29,9 +29,13 @@ def cached_analysis(layout: BlockLayout, key: Hashable, analyse: Callable[[Block
 
 def whole_assembly(layout: BlockLayout) -> Assembly:
     """Return the cached assembly of all the blocks of a layout into one sparse matrix."""
-    return cached_analysis(
-        layout, "assembly", lambda _: Assembly(layout.blocks, *(Selection([range(n)]) for n in layout.shape))
-    )
+
+    def assemble(layout: BlockLayout) -> Assembly:
+        rows, columns = (Selection([range(n)]) for n in layout.shape)
+        remedy = "BlockSubstitution() may do without it." if layout.stages else ""
+        return Assembly(layout.blocks, rows, columns, remedy)
+
+    return cached_analysis(layout, "assembly", assemble)
 
 
 @dataclass(frozen=True, eq=False)

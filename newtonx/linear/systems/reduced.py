@@ -6,6 +6,7 @@ import numpy as np
 
 from newtonx._support.memory import require_memory
 from newtonx._support.naming import Axis, listed
+from newtonx._support.remedies import instead_of_solver_advice
 from newtonx._support.vectors import first_non_finite
 from newtonx.errors import NonFiniteError
 from newtonx.linear.checks.singularity import structurally_singular
@@ -51,19 +52,22 @@ def reduced_jacobian(matrix: BlockMatrix) -> ReducedJacobian:
     return matrix.derived["reduced"]
 
 
-def require_room_for_jacobian(height: int, unknowns: Axis, copies: int) -> None:
+def require_room_for_jacobian(
+    height: int, unknowns: Axis, copies: int, remedy: str = "The default linear solver does without it."
+) -> None:
     """Raise `TooLargeError` unless this many dense copies of J fit in memory."""
     width, inputs = unknowns.size, listed([repr(segment.name) for segment in unknowns.segments])
     require_memory(
         8.0 * copies * height * width,
         f"The dense {height:,} x {width:,} Jacobian of the output with respect to {inputs}",
-        "The default solver, `jvp`, `vjp`, `operator` and `extended_jacobian` all do without it.",
+        remedy,
     )
 
 
 class _StageSolve:
     """The factors of L, which solve in the rows and columns that it has in the whole matrix."""
 
+    @instead_of_solver_advice()
     def __init__(self, matrix: BlockMatrix) -> None:
         layout = matrix.layout
         self._places = slice(layout.stage_size), slice(len(layout.inputs), None)
@@ -82,7 +86,8 @@ class _StageSolve:
         read, written = self._places[::-1] if transpose else self._places
         own = np.ascontiguousarray(rhs[:, read])
         if self._checked:
-            x[:, written] = self._checked.solve(_require_finite(own), transpose).x
+            with instead_of_solver_advice():  # it may fall back to other factors
+                x[:, written] = self._checked.solve(_require_finite(own), transpose).x
         elif self._plain:
             solution = np.empty_like(own)
             self._plain.solve(own, solution, transpose)
@@ -94,6 +99,7 @@ def stage_analysis(layout: BlockLayout) -> DirectAnalysis:
     return cached_analysis(cached_analysis(layout, "stages", _stage_layout), "plan", _stage_analysis)
 
 
+@instead_of_solver_advice()
 def _stage_analysis(stages: BlockLayout) -> DirectAnalysis:
     """Plan the solves with L. Raises `SingularError` if it is structurally singular."""
     try:
@@ -133,6 +139,6 @@ def _require_finite(products: np.ndarray) -> np.ndarray:
     if first_non_finite(products) is not None:
         raise NonFiniteError(
             "A product with the Jacobian overflowed, although each stage's derivatives are finite: together the "
-            "stages amplify too much. SparseLU() works on the extended Jacobian and needs no such product."
+            "stages amplify too much. Rescale them. A Newton step by the default solver needs no such product."
         )
     return products

@@ -64,8 +64,8 @@ class Allowance:
         """Return the error for an iteration that has given up."""
         message = (
             f"An iteration on products with the Jacobian stopped at a relative residual of {relative_residual:.1e}: "
-            f"{reason}. Give Auto a `preconditioner`, or declare stages whose Jacobians are sparse. A singular "
-            "Jacobian has the same effect."
+            f"{reason}. Use a direct solver, or declare stages whose Jacobians are sparse. Or give Auto a "
+            "`preconditioner`. A singular Jacobian has the same effect."
         )
         solution = LinearSolution(best[None], self.products, relative_residual)
         return WayFailedError(reason, IterationError(message, solution))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from newtonx._support.naming import Axis
+from newtonx._support.remedies import instead_of_solver_advice
 from newtonx._support.vectors import first_non_finite
 from newtonx.errors import NonFiniteError
 from newtonx.linear import Auto
@@ -186,6 +187,7 @@ class Sweeps:
             raise NonFiniteError(f"The gradient overflows in {sweep.stage.traced.label}. Rescale the problem.")
         return weights
 
+    @instead_of_solver_advice()
     def _solved(self, sweep: StageSweep, vectors: np.ndarray, transpose: bool, by_ad: bool) -> np.ndarray:
         """Solve with the stage's M or its transpose, unless M is the identity or AD has solved with it already."""
         stage = sweep.stage

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from newtonx._support.naming import Axis
+from newtonx._support.remedies import instead_of_solver_advice
 from newtonx.cost import XLA_CALL
 from newtonx.derivatives.blocks import DerivativeBlock
 from newtonx.derivatives.differences import Jacobian, jacobian_of
@@ -49,9 +50,11 @@ class RootFinder:
         self.title = f"The Jacobian of {stage.traced.label} with respect to its own variable"
         self.rows, self.columns, self.work = Axis([stage.result]), Axis([self._own]), stage.call_work
         self.prefers_blocks = stage.prefers_blocks
+        self._smaller_solver = f"Declare {stage.traced.label} with another `solver`, such as GMRES()."
         self._selector = WaySelector(self, prefers_sparse=True)
         if self._selector.layout is not None or self._selector.first_way(solver, Use.ROOT) is Way.SPARSE:
-            analyze(self._sparse_solver, self._layout)  # a structural fault is raised now, with its names
+            with instead_of_solver_advice(self._smaller_solver):
+                analyze(self._sparse_solver, self._layout)  # a structural fault is raised now, with its names
 
     def detect(self, budget: float | None) -> BlockLayout | None:
         """Detect all the stage's patterns at once or, if one of the others is too dense, that of its own block."""
@@ -116,13 +119,14 @@ class RootFinder:
             return PointDerivatives(y, lambda: self._kernels, lambda: list(others), differentiate, lambda: y)
 
         try:
-            root = solve_stage(
-                residual, derivatives, self._selector, guess.reshape(-1), self._solver, label, self._is_linear
-            )
+            with instead_of_solver_advice(self._smaller_solver):
+                root = solve_stage(
+                    residual, derivatives, self._selector, guess.reshape(-1), self._solver, label, self._is_linear
+                )
         except SingularError as error:
             raise SingularError(f"{error} This arose while solving {label}; another guess may avoid it.") from None
         except AccuracyError as error:
-            raise StageError(f"The linear solver of {label} failed. {error}") from error
+            raise StageError(f"The linear solver of {label} failed, so change the stage's `solver`. {error}") from error
         return root.reshape(shape)
 
     @cached_property
