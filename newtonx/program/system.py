@@ -234,7 +234,7 @@ class System:
             raise InputError(
                 f"A Newton step needs a square system, but this one has {counted(self.equation_count, 'equation')} "
                 f"({equations}) for {counted(self.unknowns.size, 'unknown')} ({unknowns}). Add or remove equations, "
-                "or call `least_squares` to fit them"
+                "or use `least_squares` to fit them"
                 f"{', or `minimize` if the output is an objective' if self.is_objective else ''}."
                 f"{' A complex residual needs a complex start.' if is_doubled else ''}"
             )

@@ -53,8 +53,8 @@ _REMEDY_BY_PHRASE = (
 _GENERAL_REMEDY = "The function must be one that jax.jit accepts."
 _MISTAKES = [remedy for phrase, remedy in _REMEDY_BY_PHRASE if phrase in ("positional argument", "float32", "shape")]
 _SPARSE_REMEDY = (
-    "A SciPy sparse matrix met a traced array. Pass the matrix in `args`, as in nx.solve(f, x0, args=(A,)) for "
-    "f(x, A), or as an argument of the stage, and it becomes one of JAX's."
+    "A SciPy sparse matrix met a traced array. Make the matrix an argument of the function or of the stage, and it "
+    "becomes one of JAX's. For a plain function f(x, A), pass it in `args`, as args=(A,)."
 )
 _LABELLED = re.compile(r"\b(pandas|xarray)\W(core|Series|DataFrame|Index)\b|ArrayData|__jax_array__")
 _LABELLED_REMEDY = "A pandas or xarray object met a traced array. Convert it first, by its `to_numpy()`."

@@ -43,7 +43,7 @@ def checked_method(method: Any) -> Method:
         raise InputError(f"{method!r} is a method of SciPy's. {_SCIPY_METHODS[key]}")
     if key not in classes:
         choices = listed([f"{cls.__name__}()" for cls in classes.values()], total=0)
-        raise InputError(f"method must be one of {choices}, not {method!r}.")
+        raise InputError(f"method must be one of {choices}, not {method!r}. A fit takes only LevenbergMarquardt().")
     return classes[key]()
 
 
