@@ -264,7 +264,7 @@ case(
     {"method": nx.LevenbergMarquardt()},
 )
 case("must be a Newton(...)", partial(nx.LineSearch, direction=1), {"direction": nx.Newton()})
-METHODS = "Continuation Dogleg Fallback LevenbergMarquardt LineSearch PseudoTransient Watchdog".split()
+METHODS = ["Continuation", "Dogleg", "Fallback", "LevenbergMarquardt", "LineSearch", "PseudoTransient", "Watchdog"]
 case(
     "A fit takes only",
     partial(nx.solve, cubic, 1.5, method="best"),
@@ -818,7 +818,7 @@ add("must be known numbers here", partial(shoot_traced, "mass", np.ones(1)), SCA
 add("has no derivative by t", partial(jax.grad(lambda end: SHOOT(t=end * NODES).y[0, -1]), 1.0), SCALED)
 for integrator in (None, "rk4"):
     add(
-        "written for solve_bvp",
+        "or `fun_jac`, with no `integrator`",
         partial(SHOOT, fun=lambda t, y: -np.sin(y), integrator=integrator),
         CENTRAL | COLLOCATION,
         {"fun_jac": lambda t, y: -np.cos(y)[None]} | COLLOCATION,
@@ -897,6 +897,11 @@ case(
     partial(SOLVE, model="lambda x: x, nx.solve(lambda x: x**3 - 8, 1.0, max_steps=1).x"),
     {"model": "lambda x: x, nx.solve(lambda x: x**3 - 8, 1.0, max_steps=50).x"},
 )
+CAPTURES = "import scipy.sparse as sp\nA = sp.eye_array(2).tocsr()\ndef build(): return lambda x: A @ x - 1, np.ones(2)"
+DECLARES = CAPTURES.partition("def")[0] + (
+    "def build(): p = nx.Program(); p.output(lambda x, A: A @ x - 1, p.input('x', 2), A); return p, np.ones(2)"
+)
+case("an argument of the function or of the stage", partial(SOLVE, model=CAPTURES), {"model": DECLARES})
 MODEL = "def build(n, flag=False, size=1.0): return lambda x: x - 1, 0.0"
 case("=VALUE", partial(SOLVE, MODEL), {"set": "n=1"})
 case("--set takes NAME=VALUE", partial(SOLVE, MODEL, set="n"), {"set": "n=1"})

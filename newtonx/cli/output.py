@@ -14,18 +14,7 @@ from newtonx._support.remedies import without_sentences
 from newtonx.errors import InputError
 
 # Not `method`, `solver` or `rtol`, by which a message means the option of a stage or of a linear solver.
-_FLAGS = {
-    "tol",
-    "max_steps",
-    "least_squares",
-    "minimize",
-    "span",
-    "start",
-    "max_points",
-    "max_step",
-    "time_limit",
-    "effort",
-}
+_FLAGS = "tol max_steps least_squares minimize span start max_points max_step time_limit effort"
 _PYTHON_ONLY = "`(args|bounds|scale|preconditioner)`"
 
 
@@ -63,7 +52,7 @@ def with_flags(message: object, arguments: argparse.Namespace) -> str:
     text = str(message)
     if hasattr(arguments, "model") and text.startswith(f"{arguments.model}, line"):  # it is about the model's own call
         return text
-    for name in _FLAGS & vars(arguments).keys():
+    for name in vars(arguments).keys() & _FLAGS.split():
         text = re.sub(rf"`{name}`|^{name}(?= must)", "--" + name.replace("_", "-"), text)
     return without_sentences(text, _PYTHON_ONLY)
 

@@ -30,7 +30,7 @@ def test_it_prints_saves_and_draws(newtonx):
     assert_allclose(saved["load"][saved["folds"]], [1])
     assert Path("branch.png").read_bytes().startswith(b"\x89PNG")
     status, _, err = newtonx("follow", PARABOLA, "--parameter", "load", "--output", "b.npz", "--max-points", "3")
-    assert (status, "max_points" in err, len(np.load("b.unfinished.npz")["x"])) == (1, True, 3)
+    assert (status, "--max-points" in err, len(np.load("b.unfinished.npz")["x"])) == (1, True, 3)
 
 
 def test_json(newtonx):
