@@ -110,7 +110,7 @@ def solve_stage(
     raise StageError(
         f"{capitalized(label)} could not be solved at this point: Newton's method gave up after "
         f"{counted(steps, 'step')}, with a residual of {point.residual[worst]:.3g} in {equation}. Check that a "
-        "solution exists here, or give a guess closer to it."
+        "solution exists here, or declare the stage with a guess closer to it."
     )
 
 

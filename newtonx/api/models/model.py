@@ -77,14 +77,14 @@ def plain_model(plain: PlainFunction, x0: Any, stages: Stages, keeps_numbers: bo
     with outside_any_trace():
         if (programs := CACHE.get(key)) is None or programs.have_warned:
             staged = with_stages(plain, whole, stages, None if keeps_numbers else _MOST_STAGES)
-            programs = CACHE.add(key, _Programs(whole, None if staged is None else StageCheck(whole, staged)))
+            programs = CACHE.add(key, _KeptPrograms(whole, None if staged is None else StageCheck(whole, staged)))
         if (check := programs.check) is not None:
             chosen = check.staged if is_traced([start, *values]) else chosen_program(check, stages, start, values)
             return Model(chosen._system, with_values(chosen, values), start)
     return plain_model(plain, x0, stages, keeps_numbers=True)
 
 
-class _Programs(NamedTuple):
+class _KeptPrograms(NamedTuple):
     """What is kept of a plain function. There is no `check` if it has too many stages."""
 
     whole: Program
@@ -101,13 +101,13 @@ class ProgramCache:
     """The programs of the latest plain functions, whole and with stages, by the key of a fresh trace."""
 
     def __init__(self) -> None:
-        self._programs: OrderedDict[Hashable, _Programs] = OrderedDict()
+        self._programs: OrderedDict[Hashable, _KeptPrograms] = OrderedDict()
         self._lock = threading.Lock()
 
     def __len__(self) -> int:
         return len(self._programs)
 
-    def get(self, key: Hashable) -> _Programs | None:
+    def get(self, key: Hashable) -> _KeptPrograms | None:
         """Return the programs for a key, or None. A key that cannot be hashed matches nothing."""
         with self._lock:
             if not is_hashable(key) or key not in self._programs:
@@ -115,7 +115,7 @@ class ProgramCache:
             self._programs.move_to_end(key)
             return self._programs[key]
 
-    def add(self, key: Hashable, programs: _Programs) -> _Programs:
+    def add(self, key: Hashable, programs: _KeptPrograms) -> _KeptPrograms:
         """Keep and return a function's programs. Drop those that were used longest ago if need be."""
         with self._lock:
             if is_hashable(key):
