@@ -22,9 +22,9 @@ from newtonx.linear.ways.dense import DenseForm
 from newtonx.linear.ways.jacobian import Jacobian, Run
 from newtonx.linear.ways.sparse import SparseForm
 from newtonx.nonlinear.context import SolveContext, reciprocal
+from newtonx.nonlinear.core import NO_STEP
 from newtonx.nonlinear.driver import Outcome
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.trials import NO_STEP
 from newtonx.tracing import outside_any_trace
 
 _MOST_PICKLED_WORK = 1e9  # m n^2 of a covariance that is computed for a pickle; a heuristic, about a second's work

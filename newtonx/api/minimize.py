@@ -23,11 +23,11 @@ from newtonx.linear.solvers.auto import solver_or_default
 from newtonx.linear.ways.base import Use
 from newtonx.linear.ways.jacobian import Jacobian, Run
 from newtonx.nonlinear import Status
-from newtonx.nonlinear.convergence import Tolerance
 from newtonx.nonlinear.driver import Outcome
 from newtonx.nonlinear.minimize.hessian import Hessian
 from newtonx.nonlinear.minimize.minimizer import GRADIENT_TOLERANCE, Minimizer
 from newtonx.nonlinear.problem import Point
+from newtonx.nonlinear.termination import Tolerance
 from newtonx.program.objectives.gradient import GradientFunction, gradient_of
 from newtonx.program.objectives.objective import objective_of
 from newtonx.program.system import Evaluation

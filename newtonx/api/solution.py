@@ -11,8 +11,8 @@ from newtonx._support.reprs import brief, described, shortened
 from newtonx.api.runs.problems import ReducedProblem
 from newtonx.errors import ConvergenceError, EvaluationError, NonFiniteError, SingularError
 from newtonx.nonlinear import Iteration, Status
-from newtonx.nonlinear.convergence import Tolerance
 from newtonx.nonlinear.driver import Outcome
+from newtonx.nonlinear.termination import Tolerance
 
 REMEDIES = {
     Status.STEP_LIMIT: "Raise `max_steps`, or start closer to a solution.",
@@ -45,8 +45,8 @@ class Solution:
         residual: F(x), not scaled. It is NaN if the start could not be evaluated.
         values: Every input, parameter and stage at `x`, by name.
         history: The start, then one row for each step.
-        error: An estimate of the largest relative error of an unknown, leaving out those that are zero to within
-            their error. It is infinite if there is none, as after most failures.
+        error: An estimate of the largest relative error of an unknown, leaving out those that count as zero
+            beside their error or their equations' terms. It is infinite if there is none, as after most failures.
 
     Example:
         >>> import newtonx as nx

@@ -11,7 +11,7 @@ import numpy as np
 from newtonx.api.models.plain import PlainFunction, checked_args, trace_plain
 from newtonx.api.models.trace_check import StageCheck, with_values
 from newtonx.errors import InputError
-from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
+from newtonx.nonlinear.core import OUTSIDE_DOMAIN
 from newtonx.program.differentiation import Differentiation
 from newtonx.program.pickling import Declaration
 from newtonx.program.program import Program

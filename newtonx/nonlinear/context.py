@@ -10,32 +10,19 @@ from newtonx._support.vectors import UNDERFLOW, first_non_finite, max_norm, norm
 from newtonx.linear.solvers.base import LinearSolver
 from newtonx.linear.ways.base import Use, Way
 from newtonx.linear.ways.jacobian import Jacobian, Run
-from newtonx.nonlinear.convergence import Tolerance, relative_change
+from newtonx.nonlinear.core import NO_STEP, OUTSIDE_DOMAIN
 from newtonx.nonlinear.linear_model import LinearModel, SumOfSquares
-from newtonx.nonlinear.noise import PROBE
+from newtonx.nonlinear.noise import FLOOR, hidden_terms, last_digits, measured_noise
 from newtonx.nonlinear.problem import Bounds, Point, Problem
-from newtonx.nonlinear.scatter import MARGIN, hidden_terms, measured_scatter
-from newtonx.nonlinear.trials import NO_STEP, OUTSIDE_DOMAIN
+from newtonx.nonlinear.termination import Tolerance, relative_change
 
+_NEGLIGIBLE = 16 * FLOOR  # a heuristic: a relative change that touches only the last digits
 _REWEIGHT_GROWTH = 2.0  # a heuristic: an unknown that outgrows its typical size this much makes the weights stale
 # Heuristics for equations that are mostly rounding error.
 _POOR = 0.1  # a step that leaves more of the residual prompts a look for them
-_NOISY = 1e-9  # scatter counts from this share of the terms
+_NOISY = 1e-9  # noise counts from this share of the terms
 _FEW_EQUATIONS = 32  # so few are soon found out by the tests at a stall
 _SWEEPS = 3  # a heuristic; each sweep over the Jacobian gives a size to the unknowns next to those that have one
-
-
-@dataclass(frozen=True)
-class Step:
-    """A point that a method has moved to."""
-
-    point: Point
-    method: str
-    norm: float  # of the step before any shortening
-    length: float = 1.0
-    iterations: int = 0
-    notes: tuple[str, ...] = ()
-    is_last: bool = False  # whether the solve has reached its verdict here
 
 
 @dataclass(eq=False, repr=False)
@@ -45,7 +32,7 @@ class SolveContext:
     Attributes:
         typical: The largest magnitude that each input has had in the current method's run, and each stage too if the
             solve starts in the sparse way.
-        scatter: The rounding errors that were measured in each equation, if they hide the progress of any.
+        noise: The rounding errors that were measured in each equation, if they hide the progress of any.
     """
 
     problem: Problem
@@ -56,7 +43,7 @@ class SolveContext:
     typical: np.ndarray = field(default_factory=lambda: np.empty(0))
     use: Use = Use.ROOT
     latest_model: LinearModel | None = None
-    scatter: np.ndarray | None = None
+    noise: np.ndarray | None = None
     _hidden_terms: np.ndarray | float = 0.0
     _poor_point: Point | None = None
     _poor_points: int = 0
@@ -119,7 +106,7 @@ class SolveContext:
             sizes, model.weights = np.maximum(sizes, moved), None
         if model.weights is None:
             terms = model.term_sizes(sizes, is_rough=True) + np.abs(model.point.residual)
-            model.weights = reciprocal(terms if self.scatter is None else np.maximum(terms, self._hidden_terms))
+            model.weights = reciprocal(terms if self.noise is None else np.maximum(terms, self._hidden_terms))
         return model.weights
 
     def weights(self, model: LinearModel, trial: Point | None = None) -> np.ndarray | None:
@@ -139,7 +126,7 @@ class SolveContext:
         return ratio
 
     def _finds_noisy_equations(self, model: LinearModel, point: Point, trial: Point) -> bool:
-        """Measure the scatter of F, and tell whether it outweighs some equations' terms. They then get new weights.
+        """Measure the noise of F, and tell whether it outweighs some equations' terms. They then get new weights.
 
         It is measured at the first, second, fourth, eighth and so on of the points from which a step was poor.
         """
@@ -148,18 +135,18 @@ class SolveContext:
         self._poor_point, self._poor_points = point, self._poor_points + 1
         if self._poor_points.bit_count() > 1:
             return False
-        # At zero F has no scatter. The trial's stands in for it, unless that point is no better even so.
+        # Rounding noise vanishes at x = 0, so it is measured at the trial point. It is kept if that then passes.
         weights = self.relative_weights(model)
-        negligible = _NOISY / MARGIN * reciprocal(weights)
-        scatter = measured_scatter(self.evaluate, point if point.x.any() else trial, negligible=negligible)
-        if not max_norm(scatter * weights) > _NOISY:
+        at = point if point.x.any() else trial
+        noise = measured_noise(self.evaluate, at, last_digits(at.x, 0), _NEGLIGIBLE * reciprocal(weights))
+        if not max_norm(noise * weights) > _NOISY:
             return False
-        scatter = scatter if self.scatter is None else np.maximum(scatter, self.scatter)
-        hidden = hidden_terms(scatter)
+        noise = noise if self.noise is None else np.maximum(noise, self.noise)
+        hidden = hidden_terms(noise)
         if not point.x.any() and not weighted_ratio(weights / np.maximum(weights * hidden, 1.0), trial, point) < 1:
             self._poor_point, self._poor_points = None, 0
             return False
-        self.scatter, self._hidden_terms, model.weights = scatter, hidden, None
+        self.noise, self._hidden_terms, model.weights = noise, hidden, None
         return True
 
     def estimate_sizes(self, start: Point) -> None:
@@ -201,4 +188,4 @@ def weighted_ratio(weights: np.ndarray | None, point: Point, reference: Point) -
 
 def is_negligible(step: np.ndarray, x: np.ndarray) -> bool:
     """Tell whether a step changes every unknown only in its last digits."""
-    return max_norm(relative_change(step, x)) <= PROBE
+    return max_norm(relative_change(step, x)) <= _NEGLIGIBLE

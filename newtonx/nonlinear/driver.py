@@ -1,21 +1,19 @@
 """Run a solve: record its steps, keep its best iterate, and end it at a limit or a failure."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 
 from newtonx.errors import AccuracyError, EvaluationError, NewtonxError, NonFiniteError, SingularError
-from newtonx.nonlinear.context import Step
-from newtonx.nonlinear.convergence import Verdict
+from newtonx.nonlinear.core import NO_STEP, OUTSIDE_DOMAIN, Step, StepGenerator
 from newtonx.nonlinear.history import Iteration, Status
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.trials import NO_STEP, OUTSIDE_DOMAIN
+from newtonx.nonlinear.termination import Verdict
 
 # A callback that receives each row of the history with its point, and returns whether to stop.
 Report = Callable[[Iteration, Point], bool]
-StepGenerator = Generator[Step, None, Verdict]
 
 _AT_THE_START: dict[type, Status] = {NonFiniteError: Status.NON_FINITE_START, EvaluationError: Status.EVALUATION_FAILED}
 _LATER: dict[type, Status] = {
@@ -26,14 +24,17 @@ _LATER: dict[type, Status] = {
 }
 
 
-class Goal(Protocol):
-    """The kind of solution that `drive` seeks: a root, a least-squares fit or a minimum."""
+class Solvable(Protocol):
+    """A root, a least-squares fit or a minimum, as `drive` sees it."""
 
     def start(self, x0: np.ndarray) -> Step:
         """Evaluate the start. Raises one of `OUTSIDE_DOMAIN` if it is not defined."""
 
     def steps(self, start: Step) -> StepGenerator:
-        """Yield the start and then each iterate, every one after it has been tested, and return the verdict."""
+        """Return the Newton iteration from the start."""
+
+    def failure(self) -> Verdict:
+        """Return the verdict of an iteration that has ended without one."""
 
 
 @dataclass
@@ -81,7 +82,7 @@ class Outcome:
         self.verdict, self.cause = Verdict(status), error
 
 
-def drive(goal: Goal, x0: Callable[[], np.ndarray], max_steps: int, report: Report, outcome: Outcome) -> None:
+def drive(goal: Solvable, x0: Callable[[], np.ndarray], max_steps: int, report: Report, outcome: Outcome) -> None:
     """Iterate from x0 until the goal's verdict, a failure, `max_steps` or a request to stop, and fill in `outcome`."""
     try:
         start = goal.start(x0())  # finding the start of a lifted problem may itself fail
@@ -94,7 +95,8 @@ def drive(goal: Goal, x0: Callable[[], np.ndarray], max_steps: int, report: Repo
             with np.errstate(all="ignore"):  # wild trial points overflow, and are then rejected
                 step = next(steps)
         except StopIteration as end:
-            outcome.verdict = end.value
+            with np.errstate(all="ignore"):
+                outcome.verdict = end.value or goal.failure()
             return
         except NO_STEP as error:
             outcome.fail(error, _LATER)

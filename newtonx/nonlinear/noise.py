@@ -1,199 +1,169 @@
 """Tell a residual that is only rounding error from one that is not, by evaluating F near the point.
 
-The size of an equation's terms, |J| |x|, misses constants that cancel and the errors of earlier stages, and is
-meaningless at a pole. So these tests measure F itself. Each compares an equation only with its own nearby values.
+The size of an equation's terms, |J| |x|, misses constants that cancel and the errors that a transform or an earlier
+stage spreads. So the noise of F is measured, as the part of its values along a line that no quadratic explains. Each
+equation is compared only with its own values. The predicates use only operators, so that JAX can compile them too.
 
 Reference: Moré and Wild, Estimating computational noise, 2011.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
-from newtonx._support.vectors import UNDERFLOW
+from newtonx._support.vectors import EPSILON, UNDERFLOW
 from newtonx.nonlinear.problem import Point
 
 # The point after a step, or None if it is the same point or outside the domain.
 Evaluate = Callable[[Point, np.ndarray], Point | None]
 
-# The thresholds of this module are heuristics, set in multiples of float64's rounding error or well clear of it. Larger
-# allowances accept noisier roots, and risk accepting a near miss.
-FLOOR = 2.0**-40  # about 4,000 rounding errors: the largest relative residual that counts as rounding error
-PROBE = 16 * FLOOR  # a relative change in x, beside whose effect on F the residual is judged
-LAST_DIGITS = 2.0**-48  # 16 rounding errors
-PROBES = 3  # the terms of an equation may cancel along one random direction, but hardly along three
-FAR = 1024.0  # a multiple of the correction that stands clear of the noise; its reciprocal is lost in it
-AHEAD = 0.01  # the share of the way from the start by which a test looks beyond the root
-LINEAR_REDUCTION = 1e-10  # a step that leaves this share of the residual met no nonlinearity that matters
-LINEARITY_PROBE = 2.0**-20  # a relative change in x that shows the slope of F to several digits
+# The samples lie at x + k h for these k. Equal spacing could keep step with the rounding, and then show no noise. They
+# keep clear of x, since a solve stalls at a jump in F, which would pass for noise.
+NODES = np.array([256.0, 273, 302, 325, 356, 375])
+# Third differences on these nodes, made orthonormal: each is zero for a quadratic, and has the variance of the noise.
+_DIFFERENCES = np.linalg.qr(np.vander(NODES - NODES.mean(), 3), mode="complete")[0][:, 3:].T
+# With three differences, a residual that is only noise exceeds 64 times its estimate in one equation of 40,000.
+MARGIN = 64.0
+LINES = 3  # the most random lines in one test: the terms of an equation may cancel along one, but hardly along three
 
-_GROWTH = 4.0  # the factor by which a residual must grow at a nearby point, if it lies at a root
-_RANDOM_PART = 2.0**-26  # of the probe beyond a correction; it moves the equations that the correction leaves alone
-_OVERSHOOT = 16.0  # the multiple of the correction at which F is compared with Newton's model
-SPACING = 2.0**-46  # of the points that measure scatter: enough to round anew, too little for curvature to show
-_BISECTIONS = 60  # more than the 53 bits of float64
+# Heuristics, in multiples of float64's rounding error or well clear of it.
+LAST_DIGITS = 16 * EPSILON  # the rounding errors of a sum, beside its terms
+FLOOR = 2.0**-40  # about 4,000 rounding errors: a relative change that is too small to count
+PROBE = 2.0**-30  # a relative change in x whose effect on F stands clear of rounding errors
+FAR = 2.0**12  # a multiple of the correction. If F is linear that far, a quadratic misses under F / MARGIN on the nodes
+GROWTH = 4.0  # a residual at a root grows at least so much at a point that stands clear of it
+SIGNAL = 100.0  # times the noise, which F must exceed somewhere nearby; in a chaotic function it does not
+AHEAD = 0.01  # the relative change in x that counts as nearby for that
+_FEW_GAPS = 0.05  # of the equations
 
 
-def is_rounding(residual: Any, one_side: Any, other_side: Any) -> Any:
-    """Tell which residuals change sign when x moves by `PROBE` either way, and are small beside both changes.
+def noise_of(samples: Any) -> Any:
+    """Return the standard deviation of each equation's noise, from its values on the nodes, one node in each row."""
+    shifted = samples - samples[0]
+    scale = abs(shifted).max(axis=0) + UNDERFLOW  # the squares must not underflow
+    return scale * ((_DIFFERENCES @ (shifted / scale)) ** 2).mean(axis=0) ** 0.5
 
-    Like the next three functions it uses only operators, so JAX can compile it.
-    """
-    limit = abs(residual) * (PROBE / FLOOR)
-    is_small = (limit <= abs(one_side - residual)) & (limit <= abs(other_side - residual))
-    return (abs(residual) <= UNDERFLOW) | (is_small & ((one_side < 0) != (other_side < 0)))
+
+def is_last_digits(residual: Any, terms: Any) -> Any:
+    """Tell which residuals are within the rounding errors of their terms: |F| <= 16 eps |J| |x|."""
+    return abs(residual) <= LAST_DIGITS * terms + UNDERFLOW
 
 
 def follows_model(residual: Any, moved: Any, length: float) -> Any:
-    """Tell which residuals changed as Newton's model predicts for this multiple of the correction.
+    """Tell which residuals have become (1 - length) F, within a quarter, after this multiple of Newton's correction."""
+    return abs(moved - (1 - length) * residual) <= abs(length * residual) / 4
 
-    A long step must agree within a quarter and a short one within a half. So a Jacobian that is merely inexact cannot
-    agree over the long distance and disagree over the short one, which would pass for noise.
+
+def hidden_terms(noise: Any, xp: Any = np) -> Any:
+    """Return the size of the terms whose rounding errors would cause this noise, to weigh the equations by.
+
+    A few equations show none, since all their samples happen to round alike. They get that of their neighbours.
     """
-    return abs(moved - residual + length * residual) <= abs(length * residual) / (4 if abs(length) > 1 else 2)
+    beside = _of_neighbours(noise, xp)
+    is_gap = noise < beside / MARGIN
+    return xp.where(is_gap & (xp.mean(is_gap) <= _FEW_GAPS), beside, noise) / EPSILON
 
 
-def has_vanished(at_start: Any, residual: Any) -> Any:
-    """Tell which residuals are zero, or lost to underflow, although they were well clear of that at the start."""
-    return (abs(residual) <= UNDERFLOW) & (abs(at_start) > 1e50 * UNDERFLOW)
+def _of_neighbours(noise: Any, xp: Any) -> Any:
+    """Return the largest noise of the three equations on one side of each, for the side where that is less."""
+    padded = xp.pad(noise, 3)
+    nearby = xp.maximum(xp.maximum(padded[:-2], padded[1:-1]), padded[2:])
+    return xp.minimum(nearby[:-4], nearby[4:])
 
 
-def is_last_digits(residual: Any, terms: Any, nearby: Any, growth: float = _GROWTH) -> Any:
-    """Tell which residuals are within the rounding errors of their terms, |J| |x|, and grow at a nearby point.
+def measured_noise(
+    evaluate: Evaluate, point: Point, spacing: np.ndarray, negligible: np.ndarray | None = None
+) -> np.ndarray:
+    """Return the noise of each equation along the line of this spacing.
 
-    They do not grow near a pole, nor on a plateau whose terms were measured elsewhere.
+    It returns zeros if the line leaves the domain, or if its first point changes F by no more than is `negligible`.
     """
-    return (abs(residual) <= LAST_DIGITS * terms) & (abs(nearby) >= growth * abs(residual))
+    samples: list[np.ndarray] = []
+    for node in NODES:
+        trial, may_stop = evaluate(point, node * spacing), negligible is not None and not samples
+        if trial is None or (may_stop and np.all(np.abs(trial.residual - point.residual) <= negligible)):
+            return np.zeros(len(point.residual))
+        samples.append(trial.residual)
+    return noise_of(np.array(samples))
 
 
-def is_linear_beyond_correction(evaluate: Evaluate, point: Point, correction: np.ndarray, terms: np.ndarray) -> bool:
-    """Tell whether every residual follows Newton's model well beyond the correction, or is too small to show it.
-
-    Then there is a root within reach, even if x has so large an offset that any correction looks small beside it.
-    """
-    is_tiny = np.abs(point.residual) <= LAST_DIGITS * terms
-    if is_tiny.any() and not grows_beyond_correction(evaluate, point, correction):
-        return False
-    for length in () if is_tiny.all() else (_OVERSHOOT, -_OVERSHOOT):
-        if (trial := evaluate(point, length * correction)) is not None:
-            return bool(np.all(is_tiny | follows_model(point.residual, trial.residual, length)))
-    return bool(is_tiny.all())
-
-
-def grows_beyond_correction(evaluate: Evaluate, point: Point, correction: np.ndarray) -> bool:
-    """Tell whether every residual is much larger well beyond the correction, as it is around a root."""
-    sizes = np.abs(random_direction(point.x, 0))
-    step = _OVERSHOOT * correction + _RANDOM_PART * np.where(correction < 0, -sizes, sizes)
-    trial = evaluate(point, step) or evaluate(point, -step)
-    return trial is not None and bool(np.all(_GROWTH * np.abs(point.residual) <= np.abs(trial.residual) + UNDERFLOW))
-
-
-def within_rounding(evaluate: Evaluate, point: Point, explained: np.ndarray | bool = False) -> np.ndarray:
-    """Tell which residuals a change in the last digits of x would outweigh, besides those already `explained`."""
-    explained = explained | (np.abs(point.residual) <= UNDERFLOW)
-    for seed in range(PROBES):
-        if explained.all():
-            break
-        step = PROBE * random_direction(point.x, seed)
-        if sides := [trial.residual for sign in (1, -1) if (trial := evaluate(point, sign * step))]:
-            sides.append(2 * point.residual - sides[0])  # stands in for a side that is outside the domain
-            explained |= is_rounding(point.residual, sides[0], sides[1])
-    return explained
-
-
-def falls_or_is_rounding(evaluate: Evaluate, point: Point, trial: Point) -> bool:
-    """Tell whether each residual is rounding error at `trial`, or a thousand times smaller than at `point`."""
-    return bool(np.all((FAR * np.abs(trial.residual) <= np.abs(point.residual)) | within_rounding(evaluate, trial)))
-
-
-def within_scatter(evaluate: Evaluate, point: Point) -> np.ndarray:
-    """Tell which residuals are within the scatter of F, measured by second differences at a tiny spacing.
-
-    This finds the rounding errors of terms that |J| |x| does not show, as at a multiple root of a polynomial.
-    """
-    direction, scatters = random_direction(point.x, 0), []
-    for sign in (1, -1):  # each side on its own, since a jump in F spoils only one
-        trials = [evaluate(point, sign * k * SPACING * direction) for k in range(1, 6)]
-        if all(trials):
-            scatters.append(np.abs(np.diff([trial.residual for trial in trials if trial], 2, axis=0)).max(axis=0))
-    explained = np.abs(point.residual) <= (level := 4 * np.min(scatters, axis=0) if scatters else 0.0)
-    if not explained.any():
-        return explained
-    # In a chaotic function the scatter is all that there is.
-    trial = evaluate(point, AHEAD * direction) or evaluate(point, -AHEAD * direction)
-    return explained & (trial is not None and np.abs(trial.residual) >= 100 * level)
-
-
-def within_terms(evaluate: Evaluate, point: Point, terms: np.ndarray, *, are_own: bool) -> np.ndarray:
-    """Apply `is_last_digits`. If the terms `are_own`, and not those of an earlier point, only a pole can mislead."""
-    explained = np.abs(point.residual) <= UNDERFLOW
-    if np.any(~explained & (np.abs(point.residual) <= LAST_DIGITS * terms)):
-        step = PROBE * random_direction(point.x, 0)
-        if trial := evaluate(point, step) or evaluate(point, -step):
-            explained |= is_last_digits(point.residual, terms, trial.residual, 0.5 if are_own else _GROWTH)
-    return explained
-
-
-def below_resolution(evaluate: Evaluate, point: Point, correction: np.ndarray) -> np.ndarray:
-    """Tell which equations follow Newton's model over a long distance, but over a short one on neither side.
-
-    Such an equation moves in steps as large as its residual, like exp(x) - 1 - 1e-20 near zero.
-    """
-    explained = np.ones(len(point.residual), bool)
-    for length in (FAR, -FAR, 1 / FAR, -1 / FAR):
-        trial = evaluate(point, length * correction)
-        follows = trial is not None and follows_model(point.residual, trial.residual, length)
-        explained &= follows == (abs(length) > 1)
-        if not explained.any():
-            break
-    return explained
-
-
-def within_scatter_of_corrections(evaluate: Evaluate, point: Point, correction: np.ndarray) -> np.ndarray:
-    """Tell which residuals are within the scatter of F at the spacing of the correction, and linear far beyond it.
-
-    That spacing renews rounding errors which a change in the last digits of x does not, as those of exp(x) - 1 at a
-    tiny x, when a transform has spread them over all equations. The samples keep clear of a jump at the point.
-    """
-    explained = np.ones(len(point.residual), bool)
-    for length in (FAR**2, -(FAR**2)):
-        trial = evaluate(point, length * correction)
-        explained &= trial is not None and follows_model(point.residual, trial.residual, length)
-        if not explained.any():
-            return explained
-    trials = [evaluate(point, (_OVERSHOOT + k) * correction) for k in range(8)]
-    if not all(trials):
-        return np.zeros_like(explained)
-    scatter = np.abs(np.diff([trial.residual for trial in trials if trial], 2, axis=0)).max(axis=0)
-    return explained & (np.abs(point.residual) <= _OVERSHOOT * scatter)
-
-
-def is_on_asymptote(evaluate: Evaluate, start: Point, point: Point, typical_x: np.ndarray) -> bool:
-    """Tell whether an equation is zero only because it has decayed beyond what float64 holds, as exp(-x) does."""
-    way = point.x - start.x
-    vanished = has_vanished(start.residual, point.residual)
-    if not vanished.any():
-        return False
-    ahead = evaluate(point, AHEAD * np.copysign(random_direction(typical_x, 0), way))
-    if ahead is None or not (flat := vanished & (np.abs(ahead.residual) <= UNDERFLOW)).any():
-        return False
-
-    def size_at(share: float) -> float:
-        """Return the first vanished residual's magnitude, at this share of the way from the start."""
-        trial = evaluate(start, share * way) or start
-        return float(np.abs(trial.residual[np.argmax(flat)]))
-
-    # A function that is truly zero from some point on, like max(x, 0), rises steeply behind that point.
-    outside, inside = 0.0, 1.0
-    for _ in range(_BISECTIONS):
-        middle = (outside + inside) / 2
-        outside, inside = (middle, inside) if size_at(middle) > UNDERFLOW else (outside, middle)
-    behind = max(1e-6 * outside, FLOOR / np.max(np.abs(way) / (np.abs(point.x) + UNDERFLOW)))
-    return size_at(outside - behind) < 100 * size_at(outside)
+def last_digits(x: np.ndarray, seed: int) -> np.ndarray:
+    """Return a random spacing of a few units in the last place. The nodes are then exact, and add no noise."""
+    draws = np.random.default_rng(seed).integers(0, 8, len(x))
+    return (2 * draws - 7) * np.where(x, np.spacing(x), 0.0)
 
 
 def random_direction(x: np.ndarray, seed: int) -> np.ndarray:
     """Return a step that changes each unknown by a half to the whole of its own size, either way."""
     draws = np.random.default_rng(seed).uniform(-0.5, 0.5, len(x))
     return (draws + np.copysign(0.5, draws)) * x
+
+
+def reaches(evaluate: Evaluate, point: Point, limit: np.ndarray, steps: Iterable[np.ndarray]) -> np.ndarray:
+    """Tell which residuals reach `limit` after one of the steps. It stops as soon as all have."""
+    has_reached = limit <= GROWTH * UNDERFLOW
+    for step in () if has_reached.all() else steps:
+        if trial := evaluate(point, step) or evaluate(point, -step):
+            has_reached |= np.abs(trial.residual) >= limit
+            if has_reached.all():
+                break
+    return has_reached
+
+
+def within_terms(evaluate: Evaluate, point: Point, terms: np.ndarray) -> np.ndarray:
+    """Tell which residuals are within the last digits of their terms, and grow nearby.
+
+    They do not grow at a pole, nor where the terms are those of an earlier Jacobian and have since collapsed.
+    """
+    is_small = is_last_digits(point.residual, terms)
+    steps = (PROBE * random_direction(point.x, seed) for seed in range(LINES))
+    return is_small & reaches(evaluate, point, GROWTH * np.abs(point.residual) * is_small, steps)
+
+
+def within_noise(
+    evaluate: Evaluate,
+    point: Point,
+    correction: np.ndarray | None,
+    explained: np.ndarray,
+    earlier: np.ndarray | None,
+    *,
+    is_stalled: bool,
+) -> np.ndarray | None:
+    """Return the noise of F if |F| <= `MARGIN` times it in each equation that is not `explained`, and else None.
+
+    The last digits of x are changed first. They do not renew all rounding errors, as those of exp(x) - 1 at a tiny x,
+    so then the spacing is the correction. At a stall, F may jump on one side, and the lesser noise of both counts.
+    An equation whose samples happen to show none keeps its `earlier` noise, as far as its neighbours show as much.
+    """
+    sizes, signs = np.abs(point.residual) * ~explained - UNDERFLOW, (1, -1)[: 1 + is_stalled]
+    sides = np.zeros((len(signs), len(sizes)))
+
+    def unexplained_after(spacing: np.ndarray, counted: np.ndarray | bool = True) -> np.ndarray:
+        for side, sign in zip(sides, signs, strict=True):
+            np.maximum(side, counted * measured_noise(evaluate, point, sign * spacing), out=side)
+            if earlier is not None:
+                np.maximum(side, np.minimum(earlier, _of_neighbours(side, np)), out=side)
+        return sizes > MARGIN * sides.min(axis=0)
+
+    left = sizes > 0
+    for seed in range(LINES if point.x.any() else 0):  # coarse noise may not show on one line
+        before, left = left, unexplained_after(last_digits(point.x, seed))
+        if not left.any() or np.array_equal(left, before):
+            break
+    is_linear = np.full(len(sizes), left.any() and correction is not None)
+    if is_linear.any():
+        assert correction is not None
+        for length in (FAR, -FAR):
+            trial = evaluate(point, length * correction)
+            is_linear &= trial is not None and follows_model(point.residual, trial.residual, length)
+            if np.any(left & ~is_linear):
+                return None
+        left = unexplained_after(correction, is_linear)
+    if left.any():
+        return None
+    noise, steps = sides.min(axis=0), [AHEAD * random_direction(point.x, 0)]
+    if earlier is not None and correction is not None:
+        # Where a field decays, its unknowns are only noise. The correction moves them, but for a few by chance.
+        steps = [steps[0] + FAR**3 * (correction + np.roll(correction, 1)), steps[0] + FAR**2 * correction, *steps]
+    return noise if reaches(evaluate, point, SIGNAL * np.minimum(noise, sizes) * ~is_linear, steps).all() else None

@@ -13,7 +13,7 @@ import numpy as np
 
 from newtonx._support.vectors import max_norm
 from newtonx.nonlinear.context import reciprocal
-from newtonx.nonlinear.convergence import relative_change, relative_error
+from newtonx.nonlinear.termination import relative_change, relative_error
 
 TrialT = TypeVar("TrialT")
 

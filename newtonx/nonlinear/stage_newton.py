@@ -4,10 +4,7 @@ The outer step is exact only if the stage is solved exactly. So there is no tole
 rounding errors are all that is left.
 """
 
-import contextlib
-import itertools
 from collections.abc import Callable, Iterator
-from functools import partial
 
 import numpy as np
 
@@ -18,15 +15,17 @@ from newtonx.linear.solvers.auto import Auto
 from newtonx.linear.solvers.base import LinearSolver
 from newtonx.linear.ways.base import Derivatives
 from newtonx.linear.ways.selector import WaySelector
-from newtonx.nonlinear import noise
-from newtonx.nonlinear.context import SolveContext, Step
-from newtonx.nonlinear.convergence import FULL_ACCURACY, NEARLY_SOLVED, ConvergenceTest, Tolerance, relative_change
-from newtonx.nonlinear.methods.base import ProgressMonitor, Stall
+from newtonx.nonlinear.context import SolveContext
+from newtonx.nonlinear.core import NO_STEP, Globalisation, Step, converge
+from newtonx.nonlinear.history import Status
+from newtonx.nonlinear.methods.base import MethodRun
 from newtonx.nonlinear.methods.line_search import LineSearch
 from newtonx.nonlinear.methods.newton import Newton
+from newtonx.nonlinear.noise import FLOOR
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.root_finding import NewtonModel
-from newtonx.nonlinear.trials import NO_STEP
+from newtonx.nonlinear.singular_roots import is_on_asymptote
+from newtonx.nonlinear.termination import FULL_ACCURACY, NEARLY_SOLVED, RootTest, Tolerance, Verdict, relative_change
 
 MOST_STEPS = 200  # a root at zero takes about 18 for each order of its multiplicity
 # The outer solve tries many points at which a stage has no solution, so each must fail soon. This many evaluations
@@ -34,7 +33,6 @@ MOST_STEPS = 200  # a root at zero takes about 18 for each order of its multipli
 PATIENCE = 80
 MOST_FULL_STEPS = 60  # a heuristic limit on undamped steps, after the line search has failed
 
-_LINEAR = 1e-4  # a heuristic: the change in the Jacobian that rounding errors may feign in a linear stage
 _TOLERANCE = Tolerance(np.inf, FULL_ACCURACY, is_strict=False)
 _EXACT_STEPS = LineSearch(Newton(inexact=False, reuse_preconditioner=False))
 _LOOSE_STEPS = LineSearch()  # it iterates loosely and keeps its factors, and its last corrections make up for that
@@ -82,77 +80,86 @@ def solve_stage(
     no root is found. A stage that `is_linear` needs one exact step, which is cheaper than several loose ones.
     """
     problem = _StageProblem(residual, derivatives, selector)
-    context, point = SolveContext(problem, solver, _TOLERANCE), problem.evaluate(guess, None)
-    if not point.residual.any():
+    context, start = SolveContext(problem, solver, _TOLERANCE), problem.evaluate(guess, None)
+    is_zero = start.residual == 0
+    if is_zero.all() and (is_linear or not is_on_asymptote(context.evaluate, start, start, np.abs(guess), is_zero)):
         return guess
-    start, steps = point, 0
-    line_search = partial(
-        _line_search_steps, _LOOSE_STEPS if isinstance(solver, Auto) and not is_linear else _EXACT_STEPS
-    )
-    for iterates in (line_search, _full_steps):
-        test = ConvergenceTest(_TOLERANCE, start)
-        previous = start
-        for step in iterates(context, problem, start):
-            is_stalled = isinstance(step, Stall)
-            if isinstance(step, Step):
-                if step.length == 1 and _was_linear(context, previous, step.point):
-                    return step.point.x
-                test.record(step.point)
-                steps += 1
-            previous = step.point
-            model = NewtonModel(context, step.point, is_fresh=is_stalled)
-            is_near = is_stalled or max_norm(model.relative_residual(step.point)) <= NEARLY_SOLVED
-            if is_near and (verdict := test.examine(model, step.point, is_stalled=is_stalled)) and verdict.point:
-                return verdict.point.x
-        point = previous if iterates is line_search else point
+    goal = _StageSolve(context, problem, start, is_linear)
+    if (verdict := converge(goal, start)) and verdict.point:
+        return verdict.point.x
+    point = goal.search.best
     worst = int(np.argmax(np.abs(NewtonModel(context, point).relative_residual(point))))
     equation = selector.function.rows.element(worst)
     raise StageError(
         f"{capitalized(label)} could not be solved at this point: Newton's method gave up after "
-        f"{counted(steps, 'step')}, with a residual of {point.residual[worst]:.3g} in {equation}. Check that a "
+        f"{counted(goal.steps, 'step')}, with a residual of {point.residual[worst]:.3g} in {equation}. Check that a "
         "solution exists here, or declare the stage with a guess closer to it."
     )
 
 
-def _line_search_steps(
-    method: LineSearch, context: SolveContext, problem: _StageProblem, start: Point
-) -> Iterator[Step | Stall]:
-    """Yield the steps of a line search, until `PATIENCE` evaluations pass without halving the residual."""
-    progress, level, deadline = ProgressMonitor(context, start, MOST_STEPS), 1.0, PATIENCE
-    for step in itertools.islice(method._run(context, start, progress), MOST_STEPS):
-        yield step
-        if progress.lowest[-1] <= level / 2:
-            level, deadline = progress.lowest[-1], problem.evaluations + PATIENCE
-        if problem.evaluations > deadline:
-            return
+class _StageSolve:
+    """The `Goal` of an implicit stage."""
+
+    def __init__(self, context: SolveContext, problem: _StageProblem, start: Point, is_linear: bool) -> None:
+        method = _LOOSE_STEPS if isinstance(context.solver, Auto) and not is_linear else _EXACT_STEPS
+        self.search, self.steps = _BriefSearch(method, context, problem, start), 0
+        self._context, self._start, self._is_linear = context, start, is_linear
+
+    def globalisations(self, start: Point) -> Iterator[Globalisation]:
+        self._test = RootTest(_TOLERANCE, start)
+        yield self.search
+        if self.search.failure is not None:
+            raise self.search.failure
+        self._test = RootTest(_TOLERANCE, start)
+        yield _FullSteps(self._context, start)
+
+    def examine(self, step: Step, is_stalled: bool) -> Verdict | None:
+        """Test a point that is nearly a root. One step that solves a linear stage to rounding needs no more proof."""
+        if (point := step.point) is self._start and not is_stalled:
+            return None
+        model = NewtonModel(self._context, point, is_fresh=is_stalled)
+        if not is_stalled:
+            self.steps += 1
+            self._test.record(point)
+            if self._is_linear and np.all(np.abs(point.residual) <= FLOOR * model.term_sizes(point) + UNDERFLOW):
+                return Verdict(Status.CONVERGED, point)
+        is_near = is_stalled or max_norm(model.relative_residual(point)) <= NEARLY_SOLVED
+        return self._test.examine(model, point, is_stalled=is_stalled) if is_near else None
 
 
-def _full_steps(context: SolveContext, problem: _StageProblem, start: Point) -> Iterator[Step | Stall]:
-    """Yield full Newton steps while each is shorter than the last. They cross valleys that a line search follows."""
-    point, last_change, context.typical = start, np.inf, np.abs(start.x)
-    with contextlib.suppress(*NO_STEP):
-        for _ in range(MOST_FULL_STEPS):
-            step = context.model(point).solve(-point.residual).x
-            if (trial := context.evaluate(point, step)) is None:
-                return
-            context.typical = np.maximum(context.typical, np.abs(trial.x))
-            if not (change := max_norm(relative_change(step, context.typical))) < last_change:
-                return
-            yield Step(trial, "", 0.0)
-            point, last_change = trial, change
+class _BriefSearch(MethodRun):
+    """A line search that also ends when `PATIENCE` evaluations pass without halving the residual."""
+
+    def __init__(self, method: LineSearch, context: SolveContext, problem: _StageProblem, start: Point) -> None:
+        super().__init__(method, context, start, MOST_STEPS)
+        self._problem, self._level, self._deadline = problem, 1.0, PATIENCE
+
+    def advance(self) -> Step | None:
+        if self.lowest[-1] <= self._level / 2:
+            self._level, self._deadline = self.lowest[-1], self._problem.evaluations + PATIENCE
+        return super().advance() if self._problem.evaluations <= self._deadline and self.steps < MOST_STEPS else None
 
 
-def _was_linear(context: SolveContext, before: Point, after: Point) -> bool:
-    """Tell whether one step has solved the stage to rounding, which spares a linear stage any further solve."""
-    model = context.model(before)
-    terms = model.term_sizes(np.abs(after.x))
-    if not np.all(np.abs(after.residual) <= noise.FLOOR * terms + UNDERFLOW):
-        return False
-    if not context.reduction(model, before, after) <= noise.LINEAR_REDUCTION:
-        return False
-    # Those terms are from the Jacobian before the step, so it must not have changed.
-    shift = noise.LINEARITY_PROBE * noise.random_direction(np.where(after.x, after.x, after.x - before.x), 0)
-    if (nearby := context.evaluate(after, shift)) is None:
-        return False
-    missed = nearby.residual - after.residual - model.multiply(nearby.x - after.x)
-    return bool(np.all(np.abs(missed) <= _LINEAR * model.term_sizes(np.abs(shift)) + UNDERFLOW))
+class _FullSteps:
+    """Full Newton steps while each is shorter than the last. They cross valleys that a line search follows."""
+
+    def __init__(self, context: SolveContext, start: Point) -> None:
+        self._context, self._point, self._changes = context, start, [np.inf]
+        context.typical = np.abs(start.x)
+
+    def advance(self) -> Step | None:
+        """Return the next point, or None if the step is no shorter or cannot be taken."""
+        context = self._context
+        try:
+            step = context.model(self._point).solve(-self._point.residual).x
+        except NO_STEP:
+            return None
+        if len(self._changes) > MOST_FULL_STEPS or (trial := context.evaluate(self._point, step)) is None:
+            return None
+        context.typical = np.maximum(context.typical, np.abs(trial.x))
+        self._point = trial
+        self._changes.append(max_norm(relative_change(step, context.typical)))
+        return Step(trial) if self._changes[-1] < self._changes[-2] else None
+
+    def stall(self) -> None:
+        return None

@@ -16,8 +16,8 @@ from newtonx.api.trace import Stages
 from newtonx.derivatives.products import CompiledDerivatives
 from newtonx.errors import InputError
 from newtonx.linear.ways.base import WayFailedError
+from newtonx.nonlinear.core import OUTSIDE_DOMAIN
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
 from newtonx.program.program import Program
 from newtonx.program.system import System
 from newtonx.program.variables import Values, Variable

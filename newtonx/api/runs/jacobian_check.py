@@ -12,9 +12,9 @@ from newtonx.errors import NewtonxWarning
 from newtonx.linear.ways.base import Product
 from newtonx.nonlinear import Status
 from newtonx.nonlinear.context import reciprocal
-from newtonx.nonlinear.convergence import Tolerance, Verdict
+from newtonx.nonlinear.core import NO_STEP
 from newtonx.nonlinear.driver import Outcome
-from newtonx.nonlinear.trials import NO_STEP
+from newtonx.nonlinear.termination import Tolerance, Verdict
 from newtonx.tracing import double_precision
 
 # Heuristics, which trade calls of the function against the chance of missing a wrong entry.

@@ -11,9 +11,9 @@ from newtonx._support.naming import capitalized, listed
 from newtonx._support.validation import non_negative_number, real_array
 from newtonx.errors import InputError
 from newtonx.linear.krylov.base import KrylovSolver
-from newtonx.nonlinear.convergence import ROOT_TOLERANCE, Tolerance
 from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.problem import Bounds
+from newtonx.nonlinear.termination import ROOT_TOLERANCE, Tolerance
 from newtonx.program.system import System
 from newtonx.program.unknowns import Unknowns
 

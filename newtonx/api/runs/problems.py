@@ -11,9 +11,9 @@ from newtonx._support.vectors import first_non_finite
 from newtonx.errors import EvaluationError, InputError, NonFiniteError
 from newtonx.linear.ways.base import Derivatives
 from newtonx.linear.ways.selector import WaySelector
+from newtonx.nonlinear.core import OUTSIDE_DOMAIN
 from newtonx.nonlinear.least_squares.loss import Loss
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
 from newtonx.program.stage_errors import naming_errors
 from newtonx.program.stages.implicit import ImplicitStage
 from newtonx.program.system import System

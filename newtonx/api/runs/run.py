@@ -2,6 +2,7 @@
 
 import dataclasses
 import sys
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Generic, TypeVar
@@ -15,20 +16,26 @@ from newtonx.api.runs.options import checked_bounds, checked_x_scale
 from newtonx.api.runs.problems import ReducedProblem
 from newtonx.api.solution import ERROR_BY_CAUSE, Solution
 from newtonx.api.trace import Stages
-from newtonx.errors import ConvergenceError, InputError
+from newtonx.errors import ConvergenceError, InputError, NewtonxWarning
 from newtonx.linear import Auto, LinearSolver
 from newtonx.linear.solvers.auto import solver_or_default
 from newtonx.linear.ways.base import Use
 from newtonx.nonlinear import Iteration
 from newtonx.nonlinear.context import SolveContext
-from newtonx.nonlinear.convergence import Tolerance
 from newtonx.nonlinear.display import Display
-from newtonx.nonlinear.driver import Goal, Outcome, Report, drive
+from newtonx.nonlinear.driver import Outcome, Report, Solvable, drive
 from newtonx.nonlinear.problem import Bounds, Point
+from newtonx.nonlinear.termination import Tolerance
 from newtonx.program.system import System
 
 Callback = Callable[[Iteration], object]
 Result = TypeVar("Result", bound=Solution)
+
+_FAMILY = (
+    "This root is one of a family: the Jacobian is singular, and other roots lie arbitrarily close, so it depends on "
+    "the start and on the method. If the equations conserve a quantity, replace one of them by the equation that "
+    "fixes its value. Or follow their dynamics, by nx.solve(f, x0, method=nx.PseudoTransient())."
+)
 
 
 def stages_for(solver: LinearSolver | None) -> Stages:
@@ -90,7 +97,7 @@ def asks_to_stop(callback: Callable[..., object], *arguments: Any) -> bool:
 class PreparedSolve(Generic[Result]):
     """A solve whose options have been checked. `describe` builds its result from the driver's outcome."""
 
-    goal: Goal
+    goal: Solvable
     start: Callable[[], np.ndarray]
     describe: Callable[[Outcome], Result]
     max_steps: int
@@ -116,6 +123,8 @@ class PreparedSolve(Generic[Result]):
     def run(self, throw: bool) -> Result:
         """Run the driver and return its result, or raise its failure."""
         result = self.describe(outcome := self.outcome())
+        if not outcome.verdict.is_isolated:
+            warnings.warn(_FAMILY, NewtonxWarning, stacklevel=4)
         if throw and not result.success:
             kinds = (error for cause, error in ERROR_BY_CAUSE.items() if isinstance(outcome.cause, cause))
             raise next(kinds, ConvergenceError)(result.message, result) from outcome.cause

@@ -7,9 +7,9 @@ import numpy as np
 
 from newtonx.nonlinear.branches.arclength import inner
 from newtonx.nonlinear.branches.curve import BorderedModel, BranchNode, Curve
-from newtonx.nonlinear.convergence import ConvergenceTest, Tolerance
+from newtonx.nonlinear.core import OUTSIDE_DOMAIN
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
+from newtonx.nonlinear.termination import RootTest, Tolerance
 
 # The ratio of the second correction to the first is 1/4 far outside a pair of close branches, so the limit is below it.
 MAX_CONTRACTION = 0.125
@@ -31,9 +31,9 @@ class Corrected:
 
 
 class _HyperplaneModel:
-    """The `LocalModel` of the curve within a hyperplane, for the test of convergence."""
+    """The `LocalModel` of the curve within a hyperplane, for the termination test."""
 
-    is_singular, scatter = False, None
+    is_singular, is_factored, noise = False, True, None
 
     def __init__(self, curve: Curve, model: BorderedModel, normal: np.ndarray) -> None:
         self._curve, self.model, self._normal = curve, model, normal
@@ -87,8 +87,8 @@ def correct(
 
 
 def _iterate(curve: Curve, local: _HyperplaneModel, point: Point, reach: float, settled: float) -> Corrected | None:
-    """Take chord steps, or Newton steps where those are slow, until the test of convergence passes."""
-    test, sizes, contraction, refusals = ConvergenceTest(Tolerance.of(None), point), list[float](), 0.0, 0
+    """Take chord steps, or Newton steps where those are slow, until the termination test passes."""
+    test, sizes, contraction, refusals = RootTest(Tolerance.of(None), point), list[float](), 0.0, 0
     for _ in range(_MOST_CORRECTIONS):
         size = curve.metric.norm(local.correction(point.residual))
         rate = size / sizes[-1] if sizes and sizes[-1] else 0.0

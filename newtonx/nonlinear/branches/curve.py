@@ -15,9 +15,9 @@ from newtonx.linear.ways.jacobian import Jacobian, Run
 from newtonx.nonlinear.branches.arclength import Arc, inner, split_step
 from newtonx.nonlinear.branches.metric import Metric
 from newtonx.nonlinear.context import reciprocal
+from newtonx.nonlinear.core import OUTSIDE_DOMAIN
 from newtonx.nonlinear.linear_model import LinearModel
 from newtonx.nonlinear.problem import Point, Problem
-from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
 
 # Heuristics.
 _RTOL = 1e-4  # of an iterative solve, whose error the next correction, or the refinement of the tangent, removes

@@ -15,7 +15,7 @@ from newtonx.nonlinear.branches.special_points import PointKind, are_comparable,
 from newtonx.nonlinear.branches.start import first_node
 from newtonx.nonlinear.branches.stepper import LEAST_LENGTH, RESOLUTION, Span, Stepper
 from newtonx.nonlinear.context import reciprocal
-from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
+from newtonx.nonlinear.core import OUTSIDE_DOMAIN
 
 # Heuristics. Lengths are in the curve's metric.
 _NEAR_ARC = 0.02  # of a step: how far the branch may be from the cubic through its ends

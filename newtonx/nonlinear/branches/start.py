@@ -10,8 +10,8 @@ from newtonx.derivatives.scales import positive_or_one
 from newtonx.errors import SingularError
 from newtonx.nonlinear.branches.curve import BorderedModel, BranchNode, Curve
 from newtonx.nonlinear.context import reciprocal
+from newtonx.nonlinear.core import OUTSIDE_DOMAIN
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
 
 # Heuristics.
 # Distances from a singular start at which a Jacobian is tried: relative ones, and those for an unknown that is zero.

@@ -15,7 +15,7 @@ from newtonx.nonlinear.branches.arclength import Arc, inner
 from newtonx.nonlinear.branches.corrector import correct, with_tangent
 from newtonx.nonlinear.branches.curve import BorderedModel, BranchNode, Curve
 from newtonx.nonlinear.branches.special_points import PointKind, are_comparable, kinds_between, regularity
-from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
+from newtonx.nonlinear.core import OUTSIDE_DOMAIN
 
 # The thresholds of this module are heuristics. Lengths are in the curve's metric.
 FIRST_LENGTH, LEAST_LENGTH = 0.003, 1e-8

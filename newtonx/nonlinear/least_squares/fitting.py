@@ -3,7 +3,6 @@
 As for a root, each unknown is judged by its own correction, which here is the Gauss-Newton step.
 """
 
-import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,9 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from newtonx._support.vectors import EPSILON, UNDERFLOW, max_norm, norm
-from newtonx.nonlinear.context import SolveContext, Step, reciprocal
-from newtonx.nonlinear.convergence import ConvergenceTest, Verdict, relative_change, relative_error
-from newtonx.nonlinear.driver import StepGenerator
+from newtonx.nonlinear.context import SolveContext, reciprocal
+from newtonx.nonlinear.core import Globalisation, Step, StepGenerator, iterate
 from newtonx.nonlinear.history import Status
 from newtonx.nonlinear.least_squares.gauss_newton import GaussNewtonModel
 from newtonx.nonlinear.least_squares.negative_curvature import negative_curvature
@@ -22,7 +20,7 @@ from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.noise import FLOOR
 from newtonx.nonlinear.probing import LineProbe, ProbeSample
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.trials import NO_STEP
+from newtonx.nonlinear.termination import RootTest, Verdict, relative_change, relative_error
 
 # The thresholds of this module are heuristics. Looser ones save steps, and risk taking a slow descent for a minimum.
 _MOST_UNMEASURABLE = 20  # steps in a row whose gain is within rounding errors
@@ -32,6 +30,31 @@ _MOST_REFINEMENTS = 4  # undamped steps after a stall; each costs a Jacobian and
 _NOISY = 1e-3  # the largest relative correction that the function's own noise may leave
 
 
+class _Descent:
+    """The `Globalisation` of a fit: a method's steps, until too many in a row gain only rounding errors.
+
+    Attributes:
+        is_slowing: Whether the last step was short enough for the test of a minimum to be worth its factorisation.
+    """
+
+    def __init__(self, context: SolveContext, method: Method, start: Point, accuracy: float) -> None:
+        self._context, self._steps, self._accuracy = context, method._steps(context, start), accuracy
+        self.last, self.is_slowing, self._unmeasurable = Step(start), True, 0
+
+    def advance(self) -> Step | None:
+        """Return the method's next step, or None."""
+        if self._unmeasurable == _MOST_UNMEASURABLE or (step := next(self._steps, None)) is None:
+            return None
+        before, self.last = self.last.point, step
+        self._unmeasurable = 0 if _has_gained(self._context, before, step.point) else self._unmeasurable + 1
+        change = max_norm(relative_change(step.point.x - before.x, self._context.typical[: len(before.x)]))
+        self.is_slowing = bool(self._unmeasurable) or change <= np.sqrt(self._accuracy)
+        return step
+
+    def stall(self) -> Point:
+        return self.last.point
+
+
 class Fitting:
     """The `Goal` of `least_squares`: a local minimum of |F|^2."""
 
@@ -39,55 +62,45 @@ class Fitting:
         self.context, self._method, self._gtol = context, method, gtol
 
     def start(self, x0: np.ndarray) -> Step:
-        return Step(self.context.problem.evaluate(x0, None), "", 0.0, 0.0)
+        return Step(self.context.problem.evaluate(x0, None), length=0.0)
 
     def steps(self, start: Step) -> StepGenerator:
-        """Yield the iterates until one is a root or a minimum, and return the verdict.
+        context, self._start, self._first = self.context, start.point, start.point
+        context.typical = context.magnitudes(start.point)
+        self._test = RootTest(replace(context.tolerance, is_strict=False), start.point)
+        return iterate(self, start)
+
+    def globalisations(self, start: Point) -> Iterator[Globalisation]:
+        self._descent = _Descent(self.context, self._method, start, max(self._gtol, self.context.tolerance.accuracy))
+        yield self._descent
+
+    def examine(self, step: Step, is_stalled: bool) -> Verdict | Step | None:
+        """Test for a root, since a fit may be exact, and for a minimum.
 
         The method restarts from a lower point beside a saddle, and after a stall if it had made progress.
         """
-        context, first = self.context, start
-        context.typical, self._start = context.magnitudes(start.point), start.point
-        test = ConvergenceTest(replace(context.tolerance, is_strict=False), start.point)
-        while True:
-            end: Verdict | Point | None = None
-            for step, is_slowing in itertools.chain([(first, True)], self._iterates(first.point)):
-                np.maximum(context.typical, context.magnitudes(step.point), out=context.typical)
-                test.record(step.point)
-                try:
-                    end = self._at_root(test, step.point) or (self._at_minimum(step.point) if is_slowing else None)
-                except NO_STEP:
-                    yield step  # it is the best iterate, even if it has no Jacobian
-                    raise
-                if isinstance(end, Verdict) and end.point and step is not start:
-                    step = replace(step, point=end.point)
-                yield replace(step, is_last=isinstance(end, Verdict))
-                if end:
-                    break
-            else:
-                end = self._at_stall(test, step.point)
-                if end is None and _has_gained(context, first.point, step.point):
-                    first = replace(step, notes=("restarted with fresh scales",))  # old ones may hold unknowns back
-                    continue
-            if not isinstance(end, Point):
-                return end or Verdict(Status.STALLED)
-            first = Step(end, "least curvature", norm(end.x - step.point.x))
+        context, point = self.context, step.point
+        if is_stalled:
+            end = self._at_stall(point)
+            if end is None and _has_gained(context, self._first, point):
+                self._first = point
+                return replace(self._descent.last, notes=("restarted with fresh scales",))  # old ones may hold x back
+        else:
+            np.maximum(context.typical, context.magnitudes(point), out=context.typical)
+            self._test.record(point)
+            is_slowing = point is self._first or self._descent.is_slowing
+            end = self._at_root(point) or (self._at_minimum(point) if is_slowing else None)
+        if not isinstance(end, Point):
+            return end
+        self._first = end
+        return Step(end, "least curvature", norm(end.x - point.x))
 
-    def _iterates(self, start: Point) -> Iterator[tuple[Step, bool]]:
-        """Yield each step, and whether it was short enough for the test of a minimum to be worth its factorisation."""
-        previous, unmeasurable = start, 0
-        accuracy = max(self._gtol, self.context.tolerance.accuracy)
-        for step in self._method._steps(self.context, start):
-            unmeasurable = 0 if _has_gained(self.context, previous, step.point) else unmeasurable + 1
-            change = max_norm(relative_change(step.point.x - previous.x, self.context.typical[: len(start.x)]))
-            yield step, bool(unmeasurable) or change <= np.sqrt(accuracy)
-            if unmeasurable == _MOST_UNMEASURABLE:
-                return
-            previous = step.point
+    def failure(self) -> Verdict:
+        return Verdict(Status.STALLED)
 
-    def _at_root(self, test: ConvergenceTest, point: Point, *, is_stalled: bool = False) -> Verdict | None:
-        """Return the verdict of the test for a root, since a fit may be exact."""
-        return test.examine(GaussNewtonModel(self.context, point, is_fresh=is_stalled), point, is_stalled=is_stalled)
+    def _at_root(self, point: Point, *, is_stalled: bool = False) -> Verdict | None:
+        model = GaussNewtonModel(self.context, point, is_fresh=is_stalled)
+        return self._test.examine(model, point, is_stalled=is_stalled)
 
     def _at_minimum(self, point: Point) -> Verdict | Point | None:
         """Test a point by its Gauss-Newton step. Return a lower point if it passes but is no minimum."""
@@ -102,7 +115,7 @@ class Fitting:
             return self._second_order(model, relative_error(step, point.x))
         return None
 
-    def _at_stall(self, test: ConvergenceTest, point: Point) -> Verdict | Point | None:
+    def _at_stall(self, point: Point) -> Verdict | Point | None:
         """Test a point that no step improves. It may be a minimum within noise, or one where J loses rank."""
         if not point.norm:  # and yet no root, so F has only decayed to zero
             return Verdict(Status.PLATEAU, detail="The residual decays towards zero, but x does not settle.")
@@ -113,7 +126,7 @@ class Fitting:
         merit = model.merit
         coordinate_steps = np.abs(merit.gradient) * reciprocal(merit.column_norms) ** 2 * merit.norm
         is_stationary = coordinate_steps <= _STATIONARY * model.residual_scale + FLOOR * np.abs(point.x)
-        if verdict := self._at_root(test, point, is_stalled=True):
+        if verdict := self._at_root(point, is_stalled=True):
             return verdict
         if step is None or not np.all(is_stationary | model.is_weak | model.is_held):
             return None

@@ -9,10 +9,10 @@ from newtonx._support.vectors import norm
 from newtonx.errors import AccuracyError, SingularError
 from newtonx.linear.ways.base import DampedFactors
 from newtonx.nonlinear.context import reciprocal
+from newtonx.nonlinear.core import NO_STEP
 from newtonx.nonlinear.linear_model import SumOfSquares
 from newtonx.nonlinear.methods.levenberg_marquardt import damped_factors
 from newtonx.nonlinear.root_finding import NewtonModel
-from newtonx.nonlinear.trials import NO_STEP
 
 # The thresholds of this module are heuristics, set by the precision and the range of float64.
 # The first damping is as good as none, even for equations whose weights differ by 1e90. The others are for a Jacobian
@@ -62,7 +62,7 @@ class GaussNewtonModel(NewtonModel):
     @cached_property
     def undetermined(self) -> np.ndarray:
         """The unknowns that take part in a null vector of J, with its rows balanced, by a step of inverse iteration."""
-        balanced = SumOfSquares(self._model, self._weights)
+        balanced = SumOfSquares(self._model, self.weights)
         columns, (factors, damping) = balanced.column_norms, self._least_damped(balanced)
         with contextlib.suppress(*NO_STEP):
             if factors is not None:
@@ -72,7 +72,7 @@ class GaussNewtonModel(NewtonModel):
 
     def is_nearly_null(self, step: np.ndarray, share: float) -> bool:
         """Tell whether a step changes the equations by less than this share of what it changes the unknowns."""
-        is_null = norm(self._weights * self._model.multiply(step)) <= share * norm(step * reciprocal(self.typical_x))
+        is_null = norm(self.weights * self._model.multiply(step)) <= share * norm(step * reciprocal(self.typical_x))
         return is_null or bool(step[self.typical_x == 0].any())
 
     def _least_damped(self, merit: SumOfSquares) -> tuple[DampedFactors | None, float]:

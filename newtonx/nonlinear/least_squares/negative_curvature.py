@@ -11,8 +11,8 @@ import numpy as np
 from newtonx._support.vectors import max_norm, norm
 from newtonx.linear.ways.base import DampedFactors
 from newtonx.nonlinear.context import SolveContext, reciprocal
+from newtonx.nonlinear.core import NO_STEP
 from newtonx.nonlinear.linear_model import SumOfSquares
-from newtonx.nonlinear.trials import NO_STEP
 
 # These thresholds are heuristics, which trade Jacobians against the chance of missing a saddle.
 _MOST_PRODUCTS = 8  # each costs a Jacobian

@@ -14,7 +14,8 @@ import numpy as np
 from newtonx import cost
 from newtonx._support.naming import counted
 from newtonx._support.vectors import EPSILON, max_norm, norm
-from newtonx.nonlinear.context import SolveContext, Step
+from newtonx.nonlinear.context import SolveContext
+from newtonx.nonlinear.core import Step
 from newtonx.nonlinear.linear_model import LinearModel
 from newtonx.nonlinear.problem import Point
 

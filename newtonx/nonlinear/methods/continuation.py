@@ -7,10 +7,10 @@ import numpy as np
 
 from newtonx._support.vectors import norm
 from newtonx.nonlinear.branches.arclength import inner, split_step, unit_tangent
-from newtonx.nonlinear.context import SolveContext, Step, is_negligible, weighted_ratio
+from newtonx.nonlinear.context import SolveContext, is_negligible, weighted_ratio
+from newtonx.nonlinear.core import NO_STEP, Step
 from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.trials import NO_STEP
 
 # The thresholds of this module are heuristics, which trade the number of steps against the risk of losing the curve.
 _MOST_TRIALS = 12  # reductions of one step

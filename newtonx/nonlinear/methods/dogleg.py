@@ -9,7 +9,8 @@ from newtonx._support.validation import positive_number
 from newtonx._support.vectors import norm
 from newtonx.errors import SingularError
 from newtonx.linear.solvers.base import LinearSolution
-from newtonx.nonlinear.context import SolveContext, Step, is_negligible
+from newtonx.nonlinear.context import SolveContext, is_negligible
+from newtonx.nonlinear.core import Step
 from newtonx.nonlinear.methods.base import NewtonMethod
 from newtonx.nonlinear.methods.newton import NewtonDirection
 from newtonx.nonlinear.problem import Point
@@ -63,8 +64,7 @@ class Dogleg(NewtonMethod):
                 cauchy = cauchy / slope * (merit.norm / response * slope / response if response else radius)
             for _ in range(_MOST_TRIALS):
                 scaled = _dogleg_point(cauchy, full, radius)
-                # A full step is Newton's to the last digit, so that `Fallback` can recognise its point.
-                trial = context.move(point, newton.x if scaled is full else scaled * scales)
+                trial = context.move(point, scaled * scales)
                 predicted = merit.predicted_gain(trial.x - point.x) if trial else 0.0
                 ratio = merit.gain(trial) / predicted if trial and predicted > 0 else 0.0
                 if ratio < _POOR:

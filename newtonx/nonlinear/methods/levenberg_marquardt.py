@@ -15,12 +15,12 @@ from newtonx._support.vectors import EPSILON, UNDERFLOW, max_norm, norm
 from newtonx.errors import SingularError
 from newtonx.linear.solvers.base import LinearSolution
 from newtonx.linear.ways.base import DampedFactors, Use, Way
-from newtonx.nonlinear.context import SolveContext, Step
-from newtonx.nonlinear.convergence import FULL_ACCURACY, relative_change
+from newtonx.nonlinear.context import SolveContext
+from newtonx.nonlinear.core import NO_STEP, Step
 from newtonx.nonlinear.linear_model import SumOfSquares
 from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.trials import NO_STEP
+from newtonx.nonlinear.termination import FULL_ACCURACY, relative_change
 
 # These thresholds are heuristics. The update of the damping in `_steps` is adapted from the reference below.
 _MIN_DAMPING, _MAX_DAMPING = 1e-30, 1e20  # beyond the upper limit the method gives up

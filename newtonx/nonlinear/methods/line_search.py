@@ -7,12 +7,13 @@ import numpy as np
 
 from newtonx._support.validation import one_of
 from newtonx._support.vectors import norm
-from newtonx.nonlinear.context import SolveContext, Step, is_negligible, reciprocal
+from newtonx.linear.solvers.base import LinearSolution
+from newtonx.nonlinear.context import SolveContext, is_negligible, reciprocal
+from newtonx.nonlinear.core import MOST_HALVINGS, NO_STEP, SUFFICIENT_DECREASE, Step, backtrack
 from newtonx.nonlinear.linear_model import LinearModel
 from newtonx.nonlinear.methods.base import NewtonMethod
 from newtonx.nonlinear.methods.newton import NewtonDirection
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.trials import MOST_HALVINGS, NO_STEP, SUFFICIENT_DECREASE
 
 _CLEAR_PROGRESS = 0.1  # a heuristic: either merit accepts a step that leaves this share of the residual
 _INEXACT_HALVINGS = 3  # a heuristic: halvings before a loose or stale direction is solved again
@@ -53,8 +54,8 @@ class LineSearch(NewtonMethod):
         """Yield backtracked Newton steps until the line search fails."""
         direction, point = NewtonDirection(self.direction, context), start
         name = self.name if self.merit == "residual" else "natural line search"
-        last = None
-        while step := backtrack(context, direction, point, name, self.merit == "natural", last):
+        last, is_natural = None, self.merit == "natural"
+        while step := damped_step(context, direction, point, direction.compute(point), name, is_natural, last):
             yield step
             last = _DampedStep(step.point.x - point.x, step.length) if step.length < 1 else None
             point = step.point
@@ -68,38 +69,29 @@ class _DampedStep:
     length: float
 
 
-def backtrack(
+def damped_step(
     context: SolveContext,
     direction: NewtonDirection,
     point: Point,
+    newton: LinearSolution,
     name: str,
-    natural: bool,
+    natural: bool = False,
     last: _DampedStep | None = None,
 ) -> Step | None:
     """Halve Newton's step from a point until the merit function falls enough. Return None if it never does.
 
-    `last` is the step that led to the point, if it had to be shortened.
+    A loose or stale `newton` that fails is solved again exactly. `last` is the step that led to the point, if it had to
+    be shortened.
     """
-    for exact in (False, True):
-        newton = direction.compute(point, exact=exact)
+    while True:
         assert direction.model is not None
         line = _Line(context, direction.model, point, newton.x, natural)
         most = 0 if line.is_negligible else MOST_HALVINGS if direction.is_exact else _INEXACT_HALVINGS
-        if found := line.search(most, last):
-            step = Step(found.point, name, norm(newton.x), 0.5**found.halvings, newton.iterations, newton.notes)
-            return direction.continued(step)
+        if found := line.search(0.5**most, last):
+            return direction.continued(Step(found[0], name, norm(newton.x), found[1], newton.iterations, newton.notes))
         if direction.is_exact:
-            break
-    return None
-
-
-@dataclass(frozen=True)
-class _Accepted:
-    """A trial point that makes progress, with the weights of the equations by which it was judged."""
-
-    point: Point
-    halvings: int
-    weights: np.ndarray | None
+            return None
+        newton = direction.compute(point, exact=True)
 
 
 class _Line:
@@ -110,21 +102,21 @@ class _Line:
     ) -> None:
         self._context, self._model, self._point, self._step, self._natural = context, model, point, step, natural
         self.is_negligible = is_negligible(step, point.x)
-        self._tried: set[int] = set()
+        self._weights: dict[float, np.ndarray | None] = {}  # by which the trial of each length was judged
 
-    def search(self, most: int, last: _DampedStep | None) -> _Accepted | None:
-        """Return a trial that makes progress while one twice as long does not, or None if none does.
+    def search(self, shortest: float, last: _DampedStep | None) -> tuple[Point, float] | None:
+        """Return a trial that makes progress while one twice as long does not, with its length, or else None.
 
         The search starts at a predicted length, which spares most evaluations, and above all those far outside the
         region where F is meaningful.
         """
-        if last is None and (found := self._try(0)):
-            return found
-        first = min(self._predicted_halvings(last), most)
-        found = next(filter(None, map(self._try, [*range(first, most + 1), *range(first)])), None)
-        while found and found.halvings and (longer := self._try(found.halvings - 1)):
-            found = longer
-        self._model.weights = found.weights if found else None
+        if last is None and (trial := self._attempt(1.0)):
+            return trial, 1.0
+        first = max(0.5 ** self._predicted_halvings(last), shortest)
+        found = backtrack(self._attempt, first, shortest) or backtrack(self._attempt, 1.0, first)
+        while found and found[1] < 1 and (longer := self._attempt(2 * found[1])):
+            found = longer, 2 * found[1]
+        self._model.weights = self._weights[found[1]] if found else None
         return found
 
     def _predicted_halvings(self, last: _DampedStep | None) -> int:
@@ -139,17 +131,16 @@ class _Line:
                 return 0
         return int(np.log2(excess)) if 1 < excess < np.inf else 0
 
-    def _try(self, halvings: int) -> _Accepted | None:
+    def _attempt(self, length: float) -> Point | None:
         """Evaluate a length that has not been tried, and return its point if that makes progress."""
-        if halvings in self._tried:
+        if length in self._weights:
             return None
-        if self._tried:
+        if self._weights:
             self._model.weights = None  # they may have been found for an earlier trial
-        self._tried.add(halvings)
-        trial = self._context.move(self._point, 0.5**halvings * self._step)
-        if trial is None or not self._makes_progress(trial, 0.5**halvings):
-            return None
-        return _Accepted(trial, halvings, self._model.weights)
+        trial = self._context.move(self._point, length * self._step)
+        is_accepted = trial is not None and self._makes_progress(trial, length)
+        self._weights[length] = self._model.weights if is_accepted else None
+        return trial if is_accepted else None
 
     def _makes_progress(self, trial: Point, length: float) -> bool:
         """Tell whether the merit function falls enough at a trial point."""

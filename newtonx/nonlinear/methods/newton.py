@@ -11,7 +11,8 @@ from newtonx.linear.solvers.auto import Auto
 from newtonx.linear.solvers.base import LinearSolution
 from newtonx.linear.storage.blocks import BlockLayout
 from newtonx.linear.ways.sparse import SparseForm
-from newtonx.nonlinear.context import SolveContext, Step
+from newtonx.nonlinear.context import SolveContext
+from newtonx.nonlinear.core import Step
 from newtonx.nonlinear.linear_model import LinearModel
 from newtonx.nonlinear.methods.chord import with_chord_steps
 from newtonx.nonlinear.problem import Point
@@ -119,7 +120,7 @@ class NewtonDirection:
                 old = old.for_matrix(form.matrix)
                 solution = model.solve_with(old, -point.residual, rtol, budget)
                 if solution.relative_residual <= rtol:
-                    form.factorization = old  # the test of convergence then needs no new preconditioner either
+                    form.factorization = old  # the termination test then needs no new preconditioner either
                     return replace(solution, notes=("reused the preconditioner", *solution.notes))
         fresh = form.factorization
         assert isinstance(fresh, KrylovFactorization)

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from newtonx._support.validation import positive_number
 from newtonx._support.vectors import max_norm, norm
 from newtonx.errors import AccuracyError, InputError, SingularError
-from newtonx.nonlinear.context import SolveContext, Step
+from newtonx.nonlinear.context import SolveContext
+from newtonx.nonlinear.core import Step
 from newtonx.nonlinear.linear_model import SumOfSquares
 from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.problem import Point

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field, replace
 
 from newtonx._support.validation import whole_number
 from newtonx._support.vectors import norm
-from newtonx.nonlinear.context import SolveContext, Step, is_negligible, weighted_ratio
-from newtonx.nonlinear.methods.base import KeptModel, NewtonMethod
-from newtonx.nonlinear.methods.line_search import backtrack
+from newtonx.nonlinear.context import SolveContext, is_negligible, weighted_ratio
+from newtonx.nonlinear.core import NO_STEP, Step, backtrack
+from newtonx.nonlinear.methods.base import ActiveSet, KeptModel, NewtonMethod
+from newtonx.nonlinear.methods.line_search import damped_step
 from newtonx.nonlinear.methods.newton import NewtonDirection
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.trials import MOST_HALVINGS, NO_STEP
 
 # A heuristic: a step that leaves less than this share of the residual is recovering from an overshoot.
 _CONVERGING = 0.7
@@ -38,7 +38,6 @@ class Watchdog(NewtonMethod):
     patience: int = field(default=20, kw_only=True)
 
     name = "watchdog"
-    _takes_full_steps = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -50,18 +49,19 @@ class Watchdog(NewtonMethod):
     def _steps(self, context: SolveContext, start: Point) -> Iterator[Step]:
         """Yield full steps, and backtrack from the best point when patience runs out or no full step exists."""
         direction, point, best, idle = NewtonDirection(self.direction, context), start, start, 0
-        best_weights, best_model = None, KeptModel(context)
+        best_weights, best_model, active_set = None, KeptModel(context), ActiveSet()
         while True:
             step = self._full_step(context, direction, point) if idle < self.patience else None
             if step is None:
                 best_model.restore(best)
-                if (step := backtrack(context, direction, best, self.name, False)) is None:
+                if (step := damped_step(context, direction, best, direction.compute(best), self.name)) is None:
                     return
                 step = step if point is best else replace(step, notes=("returned to the best point", *step.notes))
             assert direction.model is not None
             weights = context.weights(direction.model, step.point)
             best_weights = weights if point is best else best_weights
-            idle += not weighted_ratio(weights, step.point, point) < _CONVERGING
+            is_converging = weighted_ratio(weights, step.point, point) < _CONVERGING
+            idle += not (is_converging or active_set.has_changed(point, step.point))
             point = step.point
             if weighted_ratio(best_weights, point, best) < 1:
                 best, idle = point, 0
@@ -76,7 +76,6 @@ class Watchdog(NewtonMethod):
             return None
         if is_negligible(newton.x, point.x):
             return None
-        for length in (0.5**k for k in range(MOST_HALVINGS)):  # shortened only to stay inside the domain
-            if trial := context.move(point, length * newton.x):
-                return Step(trial, self.name, norm(newton.x), length, newton.iterations, newton.notes)
-        return None
+        # It is shortened only to stay inside the domain.
+        found = backtrack(lambda length: context.move(point, length * newton.x))
+        return found and Step(found[0], self.name, norm(newton.x), found[1], newton.iterations, newton.notes)

@@ -5,21 +5,21 @@ import math
 
 import numpy as np
 
-from newtonx._support.vectors import EPSILON, dot, max_norm, norm
+from newtonx._support.vectors import EPSILON, UNDERFLOW, dot, max_norm, norm
 from newtonx.errors import TooLargeError
 from newtonx.linear.solvers.base import LinearSolution
 from newtonx.nonlinear.context import is_negligible
-from newtonx.nonlinear.convergence import NEARLY_SOLVED
+from newtonx.nonlinear.core import NO_STEP, SUFFICIENT_DECREASE, backtrack
 from newtonx.nonlinear.minimize.interior_point import bounded_step
 from newtonx.nonlinear.minimize.modified_newton import ModifiedNewton
 from newtonx.nonlinear.minimize.objective import DescentStep, Iterate
 from newtonx.nonlinear.minimize.scaling import HessianScaling, ScaledHessian
-from newtonx.nonlinear.trials import NO_STEP, SUFFICIENT_DECREASE
+from newtonx.nonlinear.termination import NEARLY_SOLVED
 
 # The thresholds of this module are heuristics, which trade evaluations against giving up on a noisy objective.
 _NOISY_INCREASE = 1e-9  # a rise this small may be noise, so the gradient decides
-_MAX_BACKTRACKS = 70  # in one line search
-_PLAIN_HALVINGS = 6  # before the length is cut faster
+_SHORTEST = 2.0**-60  # of the step, or of x if that is shorter
+_PLAIN_HALVING = 2.0**-6  # the length from which it is cut faster
 _UNLIMITED_INTERVAL = 25  # every so many steps have no radius, lest short runs of CG crawl as steepest descent does
 _SHORT_STEP = 1e-2  # relative to the size of x
 _MAX_UNCONFIRMED_STEPS = 30  # that the objective cannot confirm; a gradient that is noise would allow them for ever
@@ -125,32 +125,39 @@ class NewtonLineSearch:
         self, iterate: Iterate, step: np.ndarray, scales: np.ndarray, excess: float
     ) -> tuple[Iterate, float] | None:
         """Shorten or lengthen a step, which is `excess` times as long as x, until the objective falls enough."""
-        slope, length, may_be_short = dot(step, iterate.point.residual), 1.0, False
-        may_trust_slopes = self._unconfirmed_steps < _MAX_UNCONFIRMED_STEPS
-        for backtracks in range(1 if is_negligible(step, iterate.x) else _MAX_BACKTRACKS):
-            if (trial := iterate.moved(length * step)) is not None:
-                rise = trial.value - iterate.value
-                taken = length * step
-                if iterate.bounds is not None:  # the projection bends the path
-                    taken = trial.x - iterate.x
-                    slope = dot(taken, iterate.gradient) / length
-                if rise <= SUFFICIENT_DECREASE * length * slope and rise < 0:
-                    # A full Newton step on a quadratic falls by half the slope, so a larger fall invites a longer one.
-                    if may_be_short or (not backtracks and (self.shift or rise < 0.6 * slope)):
-                        trial, factor = iterate.extrapolate(trial, length * step)
-                        length *= factor
-                    if trial.has_gradient:
-                        return trial, length
-                elif not backtracks and _reduces_gradient(trial, iterate, scales):
-                    return trial, length
-                elif may_trust_slopes and _slopes_show_decrease(iterate, trial, taken):
-                    self._unconfirmed_steps += 1
-                    return trial, length
-            # Where there is next to no curvature the step is far too long, so its exponent is halved instead.
+        slope, may_be_short = dot(step, iterate.point.residual), False
+
+        def attempt(length: float) -> tuple[Iterate, float] | None:
+            """Return the point at this length or a longer one, with its length, if that makes progress."""
+            if (trial := iterate.moved(length * step)) is None:
+                return None
+            rise, taken, predicted = trial.value - iterate.value, length * step, length * slope
+            if iterate.bounds is not None:  # the projection bends the path
+                taken = trial.x - iterate.x
+                predicted = dot(taken, iterate.gradient)
+            if rise <= SUFFICIENT_DECREASE * predicted and rise < 0:
+                # A full Newton step on a quadratic falls by half the slope, so a larger fall invites a longer one.
+                if may_be_short or (length == 1 and (self.shift or rise < 0.6 * predicted)):
+                    trial, factor = iterate.extrapolate(trial, length * step)
+                    length *= factor
+                return (trial, length) if trial.has_gradient else None
+            if length == 1 and _reduces_gradient(trial, iterate, scales):
+                return trial, length
+            if self._unconfirmed_steps < _MAX_UNCONFIRMED_STEPS and _slopes_show_decrease(iterate, trial, taken):
+                self._unconfirmed_steps += 1
+                return trial, length
+            return None
+
+        def shorten(length: float) -> float:
+            """Halve the length. Where there is next to no curvature it is far too long, so then halve its exponent."""
+            nonlocal may_be_short
             shortened = math.sqrt(length / excess)
-            may_be_short = backtracks >= _PLAIN_HALVINGS and shortened < length / 2
-            length = shortened if may_be_short else length / 2
-        return None
+            may_be_short = length <= _PLAIN_HALVING and shortened < length / 2
+            return shortened if may_be_short else length / 2
+
+        shortest = 1.0 if is_negligible(step, iterate.x) else max(_SHORTEST / max(excess, 1.0), UNDERFLOW)
+        found = backtrack(attempt, 1.0, shortest, shorten)
+        return found and found[0]
 
 
 def _reduces_gradient(trial: Iterate, iterate: Iterate, scales: np.ndarray) -> bool:

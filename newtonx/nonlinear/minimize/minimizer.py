@@ -8,16 +8,15 @@ import numpy as np
 
 from newtonx._support.vectors import max_norm
 from newtonx.linear.solvers.base import LinearSolver
-from newtonx.nonlinear.context import Step, reciprocal
-from newtonx.nonlinear.convergence import CORRECTION_RTOL, FULL_ACCURACY, ConvergenceTest, Tolerance, Verdict
-from newtonx.nonlinear.driver import StepGenerator
+from newtonx.nonlinear.context import reciprocal
+from newtonx.nonlinear.core import NO_STEP, Step, StepGenerator, iterate
 from newtonx.nonlinear.history import Status
 from newtonx.nonlinear.minimize.line_search import NewtonLineSearch
 from newtonx.nonlinear.minimize.modified_newton import ModifiedNewton
 from newtonx.nonlinear.minimize.negative_curvature import examine_curvature
 from newtonx.nonlinear.minimize.objective import DescentStep, Iterate, ObjectiveFunction
 from newtonx.nonlinear.problem import Bounds, Point
-from newtonx.nonlinear.trials import NO_STEP
+from newtonx.nonlinear.termination import CORRECTION_RTOL, FULL_ACCURACY, RootTest, Tolerance, Verdict
 
 # The thresholds of this module are heuristics. They bound the work spent on saddles and on unbounded objectives.
 GRADIENT_TOLERANCE = 1e-8  # the gradient that a minimisation goes on to if `tol` is left out, where rounding allows
@@ -29,10 +28,10 @@ _SADDLE_CHECKS = (3, 9, 27, 81)  # shifted steps converge only slowly, so a sadd
 
 
 class _GradientModel:
-    """A `LocalModel` of the gradient, for the test of convergence. It uses the Hessian of the latest step."""
+    """A `LocalModel` of the gradient, for the termination test. It uses the Hessian of the latest step."""
 
     is_singular = False  # the probes along the direction of least curvature tell that
-    has_contracted, scatter = False, None
+    is_factored, has_contracted, noise = True, False, None
 
     def __init__(self, line_search: NewtonLineSearch, iterate: Iterate, *, is_fresh: bool) -> None:
         self._line_search, self._iterate, self._is_fresh = line_search, iterate, is_fresh or line_search.hessian is None
@@ -87,7 +86,7 @@ class _GradientModel:
 
 
 class Minimizer:
-    """The `Goal` of `minimize`: a local minimum of an objective."""
+    """The `Goal` of `minimize`, a local minimum of an objective, and its one `Globalisation`."""
 
     def __init__(
         self, objective: ObjectiveFunction, solver: LinearSolver, tolerance: Tolerance, bounds: Bounds | None = None
@@ -98,43 +97,55 @@ class Minimizer:
     def start(self, x0: np.ndarray) -> Step:
         """Evaluate the objective at x0. The gradient is left as NaN until `steps` computes it."""
         value, state = self._objective.evaluate(x0, None)
-        return Step(Point(x0, np.full(len(x0), np.nan), state, value), "", 0.0, 0.0)
+        return Step(Point(x0, np.full(len(x0), np.nan), state, value), length=0.0)
 
     def steps(self, start: Step) -> StepGenerator:
-        """Yield line-search steps and escapes from saddles, and return the verdict."""
-        assert start.point.value is not None
-        iterate = first = Iterate(self._objective, start.point.x, start.point.value, start.point.state, self._bounds)
-        line_search = NewtonLineSearch(self._newton_solver, iterate)
-        test = ConvergenceTest(self._tolerance, iterate.point)
-        descent, first_decrease = DescentStep(iterate, "", 0.0, 0.0), 0.0
-        while True:
-            iterate, first_decrease = descent.iterate, first_decrease or first.value - descent.iterate.value
-            np.maximum(line_search.scaling.typical_x, np.abs(iterate.x), out=line_search.scaling.typical_x)
-            test.record(iterate.point)
+        """Compute the gradient at the start, and iterate from there."""
+        point = start.point
+        assert point.value is not None
+        self._iterate = self._first = Iterate(self._objective, point.x, point.value, point.state, self._bounds)
+        self._line_search, self._first_decrease = NewtonLineSearch(self._newton_solver, self._first), 0.0
+        self._test = RootTest(self._tolerance, self._first.point)
+        return (yield from iterate(self, replace(start, point=self._first.point)))
+
+    def globalisations(self, start: Point) -> list["Minimizer"]:
+        return [self]
+
+    def advance(self) -> Step | None:
+        descent = self._line_search.step(self._iterate)
+        return descent and self._moved(descent)
+
+    def stall(self) -> Point:
+        return self._iterate.point
+
+    def examine(self, step: Step, is_stalled: bool) -> Verdict | Step | None:
+        """Test the latest iterate. A step away from a saddle or a plateau is a new start."""
+        current, scaling = self._iterate, self._line_search.scaling
+        if not is_stalled:
+            np.maximum(scaling.typical_x, np.abs(current.x), out=scaling.typical_x)
+            self._test.record(current.point)
             if self._bounds is not None:
-                test.exempt(first.point, iterate.gradient != iterate.point.residual)
-            end: DescentStep | Verdict | None = Verdict(Status.UNBOUNDED)
-            try:
-                if not (iterate.value < -_UNBOUNDED or max_norm(iterate.x) > _UNBOUNDED):
-                    end = self._examine(test, line_search, iterate, is_stalled=False)
-            except NO_STEP:
-                yield Step(iterate.point, *descent[1:])  # it is the best iterate, even if it has no Hessian
-                raise
-            point = end.point if isinstance(end, Verdict) and end.point and iterate is not first else iterate.point
-            yield Step(point, *descent[1:], is_last=isinstance(end, Verdict))
-            end = end or line_search.step(iterate) or self._examine(test, line_search, iterate, is_stalled=True)
-            if isinstance(end, DescentStep):
-                descent = end
-            elif end is None or end.status is not Status.CONVERGED:
-                has_diverged = first.value - iterate.value > _DIVERGENCE * max(first_decrease, abs(first.value))
-                if has_diverged and iterate.value < 0:
-                    return Verdict(Status.UNBOUNDED)
-                return end or Verdict(Status.STALLED)
-            else:
-                return end
+                self._test.exempt(current.gradient != current.point.residual)
+        if current.value < -_UNBOUNDED or max_norm(current.x) > _UNBOUNDED:
+            return Verdict(Status.UNBOUNDED)
+        end = self._examine(self._test, self._line_search, current, is_stalled=is_stalled)
+        if isinstance(end, DescentStep):
+            return self._moved(end)
+        return end if end is None or end.status is Status.CONVERGED else self.failure(end)
+
+    def failure(self, verdict: Verdict | None = None) -> Verdict:
+        """Return the verdict of a failure, which is that the objective is unbounded if it has fallen vastly."""
+        first, last = self._first.value, self._iterate.value
+        has_diverged = last < 0 and first - last > _DIVERGENCE * max(self._first_decrease, abs(first))
+        return Verdict(Status.UNBOUNDED) if has_diverged else verdict or Verdict(Status.STALLED)
+
+    def _moved(self, descent: DescentStep) -> Step:
+        self._iterate = descent.iterate
+        self._first_decrease = self._first_decrease or self._first.value - descent.iterate.value
+        return Step(descent.iterate.point, *descent[1:])
 
     def _examine(
-        self, test: ConvergenceTest, line_search: NewtonLineSearch, iterate: Iterate, *, is_stalled: bool
+        self, test: RootTest, line_search: NewtonLineSearch, iterate: Iterate, *, is_stalled: bool
     ) -> DescentStep | Verdict | None:
         """Return a verdict, or a move away from a saddle or a plateau, or None if the gradient has no root here."""
         model = _GradientModel(line_search, iterate, is_fresh=is_stalled)

@@ -8,13 +8,13 @@ import numpy as np
 
 from newtonx._support.vectors import UNDERFLOW, dot, max_norm, norm
 from newtonx.nonlinear.context import reciprocal
-from newtonx.nonlinear.convergence import Verdict
+from newtonx.nonlinear.core import NO_STEP
 from newtonx.nonlinear.history import Status
 from newtonx.nonlinear.minimize.line_search import NewtonLineSearch
 from newtonx.nonlinear.minimize.modified_newton import FLAT
 from newtonx.nonlinear.minimize.objective import DescentStep, Iterate
 from newtonx.nonlinear.probing import LineProbe, ProbeSample
-from newtonx.nonlinear.trials import NO_STEP
+from newtonx.nonlinear.termination import Verdict
 
 # The thresholds of this module are heuristics, which trade evaluations against the chance of missing a saddle.
 _CLEARLY_NEGATIVE = 1e-3  # relative to the largest curvature; more than this proves a saddle

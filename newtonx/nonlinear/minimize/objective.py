@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from newtonx._support.vectors import first_non_finite
+from newtonx.nonlinear.core import OUTSIDE_DOMAIN
 from newtonx.nonlinear.minimize.hessian import Hessian
 from newtonx.nonlinear.problem import Bounds, Point
-from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
 
 _NOISE = 1e-13  # a heuristic for the objective's relative error: about 500 rounding errors
 _MOST_DOUBLINGS = 60  # a heuristic: one step may grow by 2^60, or about 1e18

@@ -11,7 +11,7 @@ from newtonx._support.naming import Segment, capitalized, counted
 from newtonx.derivatives.differences import Jacobian, jacobian_of
 from newtonx.errors import InputError
 from newtonx.linear.solvers.base import LinearSolver
-from newtonx.nonlinear.trials import OUTSIDE_DOMAIN
+from newtonx.nonlinear.core import OUTSIDE_DOMAIN
 from newtonx.program.stages.base import Stage
 from newtonx.program.stages.root_finder import RootFinder
 from newtonx.program.variables import Values, Variable

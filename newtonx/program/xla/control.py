@@ -42,5 +42,5 @@ def safe_norm(vector: jax.Array) -> jax.Array:
 
 def random_signs(size: int) -> jax.Array:
     """Return rows of scattered numbers of magnitude 1/2 to 1, computed so that no large constant is compiled in."""
-    draws = jnp.sin(jnp.arange(1.0, noise.PROBES * size + 1) ** 1.5).reshape(noise.PROBES, size) / 2
+    draws = jnp.sin(jnp.arange(1.0, noise.LINES * size + 1) ** 1.5).reshape(noise.LINES, size) / 2
     return draws + jnp.where(draws < 0, -0.5, 0.5)

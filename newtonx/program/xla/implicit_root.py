@@ -12,7 +12,7 @@ from newtonx._support.vectors import EPSILON
 from newtonx.linear import Auto, DenseLU, LinearSolver
 from newtonx.linear.ways.base import Use, Way
 from newtonx.linear.ways.selector import StaticChoice
-from newtonx.nonlinear.convergence import Tolerance, relative_change
+from newtonx.nonlinear.termination import Tolerance, relative_change
 from newtonx.program.derivatives import ProgramFunction
 from newtonx.program.graph import StageGraph
 from newtonx.program.variables import Values

@@ -1,8 +1,8 @@
 """Newton's method with a line search, as a loop that JAX can compile. Implicit stages and small batched roots use it.
 
-It applies the test of `nonlinear/convergence.py`, but takes the latest step in place of a further correction. Each
-place that evaluates the residual adds a copy of it to the compiled code, so there are few. The factors
-written out in the test are heuristic margins, which trade a further step against a false root.
+It applies the tests of `nonlinear/termination.py` with the same predicates, but predicts the correction from the latest
+step and the fall of the residual. What it gives up goes to the host. Each place that evaluates the residual adds a copy
+of it to the compiled code, so there are few.
 """
 
 from collections.abc import Callable
@@ -15,15 +15,23 @@ import numpy as np
 
 from newtonx._support.vectors import UNDERFLOW
 from newtonx.nonlinear import noise
-from newtonx.nonlinear.convergence import CRUDE, NEARLY_SOLVED, SUPERLINEAR, Tolerance, relative_change, tends_to_zero
-from newtonx.nonlinear.scatter import MARGIN, hidden_terms, is_within
+from newtonx.nonlinear.core import MOST_HALVINGS, SUFFICIENT_DECREASE
 from newtonx.nonlinear.stage_newton import MOST_FULL_STEPS
-from newtonx.nonlinear.trials import MOST_HALVINGS, SUFFICIENT_DECREASE
+from newtonx.nonlinear.termination import (
+    CONTRACTION,
+    LOCAL,
+    NEARLY_SOLVED,
+    Tolerance,
+    has_contracted,
+    relative_change,
+    tends_to_zero,
+)
 from newtonx.program.xla.control import random_signs, run_if, safe_max_norm, safe_norm, select
 
 Terms = Callable[[jax.Array], jax.Array]  # |J| s, for sizes s of the inputs and stages
 
 _CONTRACTED = 1e-3  # a heuristic: a residual that has fallen this much is not that of a pole
+_LINEAR = 1e-10  # a heuristic: a step that leaves this share of the residual met no nonlinearity that matters
 
 
 class TracedPoint(NamedTuple):
@@ -56,7 +64,7 @@ class CompiledNewton:
         linearize: Returns the Newton step at a point, and the function that gives the sizes of the terms there.
         tolerance: When a point counts as a root.
         scale: The user's size of each equation, for the tolerance and the merit function.
-        measures_scatter: Whether the equations may share their rounding errors, as after a transform. Those are then
+        measures_noise: Whether the equations may share their rounding errors, as after a transform. Those are then
             measured at each step, since they may outweigh an equation's own terms.
     """
 
@@ -64,7 +72,7 @@ class CompiledNewton:
     linearize: Callable[[TracedPoint], tuple[jax.Array, Terms]]
     tolerance: Tolerance
     scale: np.ndarray | None = None
-    measures_scatter: bool = False
+    measures_noise: bool = False
 
     def root(
         self, x0: jax.Array, is_wanted: Any, *, most_steps: int, patience: int, takes_full_steps: bool
@@ -89,8 +97,9 @@ class CompiledNewton:
                 return following
             return select(has_failed & is_searching & ~following.is_root, again, following)
 
-        is_root, zero = ~start.residual.any(), jnp.zeros((), int)
-        is_open = is_wanted & ~is_root & jnp.isfinite(start.residual).all()
+        # Even a start whose residual is zero is tested, since it may lie on an asymptote.
+        is_root, zero = jnp.asarray(False), jnp.zeros((), int)
+        is_open = is_wanted & jnp.isfinite(start.residual).all()
         first = _LoopState(
             start, jnp.abs(start.z), jnp.asarray(np.inf), zero, jnp.ones(()), zero, zero, is_open, is_root
         )
@@ -104,63 +113,58 @@ class CompiledNewton:
         """
         point, tolerance = state.point, self.tolerance
         step, terms = self.linearize(point)
-        scatter = None
-        if self.measures_scatter:
-            scatter, terms = self._with_scatter(point.z[:size], step, terms)
+        measured = None
+        if self.measures_noise:
+            measured, terms = self._with_noise(point.z[:size], step, terms)
         trial, halvings, found, sizes = self._line_search(state, step, terms)
         new, is_full = select(found, trial, point), found & (halvings == 1)
         x, typical = new.z[:size], jnp.maximum(state.typical, jnp.abs(new.z))
         before, after, first = (safe_max_norm(p.residual / sizes) for p in (point, new, start))
 
         # A step this small, from a fresh Jacobian, leaves an error of its own size times the residual's contraction.
-        change = safe_max_norm(relative_change(step, x))
-        is_settled = is_full & (change <= np.sqrt(tolerance.accuracy)) & (after <= _CONTRACTED * first)
-        is_settled &= change * jnp.minimum(4 * after, before * jnp.where(after > before / 20, 4, 1)) <= (
-            tolerance.accuracy * before
-        )
+        change, scaled_change = (safe_max_norm(relative_change(step, own)) for own in (x, typical[:size]))
+        rate, has_fallen = after / (before + UNDERFLOW), is_full & (after <= _CONTRACTED * first) & self._passes(new)
+        error = change * jnp.minimum(4 * rate, jnp.where(rate > CONTRACTION / 2, 4, 1))  # 4 s at a multiple root
+        is_settled = has_fallen & (change <= np.sqrt(tolerance.accuracy)) & (error <= tolerance.accuracy)
         own_terms = terms(jnp.abs(new.z))
-        is_exact = (jnp.abs(new.residual) <= noise.LAST_DIGITS * own_terms).all()
-        is_root = is_settled & self._passes(new) & (tolerance.is_loose | is_exact | (after <= SUPERLINEAR * before))
+        is_regular = has_contracted(rate * scaled_change, scaled_change, state.last_change, after / first)
+        is_regular &= state.steps > 0
+        is_root = is_settled & (tolerance.is_loose | is_regular | noise.is_last_digits(new.residual, own_terms).all())
+        if measured is not None:  # in a chaotic function the noise is all that there is, and the residual never falls
+            is_root |= has_fallen & (jnp.abs(new.residual) <= noise.MARGIN * measured + UNDERFLOW).all()
 
-        if scatter is not None:
-            # In a chaotic function the scatter is all that there is, and the residual never contracts.
-            is_root |= (
-                self._is_only_scatter(new, scatter) & self._passes(new) & is_full & (after <= _CONTRACTED * first)
-            )
-
-        may_be_linear = is_full & (after <= noise.LINEAR_REDUCTION * before) & self._passes(new)
+        may_be_linear = is_full & (rate <= _LINEAR) & self._passes(new)
         may_be_linear &= (jnp.abs(new.residual) <= noise.FLOOR * own_terms + UNDERFLOW).all()
 
         def was_linear() -> jax.Array:
             """Return whether the step solved a linear system to rounding level."""
             # Those terms are from the Jacobian before the step, so they are measured again by a difference.
-            shift = noise.LINEARITY_PROBE * random_signs(size)[0] * x
-            change = jnp.abs(self.evaluate(x + shift).residual - new.residual)
-            is_solved = (jnp.abs(new.residual) * noise.LINEARITY_PROBE < noise.FLOOR * change) | (own_terms == 0)
+            change = jnp.abs(self.evaluate(x + noise.PROBE * random_signs(size)[0] * x).residual - new.residual)
+            is_solved = (jnp.abs(new.residual) * noise.PROBE < noise.FLOOR * change) | (own_terms == 0)
             return (is_solved | (jnp.abs(point.residual) + jnp.abs(new.residual) <= UNDERFLOW)).all()
 
         is_root |= run_if(may_be_linear & ~is_root & state.is_open, was_linear, jnp.asarray(False))
 
-        scaled_change = safe_max_norm(relative_change(step, typical[:size]))
         is_stagnant = (after <= NEARLY_SOLVED) & (scaled_change > 0.9 * state.last_change)
         is_stagnant |= ~found | ~new.residual.any() | ((after <= noise.FLOOR) & (scaled_change <= noise.FLOOR))
         vanishing = tends_to_zero(step, point.z[:size], typical[:size]) & (jnp.abs(x) <= jnp.abs(point.z[:size]))
         vanishing &= (after <= NEARLY_SOLVED) & found & (jnp.abs(x) <= jnp.abs(step) * 100)
         # Zeros and noise take turns, in case an unknown that seems to vanish is only very small.
         vanishing &= ~is_stagnant | (state.steps % 2 == 0)
-        is_fine = self._passes(new) | (scaled_change <= CRUDE)
+        is_fine = self._passes(new) | (scaled_change <= LOCAL)
         # After a step that gained nothing, the point before it is tested, since the step is that point's correction.
         is_stalled = ~found | ((after >= before) & ~vanishing.any())
+        is_due = (is_stagnant | vanishing.any()) & ~is_root & state.is_open
         candidate, is_noise = run_if(
-            (is_stagnant | vanishing.any()) & ~is_root & state.is_open,
+            is_due,
             lambda: self._is_noise(
                 jnp.where(is_stalled, point.z[:size], jnp.where(vanishing, 0.0, x)),
-                step,
+                jnp.where(jnp.isfinite(step) & is_stalled & is_fine, step, 0.0),
                 terms,
                 start,
                 typical[:size],
-                is_stalled & is_fine,
-                is_full | (scaled_change <= CRUDE),
+                is_determined=is_full | (scaled_change <= LOCAL),
+                may_measure=is_due & is_stagnant,
             ),
             (new, jnp.asarray(False)),
         )
@@ -172,20 +176,14 @@ class CompiledNewton:
         counts = state.steps + 1, level, evaluations, state.full_steps + (state.full_steps > 0)
         return _LoopState(new, typical, scaled_change, *counts, state.is_open, is_root), ~found
 
-    def _with_scatter(self, x: jax.Array, step: jax.Array, terms: Terms) -> tuple[jax.Array, Terms]:
-        """Return the scatter of F on either side of a step's end, and the sizes of the terms with those it reveals."""
+    def _with_noise(self, x: jax.Array, step: jax.Array, terms: Terms) -> tuple[jax.Array, Terms]:
+        """Return the noise of F at a step's end, and the sizes of the terms with those that it reveals."""
         end = x + jnp.where(jnp.isfinite(step), step, 0.0)
-        offsets = noise.SPACING * jnp.concatenate([jnp.arange(1.0, 8), -jnp.arange(1.0, 8)])
-        samples = jax.lax.map(lambda k: self.evaluate(end * (1 + k * random_signs(len(x))[0])).residual, offsets)
-        scatter = jnp.nan_to_num(jnp.abs(jnp.diff(samples.reshape(2, 7, -1), 2, axis=1)).max(axis=1), posinf=0)
-        hidden = hidden_terms(scatter.min(axis=0), jnp)  # a jump in F spoils only one side
-        return scatter, lambda sizes: jnp.maximum(terms(sizes), hidden)
-
-    @staticmethod
-    def _is_only_scatter(new: TracedPoint, scatter: jax.Array) -> jax.Array:
-        """Tell whether every residual is within the scatter on both sides, as in `nonlinear/scatter.py`."""
-        sizes = jnp.abs(new.residual) - UNDERFLOW
-        return is_within(sizes, scatter.min(axis=0), jnp) & (sizes <= MARGIN * scatter.max(axis=0)).all()
+        lines = jnp.concatenate([_on_nodes(_last_digits(end, line)) for line in range(2)])
+        samples = jax.lax.map(lambda offset: self.evaluate(end + offset).residual, lines)
+        measured = jnp.maximum(*map(_noise_of, jnp.split(samples, 2)))
+        hidden = noise.hidden_terms(measured, jnp)
+        return measured, lambda sizes: jnp.maximum(terms(sizes), hidden)
 
     def _line_search(self, state: _LoopState, step: jax.Array, terms: Terms) -> tuple[TracedPoint, Any, Any, jax.Array]:
         """Return the last trial, the number of trials, whether it is accepted, and the sizes of the equations."""
@@ -212,39 +210,66 @@ class CompiledNewton:
     def _is_noise(
         self,
         x: jax.Array,
-        step: jax.Array,
+        correction: jax.Array,
         terms: Terms,
         start: TracedPoint,
         typical_x: jax.Array,
-        is_stalled: Any,
-        is_determined: Any,
+        *,
+        is_determined: jax.Array,
+        may_measure: jax.Array,
     ) -> tuple[TracedPoint, jax.Array]:
-        """Evaluate at x, and tell whether every residual there is noise, by the tests of `nonlinear/noise.py`."""
-        signs = random_signs(len(x))
-        shifts = noise.PROBE * signs * x
-        lengths = (noise.FAR, -noise.FAR, 1 / noise.FAR, -1 / noise.FAR)
-        way = noise.AHEAD * jnp.copysign(signs[0] * typical_x, x - start.z[: len(x)])
-        step = jnp.where(jnp.isfinite(step), step, 0.0)
-        offsets = jnp.concatenate([jnp.stack([0 * x, way, *(length * step for length in lengths)]), shifts, -shifts])
-        points = jax.lax.map(lambda offset: self.evaluate(x + offset), offsets)
-        point, (residual, ahead), along = (
-            TracedPoint(points.z[0], points.residual[0]),
-            points.residual[:2],
-            points.residual[2:6],
-        )
-        one_side, other_side = jnp.split(points.residual[6:], 2)
-        one_side, other_side = (
-            jnp.where(jnp.isnan(a), 2 * residual - b, a) for a, b in ((one_side, other_side), (other_side, one_side))
-        )
-        explained = noise.is_rounding(residual, one_side, other_side).any(axis=0)
-        explained |= noise.is_last_digits(residual, terms(jnp.abs(point.z)), one_side).any(axis=0)
-        follows = [noise.follows_model(residual, moved, length) for moved, length in zip(along, lengths, strict=True)]
-        is_unresolved = is_stalled & follows[0] & follows[1] & ~follows[2] & ~follows[3]
-        explained = (explained | is_unresolved) & (is_determined | is_unresolved.any() | ~residual.any())
-        has_decayed = noise.has_vanished(start.residual, residual) & (jnp.abs(ahead) <= UNDERFLOW)
-        is_enough = self._passes(point) | (not self.tolerance.is_strict)
-        return point, (explained & ~has_decayed).all() & is_enough
+        """Evaluate at x, and tell whether each residual is within the last digits of its terms, or else its noise.
+
+        The `correction` is zero if it is not that of x. The samples for the noise are taken only if they are needed.
+        """
+        signs, digits = random_signs(len(x)), _last_digits(x, 0)
+        way = noise.AHEAD * jnp.copysign(signs[0] * jnp.where(typical_x, typical_x, 1.0), x - start.z[: len(x)])
+        first = jnp.concatenate([jnp.stack([0 * x, way]), noise.PROBE * signs * x])
+        lines = [_on_nodes(spacing) for spacing in (digits, -digits, correction, -correction)]
+        offsets = jnp.concatenate([first, *lines, noise.FAR * jnp.stack([correction, -correction])])
+
+        def within_terms(z: jax.Array, samples: jax.Array) -> jax.Array:
+            has_grown = jnp.abs(samples[2 : len(first)]) + noise.GROWTH * UNDERFLOW >= noise.GROWTH * jnp.abs(
+                samples[0]
+            )
+            return noise.is_last_digits(samples[0], terms(jnp.abs(z))) & has_grown.any(axis=0)
+
+        def sample(taken: Any) -> Any:
+            """Evaluate at the next offset. After the first few, end the loop unless the noise is needed."""
+            count, z, samples, _ = taken
+            point = self.evaluate(x + offsets[count])
+            z, samples = jnp.where(count == 0, point.z, z), samples.at[count].set(point.residual)
+            goes_on = (count + 1 != len(first)) | (may_measure & ~within_terms(z, samples).all())
+            return count + 1, z, samples, goes_on & (count + 1 < len(offsets))
+
+        empty = jnp.full((len(offsets), len(start.residual)), jnp.nan)
+        _, z, samples, _ = jax.lax.while_loop(lambda taken: taken[3], sample, (0, start.z, empty, True))
+        (residual, ahead), point = samples[:2], TracedPoint(z, samples[0])
+        # F may jump on one side, so the lesser noise of both counts.
+        sides = jax.vmap(_noise_of)(samples[len(first) : -2].reshape(4, len(noise.NODES), -1))
+        is_linear = noise.follows_model(residual, samples[-2], noise.FAR)
+        is_linear &= noise.follows_model(residual, samples[-1], -noise.FAR)
+        by_digits = jnp.abs(residual) <= noise.MARGIN * sides[:2].min(axis=0)
+        by_digits &= jnp.abs(ahead) >= noise.SIGNAL * sides[:2].min(axis=0)
+        by_correction = is_linear & (jnp.abs(residual) <= noise.MARGIN * sides[2:].min(axis=0))
+        is_determined |= by_correction.any() | ~residual.any()
+        is_root = (within_terms(z, samples) | by_digits | by_correction) & is_determined
+        is_flat = (jnp.abs(residual) <= UNDERFLOW) & (jnp.abs(ahead) <= UNDERFLOW)  # the host looks for an asymptote
+        return point, (is_root & ~is_flat).all() & (self._passes(point) | (not self.tolerance.is_strict))
 
     def _passes(self, point: TracedPoint) -> jax.Array:
         limit = self.tolerance.residual * (1.0 if self.scale is None else self.scale)
         return (jnp.abs(point.residual) <= limit).all()
+
+
+def _last_digits(x: jax.Array, line: int) -> jax.Array:
+    """Return a spacing of a few units in the last place, as `noise.last_digits` does."""
+    return jnp.round(7 * random_signs(len(x))[line]) * jnp.where(x, jnp.spacing(x), 0.0)
+
+
+def _on_nodes(spacing: jax.Array) -> jax.Array:
+    return noise.NODES[:, None] * spacing
+
+
+def _noise_of(samples: jax.Array) -> jax.Array:
+    return jnp.nan_to_num(noise.noise_of(samples), posinf=0)

@@ -10,8 +10,8 @@ import numpy as np
 from newtonx.derivatives.jacobian import BlockJacobian
 from newtonx.linear.ways.base import Way
 from newtonx.linear.ways.selector import StaticChoice
-from newtonx.nonlinear.convergence import FULL_ACCURACY, Tolerance
 from newtonx.nonlinear.stage_newton import MOST_STEPS, PATIENCE
+from newtonx.nonlinear.termination import FULL_ACCURACY, Tolerance
 from newtonx.program.xla.callbacks import HostSolver
 from newtonx.program.xla.linear_solves import TracedJacobian, TracedSolve
 from newtonx.program.xla.native_kernels import Solve
@@ -54,7 +54,7 @@ class TracedSolver:
             return solve(-point.residual, False), terms
 
         tolerance = Tolerance(np.inf, FULL_ACCURACY, is_strict=False)
-        root, converged = CompiledNewton(evaluate, linearize, tolerance, measures_scatter=not self._is_sparse).root(
+        root, converged = CompiledNewton(evaluate, linearize, tolerance, measures_noise=not self._is_sparse).root(
             guess.reshape(-1), is_wanted, most_steps=MOST_STEPS, patience=PATIENCE, takes_full_steps=True
         )
         return root.z.reshape(guess.shape), converged

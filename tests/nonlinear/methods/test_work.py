@@ -1,21 +1,18 @@
 """The iterates, Jacobians and evaluations that the methods spend."""
 
-import functools
 from dataclasses import dataclass
 from types import SimpleNamespace
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import newtonx as nx
 from newtonx.api.runs.problems import ReducedProblem
-from newtonx.nonlinear.context import Step
-from newtonx.nonlinear.methods import fallback
-from problems import small_problems
+from newtonx.nonlinear.core import Step
 from problems.field import distillation
-
-small = functools.cache(small_problems.build)
 
 
 @pytest.fixture
@@ -41,38 +38,6 @@ def solve(monkeypatch):
         return run
 
     return counting
-
-
-def repeats(points):
-    return len(points) - len(set(points))
-
-
-@pytest.mark.slow_except("1-100")
-@pytest.mark.parametrize(("number", "factor"), [(21, 1), (21, 10), (21, 100), (22, 10), (1, 10), (1, 100)])
-def test_no_point_is_visited_or_differentiated_twice(solve, number, factor):
-    program, x0 = small(number)
-    run = solve(program, factor * x0)
-    assert {row.method for row in run.steps} != {"line search"}
-    assert repeats(run.iterates) == repeats(run.jacobians) == 0
-
-
-@pytest.mark.parametrize("second", [nx.Watchdog(), nx.Dogleg(radius=100)], ids=lambda method: method.name)
-def test_a_later_method_goes_on_where_its_own_path_parts(solve, second):
-    program, x0 = small(21)
-    alone = solve(program, 100 * x0, method=second, throw=False)
-    run = solve(program, 100 * x0, method=nx.Fallback([nx.LineSearch(), second]), throw=False)
-    change = next(row for row in run.steps if row.method == second.name)
-    shared = next(k for k, x in enumerate(alone.iterates) if x != run.iterates[k])
-    assert change.notes[1] == f"skipped {shared - 1} steps already taken"
-    assert_allclose(run.iterates[change.step], alone.iterates[shared], rtol=1e-9)
-
-
-def test_without_room_for_models_only_the_start_and_the_branch_are_differentiated_again(solve, monkeypatch):
-    monkeypatch.setattr(fallback, "_KEPT_ENTRIES", 0)
-    program, x0 = small(21)
-    run = solve(program, 100 * x0, method=nx.Fallback([nx.LineSearch(), nx.Dogleg(radius=100), nx.Watchdog()]))
-    assert repeats(run.iterates) == 0
-    assert repeats(run.jacobians) <= 2
 
 
 @dataclass(frozen=True)
@@ -122,3 +87,48 @@ def test_a_crawling_line_search_is_soon_set_aside(solve):
     assert run.x[0] == pytest.approx(8.033e-11, rel=1e-3)
     assert len(run.jacobians) <= 12
     assert len(run.evaluations) <= 40
+
+
+def test_a_collapsed_line_search_gives_way_on_a_saturating_material(solve):
+    """Iron's reluctivity grows 5,000-fold as it saturates. In one dimension the field strength is known exactly."""
+    n, current = 100, 4.0
+    is_iron = np.abs(np.linspace(0, 1, n + 1) - 0.5) > 0.1
+
+    def strength(potential):
+        flux = jnp.diff(jnp.pad(potential, 1)) * (n + 1)
+        return flux * jnp.where(is_iron, 2e-4 + flux**8 / (flux**8 + 3e3), 1.0)
+
+    run = solve(lambda a: jnp.diff(strength(a)) * (n + 1) + current, np.zeros(n))
+    with jax.enable_x64(True):
+        assert_allclose(strength(run.x), current * (n / 2 - np.arange(n + 1)) / (n + 1), atol=1e-9)
+    assert sum(row.method == "line search" and row.step_length < 0.01 for row in run.steps) <= 5
+    assert len(run.steps) <= 25
+
+
+def test_an_active_set_that_moves_by_a_cell_in_each_step():
+    z = np.linspace(0, 5, 2000)
+
+    def entry_and_exit(v):
+        slope, bend = (v[2:] - v[:-2]) / (2 * z[1]), jnp.diff(v, 2) / z[1] ** 2
+        flow = 0.05 * v[1:-1] - (z[1:-1] - 1) - 0.02 * z[1:-1] * slope - 0.03125 * z[1:-1] ** 2 * bend
+        return [v[:1], jnp.minimum(flow, v[1:-1]), v[-1:] - 147.12357]
+
+    solution = nx.solve(entry_and_exit, np.zeros(2000))
+    assert z[np.flatnonzero(solution.x > 1e-9)[0]] == pytest.approx(0.314, abs=0.005)
+    assert len(solution.history) < 300
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_the_free_boundary_of_a_perpetual_put(unit):
+    """The option is exercised below the price 2 r / (2 r + sigma^2), and above it its value falls as a power."""
+    price, rate, variance = np.linspace(0, 3, 1000), 0.05, 0.09
+    power, payoff = 2 * rate / variance, np.maximum(1 - price, 0)
+    edge = power / (1 + power)
+    exact = np.where(price < edge, payoff, (1 - edge) * (np.maximum(price, edge) / edge) ** -power)
+
+    def complementarity(v):
+        slope, bend = (v[2:] - v[:-2]) / (2 * price[1]), jnp.diff(v, 2) / price[1] ** 2
+        held = rate * (v[1:-1] - price[1:-1] * slope) - variance / 2 * price[1:-1] ** 2 * bend
+        return unit * jnp.concatenate([v[:1] - 1, jnp.minimum(held, (v - payoff)[1:-1]), v[-1:] - exact[-1]])
+
+    assert_allclose(nx.solve(complementarity, payoff).x, exact, atol=1e-5)

@@ -8,9 +8,11 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import newtonx as nx
+from newtonx.api.runs.problems import ReducedProblem
 from newtonx.linear import AMG, GMRES, SparseLU
 from newtonx.linear.solvers.direct import DirectAnalysis
-from problems import bratu, dynamical_system
+from newtonx.nonlinear.linear_model import LinearModel
+from problems import bratu, dynamical_system, small_problems
 from tests.pace import slow_after
 
 EPOCH = 1.7e9
@@ -112,6 +114,8 @@ def test_roots_of_every_size_and_multiplicity(root_of, function, x0, root, error
         pytest.param(lambda x: 1e-30 * (jnp.tan(x) ** 2 + 1), np.pi / 2, id="pole"),
         pytest.param(lambda t: (t - EPOCH) ** 2 + 1e-3, EPOCH + 5, id="large offset"),
         pytest.param(lambda t: 1e-12 * (jnp.cos(t - EPOCH) + 1.001), EPOCH + 1, id="large offset, tiny terms"),
+        pytest.param(lambda x: 1 + 1e-3 * x**2 + 0.3 * jax.lax.stop_gradient(jnp.sin(1e17 * x)), 2.0, id="noise"),
+        pytest.param(lambda x: jnp.sinh(x - 1) + jnp.where(x > 1, 1e-4, -1e-5), 2.0, id="small jump"),
     ],
 )
 def test_a_small_residual_is_not_a_root(root_of, function, x0):
@@ -136,8 +140,63 @@ def test_roots_at_an_edge(function, x0, root):
 
 
 def test_redundant_equations_are_solved_to_rounding():
-    x = nx.solve(lambda x: 1e-14 * (x @ x - 1) * np.array([1, 3]), [2, 1]).x
+    with pytest.warns(nx.NewtonxWarning, match="one of a family"):
+        x = nx.solve(lambda x: 1e-14 * (x @ x - 1) * np.array([1, 3]), [2, 1]).x
     assert_allclose(x @ x, 1, rtol=1e-9)
+
+
+def test_a_conserved_total_draws_a_warning_whose_remedies_work():
+    def rates(x):
+        u, v = 0.1 * (x[0] - x[1] * x[2]), 0.1 * (x[1] - x[2])
+        return jnp.array([-u, u - v, v])
+
+    start, root = np.array([100.0, 1, 1]), np.sqrt(103) - 1  # a = b^2, b = c and a + b + c = 102
+    with pytest.warns(nx.NewtonxWarning, match="one of a family.*conserve.*PseudoTransient"):
+        assert nx.solve(rates, start).error == np.inf
+    assert_allclose(nx.solve(rates, start, method=nx.PseudoTransient()).x, [root**2, root, root], rtol=1e-9)
+    assert_allclose(nx.solve(lambda x: rates(x).at[0].set(x.sum() - 102), start).x, [root**2, root, root], rtol=1e-9)
+
+
+@pytest.mark.parametrize("n", [5, 300])
+def test_a_floating_potential_is_one_of_a_family(n):
+    charge = 1e-19 * np.sin(2 * np.pi * np.arange(n) / n)
+    with pytest.warns(nx.NewtonxWarning, match="one of a family"):
+        nx.solve(
+            lambda u: 1e-18 * (jnp.sinh(jnp.roll(u, 1) - u) + jnp.sinh(jnp.roll(u, -1) - u)) + charge / n, np.ones(n)
+        )
+
+
+@pytest.mark.slow_except("gaussian-by_solve", "gaussian-by_implicit_function")
+@pytest.mark.parametrize("root_of", [by_solve, by_implicit_function, by_implicit_stage])
+@pytest.mark.parametrize(
+    ("function", "x0"),
+    [
+        pytest.param(lambda x: jnp.exp(-(x**2)), 30.0, id="gaussian"),
+        pytest.param(lambda x: jnp.exp(-((x - 40) ** 2)), 0.0, id="gaussian from zero"),
+        pytest.param(lambda x: 1 - jnp.tanh(1e9 * x), 3e-8, id="rounded"),
+        pytest.param(lambda x: jnp.array([jnp.exp(-x[0]), x[1] - 1]), np.array([800.0, 3]), id="one of two"),
+    ],
+)
+def test_a_start_where_the_function_has_underflowed_is_not_a_root(root_of, function, x0):
+    assert np.isnan(root_of(function, x0)).all()
+
+
+def test_only_the_lanes_that_have_underflowed_fail():
+    with jax.enable_x64(True):
+        found = jax.vmap(lambda x0: nx.solve(lambda x: x * jnp.exp(-(x**2)), x0))(np.array([30.0, 0.0, 0.1]))
+    assert found.success.tolist() == [False, True, True]
+
+
+@pytest.mark.parametrize("n", [41, 401])
+def test_unknowns_that_are_zero_by_symmetry_do_not_spoil_the_estimate(n):
+    """Each of 50 bars is loaded antisymmetrically, so its middle stays where it is."""
+    load = np.outer(np.linspace(1, 2, 50), np.linspace(-1, 1, n))
+
+    def equilibrium(u):
+        strain = jnp.diff(jnp.pad(u, ((0, 0), (1, 1)))) * n
+        return jnp.diff(strain + strain**3) * n + load
+
+    assert nx.solve(equilibrium, np.zeros_like(load)).error < 1e-11
 
 
 @pytest.mark.slow
@@ -204,6 +263,17 @@ def test_the_test_takes_no_factorisation_of_its_own(build, solver, monkeypatch):
     monkeypatch.setattr(DirectAnalysis, "factor", lambda *arguments: calls.append(1) or factor(*arguments))
     assert nx.solve(program, x0, linear_solver=solver).error < 1e-10
     assert len(calls) <= steps
+
+
+@pytest.mark.parametrize("number", [1, 4, 5, 9, 13, 14, 17, 23])
+def test_a_regular_root_is_accepted_with_no_jacobian_and_at_most_two_solves(number, monkeypatch):
+    events, evaluate, solve = [], ReducedProblem.evaluate, LinearModel.solve
+    monkeypatch.setattr(ReducedProblem, "evaluate", lambda own, x, near: events.append(x) or evaluate(own, x, near))
+    monkeypatch.setattr(LinearModel, "solve", lambda own, *a, **k: events.append(own) or solve(own, *a, **k))
+    solution = nx.solve(*small_problems.build(number), method="watchdog")
+    arrival = next(k for k, event in enumerate(events) if np.array_equal(event, solution.x))
+    before, after = ([e for e in part if isinstance(e, LinearModel)] for part in (events[:arrival], events[arrival:]))
+    assert after in ([], [before[-1]], [before[-1]] * 2)
 
 
 @pytest.mark.slow
