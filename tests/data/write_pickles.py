@@ -37,6 +37,17 @@ def results():
     }
 
 
+def later_results():
+    """The kinds that version 0.2.0 added."""
+    times, rates = np.linspace(0, 1, 5), lambda t, y: -y
+    return {
+        "fit": nx.least_squares(lambda c: c - np.array([1.0, 2, 6]), 0.0),
+        "branch": nx.follow_branch(lambda x, load: x**2 + load - 1, 1.0, "load", (0, 2)),
+        "collocation": nx.shoot(rates, lambda a, b: a - 1, times, np.ones((1, 5))),
+        "shooting": nx.shoot(rates, lambda a, b: a - 1, times, np.ones((1, 5)), integrator=nx.DormandPrince),
+    }
+
+
 if __name__ == "__main__":
     with open(sys.argv[1], "wb") as file:
-        pickle.dump(results(), file, protocol=4)
+        pickle.dump(results() | later_results(), file, protocol=4)

@@ -1,4 +1,4 @@
-"""`results-v1.pickle` was written by version 0.1.0, with `tests/data/write_pickles.py`. It must always load."""
+"""The stored pickles must always load. `tests/data/write_pickles.py` wrote v1 with 0.1.0, and v2 with 0.2.0."""
 
 import pickle
 import pickletools
@@ -11,10 +11,10 @@ from numpy.testing import assert_allclose
 
 import newtonx as nx
 from newtonx import linear
-from tests.data.write_pickles import arrowhead, results
+from tests.data.write_pickles import arrowhead, later_results, results
 from tests.pages import ROOT
 
-STORED = ROOT / "tests" / "data" / "results-v1.pickle"
+STORED = {version: ROOT / "tests" / "data" / f"results-{version}.pickle" for version in ("v1", "v2")}
 
 
 @pytest.fixture(scope="module")
@@ -22,14 +22,14 @@ def fresh():
     return results()
 
 
-@pytest.mark.parametrize("source", ["stored", "fresh"])
+@pytest.mark.parametrize("source", ["v1", "v2", "fresh"])
 def test_results_load_whole(source, fresh):
-    loaded = pickle.loads(STORED.read_bytes() if source == "stored" else pickle.dumps(fresh))
+    loaded = pickle.loads(STORED[source].read_bytes() if source in STORED else pickle.dumps(fresh))
     solution, minimum, failure = loaded["solution"], loaded["minimum"], loaded["failure"]
     assert (type(solution), type(minimum), type(loaded["step"])) == (nx.Solution, nx.Minimum, nx.NewtonStep)
     assert_allclose([*solution.x, *solution.values["y"], minimum.x, minimum.value], [2, -2, 4, 4, 3, 1])
     assert (solution.status, solution.history[1].method) == (nx.Status.CONVERGED, "line search")
-    assert (solution.error == np.inf) == (source == "stored")
+    assert (solution.error == np.inf) == (source == "v1")
     assert_allclose([*loaded["step"].dx, *loaded["comparison"].fastest.dx], 1.5)
     assert_allclose(loaded["linear solution"].x, 0.5)
     assert isinstance(failure, nx.SingularError)
@@ -41,10 +41,21 @@ def test_results_load_whole(source, fresh):
         assert_allclose(compression.recover(*products).toarray(), arrowhead(), atol=1e-12)
 
 
+@pytest.mark.parametrize("source", ["v2", pytest.param("fresh", marks=pytest.mark.slow)])
+def test_fits_branches_and_boundary_value_solutions_load_whole(source):
+    loaded = pickle.loads(STORED[source].read_bytes() if source in STORED else pickle.dumps(later_results()))
+    fit, branch = loaded["fit"], loaded["branch"]
+    assert_allclose([fit.x, fit.standard_errors, *fit.covariance.ravel()], [3, (7 / 3) ** 0.5, 7 / 3], rtol=1e-7)
+    assert_allclose([branch.folds[0].parameter, *(branch.x**2 + branch.parameter)], 1)
+    for result in (loaded["collocation"], loaded["shooting"]):
+        assert result.success
+        assert_allclose([*result.sol(0.3), *result.y[0], *-result.yp[0]], np.exp(-np.r_[0.3, result.t, result.t]), 1e-7)
+
+
 @pytest.mark.slow
 def test_an_old_pickle_loads_before_newtonx_is_imported():
     script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))['minimum'].value)"
-    assert subprocess.check_output([sys.executable, "-c", script, STORED], cwd=ROOT, text=True) == "1.0\n"
+    assert subprocess.check_output([sys.executable, "-c", script, STORED["v1"]], cwd=ROOT, text=True) == "1.0\n"
 
 
 @pytest.mark.parametrize("name", ["solution", "minimum", "step", "linear solution", "comparison", "options"])
