@@ -3,7 +3,6 @@
 import math
 import threading
 import warnings
-from collections import OrderedDict
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
@@ -11,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from newtonx._support.cache import BoundedCache
 from newtonx._support.validation import real_array
 from newtonx._support.vectors import EPSILON
 from newtonx.errors import InputError, NewtonxError, NewtonxWarning
@@ -25,7 +25,7 @@ from newtonx.ode.result import checked_times
 from newtonx.program.xla.host_function import call_with_derivatives
 from newtonx.tracing.trees import is_traced
 
-_MOST_KEPT_VALUES = 4_000_000  # of solutions, so that a derivative or `sol` need not solve again; a heuristic
+_MOST_KEPT_BYTES = 4_000_000  # of solutions, so that a derivative or `sol` need not solve again; a heuristic
 _GUESS = 3  # the arrays of the guess come before the data of the functions
 _HEAD = 2  # the status and the error come before the readings
 
@@ -95,7 +95,7 @@ class _HostSolve:
         self._count = len(_data(problem.rate))
         self.problem = self._with(replace(problem, stated=replace(problem.stated, leaves=())), self._known)
         self._earlier = guess.earlier
-        self._solved: OrderedDict[bytes, tuple[CollocationProblem, ShootingOutcome]] = OrderedDict()
+        self._solved: BoundedCache[tuple[CollocationProblem, ShootingOutcome]] = BoundedCache(_MOST_KEPT_BYTES)
         self._latest: tuple[ShootingOutcome, tuple[int, ...], Sensitivities] | None = None
         self.largest = float(jnp.finfo(jnp.result_type(float)).max)  # in the caller's precision
         # `args` reach the functions in float64, but a value that they close over keeps its type.
@@ -124,26 +124,22 @@ class _HostSolve:
     def solved(self, values: list[np.ndarray]) -> tuple[CollocationProblem, ShootingOutcome] | None:
         """Return the problem for these values of the traced arrays with its outcome, or None if it cannot be run."""
         key = b"".join(value.tobytes() for value in values)
-        if key not in self._solved:
-            given = {place: value for own, value in zip(self.places, values, strict=True) for place in own}
-            arrays = [given.get(place, known) for place, known in enumerate(self._known)]
-            if not all(np.isfinite(array).all() for array in arrays[:_GUESS]):  # the functions may mask a NaN in data
-                return None
-            try:
-                guess = Guess(checked_nodes(arrays[0]), arrays[1], arrays[2], self._earlier)
-                problem = self._with(
-                    replace(self.problem, stated=replace(self.problem.stated, nodes=guess.times)), arrays
-                )
-                outcome = collocate(problem, guess, self._options)
-            except NewtonxError:  # compiled code cannot pass it on
-                return None
-            if not outcome.failure and np.abs(readings(outcome.output, outcome.p, guess.times)).max() > self.largest:
-                outcome = replace(outcome, failure=Failure(ShootingStatus.NOT_CONVERGED, "The result overflows."))
-            self._solved[key] = problem, outcome
-            size = len(key) + outcome.output.mesh.size * 8 * problem.stated.states
-            while len(self._solved) > max(_MOST_KEPT_VALUES // size, 1):
-                self._solved.popitem(last=False)
-        return self._solved[key]
+        if (solved := self._solved.get(key)) is not None:
+            return solved
+        given = {place: value for own, value in zip(self.places, values, strict=True) for place in own}
+        arrays = [given.get(place, known) for place, known in enumerate(self._known)]
+        if not all(np.isfinite(array).all() for array in arrays[:_GUESS]):  # the functions may mask a NaN in data
+            return None
+        try:
+            guess = Guess(checked_nodes(arrays[0]), arrays[1], arrays[2], self._earlier)
+            problem = self._with(replace(self.problem, stated=replace(self.problem.stated, nodes=guess.times)), arrays)
+            outcome = collocate(problem, guess, self._options)
+        except NewtonxError:  # compiled code cannot pass it on
+            return None
+        if not outcome.failure and np.abs(readings(outcome.output, outcome.p, guess.times)).max() > self.largest:
+            outcome = replace(outcome, failure=Failure(ShootingStatus.NOT_CONVERGED, "The result overflows."))
+        size = len(key) + outcome.output.mesh.nbytes * problem.stated.states
+        return self._solved.add(key, (problem, outcome), size)
 
     def sensitivities(
         self, problem: CollocationProblem, outcome: ShootingOutcome, varied: tuple[int, ...]

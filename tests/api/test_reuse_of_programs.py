@@ -113,10 +113,17 @@ def test_an_unrolled_loop_is_still_rolled_up():
 
 
 def test_the_cache_is_bounded(monkeypatch):
-    monkeypatch.setattr(model, "_MOST_PROGRAMS", 3)
+    monkeypatch.setattr(model.CACHE, "capacity", 3)
     for n in range(1, 7):
         model.model_of(jnp.sin, np.zeros(n), (), None, Stages.NONE)
     assert len(model.CACHE) == 3
+
+
+def test_large_programs_make_room_for_one_another(monkeypatch):
+    monkeypatch.setenv("NEWTONX_MEMORY_GB", "0.1")
+    for n in (40_000, 40_001):
+        model.model_of(jnp.sin, np.zeros(n), (), None, Stages.NONE)
+    assert len(model.CACHE) == 1
 
 
 def test_a_solve_that_reads_one_triangle_is_checked_for_each_matrix(rng):

@@ -1,8 +1,7 @@
 """What an entry point works on: a system, its data and a start. Plain functions share their compiled code."""
 
-import threading
-from collections import OrderedDict
-from collections.abc import Hashable, Mapping
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from newtonx._support.cache import BoundedCache
 from newtonx._support.memory import memory_limit
-from newtonx._support.validation import is_hashable
 from newtonx.api.models.plain import PlainFunction, checked_args, trace_plain
 from newtonx.api.models.trace_check import StageCheck, with_values
 from newtonx.api.trace import Stages, chosen_program, with_stages
@@ -52,7 +51,7 @@ class Model:
 
 
 def model_of(program: Any, x0: Any, args: Any, parameters: Mapping[str, Any] | None, stages: Stages) -> Model:
-    """Return the model of a `Program`, or of a function with such `stages` as are found in it."""
+    """Return the model of a `Program`, or of a plain function, which is traced and split as `stages` says."""
     if not isinstance(program, Program):
         model = plain_model(trace_plain(program, x0, args), x0, stages)
         model.system.named_parameters(parameters)
@@ -66,7 +65,7 @@ def model_of(program: Any, x0: Any, args: Any, parameters: Mapping[str, Any] | N
 
 
 def plain_model(plain: PlainFunction, x0: Any, stages: Stages, keeps_numbers: bool = False) -> Model:
-    """Return the model of a fresh trace. It has the programs of an earlier one that differs only in its numbers."""
+    """Return the model of a fresh trace. Traces that differ only in their numbers share cached programs."""
     function = ParametrizedFunction(plain.jaxpr, keeps_numbers=keeps_numbers)
     given = [*plain.free, *function.values]
     values = list(map(real_parameter, given))
@@ -77,7 +76,8 @@ def plain_model(plain: PlainFunction, x0: Any, stages: Stages, keeps_numbers: bo
     with outside_any_trace():
         if (programs := CACHE.get(key)) is None or programs.have_warned:
             staged = with_stages(plain, whole, stages, None if keeps_numbers else _MOST_STAGES)
-            programs = CACHE.add(key, _KeptPrograms(whole, None if staged is None else StageCheck(whole, staged)))
+            programs = _KeptPrograms(whole, None if staged is None else StageCheck(whole, staged))
+            CACHE.add(key, programs, programs.cache_size)
         if (check := programs.check) is not None:
             chosen = check.staged if is_traced([start, *values]) else chosen_program(check, stages, start, values)
             return Model(chosen._system, with_values(chosen, values), start)
@@ -85,7 +85,7 @@ def plain_model(plain: PlainFunction, x0: Any, stages: Stages, keeps_numbers: bo
 
 
 class _KeptPrograms(NamedTuple):
-    """What is kept of a plain function. There is no `check` if it has too many stages."""
+    """The programs of a plain function, whole and with stages. There is no `check` if it has too many stages."""
 
     whole: Program
     check: StageCheck | None
@@ -96,43 +96,14 @@ class _KeptPrograms(NamedTuple):
         programs = (self.whole, self.check.staged) if self.check else (self.whole,)
         return any(stage.traced.has_warned for p in programs for stage in (*p._stages, *p._outputs))
 
-
-class ProgramCache:
-    """The programs of the latest plain functions, whole and with stages, by the key of a fresh trace."""
-
-    def __init__(self) -> None:
-        self._programs: OrderedDict[Hashable, _KeptPrograms] = OrderedDict()
-        self._lock = threading.Lock()
-
-    def __len__(self) -> int:
-        return len(self._programs)
-
-    def get(self, key: Hashable) -> _KeptPrograms | None:
-        """Return the programs for a key, or None. A key that cannot be hashed matches nothing."""
-        with self._lock:
-            if not is_hashable(key) or key not in self._programs:
-                return None
-            self._programs.move_to_end(key)
-            return self._programs[key]
-
-    def add(self, key: Hashable, programs: _KeptPrograms) -> _KeptPrograms:
-        """Keep and return a function's programs. Drop those that were used longest ago if need be."""
-        with self._lock:
-            if is_hashable(key):
-                self._programs[key] = programs
-            while len(self) > 1 and (len(self) > _MOST_PROGRAMS or self._bytes() > _MEMORY_SHARE * memory_limit()):
-                self._programs.popitem(last=False)
-        return programs
-
-    def clear(self) -> None:
-        with self._lock:
-            self._programs.clear()
-
-    def _bytes(self) -> float:
-        return _BYTES_PER_ELEMENT * sum(whole._outputs[0].traced.widest for whole, _ in self._programs.values())
+    @property
+    def cache_size(self) -> int:
+        """The number of entries that these count as, so that a full cache stays within its share of the memory."""
+        share = _BYTES_PER_ELEMENT * self.whole._outputs[0].traced.widest / (_MEMORY_SHARE * memory_limit())
+        return max(1, math.ceil(share * _MOST_PROGRAMS))
 
 
-CACHE = ProgramCache()
+CACHE: BoundedCache[_KeptPrograms] = BoundedCache(_MOST_PROGRAMS)  # by the fingerprint of a fresh trace
 
 
 def flat_start(system: System, x0: Any, *, always_traced: bool = False) -> Any:

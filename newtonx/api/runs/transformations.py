@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from newtonx._support.cache import BoundedCache
 from newtonx._support.validation import is_hashable
 from newtonx.api.models.model import Model, plain_model
 from newtonx.api.models.plain import trace_plain
@@ -85,14 +86,14 @@ class Task(Generic[Result]):
     def _compiled(self, system: System, operands: Sequence[Any]) -> "_TracedSolve":
         """Return the compiled solve, which the system keeps for later calls with the same options."""
         is_traced = tuple(not isinstance(value, np.ndarray) for value in operands)
-        variants, key = system.prepared.setdefault("traced", {}), (is_traced, _key(self.options))
-        if (solve := variants.get(key)) is None:
+
+        def make() -> _TracedSolve:
             system.require_traceable("A solve under jit, vmap or grad")
             with outside_any_trace(), double_precision():
-                solve = variants[key] = _TracedSolve(system, replace(self, bounds=None), is_traced)
-            for old in list(variants)[:-_MOST_VARIANTS]:
-                variants.pop(old, None)
-        return solve
+                return _TracedSolve(system, replace(self, bounds=None), is_traced)
+
+        variants = system.prepared.setdefault("traced", BoundedCache(_MOST_VARIANTS))
+        return variants.get_or_make((is_traced, _key(self.options)), make)
 
 
 class _TracedSolve:
