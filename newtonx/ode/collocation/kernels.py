@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
+from newtonx._support.cache import BoundedCache
 from newtonx.compression import compress
-from newtonx.ode.cache import cached, known
 from newtonx.ode.collocation.functions import JacobianPattern, PointFunction, PointLayout
 from newtonx.program.stage_errors import naming_errors
 from newtonx.tracing import (
@@ -39,6 +39,8 @@ _MOST_POINTS, _BATCH_WORK = 512, 2e5  # a batch takes about as long as its call,
 _MOST_DENSE_STATES = 16  # up to which a pattern would save less than its detection costs
 _LARGE_DATA = 4096  # elements from which an array is copied for JAX once, and not at each call
 
+_CACHE: BoundedCache[Any] = BoundedCache(128)  # a heuristic; a problem has about eight entries
+
 
 @contextlib.contextmanager
 def kernel_scope() -> Iterator[None]:
@@ -58,9 +60,9 @@ def jax_functions(
     `sources` are the user's functions inside them. Their code only tells which kind of trace to try first.
     """
     codes = [getattr(getattr(source, "func", source), "__code__", type(source)) for source in sources]
-    hints: dict[str, bool] = cached((*functions, *codes), dict)
+    hints: dict[str, bool] = _CACHE.get_or_make((*functions, *codes), dict)
     quick = _quick_key(functions, leaves) if hints.get("is straight") else None
-    if quick is None or (found := known(quick)) is None:
+    if quick is None or (found := _CACHE.get(quick)) is None:
         found, is_straight = [], True
         for layout, function in functions.items():
             signature = point_signature(layout, leaves)
@@ -68,7 +70,7 @@ def jax_functions(
             found.append(_kernels_and_numbers(jaxpr, layout, signature))
             is_straight &= is_straight_line(jaxpr) and not is_traced(found[-1][1])
         if is_straight and (quick := quick if hints else _quick_key(functions, leaves)):
-            cached(quick, lambda: found)
+            _CACHE.add(quick, found)
         hints["is straight"] = is_straight
     return [CompiledFunction(kernels, [*leaves, *numbers]) for kernels, numbers in found]
 
@@ -96,13 +98,13 @@ def _kernels_and_numbers(
         values = list(map(real_parameter, general.values))
         with outside_any_trace():
             traced = trace_function(general, [*signature, *map(_real_like, values)], label, warn=False)
-        return cached((layout, "general", fingerprint(traced)), lambda: _Kernels(traced, layout)), values
+        return _CACHE.get_or_make((layout, "general", fingerprint(traced)), lambda: _Kernels(traced, layout)), values
 
     if is_traced(list(jaxprs.split_constants(jaxpr)[1])):
         return parametrized()
     with outside_any_trace():
         key = layout, "exact", fingerprint(captured_function(jaxpr, signature, label))
-    return cached(key, parametrized)
+    return _CACHE.get_or_make(key, parametrized)
 
 
 def point_signature(layout: PointLayout, leaves: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from newtonx._support.cache import BoundedCache
 from newtonx.errors import InputError
-from newtonx.ode.cache import cached
 from newtonx.ode.failures import NUMPY_CODE, ONLY_COLLOCATION
 from newtonx.ode.integrators import Integrator
 from newtonx.ode.problem import BoundaryValueProblem
@@ -25,6 +25,8 @@ _CACHED_SIZES = 12
 _SMALL_BATCH = 768  # elements, below which a call costs about the same whatever its size
 _LARGE_BATCH = 8  # times as many, where the cost of the call itself hardly matters
 _NOT_FINITE = np.finfo(float).max  # stands for such a rate inside a program, which would refuse it
+
+_CACHE: BoundedCache["Programs"] = BoundedCache(128)  # a heuristic
 
 
 def programs_for(problem: BoundaryValueProblem, integrator: type[Integrator]) -> "Programs":
@@ -50,7 +52,7 @@ def programs_for(problem: BoundaryValueProblem, integrator: type[Integrator]) ->
     conditions = traced(problem.conditions, [_real(states), _real(states)], "bc")
     problem.check_sizes(math.prod(rate.shape), math.prod(conditions.shape))
     key: tuple[Any, ...] = integrator, unknown, fingerprint(rate), fingerprint(conditions)
-    return cached(key, lambda: Programs(rate, conditions, integrator, states, unknown))
+    return _CACHE.get_or_make(key, lambda: Programs(rate, conditions, integrator, states, unknown))
 
 
 class Programs:
