@@ -27,9 +27,8 @@ from newtonx.linear import Auto, LinearSolver
 from newtonx.nonlinear import Status
 from newtonx.program.system import Evaluation, System
 from newtonx.program.variables import Values
-from newtonx.program.xla.callbacks import from_words, to_words
+from newtonx.program.xla.callbacks import call_on_host, from_words, to_words
 from newtonx.program.xla.control import run_if
-from newtonx.program.xla.host_solves import call_on_host
 from newtonx.program.xla.implicit_root import LoopOptions, TracedSystem
 from newtonx.program.xla.linear_solves import TracedSolve, implicit_value
 from newtonx.tracing import InDoublePrecision, double_precision, outside_any_trace
@@ -71,7 +70,7 @@ class Task(Generic[Result]):
         """Return the solution as JAX arrays."""
         operands = self._operands(model)
         # NumPy's numbers travel as words, since the caller's JAX may round them to float32.
-        start, *values = (_words(value) if isinstance(value, np.ndarray) else value for value in operands)
+        start, *values = (to_words(a.astype(float, copy=False)) if isinstance(a, np.ndarray) else a for a in operands)
         return self._compiled(model.system, operands)(start, values)
 
     def check(self, model: Model) -> None:
@@ -99,8 +98,8 @@ class Task(Generic[Result]):
 class _TracedSolve:
     """The compiled parts of one task.
 
-    Its `values` are the parameters and then any bounds. What it has `found` is the status, the error, the inputs and
-    the stages. An argument `like` has the caller's type of float.
+    In its methods, `values` are the parameters and then any bounds, z is the inputs and then the stages, `found` is the
+    estimated error and then z, and `like` is a scalar with the caller's type of float.
     """
 
     def __init__(self, system: System, task: Task[Any], is_traced: Sequence[bool]) -> None:
@@ -161,14 +160,14 @@ class _TracedSolve:
         x0, data = start.astype(jnp.float64) if self._is_traced[0] else from_words(start), self._data(values)
         arrays = [x0, *(data[variable] for variable in self._system.all_parameters), *self._bounds(values)]
         size = self._system.graph.column_count + 2
-        on_host = partial(call_on_host, partial(self._on_host, like.dtype), size, arrays=arrays)
+        on_host = partial(call_on_host, partial(self._on_host, like.dtype), size, arrays)
         if self._has_loop and self._task.loop:
             z, is_root = self._root.root(x0, data, self._task.loop)
             is_root &= ~self._out_of_range(z[: len(x0)], like.dtype, jnp).any()
             by_loop = jnp.concatenate([jnp.array([STATUSES.index(Status.CONVERGED), np.nan]), z])
-            found = run_if(~is_root, lambda: on_host(~is_root), by_loop)
+            found = run_if(~is_root, lambda: on_host(is_wanted=~is_root), by_loop)
         else:
-            found = on_host(True)
+            found = on_host()
         return jnp.concatenate([jnp.full((1, 2), found[0], jnp.uint32), to_words(found[1:])])
 
     def _on_host(self, dtype: Any, start: np.ndarray, *values: np.ndarray) -> np.ndarray:
@@ -270,10 +269,6 @@ def _without_rounding(start: np.ndarray, bounds: Sequence[np.ndarray]) -> np.nda
     inside = np.clip(start, *bounds)
     with np.errstate(over="ignore"):
         return np.where((start == inside.astype(np.float32)) | (start.astype(np.float32) == inside), inside, start)
-
-
-def _words(array: np.ndarray) -> np.ndarray:
-    return np.array(array, np.float64, order="C")[..., None].view(np.uint32)
 
 
 def _key(value: Any) -> Hashable:

@@ -1,10 +1,12 @@
-"""Sparse linear solves from inside compiled JAX code.
+"""Call NumPy code on the host from inside compiled JAX code.
 
-The host side uses NumPy alone, so it needs none of the care that `host_solves.py` takes against deadlock.
+Numbers travel as 32-bit words: outside double precision, as on a callback's thread, JAX rounds float64 to float32, but
+leaves integers alone. A lane is one member of a batch of `vmap`.
 """
 
-import functools
-from collections.abc import Hashable, Sequence
+import contextlib
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,24 +17,79 @@ from newtonx.errors import AccuracyError, SingularError
 from newtonx.linear.solvers.base import LinearSolver, analyze, factorize
 from newtonx.linear.storage.blocks import BlockLayout
 from newtonx.linear.storage.matrix import BlockMatrix
+from newtonx.tracing import jaxprs
 
 
-def to_words(array: jax.Array) -> jax.Array:
-    """Reinterpret each float64 as two uint32.
+def to_words(array: Any) -> Any:
+    """Reinterpret the floats of a NumPy or JAX array as uint32, along a new last axis."""
+    if isinstance(array, np.ndarray):
+        return np.array(array, order="C")[..., None].view(np.uint32)
+    return jax.lax.bitcast_convert_type(array, jnp.uint32).reshape(*array.shape, array.dtype.itemsize // 4)
 
-    Outside double precision, as on a callback's thread, JAX rounds float64 to float32, but leaves integers alone.
+
+def from_words(words: jax.Array, dtype: Any = np.float64) -> jax.Array:
+    return jax.lax.bitcast_convert_type(words, dtype).reshape(words.shape[:-1])
+
+
+def call_on_host(
+    function: Callable[..., np.ndarray],
+    size: int,
+    arrays: Sequence[Any],
+    *,
+    is_wanted: Any = True,
+    stacked: Sequence[Any] = (),
+    dtype: Any = np.float64,
+) -> jax.Array:
+    """Run `map_lanes` on the host from compiled code, with operands and a result of type `dtype`.
+
+    The function may call JAX. That can deadlock inside a callback, since the caller's computation holds threads of the
+    same pool, and places in the same queue. So its kernels run on a second CPU client, which has threads of its own.
     """
-    return jax.lax.bitcast_convert_type(array, jnp.uint32)
+    count = len(arrays)
+
+    def callback(is_wanted: Any, *words: Any) -> np.ndarray:
+        given = [np.ascontiguousarray(part).view(dtype)[..., 0] for part in words]
+        with jaxprs.outside_any_trace(), jax.default_device(jaxprs.second_cpu_device()):
+            results = map_lanes(function, size, given[:count], np.asarray(is_wanted), given[count:])
+        return to_words(results.astype(dtype, copy=False))
+
+    words = [to_words(jnp.asarray(array, dtype)) for array in (*arrays, *stacked)]
+    like = jax.ShapeDtypeStruct((*jnp.shape(is_wanted), size, words[0].shape[-1]), np.uint32)
+    # Each `vmap` adds an axis in front of every operand, of length 1 if the lanes share the operand.
+    return from_words(jax.pure_callback(callback, like, is_wanted, *words, vmap_method="expand_dims"), dtype)
 
 
-def from_words(words: jax.Array) -> jax.Array:
-    return jax.lax.bitcast_convert_type(words, jnp.float64)
+def map_lanes(
+    function: Callable[..., np.ndarray],
+    size: int,
+    arrays: Sequence[np.ndarray],
+    is_wanted: np.ndarray,
+    stacked: Sequence[np.ndarray] = (),
+) -> np.ndarray:
+    """Return the vector `function(*arrays, *stacked)` of this `size` for each lane that `is_wanted`, or else NaN.
+
+    The first `is_wanted.ndim` axes of every array number the lanes, and broadcast. The function gets float64 copies of
+    one lane of `arrays`. Lanes that differ only in `stacked` share a call, in which those arrays and the result keep
+    the axes of these lanes.
+    """
+    axes = is_wanted.ndim
+    calls = np.broadcast_shapes(is_wanted.shape, *(array.shape[:axes] for array in arrays))
+    lanes = np.broadcast_shapes(calls, *(array.shape[:axes] for array in stacked))
+    arrays = [np.broadcast_to(array, calls + array.shape[axes:]) for array in arrays]
+    stacked = [np.broadcast_to(array, lanes + array.shape[axes:]) for array in stacked]
+    results = np.full((*lanes, size), np.nan)
+    for call in map(tuple, np.argwhere(np.broadcast_to(is_wanted, calls))):
+        served = tuple(slice(None) if length == 1 else i for i, length in zip(call, calls, strict=True))
+        own = [np.array(array[call], np.float64) for array in arrays]
+        results[served] = function(*own, *(array[served] for array in stacked))
+    return results
 
 
 class HostSolver:
-    """A linear solver that compiled code calls back on the host.
+    """A sparse linear solver that compiled code calls on the host.
 
-    Call it with the entries of each of `sources`, and a right-hand side. A failure gives NaN.
+    Call it with the entries of each of `sources`, and a right-hand side. A failure gives NaN. Under `vmap`, right-hand
+    sides that share a matrix share its factors.
     """
 
     def __init__(self, solver: LinearSolver, layout: BlockLayout, sources: Sequence[Hashable]) -> None:
@@ -40,31 +97,14 @@ class HostSolver:
         self._solver, self._layout, self._sources = solver, layout, sources
 
     def __call__(self, entries: Sequence[jax.Array], rhs: jax.Array, transpose: bool) -> jax.Array:
-        words = to_words(rhs)
-        solve = functools.partial(self._solve, transpose)
-        like = jax.ShapeDtypeStruct(words.shape, words.dtype)
-        return from_words(jax.pure_callback(solve, like, words, *map(to_words, entries), vmap_method="expand_dims"))
+        return call_on_host(partial(self._solve, transpose), len(rhs), entries, stacked=[rhs])
 
-    def _solve(self, transpose: bool, *words: Any) -> np.ndarray:
-        """Solve a batch of systems on the host.
-
-        Each `vmap` adds an axis in front. Right-hand sides that share a matrix share its factors.
-        """
-        rhs, *entries = (np.ascontiguousarray(part).view(np.float64)[..., 0] for part in words)
-        matrices = np.broadcast_shapes((1,) * (rhs.ndim - 1), *(part.shape[:-2] for part in entries))
-        batch = np.broadcast_shapes(matrices, rhs.shape[:-1])
-        rhs, x = np.broadcast_to(rhs, (*batch, rhs.shape[-1])), np.full((*batch, rhs.shape[-1]), np.nan)
-        entries = [np.broadcast_to(part, (*matrices, *part.shape[-2:])) for part in entries]
-        for index in np.ndindex(matrices):
-            values = {source: part[index] for source, part in zip(self._sources, entries, strict=True)}
-            shared = tuple(i if length > 1 else slice(None) for i, length in zip(index, matrices, strict=True))
-            vectors = rhs[shared].reshape(-1, rhs.shape[-1])
-            solutions, usable = np.full(vectors.shape, np.nan), np.isfinite(vectors).all(axis=1)
-            if usable.any() and all(np.isfinite(part).all() for part in values.values()):
-                try:
-                    factorization = factorize(self._solver, BlockMatrix(self._layout, values))
-                    solutions[usable] = factorization.solve(vectors[usable], transpose).x
-                except (SingularError, AccuracyError):
-                    continue
-            x[shared] = solutions.reshape(x[shared].shape)
-        return x[..., None].view(np.uint32)
+    def _solve(self, transpose: bool, *arrays: np.ndarray) -> np.ndarray:
+        """Solve with one matrix, for the right-hand sides along the last axis of the last array."""
+        *entries, rhs = arrays
+        x, is_finite = np.full(rhs.shape, np.nan), np.isfinite(rhs).all(axis=-1)
+        if is_finite.any() and all(np.isfinite(part).all() for part in entries):
+            matrix = BlockMatrix(self._layout, dict(zip(self._sources, entries, strict=True)))
+            with contextlib.suppress(SingularError, AccuracyError):
+                x[is_finite] = factorize(self._solver, matrix).solve(rhs[is_finite], transpose).x
+        return x

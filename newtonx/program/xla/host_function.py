@@ -4,9 +4,9 @@ A callback alone has no derivative, and a `custom_vjp` no forward mode. So the f
 are three modes of one primitive, of which the last two are each other's transposes.
 """
 
-import functools
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Protocol
 
 import jax
@@ -16,6 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from newtonx.errors import InputError
+from newtonx.program.xla.callbacks import call_on_host, map_lanes
 from newtonx.tracing.manual_axes import result_type, varying_alike
 
 _host_p = Primitive("newtonx_on_host")
@@ -23,7 +24,10 @@ _TRANSPOSES = {"tangent": "cotangent", "cotangent": "tangent"}
 
 
 class HostFunction(Protocol):
-    """A function of float64 arrays with a vector of `size` as its result. Those that are `varied` form one vector."""
+    """A function from float64 arrays to a vector of length `size`, with its products J v and J^T w.
+
+    J is the Jacobian by the arrays numbered `varied`, which are flattened and joined into one vector.
+    """
 
     name: str
     size: int
@@ -36,48 +40,38 @@ class HostFunction(Protocol):
 
 
 def call_with_derivatives(function: HostFunction, arrays: Sequence[Any], lanes: int = 0) -> jax.Array:
-    """Return the function's value in the caller's precision. The arrays share `lanes` first axes, of a batch."""
+    """Return the function's value in the caller's precision. The first `lanes` axes of each array are a batch."""
     operands = varying_alike([jnp.asarray(array, float) for array in arrays])
     return _host_p.bind(*operands, function=function, mode="value", varied=(), lanes=lanes)
 
 
 @_host_p.def_abstract_eval
 def _abstract_result(*operands: Any, **params: Any) -> Any:
-    like = _result_type(*operands, **params)
-    return result_type(like.shape, like.dtype, operands)
+    first = operands[0]
+    return result_type((*first.shape[: params["lanes"]], _result_size(*operands, **params)), first.dtype, operands)
 
 
-def _result_type(*operands: Any, function: HostFunction, mode: str, varied: tuple[int, ...], lanes: int) -> Any:
-    size = sum(math.prod(operands[i].shape[lanes:]) for i in varied) if mode == "cotangent" else function.size
-    return jax.ShapeDtypeStruct((*operands[0].shape[:lanes], size), operands[0].dtype)
+def _result_size(*operands: Any, function: HostFunction, mode: str, varied: tuple[int, ...], lanes: int) -> int:
+    return sum(math.prod(operands[i].shape[lanes:]) for i in varied) if mode == "cotangent" else function.size
 
 
-def _each_lane(operands: Sequence[np.ndarray], **params: Any) -> np.ndarray:
-    like, function, mode = _result_type(*operands, **params), params["function"], params["mode"]
-    result = np.empty(like.shape, like.dtype)
-    for lane in np.ndindex(like.shape[:-1]):
-        arrays = [np.array(operand[lane], np.float64) for operand in operands]
-        arguments = [arrays] if mode == "value" else [arrays[:-1], params["varied"], arrays[-1]]
-        result[lane] = getattr(function, mode)(*arguments)
-    return result
+def _one_lane(*arrays: np.ndarray, function: HostFunction, mode: str, varied: tuple[int, ...], lanes: int) -> Any:
+    if mode == "value":
+        return function.value(list(arrays))
+    return getattr(function, mode)(list(arrays[:-1]), varied, arrays[-1])
 
 
 @_host_p.def_impl
 def _at_once(*operands: Any, **params: Any) -> jax.Array:
-    return jnp.asarray(_each_lane([np.asarray(operand) for operand in operands], **params))
+    """Call the function directly, which compiles nothing and lets its exceptions through."""
+    arrays, every_lane = list(map(np.asarray, operands)), np.ones(operands[0].shape[: params["lanes"]], bool)
+    results = map_lanes(partial(_one_lane, **params), _result_size(*operands, **params), arrays, every_lane)
+    return jnp.asarray(results.astype(operands[0].dtype))
 
 
 def _by_callback(*operands: jax.Array, **params: Any) -> jax.Array:
-    """Call back with the bits of the numbers, since JAX may round float64 to float32 on the callback's thread."""
-    like, shapes = _result_type(*operands, **params), [operand.shape for operand in operands]
-    as_words = functools.partial(jax.lax.bitcast_convert_type, new_dtype=jnp.uint32)
-    words = jax.eval_shape(as_words, like)
-
-    def callback(*parts: Any) -> np.ndarray:
-        arrays = [np.array(part).reshape(-1).view(like.dtype).reshape(s) for part, s in zip(parts, shapes, strict=True)]
-        return _each_lane(arrays, **params).view(np.uint32).reshape(words.shape)
-
-    return jax.lax.bitcast_convert_type(jax.pure_callback(callback, words, *map(as_words, operands)), like.dtype)
+    size, every_lane = _result_size(*operands, **params), jnp.ones(operands[0].shape[: params["lanes"]], bool)
+    return call_on_host(partial(_one_lane, **params), size, operands, is_wanted=every_lane, dtype=operands[0].dtype)
 
 
 def _jvp(operands: Sequence[Any], tangents: Sequence[Any], **params: Any) -> tuple[jax.Array, jax.Array]:
