@@ -21,6 +21,7 @@ from newtonx.ode.collocation.linearized import VariedData
 from newtonx.ode.collocation.sensitivities import Sensitivities, readings
 from newtonx.ode.collocation.solver import collocate
 from newtonx.ode.outcome import Failure, Guess, ShootingOptions, ShootingOutcome, ShootingStatus
+from newtonx.ode.problem import BoundaryValueProblem
 from newtonx.ode.result import checked_times
 from newtonx.program.xla.host_function import call_with_derivatives
 from newtonx.tracing.trees import is_traced
@@ -81,7 +82,7 @@ class TracedShootingSolution:
 
 
 class _HostSolve:
-    """A problem without its traced arrays, and its latest solutions by the values of those."""
+    """Solves a problem for given values of its traced arrays, and caches the solutions. It holds no tracer."""
 
     def __init__(self, problem: CollocationProblem, guess: Guess, options: ShootingOptions) -> None:
         arrays, self._options = _arrays(problem, guess), options
@@ -93,7 +94,7 @@ class _HostSolve:
         self._known: list[Any] = [None if is_traced(array) else array for array in arrays]
         self.has_traced_nodes = is_traced(guess.times)
         self._count = len(_data(problem.rate))
-        self.problem = self._with(replace(problem, stated=replace(problem.stated, leaves=())), self._known)
+        self.problem = self._with(replace(problem, stated=_without_tracers(problem.stated)), self._known)
         self._earlier = guess.earlier
         self._solved: BoundedCache[tuple[CollocationProblem, ShootingOutcome]] = BoundedCache(_MOST_KEPT_BYTES)
         self._latest: tuple[ShootingOutcome, tuple[int, ...], Sensitivities] | None = None
@@ -231,6 +232,16 @@ class _Reading:
         """Return a view of the states and the slopes in a vector like the result, as (2, times, states)."""
         stated = self.solve.problem.stated
         return vector[_HEAD + stated.unknown :].reshape(2, -1, stated.states)
+
+
+def _without_tracers(stated: BoundaryValueProblem) -> BoundaryValueProblem:
+    """Drop `args` and the user's functions, which may close over tracers. The host runs their compiled kernels."""
+    interior = _dropped if stated.interior else None  # whether there is one decides the junctions
+    return replace(stated, leaves=(), fun=_dropped, bc=_dropped, interior=interior, fun_jac=None, bc_jac=None)
+
+
+def _dropped(*_: Any) -> NoReturn:
+    raise AssertionError("A traced solve calls only the compiled kernels of the user's functions.")
 
 
 @jax.custom_jvp
