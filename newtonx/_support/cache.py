@@ -2,8 +2,8 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
-from typing import Generic, TypeVar
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
 
 from newtonx._support.validation import is_hashable
 
@@ -18,14 +18,14 @@ class BoundedCache(Generic[Value]):
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
-        self._entries: OrderedDict[Hashable, tuple[Value, int]] = OrderedDict()
+        self._entries: OrderedDict[Any, tuple[Value, int]] = OrderedDict()
         self._total_size = 0
         self._lock = threading.Lock()
 
     def __len__(self) -> int:
         return len(self._entries)
 
-    def get(self, key: Hashable) -> Value | None:
+    def get(self, key: Any) -> Value | None:
         """Return the value for a key, or None."""
         with self._lock:
             if not is_hashable(key) or (entry := self._entries.get(key)) is None:
@@ -33,7 +33,7 @@ class BoundedCache(Generic[Value]):
             self._entries.move_to_end(key)
             return entry[0]
 
-    def add(self, key: Hashable, value: Value, size: int = 1) -> Value:
+    def add(self, key: Any, value: Value, size: int = 1) -> Value:
         """Store a value in place of any other for its key, and return it."""
         if not is_hashable(key):
             return value
@@ -46,7 +46,7 @@ class BoundedCache(Generic[Value]):
                 self._total_size -= dropped_size
         return value
 
-    def get_or_make(self, key: Hashable, make: Callable[[], Value]) -> Value:
+    def get_or_make(self, key: Any, make: Callable[[], Value]) -> Value:
         """Return the value for a key, or make and store it. `make` runs outside the lock, so it may use the cache."""
         value = self.get(key)
         return self.add(key, make()) if value is None else value
