@@ -36,27 +36,31 @@ def call_on_host(
     size: int,
     arrays: Sequence[Any],
     *,
-    is_wanted: Any = True,
+    is_wanted: jax.Array | None = None,
     stacked: Sequence[Any] = (),
     dtype: Any = np.float64,
 ) -> jax.Array:
     """Run `map_lanes` on the host from compiled code, with operands and a result of type `dtype`.
 
+    Each `vmap` adds an axis of lanes, before any that `is_wanted` has. By default every lane is wanted.
+
     The function may call JAX. That can deadlock inside a callback, since the caller's computation holds threads of the
     same pool, and places in the same queue. So its kernels run on a second CPU client, which has threads of its own.
     """
-    count = len(arrays)
+    operands = [to_words(jnp.asarray(array, dtype)) for array in (*arrays, *stacked)]
+    count, rank = len(arrays), operands[0].ndim
 
-    def callback(is_wanted: Any, *words: Any) -> np.ndarray:
+    def callback(words: list[Any], mask: Any) -> np.ndarray:
         given = [np.ascontiguousarray(part).view(dtype)[..., 0] for part in words]
+        wanted = np.ones((1,) * (words[0].ndim - rank), bool) if mask is None else np.asarray(mask)
         with jaxprs.outside_any_trace(), jax.default_device(jaxprs.second_cpu_device()):
-            results = map_lanes(function, size, given[:count], np.asarray(is_wanted), given[count:])
+            results = map_lanes(function, size, given[:count], wanted, given[count:])
         return to_words(results.astype(dtype, copy=False))
 
-    words = [to_words(jnp.asarray(array, dtype)) for array in (*arrays, *stacked)]
-    like = jax.ShapeDtypeStruct((*jnp.shape(is_wanted), size, words[0].shape[-1]), np.uint32)
-    # Each `vmap` adds an axis in front of every operand, of length 1 if the lanes share the operand.
-    return from_words(jax.pure_callback(callback, like, is_wanted, *words, vmap_method="expand_dims"), dtype)
+    lanes = () if is_wanted is None else is_wanted.shape
+    like = jax.ShapeDtypeStruct((*lanes, size, operands[0].shape[-1]), np.uint32)
+    # An operand that the lanes share gets an axis of length 1, and is not copied for each.
+    return from_words(jax.pure_callback(callback, like, operands, is_wanted, vmap_method="expand_dims"), dtype)
 
 
 def map_lanes(
