@@ -14,7 +14,7 @@ from newtonx.derivatives.local.axes import Axes, axes_behind, element_axis, for_
 from newtonx.derivatives.local.tangents import ELEMENTWISE_LINEAR
 from newtonx.tracing import jaxprs
 from newtonx.tracing.operation_count import equation_work
-from newtonx.tracing.splitting.graph import Graph, Node, Value, ancestors, argument
+from newtonx.tracing.splitting.graph import Graph, Node, Value, ancestors, argument, evaluate
 
 _MOVES = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "concatenate", "stack"}
 _SEPARABLE = ELEMENTWISE_LINEAR | _MOVES | {"reduce_sum", "dot_general"}
@@ -45,7 +45,7 @@ class SeparateRows:
 
     def jacobian(self, arguments: Sequence[Any]) -> jax.Array:
         """Return the Jacobian, in a form that can be traced."""
-        known = _run(self._primal, dict(zip(self._arguments, arguments, strict=True)))
+        known = evaluate(self._primal, dict(zip(self._arguments, arguments, strict=True)))
         factors = {
             (value, axis): jnp.expand_dims(jnp.moveaxis(known.get(value, value.array), axis, 0), axis + 1)
             for node, axes in self._by_row.items()
@@ -55,7 +55,8 @@ class SeparateRows:
 
         def product(seed: jax.Array, own_factors: list[jax.Array]) -> jax.Array:
             """Return one row of J times the seed."""
-            whole, own = _run(self._shared, {**known, self._seed: seed}), dict(zip(factors, own_factors, strict=True))
+            whole = evaluate(self._shared, {**known, self._seed: seed})
+            own = dict(zip(factors, own_factors, strict=True))
             for node, axes in reversed(self._by_row.items()):
                 pairs = zip(node.inputs, axes, strict=True)
                 operands = [
@@ -106,11 +107,3 @@ def _operand_axes(node: Node) -> Axes | None:
     if node.name == "broadcast_in_dim" and (axes is None or node.inputs[0].aval.shape[axes[0]] == 1):
         return [None]
     return axes
-
-
-def _run(nodes: Sequence[Node], known: dict[Value, Any]) -> dict[Value, Any]:
-    """Add the results of the nodes to what is known, and return that."""
-    for node in nodes:
-        results = jaxprs.bind(node.equation, [known.get(value, value.array) for value in node.inputs])
-        known.update(zip(node.outputs, results, strict=True))
-    return known

@@ -96,17 +96,10 @@ def _hides_constants(equation: jaxprs.Equation) -> bool:
 
 def _inline(jaxpr: Jaxpr, arguments: Sequence[Any]) -> list[Any]:
     """Run a jaxpr, and inline the jitted functions that hold constants."""
-    body, constants = jaxprs.split_constants(jaxpr)
-    values = dict(zip([*body.constvars, *body.invars], [*constants, *arguments], strict=True))
 
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    for equation in body.eqns:
-        operands = [read(atom) for atom in equation.invars]
+    def apply(equation: jaxprs.Equation, operands: list[Any]) -> list[Any]:
         if _hides_constants(equation):
-            results = _inline(jaxprs.called_jaxpr(equation), operands)
-        else:
-            results = jaxprs.bind(equation, operands)
-        values.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in body.outvars]
+            return _inline(jaxprs.called_jaxpr(equation), operands)
+        return jaxprs.bind(equation, operands)
+
+    return jaxprs.interpret(jaxpr, jaxprs.split_constants(jaxpr)[1], arguments, lambda literal: literal.val, apply)

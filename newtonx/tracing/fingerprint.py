@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
 from newtonx.tracing import jaxprs
 from newtonx.tracing.custom_rules import rule_contents
@@ -98,16 +97,17 @@ class _KeyBuilder:
         if id(jaxpr) in self._seen:
             return self._seen[id(jaxpr)]
         body, constants = jaxprs.split_constants(jaxpr)
-        names: dict[Any, Hashable] = {variable: i for i, variable in enumerate([*body.constvars, *body.invars])}
+        types = tuple(variable.aval for variable in (*body.constvars, *body.invars))
+        parts: list[Hashable] = [types, tuple(map(_of_array, constants))]
 
-        def read(atom: Any) -> Hashable:
-            return (_of_array(atom.val), atom.aval) if isinstance(atom, Literal) else names[atom]
+        def apply(equation: jaxprs.Equation, operands: list[Hashable]) -> list[Hashable]:
+            parts.append((self.of_equation(equation), tuple(operands)))
+            return [(len(parts), place) for place in range(len(equation.outvars))]
 
-        parts: list[Hashable] = [tuple(variable.aval for variable in names), tuple(map(_of_array, constants))]
-        for equation in body.eqns:
-            parts.append((self.of_equation(equation), tuple(map(read, equation.invars))))
-            names.update((variable, (len(parts), place)) for place, variable in enumerate(equation.outvars))
-        return self._seen.setdefault(id(jaxpr), (*parts, tuple(map(read, body.outvars))))
+        numbers: Sequence[Hashable] = range(len(types))
+        count = len(body.constvars)
+        outputs = jaxprs.interpret(body, numbers[:count], numbers[count:], lambda v: (_of_array(v.val), v.aval), apply)
+        return self._seen.setdefault(id(jaxpr), (*parts, tuple(outputs)))
 
     def _of_value(self, value: Any) -> Hashable:
         """Return a key for one parameter of an equation."""

@@ -9,7 +9,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from types import FunctionType, ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -22,6 +22,7 @@ from newtonx._trace_context import TraceNumber, trace_number
 # An open or a closed jaxpr: two classes up to JAX 0.10, and one from 0.12.
 Jaxpr = Any
 Equation = core.JaxprEqn
+Item = TypeVar("Item")
 
 _JAX_DIRECTORY = os.path.dirname(jax.__file__) + os.sep
 _MAX_SEARCHED = 5000  # objects; a heuristic limit on the time spent searching a closure
@@ -62,6 +63,28 @@ def split_constants(jaxpr: Jaxpr) -> tuple[Jaxpr, Sequence[Any]]:
 def evaluate(jaxpr: Jaxpr, constants: Sequence[Any], *arguments: Any) -> list[Any]:
     """Run a jaxpr with the given values, which may be tracers, for its `constvars`."""
     return jax.core.eval_jaxpr(split_constants(jaxpr)[0], constants, *arguments)
+
+
+def interpret(
+    jaxpr: Jaxpr,
+    constants: Sequence[Item],
+    arguments: Sequence[Item],
+    of_literal: Callable[[core.Literal], Item],
+    apply: Callable[[Equation, list[Item]], Sequence[Item]],
+) -> list[Item]:
+    """Run a jaxpr as `evaluate` does, but on items of any kind, such as the values of a graph.
+
+    `of_literal` returns the item for a literal. `apply` returns the results of an equation for its operands.
+    """
+    body = split_constants(jaxpr)[0]
+    known = dict(zip([*body.constvars, *body.invars], [*constants, *arguments], strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Item]:
+        return [of_literal(atom) if isinstance(atom, core.Literal) else known[atom] for atom in atoms]
+
+    for equation in body.eqns:
+        known.update(zip(equation.outvars, apply(equation, read(equation.invars)), strict=True))
+    return read(body.outvars)
 
 
 def as_function(jaxpr: Jaxpr) -> Callable[..., list[Any]]:

@@ -50,7 +50,7 @@ class _Constant:
 
 @dataclass(eq=False)
 class _ConstantEquation:
-    """An equation on constants. One that `has_loop`, or follows one, is not run here, since that would compile it."""
+    """An equation on constants. If it `has_loop`, or reads a loop's result, running it here would compile the loop."""
 
     equation: Equation
     inputs: list[_Constant]
@@ -78,8 +78,8 @@ _Body = Callable[[_Scope, Sequence[Any]], list[Any]]  # its operands are None wh
 class ParametrizedFunction:
     """A jaxpr as a function of its arguments and then of parameters, which have the given `values`.
 
-    The values that an enclosing `jit`, `vmap` or `grad` is tracing are always among them, and the numbers are unless
-    the function `keeps_numbers`. The others are float64 arrays, of which the first holds all the scalars.
+    Whatever an enclosing `jit`, `vmap` or `grad` is tracing becomes a parameter. Unless the function `keeps_numbers`,
+    so do its captured floats: the scalars together as the first parameter, and each array as one of its own.
     """
 
     def __init__(self, jaxpr: Jaxpr, *, keeps_numbers: bool = False) -> None:
@@ -114,16 +114,15 @@ class ParametrizedFunction:
     def _inline(self, jaxpr: Jaxpr, inputs: Sequence[Any], is_library: bool, steps: list[Any]) -> list[Any]:
         """Append the steps of a jaxpr, and return its outputs. The literals of a library's code are not parameters."""
         body, arrays = jaxprs.split_constants(jaxpr)
-        known = dict(zip(body.invars, inputs, strict=True))
-        known.update((v, self._captured(v.aval, array, True)) for v, array in zip(body.constvars, arrays, strict=True))
+        captured = [self._captured(v.aval, array, True) for v, array in zip(body.constvars, arrays, strict=True)]
         indexing = _go_into_indices(body)
 
-        def read(atom: Any) -> Any:
-            return self._captured(atom.aval, atom.val, not is_library) if isinstance(atom, Literal) else known[atom]
+        def of_literal(literal: Literal) -> Any:
+            return self._captured(literal.aval, literal.val, not is_library)
 
-        for equation in body.eqns:
-            operands, name = list(map(read, equation.invars)), equation.primitive.name
-            constants = [item if isinstance(item, _Constant) else None for item in operands]
+        def apply(equation: Equation, operands: list[Any]) -> list[Any]:
+            """Inline a call, defer an equation on constants, or append a step. Return the results."""
+            name, constants = equation.primitive.name, [a if isinstance(a, _Constant) else None for a in operands]
             is_constant = all(constants) and not equation.effects
             has_arrays = any(c and c.is_data and math.prod(c.aval.shape) > 1 for c in constants)
             is_index = not is_constant and not indexing.isdisjoint(equation.outvars)
@@ -131,31 +130,27 @@ class ParametrizedFunction:
                 called = jaxprs.called_jaxpr(equation)
                 is_users = is_users_file(jaxprs.source_file(called))
                 if is_users or is_constant or has_arrays:
-                    known.update(
-                        zip(equation.outvars, self._inline(called, operands, not is_users, steps), strict=True)
-                    )
-                    continue
+                    return self._inline(called, operands, not is_users, steps)
             if is_constant:
-                results: list[Any] = _constant_outputs(equation, operands)
-            else:
-                results = [object() for _ in equation.outvars]
-                is_plain = is_index or self._keeps_numbers or (is_library and not has_arrays)
-                loop = None if is_plain else self._loop(equation, constants, is_library)
-                run, passed = loop or (partial(_bind, equation), ())
-                for place, constant in enumerate(constants):
-                    if constant and place not in passed:
-                        operands[place] = self._reader(
-                            constant, _Kept.ALL if is_index else _kept(equation, place, constant)
-                        )
-                steps.append((run, operands, results))
-            known.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, body.outvars))
+                return _constant_outputs(equation, operands)
+            is_plain = is_index or self._keeps_numbers or (is_library and not has_arrays)
+            loop = None if is_plain else self._loop(equation, constants, is_library)
+            run, passed = loop or (partial(_bind, equation), ())
+            for place, constant in enumerate(constants):
+                if constant and place not in passed:
+                    kept = _Kept.ALL if is_index else _kept(equation, place, constant)
+                    operands[place] = self._reader(constant, kept)
+            results = [object() for _ in equation.outvars]
+            steps.append((run, operands, results))
+            return results
+
+        return jaxprs.interpret(body, captured, inputs, of_literal, apply)
 
     def _as_body(self, steps: list[Any], outputs: list[Any]) -> _Body:
         outputs = [self._reader(item, _Kept.ZEROS) if isinstance(item, _Constant) else item for item in outputs]
 
         def run(scope: _Scope, arguments: Sequence[Any]) -> list[Any]:
-            """Take the steps."""
+            """Run the steps in order, and return the outputs."""
             known = dict(enumerate(arguments))
 
             def read(item: Any) -> Any:
@@ -170,7 +165,10 @@ class ParametrizedFunction:
     def _loop(
         self, equation: Equation, constants: list[_Constant | None], is_library: bool
     ) -> tuple[_Body, range] | None:
-        """Return a loop or a branch with parameters inside it, and the operands whose constants it reads by itself."""
+        """Rebuild a `scan`, `while` or `cond` so that its body reads the parameters, or return None for anything else.
+
+        The range holds the places of the operands that the body makes for itself, if they are constants.
+        """
         name, params = equation.primitive.name, equation.params
 
         def plan(jaxpr: Jaxpr, shared: Sequence[_Constant | None]) -> _Body:

@@ -14,7 +14,7 @@ from newtonx.derivatives.seeded import of_one_argument
 from newtonx.tracing import TracedFunction, jaxprs
 from newtonx.tracing.sparsity.abstract_values import AbstractValue
 from newtonx.tracing.sparsity.interpreter import Interpreter, Operation
-from newtonx.tracing.splitting.graph import Graph, Node, Value, ancestors, argument
+from newtonx.tracing.splitting.graph import Graph, Node, Value, ancestors, argument, evaluate
 
 # A heuristic: where each number depends on more inputs, an operation is dense rather than local.
 MOST_INPUTS = 256
@@ -111,9 +111,7 @@ class TangentGraph:
         for value, given in zip(self._arguments, arguments, strict=True):
             known[value] = jnp.asarray(given, value.aval.dtype)
         wanted = list(wanted)
-        for node in ancestors(wanted):
-            operands = [known.get(value, value.array) for value in node.inputs]
-            known.update(zip(node.outputs, jaxprs.bind(node.equation, operands), strict=True))
+        known = evaluate(ancestors(wanted), known)
         return {value: known.get(value, value.array) for value in wanted}
 
     @property

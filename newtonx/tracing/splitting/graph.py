@@ -1,14 +1,13 @@
 """A jaxpr with its calls inlined, as a graph that can be rewritten and cut."""
 
 import math
-from collections.abc import Callable, Container, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
 from newtonx.tracing import jaxprs
 from newtonx.tracing.failures import is_users_file
@@ -102,24 +101,18 @@ class Graph:
     def inline(self, jaxpr: Jaxpr, operands: Sequence[Value], origin: Equation | None = None) -> list[Value]:
         """Add the equations of a jaxpr and of the functions that it calls, and return its outputs."""
         body, arrays = jaxprs.split_constants(jaxpr)
-        values = dict(zip(body.invars, operands, strict=True))
-        values.update((v, Value(jaxprs.abstract(v), array=a)) for v, a in zip(body.constvars, arrays, strict=True))
+        constants = [Value(jaxprs.abstract(v), array=array) for v, array in zip(body.constvars, arrays, strict=True)]
 
-        def read(atom: Any) -> Value:
-            return Value(jaxprs.abstract(atom), array=atom.val) if isinstance(atom, Literal) else values[atom]
-
-        for equation in body.eqns:
-            inputs = [read(atom) for atom in equation.invars]
+        def apply(equation: Equation, inputs: list[Value]) -> list[Value]:
             if equation.primitive.name in _CALLS or _has_a_needless_rule(equation, inputs):
                 called = jaxprs.called_jaxpr(equation)
                 is_users = origin is None and is_users_file(jaxprs.source_file(called))
-                outputs = self.inline(called, inputs, None if is_users else origin or equation)
-            else:
-                node = self.add(equation, origin or equation, inputs, map(jaxprs.abstract, equation.outvars))
-                is_active = any(value.is_active for value in node.outputs)
-                outputs = (self._rewrite and is_active and self._rewrite(self, node)) or node.outputs
-            values.update(zip(equation.outvars, outputs, strict=True))
-        return [read(atom) for atom in body.outvars]
+                return self.inline(called, inputs, None if is_users else origin or equation)
+            node = self.add(equation, origin or equation, inputs, map(jaxprs.abstract, equation.outvars))
+            is_active = any(value.is_active for value in node.outputs)
+            return (self._rewrite and is_active and self._rewrite(self, node)) or node.outputs
+
+        return jaxprs.interpret(jaxpr, constants, operands, lambda v: Value(jaxprs.abstract(v), array=v.val), apply)
 
     def call(self, function: Callable[..., Any], operands: Sequence[Value], origin: Equation) -> list[Value]:
         """Add the equations of a JAX function."""
@@ -184,18 +177,30 @@ def descendants(nodes: Iterable[Node], sources: Iterable[Value]) -> Container[Va
     return found
 
 
+def evaluate(nodes: Iterable[Node], given: Mapping[Value, Any]) -> dict[Value, Any]:
+    """Run the nodes in order, and return the `given` arrays with those that they compute. Any may be a tracer.
+
+    An operand that is neither given nor computed is a constant, and its own `array` is used.
+    """
+    known = dict(given)
+    for node in nodes:
+        results = jaxprs.bind(node.equation, [known.get(value, value.array) for value in node.inputs])
+        for value, result in zip(node.outputs, results, strict=True):
+            known.setdefault(value, result)  # a node with several results may have one of them given
+    return known
+
+
 def constant(value: Value) -> Any:
     """Return the array of a value that does not vary, and compute it on first use."""
     if value.array is None:
-        known: dict[Value, Any] = {}
+        nodes = ancestors([value], lambda other: other.array is not None)
         with jaxprs.outside_any_trace(), jaxprs.lasting_caches(), double_precision():
-            for node in ancestors([value], lambda other: other.array is not None):
-                operands = [known.get(operand, operand.array) for operand in node.inputs]
-                known.update(zip(node.outputs, jaxprs.bind(node.equation, operands), strict=True))
-                # Cache the intermediates that are small (a heuristic size), or that a loop would have to make again.
-                for output in node.outputs:
-                    if output is value or output.size <= 1000 or any(jaxprs.inner_jaxprs(node.equation)):
-                        output.array = known[output]
+            known = evaluate(nodes, {})
+        # Cache the intermediates that are small (a heuristic size), or that a loop would have to make again.
+        for node in nodes:
+            for output in node.outputs:
+                if output is value or output.size <= 1000 or any(jaxprs.inner_jaxprs(node.equation)):
+                    output.array = known[output]
     return value.array
 
 

@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from newtonx.tracing import jaxprs
 from newtonx.tracing.fingerprint import equation_key
-from newtonx.tracing.splitting.graph import Value, ancestors, constant
+from newtonx.tracing.splitting.graph import Value, ancestors, constant, evaluate
 
 # Constants that cost less to make again than to read from memory.
 _GENERATORS = ("broadcast_in_dim", "iota")
@@ -54,10 +53,7 @@ class Slice:
         given = dict(zip(self.arguments, arrays, strict=True))
         for value, (holder, members) in self._locations.items():
             known[value] = unpacked(given[holder], [member.aval for member in members])[members.index(value)]
-        for node in self._nodes:
-            results = jaxprs.bind(node.equation, [known[value] for value in node.inputs])
-            for value, result in zip(node.outputs, results, strict=True):
-                known.setdefault(value, result)
+        known = evaluate(self._nodes, known)
         return [known[value] for value in self._results]
 
     def from_holders(self, arrays: Mapping[Value, Any]) -> list[Any]:
