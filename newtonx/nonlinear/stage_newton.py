@@ -84,7 +84,7 @@ def solve_stage(
     is_zero = start.residual == 0
     if is_zero.all() and (is_linear or not is_on_asymptote(context.evaluate, start, start, np.abs(guess), is_zero)):
         return guess
-    goal = _StageSolve(context, problem, start, is_linear)
+    goal = _StageGoal(context, problem, start, is_linear)
     if (verdict := converge(goal, start)) and verdict.point:
         return verdict.point.x
     point = goal.search.best
@@ -97,7 +97,7 @@ def solve_stage(
     )
 
 
-class _StageSolve:
+class _StageGoal:
     """The `Goal` of an implicit stage."""
 
     def __init__(self, context: SolveContext, problem: _StageProblem, start: Point, is_linear: bool) -> None:

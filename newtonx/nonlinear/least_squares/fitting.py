@@ -30,7 +30,7 @@ _MOST_REFINEMENTS = 4  # undamped steps after a stall; each costs a Jacobian and
 _NOISY = 1e-3  # the largest relative correction that the function's own noise may leave
 
 
-class _Descent:
+class _FitSteps:
     """The `Globalisation` of a fit: a method's steps, until too many in a row gain only rounding errors.
 
     Attributes:
@@ -71,7 +71,7 @@ class Fitting:
         return iterate(self, start)
 
     def globalisations(self, start: Point) -> Iterator[Globalisation]:
-        self._descent = _Descent(self.context, self._method, start, max(self._gtol, self.context.tolerance.accuracy))
+        self._descent = _FitSteps(self.context, self._method, start, max(self._gtol, self.context.tolerance.accuracy))
         yield self._descent
 
     def examine(self, step: Step, is_stalled: bool) -> Verdict | Step | None:
