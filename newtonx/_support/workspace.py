@@ -1,10 +1,8 @@
-"""A pool of large work arrays, and a second thread. Both matter where a step is only a few passes over memory."""
+"""Aligned work arrays, and a second thread. Both matter where a step is only a few passes over memory."""
 
 import functools
 import math
 import os
-import sys
-import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -13,23 +11,17 @@ import numpy as np
 
 _ALIGNMENT = 64  # JAX shares a buffer with NumPy, instead of copying it, only when it is aligned like this
 _MIN_ALIGNED = 2000  # elements; a heuristic, below which aligning costs more than JAX's copy
-_MIN_POOLED = 1 << 16  # elements; a heuristic, above which touching fresh pages costs more than the arithmetic
-_POOL_CAPACITY = 1 << 26  # elements, or 512 MB; a heuristic that trades idle memory for page faults
 _MIN_THREADED = 200_000  # elements; a heuristic, below which the hand-over to a thread costs more than it saves
-
-_pool: list[np.ndarray] = []
-_lock = threading.Lock()
 
 Result = TypeVar("Result")
 
 
 def empty(shape: tuple[int, ...]) -> np.ndarray:
-    """Return an uninitialised float64 array. A large one is aligned, and reuses a pooled buffer if one is free."""
+    """Return an uninitialised float64 array. A large one is aligned, so that JAX can use it without a copy."""
     size = math.prod(shape)
     if size < _MIN_ALIGNED:
         return np.empty(shape)
-    length = size + _ALIGNMENT // 8
-    buffer = _pooled_buffer(length) if _MIN_POOLED <= length <= _POOL_CAPACITY // 4 else np.empty(length)
+    buffer = np.empty(size + _ALIGNMENT // 8)
     start = -buffer.ctypes.data % _ALIGNMENT // 8
     return buffer[start : start + size].reshape(shape)
 
@@ -50,23 +42,6 @@ def copy_into(target: np.ndarray, source: np.ndarray, *, negate: bool = False) -
     target, source = np.moveaxis(target, axis, 0), np.moveaxis(source, axis, 0)
     move: Callable[[np.ndarray, np.ndarray], object] = np.negative if negate else lambda old, new: np.copyto(new, old)
     in_halves(lambda start, stop: move(source[start:stop], target[start:stop]), len(target), target.size)
-
-
-def _pooled_buffer(length: int) -> np.ndarray:
-    """Return a pooled buffer of this length that nothing refers to, or add one and evict the least recently used."""
-    with _lock:
-        # Every view holds a reference to its buffer. A new buffer shows what the count is without any.
-        _pool.append(np.empty(0))
-        unused = sys.getrefcount(_pool[-1])
-        _pool.pop()
-        for place in range(len(_pool) - 1, -1, -1):
-            if len(_pool[place]) == length and sys.getrefcount(_pool[place]) == unused:
-                _pool.append(_pool.pop(place))
-                return _pool[-1]
-        _pool.append(np.empty(length))
-        while sum(map(len, _pool)) > _POOL_CAPACITY:
-            del _pool[0]
-        return _pool[-1]
 
 
 def in_halves(
