@@ -5,18 +5,19 @@ A process that only solves tiny problems compiles nothing: the kernels that it n
 
 import contextlib
 import functools
-import pickle
+import operator
 import threading
 import time
 import types
 import zlib
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import caching, registry, serialize
-from numba.core.runtime import rtsys
+from numba.core.compiler import CompilerBase
+from numba.extending import is_jitted, typeof_impl
 
 from newtonx._support.progress import waiting_for
 
@@ -61,23 +62,20 @@ solve_clock = _SolveClock()
 
 def compiled(function: Function, **options: Any) -> Function:
     """Compile on first use, cached on disk. Division follows IEEE rules, so callers check for NaN themselves."""
-    if numba.config.DISABLE_JIT:
-        return function
-    options.update(nopython=True, nogil=True, error_model="numpy")
-    kernel = _Dispatcher(function, locals={}, targetoptions=options)
-    with contextlib.suppress(RuntimeError, OSError):  # Numba found no writable cache directory
-        kernel._cache = _OptionalCache(function)  # as cache=True sets Numba's own
-    return cast(Function, kernel)
+    options.update(nogil=True, error_model="numpy")
 
+    class CachingCompiler(CompilerBase):
+        """The pipeline that Numba calls for argument types that it has no machine code for."""
 
-def python_if_tiny(kernel: Function, most_elements: int = 2000) -> Function:
-    """Let a compiled kernel run as Python on arguments with at most `most_elements`, a heuristic.
+        def compile_extra(self, _: Any) -> Any:
+            _TinyKernel.python_elements_left = 0
+            with waiting_for("compiling its own loops with Numba, to be kept for later runs"), solve_clock.stopped():
+                kernel = _cached_kernel(function, options, self.state.args, self.state.targetctx.codegen())
+            owners.append(kernel)
+            return kernel.overloads[self.state.args]._replace(metadata=None)  # Numba refuses to time a result twice
 
-    That ends once the process needs any machine code, or has spent as much in Python as loading some would cost. What
-    is on disk plays no part. The kernel and those it calls must mean the same in Python, with no integer overflow.
-    """
-    cast(_Dispatcher, kernel).most_elements = most_elements
-    return kernel
+    owners: list[Any] = []  # machine code is unloaded with the dispatcher that made it
+    return cast(Function, numba.njit(pipeline_class=CachingCompiler, **options)(function))
 
 
 def compiled_with_reassociation(function: Function) -> Function:
@@ -90,34 +88,79 @@ def compiled_with_fma(function: Function) -> Function:
     return compiled(function, fastmath={"contract"})
 
 
-class _Dispatcher(registry.CPUDispatcher):
-    """Numba's dispatcher. It comes here only for arguments that it has no machine code for."""
+def _cached_kernel(function: Any, options: dict[str, Any], signature: tuple[Any, ...], codegen: Any) -> Any:
+    """Return a dispatcher with machine code for one signature. A fault in the disk cache only costs a compilation.
 
-    most_elements = -1
+    Numba would run damaged machine code, and crash. So its files are loaded only if they match a stored checksum.
+    """
+    # Processes that compile at once can overwrite each other's files, so each signature and processor has its own.
+    tag = f"{function.__name__}_{zlib.crc32(repr((signature, codegen.magic_tuple())).encode()):08x}"
+    renamed = types.FunctionType(function.__code__, function.__globals__, None, None, function.__closure__)
+    renamed.__qualname__, renamed.__defaults__ = tag, function.__defaults__
+    with contextlib.suppress(RuntimeError, OSError):  # there is no cache directory, or it cannot be written
+        kernel = numba.njit(cache=True, **options)(renamed)
+        folder, files = Path(kernel.stats.cache_path), f"*.{tag}-*.nb[ic]"
+        record = folder / f"{tag}.crc"
+        if not record.exists() or record.read_bytes() != _checksum(folder, files):
+            for path in folder.glob(files):
+                path.unlink(missing_ok=True)
+        kernel.compile(signature)
+        if kernel.stats.cache_misses:
+            record.write_bytes(_checksum(folder, files))
+        return kernel
+    kernel = numba.njit(**options)(renamed)
+    kernel.compile(signature)
+    return kernel
+
+
+def _checksum(folder: Path, files: str) -> bytes:
+    return b"%08x" % zlib.crc32(b"".join(path.read_bytes() for path in sorted(folder.glob(files))))
+
+
+def python_if_tiny(kernel: Function, most_elements: int = 2000) -> Function:
+    """Let a compiled kernel run as Python on arguments with at most `most_elements`, a heuristic.
+
+    That ends once the process needs any machine code, or has spent as much in Python as loading some would cost. What
+    is on disk plays no part. The kernel and those it calls must mean the same in Python, with no integer overflow.
+    """
+    return cast(Function, _TinyKernel(kernel, most_elements)) if is_jitted(kernel) else kernel
+
+
+class _TinyKernel:
+    """A kernel that runs as Python at first, and as machine code from some call on."""
+
     python_elements_left = _PYTHON_ELEMENTS  # for all kernels; a race of threads only changes when compiling starts
+    __call__ = property(operator.attrgetter("_run"))  # unlike a method, this adds no Python call to the machine code
 
-    def _compile_for_args(self, *args: Any, **kws: Any) -> Any:
-        """Return the function that Numba is to call with these arguments."""
-        if _Dispatcher.python_elements_left > 0 and (elements := _element_count(args)) <= self.most_elements:
-            _Dispatcher.python_elements_left -= elements + _CALL_ELEMENTS
-            return self.run_as_python
-        _Dispatcher.python_elements_left = 0
-        with waiting_for("compiling its own loops with Numba, to be kept for later runs"), solve_clock.stopped():
-            return super()._compile_for_args(*args, **kws)
+    def __init__(self, kernel: Any, most_elements: int) -> None:
+        self.kernel, self.py_func, self._most_elements = kernel, kernel.py_func, most_elements
+        self._run = self._choose_and_run
+
+    def _choose_and_run(self, *args: Any) -> Any:
+        if _TinyKernel.python_elements_left > 0 and (elements := _element_count(args)) <= self._most_elements:
+            _TinyKernel.python_elements_left -= elements + _CALL_ELEMENTS
+            return self.run_as_python(*args)
+        self._run = self.kernel
+        return self.kernel(*args)
 
     def run_as_python(self, *args: Any) -> Any:
         """Run uncompiled. As from machine code, there are no warnings, and scalars come back as Python's own."""
         with np.errstate(all="ignore"):
-            return _python_scalars(self._python_function(*args))
+            return _python_scalars(_uncompiled(self.py_func)(*args))
 
-    @functools.cached_property
-    def _python_function(self) -> Callable[..., Any]:
-        """The function, with the kernels that it calls uncompiled too."""
-        code, scope = self.py_func.__code__, self.py_func.__globals__
-        called = {
-            name: scope[name]._python_function for name in code.co_names if isinstance(scope.get(name), _Dispatcher)
-        }
-        return types.FunctionType(code, scope | called)
+
+@typeof_impl.register(_TinyKernel)
+def _typeof_tiny_kernel(value: _TinyKernel, context: Any) -> Any:
+    """Let other kernels call it."""
+    return typeof_impl(value.kernel, context)
+
+
+@functools.cache
+def _uncompiled(function: Any) -> Callable[..., Any]:
+    """Return a copy of a function that calls the Python source of other kernels."""
+    code, scope = function.__code__, function.__globals__
+    called = {name: _uncompiled(scope[name].py_func) for name in code.co_names if hasattr(scope.get(name), "py_func")}
+    return types.FunctionType(code, scope | called)
 
 
 def _element_count(value: Any) -> int:
@@ -128,53 +171,3 @@ def _python_scalars(value: Any) -> Any:
     if isinstance(value, tuple):
         return tuple(map(_python_scalars, value))
     return value.item() if isinstance(value, np.generic) else value
-
-
-class _OptionalCache(caching.FunctionCache):
-    """Numba's disk cache, except that a fault in it only costs a compilation."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._cache_file: Any = _CheckedFiles(self._cache_file)
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """Return the cached machine code, or None if it cannot be loaded.
-
-        Numba's own method first imports its whole compiler, for 0.3 s and 35 MB. Numerical code needs only the runtime.
-        """
-        try:
-            rtsys.initialize(context)
-            return self._load_overload(signature, context)
-        except Exception:  # a damaged pickle fails in many ways
-            return None
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        with contextlib.suppress(Exception):
-            super().save_overload(signature, result)
-
-
-class _CheckedFiles:
-    """Cache files that store each entry with its key and a checksum.
-
-    Damaged or misfiled machine code would crash the process.
-    """
-
-    def __init__(self, files: Any) -> None:
-        self._files, self.flush = files, files.flush
-
-    def load(self, key: Any) -> Any:
-        """Return the entry for `key`, or None if it is missing or damaged, or belongs to another key."""
-        checksum, payload = self._files.load(key) or (None, b"")
-        if checksum != zlib.crc32(payload):
-            return None
-        stored_key, entry = pickle.loads(payload)
-        return entry if stored_key == key else None
-
-    def save(self, key: Any, entry: Any) -> None:
-        """Store an entry with its key and checksum."""
-        payload = serialize.dumps((key, entry))
-        try:
-            self._files.save(key, (zlib.crc32(payload), payload))
-        except Exception:  # saving reads the index first, so a damaged one must be replaced
-            self._files.flush()
-            self._files.save(key, (zlib.crc32(payload), payload))

@@ -14,7 +14,6 @@ from newtonx._support.workspace import copy_into, empty, in_halves
 from newtonx.errors import InputError, NonFiniteError, TooLargeError
 
 MAX_INDEX = np.iinfo(np.int32).max  # sparse matrices have 32-bit indices
-_SMALL_ARRAY = 2000  # elements, which NumPy scans in microseconds, and a kernel that still runs as Python does not
 
 
 def as_array(value: Any) -> np.ndarray:
@@ -63,9 +62,7 @@ def real_array(
             finite &= not all(in_halves(lambda a, b: copy_finite(old[a:b], new[a:b]), len(new), len(new)))
         else:
             copy_into(array, source)
-    is_settled = not finite or (array.size <= _SMALL_ARRAY and np.isfinite(array).all())
-    position = None if is_settled else first_non_finite(array)
-    if position is not None:
+    if finite and (position := first_non_finite(array)) is not None:
         element = Segment(name, shape).element(position)
         raise NonFiniteError(f"{element} is {array.flat[position]}; every value must be finite.")
     return array

@@ -1,7 +1,9 @@
-"""Norms, dot products and scans of vectors, as compiled loops that wake no BLAS threads."""
+"""Norms, dot products and scans of vectors, which wake no BLAS threads, since those would spin against JAX's.
+
+Short vectors go to NumPy, and long ones to compiled loops.
+"""
 
 import math
-from functools import partial
 
 import numpy as np
 
@@ -11,26 +13,44 @@ from newtonx._support.workspace import in_halves
 EPSILON = float(np.finfo(float).eps)
 UNDERFLOW = 1e-290  # smaller numbers have rounding errors near the smallest float, and so lose relative accuracy
 MIN_THREADED_SCAN = 800_000  # elements from which a scan repays the hand-over to a second thread; a heuristic
-_MOST_IN_ORDER = 32  # a heuristic: so short a sum gains nothing from vector instructions
+_SHORT = 10_000  # elements, up to which OpenBLAS takes a dot product on one thread
 
 
 def first_non_finite(array: np.ndarray) -> int | None:
     """Return the flat position of the first NaN or infinity, or None."""
-    return None if max_norm(array) < math.inf else int(np.argmin(np.isfinite(array)))
+    array = np.asarray(array)
+    if not array.size or (array.size > _SHORT and max_norm(array) < math.inf):
+        return None
+    is_finite = np.isfinite(array)
+    position = int(is_finite.argmin())
+    return None if is_finite.item(position) else position
+
+
+def dot(left: np.ndarray, right: np.ndarray) -> float:
+    """Return the dot product of two vectors."""
+    return float(np.vdot(left, right)) if len(left) <= _SHORT else _long_dot(left, right)
 
 
 def norm(vector: np.ndarray) -> float:
     """Return the 2-norm, safe from overflow and underflow. NaN stays NaN."""
-    flat = read_only_flat(vector)
-    plain = math.sqrt(dot(flat, flat))
+    array = np.asarray(vector, np.float64)
+    if array.size <= _SHORT:
+        plain = math.sqrt(np.vdot(array, array))
+    else:
+        flat = read_only_flat(array)
+        plain = math.sqrt(_long_dot(flat, flat))
     if 1e-140 < plain < 1e140:  # the sum of squares is then well inside float64's range of about 1e-308 to 1e308
         return plain
-    peak = max_norm(flat)
-    return peak * norm(flat / peak) if 0 < peak < math.inf else peak
+    peak = max_norm(array)
+    return peak * norm(array / peak) if 0 < peak < math.inf else peak
 
 
 def max_norm(array: np.ndarray) -> float:
     """Return the largest absolute value. NaN stays NaN."""
+    array = np.asarray(array, np.float64)
+    if array.size <= _SHORT:
+        sizes = np.abs(array)
+        return sizes.item(sizes.argmax()) if array.size else 0.0  # twice as fast as `max`, and it finds NaN too
     flat = read_only_flat(array)
     if len(flat) < MIN_THREADED_SCAN:
         return max_abs(flat)
@@ -61,21 +81,8 @@ def copy_finite(source: np.ndarray, target: np.ndarray) -> bool:
     return others == 0
 
 
-@partial(python_if_tiny, most_elements=2 * _MOST_IN_ORDER)
 @compiled_with_reassociation
-def dot(left: np.ndarray, right: np.ndarray) -> float:
-    """Return the dot product. NumPy's would wake BLAS threads, which then spin against JAX's."""
-    if len(left) <= _MOST_IN_ORDER:
-        return _dot_in_order(left, right)
-    total = 0.0
-    for i in range(len(left)):
-        total += left[i] * right[i]
-    return total
-
-
-@partial(compiled, fastmath=False)  # or it would inherit its caller's
-def _dot_in_order(left: np.ndarray, right: np.ndarray) -> float:
-    """Return the dot product with the same bits whether it is compiled or not."""
+def _long_dot(left: np.ndarray, right: np.ndarray) -> float:
     total = 0.0
     for i in range(len(left)):
         total += left[i] * right[i]

@@ -35,7 +35,6 @@ def calls(special, random):
     limits = (1e6, 0, 5)
     yield vectors.max_abs, (numbers(5),)
     yield vectors.copy_finite, (numbers(5), np.zeros(5))
-    yield vectors.dot, (numbers(32), numbers(32))
     yield dense._scale_rows, (numbers(5, 5),)
     yield backward_error.max_ratio, (numbers(5), abs(numbers(5)))
     yield backward_error._summarize, (abs(numbers(2, 5)), abs(numbers(2, 5)))
@@ -62,27 +61,28 @@ def assert_same(ours, theirs, rtol):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("special", [1.0, 0.0, np.nan, np.inf, -1e200, 1e-320])
 def test_python_agrees_with_machine_code(special, monkeypatch):
-    monkeypatch.setattr(compiled._Dispatcher, "python_elements_left", 0)
+    monkeypatch.setattr(compiled._TinyKernel, "python_elements_left", 0)
     random = np.random.default_rng(0)
     for kernel, arguments in (call for _ in range(4) for call in calls(special, random)):
         copies = copy.deepcopy(arguments)
-        rtol = 0 if kernel in (vectors.dot, dense._scale_rows) else 1e-12  # these two decide the bits of an iterate
+        rtol = 0 if kernel is dense._scale_rows else 1e-12  # it decides the bits of an iterate
         assert_same((kernel.run_as_python(*copies), copies), (kernel(*arguments), arguments), rtol)
 
 
 def test_every_kernel_that_may_run_as_python_is_compared():
-    kernels = [item for item in gc.get_objects() if type(item) is compiled._Dispatcher and item.most_elements >= 0]
+    kernels = [item for item in gc.get_objects() if type(item) is compiled._TinyKernel]
     ours = {kernel for kernel in kernels if kernel.py_func.__module__.startswith("newtonx.")}
     assert ours == {kernel for kernel, _ in calls(0.0, np.random.default_rng(0))}
 
 
 @pytest.mark.parametrize(("size", "calls_in_python"), [(30, 2), (3000, 0)])
 def test_a_kernel_is_compiled_after_enough_work(size, calls_in_python, monkeypatch):
-    monkeypatch.setattr(compiled._Dispatcher, "python_elements_left", 100)
-    kernel = compiled.python_if_tiny(compiled.compiled(lambda x: x[0]))
+    monkeypatch.setattr(compiled._TinyKernel, "python_elements_left", 100)
+    machine_code = compiled.compiled(lambda x: x[0])
+    kernel = compiled.python_if_tiny(machine_code)
     for call in range(4):
         assert kernel(np.ones(size)) == 1.0
-        assert bool(kernel.signatures) == (call >= calls_in_python)
+        assert bool(machine_code.signatures) == (call >= calls_in_python)
 
 
 @pytest.mark.slow
