@@ -12,7 +12,7 @@ from newtonx._support.validation import one_of, vector_block
 from newtonx.api.models.model import model_of
 from newtonx.api.trace import Stages
 from newtonx.compression.result import probe
-from newtonx.derivatives.product_check import GROSS_MISMATCH, INEXACT
+from newtonx.derivatives.product_check import GROSS_MISMATCH, INEXACT, relative_mismatch
 from newtonx.derivatives.scales import positive_or_one
 from newtonx.derivatives.step_sizes import RELATIVE_STEPS, ColumnDifferences, suitable_sizes
 from newtonx.errors import TracingError
@@ -189,7 +189,7 @@ def _assembled(objective: Objective, product: Product, sizes: np.ndarray, tolera
         vector = probe(len(sizes)) * positive_or_one(sizes)
         products = _in_chunks(objective, product, np.ascontiguousarray(np.vstack([compression.forward_seed.T, vector])))
         matrix = compression.recover(products[:-1].T)
-        if np.all(np.abs(matrix @ vector - products[-1]) <= tolerance * (abs(matrix) @ np.abs(vector))):
+        if np.all(relative_mismatch(matrix @ vector, products[-1], abs(matrix) @ np.abs(vector)) <= tolerance):
             return matrix.toarray()
     rows = np.eye(objective.system.unknowns.size)
     _in_chunks(objective, product, rows, rows)

@@ -16,7 +16,7 @@ from newtonx.derivatives.black_box import BlackBox
 from newtonx.derivatives.blocks import DerivativeBlock
 from newtonx.derivatives.faults import missing_entry, non_finite_entry, not_symmetric
 from newtonx.derivatives.jacobian import BlockJacobian
-from newtonx.derivatives.product_check import CheckSchedule, Discrepancy, compare_product
+from newtonx.derivatives.product_check import CheckSchedule, Discrepancy, Reference, matrix_discrepancy
 from newtonx.derivatives.scales import NEARBY, natural_sizes, nearby_point
 from newtonx.derivatives.step_sizes import RELATIVE_STEPS, ColumnDifferences, looks_unsuitable, suitable_sizes
 from newtonx.errors import InputError, NewtonxError, NewtonxWarning, NonFiniteError, PatternError
@@ -145,7 +145,7 @@ class DifferenceJacobian:
                     return self._change(block, point, steps * v, "central")[0]
 
                 matrix = block.pattern.matrix(entries * steps[block.pattern.columns])
-                return compare_product(product, matrix, probe(len(steps)), suspicious, noise)
+                return matrix_discrepancy(matrix, Reference(product, probe(len(steps)), noise), suspicious)
 
             found = compare(steps)
             if found and found.column is None and found.mismatch >= mismatch and box.derivative == "forward":

@@ -19,8 +19,8 @@ from newtonx.derivatives.blocks import DerivativeBlock
 from newtonx.derivatives.faults import non_finite_entry
 from newtonx.derivatives.limits import differenced_entries
 from newtonx.derivatives.local import LocalBlock
-from newtonx.derivatives.pattern_check import MOST_UNCOMPRESSED, PatternCheck
-from newtonx.derivatives.product_check import CLEAR_MISMATCH, GROSS_MISMATCH, CheckSchedule, traced_mismatch
+from newtonx.derivatives.pattern_check import MOST_UNCOMPRESSED, PatternCheck, traced_mismatch
+from newtonx.derivatives.product_check import CLEAR_MISMATCH, GROSS_MISMATCH, CheckSchedule
 from newtonx.derivatives.seeded import BATCH_ELEMENTS, SeededBlock, of_one_argument
 from newtonx.errors import NewtonxWarning
 from newtonx.tracing import TracedFunction, cached_property, ignores_operands
