@@ -1,7 +1,6 @@
 """Sort the arguments of a declaration into variables and fixed values."""
 
-import numbers
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -63,17 +62,6 @@ class Argument:
 def holds_variables(value: Any) -> bool:
     leaves = jax.tree.leaves(value, is_leaf=is_joinable)
     return any(isinstance(leaf, Variable) for leaf in leaves)
-
-
-def per_step_items(per_step: Any) -> Sequence[Any]:
-    """List the operands in `per_step`. A plain tuple or list holds several, unless it is plainly one array."""
-    if per_step is None:
-        return ()
-    if not isinstance(per_step, tuple | list):
-        return (per_step,)
-    is_numbers = all(isinstance(item, numbers.Number | np.bool_) for item in per_step)
-    is_nested_list = isinstance(per_step, list) and all(isinstance(item, list) for item in per_step)
-    return (per_step,) if per_step and (is_numbers or is_nested_list) else per_step
 
 
 def _is_structured(value: Any) -> bool:

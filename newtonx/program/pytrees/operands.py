@@ -1,6 +1,5 @@
 """The guess of an implicit stage, and the initial state and the rows of a repeated one, as single variables."""
 
-import inspect
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,9 +13,9 @@ import numpy as np
 from newtonx._support.naming import capitalized
 from newtonx._support.validation import real_array
 from newtonx.errors import InputError, NewtonxWarning
-from newtonx.program.arguments import Argument, holds_variables, per_step_items
+from newtonx.program.arguments import Argument, holds_variables
 from newtonx.program.pytrees.structure import Structure, structure_of
-from newtonx.program.pytrees.tuples import is_joinable, stacked_shape
+from newtonx.program.pytrees.tuples import is_one_argument, is_rows_of_one_array, per_step_items
 from newtonx.program.stages.base import Stage
 from newtonx.program.variables import Values, Variable
 from newtonx.tracing.sparse_entries import is_sparse
@@ -57,9 +56,7 @@ class Operands:
 
         A NamedTuple is one argument, unless the function takes its fields one by one, besides some `others`.
         """
-        items = per_step_items(per_step)
-        if hasattr(per_step, "_fields") and not _accepts(function, others + len(items)):
-            items = [per_step]
+        items = [per_step] if is_one_argument(per_step, function, others) else per_step_items(per_step)
         variables: list[Variable] = []
 
         def row(leaf: Any, path: str) -> Any:
@@ -69,7 +66,7 @@ class Operands:
             variables.append(self._row(leaf, f"per_step{path} of {label}", f"{name}.per_step{len(variables) + 1}"))
             return variables[-1]
 
-        one_array = partial(_is_rows, steps=steps)
+        one_array = partial(is_rows_of_one_array, steps=steps)
         return [Argument(map_leaves(row, item, one_array, f"[{i}]")) for i, item in enumerate(items)], variables
 
     def _row(self, value: Any, role: str, name: str) -> Variable:
@@ -142,20 +139,3 @@ class _SideBySide:
 
 def _identity(value: Any) -> Any:
     return value
-
-
-def _is_rows(value: Any, steps: Any) -> bool:
-    """Tell whether a list or a tuple holds the rows of one array. It does if it can, for the given `steps`."""
-    if type(value) not in (list, tuple) or not is_joinable(value) or (shape := stacked_shape(value)) is None:
-        return False
-    return steps in (None, shape[0]) or shape[1:2] != (steps,)
-
-
-def _accepts(function: Any, count: int) -> bool:
-    try:
-        inspect.signature(function).bind(*range(count))
-    except TypeError:
-        return False
-    except ValueError:  # it has no signature to read
-        pass
-    return True

@@ -1,7 +1,7 @@
 """Call a user's function of pytrees as a function of packed arrays, with a packed result."""
 
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,12 +13,12 @@ from newtonx._support.validation import as_array, masked_result
 from newtonx.errors import InputError
 from newtonx.program.arguments import Argument
 from newtonx.program.pytrees.structure import Structure, as_type, structure_of
-from newtonx.program.pytrees.tuples import RecordingTuple, UseRecord, is_joinable
+from newtonx.program.pytrees.tuples import is_joinable
 from newtonx.tracing.user_data import call_with_data
 
 
 class Choice(NamedTuple):
-    """How a structure is read otherwise than usual: a `leaf` has its integer type or, for None, a tuple is joined."""
+    """An unusual form of an argument: its `leaf` keeps its integer type or, for None, it stays one packed array."""
 
     structure: Structure
     leaf: int | None
@@ -37,7 +37,6 @@ class StageFunction:
         is_step: Whether the result must have the structure of the first argument.
         joins: Whether later stages may read a tuple of unequal arrays as one.
         choices: How the structures are read.
-        records: For the tuples whose use is being recorded.
         result: The structure of the result in the latest trace.
     """
 
@@ -49,15 +48,10 @@ class StageFunction:
     is_step: bool = False
     joins: bool = True
     choices: Collection[Choice] = ()
-    records: Mapping[Structure, UseRecord] | None = None
     result: Structure | None = None
 
     def __call__(self, *arrays: Any) -> Any:
-        arguments = self._arguments(map(self._unpacked, arrays, self.structures), is_traced=True)
-        labels = {leaf.name: leaf.labels for own in self.structures if own for leaf in own.leaves if leaf.labels}
-        result = call_with_data(self.function, arguments, labels=labels)
-        if self.records is not None:
-            return 0.0
+        result = self.result_for(self.unpacked(arrays))
         state = self.structures[0] if self.is_step else None
         if state is not None and not state.is_array:
             return self._next_state(result, state)
@@ -76,6 +70,15 @@ class StageFunction:
         if self.is_step and state is not None:
             self._require_integers(state, own)
         return result if own is None or own.is_array or own.is_joinable else _packed(own.parts(result, self.label), own)
+
+    def unpacked(self, arrays: Sequence[Any]) -> list[Any]:
+        """Return the pytree of each array, as the choices have it."""
+        return list(map(self._unpacked, arrays, self.structures))
+
+    def result_for(self, values: Iterable[Any]) -> Any:
+        """Call the user's function on traced pytrees, and return its result as it is."""
+        labels = {leaf.name: leaf.labels for own in self.structures if own for leaf in own.leaves if leaf.labels}
+        return call_with_data(self.function, self._arguments(values, is_traced=True), labels=labels)
 
     def on_host(self, *arrays: np.ndarray) -> Any:
         """Call a black box. It cannot be tried in advance, so it gets its integers as such once floats have failed."""
@@ -99,26 +102,23 @@ class StageFunction:
             array if own is None or own.is_stacked else own.shown(array, None if typed else ())
             for array, own in zip(arrays, self.structures, strict=True)
         ]
-        return self.function(*self._arguments(iter(values), is_traced=False))
+        return self.function(*self._arguments(values, is_traced=False))
 
-    def _arguments(self, values: Iterator[Any], is_traced: bool) -> list[Any]:
-        return [argument.filled(values, is_traced) for argument in self.arguments]
+    def _arguments(self, values: Iterable[Any], is_traced: bool) -> list[Any]:
+        remaining = iter(values)
+        return [argument.filled(remaining, is_traced) for argument in self.arguments]
 
     def _typed(self, structure: Structure) -> set[int]:
         return {leaf for own, leaf in self.choices if own is structure and leaf is not None}
 
     def _unpacked(self, array: Any, structure: Structure | None) -> Any:
-        """Return one argument, as the choices have it."""
         if structure is None:
             return array
         typed = self._typed(structure)
         if Choice(structure, None) in self.choices:
             is_whole = len(typed) == len(structure.leaves)
             return as_type(array, np.result_type(*structure.integers.values())) if is_whole else array
-        value = structure.unpack(array, typed)
-        if self.records and structure in self.records:
-            return RecordingTuple(value, self.records[structure], getattr(value, "_fields", ()))
-        return value
+        return structure.unpack(array, typed)
 
     def _next_state(self, result: Any, state: Structure) -> Any:
         """Pack the result of a step, which must have the structure of the state."""

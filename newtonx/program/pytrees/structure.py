@@ -14,7 +14,14 @@ from newtonx._support.labels import labels_of
 from newtonx._support.naming import Axis, Segment, capitalized
 from newtonx._support.validation import real_array
 from newtonx.errors import InputError
-from newtonx.program.pytrees.tuples import JoinedTuple, is_joinable, is_one_array, stacked_shape, with_lists_stacked
+from newtonx.program.pytrees.tuples import (
+    JoinedTuple,
+    is_given_joined,
+    is_joinable,
+    is_one_array,
+    stacked_shape,
+    with_lists_stacked,
+)
 from newtonx.tracing.sparse_entries import is_sparse
 from newtonx.tracing.trees import Tree, TreeLeaf, is_traced, lies_in_module, tree_of
 
@@ -124,7 +131,7 @@ class Structure:
     def pack(self, value: Any, role: str) -> Any:
         """Return a value of this structure as one checked array: NumPy's, unless it is traced."""
         shape = (*self.steps, *self.shape)
-        if self.is_joinable and self._is_joined(value):
+        if self.is_joinable and is_given_joined(value, shape):
             xp, array = (jnp, jnp.asarray(value)) if is_traced(value) else (np, real_array(value, role, finite=False))
             if array.ndim and array.shape != shape and not array.size == 1 == math.prod(shape):
                 raise InputError(f"{role} must have the declared structure or shape {shape}, not shape {array.shape}.")
@@ -141,12 +148,6 @@ class Structure:
         for i in self.always_typed.union(self.indices):  # float32 would round a large index to another
             floats[i] = jnp.where(abs(floats[i]) < 2.0 ** (jnp.finfo(floats[i].dtype).nmant + 1), floats[i], jnp.nan)
         return jnp.concatenate(floats, axis=-1).reshape(shape)
-
-    def _is_joined(self, value: Any) -> bool:
-        """Tell whether a value for a tuple is given as the array that joins its items."""
-        if isinstance(value, list):
-            return is_joinable(value) and stacked_shape(value) == (*self.steps, *self.shape)
-        return not isinstance(value, tuple | Mapping)
 
     def parts(self, value: Any, role: str) -> list[Any]:
         """Return what a value holds for each leaf, or raise `InputError` if it has another structure."""

@@ -1,21 +1,41 @@
-"""A tuple of real arrays has two readings: its items, and the one array that joins them."""
+"""Guess whether a tuple of real arrays means its items, or the one array that joins them.
 
+Released programs use both readings, so both must keep working. All the guessing is here: from a declared value, from an
+index into a result (`JoinedTuple`), and from what a function does with the tuple (`choose_tuple_readings`). The table
+under "Tuples" in docs/programs.md gives the outcome. Dicts and other pytrees need none of this.
+"""
+
+import contextlib
+import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Iterator, Sequence
-from typing import Any, cast
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 
+from newtonx._support.naming import capitalized
 from newtonx._support.validation import as_array
-from newtonx.errors import NewtonxWarning
+from newtonx.errors import InputError, NewtonxWarning, TracingError
+from newtonx.tracing import double_precision, jaxprs, outside_any_trace
+from newtonx.tracing.function import fresh_jaxpr
 from newtonx.tracing.trees import StackedTuple
 
-# Beyond this a tuple of numbers is just a vector, which indexes alike and traces faster. A heuristic.
-_MOST_SCALARS = 32
+if TYPE_CHECKING:
+    from newtonx.program.pytrees.readings import Choices, Trials
+    from newtonx.program.pytrees.stage_function import Choice
+    from newtonx.program.pytrees.structure import Structure
+
+# Heuristics.
+_MOST_SCALARS = 32  # beyond this a tuple of numbers is just a vector, which indexes alike and traces faster
+_MOST_LOOPED = 100  # rows of a joined array that anyone would loop over in Python
+_ROUNDING = 1e-9  # the relative difference of two readings that sum in another order
+_USERS_LEVEL = 6  # of the declaration in the stack, for warnings
 
 
 def is_joinable(value: Any) -> bool:
@@ -58,7 +78,45 @@ def with_lists_stacked(value: Any) -> Any:
     return list(items) if isinstance(value, list) else getattr(value, "_make", tuple)(items)
 
 
-def index_use(index: Any, items: Sequence[Any], joined: tuple[int, ...], by_rows: bool = False) -> str:
+def is_given_joined(value: Any, shape: tuple[int, ...]) -> bool:
+    """Tell whether a new value for a declared tuple is given as the array of `shape` that joins its items."""
+    if isinstance(value, list):
+        return is_joinable(value) and stacked_shape(value) == shape
+    return not isinstance(value, tuple | Mapping)
+
+
+def per_step_items(per_step: Any) -> Sequence[Any]:
+    """List the operands in `per_step`. A plain tuple or list holds several, unless it is plainly one array."""
+    if per_step is None:
+        return ()
+    if not isinstance(per_step, tuple | list):
+        return (per_step,)
+    is_numbers = all(isinstance(item, numbers.Number | np.bool_) for item in per_step)
+    is_nested_list = isinstance(per_step, list) and all(isinstance(item, list) for item in per_step)
+    return (per_step,) if per_step and (is_numbers or is_nested_list) else per_step
+
+
+def is_rows_of_one_array(value: Any, steps: Any) -> bool:
+    """Tell whether a list or a tuple holds the rows of one array. It does if it can, for the given `steps`."""
+    if type(value) not in (list, tuple) or not is_joinable(value) or (shape := stacked_shape(value)) is None:
+        return False
+    return steps in (None, shape[0]) or shape[1:2] != (steps,)
+
+
+def is_one_argument(per_step: Any, function: Any, others: int) -> bool:
+    """Tell whether `per_step` is a NamedTuple whose fields the function cannot take one by one, besides `others`."""
+    if not hasattr(per_step, "_fields"):
+        return False
+    try:
+        inspect.signature(function).bind(*range(others + len(per_step)))
+    except TypeError:
+        return True
+    except ValueError:  # it has no signature to read
+        pass
+    return False
+
+
+def _index_use(index: Any, items: Sequence[Any], joined: tuple[int, ...], by_rows: bool = False) -> str:
     """Classify an index into a tuple whose items join to an array of shape `joined`.
 
     It is "item" if it picks one, "whole" if only the array gives it a meaning or both give the same numbers, and
@@ -84,7 +142,7 @@ def index_use(index: Any, items: Sequence[Any], joined: tuple[int, ...], by_rows
     return "whole" if joined[0] == count and len(joined) > 1 and len(set(np.diff(edges))) == 1 else "ambiguous"
 
 
-def warn_of_two_readings(reader: str, name: str, *, as_items: bool, stacklevel: int) -> None:
+def _warn_of_two_readings(reader: str, name: str, *, as_items: bool, stacklevel: int) -> None:
     taken = "its items" if as_items else "the array that joins its items"
     warnings.warn(
         f"{reader} uses the tuple {name!r} in a way that gives different numbers for its items and for the array that "
@@ -114,19 +172,99 @@ class JoinedTuple(StackedTuple):
         return np.array(self._joined, dtype, copy=copy)
 
     def __getitem__(self, index: Any) -> Any:
-        if (use := index_use(index, tuple(self), self._joined.shape, self._by_rows)) == "ambiguous":
-            warn_of_two_readings("This index", self._name, as_items=False, stacklevel=2)
+        if (use := _index_use(index, tuple(self), self._joined.shape, self._by_rows)) == "ambiguous":
+            _warn_of_two_readings("This index", self._name, as_items=False, stacklevel=2)
         return tuple.__getitem__(self, index) if use == "item" else self._joined[index]
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        if index_use(index, tuple(self), self._joined.shape, self._by_rows) == "item":
+        if _index_use(index, tuple(self), self._joined.shape, self._by_rows) == "item":
             tuple.__getitem__(self, index)[...] = value  # the items are views of the array
         else:
             self._joined[index] = value
 
 
-class UseRecord:
-    """What a function has done with a tuple: the results of `index_use`, "loop" and "pytree".
+def choose_tuple_readings(trials: "Trials", choices: "Choices") -> "Choices":
+    """Amend choices with which a function traces, and warn where the other reading of a tuple is plausible.
+
+    `2 * y` and `y[:3]` also trace on a tuple, with Python's meaning. A function that uses them gets the array.
+    """
+    forced: Choices = frozenset()
+    for join in trials.joins:
+        uses = _uses(trials, choices, join)
+        if join not in choices and uses & {"whole", "ambiguous"} and (other := trials.search(forced | {join})):
+            choices, forced = other, forced | {join}
+        if _is_ambiguous(trials, choices, join, uses):
+            label, name = capitalized(trials.function.label), join.structure.name
+            _warn_of_two_readings(label, name, as_items=join not in choices, stacklevel=_USERS_LEVEL)
+    return choices
+
+
+def _uses(trials: "Trials", choices: "Choices", join: "Choice") -> set[str]:
+    """Return what the function does with a tuple's items, until it returns or fails."""
+    record = _UseRecord((*join.structure.steps, *join.structure.shape), join.structure.by_rows)
+    function = replace(trials.function, choices=choices - {join})
+
+    def recorded(*arrays: Any) -> float:
+        function.result_for(
+            _RecordingTuple(value, record, getattr(value, "_fields", ())) if own is join.structure else value
+            for value, own in zip(function.unpacked(arrays), function.structures, strict=True)
+        )
+        return 0.0
+
+    with contextlib.suppress(TracingError, InputError):
+        fresh_jaxpr(recorded, trials.signature, function.label, warn=False)
+    return record.uses
+
+
+def _is_ambiguous(trials: "Trials", choices: "Choices", join: "Choice", uses: set[str]) -> bool:
+    """Tell whether the function may have meant the other reading of a tuple, with other numbers."""
+    structure, is_stacked = join.structure, join.structure.is_stacked
+    if join in choices:
+        if is_stacked:
+            return False
+        is_either = "ambiguous" in uses and trials.works(choices - {join})
+        return is_either or "differs" in uses or _indexes_an_item(trials, choices, structure)
+    if is_stacked:
+        may_differ = "pytree" in uses
+    else:
+        rows = (*structure.steps, *structure.shape)[0]
+        may_differ = "item" not in uses and bool(uses) and (rows <= _MOST_LOOPED or "loop" not in uses)
+    return may_differ and trials.works(choices | {join}) and not _agree(trials, choices, choices | {join})
+
+
+def _indexes_an_item(trials: "Trials", choices: "Choices", structure: "Structure") -> bool:
+    """Tell whether a function of the joined array takes a single row from it where the tuple has another item."""
+    body = jaxprs.split_constants(trials.jaxpr(choices))[0]
+    own = [v for v, other in zip(body.invars, trials.function.structures, strict=True) if other is structure]
+    rows = set()
+    for equation in body.eqns:
+        if equation.invars and any(equation.invars[0] is variable for variable in own):
+            is_row = equation.outvars[0].aval.shape[:1] == (1,)
+            if is_row and equation.primitive.name == "slice":
+                rows.add(equation.params["start_indices"][0])
+            elif is_row and equation.primitive.name == "dynamic_slice" and isinstance(equation.invars[1], Literal):
+                rows.add(int(equation.invars[1].val))
+    shape = (*structure.steps, *structure.shape)
+    items = structure.unpack(np.broadcast_to(0.0, shape))
+    rows.discard(shape[0] - 1)  # which is how y[-1] is traced
+    same = next((i for i, item in enumerate(items) if getattr(item, "shape", None) != ()), len(items))
+    return any(same <= row < len(items) for row in rows)
+
+
+def _agree(trials: "Trials", first: "Choices", second: "Choices") -> bool:
+    """Tell whether two readings give the same numbers at a random point. A `while` might not end, so is not run."""
+    traces = [trials.jaxpr(first), trials.jaxpr(second)]
+    if any("while" in jaxprs.primitive_names(trace) for trace in traces):
+        return False
+    random = np.random.default_rng(0)
+    point = [random.uniform(0.1, 0.9, like.shape).astype(like.dtype) for like in trials.signature]
+    with outside_any_trace(), double_precision():
+        a, b = (np.ravel(jax.jit(jaxprs.as_function(trace))(*point)[0]) for trace in traces)
+    return a.shape == b.shape and np.allclose(a, b, _ROUNDING, _ROUNDING * np.abs(a).max(), equal_nan=True)
+
+
+class _UseRecord:
+    """What a function has done with a tuple: the results of `_index_use`, "loop" and "pytree".
 
     "beyond" is an index past the last item, and "differs" one whose item is not that row of the joined array.
     """
@@ -135,14 +273,14 @@ class UseRecord:
         self.joined, self.by_rows, self.uses = joined, by_rows, set[str]()
 
 
-class RecordingTuple(tuple[Any, ...]):
+class _RecordingTuple(tuple[Any, ...]):
     """A tuple that records how it is used. Python gives `2 * y` and `y[:3]` a meaning, so they do not fail."""
 
-    record: UseRecord
+    record: _UseRecord
     fields: tuple[str, ...]
 
-    def __new__(cls, items: Any, record: UseRecord, fields: tuple[str, ...] = ()) -> "RecordingTuple":
-        inner = UseRecord(record.joined[1:] or (len(items),))
+    def __new__(cls, items: Any, record: _UseRecord, fields: tuple[str, ...] = ()) -> "_RecordingTuple":
+        inner = _UseRecord(record.joined[1:] or (len(items),))
         inner.uses = record.uses if len(record.joined) > 1 else set()  # only a stacked array has rows to match them
         own = (cls(i, inner, getattr(i, "_fields", ())) if isinstance(i, tuple | list) else i for i in items)
         self = tuple.__new__(cls, own)
@@ -160,8 +298,8 @@ class RecordingTuple(tuple[Any, ...]):
 
     def __getitem__(self, index: Any) -> Any:
         uses = set(self.record.uses)
-        use = index_use(index, self.items, self.record.joined, self.record.by_rows)
-        differs = use == "item" and index_use(index, self.items, self.record.joined, by_rows=True) == "ambiguous"
+        use = _index_use(index, self.items, self.record.joined, self.record.by_rows)
+        differs = use == "item" and _index_use(index, self.items, self.record.joined, by_rows=True) == "ambiguous"
         self.record.uses.intersection_update(uses)  # which flattened the inner tuples
         if use == "whole" and isinstance(index, numbers.Integral):
             self.record.uses.add("beyond")
@@ -185,16 +323,16 @@ class RecordingTuple(tuple[Any, ...]):
     __hash__ = tuple.__hash__
 
 
-def _flatten_recording(value: RecordingTuple) -> tuple[Any, Any]:
+def _flatten_recording(value: _RecordingTuple) -> tuple[Any, Any]:
     value.record.uses.add("pytree")
     return value.items, (value.record, value.fields)
 
 
-def _unflatten_recording(static: Any, items: Any) -> RecordingTuple:
-    value = tuple.__new__(RecordingTuple, items)
+def _unflatten_recording(static: Any, items: Any) -> _RecordingTuple:
+    value = tuple.__new__(_RecordingTuple, items)
     value.record, value.fields = static
     return value
 
 
-jax.tree_util.register_pytree_node(RecordingTuple, _flatten_recording, _unflatten_recording)
+jax.tree_util.register_pytree_node(_RecordingTuple, _flatten_recording, _unflatten_recording)
 jax.tree_util.register_pytree_node(cast(Any, JoinedTuple), lambda v: (tuple(v), None), lambda _, items: tuple(items))
