@@ -4,6 +4,7 @@ Short vectors go to NumPy, and long ones to compiled loops.
 """
 
 import math
+import operator
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from newtonx._support.workspace import in_halves
 EPSILON = float(np.finfo(float).eps)
 UNDERFLOW = 1e-290  # smaller numbers have rounding errors near the smallest float, and so lose relative accuracy
 MIN_THREADED_SCAN = 800_000  # elements from which a scan repays the hand-over to a second thread; a heuristic
+_MOST_IN_ORDER = 32  # elements that are summed in order, so that a tiny problem rounds alike with any BLAS
 _SHORT = 10_000  # elements, up to which OpenBLAS takes a dot product on one thread
 
 
@@ -28,17 +30,27 @@ def first_non_finite(array: np.ndarray) -> int | None:
 
 def dot(left: np.ndarray, right: np.ndarray) -> float:
     """Return the dot product of two vectors."""
-    return float(np.vdot(left, right)) if len(left) <= _SHORT else _long_dot(left, right)
+    if len(left) > _MOST_IN_ORDER:
+        return float(np.vdot(left, right)) if len(left) <= _SHORT else _long_dot(left, right)
+    total = 0.0
+    for product in map(operator.mul, left.tolist(), right.tolist()):
+        total += product
+    return total
 
 
 def norm(vector: np.ndarray) -> float:
     """Return the 2-norm, safe from overflow and underflow. NaN stays NaN."""
     array = np.asarray(vector, np.float64)
-    if array.size <= _SHORT:
-        plain = math.sqrt(np.vdot(array, array))
+    if array.size <= _MOST_IN_ORDER:
+        squares = 0.0
+        for element in array.ravel().tolist():
+            squares += element * element
+    elif array.size <= _SHORT:
+        squares = float(np.vdot(array, array))
     else:
         flat = read_only_flat(array)
-        plain = math.sqrt(_long_dot(flat, flat))
+        squares = _long_dot(flat, flat)
+    plain = math.sqrt(squares)
     if 1e-140 < plain < 1e140:  # the sum of squares is then well inside float64's range of about 1e-308 to 1e308
         return plain
     peak = max_norm(array)

@@ -7,7 +7,7 @@ import pytest
 
 from newtonx._support.vectors import dot, first_non_finite, max_norm, norm
 
-pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.parametrize("size", [0, 6, 20_000])]
+pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.parametrize("size", [0, 6, 100, 20_000])]
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e200, 1e-200])
