@@ -221,6 +221,13 @@ for entry in (nx.least_squares, nx.minimize):
 case("Widen them", partial(nx.solve, cubic, ONES, bounds=(0, 1.5)), {"bounds": (0, 3)}, slow=True)
 case("divided by `scale`", partial(nx.solve, cubic, ONES, scale=1e-308), {"scale": 1.0})
 
+case(
+    "one of a family",
+    partial(nx.solve, lambda x: jnp.array([x[1] - x[0], x[0] - x[1]]), [3.0, 1.0]),
+    {"method": nx.PseudoTransient()},
+    partial(nx.solve, lambda x: jnp.array([x[1] - x[0], x.sum() - 4]), [3.0, 1.0]),
+)
+
 # Options that do not go together
 
 case("must be used with lifted=True", partial(nx.solve, with_steps(2, 2), ONES, guess={}), {"lifted": True})

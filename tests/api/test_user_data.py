@@ -351,7 +351,8 @@ def test_results_that_cannot_be_differenced(jac):
     for scale in (1, 30, 1e4):
         with pytest.raises(nx.InputError, match="only integers"):
             nx.least_squares(lambda c, scale: np.rint(scale * line(c, T, Y)).astype(int), START, scale, jac=jac)
-    assert_allclose(nx.solve(lambda x: [min(x[0] - 1, 0)], [2.0], jac=jac, throw=False).residual, 0)
+    with pytest.warns(nx.NewtonxWarning, match="one of a family"):
+        assert_allclose(nx.solve(lambda x: [min(x[0] - 1, 0)], [2.0], jac=jac, throw=False).residual, 0)
 
 
 # Messages
