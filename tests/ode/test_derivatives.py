@@ -99,6 +99,40 @@ def test_a_shock_whose_sensitivity_rounding_errors_keep_from_tol():
     assert_allclose(jax.grad(slope)(1e-6), 0, atol=1e-5)
 
 
+stopped = jax.lax.stop_gradient
+STOPPED = {
+    "data": (lambda t, y, p: p[0] * stopped(p[0]), [3.0], [3]),
+    "data that are zero": (lambda t, y, p: p[0] + 2 * stopped(p[0]), [0.0], [1]),
+    "a state": (lambda t, y, p: p[0] + 0.1 * stopped(y), [2.0], [1]),
+    "the place of a jump": (lambda t, y, p: p[1] * jnp.where(t < stopped(p[0]), 1, 3), [0.43, 1.0], [0, 2.14]),
+    "inside a branch": (lambda t, y, p: jax.lax.cond(t < 2, jax.jit(lambda a: a * stopped(a)), abs, p[0]), [3.0], [3]),
+}
+
+
+@pytest.mark.slow_except("data-reverse")
+@MODES
+@pytest.mark.parametrize("name", STOPPED)
+def test_stop_gradient_gives_the_derivative_of_jax(name, mode):
+    rate, p, expected = STOPPED[name]
+    assert_allclose(mode(end_of(rate))(jnp.array(p)), expected, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_stop_gradient_in_the_conditions():
+    def end(a):
+        return nx.shoot(lambda t, y: -y, lambda first, _: first - a * stopped(a), NODES, np.ones((1, 11))).y[0, -1]
+
+    assert_allclose(jax.grad(end)(3.0), 3 / np.e, rtol=1e-6)
+
+
+@pytest.mark.slow_except("softmax")
+@pytest.mark.parametrize("smooth", [jax.nn.softmax, jax.nn.logsumexp], ids=["softmax", "logsumexp"])
+def test_a_stop_gradient_that_cancels_does_not_hide_a_moving_jump(smooth):
+    end = end_of(lambda t, y, p: smooth(p * t).max() + jnp.where(t < p[0], 1, 3))
+    with pytest.warns(nx.NewtonxWarning, match="a jump whose place depends"):
+        assert np.isnan(jax.grad(end)(jnp.array([0.43, 20.0]))).all()
+
+
 def test_a_wrong_rule_is_noticed():
     @jax.custom_jvp
     def square(a):

@@ -6,6 +6,7 @@ The batch has one size, so no mesh compiles anything. The function's numbers are
 import contextlib
 import itertools
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
@@ -38,6 +39,7 @@ from newtonx.tracing.trees import is_traced
 _MOST_POINTS, _BATCH_WORK = 512, 2e5  # a batch takes about as long as its call, in the unit of `newtonx.cost`
 _MOST_DENSE_STATES = 16  # up to which a pattern would save less than its detection costs
 _LARGE_DATA = 4096  # elements from which an array is copied for JAX once, and not at each call
+_SHIFT = 0.01  # of a value in `stop_gradient`, to see whether the result depends on it
 
 _CACHE: BoundedCache[Any] = BoundedCache(128)  # a heuristic; a problem has about eight entries
 
@@ -125,6 +127,17 @@ class CompiledFunction(PointFunction):
 
     def with_data(self, data: Sequence[Any]) -> "CompiledFunction":
         return CompiledFunction(self._kernels, data)
+
+    def depends_on_stopped_values(self, points: np.ndarray, sizes: np.ndarray, rtol: float) -> bool:
+        """Tell whether shifting the values in `stop_gradient` changes a result by more than `rtol` of its terms.
+
+        That of `softmax` or `logsumexp` does not change, since the maximum that they subtract cancels.
+        """
+        if "stop_gradient" not in jaxprs.primitive_names(self._kernels.traced.jaxpr):
+            return False
+        values, entries = self.linearized(points, sizes)
+        terms = np.abs(values) + self.pattern.multiply(np.nan_to_num(np.abs(entries)), sizes)
+        return not np.all(np.abs(self._by_rows(self._kernels.shifted_values, points) - values) <= rtol * terms)
 
     def values(self, points: np.ndarray) -> np.ndarray:
         return self._by_rows(self._kernels.values, points)
@@ -216,6 +229,12 @@ class _Kernels:
         return self._jit(jax.vmap(at_point, (None, None, 0)))
 
     @cached_property
+    def shifted_values(self) -> Callable[..., jax.Array]:
+        """The kernel `values`, with a shift in place of each `stop_gradient`."""
+        traced = replace(self.traced, jaxpr=_with_stopped_values_shifted(self.traced.jaxpr), _made={})
+        return _Kernels(traced, self.layout).values
+
+    @cached_property
     def _modes(self) -> Modes:
         """The modes of AD that work, with the patterns too if the function is large."""
         unknowns = range(self.layout.has_time, self.layout.has_time + len(self.layout.sizes))
@@ -251,6 +270,24 @@ class _Kernels:
         else:
             parts = jax.jacfwd(lambda *own: jnp.vdot(function(*own), weights), range(len(at)))(*at)
         return jnp.concatenate([part.reshape(-1) for part in parts])
+
+
+def _with_stopped_values_shifted(item: Any) -> Any:
+    """Return a jaxpr, or a parameter of an equation, in which each `stop_gradient` slightly changes its operand."""
+    if type(item) is tuple:
+        return tuple(map(_with_stopped_values_shifted, item))
+    if not jaxprs.is_jaxpr(item):
+        return item
+
+    def shifted(equation: jaxprs.Equation) -> jaxprs.Equation:
+        if equation.primitive.name != "stop_gradient":
+            return equation.replace(params={k: _with_stopped_values_shifted(v) for k, v in equation.params.items()})
+        shift = jax.jit(lambda x: (x + _SHIFT * (1 + abs(x))).astype(x.dtype))
+        (call,) = jax.make_jaxpr(shift)(*map(jaxprs.abstract, equation.invars)).eqns
+        return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+    body, constants = jaxprs.split_constants(item)
+    return jaxprs.rebuild(item, list(map(shifted, body.eqns)), body.outvars, constants)
 
 
 def _real_like(array: Any) -> jax.ShapeDtypeStruct:

@@ -27,6 +27,7 @@ from newtonx.ode.outcome import DenseOutput, ShootingOptions, ShootingOutcome
 _MOST_UNKNOWNS = 2_000_000  # of a mesh that is halved once more
 _MOST_HALVINGS = 10
 _CANCELLED = 1e-3  # of its terms: the least size beside which the error of a derivative is measured
+_ROUNDING_ERRORS = 4096  # a change in a function's result that is smaller than so many does not count
 
 _REFUTED = (
     "solving again with slightly changed data does not confirm it. Most likely `fun` has a jump whose place depends on "
@@ -44,6 +45,11 @@ class _LinearizedMesh:
         self._varied, self._parts = varied, list(zip(varied.functions, equations.points(z), varied.places, strict=True))
         peaks = equations.peaks(z)
         self.sizes = np.maximum(peaks, min(peaks.max(), 1.0) or 1.0)  # of the states and of p
+
+    def depends_on_stopped_values(self, rtol: float) -> bool:
+        """Tell whether a `stop_gradient` hides something that `fun` or `bc` depends on."""
+        pairs = zip(self._parts, (self.sizes, self.equations.condition_sizes(self.sizes)), strict=True)
+        return any(f.depends_on_stopped_values(points, sizes, rtol) for (f, points, _), sizes in pairs)
 
     def tangent(self, change: np.ndarray) -> np.ndarray:
         """Solve the linearised equations for the change of the unknowns."""
@@ -140,16 +146,22 @@ class Sensitivities:
         return None
 
     def _confirmed_probe(self, times: np.ndarray) -> _Probe | str:
-        """Return a probe that differences confirm at these times and the nodes, or the reason why there is none."""
+        """Return a probe that differences confirm at these times and the nodes, or the reason why there is none.
+
+        They need not if the user has changed the derivative on purpose, by `stop_gradient`.
+        """
         for index, scales in enumerate(self._scales):
             if index == len(self._probes):
                 self._probes.append(self._probe(scales))
             if isinstance(probe := self._probes[index], str):
                 reason = probe
-            elif (verdict := probe.check.passes(np.union1d(times, self._problem.stated.nodes))) is None:
-                reason = "solving again with slightly changed data fails, or gives differences that do not settle"
-            else:
-                return probe if verdict else _REFUTED
+                continue
+            verdict = probe.check.passes(np.union1d(times, self._problem.stated.nodes))
+            if verdict or probe.meshes[1].depends_on_stopped_values(_ROUNDING_ERRORS * self._precision):
+                return probe
+            if verdict is not None:
+                return _REFUTED
+            reason = "solving again with slightly changed data fails, or gives differences that do not settle"
         return reason
 
     @cached_property
