@@ -7,15 +7,16 @@ import numpy as np
 
 from newtonx.nonlinear.branches.arclength import inner
 from newtonx.nonlinear.branches.curve import BorderedModel, BranchNode, Curve
-from newtonx.nonlinear.core import OUTSIDE_DOMAIN
+from newtonx.nonlinear.core import OUTSIDE_DOMAIN, Step, converge
+from newtonx.nonlinear.error_oriented import ErrorOrientedNewton, Limits
+from newtonx.nonlinear.history import Status
 from newtonx.nonlinear.problem import Point
-from newtonx.nonlinear.termination import RootTest, Tolerance
+from newtonx.nonlinear.termination import RootTest, Tolerance, Verdict
 
 # The ratio of the second correction to the first is 1/4 far outside a pair of close branches, so the limit is below it.
 MAX_CONTRACTION = 0.125
 # The other thresholds are heuristics. Lengths are in the curve's metric.
-_MOST_CORRECTIONS = 16
-_SLOW = 0.01  # a contraction that calls for a new Jacobian
+_LIMITS = Limits(chord_contraction=0.01, shortest_step=1.0, most_trials=15)
 _SETTLED, _EXACT = 1e-11, 1e-16  # corrections from which an ordinary point, and a special one, are tested
 _NOISE = 1e-5  # corrections that stop shrinking below this may be rounding errors
 _ROUGH_TANGENT, _EXACT_TANGENT = 1e-3, 1e-7  # errors in a tangent that one refinement, which squares them, removes
@@ -59,6 +60,66 @@ class _HyperplaneModel:
         return point.residual * self.model.weights
 
 
+class _ErrorModel:
+    """The `ErrorModel` of the curve within a hyperplane. `local` has its latest Jacobian."""
+
+    def __init__(self, curve: Curve, local: _HyperplaneModel) -> None:
+        self._curve, self.local = curve, local
+
+    def moved(self, point: Point, step: np.ndarray) -> Point | None:
+        return self._curve.evaluate(point.x + step, point)
+
+    def newton_correction(self, point: Point) -> np.ndarray:
+        self.local = self.local.refreshed(point)
+        return self.local.correction(point.residual)
+
+    def simplified_correction(self, point: Point) -> np.ndarray:
+        return self.local.correction(point.residual)
+
+    def norm(self, change: np.ndarray) -> float:
+        return self._curve.metric.norm(change)
+
+    def may_be_noise(self, point: Point, correction: np.ndarray) -> bool:
+        return self.norm(correction) <= _NOISE
+
+
+class _CorrectorGoal:
+    """The `Goal` of the corrector. No correction may exceed `reach`, and those below `settled` are tested."""
+
+    def __init__(self, model: _ErrorModel, start: Point, reach: float, settled: float) -> None:
+        self._model, self._reach, self._settled = model, reach, settled
+        self._test = RootTest(Tolerance.of(None), start)
+        self._newton = ErrorOrientedNewton(model, _LIMITS, start, model.simplified_correction(start))
+        self._sizes: list[float] = []  # of the corrections
+        self.first_contraction, self._refusals = 0.0, 0
+
+    def globalisations(self, start: Point) -> list[ErrorOrientedNewton]:
+        return [self._newton]
+
+    def examine(self, step: Step, is_stalled: bool) -> Verdict | None:
+        """Give up if the corrections contract too slowly. Test a point once they are tiny, or may be rounding errors."""
+        newton, local, point = self._newton, self._model.local, step.point
+        size, is_slow = self._model.norm(newton.correction), newton.contraction > MAX_CONTRACTION
+        if is_stalled or not size <= (_NOISE if is_slow else self._reach):
+            return Verdict(Status.STALLED)
+        if len(self._sizes) == 1 and not is_slow and size > _SETTLED:
+            self.first_contraction = newton.contraction
+        self._sizes.append(size)
+        local.has_contracted = size < 1e-3 * self._sizes[0]
+        if size <= self._settled or is_slow:
+            verdict = self._test.examine(local, point)
+            if verdict is None and (is_slow or self._refusals):
+                verdict = self._test.examine(local, point, is_stalled=True)
+            if verdict:
+                return verdict
+            if size > _SETTLED and not self.first_contraction:
+                return Verdict(Status.STALLED)
+            self._refusals += 1  # F is noisy, or some unknown is too small for the metric to show its error
+        if size <= _SETTLED or self._refusals > 1:  # the contraction then says nothing of the Jacobian
+            newton.needs_jacobian = self._refusals > 1
+        return None
+
+
 def correct(
     curve: Curve,
     predicted: np.ndarray,
@@ -78,41 +139,14 @@ def correct(
         return None
     normal = np.append(np.zeros(len(predicted) - 1), 1.0) if normal is None else normal
     try:
-        local = _HyperplaneModel(curve, model or BorderedModel(curve, point), normal)
-        found = _iterate(curve, local, point, reach, _EXACT if is_exact else _SETTLED)
+        errors = _ErrorModel(curve, _HyperplaneModel(curve, model or BorderedModel(curve, point), normal))
+        goal = _CorrectorGoal(errors, point, reach, _EXACT if is_exact else _SETTLED)
+        verdict = converge(goal, point)
     except OUTSIDE_DOMAIN as error:
         curve.cause = error
         return None
-    return found if found and curve.metric.norm(found.point.x - predicted) <= reach else None
-
-
-def _iterate(curve: Curve, local: _HyperplaneModel, point: Point, reach: float, settled: float) -> Corrected | None:
-    """Take chord steps, or Newton steps where those are slow, until the termination test passes."""
-    test, sizes, contraction, refusals = RootTest(Tolerance.of(None), point), list[float](), 0.0, 0
-    for _ in range(_MOST_CORRECTIONS):
-        size = curve.metric.norm(local.correction(point.residual))
-        rate = size / sizes[-1] if sizes and sizes[-1] else 0.0
-        is_stalled = rate > MAX_CONTRACTION
-        if not size <= (_NOISE if is_stalled else reach):
-            return None
-        if len(sizes) == 1 and not is_stalled and size > _SETTLED:
-            contraction = rate
-        sizes.append(size)
-        local.has_contracted = size < 1e-3 * sizes[0]
-        if size <= settled or is_stalled:
-            verdict = test.examine(local, point) or (
-                test.examine(local, point, is_stalled=True) if is_stalled or refusals else None
-            )
-            if verdict and verdict.point:
-                return Corrected(verdict.point, local.model, contraction)
-            if size > _SETTLED and not contraction:
-                return None
-            refusals += 1  # F is noisy, or some unknown is too small for the metric to show its error
-        if refusals > 1 or (rate > _SLOW and size > _SETTLED):
-            local = local.refreshed(point)
-        if (trial := local.evaluate(point, local.correction(point.residual))) is None and size > _SETTLED:
-            return None
-        point = trial or point
+    if verdict and verdict.point and curve.metric.norm(verdict.point.x - predicted) <= reach:
+        return Corrected(verdict.point, errors.local.model, goal.first_contraction)
     return None
 
 

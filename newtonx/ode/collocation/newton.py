@@ -1,10 +1,4 @@
-"""Solve the collocation equations on one mesh by a damped Newton method.
-
-A step must shorten the next correction, which does not depend on the units of the equations. A mesh takes only a few
-steps of under a millisecond each, so the general driver of `solve`, with its history and its tests, would cost most.
-
-Reference: Deuflhard, Newton Methods for Nonlinear Problems, section 3.3.
-"""
+"""Solve the collocation equations on one mesh by the error-oriented Newton method, with a termination test for `tol`."""
 
 import contextlib
 from dataclasses import dataclass, replace
@@ -15,6 +9,11 @@ import numpy as np
 from newtonx._support.vectors import EPSILON, UNDERFLOW
 from newtonx.errors import AccuracyError, EvaluationError, NonFiniteError, SingularError, TooLargeError
 from newtonx.linear import Auto, LinearSolver
+from newtonx.nonlinear.core import Step, converge
+from newtonx.nonlinear.error_oriented import ErrorOrientedNewton, Limits
+from newtonx.nonlinear.history import Status
+from newtonx.nonlinear.problem import Point
+from newtonx.nonlinear.termination import Verdict
 from newtonx.ode.collocation.banded import BandedLayout, CondensedFactors
 from newtonx.ode.collocation.equations import CollocationEquations, JacobianEntries
 from newtonx.ode.collocation.scheme import STAGES
@@ -25,9 +24,8 @@ Factors = CondensedFactors | SparseFactors
 
 # Heuristics.
 NOISE_MARGIN = 30.0  # times one sample of the rounding errors
-_MOST_JACOBIANS, _MOST_TRIALS = 40, 160
-_LEAST_DAMPING = 1e-6
-_CHORD_CONTRACTION = 0.05  # up to which the next step keeps the factors
+_LIMITS = Limits(chord_contraction=0.05, shortest_step=1e-6, most_trials=160)
+_MOST_JACOBIANS = 40
 _SHARE_OF_TOL = 0.03
 _NEAR = 1e-3  # a relative correction from which rounding errors may be the reason why it does not shrink
 _MOST_BANDED_WIDTH = 24  # states and parameters in all the pieces; a sparse Jacobian gains from there
@@ -41,7 +39,7 @@ class DiscreteSolution:
     equations: CollocationEquations
     z: np.ndarray
     correction: np.ndarray | None = None  # the last, which bounds the distance from the root
-    last: tuple[np.ndarray, np.ndarray] | None = None  # the iterate before that correction, and its residual
+    last: Point | None = None  # the iterate before that correction
     factors: Factors | None = None
     entries: JacobianEntries | None = None
     failure: Failure | None = None
@@ -52,7 +50,7 @@ class DiscreteSolution:
         """A sample of the effect of rounding errors on each unknown."""
         if self.factors is None or self.last is None:
             return np.zeros_like(self.z)
-        return _rounding(self.equations, self.factors, *self.last)
+        return _rounding(self.equations, self.factors, self.last)
 
 
 def jacobian_layout(equations: CollocationEquations, solver: LinearSolver | None) -> BandedLayout | SparseLayout:
@@ -68,9 +66,18 @@ def solve_on_mesh(
     equations: CollocationEquations, z: np.ndarray, tol: float, floors: np.ndarray, solver: LinearSolver | None
 ) -> DiscreteSolution:
     """Iterate from z until the correction is well within `tol`. For each state, a change below its floor is ignored."""
-    newton = _DampedNewton(equations, z, tol, floors)
+    model = _MeshModel(equations, z, floors, solver)
     try:
-        return newton.run(jacobian_layout(equations, solver))
+        residual, entries = equations.linearized(z)
+        if not residual.any():  # exact, though it may be one of a family
+            return DiscreteSolution(equations, z, 0 * z, entries=entries)
+        start = Point(z, residual, None)
+        newton = ErrorOrientedNewton(model, _LIMITS, start, model.newton_correction(start, entries))
+        verdict = converge(_MeshGoal(model, newton, tol), start)
+        point, correction = newton.point, newton.correction
+        failure = None if verdict and verdict.status is Status.CONVERGED else model.failure(point, correction)
+        z = point.x if failure else point.x + correction
+        return DiscreteSolution(equations, z, correction, point, model.factors, model.entries, failure, model.jacobians)
     except SingularError as error:
         index = ", or the system's index may be above 1" * (equations.problem.stated.mass is not None)
         reason = f"{error} The solution may not be isolated{index}."
@@ -79,99 +86,75 @@ def solve_on_mesh(
         failure = Failure(ShootingStatus.MESH_LIMIT, str(error))
     except (AccuracyError, EvaluationError, NonFiniteError) as error:
         failure = Failure(ShootingStatus.NOT_CONVERGED, str(error), shooting_may_help=True)
-    return DiscreteSolution(equations, newton.z, failure=failure, jacobians=newton.jacobians)
+    return DiscreteSolution(equations, model.z, failure=failure, jacobians=model.jacobians)
 
 
-class _DampedNewton:
-    """The state of the iteration."""
+class _MeshModel:
+    """The `ErrorModel` of the equations on one mesh. `z` is the point of its latest Jacobian."""
 
-    def __init__(self, equations: CollocationEquations, z: np.ndarray, tol: float, floors: np.ndarray) -> None:
-        self._equations, self.z, self._tol, self.jacobians = equations, z, tol, 0
-        self._noise = equations.by_state(floors)
-        self._trials, self._damping, self._error = 0, 1.0, ""
+    factors: Factors
 
-    def run(self, layout: BandedLayout | SparseLayout) -> DiscreteSolution:
-        """Take a damped step from each Jacobian, and then chord steps while they contract quickly."""
-        equations = self._equations
-        while True:
-            self._residual, entries = equations.linearized(self.z)
-            if not self._residual.any():  # exact, though it may be one of a family
-                return DiscreteSolution(equations, self.z, 0 * self.z, entries=entries, jacobians=self.jacobians)
-            self.jacobians += 1
-            self._factors = layout.factor(entries := _finite(entries))
-            self._step = self._factors.solve(-self._residual)
-            if not np.isfinite(self._step).all():
-                raise SingularError("The linearised equations are singular.")
-            # A state that is still about zero has no size of its own, and may grow by terms of second order.
-            peaks = np.maximum(equations.peaks(self.z), equations.peaks(self.z + self._step))
-            self._weights = equations.by_state(1 / (np.maximum(peaks, min(peaks.max(), 1.0)) + UNDERFLOW))
-            contraction, is_converged = self._damped_step(), False
-            while contraction is not None and self._damping == 1 and self._trials < _MOST_TRIALS:
-                if (
-                    is_converged := contraction <= 0.5 and self._is_small(self._step)
-                ) or contraction > _CHORD_CONTRACTION:
-                    break
-                if (contraction := self._trial()) is None:
-                    contraction = 1.0
-            if is_converged or contraction is None or self.jacobians == _MOST_JACOBIANS or self._trials >= _MOST_TRIALS:
-                z, failure = (self.z + self._step, None) if is_converged else (self.z, self._failure())
-                last = self.z, self._residual
-                return DiscreteSolution(equations, z, self._step, last, self._factors, entries, failure, self.jacobians)
+    def __init__(
+        self, equations: CollocationEquations, z: np.ndarray, floors: np.ndarray, solver: LinearSolver | None
+    ) -> None:
+        self._equations, self._solver, self.z, self.jacobians = equations, solver, z, 0
+        self._noise, self._error = equations.by_state(floors), ""
 
-    def _damped_step(self) -> float | None:
-        """Shorten the step until it is accepted, and return its contraction, or None if it becomes too short."""
-        self._damping = min(1.0, 4 * self._damping)
-        while self._damping >= _LEAST_DAMPING:
-            if (contraction := self._trial()) is not None:
-                return contraction
-            self._damping = self._shorter
-        return None
+    @cached_property
+    def _layout(self) -> BandedLayout | SparseLayout:
+        return jacobian_layout(self._equations, self._solver)
 
-    def _trial(self) -> float | None:
-        """Try the damped step. If the correction after it is shorter, move there and return the ratio of the two."""
-        self._trials += 1
-        damping, step, self._shorter = self._damping, self._step, self._damping / 4
-        trial = self.z + damping * step
+    def moved(self, point: Point, step: np.ndarray) -> Point | None:
+        z = point.x + step
         try:
-            residual = self._equations.residual(trial)
+            residual = self._equations.residual(z)
         except EvaluationError as error:
             self._error = f" {error}"
             return None
-        if not np.isfinite(residual).all():
-            return None
-        correction = self._factors.solve(-residual)
-        before, after = self._norm(step), self._norm(correction)
-        if after > before / 2 and damping == 1 and after < _NEAR:
-            measured = NOISE_MARGIN * self._equations.peaks(_rounding(self._equations, self._factors, trial, residual))
-            self._noise = np.maximum(self._noise, self._equations.by_state(measured))
-            before, after = self._norm(step), self._norm(correction)
-        if after <= (1 - damping / 4) * before:
-            self.z, self._residual, self._step = trial, residual, correction
-            return after / before if after else 0.0
-        nonlinear = self._norm(correction - (1 - damping) * step)
-        if nonlinear > 0:
-            self._shorter = min(max(before * damping**2 / (2 * nonlinear), damping / 10), damping / 2)
-        return None
+        return Point(z, residual, None) if np.isfinite(residual).all() else None
 
-    def _norm(self, change: np.ndarray) -> float:
+    def newton_correction(self, point: Point, entries: JacobianEntries | None = None) -> np.ndarray:
+        """Factor the Jacobian, whose `entries` may be known, set the weights of the norm, and return -J^-1 F."""
+        equations, self.z = self._equations, point.x
+        self.entries = _finite(entries or equations.linearized(point.x)[1])
+        self.jacobians += 1
+        self.factors = self._layout.factor(self.entries)
+        if not np.isfinite(step := self.simplified_correction(point)).all():
+            raise SingularError("The linearised equations are singular.")
+        # A state that is still about zero has no size of its own, and may grow by terms of second order.
+        peaks = np.maximum(equations.peaks(point.x), equations.peaks(point.x + step))
+        self._weights = equations.by_state(1 / (np.maximum(peaks, min(peaks.max(), 1.0)) + UNDERFLOW))
+        return step
+
+    def simplified_correction(self, point: Point) -> np.ndarray:
+        return self.factors.solve(-point.residual)
+
+    def may_be_noise(self, point: Point, correction: np.ndarray) -> bool:
+        """Near the root, measure the effect of rounding errors, which `norm` then leaves out."""
+        if self.norm(correction) < _NEAR:
+            measured = NOISE_MARGIN * self._equations.peaks(_rounding(self._equations, self.factors, point))
+            self._noise = np.maximum(self._noise, self._equations.by_state(measured))
+        return self.norm(correction) == 0
+
+    def norm(self, change: np.ndarray) -> float:
         """Return the root mean square of the relative changes, beyond the noise."""
         relative = np.maximum(np.abs(change) - self._noise, 0.0) * self._weights
         return float(np.sqrt(np.einsum("i,i", relative, relative) / len(change)))
 
-    def _is_small(self, change: np.ndarray) -> bool:
-        units = self._equations.by_state(np.minimum(self._equations.peaks(self.z), 1.0))
-        return bool((np.abs(change) <= _SHARE_OF_TOL * self._tol * (units + np.abs(self.z)) + self._noise).all())
+    def is_within(self, tol: float, z: np.ndarray, change: np.ndarray) -> bool:
+        """Tell whether |change| <= tol (unit + |z|) + noise. A state's unit is 1, or its largest value if that is less."""
+        units = self._equations.by_state(np.minimum(self._equations.peaks(z), 1.0))
+        return bool((np.abs(change) <= tol * (units + np.abs(z)) + self._noise).all())
 
-    def _failure(self) -> Failure:
+    def failure(self, point: Point, correction: np.ndarray) -> Failure:
         """Return why the iteration has stopped short of a root."""
-        noise = NOISE_MARGIN * self._norm(_rounding(self._equations, self._factors, self.z, self._residual))
-        if self._norm(self._step) <= noise:
+        if self.norm(correction) <= NOISE_MARGIN * self.norm(_rounding(self._equations, self.factors, point)):
             return Failure(
                 ShootingStatus.SINGULAR,
                 "The linearised equations are singular to working precision, so the solution is not isolated or is "
                 "extremely sensitive to the data.",
             )
-        t = self._equations.time_of(int(np.argmax(np.abs(self._step) * self._weights)))
+        t = self._equations.time_of(int(np.argmax(np.abs(correction) * self._weights)))
         place = "in p" if t is None else f"near t = {t:.6g}"
         reason = (
             f"Newton's method did not converge, and its correction is largest {place}. The problem may have no "
@@ -180,11 +163,31 @@ class _DampedNewton:
         return Failure(ShootingStatus.NOT_CONVERGED, reason, shooting_may_help=True)
 
 
-def _rounding(equations: CollocationEquations, factors: Factors, z: np.ndarray, residual: np.ndarray) -> np.ndarray:
+class _MeshGoal:
+    """The `Goal` on one mesh."""
+
+    def __init__(self, model: _MeshModel, newton: ErrorOrientedNewton, tol: float) -> None:
+        self._model, self._newton, self._start, self._tol = model, newton, newton.point, _SHARE_OF_TOL * tol
+
+    def globalisations(self, start: Point) -> list[ErrorOrientedNewton]:
+        return [self._newton]
+
+    def examine(self, step: Step, is_stalled: bool) -> Verdict | None:
+        """Accept z if it is exact, or if a full step to it has halved the correction and that is well within `tol`."""
+        model, newton, point = self._model, self._newton, step.point
+        if is_stalled or point is self._start:
+            return None
+        has_contracted = step.length == 1 and newton.contraction <= 0.5
+        if (has_contracted and model.is_within(self._tol, point.x, newton.correction)) or not point.residual.any():
+            return Verdict(Status.CONVERGED)
+        return Verdict(Status.STEP_LIMIT) if newton.needs_jacobian and model.jacobians >= _MOST_JACOBIANS else None
+
+
+def _rounding(equations: CollocationEquations, factors: Factors, point: Point) -> np.ndarray:
     """Return a sample of the effect of rounding errors on each unknown."""
     with contextlib.suppress(AccuracyError, EvaluationError, SingularError):
-        return np.abs(factors.solve(equations.rounding_sample(z, residual)))
-    return EPSILON * np.abs(z)
+        return np.abs(factors.solve(equations.rounding_sample(point.x, point.residual)))
+    return EPSILON * np.abs(point.x)
 
 
 def _finite(entries: JacobianEntries) -> JacobianEntries:
