@@ -31,7 +31,7 @@ class ErrorModel(Protocol):
         """Return the size of a change of the unknowns."""
 
     def may_be_noise(self, point: Point, correction: np.ndarray) -> bool:
-        """Tell whether rounding errors may explain a correction that a full step has not halved. This may alter `norm`."""
+        """Tell whether rounding errors may explain a correction that a full step did not halve. It may alter `norm`."""
 
 
 class Limits(NamedTuple):

@@ -96,7 +96,7 @@ def test_numpy_code_for_solve_bvp(options):
 
 
 def test_numpy_code_alone_is_told_what_to_write():
-    with pytest.raises(nx.TracingError, match='keep NumPy code as it is, give derivative="central"'):
+    with pytest.raises(nx.TracingError, match='To keep NumPy code as it is, give derivative="central"'):
         nx.shoot(sturm_liouville, its_conditions, NODES, ZEROS, [6.0])
 
 

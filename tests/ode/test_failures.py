@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import newtonx as nx
 from newtonx.ode.multiple_shooting import refinement
+from newtonx.ode.multiple_shooting.refinement import solve
 
 NODES = np.linspace(0, 1, 11)
 shoot = functools.partial(nx.shoot, integrator=nx.DormandPrince)
@@ -45,7 +46,7 @@ def test_classical_shooting_through_huge_growth_is_right_or_fails():
 
 def claim_without_solving(monkeypatch, status):
     def idle(*arguments, **options):
-        outcome = nx.solve(*arguments, **options | {"max_steps": 0})
+        outcome = solve(*arguments, **options | {"max_steps": 0})
         return dataclasses.replace(outcome, status=status, success=status is nx.Status.CONVERGED)
 
     monkeypatch.setattr(refinement, "solve", idle)
@@ -96,6 +97,12 @@ def test_an_error_at_a_trial_point_shortens_the_step(where, integrator):
     assert_allclose(nx.shoot(rate, condition, [0, 1], np.full((1, 2), 3.0), integrator=integrator).y, 1, atol=1e-8)
 
 
+@pytest.mark.slow
+def test_one_of_a_family_of_solutions_is_returned_without_the_warning_of_solve():
+    result = shoot(lambda t, y: [y[1], 0], lambda a, b: [a[1], b[1]], NODES, [1 + NODES, np.full(11, 2)])
+    assert_allclose(result.y - [[result.y[0, 0]], [0]], 0, atol=1e-8)
+
+
 def test_an_error_at_the_guess_is_a_failure_that_quotes_it():
     with pytest.raises(nx.ConvergenceError, match="out of the table's range") as caught:
         shoot(lambda t, y: raising_if(t > 0.5, y), lambda a, b: a - 1, [0, 1], np.ones((1, 2)), max_steps=128)
@@ -108,7 +115,7 @@ def test_the_best_result_survives_a_failure_on_a_finer_mesh(monkeypatch):
     def failing(program, *arguments, parameters, **options):
         if len(parameters["t"]) > 16:
             raise MemoryError("no room")
-        return nx.solve(program, *arguments, parameters=parameters, **options)
+        return solve(program, *arguments, parameters=parameters, **options)
 
     monkeypatch.setattr(refinement, "solve", failing)
     result = shoot(oscillator, ends, NODES, np.zeros((2, 11)), args=(20.0,), throw=False)

@@ -3,7 +3,6 @@
 import math
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +26,7 @@ from newtonx.nonlinear.branches.special_points import PointKind
 from newtonx.nonlinear.branches.stepper import Span
 from newtonx.program.program import Program
 from newtonx.program.unknowns import Unknowns
+from newtonx.tracing import outside_any_trace
 
 _MOST_START_STEPS = 1000  # as in `solve`
 _ENDINGS = {
@@ -120,7 +120,9 @@ def follow_branch(
     status: BranchStatus | None = BranchStatus.NO_START
     detail = ""
     try:
-        solution = task.run(replace(model, data=family.data(start)), throw=False)
+        with outside_any_trace():  # not by `task.run`, which warns of a singular root: a branch may start at one
+            prepared = task.prepare(model.start, family.data(start), None)
+            solution = prepared.describe(prepared.outcome())
         if solution.success:
             curve = Curve(family, solver, np.append(unknowns.flatten(solution.x), start), width)
             ends = (ends_at(*point) for point in follower.points(curve, math.copysign(1.0, last - first)))

@@ -97,7 +97,7 @@ class _CorrectorGoal:
         return [self._newton]
 
     def examine(self, step: Step, is_stalled: bool) -> Verdict | None:
-        """Give up if the corrections contract too slowly. Test a point once they are tiny, or may be rounding errors."""
+        """Give up if the corrections contract slowly. Test a point once they are tiny, or may be rounding errors."""
         newton, local, point = self._newton, self._model.local, step.point
         size, is_slow = self._model.norm(newton.correction), newton.contraction > MAX_CONTRACTION
         if is_stalled or not size <= (_NOISE if is_slow else self._reach):

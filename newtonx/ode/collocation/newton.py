@@ -1,4 +1,4 @@
-"""Solve the collocation equations on one mesh by the error-oriented Newton method, with a termination test for `tol`."""
+"""Solve the collocation equations on one mesh by the error-oriented Newton method."""
 
 import contextlib
 from dataclasses import dataclass, replace
@@ -142,7 +142,7 @@ class _MeshModel:
         return float(np.sqrt(np.einsum("i,i", relative, relative) / len(change)))
 
     def is_within(self, tol: float, z: np.ndarray, change: np.ndarray) -> bool:
-        """Tell whether |change| <= tol (unit + |z|) + noise. A state's unit is 1, or its largest value if that is less."""
+        """Tell whether |change| <= tol (unit + |z|) + noise. A state's unit is its largest value, up to 1."""
         units = self._equations.by_state(np.minimum(self._equations.peaks(z), 1.0))
         return bool((np.abs(change) <= tol * (units + np.abs(z)) + self._noise).all())
 

@@ -8,8 +8,11 @@ import numpy as np
 
 from newtonx._support.naming import counted
 from newtonx._support.vectors import max_norm
-from newtonx.api import Solution, solve
-from newtonx.api.solution import REMEDIES
+from newtonx.api.models.model import model_of
+from newtonx.api.solution import REMEDIES, Solution
+from newtonx.api.solve import root_task
+from newtonx.api.trace import Stages
+from newtonx.linear import LinearSolver
 from newtonx.linear.solvers.auto import solver_or_default
 from newtonx.nonlinear import Fallback, LineSearch
 from newtonx.ode.failures import FailureGuard
@@ -27,6 +30,7 @@ from newtonx.ode.multiple_shooting.local_error import ROUNDING, LocalErrors, loc
 from newtonx.ode.multiple_shooting.path import Path
 from newtonx.ode.multiple_shooting.programs import Programs
 from newtonx.ode.outcome import Failure, ShootingStatus
+from newtonx.program import Program
 
 # The thresholds of this module are heuristics, which trade the number of meshes against the steps on each.
 _REFINEMENT_FACTOR = 4  # after Newton's method has failed
@@ -205,7 +209,7 @@ class MeshRefinement:
         """Solve the shooting equations on a path's mesh, from that path. Return the final path and the result."""
         program = self._programs.shooting(path.times.shape[1], path.steps)
         start = {"y": path.states[0], "p": path.rest[0]} if self._has_unknown else path.states[0]
-        options: dict[str, Any] = self._options | {"parameters": mesh_parameters(self._programs, path), "throw": False}
+        options: dict[str, Any] = self._options | {"parameters": mesh_parameters(self._programs, path)}
         if options["lifted"]:
             options["guess"] = {"steps.trajectory": path.states[1:]}
         outcome = solve(program, start, **options)
@@ -217,6 +221,16 @@ class MeshRefinement:
         states = np.concatenate([values["y"][None], values["steps.trajectory"]])
         rest = [values["p"], *path.rest[1:]] if self._has_unknown else path.rest
         return dataclasses.replace(path, states=states, rest=rest), outcome
+
+
+def solve(
+    program: Program, start: Any, *, parameters: dict[str, Any], linear_solver: LinearSolver | None, **options: Any
+) -> Solution:
+    """Do as `nx.solve` does with throw=False, but give none of its warnings, whose remedies `shoot` does not take."""
+    model = model_of(program, start, (), parameters, Stages.NONE)
+    task = root_task(model.system, solver_or_default(linear_solver, "linear_solver"), tol=None, scale=None, **options)
+    prepared = task.prepare(model.start, model.data, None)
+    return prepared.describe(prepared.outcome())
 
 
 def _error_weights(path: Path, local: LocalErrors) -> np.ndarray:

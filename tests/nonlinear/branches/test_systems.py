@@ -118,3 +118,11 @@ def test_bratus_fold_extrapolates_to_the_published_value():
     folds = [branch.folds[0].parameter for branch in branches]
     assert_allclose(np.polyfit(1 / (sizes + 1) ** 2, folds, 2)[-1], 6.808124423, atol=1e-5)
     assert np.ptp([len(branch.parameter) for branch in branches]) <= 3
+
+
+def test_a_start_that_is_one_of_a_family_of_roots_gives_no_warning():
+    branch = nx.follow_branch(
+        lambda x, a: (x[0] - x[1] - a, a * x.sum() + x[0] - x[1] - a), np.arange(2.0), "a", (0, 1)
+    )
+    assert branch.success
+    assert_allclose(branch.x[-1], [0.5, -0.5])
