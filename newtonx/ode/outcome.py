@@ -1,6 +1,7 @@
 """What a method for boundary-value problems is given, and what it returns."""
 
 import enum
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -109,7 +110,17 @@ def interpolated(times: np.ndarray, states: np.ndarray, at: np.ndarray) -> np.nd
     return states[before] + share * (states[before + 1] - states[before])
 
 
-def has_blown_up(run: np.ndarray, guess: np.ndarray) -> bool:
-    """Tell whether some state has far outgrown both its guess and its values in the first quarter of the steps."""
-    early = np.maximum(np.abs(guess).max(axis=0), np.abs(run[: len(run) // 4 + 1]).max(axis=(0, 1)))
-    return bool(np.any((np.abs(run).max(axis=(0, 1)) > _BLOW_UP_RATIO * early) & (early > 0)))
+def integrated_guess(
+    guess: Guess, times: np.ndarray, step: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+) -> np.ndarray | None:
+    """Integrate from each node but the last by `step(y, t, h)`. Return the states at the `times`, as (steps, segments).
+
+    The result is None if some state far outgrows both its guess and its values in the first quarter of the steps.
+    """
+    run = [guess.states[:-1]]
+    for now, following in itertools.pairwise(times):
+        run.append(step(run[-1], now, following - now))
+    sizes = np.abs(run)
+    early = np.maximum(np.abs(guess.states).max(axis=0), sizes[: len(run) // 4 + 1].max(axis=(0, 1)))
+    has_blown_up = np.any((sizes.max(axis=(0, 1)) > _BLOW_UP_RATIO * early) & (early > 0))
+    return None if has_blown_up or not np.isfinite(sizes).all() else np.array(run)

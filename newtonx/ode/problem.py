@@ -4,6 +4,7 @@ A complex number is a pair of neighbouring reals. The functions take JAX's array
 axis over the points, as in SciPy.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -22,6 +23,28 @@ from newtonx.tracing.trees import Tree
 from newtonx.tracing.user_data import call_with_data
 
 Function = Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class PointLayout:
+    """The arguments in a point: a time if it `has_time`, and then vectors of these sizes, which are the unknowns."""
+
+    name: str
+    has_time: bool
+    sizes: tuple[int, ...]
+
+    @property
+    def width(self) -> int:
+        return sum(self.sizes)
+
+    def split(self, unknowns: np.ndarray) -> list[np.ndarray]:
+        """Split an array along its first axis into the vectors."""
+        return [unknowns[a:b] for a, b in itertools.pairwise(itertools.accumulate(self.sizes, initial=0))]
+
+    def signature(self, leaves: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
+        """Return the types of the arguments, and then of further arrays like the `leaves`."""
+        shapes = [()] * self.has_time + [(size,) for size in self.sizes] + [leaf.shape for leaf in leaves]
+        return [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +74,12 @@ class BoundaryValueProblem:
     def junctions(self) -> np.ndarray:
         """The breakpoints at which conditions take the place of continuity. They divide the interval into pieces."""
         return self.breakpoints if self.interior or self._has_algebraic else self.breakpoints[:0]
+
+    @property
+    def layouts(self) -> tuple[PointLayout, PointLayout]:
+        """The arguments of `rate` and of `conditions`, before the leaves."""
+        p, ends = (self.unknown,) * bool(self.unknown), (len(self.junctions) + 1) * self.states
+        return PointLayout("fun", True, (self.states, *p)), PointLayout("bc", False, (ends, ends, *p))
 
     @property
     def has_bc_alone(self) -> bool:

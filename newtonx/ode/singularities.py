@@ -50,20 +50,25 @@ def _roughest_points(sample: Sampler, ends: np.ndarray, weights: np.ndarray) -> 
     steps, (low, high), before = np.arange(len(ends)), ends.T, np.zeros(len(ends))
     weights = weights * (high - low)[:, None]
     centres, is_rough = np.empty(len(ends)), np.ones(len(ends), bool)
-    for _ in range(_MOST_LEVELS):
-        if not len(steps):
-            break
-        times, rows = np.minimum(low[:, None] + (high - low)[:, None] * _GRID, high[:, None]), np.arange(len(steps))
+    for level in range(1, _MOST_LEVELS + 1):
+        times = np.minimum(low[:, None] + (high - low)[:, None] * _GRID, high[:, None])
         values = sample(np.repeat(steps, len(_GRID)), times.reshape(-1)).reshape(*times.shape, -1)
         values = values * weights[steps, None]
-        is_finite = np.isfinite(values).all(axis=2)
-        peaks = np.nan_to_num(np.abs(values - np.median(values, axis=1, keepdims=True)).max(axis=2))
-        centres[steps] = times[rows, np.where(is_finite, peaks, np.inf).argmax(axis=1)]
-        is_found = ~is_finite.all(axis=1) | (high - low <= len(_GRID) / 2 * np.spacing(np.maximum(-low, high)))
         bends = np.abs(np.diff(values, 2, axis=1)).max(axis=2)
-        middle = bends.argmax(axis=1) + 1
-        is_rough[steps] = is_found | (bends.max(axis=1) > np.maximum(_SMOOTH * before, LEAST_ROUGHNESS))
+        bend, middle, rows = bends.max(axis=1), bends.argmax(axis=1) + 1, np.arange(len(steps))
+        is_found = ~np.isfinite(bend) | (high - low <= len(_GRID) / 2 * np.spacing(np.maximum(-low, high)))
+        is_rough[steps] = stays_rough = is_found | (bend > np.maximum(_SMOOTH * before, LEAST_ROUGHNESS))
+        goes_on = stays_rough & ~is_found & (level < _MOST_LEVELS)
+        if (is_last := stays_rough & ~goes_on).any():
+            centres[steps[is_last]] = times[is_last, _outlier(values[is_last])]
+        if not goes_on.any():
+            break
+        rows, middle, steps, before = rows[goes_on], middle[goes_on], steps[goes_on], bend[goes_on]
         low, high = times[rows, np.maximum(middle - 2, 0)], times[rows, np.minimum(middle + 2, len(_GRID) - 1)]
-        goes_on = is_rough[steps] & ~is_found
-        steps, low, high, before = steps[goes_on], low[goes_on], high[goes_on], bends.max(axis=1)[goes_on]
     return np.flatnonzero(is_rough), centres[is_rough]
+
+
+def _outlier(values: np.ndarray) -> np.ndarray:
+    """Return the sample of each step that is not finite, or else the one that is farthest from their median."""
+    distances = np.nan_to_num(np.abs(values - np.median(values, axis=1, keepdims=True)).max(axis=2))
+    return np.where(np.isfinite(values).all(axis=2), distances, np.inf).argmax(axis=1)

@@ -15,12 +15,12 @@ import numpy as np
 
 from newtonx._support.vectors import EPSILON
 from newtonx.errors import NonFiniteError, TracingError
-from newtonx.ode.collocation.functions import PointFunction, PointLayout, UntracedFunction, WithUsersJacobian
+from newtonx.ode.collocation.functions import PointFunction, UntracedFunction, WithUsersJacobian
 from newtonx.ode.collocation.kernels import jax_functions
 from newtonx.ode.collocation.scheme import DIFFERENTIATION, STAGES, TO_END, PiecewisePolynomial, value_times
 from newtonx.ode.failures import NUMPY_CODE
 from newtonx.ode.outcome import Guess, step_before
-from newtonx.ode.problem import BoundaryValueProblem
+from newtonx.ode.problem import BoundaryValueProblem, PointLayout
 from newtonx.tracing import double_precision
 from newtonx.tracing.failures import numpy_remedy
 
@@ -59,9 +59,7 @@ class CollocationProblem:
 
 def prepared_problem(problem: BoundaryValueProblem, guess: Guess, allows_numpy: bool) -> CollocationProblem:
     """Trace the functions of a problem. If it `allows_numpy`, one that JAX cannot trace is called as it is."""
-    p, pieces = (problem.unknown,) * bool(problem.unknown), len(problem.junctions) + 1
-    of_rate = PointLayout("fun", True, (problem.states, *p))
-    of_conditions = PointLayout("bc", False, (pieces * problem.states,) * 2 + p)
+    (of_rate, of_conditions), pieces = problem.layouts, len(problem.junctions) + 1
     functions: dict[PointLayout, Callable[..., Any]] = {of_rate: problem.rate, of_conditions: problem.conditions}
     if problem.fun_jac:
         functions[replace(of_rate, name="fun_jac")] = problem.rate_jacobian

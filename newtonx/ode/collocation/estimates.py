@@ -66,6 +66,20 @@ class StepErrors:
         scales = self._units + np.maximum(sizes, ROUNDING_AT_A_ZERO / self.tol * self._peaks)
         return float((self.rounding[steps] / scales).max())
 
+    def row_terms(self, changes: np.ndarray) -> np.ndarray:
+        """Return how much each equation on each step changes if the states change by so much."""
+        equations, problem = self.solved.equations, self.solved.equations.problem
+        by_states = np.hstack([changes, np.zeros((equations.steps, equations.unknown))])
+        by_rates = problem.rate.pattern.multiply(self._largest_entries, by_states)
+        return problem.times_mass(changes, absolute=True) + np.abs(equations.lengths[:, 0]) * by_rates + UNDERFLOW
+
+    @cached_property
+    def _largest_entries(self) -> np.ndarray:
+        """The largest size of each entry of the rates' Jacobian on each step."""
+        assert self.solved.entries is not None
+        entries = np.abs(self.solved.entries.rates).reshape(len(self.largest), STAGES, -1)
+        return np.ascontiguousarray(entries.swapaxes(0, 1)).max(axis=0)
+
     @cached_property
     def coarse_scales(self) -> np.ndarray:
         """The scales for an error that halving will reduce. Near a zero they count on a part of that gain."""
@@ -103,14 +117,14 @@ def checked_error(coarse: StepErrors, fine: StepErrors, start: np.ndarray, sampl
     known = np.abs(solved.z - start) * equations.joined((scales / fine.coarse_scales)[:, None], 1.0)
     known += np.abs(solved.correction) + _ROUNDING_SAFETY * solved.rounding
 
-    terms = _row_terms(fine)
+    terms = fine.row_terms(scales)
     largest, is_singular = _largest_defects(fine, samples)
-    defects = np.maximum(_WIDEST_GAP * largest - _DEFECT_NOISE * _row_terms(fine, NOISE_MARGIN * fine.rounding), 0.0)
+    defects = np.maximum(_WIDEST_GAP * largest - _DEFECT_NOISE * fine.row_terms(NOISE_MARGIN * fine.rounding), 0.0)
     own = np.maximum(_ROUGH_SAFETY * fine.absolute / scales, defects / terms).max(axis=1)
     if_smooth = _ROUGH * _ROUGH_SAFETY * (np.repeat(coarse.absolute, 2, axis=0) / scales).max(axis=1)
     is_rough = own > if_smooth
     # The measured rounding errors include those of t, which would hide a singularity in a very short step.
-    noise = _DEFECT_NOISE * _row_terms(fine, NOISE_MARGIN * EPSILON * fine.largest)
+    noise = _DEFECT_NOISE * fine.row_terms(NOISE_MARGIN * EPSILON * fine.largest)
     seen = np.maximum(own, ((_WIDEST_GAP * largest - noise) / terms).max(axis=1))
     if len(steps := np.flatnonzero((is_singular | (seen > _LUCK * if_smooth)) & (seen > LEAST_ROUGHNESS * fine.tol))):
         hidden = np.maximum(_singular_defects(fine, steps, 1 / (fine.tol * terms[steps])) - noise[steps], 0.0)
@@ -146,17 +160,6 @@ def _effect_in_valleys(errors: StepErrors) -> float:
     equations.split(forcing)[0][:, 0] = EPSILON * sides * np.cos(np.arange(sides.size) ** 2).reshape(sides.shape)
     forcing[equations.condition_places] = 0.0
     return float((equations.peaks(solved.factors.solve(forcing))[: equations.states] / errors.state_scales).max())
-
-
-def _row_terms(errors: StepErrors, changes: np.ndarray | None = None) -> np.ndarray:
-    """Return how much each equation on each step changes if the states change by their scales, or by `changes`."""
-    solved, changes = errors.solved, errors.scales if changes is None else changes
-    equations, problem = solved.equations, solved.equations.problem
-    assert solved.entries is not None
-    entries = np.abs(solved.entries.rates).reshape(equations.steps, STAGES, -1).swapaxes(0, 1)
-    by_states = np.hstack([changes, np.zeros((equations.steps, equations.unknown))])
-    by_rates = problem.rate.pattern.multiply(np.nan_to_num(np.ascontiguousarray(entries).max(axis=0)), by_states)
-    return problem.times_mass(changes, absolute=True) + np.abs(equations.lengths[:, 0]) * by_rates + UNDERFLOW
 
 
 def _largest_defects(errors: StepErrors, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

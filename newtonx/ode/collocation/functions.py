@@ -1,37 +1,19 @@
 """Evaluate and differentiate a function at many points. A point is a row that holds all the function's arguments."""
 
-import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from newtonx.errors import InputError
+from newtonx.ode.problem import PointLayout
 from newtonx.program.stage_errors import naming_errors
 
 _CENTRAL_STEP = np.finfo(float).eps ** (1 / 3)
 # Heuristics. Newton's method still converges with a Jacobian this far off, and at a kink differences are wrong.
 _GROSS_MISMATCH, _MOST_KINKS = 0.1, 0.1
-
-
-@dataclass(frozen=True)
-class PointLayout:
-    """The arguments in a point: a time if it `has_time`, and then vectors of these sizes, which are the unknowns."""
-
-    name: str
-    has_time: bool
-    sizes: tuple[int, ...]
-
-    @property
-    def width(self) -> int:
-        return sum(self.sizes)
-
-    def split(self, unknowns: np.ndarray) -> list[np.ndarray]:
-        """Split an array along its first axis into the vectors."""
-        return [unknowns[a:b] for a, b in itertools.pairwise(itertools.accumulate(self.sizes, initial=0))]
 
 
 class JacobianPattern:

@@ -17,7 +17,8 @@ import scipy.sparse as sp
 
 from newtonx._support.cache import BoundedCache
 from newtonx.compression import compress
-from newtonx.ode.collocation.functions import JacobianPattern, PointFunction, PointLayout
+from newtonx.ode.collocation.functions import JacobianPattern, PointFunction
+from newtonx.ode.problem import PointLayout
 from newtonx.program.stage_errors import naming_errors
 from newtonx.tracing import (
     TracedFunction,
@@ -67,7 +68,7 @@ def jax_functions(
     if quick is None or (found := _CACHE.get(quick)) is None:
         found, is_straight = [], True
         for layout, function in functions.items():
-            signature = point_signature(layout, leaves)
+            signature = layout.signature(leaves)
             jaxpr = fresh_jaxpr(function, signature, f"the function {layout.name}")
             found.append(_kernels_and_numbers(jaxpr, layout, signature))
             is_straight &= is_straight_line(jaxpr) and not is_traced(found[-1][1])
@@ -78,7 +79,7 @@ def jax_functions(
 
 
 def _quick_key(functions: Mapping[PointLayout, Callable[..., Any]], leaves: Sequence[Any]) -> Hashable | None:
-    signatures = [point_signature(layout, leaves) for layout in functions]
+    signatures = [layout.signature(leaves) for layout in functions]
 
     def together(*arguments: Any) -> list[Any]:
         remaining = iter(arguments)
@@ -107,12 +108,6 @@ def _kernels_and_numbers(
     with outside_any_trace():
         key = layout, "exact", fingerprint(captured_function(jaxpr, signature, label))
     return _CACHE.get_or_make(key, parametrized)
-
-
-def point_signature(layout: PointLayout, leaves: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
-    """Return the types of a point's arguments, and then of the leaves."""
-    shapes = [()] * layout.has_time + [(size,) for size in layout.sizes]
-    return [*(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes), *map(_real_like, leaves)]
 
 
 class CompiledFunction(PointFunction):

@@ -70,7 +70,7 @@ def solve_on_mesh(
     try:
         residual, entries = equations.linearized(z)
         if not residual.any():  # exact, though it may be one of a family
-            return DiscreteSolution(equations, z, 0 * z, entries=entries)
+            return DiscreteSolution(equations, z, 0 * z, entries=_finite(entries))
         start = Point(z, residual, None)
         newton = ErrorOrientedNewton(model, _LIMITS, start, model.newton_correction(start, entries))
         verdict = converge(_MeshGoal(model, newton, tol), start)

@@ -10,7 +10,7 @@ from newtonx.errors import EvaluationError
 from newtonx.ode.collocation.equations import CollocationProblem
 from newtonx.ode.collocation.mesh import FEWEST_STEPS, first_mesh, layer_points, with_points
 from newtonx.ode.collocation.scheme import PiecewisePolynomial, value_times
-from newtonx.ode.outcome import FEW_NODES, Guess, has_blown_up, interpolated
+from newtonx.ode.outcome import FEW_NODES, Guess, integrated_guess, interpolated
 
 # Heuristics, for a guess that is integrated.
 _FEWEST_RUNGE_KUTTA_STEPS, _MOST_RUNGE_KUTTA_STEPS = 16, 256
@@ -68,19 +68,20 @@ def _integrated(problem: CollocationProblem, guess: Guess) -> tuple[np.ndarray, 
     if not wanted < 2 * _MOST_RUNGE_KUTTA_STEPS:
         return nodes, states
     steps = int(np.ceil(np.clip(2 * wanted, _FEWEST_RUNGE_KUTTA_STEPS, _MOST_RUNGE_KUTTA_STEPS) / len(lengths)))
-    run, h, times = [states[:-1]], lengths / steps, np.linspace(nodes[:-1], nodes[1:], steps, endpoint=False)
+    times = np.linspace(nodes[:-1], nodes[1:], steps, endpoint=False)
 
-    def increment(t: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return h[:, None] * problem.rate.values(problem.rate_points(t, y, guess.p))
+    def step(y: np.ndarray, t: np.ndarray, h: np.ndarray) -> np.ndarray:
+        def increment(share: float, change: np.ndarray | float) -> np.ndarray:
+            return h[:, None] * problem.rate.values(problem.rate_points(t + share * h, y + share * change, guess.p))
 
-    for t in times[:-1]:
-        first = increment(t, run[-1])
-        second = increment(t + h / 2, run[-1] + first / 2)
-        third = increment(t + h / 2, run[-1] + second / 2)
-        run.append(run[-1] + (first + 2 * (second + third) + increment(t + h, run[-1] + third)) / 6)
-    if not np.isfinite(run).all() or has_blown_up(np.array(run), states):
+        first = increment(0.0, 0.0)
+        second = increment(0.5, first)
+        third = increment(0.5, second)
+        return y + (first + 2 * (second + third) + increment(1.0, third)) / 6
+
+    if (run := integrated_guess(guess, times, step)) is None:
         return nodes, states
-    return np.append(times.T, nodes[-1]), np.concatenate([*np.swapaxes(run, 0, 1), states[-1:]])
+    return np.append(times.T, nodes[-1]), np.concatenate([*run.swapaxes(0, 1), states[-1:]])
 
 
 def _rate_entries(problem: CollocationProblem, times: np.ndarray, states: np.ndarray, p: np.ndarray) -> np.ndarray:

@@ -83,6 +83,8 @@ def with_singularities(programs: Programs, path: Path, local: LocalErrors, tol: 
     """Add the effect of unbounded rates to the uncertainty of each rough step."""
     weights = 1 / (tol * path.step_sizes())
     is_rough = (local.roughness * weights).max(axis=2) > LEAST_ROUGHNESS
+    if not is_rough.any():
+        return local
     ends = np.stack([path.times[:-1][is_rough], path.times[1:][is_rough]], axis=1)
     uncertainty = local.uncertainty.copy()
     uncertainty[is_rough] += singular_integrals(

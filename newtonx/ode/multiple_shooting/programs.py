@@ -13,7 +13,7 @@ from newtonx._support.cache import BoundedCache
 from newtonx.errors import InputError
 from newtonx.ode.failures import NUMPY_CODE, ONLY_COLLOCATION
 from newtonx.ode.integrators import Integrator
-from newtonx.ode.problem import BoundaryValueProblem
+from newtonx.ode.problem import BoundaryValueProblem, PointLayout
 from newtonx.program import Program
 from newtonx.tracing import TracedFunction, fingerprint, jaxprs
 from newtonx.tracing.failures import numpy_remedy
@@ -32,24 +32,22 @@ _CACHE: BoundedCache["Programs"] = BoundedCache(128)  # a heuristic
 def programs_for(problem: BoundaryValueProblem, integrator: type[Integrator]) -> "Programs":
     """Return the programs of a problem. The key is a fresh trace, since a function may read data that has changed."""
     states, unknown = problem.states, problem.unknown
-    rest = [_real(unknown)] * bool(unknown) + [_real(*array.shape) for array in problem.leaves]
 
-    def traced(function: Callable[..., Any], first: list[Any], name: str) -> TracedFunction:
+    def traced(function: Callable[..., Any], layout: PointLayout) -> TracedFunction:
         def with_constants(*arguments: Any) -> Any:
             """A program refuses a parameter that is not finite, so such an item of `args` stays in the function."""
             count = len(arguments) - len(problem.leaves)
             pairs = zip(arguments[count:], problem.leaves, strict=True)
             return function(*arguments[:count], *(own if np.isfinite(a).all() else jnp.asarray(a) for own, a in pairs))
 
-        signature, label = [*first, *rest], f"the function {name}"
+        signature, label = layout.signature(problem.leaves), f"the function {layout.name}"
         with numpy_remedy(NUMPY_CODE):
             jaxpr = fresh_jaxpr(with_constants, signature, label)
         if is_traced(list(jaxprs.split_constants(jaxpr)[1])):
             raise InputError(ONLY_COLLOCATION)
         return captured_function(jaxpr, signature, label)
 
-    rate = traced(problem.rate, [_real(), _real(states)], "fun")
-    conditions = traced(problem.conditions, [_real(states), _real(states)], "bc")
+    rate, conditions = map(traced, (problem.rate, problem.conditions), problem.layouts)
     problem.check_sizes(math.prod(rate.shape), math.prod(conditions.shape))
     key: tuple[Any, ...] = integrator, unknown, fingerprint(rate), fingerprint(conditions)
     return _CACHE.get_or_make(key, lambda: Programs(rate, conditions, integrator, states, unknown))
@@ -182,7 +180,3 @@ class Programs:
 
     def _name(self, index: int) -> str:
         return "p" if self._unknown and index == 0 else f"args[{index - bool(self._unknown)}]"
-
-
-def _real(*shape: int) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(shape, np.float64)

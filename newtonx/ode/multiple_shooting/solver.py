@@ -1,7 +1,7 @@
 """Solve a boundary-value problem by shooting with a named integrator."""
 
 import dataclasses
-import itertools
+import functools
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from newtonx.ode.multiple_shooting.dense_output import IntegratedOutput
 from newtonx.ode.multiple_shooting.path import Path, even_times
 from newtonx.ode.multiple_shooting.programs import Programs, programs_for
 from newtonx.ode.multiple_shooting.refinement import MeshRefinement
-from newtonx.ode.outcome import FEW_NODES, Guess, ShootingOptions, ShootingOutcome, has_blown_up, interpolated
+from newtonx.ode.outcome import FEW_NODES, Guess, ShootingOptions, ShootingOutcome, integrated_guess, interpolated
 from newtonx.ode.problem import BoundaryValueProblem
 
 _FIRST_STEPS = 128  # at least, over the whole interval; a heuristic
@@ -72,9 +72,6 @@ def _first_path(programs: Programs, guess: Guess, rest: list[np.ndarray], max_st
     states = interpolated(guess.times, guess.states, times)
     if len(guess.times) < FEW_NODES:
         with FailureGuard():
-            run = [guess.states[:-1]]
-            for now, following in itertools.pairwise(times[:-1]):
-                run.append(programs.advance(run[-1], now, following - now, rest))
-            if not has_blown_up(np.array(run), guess.states):
+            if (run := integrated_guess(guess, times[:-1], functools.partial(programs.advance, rest=rest))) is not None:
                 states[:-1] = run
     return Path(times, states, rest)
