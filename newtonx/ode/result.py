@@ -10,7 +10,7 @@ from newtonx._support.reprs import brief, described, shortened
 from newtonx._support.validation import real_array
 from newtonx.errors import InputError
 from newtonx.ode.collocation.scheme import PiecewisePolynomial
-from newtonx.ode.multiple_shooting.dense_output import IntegratedOutput
+from newtonx.ode.multiple_shooting.path import IntegratedOutput
 from newtonx.ode.outcome import DenseOutput
 
 

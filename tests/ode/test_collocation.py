@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import newtonx as nx
 from experiments.boundary_layers import EPSILONS, FURTHER_LAYERS, LAYERS, TOL
-from newtonx.ode import methods
+from newtonx.ode import shooting
 from newtonx.ode.arguments import declared_problem
 from newtonx.ode.collocation.equations import CollocationEquations, prepared_problem
 from newtonx.ode.collocation.kernels import kernel_scope
@@ -22,7 +22,7 @@ ALL_LAYERS = LAYERS | FURTHER_LAYERS
 
 @pytest.fixture(autouse=True)
 def _no_shooting(monkeypatch):
-    monkeypatch.setattr(methods, "_suits_explicit_steps", lambda *_: False)
+    monkeypatch.setattr(shooting, "_suits_explicit_steps", lambda *_: False)
 
 
 def solve_layer(layer, e, tol=TOL, **options):

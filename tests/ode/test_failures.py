@@ -11,8 +11,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import newtonx as nx
-from newtonx.ode.multiple_shooting import refinement
-from newtonx.ode.multiple_shooting.refinement import solve
+from newtonx.ode.multiple_shooting import solver
+from newtonx.ode.multiple_shooting.solver import solve
 
 NODES = np.linspace(0, 1, 11)
 shoot = functools.partial(nx.shoot, integrator=nx.DormandPrince)
@@ -49,7 +49,7 @@ def claim_without_solving(monkeypatch, status):
         outcome = solve(*arguments, **options | {"max_steps": 0})
         return dataclasses.replace(outcome, status=status, success=status is nx.Status.CONVERGED)
 
-    monkeypatch.setattr(refinement, "solve", idle)
+    monkeypatch.setattr(solver, "solve", idle)
 
 
 @pytest.mark.slow_except("True-False-rounding floor", "True-True-converged", "False-False-rounding floor")
@@ -117,7 +117,7 @@ def test_the_best_result_survives_a_failure_on_a_finer_mesh(monkeypatch):
             raise MemoryError("no room")
         return solve(program, *arguments, parameters=parameters, **options)
 
-    monkeypatch.setattr(refinement, "solve", failing)
+    monkeypatch.setattr(solver, "solve", failing)
     result = shoot(oscillator, ends, NODES, np.zeros((2, 11)), args=(20.0,), throw=False)
     assert (result.success, "no room" in result.message) == (False, True)
     assert_allclose(result.y[0], np.sin(20 * NODES) / np.sin(20), atol=1e-5)

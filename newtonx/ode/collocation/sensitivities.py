@@ -1,20 +1,21 @@
 """The derivatives of a collocation solution by the data of its functions, by the implicit function theorem.
 
 The mesh suits the solution, and need not suit its derivatives. So the sensitivity equations of one random change of
-all the varied data are solved as a problem of their own, and checked against differences. Every derivative, forward or
-reverse, is then computed on their mesh and on its halvings, until two agree.
+all the varied data are solved as a problem of their own. They are checked against differences of solutions, since AD
+leaves out the movement of a jump in the rates. Every derivative, forward or reverse, is then computed on their mesh and
+on its halvings, until two agree.
 """
 
 import math
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from newtonx.errors import NewtonxError, NewtonxWarning
-from newtonx.ode.collocation.differences import AGREEMENT, LEAST_TOL, DifferenceCheck
 from newtonx.ode.collocation.equations import CollocationEquations
 from newtonx.ode.collocation.linearized import VariedData, linearized_problem
 from newtonx.ode.collocation.mesh import divided
@@ -28,6 +29,9 @@ _MOST_UNKNOWNS = 2_000_000  # of a mesh that is halved once more
 _MOST_HALVINGS = 10
 _CANCELLED = 1e-3  # of its terms: the least size beside which the error of a derivative is measured
 _ROUNDING_ERRORS = 4096  # a change in a function's result that is smaller than so many does not count
+_AGREEMENT, _LEAST_TOL = 10.0, 1e-10  # times `tol`, for two results that each meet it; what rounding errors allow
+_RTOL_LIMITS = 1e-6, 1e-2  # of a central difference
+_DIFFERENCE_STEPS = 6  # each a tenth of the one before
 
 _REFUTED = (
     "solving again with slightly changed data does not confirm it. Most likely `fun` has a jump whose place depends on "
@@ -74,7 +78,7 @@ class _Probe(NamedTuple):
 
     scales: np.ndarray  # of the elements of the data
     meshes: list[_LinearizedMesh]  # the last two of its sensitivity equations, and any halvings
-    check: DifferenceCheck
+    check: "_DifferenceCheck"
 
 
 class Sensitivities:
@@ -88,7 +92,7 @@ class Sensitivities:
     ) -> None:
         assert isinstance(outcome.output, PiecewisePolynomial)
         self._problem, self._solution, self._p, self._options = varied.problem, outcome.output, outcome.p, options
-        self._outcome, self._varied, self._rtol = outcome, varied, max(AGREEMENT * options.tol, LEAST_TOL)
+        self._outcome, self._varied, self._rtol = outcome, varied, max(_AGREEMENT * options.tol, _LEAST_TOL)
         self._precision = precision
         self._probes: list[_Probe | str] = []
 
@@ -197,7 +201,7 @@ class Sensitivities:
         growth = max((fine.equations.peaks(dz) / fine.sizes).max(), 1.0)
         tangent = fine.equations.polynomial(dz / growth), fine.equations.split(dz / growth)[1]
         rounding = self._precision * growth * (self._varied.sizes / scales).max()
-        check = DifferenceCheck(self._outcome, self._options, self._varied, change / growth, tangent, rounding)
+        check = _DifferenceCheck(self._outcome, self._options, self._varied, change / growth, tangent, rounding)
         return _Probe(scales, [self._linearized(mesh[::2]), fine], check)
 
     def _finer_meshes(self, meshes: list[_LinearizedMesh]) -> Iterator[_LinearizedMesh]:
@@ -216,3 +220,75 @@ class Sensitivities:
 def readings(output: DenseOutput, p: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Return p, the states at some times and their slopes, as one vector."""
     return np.concatenate([p, output(times), output.derivative(times)], axis=None)
+
+
+class _DifferenceCheck:
+    """The derivative `tangent` of a solution, with that of p, for a `change` of the data that at most doubles it.
+
+    `rounding` is the relative error of the solution that the precision of those data causes.
+    """
+
+    def __init__(
+        self,
+        outcome: ShootingOutcome,
+        options: ShootingOptions,
+        varied: VariedData,
+        change: np.ndarray,
+        tangent: tuple[PiecewisePolynomial, np.ndarray],
+        rounding: float,
+    ) -> None:
+        assert isinstance(outcome.output, PiecewisePolynomial)
+        self._outcome, self._options = outcome, options
+        self._varied, self._change, self._tangent = varied, change, tangent
+        self._start = outcome.output.on(tangent[0].mesh)
+        self._rounding = rounding
+        self._rtol = float(np.clip(_AGREEMENT * max(options.tol, rounding ** (2 / 3)), *_RTOL_LIMITS))
+        self._solved: dict[tuple[int, float], ShootingOutcome] = {}
+
+    def passes(self, times: np.ndarray) -> bool | None:
+        """Tell whether the differences tend to the derivative at these times, or return None if they do not settle."""
+        claimed, outcome = _rows(*self._tangent, times), self._outcome
+        peaks = np.append(np.abs(self._tangent[0].values).max(axis=(0, 1)), np.abs(self._tangent[1]))
+        allowed, previous = self._rtol * peaks + _AGREEMENT * outcome.error * outcome.scales, np.nan
+        for step in math.sqrt(self._rtol) / 10.0 ** np.arange(_DIFFERENCE_STEPS):
+            # A step to one side may leave the domain, or pass a fold.
+            quotients = (self._quotient(sides, step, times) for sides in ((-1, 1), (0, 1), (-1, 0)))
+            if (found := next(filter(None, quotients), None)) is None:
+                continue
+            mismatch = found[0] - claimed
+            is_off = np.abs(mismatch) > allowed + found[1]
+            if not is_off.any():
+                return True
+            if (is_off & (np.abs(mismatch - previous) < np.abs(mismatch) / 10)).any():
+                # At a kink in the data, the slope of either side is right.
+                sided = filter(None, (self._quotient(sides, step, times) for sides in ((0, 1), (-1, 0))))
+                allowed = allowed + np.abs(mismatch).max(axis=0) / 100
+                return any((np.abs(slope - claimed) <= allowed + error).all() for slope, error in sided)
+            previous = mismatch
+        return None
+
+    def _quotient(self, sides: tuple[int, int], step: float, times: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return the difference quotient between two multiples of a step, and its error, or None if it says nothing."""
+        (first, last), length = (self._solution(side, step) for side in sides), (sides[1] - sides[0]) * step
+        if not (relative := (first.error + last.error + self._rounding) / length) <= math.sqrt(self._rtol):
+            return None
+        error = 2 * relative * np.maximum(first.scales, last.scales)  # `tol` is relative to 1 + |y|
+        return (_rows(last.output, last.p, times) - _rows(first.output, first.p, times)) / length, error
+
+    def _solution(self, side: int, step: float) -> ShootingOutcome:
+        """Solve for the data after `side` steps, if possible so well that a difference has the error `tol`."""
+        if (side, step) not in self._solved:
+            shift, (slope, p_slope), options = side * step, self._tangent, self._options
+            problem, p = self._varied.changed_problem(shift * self._change), self._outcome.p + shift * p_slope
+            start = PiecewisePolynomial(slope.mesh, self._start.values + shift * slope.values)
+            tight = replace(options, tol=min(max(options.tol * step, _LEAST_TOL), options.tol))
+            outcome = collocate_from(problem, start, p, tight)
+            self._solved[side, step] = (
+                collocate_from(problem, start, p, options) if outcome.error > options.tol else outcome
+            )
+        return self._solved[side, step]
+
+
+def _rows(output: DenseOutput, p: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return the states and then p, in a row for each time."""
+    return np.hstack([output(times), np.tile(p, (len(times), 1))])

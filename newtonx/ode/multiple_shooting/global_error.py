@@ -1,23 +1,125 @@
-"""Correct a solved path for the errors of its steps, check its conditions, and estimate the error that is left."""
+"""Estimate the global error of a solved path, by propagating the errors of its steps through the shooting equations."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from newtonx._support.vectors import max_norm
 from newtonx.errors import SingularError
 from newtonx.linear import LinearSolver
+from newtonx.linear.solvers.base import Factorization, factorize
+from newtonx.linear.storage.matrix import BlockMatrix
 from newtonx.ode.failures import FailureGuard
 from newtonx.ode.multiple_shooting.brackets import NEGLIGIBLE
-from newtonx.ode.multiple_shooting.equations import ShootingEquations
 from newtonx.ode.multiple_shooting.local_error import LocalErrors, local_errors
 from newtonx.ode.multiple_shooting.path import Path
 from newtonx.ode.multiple_shooting.programs import Programs
+from newtonx.ode.outcome import ROUNDING_AT_A_ZERO
 
 _UNIT_ROUNDOFF = np.finfo(float).eps / 2
 _MOST_CORRECTIONS = 4  # chord steps; a heuristic limit, since each costs an evaluation and a solve
 _NEARLY_LINEAR = 0.01  # by Kantorovich's theorem a root is near if a step departs from the linear model by under 1/4
+
+
+def mesh_parameters(programs: Programs, path: Path) -> dict[str, np.ndarray]:
+    """Return the parameters of the shooting program for this path."""
+    times = {"t": path.times[:-1], "h": np.diff(path.times, axis=0)}
+    return times | programs.parameters(path.rest, unknown_too=False)
+
+
+class _ShootingEquations:
+    """The lifted shooting equations on one mesh, linearised at a path.
+
+    Vectors are flat, and are ordered as the extended Jacobian is. The unknowns are the states at the nodes, p, and the
+    states after each step. The equations are the steps, the continuity at the nodes and the boundary conditions.
+    """
+
+    def __init__(self, programs: Programs, path: Path, solver: LinearSolver) -> None:
+        self._system = programs.shooting(path.times.shape[1], path.steps)._system
+        self._path, self._solver, self._is_implicit = path, solver, programs.is_implicit
+        self._parameters = mesh_parameters(programs, path)
+        self._nodes, self._inputs = path.states[0].size, self._system.unknowns.size
+        self._shape = path.states[1:].shape
+        self.continuity = slice(path.states.size - programs.states)  # the equations that are no boundary conditions
+        p = path.rest[:1] if self._inputs > self._nodes else []
+        self.unknowns = np.concatenate([path.states[0], *p, path.states[1:]], axis=None)
+        self._evaluation, defects = self._system.evaluate_lifted(self.unknowns, self._system.data(self._parameters))
+        self.residual = np.concatenate([defects, self._evaluation.residual])
+
+    def residual_at(self, z: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """Return the residual at other unknowns, with `errors` added to the results of the steps."""
+        data = self._system.data(self._parameters | {"correction": errors})
+        evaluation, defects = self._system.evaluate_lifted(z, data)
+        return np.concatenate([defects, evaluation.residual])
+
+    def path_of(self, z: np.ndarray) -> Path:
+        """Unpack a vector of unknowns into a path on this mesh."""
+        states = np.concatenate([z[: self._nodes], z[self._inputs :]]).reshape(self._path.states.shape)
+        p = [z[self._nodes : self._inputs]] if self._inputs > self._nodes else []
+        return dataclasses.replace(self._path, states=states, rest=[*p, *self._path.rest[len(p) :]])
+
+    def weights(self, z: np.ndarray, tol: float) -> np.ndarray:
+        """Return each unknown's error weight, 1 / (1 + its size), so that `tol` bounds the weighted error.
+
+        Where a large state passes through zero, that would ask for less than its rounding errors. So its size there
+        counts as large enough to allow them, up to its size at the neighbouring times.
+        """
+        path = self.path_of(z)
+        sizes = np.abs(path.states)
+        neighbours = np.maximum(np.concatenate([sizes[:1], sizes[:-1]]), np.concatenate([sizes[1:], sizes[-1:]]))
+        sizes = np.maximum(sizes, np.minimum(neighbours, ROUNDING_AT_A_ZERO / tol * sizes.max(axis=(0, 1))))
+        return 1 / (1 + np.concatenate([sizes[0], np.abs(z[self._nodes : self._inputs]), sizes[1:]], axis=None))
+
+    def sizes(self, z: np.ndarray) -> np.ndarray:
+        """Return, for each unknown, the largest size of the same state at any time, or the parameter's own size."""
+        peaks = np.abs(self.path_of(z).states).max(axis=(0, 1))
+        return self.by_state(peaks, np.abs(z[self._nodes : self._inputs]))
+
+    def by_state(self, values: np.ndarray, p: np.ndarray | float) -> np.ndarray:
+        """Build a vector over the unknowns from one value for each state and those for p."""
+        nodes, steps = (np.broadcast_to(values, shape) for shape in (self._shape[1:], self._shape))
+        return np.concatenate([nodes, np.broadcast_to(p, self._inputs - self._nodes), steps], axis=None)
+
+    def name(self, equation: int) -> str:
+        return self._system.layout.rows.element(equation)
+
+    def solve(self, right_sides: list[np.ndarray]) -> np.ndarray:
+        """Return J^-1 times each vector."""
+        return self._factorization.solve(np.array(right_sides)).x
+
+    def from_steps(self, errors: np.ndarray) -> np.ndarray:
+        """Return the right-hand side that adds `errors` to the results of the steps."""
+        return np.concatenate([self._by_new_states(errors, False), np.zeros(self._inputs)], axis=None)
+
+    def influence_on(self, unknown: int, weights: np.ndarray) -> np.ndarray:
+        """Return the derivative of one weighted unknown by the result of each step."""
+        rhs = np.zeros((1, len(weights)))
+        rhs[0, unknown] = weights[unknown]
+        row = self._factorization.solve(rhs, True).x[0]
+        return self._by_new_states(row[: -self._inputs].reshape(self._shape), True)
+
+    def _by_new_states(self, values: np.ndarray, transpose: bool) -> np.ndarray:
+        """Multiply by the derivative of each step's equations by its own result, which is I for an explicit step."""
+        if not self._is_implicit or not values.any():
+            return values
+        columns, rows, result = slice(self._inputs, None), slice(-self._inputs), np.empty(self._shape)
+        source, target = (rows, columns) if transpose else (columns, rows)
+        for alternate in (slice(0, None, 2), slice(1, None, 2)):  # since each step also reads the one before it
+            vector = np.zeros(len(self.unknowns))
+            vector[source].reshape(self._shape)[alternate] = values[alternate]
+            result[alternate] = self.jacobian.multiply(vector, transpose)[target].reshape(self._shape)[alternate]
+        return result
+
+    @cached_property
+    def jacobian(self) -> BlockMatrix:
+        return self._system.differentiate(self._evaluation)
+
+    @cached_property
+    def _factorization(self) -> Factorization:
+        return factorize(self._solver, self.jacobian)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +146,7 @@ def global_error(programs: Programs, path: Path, local: LocalErrors, tol: float,
 
     Reference: Hager, Condition estimates, 1984.
     """
-    equations = ShootingEquations(programs, path, solver)
+    equations = _ShootingEquations(programs, path, solver)
     z, residual, rng = equations.unknowns, equations.residual, np.random.default_rng(0)
     shift = equations.from_steps(local.error)
     noise = equations.from_steps(_UNIT_ROUNDOFF * path.states[1:] * rng.choice([-1, 1], local.error.shape))
@@ -94,7 +196,7 @@ def global_error(programs: Programs, path: Path, local: LocalErrors, tol: float,
 
 
 def _corrected(
-    equations: ShootingEquations, errors: np.ndarray, residual: np.ndarray, step: np.ndarray, tol: float
+    equations: _ShootingEquations, errors: np.ndarray, residual: np.ndarray, step: np.ndarray, tol: float
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """Solve with each step's error added, by the chord method. Return the point, its next step and an unmet condition.
 
@@ -116,6 +218,6 @@ def _corrected(
     return z, step, "" if is_met.all() else equations.name(int(np.flatnonzero(~is_met)[-1]))
 
 
-def _probes(equations: ShootingEquations, bounds: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+def _probes(equations: _ShootingEquations, bounds: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
     """Return right-hand sides for errors of about these sizes in the steps: all of one sign, and random."""
     return [equations.from_steps(errors) for errors in (bounds, bounds * rng.standard_normal(bounds.shape))]
