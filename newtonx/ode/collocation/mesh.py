@@ -11,8 +11,7 @@ from newtonx.ode.outcome import step_before
 FEWEST_STEPS = 8
 _MOST_NODES_AS_STEPS = 32  # from there on, the Gauss points of a step take the place of nodes
 _MOST_PARTS, _MOST_EAGER_PARTS = 8, 16
-_MERGES_BELOW, _LEAST_DEMAND, _NO_DEMAND = 0.4, 0.1, 0.03  # steps that one step is worth
-_MOST_RATIO = 4.0  # of the lengths of neighbours that merge, so that the tail of a layer keeps its grading
+_MERGES_BELOW, _LEAST_DEMAND = 0.4, 0.1  # steps that one step is worth
 _SHORTEST = 256  # units in the last place of t; the Gauss points of the halves must differ
 _RESOLVED_STEP = 10.0  # times tol^(1 / STAGES): the rate times the step at which an exponential's error is `tol`
 _LEAST_DAMPING, _MOST_LAYER_STEPS = 0.2, 200
@@ -106,9 +105,7 @@ def adapted(mesh: np.ndarray, excess: np.ndarray, fixed: np.ndarray, *, merges: 
     shares = np.maximum(demand, FEWEST_STEPS / 2 * lengths / abs(mesh[-1] - mesh[0])).clip(_LEAST_DEMAND, 1)
     can_merge = shares < _MERGES_BELOW
     groups = (np.cumsum(shares) - shares / 2) // (1 - _MERGES_BELOW)
-    ratios = lengths[1:] / lengths[:-1]
-    are_alike = (np.maximum(ratios, 1 / ratios) < _MOST_RATIO) | (np.maximum(demand[1:], demand[:-1]) < _NO_DEMAND)
-    goes = can_merge[1:] & can_merge[:-1] & (groups[1:] == groups[:-1]) & are_alike
+    goes = can_merge[1:] & can_merge[:-1] & (groups[1:] == groups[:-1])
     if len(fixed):
         goes &= ~np.isin(mesh[1:-1], fixed)
     is_kept = np.ones(len(new), bool)

@@ -11,7 +11,7 @@ from newtonx._support.vectors import EPSILON
 from newtonx.errors import AccuracyError, EvaluationError, NonFiniteError, SingularError
 from newtonx.ode.collocation.equations import CollocationEquations, CollocationProblem
 from newtonx.ode.collocation.estimates import CheckedError, StepErrors, checked_error
-from newtonx.ode.collocation.mesh import adapted, at_least_as_fine, divided, most_parts, sample_times, with_points
+from newtonx.ode.collocation.mesh import adapted, at_least_as_fine, most_parts, sample_times, with_points
 from newtonx.ode.collocation.newton import DiscreteSolution, solve_on_mesh
 from newtonx.ode.collocation.scheme import PiecewisePolynomial
 from newtonx.ode.collocation.start import boundary_layers, first_polynomial
@@ -62,19 +62,14 @@ class _Collocation:
         self._error, self._newton_steps, self._meshes = math.inf, 0, 0
         self._scales = np.ones(stated.states)
         self._failure: Failure | None = None
-        self._is_hopeless = False  # whether another first solution would end in the same way
+        self._is_hopeless = False  # whether continuation would end in the same failure
 
     def run(self) -> ShootingOutcome:
-        """Try the guess as it is, then continuation in the stiffness, and then the guess on a finer mesh."""
-        first = self._solve(self._graded(self._start, self._p), self._p)
-        self._best, errors = first, self._errors(first)
-        is_resolved = errors is not None and (first.jacobians <= 1 or errors.beside_peaks.max() < _UNRESOLVED)
-        if errors is None or not is_resolved or not self._refine(errors):
+        """Refine the solution from the guess, and if that fails, the one from continuation in the stiffness."""
+        self._best = first = self._solve(self._graded(self._start, self._p), self._p)
+        if not self._refine(self._errors(first)):
             self._failure = self._failure or first.failure
-            if not (self._refine(self._continued()) or (not is_resolved and self._refine(errors))):
-                finer = divided(self._start.mesh, np.minimum(most_parts(self._start.mesh), 4))
-                if not self._is_hopeless and not self._limit(finer):
-                    self._refine(self._errors(self._solve(self._graded(self._start.on(finer), self._p), self._p)))
+            self._refine(self._continued())
 
         equations, z = self._best.equations, self._best.z
         if self._best.entries is not None:
@@ -126,7 +121,7 @@ class _Collocation:
         """Return the errors of the steps, or None if Newton's method has failed by more than they can explain."""
         if solved.correction is None:
             return None
-        errors = StepErrors(solved, self._tol, self._floors, measures_rounding or self._meshes > _MOST_MERGING_MESHES)
+        errors = StepErrors(solved, self._tol, self._floors, measures_rounding)
         if solved.failure:  # the equations have no root if a jump that depends on the state falls on a Gauss point
             peaks = solved.equations.peaks
             relative = np.nan_to_num(peaks(solved.correction) / peaks(solved.z)).max()
@@ -166,7 +161,7 @@ class _Collocation:
     def _next_mesh(self, errors: StepErrors, excess: np.ndarray, count: int) -> np.ndarray | None:
         """Return the mesh after `count` others, for errors that are `excess` times too large, or None at a limit."""
         old, merges = errors.polynomial.mesh, count < _MOST_MERGING_MESHES
-        self._samples.append(errors.solved.equations.times[excess > 1].reshape(-1))  # what one has touched is not lost
+        self._samples.append(errors.solved.equations.times[excess > 1].reshape(-1))  # a pulse seen once is kept in view
         affordable = max(_SPARE_VALUES // self._problem.stated.states, len(old) // 2)
         spare = min(affordable, self._max_nodes // 8 - len(old)) if count else 0
         mesh = adapted(old, excess, self._fixed, merges=merges, spare=spare)
@@ -228,7 +223,7 @@ class _Collocation:
             if self._limit(mesh := adapted(start.mesh, excess, fixed, merges=True, spare=0)):
                 return None
             start, p = errors.polynomial.on(mesh), solved.equations.split(solved.z)[1]
-            schedule.advance(was_easy=errors.beside_peaks.max() < _STALLED and solved.jacobians <= 3)
+            schedule.advance()
         return None
 
     def _limit(self, mesh: np.ndarray) -> str:

@@ -16,7 +16,7 @@ STAGE_TOL = 1e-5
 _MILD = 4.0  # the first level
 _LAYER_SHARE = 0.01  # of the width of a layer, by which the error of a stage may move it
 _MOST_STAGES = 150
-_FIRST_GROWTH, _LEAST_GROWTH, _MOST_GROWTH = 10.0, 1.02, 1000.0  # of the level, from one stage to the next
+_FIRST_GROWTH, _LEAST_GROWTH = 10.0, 1.02  # of the level, from one stage to the next
 
 
 class StiffnessSchedule:
@@ -42,16 +42,14 @@ class StiffnessSchedule:
         return float(np.clip(_LAYER_SHARE / self._level, STAGE_TOL**2, STAGE_TOL))
 
     def retreat(self) -> None:
-        """Go back towards the last level that was solved, or if there is none, to a milder one."""
+        """Go back towards the last level that was solved. Give up if there is none, or it is too close."""
         self._growth = math.sqrt(self._growth)
-        self._level = self._reached * self._growth if self._reached else self._level / _FIRST_GROWTH**2
-        is_stuck = self._growth < _LEAST_GROWTH or self._level < _MILD / _FIRST_GROWTH**7
-        self._stages_left = 0 if is_stuck else self._stages_left - 1
+        self._level = self._reached * self._growth
+        self._stages_left = self._stages_left - 1 if self._reached and self._growth >= _LEAST_GROWTH else 0
 
-    def advance(self, *, was_easy: bool) -> None:
+    def advance(self) -> None:
         """Go on from a level that has been solved."""
-        growth = min(self._growth**1.5, _MOST_GROWTH) if was_easy else self._growth
-        self._reached, self._level = self._level, min(self._level * growth, self._highest)
+        self._reached, self._level = self._level, min(self._level * self._growth, self._highest)
         self._growth, self._stages_left = self._level / self._reached, self._stages_left - 1
 
 
@@ -65,14 +63,10 @@ def _state_stiffness(equations: CollocationEquations, z: np.ndarray, entries: Ja
     couplings = shares @ np.nan_to_num(np.abs(entries.rates))
     sizes = equations.peaks(z)
     sizes[:count] += not sizes[:count].any()
-    is_coupling = (pattern.rows != pattern.columns) & (pattern.columns < count) & (couplings > 0)
-    for sweep in range(count):
-        moved, needed = problem.times_mass(sizes[:count], absolute=True)[pattern.rows], np.full(len(sizes), np.inf)
-        counts = is_coupling & (moved > 0) & ((sizes[pattern.columns] == 0) | (sweep == 0))
-        if not counts.any():
-            break
-        np.minimum.at(needed, pattern.columns[counts], moved[counts] / couplings[counts])
-        sizes = np.maximum(sizes, np.where(needed < np.inf, needed, 0.0))
+    moved, needed = problem.times_mass(sizes[:count], absolute=True)[pattern.rows], np.full(len(sizes), np.inf)
+    is_coupling = (pattern.rows != pattern.columns) & (pattern.columns < count) & (couplings > 0) & (moved > 0)
+    np.minimum.at(needed, pattern.columns[is_coupling], moved[is_coupling] / couplings[is_coupling])
+    sizes = np.maximum(sizes, np.where(needed < np.inf, needed, 0.0))
     sizes[sizes == 0] = 1.0
     forcing = shares @ np.abs(problem.rate.values(equations.points(z)[0]))
     moved = problem.times_mass(sizes[:count], absolute=True)
