@@ -14,7 +14,7 @@ from newtonx.ode.singularities import LEAST_ROUGHNESS, singular_integrals
 # Heuristics.
 _LOWER_COEFFICIENT = 0.03  # of the second highest, which stands in where the highest vanishes by symmetry
 _ROUGH = 0.1  # of a step's error that its halves keep; a smooth one keeps 2^-STAGES
-_LUCK = 1 / 8  # of that for a singularity, since a Gauss point of the whole step may have been close to it
+_LUCK = 1 / 2  # of that for a singularity, since a Gauss point of the whole step may have been close to it
 _ROUGH_SAFETY = 4.0  # times the highest coefficient, for the error of a step that holds a jump or a kink
 _ROUNDING_SAFETY = 3.0
 _GAIN_BY_HALVING = 30.0  # at least; it is 2^(STAGES + 1) in the limit
