@@ -38,6 +38,7 @@ COUNTED = {
     "solves": [
         "DirectFactorization.apply",
         "IterativeRefinement._substitute",
+        "IterativeRefinement.substitute",
         "_DampedQR.step",
         "_DampedCholesky.step",
         "CondensedFactors.solve",

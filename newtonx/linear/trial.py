@@ -17,9 +17,10 @@ import numpy as np
 from newtonx._support.compiled import solve_clock
 from newtonx._support.reprs import described, linear_solve_parts, shortened
 from newtonx.errors import NewtonxError
-from newtonx.linear.solvers.base import LinearSolver, analyze, solve_reduced
+from newtonx.linear.solvers.base import LinearSolver, analyze
 from newtonx.linear.storage.blocks import Values
 from newtonx.linear.storage.matrix import BlockMatrix
+from newtonx.linear.ways.sparse import SparseForm
 
 _MAX_IN_PROCESS = 2000  # unknowns; a heuristic for a size that no solver takes long over
 _STARTUP_SECONDS = 10.0  # a heuristic allowance, beyond the time limit, for starting the child
@@ -85,13 +86,13 @@ def measure(solver: LinearSolver, matrix: BlockMatrix, rhs: np.ndarray, time_lim
             if len(seconds) < 2:
                 matrix = BlockMatrix(dataclasses.replace(matrix.layout, analyses={}), matrix.values)
             started = solve_clock()
-            analysis = analyze(solver, matrix.layout)
+            analyze(solver, matrix.layout)
             analysed = solve_clock() - started
-            factorization = analysis.factor(BlockMatrix(matrix.layout, matrix.values))
-            solution = solve_reduced(matrix.layout, factorization.solve, rhs[None], False)
+            form = SparseForm(BlockMatrix(matrix.layout, matrix.values), solver)
+            solution = form.solve(rhs[None], False, None)
             seconds.append(solve_clock() - started)
-            nonzeros = factorization.nonzeros
-            del factorization
+            nonzeros = form.factorization.nonzeros
+            del form
     except (NewtonxError, MemoryError) as error:
         return Trial(solver=solver, failure=str(error) or "It ran out of memory.")
     warm = min(seconds[2:], default=seconds[-1] - analysed)

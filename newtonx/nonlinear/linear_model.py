@@ -5,11 +5,12 @@ from functools import cached_property
 import numpy as np
 
 from newtonx._support.vectors import norm
+from newtonx.errors import IterationError
 from newtonx.linear.krylov.base import KrylovFactorization
 from newtonx.linear.solvers.base import LinearSolution
 from newtonx.linear.ways.base import Accuracy, DampedFactors, Damping, Way
 from newtonx.linear.ways.jacobian import Jacobian
-from newtonx.linear.ways.sparse import SparseForm, solve_to, usable_solution
+from newtonx.linear.ways.sparse import SparseForm, usable_iterate, usable_solution
 from newtonx.nonlinear.problem import Point
 
 _PROBES = 8  # random vectors in an estimate of the trace; a heuristic that trades products for variance
@@ -32,7 +33,7 @@ class LinearModel:
     @property
     def is_factored(self) -> bool:
         """Whether a further solve is only a substitution."""
-        return not self.jacobian.may_iterate
+        return not self.jacobian.form.may_iterate
 
     def term_sizes(self, sizes: np.ndarray, *, is_rough: bool = False) -> np.ndarray:
         """Return |J| sizes, which measures each equation's terms. Weights need only a rough estimate."""
@@ -42,19 +43,23 @@ class LinearModel:
         """Return J^-1 rhs. An iteration stops at the relative residual `rtol`, or else at its solver's own."""
         # At a start of zero the equations have no sizes yet, and their weights are only those of their residuals.
         accuracy = Accuracy(rtol, self.weights if self.point.x.any() else None)
-        return usable_solution(lambda: self.jacobian.solve(rhs[None], False, accuracy), len(rhs))
+        try:
+            solution = self.jacobian.solve(rhs[None], False, accuracy)
+        except IterationError as error:
+            return usable_iterate(error, len(rhs))
+        return LinearSolution(solution.x[0], solution.iterations, solution.relative_residual, solution.notes)
 
     def solve_with(self, factors: KrylovFactorization, rhs: np.ndarray, rtol: float, budget: int) -> LinearSolution:
         """Return J^-1 rhs from at most `budget` iterations with the given preconditioner."""
         form = self.jacobian.form
         assert isinstance(form, SparseForm)
-        return usable_solution(lambda: solve_to(factors, form.extended_rhs(rhs), rtol=rtol, budget=budget), len(rhs))
+        return usable_solution(lambda: factors.solve(form.extended_rhs(rhs[None]), rtol=rtol, budget=budget), len(rhs))
 
     def extended_step(self, size: int) -> np.ndarray:
         """Return Newton's step in the first `size` of the inputs and the stages."""
         form, residual = self.jacobian.form, self.point.residual
         if size > len(residual) and isinstance(form, SparseForm):
-            return usable_solution(lambda: form.factorization.solve(form.extended_rhs(-residual)), size).x
+            return usable_solution(lambda: form.factorization.solve(form.extended_rhs(-residual[None])), size).x
         step = self.solve(-residual, _SIZING_RTOL if form.way is Way.PRODUCTS else None).x
         return np.pad(step, (0, size - len(step)))
 

@@ -13,7 +13,7 @@ from newtonx._support.vectors import UNDERFLOW, max_abs
 from newtonx._support.workspace import in_halves
 from newtonx.linear.storage.blocks import BlockLayout
 from newtonx.linear.storage.matrix import BlockMatrix, cached_analysis
-from newtonx.linear.storage.products import subtract_steps
+from newtonx.linear.storage.products import DenseProduct, subtract_steps
 
 _CHUNK_ROWS = 2048  # a heuristic: the two work vectors then take 32 KiB, and stay in cache
 _FUSED_BLOCKS = 6  # blocks that the compiled loop takes; it is compiled for one length
@@ -47,15 +47,16 @@ def backward_error(
 
     The two arrays of `out`, if given, receive b - A x and |A| |x| + |b|.
     """
-    terms, size = matrix.product.terms, rhs.shape[1]
+    product, size = matrix.product, rhs.shape[1]
     given = matrix.layout.inputs if transpose else matrix.layout.outputs
     limits = cancellation_limit(size), given.start, given.stop
-    if out or transpose or len(terms) > _FUSED_BLOCKS:
+    if out or transpose or isinstance(product, DenseProduct) or len(product.terms) > _FUSED_BLOCKS:
         residuals, scale = out or (np.empty(rhs.shape), np.empty(rhs.shape))
         residuals[...], scale[...], totals = rhs, 0.0, np.zeros((len(rhs), 5))
-        matrix.product.subtract(x, residuals, transpose, scale)
+        product.subtract(x, residuals, transpose, scale)
         _add_to_totals(residuals, scale, rhs, 0, limits, totals)
         return BackwardError(*_summarize(totals, totals[:0]))
+    terms = product.terms
     padded = (*terms, *terms[:1] * (_FUSED_BLOCKS - len(terms)))
     halves = in_halves(
         lambda start, stop: _fused_totals(padded, len(terms), x, rhs, start, stop, limits),

@@ -129,7 +129,7 @@ class _PETScFactorization:
             ksp.getPC().setUpOnBlocks()
             self.has_failed = any(api.COMM_WORLD.tompi4py().allgather(ksp.getPC().getFailedReason() != 0))
 
-    def solve(self, rhs: np.ndarray, transpose: bool = False) -> LinearSolution:
+    def solve(self, rhs: np.ndarray, transpose: bool = False, *, rtol: float | None = None) -> LinearSolution:
         """Solve for each row of `rhs`, and raise if a true relative residual stays above the tolerance."""
         with ranks.local_work(norm(rhs)):
             x, iterations, worst = np.empty(rhs.shape), 0, 0.0

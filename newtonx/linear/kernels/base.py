@@ -66,6 +66,12 @@ class Kernel(Protocol):
         return self.cost
 
 
+def condition_of(factors: object, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> float:
+    """Return the `condition_estimate` that some factors make from their pivots and a solution, or else infinity."""
+    estimate = getattr(factors, "condition_estimate", None)
+    return estimate(rhs, x, transpose) if estimate else np.inf
+
+
 def reciprocal_row_sums(pattern: Pattern, data: np.ndarray) -> np.ndarray:
     """Return row factors that bring each row's 1-norm near 1. They are powers of two, so round nothing.
 

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 from newtonx import cost
+from newtonx._support.memory import memory_limit
 from newtonx.linear.kernels.banded import BandedKernel
 from newtonx.linear.kernels.base import Kernel
 from newtonx.linear.kernels.dense import DenseKernel
@@ -38,8 +39,11 @@ class KernelChoice:
         )
         self._unordered = min(options, key=self._work)
         self.diameter = size / max(banded.lower, banded.upper, 1)
-        self._ordering_work = cost.minimum_degree(size, pattern.nnz)
-        self._without_fill = cost.sparse_lu(cost.Fill.at_least(size, pattern.nnz))
+        ordering = cost.minimum_degree(size, pattern.nnz)
+        without_fill = cost.sparse_lu(cost.Fill.at_least(size, pattern.nnz))
+        self._least_sparse_work = ordering + without_fill.factor
+        # Whether the cost is unknown until the pattern is ordered.
+        self._needs_ordering = self._work(self._unordered) > without_fill.total + ordering / cost.EXPECTED_MATRICES
 
     @cached_property
     def kernel(self) -> Kernel:
@@ -47,16 +51,15 @@ class KernelChoice:
             return self._unordered
         return min(self._unordered, SparseKernel(self._pattern, self._matching), key=self._work)
 
-    @property
-    def _needs_ordering(self) -> bool:
-        """Whether the cost is unknown until the pattern is ordered."""
-        least = self._without_fill.total + self._ordering_work / cost.EXPECTED_MATRICES
-        return "kernel" not in vars(self) and self._work(self._unordered) > least
-
     def known_cost(self, work: float) -> cost.FactorCost | None:
-        """Return the kernel's cost, or None if the ordering that would tell and the factors must take over `work`."""
-        is_sure = self._needs_ordering and self._ordering_work + self._without_fill.factor > work
-        return None if is_sure else self.kernel.cost
+        """Return the kernel's cost, or None if its factors would not fit in memory.
+
+        It is None too if the pattern is not ordered yet, and the ordering and the factors must take over `work`.
+        """
+        if self._needs_ordering and "kernel" not in vars(self) and self._least_sparse_work > work:
+            return None
+        known = self.kernel.cost
+        return known if known.memory <= memory_limit() else None
 
     def _work(self, kernel: Kernel) -> float:
         """Return the work for one matrix, which if `repeated` is one step of many."""

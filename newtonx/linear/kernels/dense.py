@@ -17,6 +17,8 @@ from newtonx.linear.storage.blocks import Pattern
 class DenseFactors:
     """The LU factors of a dense matrix, after its rows are scaled."""
 
+    keeps_rhs = True
+
     def __init__(self, transposed: np.ndarray) -> None:
         """Factor the matrix whose transpose is given, as LAPACK reads it. The array is overwritten."""
         self._row_scale = _scale_rows(transposed)

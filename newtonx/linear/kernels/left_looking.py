@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from newtonx._support.compiled import compiled, compiled_with_fma
+from newtonx._support.vectors import UNDERFLOW, max_norm
 from newtonx.linear.kernels.base import SolveReport, ZeroPivotError
 from newtonx.linear.kernels.determinant import permutation_sign, product_sign
 from newtonx.linear.orderings.permuted import PermutedPattern
@@ -32,6 +33,7 @@ class PivotSequence:
     rows: np.ndarray
     row_order: np.ndarray  # the row of the matrix behind each pivot
     threshold: float  # the least share of the largest entry in its column that a pivot may have
+    condition: float  # of the scaled matrix that they were chosen for, estimated by a solve for a random vector
 
     @cached_property
     def _entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -64,6 +66,18 @@ class LeftLookingFactors:
         own = self.sequence
         return product_sign(self.values[own.pivots]) * permutation_sign(own.row_order, own.permuted.columns)
 
+    def condition_estimate(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> float:
+        """Estimate the condition number of the scaled matrix, whose rows have 1-norms near 1, with no solve.
+
+        It is the largest of 1 / min |pivot|, as in KLU's `rcond`, of max |x| / max |b|, and of the estimate for the
+        first matrix on these pivots. The last two reveal a null vector that decays, and so leaves no small pivot.
+        """
+        own = self.sequence
+        scaling = own.row_order, self.scale, own.permuted.columns, own.weights
+        return max(
+            own.condition, _condition(own.pivots, self.values, *scaling, transpose, read_only(rhs), read_only(x))
+        )
+
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         """Solve for each row of `rhs` in turn."""
         own = self.sequence
@@ -72,6 +86,7 @@ class LeftLookingFactors:
             _solve(factors, own.row_order, self.scale, order, transpose, read_only(rhs[vector]), x[vector])
 
 
+@np.errstate(all="ignore")
 def factor_left_looking(
     permuted: PermutedPattern, data: np.ndarray, weights: np.ndarray, pivot_threshold: float, capacity: int
 ) -> LeftLookingFactors | None:
@@ -89,10 +104,38 @@ def factor_left_looking(
         raise ZeroPivotError
     if status == _OVER_CAPACITY:
         return None
-    sequence = PivotSequence(
-        permuted, weights, starts, pivots, rows[: starts[-1]].copy(), permuted.rows[chosen], pivot_threshold / _SLACK
-    )
-    return LeftLookingFactors(sequence, values[: starts[-1]].copy(), scale[chosen])
+    rows, values, scale = rows[: starts[-1]].copy(), values[: starts[-1]].copy(), scale[chosen]
+    row_order, probe, response = permuted.rows[chosen], np.random.default_rng(0).standard_normal(size), np.empty(size)
+    factors = starts, pivots, rows, values
+    _solve(factors, row_order, np.ones(size), permuted.columns, False, read_only(probe), response)
+    condition = max_norm(response / weights)
+    sequence = PivotSequence(permuted, weights, starts, pivots, rows, row_order, pivot_threshold / _SLACK, condition)
+    return LeftLookingFactors(sequence, values, scale)
+
+
+@compiled
+def _condition(
+    pivots: np.ndarray,
+    values: np.ndarray,
+    row_order: np.ndarray,
+    scale: np.ndarray,
+    order: np.ndarray,
+    weights: np.ndarray,
+    transpose: bool,
+    rhs: np.ndarray,
+    x: np.ndarray,
+) -> float:
+    """Return the larger of 1 / min |pivot| and max |x| / max |b| for the scaled matrix, the worst over the vectors."""
+    worst = 0.0
+    for vector in range(len(x)):
+        least_pivot, given, found = np.inf, UNDERFLOW, 0.0
+        for j in range(len(order)):
+            row, column = row_order[j], order[j]
+            least_pivot = min(least_pivot, abs(values[pivots[j]]) * weights[column])
+            given = max(given, abs(rhs[vector, column] * weights[column] if transpose else rhs[vector, row] * scale[j]))
+            found = max(found, abs(x[vector, row] / scale[j] if transpose else x[vector, column] / weights[column]))
+        worst = max(worst, 1 / least_pivot, found / given)
+    return worst
 
 
 @compiled

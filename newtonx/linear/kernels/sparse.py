@@ -36,31 +36,29 @@ class SparseKernel(Kernel):
         self._analysis = FillAnalysis(pattern, matching, always_dissects)
         self._weights = np.ones(pattern.shape[0])  # the scale of each column
         self._pivots: PivotSequence | None = None
-        self._fill: cost.Fill | None = None  # of the last factors
-        self._was_definite = False  # whether those were CHOLMOD's
+        self._has_factored = False  # by LU
 
     @property
     def description(self) -> str:
         return f"sparse LU ({'metis' if self._always_dissects else 'symmetric'} ordering)"
 
-    @property
+    @cached_property
     def cost(self) -> cost.FactorCost:
-        fill = self._fill or self._analysis.estimate
-        return cost.supernodal_cholesky(fill) if self._was_definite else cost.sparse_lu(fill)
+        """The cost by the predicted fill, until `factor` sets that of the last factors."""
+        return cost.sparse_lu(self._analysis.estimate)
 
     def factor(self, data: np.ndarray) -> KernelFactors:
         """Factor on the last pivots if they are still stable, and otherwise choose new ones."""
         if (pivots := self._pivots) is not None and (factors := pivots.refactor(data)):
             return factors
-        cholesky = self._factor_if_definite(data)
-        self._was_definite = cholesky is not None
-        if cholesky is not None:
+        if (cholesky := self._factor_if_definite(data)) is not None:
+            self.cost = cost.supernodal_cholesky(self._analysis.estimate)
             return cholesky
         analysis, weights = self._matched(data)
         fresh = self._factor_with_pivoting(data, analysis, weights)
         growth = fresh.nonzeros / analysis.fill.entries
-        self._analysis, self._weights = analysis, weights
-        self._fill = cost.Fill(len(weights), fresh.nonzeros, growth**2 * analysis.fill.operations)
+        self._analysis, self._weights, self._has_factored = analysis, weights, True
+        self.cost = cost.sparse_lu(cost.Fill(len(weights), fresh.nonzeros, growth**2 * analysis.fill.operations))
         self._pivots = fresh.sequence if isinstance(fresh, LeftLookingFactors) else None
         return fresh
 
@@ -97,10 +95,10 @@ class SparseKernel(Kernel):
         sizes = np.abs(data) * weights[pattern.columns]
         peaks = np.maximum.reduceat(sizes, pattern.starts[:-1])
         # A matching that was found from the pattern alone is arbitrary, and would hide any symmetry.
-        is_meant = self._fill is not None or np.array_equal(analysis.matching, np.arange(len(weights)))
+        is_meant = self._has_factored or np.array_equal(analysis.matching, np.arange(len(weights)))
         if (is_meant and (sizes[analysis.diagonal] > _WEAK * peaks).all()) or not np.isfinite(data).all():
             return analysis, weights
-        matching = max_product_matching(pattern, data, analysis.matching if self._fill else None, _PREFERENCE)
+        matching = max_product_matching(pattern, data, analysis.matching if self._has_factored else None, _PREFERENCE)
         if not np.array_equal(matching.rows, analysis.matching):
             analysis = FillAnalysis(pattern, matching.rows, self._always_dissects)
         return analysis, matching.column_scale / matching.column_scale.max()

@@ -11,14 +11,11 @@ from newtonx._support.compiled import compiled
 from newtonx._support.memory import require_memory
 from newtonx._support.naming import counted
 from newtonx._support.workspace import empty
-from newtonx.linear.checks.singularity import SingularBlockError
-from newtonx.linear.kernels.base import KernelFactors, SolveReport, ZeroPivotError
-from newtonx.linear.kernels.dense import DenseFactors, DenseKernel
+from newtonx.linear.kernels.base import SolveReport
 from newtonx.linear.kernels.determinant import sign_of
-from newtonx.linear.matching.equilibration import factor_equilibrated
 from newtonx.linear.plans.base import Factors, Plan, indented, product_cost
-from newtonx.linear.plans.leaf import PlacedFactors
-from newtonx.linear.storage.blocks import Block, Pattern, Selection, Values
+from newtonx.linear.plans.leaf import PlacedFactors, factor_dense
+from newtonx.linear.storage.blocks import Block, Selection, Values
 from newtonx.linear.storage.products import BlockProduct
 
 _CHUNK_ELEMENTS = 1 << 21  # 16 MB for each work array when many vectors pass through A^-1; a heuristic
@@ -169,21 +166,5 @@ class Bordered:
             matrix = products.T
         else:
             matrix, responses = schur.dense(report), None
-        try:
-            complement = PlacedFactors(_factor_dense(matrix, equilibrate), rows, columns)
-        except ZeroPivotError:
-            full = _full_pattern(matrix).matrix(matrix.flatten())
-            raise SingularBlockError(full, rows.positions(), columns.positions()) from None
+        complement = PlacedFactors(factor_dense(matrix, rows, columns, equilibrate), rows, columns)
         return BorderedFactors(schur, complement, self.inner_columns, responses)
-
-
-def _factor_dense(matrix: np.ndarray, equilibrate: bool) -> KernelFactors:
-    """Return the dense LU factors of a matrix, which is equilibrated first if asked."""
-    if not equilibrate:
-        return DenseFactors(np.array(matrix.T, order="C"))
-    pattern = _full_pattern(matrix)
-    return factor_equilibrated(DenseKernel(pattern).factor, pattern, matrix.flatten())
-
-
-def _full_pattern(matrix: np.ndarray) -> Pattern:
-    return Pattern(sp.csr_array(np.ones(matrix.shape, dtype=bool)))

@@ -4,11 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from newtonx import cost
 from newtonx._support.naming import counted
 from newtonx.linear.checks.singularity import SingularBlockError
-from newtonx.linear.kernels.base import Kernel, KernelFactors, SolveReport, ZeroPivotError
+from newtonx.linear.kernels.base import Kernel, KernelFactors, SolveReport, ZeroPivotError, condition_of
+from newtonx.linear.kernels.dense import DenseFactors, DenseKernel
 from newtonx.linear.kernels.determinant import sign_of
 from newtonx.linear.matching.cardinality import perfect_matching
 from newtonx.linear.matching.equilibration import EquilibratedFactors, factor_equilibrated
@@ -34,6 +36,10 @@ class PlacedFactors:
     @property
     def determinant_sign(self) -> int:
         return sign_of(self.factors)
+
+    def condition_estimate(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> float:
+        read, written = (self.columns, self.rows) if transpose else (self.rows, self.columns)
+        return condition_of(self.factors, rhs[:, read.index], x[:, written.index], transpose)
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool, report: SolveReport | None = None) -> None:
         """Solve with the kernel's factors, reading and writing only this part's places."""
@@ -89,6 +95,34 @@ def whole_leaf(layout: BlockLayout, kernel: Callable[[Pattern], Kernel]) -> Leaf
     perfect_matching(assembly.pattern)  # native code can crash on a structurally singular matrix
     everything = Selection([range(layout.shape[0])])
     return Leaf("everything", everything, everything, assembly, kernel(assembly.pattern))
+
+
+@dataclass(frozen=True)
+class DenseLeaf:
+    """The plan that factors the array of a `DenseMatrix` by LU."""
+
+    everything: Selection
+    uses_static_pivots = may_iterate = False
+
+    def describe(self) -> list[str]:
+        return [f"everything: dense LU, {counted(self.everything.size, 'unknown')}, {self.cost()}"]
+
+    def cost(self, factors: Factors | None = None) -> cost.FactorCost:
+        return cost.dense_lu(self.everything.size)
+
+    def factor(self, values: Values, equilibrate: bool = False, report: SolveReport | None = None) -> KernelFactors:
+        return factor_dense(values[0], self.everything, self.everything, equilibrate)
+
+
+def factor_dense(matrix: np.ndarray, rows: Selection, columns: Selection, equilibrate: bool) -> KernelFactors:
+    """Return the LU factors of an array, or raise `SingularBlockError` with its place in the whole matrix."""
+    try:
+        if not equilibrate:
+            return DenseFactors(np.array(matrix.T, order="C"))
+        pattern = Pattern.full(matrix.shape)
+        return factor_equilibrated(DenseKernel(pattern).factor, pattern, matrix.flatten())
+    except ZeroPivotError:
+        raise SingularBlockError(sp.csr_array(matrix), rows.positions(), columns.positions()) from None
 
 
 @dataclass(frozen=True)

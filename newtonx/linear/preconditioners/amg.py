@@ -66,12 +66,27 @@ class _VCycle(Inverse):
         super().__init__(pattern.shape[0], sum(level.A.nnz for level in self._hierarchies[False].levels))
 
     def apply(self, vector: np.ndarray, transpose: bool) -> np.ndarray:
-        """Apply one V-cycle, of the matrix or of its transpose."""
+        """Apply one V-cycle from a zero guess, of the matrix or of its transpose.
+
+        PyAMG's own `solve` also computes two residuals on the finest level, which a preconditioner never reads.
+        """
         if transpose not in self._hierarchies:
             self._hierarchies[transpose] = self._set_up(self._matrix.T)
+        hierarchy = self._hierarchies[transpose]
         read, written = self._orders[::-1] if transpose else self._orders
+        rhs, finer = self._signs * vector[read], []
+        for level in hierarchy.levels[:-1]:
+            x = np.zeros(len(rhs))
+            level.presmoother(level.A, x, rhs)
+            finer.append((level, x, rhs))
+            rhs = level.R @ (rhs - level.A @ x)
+        correction = hierarchy.coarse_solver(hierarchy.levels[-1].A, rhs)
+        for level, x, rhs in reversed(finer):
+            x += level.P @ correction
+            level.postsmoother(level.A, x, rhs)
+            correction = x
         result = np.empty(len(vector))
-        result[written] = _v_cycle(self._hierarchies[transpose], 0, self._signs * vector[read])
+        result[written] = correction
         return result
 
     def _set_up(self, matrix: sp.sparray) -> Any:
@@ -89,18 +104,3 @@ class _VCycle(Inverse):
                 "Laplacian; try ILUT() or a direct solver."
             ) from error
         return hierarchy
-
-
-def _v_cycle(hierarchy: Any, depth: int, rhs: np.ndarray) -> np.ndarray:
-    """Return the result of one V-cycle from a zero guess, starting at level `depth`.
-
-    PyAMG's own `solve` also computes two residuals on the finest level, which a preconditioner never reads.
-    """
-    level = hierarchy.levels[depth]
-    if depth == len(hierarchy.levels) - 1:
-        return hierarchy.coarse_solver(level.A, rhs)
-    x = np.zeros(len(rhs))
-    level.presmoother(level.A, x, rhs)
-    x += level.P @ _v_cycle(hierarchy, depth + 1, level.R @ (rhs - level.A @ x))
-    level.postsmoother(level.A, x, rhs)
-    return x

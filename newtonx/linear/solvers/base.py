@@ -1,9 +1,7 @@
 """The interface of a linear solver: options, then an analysis for each structure, then factors for each point."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -11,7 +9,7 @@ import numpy as np
 from newtonx._support.memory import translates_memory_errors
 from newtonx._support.reprs import brief, described, linear_solve_parts
 from newtonx._support.validation import vector_block
-from newtonx._support.workspace import copy_into, empty
+from newtonx._support.workspace import copied
 from newtonx.errors import InputError, IterationError
 from newtonx.linear.checks.singularity import structurally_singular
 from newtonx.linear.matching.cardinality import DeficientPatternError
@@ -51,8 +49,11 @@ class Factorization(Protocol):
     @property
     def nonzeros(self) -> int: ...
 
-    def solve(self, rhs: np.ndarray, transpose: bool = False) -> LinearSolution:
-        """Solve the whole block system for each row of `rhs`, which is left unchanged."""
+    def solve(self, rhs: np.ndarray, transpose: bool = False, *, rtol: float | None = None) -> LinearSolution:
+        """Solve the whole block system for each row of `rhs`, which is left unchanged.
+
+        An iteration may stop at the relative residual `rtol`, or may keep to its solver's own.
+        """
 
 
 class SymbolicAnalysis(Protocol):
@@ -100,8 +101,16 @@ class LinearSolver(ABC):
         """
         matrix = BlockMatrix.from_user(A)
         rhs, is_block = vector_block(b, "b", matrix.layout.shape[0])
-        solve = partial(factorize(self, matrix).solve, transpose=bool(transpose))
-        return solve_reduced(matrix.layout, solve, rhs, bool(transpose), shape=lambda x: x.T if is_block else x[0])
+
+        def shaped(solution: LinearSolution) -> LinearSolution:
+            return replace(solution, x=solution.x.T if is_block else solution.x[0])
+
+        factors = factorize(self, matrix)
+        try:
+            return shaped(factors.solve(copied(rhs), bool(transpose)))
+        except IterationError as error:
+            error.solution = shaped(error.solution)
+            raise
 
     @abstractmethod
     def _analyze(self, layout: BlockLayout) -> SymbolicAnalysis:
@@ -110,34 +119,6 @@ class LinearSolver(ABC):
     def _analyze_block(self, layout: BlockLayout) -> SymbolicAnalysis:
         """Analyse one block of a larger system, whose solver checks the result and explains failures."""
         return self._analyze(layout)
-
-
-def solve_reduced(
-    layout: BlockLayout,
-    solve: Callable[[np.ndarray], LinearSolution],
-    vectors: np.ndarray,
-    transpose: bool,
-    negate: bool = False,
-    shape: Callable[[np.ndarray], Any] = np.asarray,
-) -> LinearSolution:
-    """Solve with J for each row of `vectors` or its negative, given a way to solve with the extended Jacobian."""
-    size, stage_size = vectors.shape[1], layout.stage_size
-    inputs, outputs = slice(size), slice(stage_size, None)
-    rhs = empty((len(vectors), size + stage_size))
-    if stage_size:
-        rhs[:, slice(size, None) if transpose else slice(stage_size)] = 0.0
-    copy_into(rhs[:, inputs if transpose else outputs], vectors, negate=negate)
-
-    def part(x: np.ndarray) -> Any:
-        x = x[:, outputs if transpose else inputs]
-        return shape(x.copy() if stage_size > size else x)  # a view would keep the stages' steps alive with dx
-
-    try:
-        solution = solve(rhs)
-    except IterationError as error:
-        error.solution = replace(error.solution, x=part(error.solution.x))
-        raise
-    return LinearSolution(part(solution.x), solution.iterations, solution.relative_residual, solution.notes)
 
 
 @translates_memory_errors("The analysis of a linear system")

@@ -8,14 +8,17 @@ import numpy as np
 from newtonx import cost
 from newtonx._support.memory import translates_memory_errors
 from newtonx.errors import AccuracyError, SingularError
-from newtonx.linear.checks.refinement import IterativeRefinement, SolutionOverflowError, substitute
+from newtonx.linear.checks.refinement import IterativeRefinement, SolutionOverflowError
 from newtonx.linear.checks.singularity import SingularBlockError, singular_as_a_whole
 from newtonx.linear.kernels.base import ROUGH, DeferredZeroPivotError, SolveReport
 from newtonx.linear.kernels.determinant import sign_of
-from newtonx.linear.plans.base import Factors, Plan, indented
+from newtonx.linear.plans.base import Plan, indented
 from newtonx.linear.plans.leaf import Leaf
 from newtonx.linear.solvers.base import LinearSolution, LinearSolver, factorize
 from newtonx.linear.storage.matrix import BlockMatrix
+
+_ZERO_PIVOTS = SingularBlockError, DeferredZeroPivotError
+_FAILURES = *_ZERO_PIVOTS, SingularError, AccuracyError
 
 
 class DeterminantSign(NamedTuple):
@@ -68,45 +71,39 @@ class DirectFactorization:
         self._fallback_factors: DirectFactorization | None = None
         self._note = ""
         self.wants_sign = False  # whether a block that could iterate is factored even at some extra cost
-        # The factors, and whether they are equilibrated. It is one attribute so that threads see both change at once.
-        self._current: tuple[Factors, bool]
         try:
-            try:
-                self._current = analysis.plan.factor(matrix.values), False
-            except (SingularBlockError, DeferredZeroPivotError):
-                if not analysis.equilibrates:
-                    raise
-                self._current = analysis.plan.factor(matrix.values, equilibrate=True), True
-        except (SingularBlockError, DeferredZeroPivotError) as error:
-            self._handle_zero_pivot(error)
+            factors = analysis.plan.factor(matrix.values)
+            self._current = IterativeRefinement(matrix, factors, is_tentative=analysis.equilibrates)
+        except _ZERO_PIVOTS as error:
+            self._recover(error, None, may_equilibrate=analysis.equilibrates)
 
     @property
     def cost(self) -> cost.FactorCost:
         """The work of the factors or preconditioners that were built, and of a further solve to full accuracy."""
         if self._fallback_factors is not None:
             return self._fallback_factors.cost
-        return self._analysis.plan.cost(self._current[0]) + cost.RESIDUAL_CHECK
+        return self._analysis.plan.cost(self._current.factors) + cost.RESIDUAL_CHECK
 
     @property
     def nonzeros(self) -> int:
-        return (self._fallback_factors or self._current[0]).nonzeros
+        return (self._fallback_factors or self._current.factors).nonzeros
 
     def determinant_sign(self) -> DeterminantSign | None:
         """Return the sign of the determinant after a solve, or None if the factors do not show it."""
         if self._fallback_factors is not None:
             return self._fallback_factors.determinant_sign()
-        sign = sign_of(self._current[0])
+        sign = sign_of(self._current.factors)
         return DeterminantSign(sign, self._analysis.plan) if sign else None
 
     @translates_memory_errors("A linear solve")
     @np.errstate(all="ignore")
-    def apply(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
+    def substitute(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
         """Substitute for each row of `rhs`, with no check. A block that iterates is solved only roughly."""
         if self._fallback_factors is not None:
-            return self._fallback_factors.apply(rhs, transpose)
+            return self._fallback_factors.substitute(rhs, transpose)
         try:
-            return substitute(self._current[0], rhs, transpose, SolveReport(rtol=ROUGH))
-        except (SingularBlockError, DeferredZeroPivotError):  # from a factorisation that was put off
+            return self._current.substitute(rhs, transpose, SolveReport(rtol=ROUGH))
+        except _ZERO_PIVOTS:  # from a factorisation that was put off
             return self.solve(rhs, transpose).x
 
     @translates_memory_errors("A linear solve")
@@ -117,33 +114,43 @@ class DirectFactorization:
         With `rtol`, a block that iterates stops at that relative residual, each row being divided by its 1-norm. All
         other rows are checked as they are without it.
         """
-        if self._fallback_factors is None:
-            analysis, matrix, (factors, is_equilibrated) = self._analysis, self._matrix, self._current
-            report = SolveReport(rtol=rtol, wants_sign=self.wants_sign) if analysis.iterates else None
+        report = SolveReport(rtol=rtol, wants_sign=self.wants_sign) if self._analysis.iterates else None
+        while self._fallback_factors is None:
+            current = self._current  # read once, since another thread may replace it
             try:
-                if not is_equilibrated:
-                    try:
-                        return IterativeRefinement(matrix, factors, transpose, report, analysis.equilibrates).solve(rhs)
-                    except (SingularBlockError, DeferredZeroPivotError, SingularError, AccuracyError):
-                        if not analysis.equilibrates:
-                            raise
-                    factors = analysis.plan.factor(matrix.values, equilibrate=True, report=report)
-                    self._current = factors, True
-                solution = IterativeRefinement(matrix, factors, transpose, report).solve(rhs)
-                return replace(solution, notes=(*solution.notes, "equilibrated the rows and columns"))
-            except (SingularBlockError, DeferredZeroPivotError) as error:
-                self._handle_zero_pivot(error)
-            except SingularError:
-                if not self._analysis.may_be_falsely_singular:
-                    raise
-                self._fall_back("a block that it inverts is nearly singular")
-            except AccuracyError as error:
-                if self._analysis.fallback is None:
-                    raise self._with_advice(error) from None
-                self._fall_back(str(error))
-        assert self._fallback_factors is not None
+                solution = current.checked(current.substitute(rhs, transpose, report), rhs, transpose, report)
+            except _FAILURES as error:
+                self._recover(error, report, may_equilibrate=current.is_tentative)
+                continue
+            if current.is_tentative or not self._analysis.equilibrates:
+                return solution
+            return replace(solution, notes=(*solution.notes, "equilibrated the rows and columns"))
         solution = self._fallback_factors.solve(rhs, transpose, rtol=rtol)
         return replace(solution, notes=(self._note, *solution.notes))
+
+    def _recover(self, error: Exception, report: SolveReport | None, *, may_equilibrate: bool) -> None:
+        """Replace factors that have failed by equilibrated ones or by the fall-back's, or raise the user's error."""
+        analysis, matrix = self._analysis, self._matrix
+        if may_equilibrate:
+            try:
+                factors = analysis.plan.factor(matrix.values, equilibrate=True, report=report)
+                self._current = IterativeRefinement(matrix, factors, is_tentative=False)
+            except _FAILURES as again:
+                self._recover(again, report, may_equilibrate=False)
+        elif isinstance(error, AccuracyError):
+            if analysis.fallback is None:
+                raise self._with_advice(error) from None
+            self._fall_back(str(error))
+        elif isinstance(error, SingularError):
+            if not analysis.may_be_falsely_singular:
+                raise error from None
+            self._fall_back("a block that it inverts is nearly singular")
+        elif isinstance(error, SingularBlockError) and not analysis.may_be_falsely_singular:
+            raise error.named(matrix.layout) from None
+        elif analysis.fallback is None:
+            raise singular_as_a_whole(matrix) from None
+        else:
+            self._fall_back("a block that it inverts is singular")
 
     def _with_advice(self, error: AccuracyError) -> AccuracyError:
         """Return the error for the user, with the solver's name and a remedy."""
@@ -154,14 +161,6 @@ class DirectFactorization:
         if isinstance(error, SolutionOverflowError):
             return AccuracyError(f"{title} overflowed: the equations amplify beyond the range of float64. {remedy}")
         return AccuracyError(f"{title} lost accuracy: {error}. {remedy}")
-
-    def _handle_zero_pivot(self, error: Exception) -> None:
-        """Fall back if the zero pivot may be the plan's fault, and otherwise raise `SingularError`."""
-        if isinstance(error, SingularBlockError) and not self._analysis.may_be_falsely_singular:
-            raise error.named(self._matrix.layout) from None
-        if self._analysis.fallback is None:
-            raise singular_as_a_whole(self._matrix) from None
-        self._fall_back("a block that it inverts is singular")
 
     def _fall_back(self, reason: str) -> None:
         """Factor with the fall-back solver, which then serves every later solve."""

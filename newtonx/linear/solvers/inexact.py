@@ -50,7 +50,7 @@ class InexactFactorization:
             raise self._block_failure(error) from error
         self.nonzeros = self._factors.nonzeros
 
-    def solve(self, rhs: np.ndarray, transpose: bool = False) -> LinearSolution:
+    def solve(self, rhs: np.ndarray, transpose: bool = False, *, rtol: float | None = None) -> LinearSolution:
         """Solve for each row of `rhs`. The iterations reported are those of the blocks."""
         report, multiply = SolveReport(), partial(self._matrix.multiply, transpose=transpose)
 

@@ -79,6 +79,13 @@ class Pattern:
         self.nnz = len(self.columns)
 
     @classmethod
+    def full(cls, shape: tuple[int, ...]) -> "Pattern":
+        """Return the pattern that holds every entry, row by row."""
+        height, width = shape
+        indices, starts = np.tile(np.arange(width, dtype=np.int32), height), width * np.arange(height + 1)
+        return cls(sp.csr_array((np.ones(len(indices), bool), indices, starts), shape=shape))
+
+    @classmethod
     def identity(cls, size: int) -> "Pattern":
         return cls(sp.eye_array(size, format="csr", dtype=bool))
 
@@ -87,7 +94,7 @@ class Pattern:
         """The row of each entry."""
         return entry_rows(self.starts)
 
-    @property
+    @cached_property
     def unsigned(self) -> tuple[np.ndarray, np.ndarray]:
         """The starts and columns as kernels take them. Unsigned indices spare Numba its test for negative ones."""
         return self.starts.view(np.uint32), self.columns.view(np.uint32)
@@ -217,7 +224,7 @@ class BlockLayout:
         """Return the layout of a plain matrix: one block, whose source is 0."""
         return cls(title, Axis([equations]), Axis([unknowns]), (Block(pattern, 0),))
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int]:
         return self.rows.size, self.columns.size
 
@@ -225,11 +232,11 @@ class BlockLayout:
     def stage_size(self) -> int:
         return sum(len(stage.rows) for stage in self.stages)
 
-    @property
+    @cached_property
     def outputs(self) -> range:
         return range(self.stage_size, self.rows.size)
 
-    @property
+    @cached_property
     def inputs(self) -> range:
         return range(self.columns.size - self.stage_size)
 

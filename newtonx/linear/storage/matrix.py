@@ -1,4 +1,4 @@
-"""A block layout with the numbers of one point."""
+"""A matrix with the numbers of one point: block-sparse, or dense."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
@@ -14,7 +14,7 @@ from newtonx._support.vectors import first_non_finite
 from newtonx.errors import InputError, NonFiniteError
 from newtonx.linear.storage.assembly import Assembly
 from newtonx.linear.storage.blocks import Block, BlockLayout, PackedValues, Pattern, Selection, Values
-from newtonx.linear.storage.products import BlockProduct
+from newtonx.linear.storage.products import BlockProduct, DenseProduct
 
 Result = TypeVar("Result")
 
@@ -60,7 +60,7 @@ class BlockMatrix:
         return cls(layout, {0: copy.data[None]})
 
     @cached_property
-    def product(self) -> BlockProduct:
+    def product(self) -> BlockProduct | DenseProduct:
         """The blocks with their entries, prepared for products with vectors."""
         if not isinstance(self.values, PackedValues) or len(self.layout.blocks) == 1:
             return BlockProduct(self.layout.blocks, self.values)
@@ -85,3 +85,14 @@ class BlockMatrix:
         sizes = np.zeros((1, len(x)))
         self.product.subtract(np.array(x[None]), np.zeros_like(sizes), transpose, sizes)
         return sizes[0]
+
+
+class DenseMatrix(BlockMatrix):
+    """A matrix that is one array, `values[0]`. Its layout holds only the names of its rows and columns."""
+
+    @cached_property
+    def product(self) -> DenseProduct:
+        return DenseProduct(self.values[0])
+
+    def assembled(self) -> sp.csr_array:
+        return sp.csr_array(self.values[0])

@@ -50,6 +50,20 @@ class BlockProduct:
             subtract_steps(numbers, transpose, x, read, target, written, _NO_SCALE if scale is None else scale, 0)
 
 
+class DenseProduct:
+    """The products of a full matrix. They use `einsum`, which wakes no BLAS threads."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self._array, self.magnitudes = array, np.abs(array)
+
+    def subtract(self, x: np.ndarray, target: np.ndarray, transpose: bool, scale: np.ndarray | None = None) -> None:
+        """Subtract A x from `target`, and add |A| |x| to `scale` if it is given."""
+        indices = "ij,ki->kj" if transpose else "ij,kj->ki"
+        target -= np.einsum(indices, self._array, x)
+        if scale is not None:
+            scale += np.einsum(indices, self.magnitudes, np.abs(x))
+
+
 @python_if_tiny
 @compiled
 def subtract_steps(

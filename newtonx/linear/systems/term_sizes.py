@@ -11,7 +11,7 @@ import numpy as np
 from newtonx._support.vectors import UNDERFLOW
 from newtonx.linear.storage.blocks import Block, BlockLayout
 from newtonx.linear.storage.matrix import BlockMatrix, cached_analysis
-from newtonx.linear.storage.products import BlockProduct
+from newtonx.linear.storage.products import BlockProduct, DenseProduct
 
 
 class TermSizes:
@@ -24,6 +24,7 @@ class TermSizes:
         layout = matrix.layout
         self._height, self._first_row = layout.shape[0], 0 if is_lifted else layout.stage_size
         self._stages = [stage for stage in layout.stages if stage.explicit and stage.steps == 1 and not is_lifted]
+        self._products: list[BlockProduct | DenseProduct]
         if self._first_row:
             spans = [[stage.rows for stage in self._stages], [layout.outputs]]
             self._products = [BlockProduct(_blocks_in(layout, rows), matrix.values) for rows in spans if rows]
@@ -37,7 +38,7 @@ class TermSizes:
                 sizes[stage.columns.start : stage.columns.stop] = terms[stage.rows.start : stage.rows.stop]
         return np.minimum(self._abs_product(self._products[-1], sizes)[self._first_row :], 1 / UNDERFLOW)
 
-    def _abs_product(self, product: BlockProduct, sizes: np.ndarray) -> np.ndarray:
+    def _abs_product(self, product: BlockProduct | DenseProduct, sizes: np.ndarray) -> np.ndarray:
         """Return |A| sizes, for the blocks A of a product."""
         terms = np.zeros((1, self._height))
         product.subtract(np.array(sizes[None]), np.zeros_like(terms), False, terms)

@@ -97,6 +97,7 @@ class Form(ABC):
 
     way: ClassVar[Way]
     shape: tuple[int, int]
+    may_iterate: bool  # whether a solve may be an iteration, which gains from a loose tolerance
 
     @abstractmethod
     def multiply(self, vectors: np.ndarray, transpose: bool) -> np.ndarray:

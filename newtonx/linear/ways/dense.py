@@ -2,23 +2,20 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dgeqrf, dormqr, dpotrf, dtrcon, dtrtrs
 
-from newtonx._support.naming import Axis
 from newtonx._support.vectors import EPSILON, UNDERFLOW
 from newtonx.errors import AccuracyError, SingularError
-from newtonx.linear.kernels.dense import DenseKernel
-from newtonx.linear.plans.leaf import whole_leaf
-from newtonx.linear.solvers.base import LinearSolution, LinearSolver
+from newtonx.linear.plans.leaf import DenseLeaf
+from newtonx.linear.solvers.base import Factorization, LinearSolution, LinearSolver, factorize
 from newtonx.linear.solvers.direct import DirectAnalysis
-from newtonx.linear.storage.blocks import Block, BlockLayout, Pattern
-from newtonx.linear.storage.matrix import BlockMatrix
+from newtonx.linear.storage.blocks import Block, BlockLayout, Pattern, Selection
+from newtonx.linear.storage.matrix import BlockMatrix, DenseMatrix, cached_analysis
 from newtonx.linear.ways.base import Accuracy, DampedFactors, Damping, Form, Way, WayFailedError
 from newtonx.linear.ways.sparse import SparseForm
 
@@ -35,41 +32,40 @@ class _PivotedLU(LinearSolver):
     """LAPACK's LU of a full matrix, with the checks of every direct solver."""
 
     def _analyze(self, layout: BlockLayout) -> DirectAnalysis:
-        return DirectAnalysis("Dense LU", whole_leaf(layout, DenseKernel))
+        return DirectAnalysis("Dense LU", DenseLeaf(Selection([range(layout.shape[0])])))
 
 
-def full_layout(title: str, rows: Axis, columns: Axis) -> BlockLayout:
-    """Return the layout of a matrix that stores all its entries, row by row."""
-    height, width = rows.size, columns.size
-    indices, starts = np.tile(np.arange(width, dtype=np.int32), height), width * np.arange(height + 1)
-    pattern = Pattern(sp.csr_array((np.ones(len(indices), bool), indices, starts), shape=(height, width)))
-    return BlockLayout(title, rows, columns, (Block(pattern, 0),))
+_PIVOTED_LU = _PivotedLU()
+
+
+def _with_full_block(layout: BlockLayout) -> BlockLayout:
+    return replace(layout, blocks=(Block(Pattern.full(layout.shape), 0),), analyses={})
 
 
 class DenseForm(Form):
     """J as an array.
 
-    `layout` returns its `full_layout`. `solver` takes the damped systems that QR cannot. Forming J through stages may
+    `layout` names its rows and columns. `solver` takes the damped systems that QR cannot. Forming J through stages may
     have lost what the extended system keeps. So if `can_extend` is given, and says that this system can be had, a solve
     that looks doubtful raises `WayFailedError`.
     """
 
-    way = Way.DENSE
+    way, may_iterate = Way.DENSE, False
 
     def __init__(
         self,
         array: np.ndarray,
-        layout: Callable[[], BlockLayout],
+        layout: BlockLayout,
         solver: LinearSolver,
         can_extend: Callable[[], bool] | None = None,
     ):
         self._array, self._layout, self._solver, self._can_extend = array, layout, solver, can_extend
-        self.shape = array.shape
+        self.shape, self._matrix = array.shape, DenseMatrix(layout, {0: array})
 
     @cached_property
-    def stored(self) -> SparseForm:
-        """J as a block matrix, which the checks of direct solves work on."""
-        return SparseForm(BlockMatrix(self._layout(), {0: self._array.reshape(1, -1)}), _PivotedLU())
+    def factorization(self) -> Factorization:
+        """The LU factors, found on first use."""
+        return factorize(_PIVOTED_LU, self._matrix)
 
     @np.errstate(all="ignore")
     def multiply(self, vectors: np.ndarray, transpose: bool) -> np.ndarray:
@@ -80,13 +76,13 @@ class DenseForm(Form):
 
     @np.errstate(all="ignore")
     def term_sizes(self, sizes: np.ndarray, *, is_rough: bool = False) -> np.ndarray:
-        return np.minimum(np.einsum("ij,j->i", self._magnitudes, sizes[: self.shape[1]]), 1 / UNDERFLOW)
+        return np.minimum(np.einsum("ij,j->i", self._matrix.product.magnitudes, sizes[: self.shape[1]]), 1 / UNDERFLOW)
 
     def solve(
         self, vectors: np.ndarray, transpose: bool, accuracy: Accuracy | None, negate: bool = False
     ) -> LinearSolution:
         try:
-            solution = self.stored.solve(vectors, transpose, None, negate)
+            solution = self.factorization.solve(np.multiply(vectors, -1.0 if negate else 1.0, order="C"), transpose)
         except (SingularError, AccuracyError) as error:
             if self._can_extend and self._can_extend():
                 raise WayFailedError("it was singular to working precision", error) from None
@@ -108,22 +104,20 @@ class DenseForm(Form):
 
     def augmented(self, weights: np.ndarray | None) -> Damping:
         """Prepare the damped systems in augmented form, whose solver judges each entry by itself."""
-        return SparseForm(self.stored.matrix, self._solver).least_squares(weights)
+        layout = cached_analysis(self._layout, "full block", _with_full_block)
+        return SparseForm(BlockMatrix(layout, {0: self._array.reshape(1, -1)}), self._solver).least_squares(weights)
 
     @cached_property
     def _column_norms(self) -> np.ndarray:
         return super().column_norms(1.0)
 
-    @cached_property
-    def _magnitudes(self) -> np.ndarray:
-        return np.abs(self._array)
-
     def _amplifies(self, x: np.ndarray, transpose: bool) -> bool:
         """Tell whether errors in the last digits of J would change the solution by more than `_MOST_AMPLIFIED`."""
-        magnitudes = self._magnitudes.T if transpose else self._magnitudes
+        magnitudes = self._matrix.product.magnitudes
+        magnitudes = magnitudes.T if transpose else magnitudes
         terms = magnitudes @ np.abs(x).max(axis=0)
         errors = EPSILON * terms * np.random.default_rng(0).standard_normal(len(terms))
-        changes = self.stored.solve(errors[None], transpose, None).x[0]
+        changes = self.factorization.solve(errors[None], transpose).x[0]
         return not np.all(magnitudes @ np.abs(changes) <= _MOST_AMPLIFIED * terms)
 
 

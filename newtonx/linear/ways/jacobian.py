@@ -14,8 +14,8 @@ from newtonx import cost
 from newtonx._support.naming import counted
 from newtonx.errors import AccuracyError, NonFiniteError, SingularError
 from newtonx.linear.solvers.auto import Auto
-from newtonx.linear.solvers.base import LinearSolution, LinearSolver, analyze
-from newtonx.linear.solvers.direct import DeterminantSign, DirectAnalysis, DirectFactorization
+from newtonx.linear.solvers.base import Factorization, LinearSolution, LinearSolver, analyze
+from newtonx.linear.solvers.direct import DeterminantSign, DirectFactorization
 from newtonx.linear.storage.matrix import BlockMatrix
 from newtonx.linear.systems.reduced import reduced_jacobian, require_room_for_jacobian
 from newtonx.linear.ways.base import (
@@ -36,6 +36,8 @@ from newtonx.linear.ways.selector import WaySelector, is_free_to_choose
 from newtonx.linear.ways.sparse import SparseForm
 
 Result = TypeVar("Result")
+
+_DEFAULT = Auto()
 
 
 class Run:
@@ -58,6 +60,7 @@ class Run:
         self.work_limit, self.wants_sign = work_limit, wants_sign
         self.way: Way | None = None
         self.carried = Carried()
+        self.matrix_solver = _DEFAULT if isinstance(solver, Auto) else solver  # for a J that is stored
 
     def first_way(self) -> Way:
         way = Way.SPARSE if self.is_lifted else self.selector.first_way(self.solver, self.use)
@@ -66,7 +69,7 @@ class Run:
     @cached_property
     def _cheap_exact_way(self) -> Way | None:
         """A way with factors that costs little, if the solver leaves the choice open."""
-        way = self.selector.exact_way(self.use) if self.solver == Auto() else None
+        way = self.selector.exact_way(self.use) if self.solver == _DEFAULT else None
         return way if way and self.selector.estimates(self.use)[way] <= cost.work_worth_sign(0.0) else None
 
 
@@ -93,8 +96,7 @@ class Jacobian:
             try:
                 return operation(form)
             except WayFailedError as failure:
-                if form is self.form:  # or else another thread has changed it
-                    self.form = self._formed(self._after(form.way, failure))
+                self._replace(form, failure)
 
     def multiply(self, vectors: np.ndarray, transpose: bool) -> np.ndarray:
         return self.apply(lambda form: form.multiply(vectors, transpose))
@@ -104,11 +106,16 @@ class Jacobian:
     ) -> LinearSolution:
         """Solve with J or its transpose for each row of `vectors` or its negative: exactly, or to an `accuracy`."""
         spent = self._allowance.work if self._allowance else 0.0
-        try:
-            solution = self.apply(lambda form: form.solve(vectors, transpose, accuracy, negate))
-        except SingularError:
-            self.require_structural_rank()
-            raise
+        solution = None
+        while solution is None:
+            form = self.form
+            try:
+                solution = form.solve(vectors, transpose, accuracy, negate)
+            except WayFailedError as failure:
+                self._replace(form, failure)
+            except SingularError:
+                self.require_structural_rank()
+                raise
         if self._allowance and self.form.way is Way.PRODUCTS:
             self._selector.record(Way.PRODUCTS, self._run.use, self._allowance.work - spent)
         return self.noted(solution)
@@ -120,19 +127,16 @@ class Jacobian:
     @property
     def nonzeros(self) -> int:
         """The numbers in the factors."""
-        return 0 if self._stored is None else self._stored.factorization.nonzeros
+        return 0 if self._factors is None else self._factors.nonzeros
 
     @property
     def may_iterate(self) -> bool:
         """Whether a solve may be an iteration, which gains from a loose tolerance."""
-        if not isinstance(self.form, SparseForm):
-            return self.form.way is Way.PRODUCTS
-        analysis = analyze(self._sparse_solver, self.form.matrix.layout)
-        return not isinstance(analysis, DirectAnalysis) or analysis.iterates
+        return self.form.may_iterate
 
     def determinant_sign(self) -> DeterminantSign | None:
         """Return the sign of the determinant of what the last solve factored, J or J_E, or None if it only iterated."""
-        factors = self._stored and self._stored.factorization
+        factors = self._factors
         return factors.determinant_sign() if isinstance(factors, DirectFactorization) else None
 
     def affords(self, iterations: int) -> bool:
@@ -156,19 +160,18 @@ class Jacobian:
 
     def chord_and_newton_work(self) -> tuple[float, float] | None:
         """Return the work of a chord step with the default's factors and that of new ones, or None without them."""
-        if (stored := self._stored) is None or not isinstance(self._run.solver, Auto):
+        if not isinstance(self._run.solver, Auto) or not isinstance(factors := self._factors, DirectFactorization):
             return None
-        assert isinstance(stored.factorization, DirectFactorization)
-        done, evaluation = stored.factorization.cost, cost.product(self._selector.function.work)
+        done, evaluation = factors.cost, cost.product(self._selector.function.work)
         chord = cost.chord_step(evaluation, done.solve, max(self.form.shape))
         return chord, self._selector.jacobian_work(self.form.way) + done.factor + cost.PYTHON_STEP
 
     def substitute(self, rhs: np.ndarray) -> np.ndarray:
         """Apply the default's factors to a vector, with no check of the result."""
-        stored = self._stored
-        assert stored is not None
-        assert isinstance(stored.factorization, DirectFactorization)
-        return stored.factorization.apply(stored.extended_rhs(rhs))[0, : len(rhs)]
+        form, factors = self.form, self._factors
+        assert isinstance(factors, DirectFactorization)
+        rows = form.extended_rhs(rhs[None]) if isinstance(form, SparseForm) else rhs[None]
+        return factors.substitute(rows)[0, : len(rhs)]
 
     def least_squares(self, weights: np.ndarray | None) -> Damping:
         """Prepare the damped Gauss-Newton systems of J, with its rows weighted."""
@@ -184,9 +187,9 @@ class Jacobian:
     def require_structural_rank(self) -> None:
         """Raise `SingularError` if the patterns can be detected, and show J to be singular at every point."""
         if isinstance(self.form, SparseForm):
-            analyze(self._sparse_solver, self.form.matrix.layout)
+            analyze(self._run.matrix_solver, self.form.matrix.layout)
         elif self._may_be_deficient() and self._selector.layout is not None:
-            analyze(Auto(), self._selector.layout)
+            analyze(_DEFAULT, self._selector.layout)
 
     def require_finite(self) -> None:
         """Raise `NonFiniteError` if a derivative is not finite, which products would show only later."""
@@ -199,14 +202,9 @@ class Jacobian:
         return replace(solution, notes=(*notes, *solution.notes)) if notes else solution
 
     @property
-    def _stored(self) -> SparseForm | None:
-        """J as a block matrix, unless it is held as products."""
-        form = self.form
-        return form.stored if isinstance(form, DenseForm) else form if isinstance(form, SparseForm) else None
-
-    @cached_property
-    def _sparse_solver(self) -> LinearSolver:
-        return Auto() if isinstance(self._run.solver, Auto) else self._run.solver
+    def _factors(self) -> Factorization | None:
+        """The factors or the preconditioner, unless J is held as products."""
+        return self.form.factorization if isinstance(self.form, DenseForm | SparseForm) else None
 
     def _may_be_deficient(self) -> bool:
         """Tell whether the numbers leave room for a structural fault. Products cannot, so known patterns are asked."""
@@ -214,6 +212,11 @@ class Jacobian:
             return self._selector.has_patterns and not self._selector.function.stage_size
         array = self.form.dense()
         return not np.diagonal(array).all() and structural_rank(sp.csr_array(array != 0)) < len(array)
+
+    def _replace(self, failed: Form, failure: WayFailedError) -> None:
+        """Change from a form that has failed to the next way."""
+        if failed is self.form:  # or else another thread has changed it
+            self.form = self._formed(self._after(failed.way, failure))
 
     def _formed(self, way: Way) -> Form:
         """Return J in this way, or in the first after it that does not fail."""
@@ -230,7 +233,7 @@ class Jacobian:
     def _form_of(self, way: Way) -> Form:
         run, selector, derivatives = self._run, self._selector, self._derivatives
         if way is Way.SPARSE:
-            matrix, solver = derivatives.sparse(), self._sparse_solver
+            matrix, solver = derivatives.sparse(), self._run.matrix_solver
             return SparseForm(matrix, solver, derivatives.columns, is_lifted=run.is_lifted, wants_sign=run.wants_sign)
         source = _ThroughBlocks(derivatives.sparse()) if selector.uses_blocks else derivatives
         if way is Way.DENSE:
@@ -238,7 +241,7 @@ class Jacobian:
             may_change = selector.function.stage_size and is_free_to_choose(run.solver)
             can_extend = (lambda: selector.layout is not None) if may_change else None
             array = np.ascontiguousarray(source.dense())
-            return DenseForm(array, lambda: selector.dense_layout, self._sparse_solver, can_extend)
+            return DenseForm(array, selector.dense_layout, self._run.matrix_solver, can_extend)
         self._allowance = selector.allowance(run.solver, run.use, run.work_limit)
         return ProductForm(
             source.products(), derivatives.x, selector.shape[0], run.solver, self._allowance, run.carried

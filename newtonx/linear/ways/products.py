@@ -43,7 +43,7 @@ class ProductForm(Form):
     `solver` is `Auto`, with or without a preconditioner, or a Krylov solver that the user named.
     """
 
-    way = Way.PRODUCTS
+    way, may_iterate = Way.PRODUCTS, True
 
     def __init__(
         self, product: Product, x: np.ndarray, height: int, solver: LinearSolver, allowance: Allowance, carried: Carried

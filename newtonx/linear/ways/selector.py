@@ -6,7 +6,6 @@ tell, so they are tried for as long as the cheaper of the others would take.
 """
 
 import math
-from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple, Protocol
 
@@ -16,6 +15,7 @@ from newtonx._support.naming import Axis
 from newtonx.cost import KernelWork
 from newtonx.errors import InputError, SingularError, TooLargeError
 from newtonx.linear.krylov.base import KrylovSolver
+from newtonx.linear.policy import Backoff
 from newtonx.linear.preconditioners.custom import FixedOperator
 from newtonx.linear.solvers.auto import Auto
 from newtonx.linear.solvers.base import LinearSolver, analyze
@@ -25,11 +25,9 @@ from newtonx.linear.storage.blocks import BlockLayout
 from newtonx.linear.systems.augmented import damped_layout
 from newtonx.linear.systems.reduced import stage_analysis
 from newtonx.linear.ways.base import Use, Way
-from newtonx.linear.ways.dense import full_layout
 from newtonx.linear.ways.iteration import Allowance
 
 # Heuristics that bound what failed attempts cost in the long run.
-_PATIENCE = 64  # after products fail, the other ways do this many times the wasted work before the next attempt
 _DETECTION_GROWTH = 4  # of the budget, from one attempt at detection to the next
 _MOST_DETECTIONS = 3
 
@@ -62,14 +60,6 @@ class StaticChoice(NamedTuple):
     exact: Way | None
 
 
-@dataclass
-class _History:
-    """What the products have cost for one use, when they failed."""
-
-    wait: float = 0.0  # the work that the other ways must do before products are tried again
-    failures: int = 0
-
-
 class WaySelector:
     """The choice of way for one function. It remembers what it has learnt, so a failed attempt is seldom repeated."""
 
@@ -81,12 +71,13 @@ class WaySelector:
         self._budget, self._attempts = cost.first_detection(function.work, self.shape[1]), 0
         self._work_without_patterns = 0.0
         self._solve_costs: dict[bool, float] = {}  # of the analysed sparse system, by whether it is a fit's
-        self._histories = {use: _History() for use in Use}
+        self._backoffs = {use: Backoff() for use in Use}  # of products
         self.unavailable: set[Way] = set()  # the ways for which JAX lacks a mode, or memory does not suffice
 
     @cached_property
     def dense_layout(self) -> BlockLayout:
-        return full_layout(self.function.title, self.function.rows, self.function.columns)
+        """The names of the dense Jacobian's rows and columns, as a layout with no blocks."""
+        return BlockLayout(self.function.title, self.function.rows, self.function.columns, ())
 
     @property
     def layout(self) -> BlockLayout | None:
@@ -113,7 +104,7 @@ class WaySelector:
             return Way(solver.way)
         if self._work_without_patterns > 10 * _DETECTION_GROWTH * self._budget:
             self._detect()
-        may_iterate = self._histories[use].wait <= 0 and Way.PRODUCTS not in self.unavailable
+        may_iterate = self._backoffs[use].wait <= 0 and Way.PRODUCTS not in self.unavailable
         if may_iterate and solver.preconditioner is not None:
             return Way.PRODUCTS
         if (known := self._choices.get(use)) is not None and known not in self.unavailable:
@@ -161,18 +152,17 @@ class WaySelector:
 
     def record(self, way: Way, use: Use, work: float = 0.0) -> None:
         """Note that a Jacobian was formed in this way, or for products, that they did so much work."""
-        history, lacks_patterns = self._histories[use], self._attempts and self._layout is None
-        if way is not Way.PRODUCTS and (history.wait > 0 or lacks_patterns):
+        backoff, lacks_patterns = self._backoffs[use], self._attempts and self._layout is None
+        if way is not Way.PRODUCTS and (backoff.wait > 0 or lacks_patterns):
             work = self._dense(use) if way is Way.DENSE else self._sparse(use)
-            history.wait -= work
+            backoff.wait -= work
             self._choices.clear()
         if lacks_patterns:
             self._work_without_patterns += work
 
     def record_failure(self, use: Use, wasted: float) -> None:
         """Note that products have failed, after this much work."""
-        history = self._histories[use]
-        history.wait, history.failures = _PATIENCE * 4**history.failures * wasted, min(history.failures + 1, 20)
+        self._backoffs[use].fail(wasted)
         self._choices.clear()
 
     def jacobian_work(self, way: Way) -> float:

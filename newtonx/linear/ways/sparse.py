@@ -8,9 +8,8 @@ import numpy as np
 
 from newtonx._support.workspace import copy_into, empty
 from newtonx.errors import IterationError
-from newtonx.linear.krylov.base import KrylovFactorization
-from newtonx.linear.solvers.base import Factorization, LinearSolution, LinearSolver, factorize, solve_reduced
-from newtonx.linear.solvers.direct import DirectFactorization
+from newtonx.linear.solvers.base import Factorization, LinearSolution, LinearSolver, analyze, factorize
+from newtonx.linear.solvers.direct import DirectAnalysis, DirectFactorization
 from newtonx.linear.storage.matrix import BlockMatrix
 from newtonx.linear.systems.augmented import DampedSystem, shifted, with_scaled_outputs, without_stages
 from newtonx.linear.systems.reduced import reduced_jacobian
@@ -50,6 +49,11 @@ class SparseForm(Form):
             factors.wants_sign = self._wants_sign
         return factors
 
+    @cached_property
+    def may_iterate(self) -> bool:  # type: ignore[override]
+        analysis = analyze(self.solver, self.matrix.layout)
+        return not isinstance(analysis, DirectAnalysis) or analysis.iterates
+
     def multiply(self, vectors: np.ndarray, transpose: bool) -> np.ndarray:
         return reduced_jacobian(self._staged).apply(vectors, transpose)
 
@@ -64,15 +68,22 @@ class SparseForm(Form):
     def solve(
         self, vectors: np.ndarray, transpose: bool, accuracy: Accuracy | None, negate: bool = False
     ) -> LinearSolution:
-        solve = partial(solve_to, self.factorization, transpose=transpose, rtol=accuracy.rtol if accuracy else None)
-        return solve_reduced(self._staged.layout, solve, vectors, transpose, negate)
+        factors, rtol = self.factorization, accuracy.rtol if accuracy else None
+        rhs = self.extended_rhs(vectors, transpose, negate)
+        try:
+            solution = factors.solve(rhs, transpose, rtol=rtol)
+        except IterationError as error:
+            error.solution = self._reduced(error.solution, transpose)
+            raise
+        return self._reduced(solution, transpose) if self._staged.layout.stage_size else solution
 
-    def extended_rhs(self, rhs: np.ndarray) -> np.ndarray:
-        """Return `rhs` as one row, after zeros for the equations of the stages that it does not cover."""
-        extended = empty((1, self.matrix.layout.shape[0]))
-        extended[:, : -len(rhs)] = 0.0
-        copy_into(extended[:, -len(rhs) :], rhs[None])
-        return extended
+    def extended_rhs(self, vectors: np.ndarray, transpose: bool = False, negate: bool = False) -> np.ndarray:
+        """Return each row of `vectors` or its negative, with zeros for the stages that it does not cover."""
+        size, height = vectors.shape[1], self.matrix.layout.shape[0]
+        first, rhs = 0 if transpose else height - size, empty((len(vectors), height))
+        rhs[:, :first] = rhs[:, first + size :] = 0.0
+        copy_into(rhs[:, first : first + size], vectors, negate=negate)
+        return rhs
 
     def shifted(self, shift: float | np.ndarray) -> "SparseForm":
         """Return J + diag(shift). Lifted stages are not shifted."""
@@ -82,6 +93,13 @@ class SparseForm(Form):
         scaled = with_scaled_rows if self._is_lifted else with_scaled_outputs
         system = DampedSystem(self._staged if weights is None else scaled(self._staged, weights))
         return partial(_AugmentedFactors, system, self.solver, 1.0 if weights is None else weights)
+
+    def _reduced(self, solution: LinearSolution, transpose: bool) -> LinearSolution:
+        """Return a solution of the extended system without the unknowns of the stages."""
+        size, stage_size = self.shape[1], self._staged.layout.stage_size
+        x = solution.x[:, stage_size:] if transpose else solution.x[:, :size]
+        x = x.copy() if stage_size > size else x  # a view would keep the stages' steps alive with dx
+        return LinearSolution(x, solution.iterations, solution.relative_residual, solution.notes)
 
     @cached_property
     def _dense(self) -> np.ndarray:
@@ -111,29 +129,20 @@ class _AugmentedFactors:
         return usable_solution(lambda: self._factors.solve(rhs), self._size)
 
 
-def solve_to(
-    factors: Factorization, rhs: np.ndarray, *, transpose: bool = False, rtol: float | None, budget: int | None = None
-) -> LinearSolution:
-    """Solve for each row of `rhs`. An iteration stops at the relative residual `rtol`, or after `budget` steps."""
-    if isinstance(factors, KrylovFactorization):
-        return factors.solve(rhs, transpose, rtol=rtol, budget=budget)
-    if isinstance(factors, DirectFactorization):
-        return factors.solve(rhs, transpose, rtol=rtol)
-    return factors.solve(rhs, transpose)
+def usable_iterate(error: IterationError, size: int) -> LinearSolution:
+    """Return the first `size` unknowns of a failed solve for one vector, or raise if they give no descent."""
+    best = error.solution = replace(error.solution, x=error.solution.x[0, :size])
+    if not best.relative_residual < _USABLE:
+        raise error
+    return replace(best, notes=(f"the linear solver stopped at a residual of {best.relative_residual:.1e}",))
 
 
 def usable_solution(solve: Callable[[], LinearSolution], size: int) -> LinearSolution:
-    """Run a solve for one vector, and return its first `size` unknowns.
-
-    An iterative solve that misses its tolerance is accepted, with a note, if it still gives a direction of descent.
-    """
+    """Run a solve for one vector, and return its first `size` unknowns, or those of its `usable_iterate`."""
     try:
         solution = solve()
     except IterationError as error:
-        best = error.solution = replace(error.solution, x=error.solution.x[0, :size])
-        if not best.relative_residual < _USABLE:
-            raise
-        return replace(best, notes=(f"the linear solver stopped at a residual of {best.relative_residual:.1e}",))
+        return usable_iterate(error, size)
     x = solution.x[0, :size]
     x = x.copy() if solution.x.shape[1] > 2 * size else x  # a view would keep the stages' steps alive
     return LinearSolution(x, solution.iterations, solution.relative_residual, solution.notes)

@@ -106,7 +106,7 @@ def test_every_plan_has_a_cost_and_a_bare_substitution(seed, rng):
         factors = factorize(solver, matrix)
         assert 0 < analyze(solver, matrix.layout).cost.total < np.inf
         assert 0 < factors.cost.solve < factors.cost.total
-        assert_allclose(factors.apply(b, True) @ dense, b, atol=1e-7)
+        assert_allclose(factors.substitute(b, True) @ dense, b, atol=1e-7)
         assert_allclose(factors.solve(b, rtol=0.1).x @ dense.T, b, atol=1e-9)
 
 

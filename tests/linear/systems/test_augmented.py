@@ -3,8 +3,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from newtonx.linear import Auto
-from newtonx.linear.solvers.base import factorize, solve_reduced
+from newtonx.linear.solvers.base import factorize
 from newtonx.linear.systems.augmented import DampedSystem, shifted, with_scaled_outputs, without_stages
+from newtonx.linear.ways.sparse import SparseForm
 from tests.linear.layouts import random_system
 
 
@@ -23,5 +24,5 @@ def test_damped_and_shifted_steps_match_dense_algebra(seed, rng):
         assert_allclose(solution.x[0, : len(b)], expected, atol=1e-9)
         assert not any("fell back" in note for note in solution.notes)
     b = rng.normal(size=(1, n))
-    step = solve_reduced(matrix.layout, factorize(Auto(), shifted(matrix, 0.37)).solve, b, False).x[0]
+    step = SparseForm(shifted(matrix, 0.37), Auto()).solve(b, False, None).x[0]
     assert_allclose((jacobian + 0.37 * np.eye(n)) @ step, b[0], atol=1e-8)
