@@ -18,7 +18,7 @@ from newtonx.linear.plans.base import Plan
 from newtonx.linear.plans.border import Border, Bordered
 from newtonx.linear.plans.deferred import DeferredLeaf
 from newtonx.linear.plans.elimination import Eliminated, Elimination, eliminate
-from newtonx.linear.plans.leaf import Identity, Leaf
+from newtonx.linear.plans.leaf import Identity, Leaf, whole_leaf
 from newtonx.linear.plans.sweep import Sweep
 from newtonx.linear.plans.tiles import Tiles, among, cut, flattened, stage_groups, without
 from newtonx.linear.plans.triangular import Triangular, irreducible_parts
@@ -41,6 +41,15 @@ class Planner:
     def plan(self) -> Plan:
         """Return the plan for the whole matrix."""
         return self._split(*cut(self._layout))
+
+    def cheaper_whole(self, plan: Plan) -> Leaf | None:
+        """Return one LU of the whole matrix if it costs less than `plan`. All that it can save is the plan's calls."""
+        layout = self._layout
+        sparse = cost.sparse_lu(cost.Fill.at_least(layout.shape[0], sum(block.nnz for block in layout.blocks)))
+        if min(sparse.total, cost.dense_lu(layout.shape[0]).total) > cost.plan_calls(len(layout.blocks)):
+            return None
+        whole = whole_leaf(layout, choose_kernel)
+        return whole if whole.cost().total <= plan.cost().total else None
 
     def plan_through_dense_jacobian(self) -> Plan:
         """Return the plan whose border is all inputs and outputs, so that the Schur complement is J."""

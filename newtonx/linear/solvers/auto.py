@@ -3,13 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from newtonx import cost
 from newtonx._support.validation import one_of
 from newtonx.errors import InputError
-from newtonx.linear.kernels.choice import choose_kernel
 from newtonx.linear.kernels.iterative import choose_kernel_or_iteration
-from newtonx.linear.plans.base import Plan
-from newtonx.linear.plans.leaf import Leaf, whole_leaf
+from newtonx.linear.plans.leaf import Leaf
 from newtonx.linear.plans.planner import Planner
 from newtonx.linear.preconditioners.base import Preconditioner
 from newtonx.linear.preconditioners.custom import FixedOperator, is_operator
@@ -68,25 +65,16 @@ class Auto(LinearSolver):
 
     def _analyze(self, layout: BlockLayout) -> DirectAnalysis:
         """Plan a block substitution, or one LU of the whole matrix if that costs less."""
-        plan = Planner(layout, choose_kernel_or_iteration).plan()
+        planner = Planner(layout, choose_kernel_or_iteration)
+        plan = planner.plan()
         if isinstance(plan, Leaf):
             title = "Auto() solves the system whole, by the kernel that suits its pattern"
-        elif whole := _cheaper_whole(layout, plan):
+        elif whole := planner.cheaper_whole(plan):
             title = "Auto() factors the system whole, because it is small"
             return DirectAnalysis(title, whole, BlockSubstitution(), is_shortcut=True)
         else:
             title = "Auto() chose BlockSubstitution(), because the blocks can be solved in smaller parts"
         return DirectAnalysis(title, plan, fallback=SparseLU(), iterates=plan.may_iterate)
-
-
-def _cheaper_whole(layout: BlockLayout, plan: Plan) -> Leaf | None:
-    """Return one LU of the whole matrix if it costs less than `plan`. All that it can save is the plan's calls."""
-    least = cost.sparse_lu(cost.Fill.at_least(layout.shape[0], sum(block.nnz for block in layout.blocks)))
-    least = min(least, cost.dense_lu(layout.shape[0]), key=lambda each: each.total)
-    if least.total > cost.plan_calls(len(layout.blocks)):
-        return None
-    whole = whole_leaf(layout, choose_kernel)
-    return whole if whole.cost().total <= plan.cost().total else None
 
 
 def solver_or_default(solver: object, name: str) -> LinearSolver:

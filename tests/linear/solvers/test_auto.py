@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import newtonx as nx
+from newtonx import cost
 from newtonx.linear import Auto, SparseLU
 from newtonx.linear.kernels.left_looking import LeftLookingFactors
 from newtonx.linear.kernels.sparse import SparseKernel
@@ -52,6 +53,16 @@ def test_a_stall_falls_back_to_factors(rng):
     solution = Auto().solve(cube(16) - 1.37 * sp.eye_array(16**3), rng.normal(size=16**3))
     assert solution.relative_residual < 1e-11
     assert "iteration was too slow" in solution.notes[0]
+
+
+def test_many_solves_iterate_for_no_longer_than_factoring_would_take(rng):
+    matrix = BlockMatrix.from_user(sparse := grid(M) + 4 * EYE)
+    factors, counts = factorize(Auto(), matrix), []
+    for b in rng.normal(size=(20, 1, M * M)):
+        counts.append(factors.solve(b).iterations)
+    step = cost.iteration("diagonal", M * M, sparse.nnz, 5).solve  # the cheapest of all
+    assert (counts[0] > 0, counts[-1]) == (True, 0)
+    assert sum(counts) * step <= factors.cost.factor + np.count_nonzero(counts) * factors.cost.solve
 
 
 @pytest.mark.usefixtures("costly_factors")
