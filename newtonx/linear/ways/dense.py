@@ -29,7 +29,7 @@ _LEAST_NORMAL = 1e6  # m n^2, below which QR takes no longer than the calls arou
 
 @dataclass(frozen=True)
 class _PivotedLU(LinearSolver):
-    """LAPACK's LU of a full matrix, with the checks of every direct solver."""
+    """LAPACK's LU of a `DenseMatrix`, with the checks of every direct solver."""
 
     def _analyze(self, layout: BlockLayout) -> DirectAnalysis:
         return DirectAnalysis("Dense LU", DenseLeaf(Selection([range(layout.shape[0])])))

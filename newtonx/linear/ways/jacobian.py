@@ -68,7 +68,7 @@ class Run:
 
     @cached_property
     def _cheap_exact_way(self) -> Way | None:
-        """A way with factors that costs little, if the solver leaves the choice open."""
+        """The dense or the sparse way, if the solver is the default and the sign of det J repays its work."""
         way = self.selector.exact_way(self.use) if self.solver == _DEFAULT else None
         return way if way and self.selector.estimates(self.use)[way] <= cost.work_worth_sign(0.0) else None
 
@@ -87,7 +87,10 @@ class Jacobian:
         way = run.first_way()
         if run.way not in (None, way):
             self._notes = (f"changed to {way.title}, as the cheaper way",)
-        self.form = self._formed(way)
+        try:
+            self.form = self._form_of(way)
+        except WayFailedError as failure:
+            self.form = self._form_after(way, failure)
 
     def apply(self, operation: Callable[[Form], Result]) -> Result:
         """Run an operation on the form, and on those that take over from it."""
@@ -155,7 +158,7 @@ class Jacobian:
         failure = self._allowance.failure(f"{counted(iterations, 'product')} were not enough", self._derivatives.x, 1.0)
         if self._selector.next_way(self._run.solver, self._run.use, Way.PRODUCTS) is None:
             return False
-        self.form = self._formed(self._after(Way.PRODUCTS, failure))
+        self.form = self._form_after(Way.PRODUCTS, failure)
         return True
 
     def chord_and_newton_work(self) -> tuple[float, float] | None:
@@ -207,7 +210,7 @@ class Jacobian:
         return self.form.factorization if isinstance(self.form, DenseForm | SparseForm) else None
 
     def _may_be_deficient(self) -> bool:
-        """Tell whether the numbers leave room for a structural fault. Products cannot, so known patterns are asked."""
+        """Tell whether J may be structurally singular: by its zeros, or for products if the patterns are known."""
         if self.form.way is Way.PRODUCTS:
             return self._selector.has_patterns and not self._selector.function.stage_size
         array = self.form.dense()
@@ -216,36 +219,34 @@ class Jacobian:
     def _replace(self, failed: Form, failure: WayFailedError) -> None:
         """Change from a form that has failed to the next way."""
         if failed is self.form:  # or else another thread has changed it
-            self.form = self._formed(self._after(failed.way, failure))
+            self.form = self._form_after(failed.way, failure)
 
-    def _formed(self, way: Way) -> Form:
-        """Return J in this way, or in the first after it that does not fail."""
-        while True:
-            try:
-                form = self._form_of(way)
-            except WayFailedError as failure:
-                way = self._after(way, failure)
-            else:
-                self._run.way = way
-                self._selector.record(way, self._run.use)
-                return form
+    def _form_after(self, failed: Way, failure: WayFailedError) -> Form:
+        """Return J in the first way after `failed` that does not fail too."""
+        way = self._after(failed, failure)
+        try:
+            return self._form_of(way)
+        except WayFailedError as again:
+            return self._form_after(way, again)
 
     def _form_of(self, way: Way) -> Form:
-        run, selector, derivatives = self._run, self._selector, self._derivatives
+        run, selector, derivatives, solver = self._run, self._selector, self._derivatives, self._run.matrix_solver
+        source = _ThroughBlocks(derivatives.sparse()) if way is not Way.SPARSE and selector.uses_blocks else derivatives
+        form: Form
         if way is Way.SPARSE:
-            matrix, solver = derivatives.sparse(), self._run.matrix_solver
-            return SparseForm(matrix, solver, derivatives.columns, is_lifted=run.is_lifted, wants_sign=run.wants_sign)
-        source = _ThroughBlocks(derivatives.sparse()) if selector.uses_blocks else derivatives
-        if way is Way.DENSE:
+            matrix = derivatives.sparse()
+            form = SparseForm(matrix, solver, derivatives.columns, is_lifted=run.is_lifted, wants_sign=run.wants_sign)
+        elif way is Way.DENSE:
             require_room_for_jacobian(selector.shape[0], selector.function.columns, cost.DENSE_BYTES // 8)
             may_change = selector.function.stage_size and is_free_to_choose(run.solver)
             can_extend = (lambda: selector.layout is not None) if may_change else None
-            array = np.ascontiguousarray(source.dense())
-            return DenseForm(array, selector.dense_layout, self._run.matrix_solver, can_extend)
-        self._allowance = selector.allowance(run.solver, run.use, run.work_limit)
-        return ProductForm(
-            source.products(), derivatives.x, selector.shape[0], run.solver, self._allowance, run.carried
-        )
+            form = DenseForm(np.ascontiguousarray(source.dense()), selector.dense_layout, solver, can_extend)
+        else:
+            self._allowance = allowance = selector.allowance(run.solver, run.use, run.work_limit)
+            form = ProductForm(source.products(), derivatives.x, selector.shape[0], run.solver, allowance, run.carried)
+        run.way = way
+        selector.record(way, run.use)
+        return form
 
     def _after(self, failed: Way, failure: WayFailedError) -> Way:
         """Return the way that takes over, and note the change. Raise the failure's own error if there is none."""

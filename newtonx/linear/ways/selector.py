@@ -1,4 +1,4 @@
-"""Choose the way to a step by its estimated cost, and learn no more about the patterns than that takes.
+"""Choose the way to a step by its estimated cost. The patterns are detected only if the choice depends on them.
 
 The dense way's cost is known at once. The sparse way's is a lower bound at first, and is refined only when the choice
 depends on it: by detecting the patterns, and then by analysing them. Whether products converge only the numbers can
@@ -126,7 +126,7 @@ class WaySelector:
 
     def exact_way(self, use: Use) -> Way | None:
         """Return the cheaper of the dense and the sparse way, or None if neither is possible."""
-        dense = self._dense(use) + self._handicap(use)
+        dense = self._dense(use) + self._dense_bias(use)
         while self._sparse(use) < dense and dense < math.inf and self._refine(use):
             pass
         if self._layout is None and dense == math.inf:
@@ -200,7 +200,7 @@ class WaySelector:
 
     def affordable_products(self, use: Use) -> float:
         """Return how many products cost as much as the cheapest other way, as far as that is known."""
-        return self._rival(use) / (self._product() + cost.krylov_step(self.shape[1], 10))
+        return self._work_without_products(use) / (self._product() + cost.krylov_step(self.shape[1], 10))
 
     def affords_iterations(self, way: Way, use: Use, iterations: int) -> bool:
         """Tell whether so many steps of CG, with the products that this way has, cost less than a factorisation."""
@@ -231,13 +231,13 @@ class WaySelector:
         return Way.SPARSE
 
     def _products_are_promising(self, use: Use) -> bool:
-        """Tell whether the other ways cost enough for an iteration to succeed first."""
+        """Tell whether the other ways cost more than the fewest products with which an iteration can converge."""
         count, iteration = cost.FEWEST_PRODUCTS[use], cost.krylov_step(self.shape[1], 10)
         # The first test spares the analysis of the stages, which the second needs.
         products = self._least_product, self._product
         return all(self._affords(use, count * (product() + iteration), 1.0) for product in products)
 
-    def _handicap(self, use: Use) -> float:
+    def _dense_bias(self, use: Use) -> float:
         """Return what is added to the dense way's work, to decide between ways that cost about the same.
 
         The dense one spares detection. The extended system is the stabler, and a `Linearization` may be asked for it.
@@ -246,12 +246,12 @@ class WaySelector:
 
     def _affords(self, use: Use, work: float, share: float) -> bool:
         """Tell whether `work` is less than this share of the cheapest other way, after refining that if need be."""
-        while work > share * self._rival(use):
-            if not (self._sparse(use) < self._dense(use) + self._handicap(use) and self._refine(use)):
+        while work > share * self._work_without_products(use):
+            if not (self._sparse(use) < self._dense(use) + self._dense_bias(use) and self._refine(use)):
                 return False
         return True
 
-    def _rival(self, use: Use) -> float:
+    def _work_without_products(self, use: Use) -> float:
         """Return the work that products could save: a lower bound, until the sparse way is analysed."""
         sparse, function = self._sparse(use), self.function
         if self._layout is not None and sparse < math.inf:
@@ -262,7 +262,7 @@ class WaySelector:
         return min(sparse, self._dense(use))
 
     def _refine(self, use: Use) -> bool:
-        """Learn more of the sparse way's cost, or return False if there is no more to learn."""
+        """Tighten the bound on the sparse way's cost, by detection or else by analysis. Return False if it is final."""
         if self._layout is None:
             return self._detect()
         if (is_fit := use is Use.FIT) in self._solve_costs or not (is_fit or self.shape[0] == self.shape[1]):
