@@ -1,6 +1,6 @@
 """Check a direct solve against the matrix itself, refine it, and tell a huge answer from a meaningless one.
 
-Every test compares a row with its own terms, or an unknown with itself, so none depends on units.
+Every test compares a row with its own terms, or an unknown with itself, so no verdict depends on units.
 """
 
 import math
@@ -75,11 +75,8 @@ class IterativeRefinement:
         if error.value == np.inf:
             raise SolutionOverflowError("the solution overflowed")
         is_accurate = error.value <= max(_REJECT_ABOVE, limit)
-        if (
-            not is_accurate
-            or is_doubtful
-            or (error.has_cancellation and not self._is_evidently_regular(x, rhs, transpose))
-        ):
+        is_doubtful = is_doubtful or (error.has_cancellation and not self._is_evidently_regular(x, rhs, transpose))
+        if is_doubtful or not is_accurate:
             self._reject_if_singular(x, transpose, first.value, is_rough=False)
         if not is_accurate:
             raise AccuracyError(f"the backward error stayed at {error.value:.1e} after iterative refinement")
