@@ -13,10 +13,10 @@ from newtonx import cost
 from newtonx._support.validation import as_array, entry_rows, sparse_matrix
 from newtonx._support.vectors import first_non_finite
 from newtonx.errors import InputError, NonFiniteError
+from newtonx.linear.policy import WaySelector
 from newtonx.linear.storage.blocks import Block, BlockLayout, Pattern
 from newtonx.linear.storage.matrix import BlockMatrix
 from newtonx.linear.ways.base import Product, Way, WayFailedError
-from newtonx.linear.ways.selector import WaySelector
 from newtonx.nonlinear.problem import Bounds
 from newtonx.program.stage_errors import naming_errors
 from newtonx.program.system import Evaluation, System

@@ -9,8 +9,8 @@ from newtonx._support.naming import Axis, listed
 from newtonx._support.validation import real_array
 from newtonx._support.vectors import first_non_finite
 from newtonx.errors import EvaluationError, InputError, NonFiniteError
+from newtonx.linear.policy import WaySelector
 from newtonx.linear.ways.base import Derivatives
-from newtonx.linear.ways.selector import WaySelector
 from newtonx.nonlinear.core import OUTSIDE_DOMAIN
 from newtonx.nonlinear.least_squares.loss import Loss
 from newtonx.nonlinear.problem import Point

@@ -5,7 +5,6 @@ from typing import Any
 
 from newtonx._support.validation import one_of
 from newtonx.errors import InputError
-from newtonx.linear.kernels.iterative import choose_kernel_or_iteration
 from newtonx.linear.plans.leaf import Leaf
 from newtonx.linear.plans.planner import Planner
 from newtonx.linear.preconditioners.base import Preconditioner
@@ -65,6 +64,8 @@ class Auto(LinearSolver):
 
     def _analyze(self, layout: BlockLayout) -> DirectAnalysis:
         """Plan a block substitution, or one LU of the whole matrix if that costs less."""
+        from newtonx.linear.kernels.iterative import choose_kernel_or_iteration  # its policy imports this class
+
         planner = Planner(layout, choose_kernel_or_iteration)
         plan = planner.plan()
         if isinstance(plan, Leaf):

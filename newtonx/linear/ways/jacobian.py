@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import structural_rank
 from newtonx import cost
 from newtonx._support.naming import counted
 from newtonx.errors import AccuracyError, NonFiniteError, SingularError
+from newtonx.linear.policy import WaySelector, is_free_to_choose
 from newtonx.linear.solvers.auto import Auto
 from newtonx.linear.solvers.base import Factorization, LinearSolution, LinearSolver, analyze
 from newtonx.linear.solvers.direct import DeterminantSign, DirectFactorization
@@ -32,7 +33,6 @@ from newtonx.linear.ways.base import (
 from newtonx.linear.ways.dense import DenseForm
 from newtonx.linear.ways.iteration import Allowance, probe_signs
 from newtonx.linear.ways.products import Carried, ProductForm
-from newtonx.linear.ways.selector import WaySelector, is_free_to_choose
 from newtonx.linear.ways.sparse import SparseForm
 
 Result = TypeVar("Result")

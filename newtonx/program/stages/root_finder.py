@@ -18,11 +18,11 @@ from newtonx.derivatives.point import PointDerivatives
 from newtonx.derivatives.products import CompiledDerivatives
 from newtonx.errors import AccuracyError, SingularError, StageError
 from newtonx.linear import Auto
+from newtonx.linear.policy import StaticChoice, WaySelector
 from newtonx.linear.solvers.base import LinearSolver, analyze
 from newtonx.linear.storage.blocks import BlockLayout
 from newtonx.linear.storage.matrix import BlockMatrix
 from newtonx.linear.ways.base import Use, Way
-from newtonx.linear.ways.selector import StaticChoice, WaySelector
 from newtonx.nonlinear.stage_newton import solve_stage
 from newtonx.program.stage_errors import naming_errors
 from newtonx.program.stages.base import Stage

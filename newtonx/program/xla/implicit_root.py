@@ -10,8 +10,8 @@ import numpy as np
 
 from newtonx._support.vectors import EPSILON
 from newtonx.linear import Auto, DenseLU, LinearSolver
+from newtonx.linear.policy import StaticChoice
 from newtonx.linear.ways.base import Use, Way
-from newtonx.linear.ways.selector import StaticChoice
 from newtonx.nonlinear.termination import Tolerance, relative_change
 from newtonx.program.derivatives import ProgramFunction
 from newtonx.program.graph import StageGraph

@@ -12,8 +12,8 @@ from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
 from newtonx._support.vectors import EPSILON, UNDERFLOW
 from newtonx.derivatives.one_mode import dense_jvp, is_forward_only, is_reverse_only, matrix_of
 from newtonx.derivatives.products import Flat
+from newtonx.linear.policy import StaticChoice
 from newtonx.linear.ways.base import Way
-from newtonx.linear.ways.selector import StaticChoice
 from newtonx.program.xla.control import random_signs, run_if, safe_norm
 from newtonx.tracing.jaxprs import restricted
 

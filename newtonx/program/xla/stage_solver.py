@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from newtonx.derivatives.jacobian import BlockJacobian
+from newtonx.linear.policy import StaticChoice
 from newtonx.linear.ways.base import Way
-from newtonx.linear.ways.selector import StaticChoice
 from newtonx.nonlinear.stage_newton import MOST_STEPS, PATIENCE
 from newtonx.nonlinear.termination import FULL_ACCURACY, Tolerance
 from newtonx.program.xla.callbacks import HostSolver
