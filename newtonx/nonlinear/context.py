@@ -54,7 +54,7 @@ class SolveContext:
 
     @cached_property
     def _sizes_stages(self) -> bool:
-        return self.run.first_way() is Way.SPARSE
+        return bool(self.problem.selector.function.stage_size) and self.run.first_way() is Way.SPARSE
 
     def evaluate(self, point: Point, step: np.ndarray) -> Point | None:
         """Return the point after a step, clipped to the bounds, or None if it is the same or outside the domain."""
@@ -182,7 +182,10 @@ def reciprocal(sizes: np.ndarray) -> np.ndarray:
 
 def weighted_ratio(weights: np.ndarray | None, point: Point, reference: Point) -> float:
     """Return the norm of a point's weighted residual, over that of a reference point."""
-    after, before = (p.norm if weights is None else norm(weights * p.residual) for p in (point, reference))
+    if weights is None:
+        after, before = point.norm, reference.norm
+    else:
+        after, before = norm(weights * point.residual), norm(weights * reference.residual)
     return after / before if before else np.inf
 
 

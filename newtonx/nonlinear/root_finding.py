@@ -120,6 +120,8 @@ class RootFinding:
             self._test.record(point)
         self._best = point if point.norm < self._best.norm else self._best
         model = NewtonModel(self.context, point, is_fresh=is_stalled)
+        if point.max_norm:
+            _ = model.weights  # which the test needs, and which forms the first Jacobian
         verdict = self._test.examine(model, point, is_stalled=is_stalled)
         if verdict is None or (warm := verdict.point) is None:
             return None

@@ -255,9 +255,8 @@ class RootTest:
         # An ill-conditioned x still improves when F is at rounding level, and a tiny unknown does so beside itself.
         sizes = [norm(relative_change(step, model.typical_x)) for step in (correction, following)]
         own = [relative_change(step, p.x) for step, p in ((correction, before), (following, after))]
-        has_fallen = tends_to_zero(correction, before.x, model.typical_x) & (
-            np.abs(after.x) < _STEEP_FALL * np.abs(before.x)
-        )
+        has_fallen = tends_to_zero(correction, before.x, model.typical_x)
+        has_fallen &= np.abs(after.x) < _STEEP_FALL * np.abs(before.x)
         is_settling = max_norm(own[1]) <= _STEEP_FALL * min(max_norm(own[0]), 1.0)
         return sizes[1] <= sizes[0] / 2 or is_settling or bool(has_fallen.any())
 
@@ -270,7 +269,7 @@ class RootTest:
         is_regular = not model.is_singular and (model.has_contracted or has_contracted(error, last, before, fall))
         if not (is_regular or self._follows_model(model, point, correction)):
             return None
-        return self._verdict(model, point, correction, is_regular=is_regular)
+        return self._verdict(model, point, correction, is_regular=is_regular and model.is_factored)
 
     def _follows_model(self, model: LocalModel, point: Point, correction: np.ndarray) -> bool:
         """Tell whether F changes sign beyond the correction as predicted. For a loose `tol` it need only grow.
@@ -301,9 +300,12 @@ class RootTest:
                 model.evaluate, point, correction, point.residual == 0, model.noise, is_stalled=False
             )
             terms, is_root = (point.x, False) if level is None else (level / EPSILON, True)
-        if not is_root or (effect := _effect(model, point, correction, terms)) > self._tolerance.accuracy:
+        if not is_root:
             return None
-        return self._verdict(model, point, correction, effect)
+        if max_norm(relative_change(correction, point.x)) <= self._tolerance.accuracy:  # which bounds the effect
+            return self._verdict(model, point, correction)
+        effect = _effect(model, point, correction, terms)
+        return self._verdict(model, point, correction, effect) if effect <= self._tolerance.accuracy else None
 
     def _with_zeros(self, model: LocalModel, point: Point, correction: np.ndarray | None) -> Verdict | None:
         """Apply test 3. An unknown that tends to zero would never settle beside itself."""
@@ -351,7 +353,7 @@ class RootTest:
         """Return a success with an estimate of its error, or None if the point lies on an asymptote or has drifted.
 
         An unknown whose relative correction is 1e8 times its `effect` on the equations is under 1e-8 of their terms,
-        and counts as zero.
+        and counts as zero. A root that `is_regular`, by its contraction and its factors, is on no asymptote.
         """
         most = 0.1 if effect is None else min(effect / NEARLY_SOLVED, 0.1)
         error = math.inf if correction is None else relative_error(correction, point.x, most)

@@ -135,7 +135,9 @@ class System:
     def evaluate(self, x: np.ndarray, data: Values, near: Evaluation | None = None) -> Evaluation:
         """Compute every stage and output from the inputs `x`. Implicit stages start from `near`, if it is given."""
         fused = self._fused
-        if fused.can_evaluate and (result := _try_fused(fused.evaluate, fused.state(x, data, self._state_of(near)))):
+        if fused.can_evaluate and (
+            result := _try_fused(fused.evaluate, fused.state(x, data, near and self._state_of(near)))
+        ):
             return Evaluation(x, result[1], fused, result[0])
         values = data | self.unknowns.split(x)
         with double_precision():
@@ -242,6 +244,9 @@ class System:
 
 def _try_fused(kernel: Callable[[np.ndarray], Result | None], state: np.ndarray) -> Result | None:
     """Call a kernel of the whole program. After an error the work is repeated stage by stage, to name the stage."""
-    with contextlib.suppress(EvaluationError), naming_errors("the program"):
+    try:
         return kernel(state)
+    except Exception:
+        with contextlib.suppress(EvaluationError), naming_errors("the program"):
+            raise
     return None

@@ -31,7 +31,10 @@ def double_precision() -> AbstractContextManager[Any]:
 
     No global setting changes. Use it at once in a `with`, on the thread that computes: a callback's inherits no scope.
     """
-    scopes = [setting(default) for setting, default in _DEFAULTS if setting.value != default]
+    scopes = []
+    for setting, default in _DEFAULTS:
+        if setting.value != default:
+            scopes.append(setting(default))
     if is_in_shard_map():
         scopes.append(without_mesh())
     if not scopes:

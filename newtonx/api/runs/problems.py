@@ -56,7 +56,7 @@ class ReducedProblem:
 
     def _evaluate(self, x: np.ndarray, near: Point | None) -> Point:
         evaluation = self.system.evaluate(x, self._data, near.state if near and self._starts_warm else None)
-        residual = self.scaled(evaluation.residual)
+        residual = evaluation.residual if self._scale is None else self.scaled(evaluation.residual)
         return Point(x, residual if self.loss is None else self.loss.transformed(residual), evaluation)
 
     def confirm(self, point: Point) -> Point:

@@ -120,9 +120,9 @@ class PreparedSolve(Generic[Result]):
             raise
         return outcome
 
-    def run(self, throw: bool) -> Result:
-        """Run the driver and return its result, or raise its failure."""
-        result = self.describe(outcome := self.outcome())
+    def result(self, outcome: Outcome, throw: bool) -> Result:
+        """Return the result of an outcome, or raise its failure."""
+        result = self.describe(outcome)
         if not outcome.verdict.is_isolated:
             warnings.warn(_FAMILY, NewtonxWarning, stacklevel=4)
         if throw and not result.success:

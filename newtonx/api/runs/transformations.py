@@ -64,7 +64,8 @@ class Task(Generic[Result]):
             return self.traced(model)  # type: ignore[return-value]
         with outside_any_trace():
             start = _without_rounding(model.start, flat_bounds(self.bounds, model.system.unknowns))
-            return self.prepare(start, model.data, self.bounds).run(throw)
+            prepared = self.prepare(start, model.data, self.bounds)
+            return prepared.result(prepared.outcome(), throw)
 
     def traced(self, model: Model) -> TracedSolution:
         """Return the solution as JAX arrays."""

@@ -65,8 +65,10 @@ class KeptModel:
 
     def keep(self, point: Point) -> None:
         """Hold the model of this point if it is at hand, and release that of any other."""
-        models = (self._context.latest_model, self._model)
-        self._model = next((model for model in models if model and model.point is point), None)
+        if (latest := self._context.latest_model) and latest.point is point:
+            self._model = latest
+        elif self._model and self._model.point is not point:
+            self._model = None
 
     def restore(self, point: Point) -> None:
         """Make the model the context's latest, if it is of this point."""
@@ -120,7 +122,8 @@ class MethodRun:
 
     def advance(self) -> Step | None:
         """Return the method's next step, or None if it has stalled or gives way."""
-        if self.has_stalled or (self.gives_way and (self._is_slower_than(_SLOW_RATIO) or self.has_collapsed())):
+        may_give_way = self.gives_way and len(self.lowest) > _TREND
+        if self.has_stalled or (may_give_way and (self._is_slower_than(_SLOW_RATIO) or self.has_collapsed())):
             return None
         self._context.typical = self._typical  # another method may have run in between
         try:
