@@ -11,9 +11,8 @@ from newtonx.cost import FactorCost
 from newtonx.errors import IterationError
 from newtonx.linear.checks.singularity import SingularBlockError
 from newtonx.linear.checks.symmetry import SymmetryCheck
-from newtonx.linear.kernels.base import Kernel, KernelFactors, SolveReport, ZeroPivotError
+from newtonx.linear.kernels.base import Kernel, KernelFactors, SolveReport, ZeroPivotError, sign_of
 from newtonx.linear.kernels.choice import choose_kernel
-from newtonx.linear.kernels.determinant import sign_of
 from newtonx.linear.solvers.base import Factorization, SymbolicAnalysis
 from newtonx.linear.solvers.direct import DirectAnalysis
 from newtonx.linear.storage.blocks import BlockLayout, Pattern, Values

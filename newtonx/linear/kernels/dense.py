@@ -9,8 +9,7 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 from newtonx import cost
 from newtonx._support.compiled import compiled, python_if_tiny
 from newtonx._support.memory import require_memory
-from newtonx.linear.kernels.base import Kernel, SolveReport, ZeroPivotError
-from newtonx.linear.kernels.determinant import product_sign
+from newtonx.linear.kernels.base import Kernel, SolveReport, ZeroPivotError, product_sign
 from newtonx.linear.storage.blocks import Pattern
 
 

@@ -6,8 +6,7 @@ import numpy as np
 
 from newtonx import cost
 from newtonx._support.compiled import compiled
-from newtonx.linear.kernels.base import Kernel, SolveReport, ZeroPivotError
-from newtonx.linear.kernels.determinant import product_sign
+from newtonx.linear.kernels.base import Kernel, SolveReport, ZeroPivotError, product_sign
 from newtonx.linear.storage.blocks import read_only
 
 

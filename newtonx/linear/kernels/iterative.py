@@ -12,9 +12,15 @@ from newtonx.cost import FULL_ACCURACY, FactorCost
 from newtonx.errors import PreconditionerError
 from newtonx.linear.checks.backward_error import max_ratio
 from newtonx.linear.checks.symmetry import SymmetryCheck
-from newtonx.linear.kernels.base import DeferredZeroPivotError, Kernel, KernelFactors, SolveReport, ZeroPivotError
+from newtonx.linear.kernels.base import (
+    DeferredZeroPivotError,
+    Kernel,
+    KernelFactors,
+    SolveReport,
+    ZeroPivotError,
+    sign_of,
+)
 from newtonx.linear.kernels.choice import choose_kernel
-from newtonx.linear.kernels.determinant import sign_of
 from newtonx.linear.krylov.bicgstab import bicgstab
 from newtonx.linear.krylov.cg import conjugate_gradients
 from newtonx.linear.krylov.restarts import Cycle, Ending, Operator

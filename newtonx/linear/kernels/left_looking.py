@@ -10,9 +10,8 @@ import numpy as np
 
 from newtonx._support.compiled import compiled, compiled_with_fma
 from newtonx._support.vectors import UNDERFLOW, max_norm
-from newtonx.linear.kernels.base import SolveReport, ZeroPivotError
-from newtonx.linear.kernels.determinant import permutation_sign, product_sign
-from newtonx.linear.orderings.permuted import PermutedPattern
+from newtonx.linear.kernels.base import SolveReport, ZeroPivotError, permutation_sign, product_sign
+from newtonx.linear.orderings.analysis import PermutedPattern
 from newtonx.linear.storage.blocks import read_only
 
 _SINGULAR, _OVER_CAPACITY = -1, -2

@@ -8,10 +8,15 @@ from scipy.sparse.linalg import SuperLU, splu
 from newtonx import cost
 from newtonx._support.memory import require_memory
 from newtonx.errors import TooLargeError
-from newtonx.linear.kernels.base import Kernel, SolveReport, ZeroPivotError, reciprocal_row_sums
-from newtonx.linear.kernels.determinant import permutation_sign, product_sign
-from newtonx.linear.orderings.analysis import FillAnalysis, require_room_for_factors
-from newtonx.linear.orderings.permuted import PermutedPattern
+from newtonx.linear.kernels.base import (
+    Kernel,
+    SolveReport,
+    ZeroPivotError,
+    permutation_sign,
+    product_sign,
+    reciprocal_row_sums,
+)
+from newtonx.linear.orderings.analysis import FillAnalysis, PermutedPattern, require_room_for_factors
 from newtonx.linear.storage.blocks import Pattern
 
 _COLUMN_ORDERINGS = {"colamd": "COLAMD", "minimum-degree": "MMD_ATA", "natural": "NATURAL", "column-count": "NATURAL"}

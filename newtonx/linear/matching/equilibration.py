@@ -11,8 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from newtonx.linear.kernels.base import KernelFactors, SolveReport, ZeroPivotError
-from newtonx.linear.kernels.determinant import sign_of
+from newtonx.linear.kernels.base import KernelFactors, SolveReport, ZeroPivotError, sign_of
 from newtonx.linear.matching.weighted import optimal_assignment
 from newtonx.linear.storage.blocks import Pattern
 

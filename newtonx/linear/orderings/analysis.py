@@ -11,11 +11,33 @@ from newtonx._support.memory import memory_limit, require_memory
 from newtonx.linear.kernels.banded import BandedKernel
 from newtonx.linear.matching.cardinality import perfect_matching
 from newtonx.linear.orderings.fill_reducing import minimum_degree, nested_dissection, widest_frontier
-from newtonx.linear.orderings.permuted import PermutedPattern
 from newtonx.linear.orderings.symbolic import analyze_elimination
 from newtonx.linear.storage.blocks import Pattern
 
 _UNSYMMETRIC_MARGIN = 3.0  # a heuristic: by this much the fill of A + A^T may overstate that of an unsymmetric A
+
+
+class PermutedPattern:
+    """The pattern of A[rows][:, columns].
+
+    Attributes:
+        by_columns: Its column starts, the row of each entry, and that entry's place in A.
+    """
+
+    def __init__(self, pattern: Pattern, rows: np.ndarray, columns: np.ndarray) -> None:
+        self.pattern, self.rows, self.columns = pattern, rows.astype(np.uint32), columns.astype(np.uint32)
+        places = pattern.matrix(np.arange(1, pattern.nnz + 1, dtype=np.int32))[rows][:, columns].tocsc()
+        places.sort_indices()
+        self.by_columns = (
+            places.indptr.astype(np.uint32),
+            places.indices.astype(np.uint32),
+            places.data.view(np.uint32) - 1,
+        )
+
+    def matrix(self, data: np.ndarray) -> sp.csc_array:
+        """Return the permuted matrix, given the entries of A."""
+        starts, rows, sources = (part.view(np.int32) for part in self.by_columns)
+        return sp.csc_array((data[sources], rows, starts), shape=self.pattern.shape)
 
 
 class FillAnalysis:

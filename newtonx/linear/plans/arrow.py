@@ -12,9 +12,8 @@ import numpy as np
 from newtonx._support.compiled import compiled, compiled_with_reassociation
 from newtonx._support.workspace import in_halves
 from newtonx.cost import FactorCost
-from newtonx.linear.kernels.base import SolveReport, ZeroPivotError
+from newtonx.linear.kernels.base import SolveReport, ZeroPivotError, product_sign, sign_of
 from newtonx.linear.kernels.dense import DenseFactors
-from newtonx.linear.kernels.determinant import product_sign, sign_of
 from newtonx.linear.kernels.diagonal import DiagonalKernel
 from newtonx.linear.plans.base import Factors, Plan
 from newtonx.linear.plans.border import Bordered

@@ -11,8 +11,7 @@ from newtonx._support.compiled import compiled
 from newtonx._support.memory import require_memory
 from newtonx._support.naming import counted
 from newtonx._support.workspace import empty
-from newtonx.linear.kernels.base import SolveReport
-from newtonx.linear.kernels.determinant import sign_of
+from newtonx.linear.kernels.base import SolveReport, sign_of
 from newtonx.linear.plans.base import Factors, Plan, indented, product_cost
 from newtonx.linear.plans.leaf import PlacedFactors, factor_dense
 from newtonx.linear.storage.blocks import Block, Selection, Values

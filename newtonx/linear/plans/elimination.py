@@ -9,8 +9,7 @@ import numpy as np
 from newtonx import cost
 from newtonx._support.compiled import compiled
 from newtonx._support.naming import listed
-from newtonx.linear.kernels.base import SolveReport
-from newtonx.linear.kernels.determinant import sign_of
+from newtonx.linear.kernels.base import SolveReport, sign_of
 from newtonx.linear.plans.base import Factors, Plan, indented, product_cost
 from newtonx.linear.plans.tiles import Tiles, flattened
 from newtonx.linear.storage.assembly import Assembly

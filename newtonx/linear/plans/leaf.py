@@ -9,9 +9,8 @@ import scipy.sparse as sp
 from newtonx import cost
 from newtonx._support.naming import counted
 from newtonx.linear.checks.singularity import SingularBlockError
-from newtonx.linear.kernels.base import Kernel, KernelFactors, SolveReport, ZeroPivotError, condition_of
+from newtonx.linear.kernels.base import Kernel, KernelFactors, SolveReport, ZeroPivotError, condition_of, sign_of
 from newtonx.linear.kernels.dense import DenseFactors, DenseKernel
-from newtonx.linear.kernels.determinant import sign_of
 from newtonx.linear.matching.cardinality import perfect_matching
 from newtonx.linear.matching.equilibration import EquilibratedFactors, factor_equilibrated
 from newtonx.linear.plans.base import Factors

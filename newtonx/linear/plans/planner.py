@@ -14,9 +14,8 @@ from newtonx.linear.kernels.choice import choose_kernel
 from newtonx.linear.matching.cardinality import DeficientPatternError
 from newtonx.linear.orderings.fill_reducing import dense_length
 from newtonx.linear.plans.arrow import as_arrow
-from newtonx.linear.plans.base import Plan
+from newtonx.linear.plans.base import DeferredLeaf, Plan
 from newtonx.linear.plans.border import Border, Bordered
-from newtonx.linear.plans.deferred import DeferredLeaf
 from newtonx.linear.plans.elimination import Eliminated, Elimination, eliminate
 from newtonx.linear.plans.leaf import Identity, Leaf, whole_leaf
 from newtonx.linear.plans.sweep import Sweep

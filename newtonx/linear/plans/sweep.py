@@ -12,10 +12,15 @@ from newtonx import cost
 from newtonx._support.compiled import compiled
 from newtonx._support.memory import require_memory
 from newtonx.linear.checks.singularity import SingularBlockError
-from newtonx.linear.kernels.banded import BandedFactors, BandedKernel, ZeroPivotAtStepError, solve_step, work_vector
-from newtonx.linear.kernels.base import Kernel, KernelFactors, SolveReport, ZeroPivotError
-from newtonx.linear.kernels.determinant import sign_of
-from newtonx.linear.kernels.tridiagonal import solve_dominant
+from newtonx.linear.kernels.banded import (
+    BandedFactors,
+    BandedKernel,
+    ZeroPivotAtStepError,
+    solve_dominant,
+    solve_step,
+    work_vector,
+)
+from newtonx.linear.kernels.base import Kernel, KernelFactors, SolveReport, ZeroPivotError, sign_of
 from newtonx.linear.matching.equilibration import Equilibration, factor_equilibrated
 from newtonx.linear.plans.base import Factors, product_cost
 from newtonx.linear.storage.blocks import Block, Pattern, Values, as_slice, read_only

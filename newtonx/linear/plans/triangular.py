@@ -10,8 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, maximum_flow
 
 from newtonx.cost import FactorCost
-from newtonx.linear.kernels.base import SolveReport
-from newtonx.linear.kernels.determinant import sign_of
+from newtonx.linear.kernels.base import SolveReport, sign_of
 from newtonx.linear.matching.cardinality import DeficientPatternError
 from newtonx.linear.plans.base import Factors, Plan, product_cost
 from newtonx.linear.storage.blocks import Block, Values

@@ -1,10 +1,11 @@
-"""Incomplete triangular factors, stored together by rows."""
+"""Incomplete triangular factors, stored together by rows in arrays that grow with the fill."""
 
 import numpy as np
 import scipy.sparse as sp
 
 from newtonx._support.compiled import compiled
-from newtonx.errors import PreconditionerError
+from newtonx._support.memory import memory_limit
+from newtonx.errors import PreconditionerError, TooLargeError
 from newtonx.linear.preconditioners.arrangement import Arrangement
 from newtonx.linear.preconditioners.base import Inverse
 from newtonx.linear.storage.blocks import Pattern
@@ -98,3 +99,29 @@ def _solve_transposed(factors: tuple, source: tuple, target: tuple, rhs: np.ndar
         for entry in range(starts[row], diagonal[row]):
             work[columns[entry]] -= data[entry] * work[row]
         x[written[row]] = work[row] * written_scale[row]
+
+
+_BYTES_PER_ENTRY = 36  # an index and a value, held three times over while the arrays are doubled
+
+
+def max_factor_entries() -> int:
+    """Return the most entries that incomplete factors may have, by the memory limit and by 32-bit indices."""
+    return int(min(memory_limit() / _BYTES_PER_ENTRY, np.iinfo(np.int32).max))
+
+
+def require_all_rows(preconditioner: object, done: int, size: int, remedy: str) -> None:
+    """Raise `TooLargeError` if a factorisation reached the limit after only `done` of its `size` rows."""
+    if done < size:
+        raise TooLargeError(
+            f"The factors of {preconditioner!r} reached {max_factor_entries():,} entries after {done:,} of "
+            f"{size:,} rows, and the limit is {memory_limit() / 1e9:.3g} GB. {remedy}"
+        )
+
+
+@compiled
+def doubled(array: np.ndarray) -> np.ndarray:
+    """Return an array of twice the length that starts with a copy of this one."""
+    longer = np.empty(2 * len(array), array.dtype)
+    for i in range(len(array)):
+        longer[i] = array[i]
+    return longer

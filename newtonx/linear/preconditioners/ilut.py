@@ -12,8 +12,14 @@ from newtonx._support.vectors import first_non_finite
 from newtonx.errors import InputError
 from newtonx.linear.preconditioners.arrangement import Arranger
 from newtonx.linear.preconditioners.base import Builder, Preconditioner
-from newtonx.linear.preconditioners.factors import IncompleteFactors, reciprocal_pivot, require_finite_factors
-from newtonx.linear.preconditioners.growth import doubled, max_factor_entries, require_all_rows
+from newtonx.linear.preconditioners.factors import (
+    IncompleteFactors,
+    doubled,
+    max_factor_entries,
+    reciprocal_pivot,
+    require_all_rows,
+    require_finite_factors,
+)
 from newtonx.linear.storage.blocks import Pattern
 
 

@@ -8,9 +8,8 @@ import numpy as np
 from newtonx._support.compiled import compiled
 from newtonx.linear.preconditioners.amg import AMG
 from newtonx.linear.preconditioners.base import Builder
-from newtonx.linear.preconditioners.block_jacobi import analyze_block_jacobi
 from newtonx.linear.preconditioners.ilu import ILU
-from newtonx.linear.preconditioners.jacobi import analyze_diagonal
+from newtonx.linear.preconditioners.jacobi import analyze_block_jacobi, analyze_diagonal
 from newtonx.linear.storage.blocks import Pattern, read_only
 
 # Heuristics. A wrong guess costs time, since an iteration that is slow is given up.

@@ -10,8 +10,7 @@ from newtonx._support.memory import translates_memory_errors
 from newtonx.errors import AccuracyError, SingularError
 from newtonx.linear.checks.refinement import IterativeRefinement, SolutionOverflowError
 from newtonx.linear.checks.singularity import SingularBlockError, singular_as_a_whole
-from newtonx.linear.kernels.base import ROUGH, DeferredZeroPivotError, SolveReport
-from newtonx.linear.kernels.determinant import sign_of
+from newtonx.linear.kernels.base import ROUGH, DeferredZeroPivotError, SolveReport, sign_of
 from newtonx.linear.plans.base import Plan, indented
 from newtonx.linear.plans.leaf import Leaf
 from newtonx.linear.solvers.base import LinearSolution, LinearSolver, factorize
