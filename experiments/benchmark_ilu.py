@@ -12,7 +12,7 @@ import scipy.sparse as sp
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 from newtonx.linear import ILU
-from newtonx.linear.storage.blocks import Pattern
+from newtonx.linear.matrices.layout import Pattern
 from problems import bratu, implicit_function
 
 

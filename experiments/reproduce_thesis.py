@@ -12,7 +12,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 from experiments.thesis import cases, figures
 from newtonx.cli.plots import save_figure
-from newtonx.linear.trial import TrialRunner
+from newtonx.linear.timing import TrialRunner
 
 
 def main():

@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from newtonx.api.sparse_jacobian import sparse_jacobian, sparsity
     from newtonx.api.trace import trace
     from newtonx.compression import Compression, compress
-    from newtonx.linear.trial import Trial
+    from newtonx.linear.timing import Trial
     from newtonx.matrix_files import read_matrix
     from newtonx.nonlinear import (
         Continuation,

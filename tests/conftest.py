@@ -27,7 +27,7 @@ def pytest_pycollect_makeitem():
 @pytest.fixture(autouse=True)
 def _no_earlier_programs():
     """Keep the plain functions of one test from sharing their programs with those of the next."""
-    if module := sys.modules.get("newtonx.api.models.model"):
+    if module := sys.modules.get("newtonx.api.model"):
         module.CACHE.clear()
 
 

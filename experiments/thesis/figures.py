@@ -7,7 +7,7 @@ import numpy as np
 from experiments.thesis import cases
 from newtonx.cli.plots import draw_layout, new_figure
 from newtonx.linear import ILU, ILUT, BlockSubstitution
-from newtonx.linear.trial import TrialRunner
+from newtonx.linear.timing import TrialRunner
 from problems import dynamical_system, implicit_function
 
 QUANTITIES = {"solve_seconds": "seconds", "nonzeros": "nonzeros in the factors", "iterations": "iterations"}

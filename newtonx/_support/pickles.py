@@ -10,10 +10,11 @@ from typing import Any, ClassVar, NoReturn, Self
 
 from newtonx.errors import InputError
 
-# Where pickled classes are found now, and the modules in which version 0.1.0 defined them.
+# Where pickled classes are found now, and the modules in which earlier releases defined them.
 _FORMER_MODULES = {
     "newtonx": ["nonlinear.direction", "program.comparison", "program.objectives.minimum"],
     "newtonx.api.solution": ["program.solution"],
+    "newtonx.api.transformations.traced_solution": ["api.runs", "api.runs.traced_solution"],
     "newtonx.linear": [
         f"linear.{name}" for name in ("auto", "block_substitution", "cholesky", "dense_lu", "solver", "sparse_lu")
     ],

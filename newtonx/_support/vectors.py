@@ -8,7 +8,7 @@ import operator
 
 import numpy as np
 
-from newtonx._support.compiled import compiled, compiled_with_reassociation, python_if_tiny
+from newtonx._support.numba_kernels import compiled, compiled_with_reassociation, python_if_tiny
 from newtonx._support.workspace import in_halves
 
 EPSILON = float(np.finfo(float).eps)

@@ -12,7 +12,7 @@ from newtonx.api.solution import Solution
 from newtonx.api.solve import solve
 from newtonx.api.sparse_jacobian import sparse_jacobian, sparsity
 from newtonx.api.trace import trace
-from newtonx.linear.trial import Trial
+from newtonx.linear.timing import Trial
 
 __all__ = [
     "Branch",

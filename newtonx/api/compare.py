@@ -9,8 +9,8 @@ from typing import Any
 from newtonx._support.naming import aligned
 from newtonx._support.validation import positive_number
 from newtonx._support.vectors import norm
+from newtonx.api.step_timing import measure_way, sparse_derivative_seconds
 from newtonx.api.trace import as_program
-from newtonx.api.way_trial import measure_way, sparse_derivative_seconds
 from newtonx.errors import InputError
 from newtonx.linear import (
     AMG,
@@ -26,12 +26,12 @@ from newtonx.linear import (
     DenseLU,
     SparseLU,
 )
-from newtonx.linear.checks.diagnosis import is_symmetric
-from newtonx.linear.kernels.suitesparse import LU_BACKENDS, is_available
-from newtonx.linear.kernels.superlu import ORDERINGS
+from newtonx.linear.direct.suitesparse import LU_BACKENDS, is_available
+from newtonx.linear.direct.superlu import ORDERINGS
+from newtonx.linear.jacobians.form import Use, Way
 from newtonx.linear.solvers.base import LinearSolver, checked_solver
-from newtonx.linear.trial import Trial, TrialRunner
-from newtonx.linear.ways.base import Use, Way
+from newtonx.linear.solvers.diagnosis import is_symmetric
+from newtonx.linear.timing import Trial, TrialRunner
 from newtonx.program.linearization import Linearization
 from newtonx.program.program import Program
 

@@ -11,16 +11,16 @@ import numpy as np
 
 from newtonx._support.naming import counted
 from newtonx._support.vectors import EPSILON
-from newtonx.api.runs.problems import ReducedProblem
+from newtonx.api.problems import ReducedProblem
 from newtonx.api.solution import Solution, solution_of
 from newtonx.derivatives.black_box import BlackBox
 from newtonx.errors import InputError, NewtonxError, NewtonxWarning
 from newtonx.linear import Auto
-from newtonx.linear.systems.reduced import require_room_for_jacobian
-from newtonx.linear.ways.base import Use
-from newtonx.linear.ways.dense import DenseForm
-from newtonx.linear.ways.jacobian import Jacobian, Run
-from newtonx.linear.ways.sparse import SparseForm
+from newtonx.linear.jacobians.dense import DenseForm
+from newtonx.linear.jacobians.form import Use
+from newtonx.linear.jacobians.jacobian import Jacobian, Run
+from newtonx.linear.jacobians.sparse import SparseForm
+from newtonx.linear.matrices.reduced import require_room_for_jacobian
 from newtonx.nonlinear.context import SolveContext, reciprocal
 from newtonx.nonlinear.core import NO_STEP
 from newtonx.nonlinear.driver import Outcome

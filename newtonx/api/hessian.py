@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from newtonx._support.memory import require_memory
 from newtonx._support.validation import one_of, vector_block
-from newtonx.api.models.model import model_of
+from newtonx.api.model import model_of
 from newtonx.api.trace import Stages
 from newtonx.compression.result import probe
 from newtonx.derivatives.product_check import GROSS_MISMATCH, INEXACT, relative_mismatch

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from newtonx.api.models.model import Model, flat_start, model_of, traced_array
-from newtonx.api.models.plain import checked_args
-from newtonx.api.runs.options import is_reduced
-from newtonx.api.runs.run import stages_for
+from newtonx.api.functions.plain import checked_args
+from newtonx.api.model import Model, flat_start, model_of, traced_array
+from newtonx.api.options import is_reduced
+from newtonx.api.run import stages_for
 from newtonx.api.solve import root_task
 from newtonx.errors import InputError
 from newtonx.linear import LinearSolver

@@ -10,18 +10,18 @@ import numpy as np
 
 from newtonx._support.validation import non_negative_number, one_of, positive_number
 from newtonx.api.fit import Fit, fit_of
-from newtonx.api.models.numpy_function import described_model
-from newtonx.api.runs.options import checked_method, checked_scale, checked_tolerance
-from newtonx.api.runs.problems import ReducedProblem
-from newtonx.api.runs.run import Callback, PreparedSolve, reporter, reviewer, solve_context, stages_for
-from newtonx.api.runs.transformations import Task
+from newtonx.api.functions.numpy_function import described_model
+from newtonx.api.options import checked_method, checked_scale, checked_tolerance
+from newtonx.api.problems import ReducedProblem
+from newtonx.api.run import Callback, PreparedSolve, reporter, reviewer, solve_context, stages_for
 from newtonx.api.solution import Solution
+from newtonx.api.transformations.task import Task
 from newtonx.errors import InputError
 from newtonx.linear import LinearSolver
 from newtonx.linear.solvers.auto import solver_or_default
 from newtonx.nonlinear import LevenbergMarquardt
-from newtonx.nonlinear.least_squares.fitting import Fitting
-from newtonx.nonlinear.least_squares.loss import LOSSES, Loss
+from newtonx.optimize.least_squares.fitting import Fitting
+from newtonx.optimize.least_squares.loss import LOSSES, Loss
 from newtonx.program.program import Program
 from newtonx.program.variables import Values
 

@@ -9,25 +9,25 @@ import numpy as np
 
 from newtonx._support.naming import counted
 from newtonx.api.hessian import Scalar
-from newtonx.api.models.model import model_of
-from newtonx.api.runs.options import checked_bounds, checked_tolerance
-from newtonx.api.runs.problems import ReducedProblem
-from newtonx.api.runs.run import Callback, PreparedSolve, reporter
-from newtonx.api.runs.traced_bounds import as_lower_and_upper
-from newtonx.api.runs.transformations import Task
+from newtonx.api.model import model_of
+from newtonx.api.options import checked_bounds, checked_tolerance
+from newtonx.api.problems import ReducedProblem
+from newtonx.api.run import Callback, PreparedSolve, reporter
 from newtonx.api.solution import REMEDIES, Solution, advice, unmet_tolerance
 from newtonx.api.trace import Stages
+from newtonx.api.transformations.task import Task
+from newtonx.api.transformations.traced_bounds import as_lower_and_upper
 from newtonx.errors import InputError, TracingError
 from newtonx.linear import LinearSolver
+from newtonx.linear.jacobians.form import Use
+from newtonx.linear.jacobians.jacobian import Jacobian, Run
 from newtonx.linear.solvers.auto import solver_or_default
-from newtonx.linear.ways.base import Use
-from newtonx.linear.ways.jacobian import Jacobian, Run
 from newtonx.nonlinear import Status
 from newtonx.nonlinear.driver import Outcome
-from newtonx.nonlinear.minimize.hessian import Hessian
-from newtonx.nonlinear.minimize.minimizer import GRADIENT_TOLERANCE, Minimizer
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.termination import Tolerance
+from newtonx.optimize.minimize.hessian import Hessian
+from newtonx.optimize.minimize.minimizer import GRADIENT_TOLERANCE, Minimizer
 from newtonx.program.objectives.gradient import GradientFunction, gradient_of
 from newtonx.program.objectives.objective import objective_of
 from newtonx.program.system import Evaluation

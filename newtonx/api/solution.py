@@ -8,7 +8,7 @@ import numpy as np
 
 from newtonx._support.naming import Axis, counted, listed
 from newtonx._support.reprs import brief, described, shortened
-from newtonx.api.runs.problems import ReducedProblem
+from newtonx.api.problems import ReducedProblem
 from newtonx.errors import ConvergenceError, EvaluationError, NonFiniteError, SingularError
 from newtonx.nonlinear import Iteration, Status
 from newtonx.nonlinear.driver import Outcome

@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from newtonx.api.models.numpy_function import described_model
-from newtonx.api.runs.options import checked_method, checked_scale, checked_tolerance, is_reduced
-from newtonx.api.runs.problems import LiftedProblem, ReducedProblem
-from newtonx.api.runs.run import Callback, PreparedSolve, reporter, reviewer, solve_context, stages_for
-from newtonx.api.runs.transformations import Task
+from newtonx.api.functions.numpy_function import described_model
+from newtonx.api.options import checked_method, checked_scale, checked_tolerance, is_reduced
+from newtonx.api.problems import LiftedProblem, ReducedProblem
+from newtonx.api.run import Callback, PreparedSolve, reporter, reviewer, solve_context, stages_for
 from newtonx.api.solution import Solution, solution_of
+from newtonx.api.transformations.task import Task
 from newtonx.errors import InputError
 from newtonx.linear import Auto, LinearSolver
 from newtonx.linear.solvers.auto import solver_or_default
 from newtonx.nonlinear import Fallback
 from newtonx.nonlinear.methods.base import Method
 from newtonx.nonlinear.root_finding import RootFinding
+from newtonx.program.implicit_root import LoopOptions
 from newtonx.program.program import Program
 from newtonx.program.system import System
 from newtonx.program.variables import Values
-from newtonx.program.xla.implicit_root import LoopOptions
 
 
 def solve(

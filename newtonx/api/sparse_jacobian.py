@@ -12,7 +12,7 @@ from newtonx._support.naming import Segment, counted
 from newtonx._support.pickles import ProcessLocal
 from newtonx._support.reprs import described
 from newtonx._support.validation import real_array
-from newtonx.api.models.plain import checked_args
+from newtonx.api.functions.plain import checked_args
 from newtonx.compression import Compression
 from newtonx.derivatives.black_box import BlackBox
 from newtonx.derivatives.blocks import prepare_blocks

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from newtonx.api.models.plain import PlainFunction, checked_args, trace_plain
-from newtonx.api.models.trace_check import StageCheck, with_values
+from newtonx.api.functions.plain import PlainFunction, checked_args, trace_plain
+from newtonx.api.functions.trace_check import StageCheck, with_values
 from newtonx.errors import InputError
 from newtonx.nonlinear.core import OUTSIDE_DOMAIN
 from newtonx.program.differentiation import Differentiation

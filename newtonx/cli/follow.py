@@ -22,9 +22,9 @@ from newtonx.cli.model import build_model
 from newtonx.cli.output import check_destination, print_json, unused_path, with_flags, write_file
 from newtonx.cli.plots import check_plot_destination, new_figure, save_figure
 from newtonx.cli.solvers import parse_linear_solver
+from newtonx.continuation.follower import BranchStatus
+from newtonx.continuation.special_points import PointKind
 from newtonx.errors import InputError
-from newtonx.nonlinear.branches.follower import BranchStatus
-from newtonx.nonlinear.branches.special_points import PointKind
 from newtonx.program import Program
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from newtonx._support.naming import Axis
 from newtonx.cli.output import check_destination, write_file
 from newtonx.errors import MissingExtraError
-from newtonx.linear.storage.blocks import BlockLayout
-from newtonx.linear.storage.matrix import whole_assembly
+from newtonx.linear.matrices.layout import BlockLayout
+from newtonx.linear.matrices.matrix import whole_assembly
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,7 +11,7 @@ from newtonx import nonlinear
 from newtonx._support import ranks
 from newtonx._support.vectors import max_norm
 from newtonx.api import Minimum, Solution, least_squares, minimize, solve
-from newtonx.api.runs.options import checked_method
+from newtonx.api.options import checked_method
 from newtonx.cli.arrays import MAX_IN_JSON, as_json, named_arrays, save_by_name
 from newtonx.cli.main import INTERRUPTED
 from newtonx.cli.model import load_model

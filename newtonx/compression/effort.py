@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from newtonx._support.compiled import compiled
+from newtonx._support.numba_kernels import compiled
 
 _MAX_STEPS = 2.5e8  # the budget at an effort of 1: about half a second
 _STEPS_PER_ENTRY = 50_000  # a heuristic, so that a small pattern does not use the whole budget

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx._support.compiled import compiled
+from newtonx._support.numba_kernels import compiled
 from newtonx._support.validation import entry_rows
 from newtonx._support.vectors import max_norm
 from newtonx.compression.graphs import transpose_permutation

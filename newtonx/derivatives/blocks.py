@@ -18,7 +18,7 @@ from newtonx.derivatives.black_box import BlackBox
 from newtonx.derivatives.local import Chain, LocalBlock, find_chain
 from newtonx.derivatives.seeded import SeededBlock
 from newtonx.errors import InputError, NewtonxError, TracingError
-from newtonx.linear.storage.blocks import Pattern
+from newtonx.linear.matrices.layout import Pattern
 from newtonx.tracing import DetectionBudget, Modes, TracedFunction, check_indices, find_dependence, find_modes
 
 # Local differentiation must be this many times cheaper than colouring; a heuristic margin for its longer preparation.

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from newtonx.derivatives.products import CompiledDerivatives
-from newtonx.linear.storage.matrix import BlockMatrix
-from newtonx.linear.systems.augmented import with_scaled_outputs
-from newtonx.linear.ways.base import Product
+from newtonx.linear.jacobians.form import Product
+from newtonx.linear.matrices.augmented import with_scaled_outputs
+from newtonx.linear.matrices.matrix import BlockMatrix
 
 
 @dataclass

@@ -13,7 +13,7 @@ from newtonx._support.vectors import first_non_finite
 from newtonx.derivatives.seeded import BATCH_ELEMENTS
 from newtonx.derivatives.separate_rows import SeparateRows
 from newtonx.errors import EvaluationError, NonFiniteError, TracingError
-from newtonx.linear.ways.base import Product, Way, WayFailedError
+from newtonx.linear.jacobians.form import Product, Way, WayFailedError
 from newtonx.tracing import cached_property, double_precision, jaxprs
 from newtonx.tracing.compilation import jit
 from newtonx.tracing.operation_count import operation_count

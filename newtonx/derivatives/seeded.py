@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from newtonx._support.compiled import compiled
 from newtonx._support.memory import require_memory
+from newtonx._support.numba_kernels import compiled
 from newtonx._support.vectors import first_non_finite, max_abs
 from newtonx._support.workspace import empty, in_halves
 from newtonx.compression import Compression

@@ -1,6 +1,6 @@
 """The policy of the default solver at run time: iterate for as long as factoring would take, and then factor.
 
-The structure fixes a plan (`plans/planner.py`), but only the numbers tell whether an iteration converges. The rule
+The structure fixes a plan (`blocks/planner.py`), but only the numbers tell whether an iteration converges. The rule
 wastes at most the work of one factorisation on a matrix, and `Backoff` makes such waste rare. Work is counted by
 `cost.py` and never timed, so that a run can be repeated.
 
@@ -22,8 +22,13 @@ from newtonx._support.memory import memory_limit
 from newtonx._support.naming import Axis
 from newtonx.cost import FULL_ACCURACY, FactorCost, KernelWork
 from newtonx.errors import InputError, SingularError, TooLargeError
-from newtonx.linear.kernels.choice import KernelChoice
+from newtonx.linear.direct.kernel_choice import KernelChoice
+from newtonx.linear.jacobians.form import Use, Way
+from newtonx.linear.jacobians.matrix_free_solver import Allowance
 from newtonx.linear.krylov.base import KrylovSolver
+from newtonx.linear.matrices.augmented import damped_layout
+from newtonx.linear.matrices.layout import BlockLayout, Pattern
+from newtonx.linear.matrices.reduced import stage_analysis
 from newtonx.linear.preconditioners.base import Inverse
 from newtonx.linear.preconditioners.custom import FixedOperator
 from newtonx.linear.preconditioners.selection import DOMINANT_ILU, PLAIN_ILU, RUGE_STUBEN, Candidate
@@ -31,11 +36,6 @@ from newtonx.linear.solvers.auto import Auto
 from newtonx.linear.solvers.base import LinearSolver, analyze
 from newtonx.linear.solvers.dense_lu import DenseLU
 from newtonx.linear.solvers.direct import DirectAnalysis
-from newtonx.linear.storage.blocks import BlockLayout, Pattern
-from newtonx.linear.systems.augmented import damped_layout
-from newtonx.linear.systems.reduced import stage_analysis
-from newtonx.linear.ways.base import Use, Way
-from newtonx.linear.ways.iteration import Allowance
 
 # Heuristics.
 _PATIENCE = 64  # after an iteration fails, other methods do this many times the wasted work before its next try

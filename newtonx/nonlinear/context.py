@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from newtonx._support.vectors import UNDERFLOW, first_non_finite, max_norm, norm
+from newtonx.linear.jacobians.form import Use, Way
+from newtonx.linear.jacobians.jacobian import Jacobian, Run
 from newtonx.linear.solvers.base import LinearSolver
-from newtonx.linear.ways.base import Use, Way
-from newtonx.linear.ways.jacobian import Jacobian, Run
 from newtonx.nonlinear.core import NO_STEP, OUTSIDE_DOMAIN
 from newtonx.nonlinear.linear_model import LinearModel, SumOfSquares
 from newtonx.nonlinear.noise import FLOOR, hidden_terms, last_digits, measured_noise

@@ -6,11 +6,11 @@ import numpy as np
 
 from newtonx._support.vectors import norm
 from newtonx.errors import IterationError
+from newtonx.linear.jacobians.form import Accuracy, DampedFactors, Damping, Way
+from newtonx.linear.jacobians.jacobian import Jacobian
+from newtonx.linear.jacobians.sparse import SparseForm, usable_iterate, usable_solution
 from newtonx.linear.krylov.base import KrylovFactorization
 from newtonx.linear.solvers.base import LinearSolution
-from newtonx.linear.ways.base import Accuracy, DampedFactors, Damping, Way
-from newtonx.linear.ways.jacobian import Jacobian
-from newtonx.linear.ways.sparse import SparseForm, usable_iterate, usable_solution
 from newtonx.nonlinear.problem import Point
 
 _PROBES = 8  # random vectors in an estimate of the trace; a heuristic that trades products for variance

@@ -7,8 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from newtonx._support.vectors import max_norm, norm
+from newtonx.linear.jacobians.form import Derivatives
 from newtonx.linear.policy import WaySelector
-from newtonx.linear.ways.base import Derivatives
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 
 from newtonx._support.vectors import max_norm, norm
 from newtonx.errors import SingularError
-from newtonx.linear.ways.base import DampedFactors
+from newtonx.linear.jacobians.form import DampedFactors
 from newtonx.nonlinear.context import SolveContext, reciprocal
 from newtonx.nonlinear.core import NO_STEP, Globalisation, Step, StepGenerator, iterate
 from newtonx.nonlinear.history import Status

@@ -11,10 +11,10 @@ import numpy as np
 from newtonx._support.naming import capitalized, counted
 from newtonx._support.vectors import UNDERFLOW, max_norm
 from newtonx.errors import StageError
+from newtonx.linear.jacobians.form import Derivatives
 from newtonx.linear.policy import WaySelector
 from newtonx.linear.solvers.auto import Auto
 from newtonx.linear.solvers.base import LinearSolver
-from newtonx.linear.ways.base import Derivatives
 from newtonx.nonlinear.context import SolveContext
 from newtonx.nonlinear.core import NO_STEP, Globalisation, Step, converge
 from newtonx.nonlinear.history import Status

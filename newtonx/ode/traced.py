@@ -13,6 +13,7 @@ import numpy as np
 from newtonx._support.cache import BoundedCache
 from newtonx._support.validation import real_array
 from newtonx._support.vectors import EPSILON
+from newtonx.compiled.host_function import call_with_derivatives
 from newtonx.errors import InputError, NewtonxError, NewtonxWarning
 from newtonx.ode.arguments import checked_nodes
 from newtonx.ode.collocation.equations import CollocationProblem
@@ -23,7 +24,6 @@ from newtonx.ode.collocation.solver import collocate
 from newtonx.ode.outcome import Failure, Guess, ShootingOptions, ShootingOutcome, ShootingStatus
 from newtonx.ode.problem import BoundaryValueProblem
 from newtonx.ode.result import checked_times
-from newtonx.program.xla.host_function import call_with_derivatives
 from newtonx.tracing.trees import is_traced
 
 _MOST_KEPT_BYTES = 4_000_000  # of solutions, so that a derivative or `sol` need not solve again; a heuristic

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from newtonx.linear.storage.blocks import DeferredValues
+from newtonx.linear.matrices.layout import DeferredValues
 from newtonx.program.stages.base import Stage
 from newtonx.program.stages.repeated import RepeatedStage
 from newtonx.program.variables import Values

@@ -10,9 +10,9 @@ from newtonx import cost
 from newtonx._support.naming import Axis
 from newtonx.cost import XLA_CALL, KernelWork
 from newtonx.derivatives.products import CompiledDerivatives
+from newtonx.linear.jacobians.form import Way
+from newtonx.linear.matrices.layout import BlockLayout
 from newtonx.linear.policy import WaySelector
-from newtonx.linear.storage.blocks import BlockLayout
-from newtonx.linear.ways.base import Way
 from newtonx.program.graph import StageGraph
 from newtonx.program.stages.base import Stage
 from newtonx.program.variables import Values, Variable

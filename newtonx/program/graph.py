@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from newtonx._support.naming import Axis
-from newtonx.linear.storage.blocks import BlockLayout, StageSpan
+from newtonx.linear.matrices.layout import BlockLayout, StageSpan
 from newtonx.program.stages.base import Stage
 from newtonx.program.unknowns import Unknowns
 from newtonx.program.variables import Values, Variable, segment_of

@@ -15,11 +15,11 @@ from newtonx._support.reprs import brief, described, linear_solve_parts
 from newtonx._support.validation import vector_block
 from newtonx.errors import IterationError
 from newtonx.linear import Auto, LinearSolver
+from newtonx.linear.jacobians.form import Use, Way, WayFailedError
+from newtonx.linear.jacobians.jacobian import Jacobian, Run
+from newtonx.linear.matrices.matrix import BlockMatrix
+from newtonx.linear.matrices.reduced import reduced_jacobian, require_room_for_jacobian
 from newtonx.linear.solvers.auto import solver_or_default
-from newtonx.linear.storage.matrix import BlockMatrix
-from newtonx.linear.systems.reduced import reduced_jacobian, require_room_for_jacobian
-from newtonx.linear.ways.base import Use, Way, WayFailedError
-from newtonx.linear.ways.jacobian import Jacobian, Run
 from newtonx.program.system import Evaluation, System
 from newtonx.program.unknowns import shaped_vectors
 from newtonx.program.variables import Values

@@ -12,16 +12,16 @@ from newtonx._support.naming import Axis, counted, listed
 from newtonx._support.validation import real_array
 from newtonx.derivatives.point import PointDerivatives
 from newtonx.errors import EvaluationError, InputError
-from newtonx.linear.storage.blocks import BlockLayout
-from newtonx.linear.storage.matrix import BlockMatrix
+from newtonx.linear.matrices.layout import BlockLayout
+from newtonx.linear.matrices.matrix import BlockMatrix
 from newtonx.program.deferred import DeferredDerivatives
 from newtonx.program.derivatives import ProgramFunction
+from newtonx.program.fused import FusedKernels
 from newtonx.program.graph import StageGraph
 from newtonx.program.stage_errors import naming_errors
 from newtonx.program.stages.base import Stage
 from newtonx.program.unknowns import Unknowns
 from newtonx.program.variables import Values, Variable, shown
-from newtonx.program.xla.fused import FusedKernels
 from newtonx.tracing import cached_property, double_precision
 from newtonx.tracing.trees import Tree
 
@@ -135,9 +135,7 @@ class System:
     def evaluate(self, x: np.ndarray, data: Values, near: Evaluation | None = None) -> Evaluation:
         """Compute every stage and output from the inputs `x`. Implicit stages start from `near`, if it is given."""
         fused = self._fused
-        if fused.can_evaluate and (
-            result := _try_fused(fused.evaluate, fused.state(x, data, near and self._state_of(near)))
-        ):
+        if fused.can_evaluate and (result := _try_fused(fused.evaluate, fused.state(x, data, self._state_of(near)))):
             return Evaluation(x, result[1], fused, result[0])
         values = data | self.unknowns.split(x)
         with double_precision():

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import newtonx as nx
-from newtonx.api.models.model import CACHE
+from newtonx.api.model import CACHE
 from newtonx.tracing import double_precision, fingerprint
 from tests.tracing.sparsity.dense_ad import trace
 

@@ -16,9 +16,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import newtonx as nx
 from newtonx import linear
-from newtonx._support import compiled
-from newtonx.api import way_trial
-from newtonx.linear import trial
+from newtonx._support import numba_kernels as compiled
+from newtonx.api import step_timing as way_trial
+from newtonx.linear import timing as trial
 
 
 def oscillator(**options):

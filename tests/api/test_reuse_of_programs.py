@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 
 import newtonx as nx
 from newtonx import cost
-from newtonx.api.models import model
-from newtonx.api.models.model import model_of
+from newtonx.api import model
+from newtonx.api.model import model_of
 from newtonx.api.trace import Stages
 from newtonx.tracing import DetectionBudget, jaxprs
 from tests.api.plain_pieces import WEIGHTS, euler

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 
 import newtonx as nx
 from newtonx.derivatives import blocks, pattern_check
+from newtonx.program import fused
 from newtonx.program.objectives import objective
-from newtonx.program.xla import fused
 
 
 @pytest.fixture

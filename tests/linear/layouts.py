@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from newtonx._support.naming import Axis, Segment
-from newtonx.linear.storage.blocks import Block, BlockLayout, Pattern, StageSpan
-from newtonx.linear.storage.matrix import BlockMatrix
+from newtonx.linear.matrices.layout import Block, BlockLayout, Pattern, StageSpan
+from newtonx.linear.matrices.matrix import BlockMatrix
 
 
 def random_mask(rng, height, width):

@@ -14,12 +14,12 @@ from numpy.testing import assert_allclose
 import newtonx as nx
 from newtonx._support.thread_warnings import ignored_warnings
 from newtonx.linear import AMG, CG, GMRES, ILUT, Auto, BiCGSTAB, BlockSubstitution, Cholesky, DenseLU, SparseLU
-from newtonx.linear.kernels.suitesparse import LU_BACKENDS, is_available
+from newtonx.linear.direct.suitesparse import LU_BACKENDS, is_available
+from newtonx.linear.jacobians.sparse import SparseForm
+from newtonx.linear.matrices.extended_hessian import ExtendedHessian, hessian_layout
+from newtonx.linear.matrices.layout import Block, Pattern
+from newtonx.linear.matrices.matrix import BlockMatrix
 from newtonx.linear.solvers.base import factorize
-from newtonx.linear.storage.blocks import Block, Pattern
-from newtonx.linear.storage.matrix import BlockMatrix
-from newtonx.linear.systems.extended_hessian import ExtendedHessian, hessian_layout
-from newtonx.linear.ways.sparse import SparseForm
 from tests.linear.examples import grid
 from tests.linear.layouts import random_system
 

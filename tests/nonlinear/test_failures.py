@@ -124,7 +124,7 @@ def test_too_few_equations_point_to_least_squares():
 @pytest.mark.slow_except("False")
 @pytest.mark.parametrize("is_fused", [False, True])
 def test_an_implicit_stage_with_no_solution_gives_up_soon(is_fused, monkeypatch):
-    monkeypatch.setattr("newtonx.program.xla.fused._MOST_STAGES", 12 * is_fused)
+    monkeypatch.setattr("newtonx.program.fused._MOST_STAGES", 12 * is_fused)
     calls = []
 
     def residual(y, x):

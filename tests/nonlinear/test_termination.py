@@ -8,7 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import newtonx as nx
-from newtonx.api.runs.problems import ReducedProblem
+from newtonx.api.problems import ReducedProblem
 from newtonx.linear import AMG, GMRES, SparseLU
 from newtonx.linear.solvers.direct import DirectAnalysis
 from newtonx.nonlinear.linear_model import LinearModel

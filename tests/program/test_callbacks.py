@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import newtonx as nx
-from newtonx.program.xla.callbacks import call_on_host
+from newtonx.compiled.callbacks import call_on_host
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -19,7 +19,7 @@ def flat(x):
 @pytest.mark.parametrize("seed", range(12))
 def test_everything_agrees_with_dense_ad(seed, rng, monkeypatch):
     if seed % 2:  # stage by stage, as a large program runs
-        monkeypatch.setattr("newtonx.program.xla.fused._MOST_STAGES", 0)
+        monkeypatch.setattr("newtonx.program.fused._MOST_STAGES", 0)
     twins = Twins(seed)
     n, k = sum(variable.size for variable in twins.inputs), rng.normal(size=2)
     x, values, residual, jacobian = twins.dense(rng.normal(size=n), k)

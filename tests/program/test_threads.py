@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import newtonx as nx
-from newtonx.program.xla import fused
+from newtonx.program import fused
 from newtonx.tracing import cached_property
 
 

@@ -10,7 +10,7 @@ import pytest
 from numba.core import event
 
 SOURCE = """
-from newtonx._support.compiled import compiled
+from newtonx._support.numba_kernels import compiled
 
 @compiled
 def doubled(x):

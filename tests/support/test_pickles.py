@@ -47,6 +47,8 @@ def test_fits_branches_and_boundary_value_solutions_load_whole(source):
     fit, branch = loaded["fit"], loaded["branch"]
     assert_allclose([fit.x, fit.standard_errors, *fit.covariance.ravel()], [3, (7 / 3) ** 0.5, 7 / 3], rtol=1e-7)
     assert_allclose([branch.folds[0].parameter, *(branch.x**2 + branch.parameter)], 1)
+    assert_allclose(loaded["batch"].x, [2, 3], rtol=1e-6)
+    assert loaded["batch"].success.all()
     for result in (loaded["collocation"], loaded["shooting"]):
         assert result.success
         assert_allclose([*result.sol(0.3), *result.y[0], *-result.yp[0]], np.exp(-np.r_[0.3, result.t, result.t]), 1e-7)

@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from newtonx._support import compiled, vectors
-from newtonx.linear.checks import backward_error
-from newtonx.linear.kernels import dense
-from newtonx.linear.storage import products
-from newtonx.linear.storage.blocks import Block, Pattern
+from newtonx._support import numba_kernels as compiled
+from newtonx._support import vectors
+from newtonx.linear.direct import backward_error, dense
+from newtonx.linear.matrices import block_products as products
+from newtonx.linear.matrices.layout import Block, Pattern
 
 SCRIPT = """
 import jax.numpy as jnp, newtonx as nx

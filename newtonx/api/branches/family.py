@@ -9,13 +9,13 @@ import numpy as np
 
 from newtonx._support.naming import listed
 from newtonx._support.vectors import EPSILON
-from newtonx.api.models.model import Model, model_of, plain_model
-from newtonx.api.models.plain import checked_args, trace_plain
-from newtonx.api.runs.problems import ReducedProblem
+from newtonx.api.functions.plain import checked_args, trace_plain
+from newtonx.api.model import Model, model_of, plain_model
+from newtonx.api.problems import ReducedProblem
 from newtonx.api.trace import Stages
 from newtonx.derivatives.products import CompiledDerivatives
 from newtonx.errors import InputError
-from newtonx.linear.ways.base import WayFailedError
+from newtonx.linear.jacobians.form import WayFailedError
 from newtonx.nonlinear.core import OUTSIDE_DOMAIN
 from newtonx.nonlinear.problem import Point
 from newtonx.program.program import Program

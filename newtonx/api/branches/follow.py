@@ -12,18 +12,18 @@ from newtonx._support.naming import counted
 from newtonx._support.validation import positive_number, real_array, whole_number
 from newtonx.api.branches.family import ProgramFamily, model_with_parameter
 from newtonx.api.branches.result import Branch, SpecialPoint
-from newtonx.api.runs.run import asks_to_stop, stages_for
+from newtonx.api.run import asks_to_stop, stages_for
 from newtonx.api.solution import REMEDIES
 from newtonx.api.solve import root_task
+from newtonx.continuation.curve import Curve
+from newtonx.continuation.follower import BranchStatus, Follower
+from newtonx.continuation.progress_bar import ProgressBar
+from newtonx.continuation.special_points import PointKind
+from newtonx.continuation.stepper import Span
 from newtonx.errors import InputError
 from newtonx.linear import LinearSolver
 from newtonx.linear.solvers.auto import solver_or_default
 from newtonx.nonlinear import Status
-from newtonx.nonlinear.branches.curve import Curve
-from newtonx.nonlinear.branches.follower import BranchStatus, Follower
-from newtonx.nonlinear.branches.progress_bar import ProgressBar
-from newtonx.nonlinear.branches.special_points import PointKind
-from newtonx.nonlinear.branches.stepper import Span
 from newtonx.program.program import Program
 from newtonx.program.unknowns import Unknowns
 from newtonx.tracing import outside_any_trace

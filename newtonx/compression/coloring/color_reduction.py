@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx._support.compiled import compiled
+from newtonx._support.numba_kernels import compiled
 from newtonx.compression.coloring.dsatur import FOUND, IMPOSSIBLE, color_within
 from newtonx.compression.coloring.orders import smallest_last
 from newtonx.compression.coloring.recoloring import extend_coloring, iterated_greedy, repair_coloring

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx._support.compiled import compiled
+from newtonx._support.numba_kernels import compiled
 
 FOUND, IMPOSSIBLE, UNDECIDED = range(3)
 

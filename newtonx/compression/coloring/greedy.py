@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx._support.compiled import compiled
 from newtonx._support.memory import require_memory
+from newtonx._support.numba_kernels import compiled
 from newtonx.compression.coloring.color_reduction import Coloring, reduce_colors
 from newtonx.compression.coloring.dsatur import color_within
 from newtonx.compression.coloring.orders import ORDERS, Incidence, column_order

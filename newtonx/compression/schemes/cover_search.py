@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx._support.compiled import compiled
+from newtonx._support.numba_kernels import compiled
 from newtonx.compression.effort import next_random, random_below
 from newtonx.compression.graphs import transpose_permutation
 from newtonx.compression.seeds import color_count

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx._support.compiled import compiled
+from newtonx._support.numba_kernels import compiled
 from newtonx._support.validation import entry_rows
 from newtonx.compression.effort import work_budget
 from newtonx.compression.graphs import bipartite_graph

@@ -6,7 +6,7 @@ If every row misses d groups in succession, then sums of d + 1 successive groups
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx._support.compiled import compiled
+from newtonx._support.numba_kernels import compiled
 from newtonx.compression.coloring.greedy import longest_row
 from newtonx.compression.effort import next_random, random_below, work_budget
 from newtonx.compression.graphs import distinct_rows, grouped, part_of, transpose_permutation, transposed

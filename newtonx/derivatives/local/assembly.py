@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx._support.compiled import compiled
+from newtonx._support.numba_kernels import compiled
 from newtonx._support.workspace import empty, in_halves
 from newtonx.derivatives.local.parts import ElementEntries
 from newtonx.derivatives.seeded import take

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx._support.compiled import compiled_with_fma
+from newtonx._support.numba_kernels import compiled_with_fma
 from newtonx._support.validation import entry_rows
 from newtonx._support.workspace import empty, in_halves
 from newtonx.derivatives.local.axes import in_whole_array

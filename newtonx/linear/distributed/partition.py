@@ -8,13 +8,13 @@ from collections.abc import Hashable
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx.linear.checks.singularity import singular_as_a_whole, structurally_singular
-from newtonx.linear.kernels.base import ZeroPivotError
-from newtonx.linear.matching.cardinality import DeficientPatternError, matched_rows, perfect_matching
-from newtonx.linear.matching.weighted import max_product_matching
-from newtonx.linear.storage.assembly import Assembly
-from newtonx.linear.storage.blocks import BlockLayout, Pattern, Selection, Values, some_steps
-from newtonx.linear.storage.matrix import BlockMatrix, whole_assembly
+from newtonx.linear.direct.kernel import ZeroPivotError
+from newtonx.linear.direct.singularity import singular_as_a_whole, structurally_singular
+from newtonx.linear.matrices.assembly import Assembly
+from newtonx.linear.matrices.layout import BlockLayout, Pattern, Selection, Values, some_steps
+from newtonx.linear.matrices.matrix import BlockMatrix, whole_assembly
+from newtonx.linear.orderings.maximum_matching import DeficientPatternError, matched_rows, perfect_matching
+from newtonx.linear.orderings.weighted_matching import max_product_matching
 
 
 class Partition:

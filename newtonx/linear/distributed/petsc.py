@@ -25,9 +25,9 @@ from newtonx.errors import (
 )
 from newtonx.linear.distributed.partition import Partition, max_product_diagonal, structural_diagonal
 from newtonx.linear.krylov.systems import stage_weights
+from newtonx.linear.matrices.layout import BlockLayout
+from newtonx.linear.matrices.matrix import BlockMatrix
 from newtonx.linear.solvers.base import LinearSolution, LinearSolver
-from newtonx.linear.storage.blocks import BlockLayout
-from newtonx.linear.storage.matrix import BlockMatrix
 
 _MAX_REFINEMENTS = 6  # calls of PETSc's solver for one right-hand side; a heuristic cap on slow progress
 _OUT_OF_MEMORY = 55  # PETSC_ERR_MEM

@@ -9,21 +9,21 @@ import numpy as np
 
 from newtonx._support.validation import non_negative_number, one_of, whole_number
 from newtonx.errors import InputError, PreconditionerError
-from newtonx.linear.checks.diagnosis import raise_if_singular, require_symmetry
-from newtonx.linear.checks.singularity import singular_as_a_whole
-from newtonx.linear.kernels.base import ZeroPivotError
+from newtonx.linear.direct.kernel import ZeroPivotError
+from newtonx.linear.direct.singularity import singular_as_a_whole
 from newtonx.linear.krylov.driver import KrylovMethod, krylov_solve
 from newtonx.linear.krylov.restarts import Cycle, Operator
 from newtonx.linear.krylov.systems import KrylovSystem
-from newtonx.linear.matching.cardinality import perfect_matching
+from newtonx.linear.matrices.csr import csr_product
+from newtonx.linear.matrices.layout import BlockLayout
+from newtonx.linear.matrices.matrix import BlockMatrix, cached_analysis, whole_assembly
+from newtonx.linear.orderings.maximum_matching import perfect_matching
 from newtonx.linear.preconditioners.base import Inverse, Preconditioner
 from newtonx.linear.preconditioners.custom import FixedOperator, UsersInverse, is_operator
 from newtonx.linear.preconditioners.ilu import ILU
 from newtonx.linear.solvers.base import LinearSolution, LinearSolver, analyze
 from newtonx.linear.solvers.block_substitution import BlockSubstitution
-from newtonx.linear.storage.blocks import BlockLayout
-from newtonx.linear.storage.csr import csr_product
-from newtonx.linear.storage.matrix import BlockMatrix, cached_analysis, whole_assembly
+from newtonx.linear.solvers.diagnosis import raise_if_singular, require_symmetry
 
 
 @dataclass(frozen=True, repr=False)

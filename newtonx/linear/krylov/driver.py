@@ -9,11 +9,11 @@ from newtonx._support.memory import translates_memory_errors
 from newtonx._support.naming import counted
 from newtonx._support.vectors import EPSILON, norm
 from newtonx.errors import BreakdownError, IterationError, NewtonxError, NotDefiniteError
-from newtonx.linear.checks.diagnosis import is_small, raise_if_singular
-from newtonx.linear.checks.singularity import null_vector_error
+from newtonx.linear.direct.singularity import null_vector_error
 from newtonx.linear.krylov.restarts import Cycle, Ending, KrylovResult, Operator, run_restarted
 from newtonx.linear.krylov.systems import KrylovSystem
 from newtonx.linear.solvers.base import LinearSolution
+from newtonx.linear.solvers.diagnosis import is_small, raise_if_singular
 
 _MAX_ROUNDING_SHARE = 0.02  # a heuristic: if A x has rounding errors of this share of b, a small residual is luck
 _NULL_RATIO = 1e-13  # a heuristic, of some hundred eps: x is a null vector if |A x| is this small beside |A| |x|

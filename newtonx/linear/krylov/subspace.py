@@ -9,7 +9,7 @@ Reference: Jiránek and Rozložník, Adaptive version of simpler GMRES, 2010.
 import numpy as np
 from scipy.linalg.lapack import dtrtrs
 
-from newtonx._support.compiled import compiled_with_reassociation
+from newtonx._support.numba_kernels import compiled_with_reassociation
 from newtonx._support.vectors import dot, norm
 from newtonx.linear.krylov.restarts import Operator
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from newtonx._support.vectors import norm
 from newtonx.linear.krylov.restarts import Operator
-from newtonx.linear.storage.blocks import BlockLayout, as_slice
-from newtonx.linear.storage.matrix import BlockMatrix
-from newtonx.linear.systems.reduced import reduced_jacobian
+from newtonx.linear.matrices.layout import BlockLayout, as_slice
+from newtonx.linear.matrices.matrix import BlockMatrix
+from newtonx.linear.matrices.reduced import reduced_jacobian
 
 _MAX_STAGE_IMBALANCE = (  # a heuristic: a stage's row may be this much smaller than a typical output's unweighted
     10.0  # a stage's equation may be this much smaller than a typical output before it is weighted up

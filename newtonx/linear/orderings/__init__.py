@@ -1,1 +1,1 @@
-"""Orderings that reduce fill, and the symbolic analysis that predicts it."""
+"""Permutations and scalings that come before a factorisation: matchings, and orders that reduce fill."""

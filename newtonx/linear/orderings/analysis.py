@@ -8,11 +8,11 @@ from scipy.sparse.csgraph import connected_components
 
 from newtonx import cost
 from newtonx._support.memory import memory_limit, require_memory
-from newtonx.linear.kernels.banded import BandedKernel
-from newtonx.linear.matching.cardinality import perfect_matching
+from newtonx.linear.direct.banded import BandedKernel
+from newtonx.linear.matrices.layout import Pattern
 from newtonx.linear.orderings.fill_reducing import minimum_degree, nested_dissection, widest_frontier
+from newtonx.linear.orderings.maximum_matching import perfect_matching
 from newtonx.linear.orderings.symbolic import analyze_elimination
-from newtonx.linear.storage.blocks import Pattern
 
 _UNSYMMETRIC_MARGIN = 3.0  # a heuristic: by this much the fill of A + A^T may overstate that of an unsymmetric A
 

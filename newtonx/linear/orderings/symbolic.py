@@ -7,7 +7,7 @@ factorization, 1994.
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx._support.compiled import compiled
+from newtonx._support.numba_kernels import compiled
 from newtonx.cost import Fill
 
 

@@ -9,10 +9,10 @@ import scipy.sparse as sp
 from newtonx._support.thread_warnings import ignored_warnings
 from newtonx._support.validation import one_of
 from newtonx.errors import PreconditionerError
+from newtonx.linear.matrices.layout import Pattern
+from newtonx.linear.matrices.nodes import find_nodes
 from newtonx.linear.preconditioners.arrangement import Arrangement, Arranger
 from newtonx.linear.preconditioners.base import Builder, Inverse, Preconditioner
-from newtonx.linear.storage.blocks import Pattern
-from newtonx.linear.storage.nodes import find_nodes
 
 
 @dataclass(frozen=True)

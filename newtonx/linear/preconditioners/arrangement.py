@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from newtonx._support.compiled import compiled
-from newtonx.linear.checks.symmetry import diagonal_entries
-from newtonx.linear.matching.weighted import max_product_matching
-from newtonx.linear.storage.blocks import Pattern, read_only
+from newtonx._support.numba_kernels import compiled
+from newtonx.linear.matrices.layout import Pattern, read_only
+from newtonx.linear.matrices.symmetry import diagonal_entries
+from newtonx.linear.orderings.weighted_matching import max_product_matching
 
 # Match again once a row's largest scaled entry is this factor from 1, or its diagonal entry has lost this factor
 # against it. A heuristic that trades the cost of matching for the quality of the pivots.

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from newtonx.linear.checks.singularity import singular_as_a_whole, structurally_singular
-from newtonx.linear.kernels.base import ZeroPivotError
-from newtonx.linear.matching.cardinality import DeficientPatternError, perfect_matching
-from newtonx.linear.storage.blocks import Pattern
-from newtonx.linear.storage.matrix import BlockMatrix, whole_assembly
+from newtonx.linear.direct.kernel import ZeroPivotError
+from newtonx.linear.direct.singularity import singular_as_a_whole, structurally_singular
+from newtonx.linear.matrices.layout import Pattern
+from newtonx.linear.matrices.matrix import BlockMatrix, whole_assembly
+from newtonx.linear.orderings.maximum_matching import DeficientPatternError, perfect_matching
 
 
 class Inverse(LinearOperator):

@@ -8,8 +8,8 @@ import numpy as np
 
 from newtonx._support.reprs import function_name
 from newtonx.errors import InputError
+from newtonx.linear.matrices.layout import Pattern
 from newtonx.linear.preconditioners.base import Builder, Inverse, Preconditioner
-from newtonx.linear.storage.blocks import Pattern
 
 
 @dataclass(frozen=True)

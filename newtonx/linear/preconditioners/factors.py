@@ -3,12 +3,12 @@
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx._support.compiled import compiled
 from newtonx._support.memory import memory_limit
+from newtonx._support.numba_kernels import compiled
 from newtonx.errors import PreconditionerError, TooLargeError
+from newtonx.linear.matrices.layout import Pattern
 from newtonx.linear.preconditioners.arrangement import Arrangement
 from newtonx.linear.preconditioners.base import Inverse
-from newtonx.linear.storage.blocks import Pattern
 
 _SMALLEST_PIVOT = 1e-12  # a heuristic for a pivot lost to cancellation, in scaled rows whose largest entry is near 1
 _REPLACEMENT_PIVOT = 1e-2  # a heuristic size; the change has rank one, which costs about one more iteration

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx._support.compiled import compiled
+from newtonx._support.numba_kernels import compiled
 from newtonx._support.validation import whole_number
-from newtonx.linear.checks.symmetry import diagonal_entries
+from newtonx.linear.matrices.layout import Pattern
+from newtonx.linear.matrices.symmetry import diagonal_entries
 from newtonx.linear.preconditioners.arrangement import Arranger
 from newtonx.linear.preconditioners.base import Builder, Preconditioner
 from newtonx.linear.preconditioners.factors import (
@@ -20,7 +21,6 @@ from newtonx.linear.preconditioners.factors import (
     require_all_rows,
     require_finite_factors,
 )
-from newtonx.linear.storage.blocks import Pattern
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from newtonx._support.compiled import compiled
+from newtonx._support.numba_kernels import compiled
 from newtonx._support.validation import non_negative_number
 from newtonx._support.vectors import first_non_finite
 from newtonx.errors import InputError
+from newtonx.linear.matrices.layout import Pattern
 from newtonx.linear.preconditioners.arrangement import Arranger
 from newtonx.linear.preconditioners.base import Builder, Preconditioner
 from newtonx.linear.preconditioners.factors import (
@@ -20,7 +21,6 @@ from newtonx.linear.preconditioners.factors import (
     require_all_rows,
     require_finite_factors,
 )
-from newtonx.linear.storage.blocks import Pattern
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from newtonx.errors import PreconditionerError
-from newtonx.linear.checks.symmetry import diagonal_entries
+from newtonx.linear.matrices.layout import Pattern
+from newtonx.linear.matrices.nodes import find_nodes
+from newtonx.linear.matrices.symmetry import diagonal_entries
 from newtonx.linear.preconditioners.arrangement import Arrangement, Arranger
 from newtonx.linear.preconditioners.base import Builder, Inverse, Preconditioner
-from newtonx.linear.storage.blocks import Pattern
-from newtonx.linear.storage.nodes import find_nodes
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from newtonx._support.compiled import compiled
+from newtonx._support.numba_kernels import compiled
+from newtonx.linear.matrices.layout import Pattern, read_only
 from newtonx.linear.preconditioners.amg import AMG
 from newtonx.linear.preconditioners.base import Builder
 from newtonx.linear.preconditioners.ilu import ILU
 from newtonx.linear.preconditioners.jacobi import analyze_block_jacobi, analyze_diagonal
-from newtonx.linear.storage.blocks import Pattern, read_only
 
 # Heuristics. A wrong guess costs time, since an iteration that is slow is given up.
 _DOMINANT = 0.9  # the mean of (a row's other entries) / (its diagonal), up to which ILU(0) converges quickly

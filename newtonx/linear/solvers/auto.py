@@ -5,15 +5,15 @@ from typing import Any
 
 from newtonx._support.validation import one_of
 from newtonx.errors import InputError
-from newtonx.linear.plans.leaf import Leaf
-from newtonx.linear.plans.planner import Planner
+from newtonx.linear.blocks.leaf import Leaf
+from newtonx.linear.blocks.planner import Planner
+from newtonx.linear.matrices.layout import BlockLayout
 from newtonx.linear.preconditioners.base import Preconditioner
 from newtonx.linear.preconditioners.custom import FixedOperator, is_operator
 from newtonx.linear.solvers.base import LinearSolver, checked_solver
 from newtonx.linear.solvers.block_substitution import BlockSubstitution
 from newtonx.linear.solvers.direct import DirectAnalysis
 from newtonx.linear.solvers.sparse_lu import SparseLU
-from newtonx.linear.storage.blocks import BlockLayout
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Auto(LinearSolver):
 
     def _analyze(self, layout: BlockLayout) -> DirectAnalysis:
         """Plan a block substitution, or one LU of the whole matrix if that costs less."""
-        from newtonx.linear.kernels.iterative import choose_kernel_or_iteration  # its policy imports this class
+        from newtonx.linear.krylov.large_blocks import choose_kernel_or_iteration  # its policy imports this class
 
         planner = Planner(layout, choose_kernel_or_iteration)
         plan = planner.plan()

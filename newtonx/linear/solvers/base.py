@@ -11,10 +11,10 @@ from newtonx._support.reprs import brief, described, linear_solve_parts
 from newtonx._support.validation import vector_block
 from newtonx._support.workspace import copied
 from newtonx.errors import InputError, IterationError
-from newtonx.linear.checks.singularity import structurally_singular
-from newtonx.linear.matching.cardinality import DeficientPatternError
-from newtonx.linear.storage.blocks import BlockLayout
-from newtonx.linear.storage.matrix import BlockMatrix, cached_analysis
+from newtonx.linear.direct.singularity import structurally_singular
+from newtonx.linear.matrices.layout import BlockLayout
+from newtonx.linear.matrices.matrix import BlockMatrix, cached_analysis
+from newtonx.linear.orderings.maximum_matching import DeficientPatternError
 
 
 @dataclass(frozen=True, eq=False)

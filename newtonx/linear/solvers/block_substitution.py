@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass
 
-from newtonx.linear.kernels.base import Kernel
-from newtonx.linear.kernels.choice import choose_kernel
-from newtonx.linear.kernels.delegated import DelegatedKernel
-from newtonx.linear.plans.planner import Planner
+from newtonx.linear.blocks.delegated import DelegatedKernel
+from newtonx.linear.blocks.planner import Planner
+from newtonx.linear.direct.kernel import Kernel
+from newtonx.linear.direct.kernel_choice import choose_kernel
+from newtonx.linear.matrices.layout import BlockLayout, Pattern
 from newtonx.linear.solvers.base import LinearSolver, checked_solver
 from newtonx.linear.solvers.direct import DirectAnalysis
 from newtonx.linear.solvers.inexact import InexactAnalysis
 from newtonx.linear.solvers.sparse_lu import SparseLU
-from newtonx.linear.storage.blocks import BlockLayout, Pattern
 
 
 @dataclass(frozen=True)

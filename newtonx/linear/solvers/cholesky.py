@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 from newtonx.errors import NotDefiniteError
-from newtonx.linear.checks.diagnosis import raise_if_singular, require_symmetry
-from newtonx.linear.kernels.suitesparse import CholmodKernel
-from newtonx.linear.plans.leaf import whole_leaf
+from newtonx.linear.blocks.leaf import whole_leaf
+from newtonx.linear.direct.suitesparse import CholmodKernel
+from newtonx.linear.matrices.layout import BlockLayout
+from newtonx.linear.matrices.matrix import BlockMatrix
 from newtonx.linear.solvers.base import LinearSolver
+from newtonx.linear.solvers.diagnosis import raise_if_singular, require_symmetry
 from newtonx.linear.solvers.direct import DirectAnalysis, DirectFactorization
-from newtonx.linear.storage.blocks import BlockLayout
-from newtonx.linear.storage.matrix import BlockMatrix
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 from newtonx._support.naming import Axis
-from newtonx.linear.matching.cardinality import perfect_matching
-from newtonx.linear.plans.planner import Planner
+from newtonx.linear.blocks.planner import Planner
+from newtonx.linear.matrices.layout import BlockLayout
+from newtonx.linear.matrices.matrix import whole_assembly
+from newtonx.linear.matrices.reduced import require_room_for_jacobian
+from newtonx.linear.orderings.maximum_matching import perfect_matching
 from newtonx.linear.solvers.base import LinearSolver
 from newtonx.linear.solvers.direct import DirectAnalysis
-from newtonx.linear.storage.blocks import BlockLayout
-from newtonx.linear.storage.matrix import whole_assembly
-from newtonx.linear.systems.reduced import require_room_for_jacobian
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ import numpy as np
 from newtonx import cost
 from newtonx._support.memory import translates_memory_errors
 from newtonx.errors import AccuracyError, SingularError
-from newtonx.linear.checks.refinement import IterativeRefinement, SolutionOverflowError
-from newtonx.linear.checks.singularity import SingularBlockError, singular_as_a_whole
-from newtonx.linear.kernels.base import ROUGH, DeferredZeroPivotError, SolveReport, sign_of
-from newtonx.linear.plans.base import Plan, indented
-from newtonx.linear.plans.leaf import Leaf
+from newtonx.linear.blocks.leaf import Leaf
+from newtonx.linear.blocks.plan import Plan, indented
+from newtonx.linear.direct.kernel import ROUGH, DeferredZeroPivotError, SolveReport, sign_of
+from newtonx.linear.direct.refinement import IterativeRefinement, SolutionOverflowError
+from newtonx.linear.direct.singularity import SingularBlockError, singular_as_a_whole
+from newtonx.linear.matrices.matrix import BlockMatrix
 from newtonx.linear.solvers.base import LinearSolution, LinearSolver, factorize
-from newtonx.linear.storage.matrix import BlockMatrix
 
 _ZERO_PIVOTS = SingularBlockError, DeferredZeroPivotError
 _FAILURES = *_ZERO_PIVOTS, SingularError, AccuracyError

@@ -6,15 +6,15 @@ from functools import partial
 import numpy as np
 
 from newtonx.errors import AccuracyError, IterationError, NewtonxError
-from newtonx.linear.checks.diagnosis import raise_if_singular
-from newtonx.linear.checks.singularity import SingularBlockError
-from newtonx.linear.kernels.base import DeferredZeroPivotError, SolveReport
+from newtonx.linear.blocks.plan import Plan, indented
+from newtonx.linear.direct.kernel import DeferredZeroPivotError, SolveReport
+from newtonx.linear.direct.singularity import SingularBlockError
 from newtonx.linear.krylov.driver import KrylovMethod, krylov_solve
 from newtonx.linear.krylov.restarts import Cycle, Operator
 from newtonx.linear.krylov.systems import KrylovSystem
-from newtonx.linear.plans.base import Plan, indented
+from newtonx.linear.matrices.matrix import BlockMatrix
 from newtonx.linear.solvers.base import LinearSolution, LinearSolver
-from newtonx.linear.storage.matrix import BlockMatrix
+from newtonx.linear.solvers.diagnosis import raise_if_singular
 
 _MAX_PASSES = 20  # a heuristic: one or two passes should do, since each solves the blocks to `rtol`
 

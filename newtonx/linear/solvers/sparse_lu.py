@@ -5,13 +5,13 @@ from functools import partial
 
 from newtonx._support.validation import one_of
 from newtonx.errors import InputError
-from newtonx.linear.kernels.sparse import SparseKernel
-from newtonx.linear.kernels.suitesparse import LU_BACKENDS, SuiteSparseLUKernel
-from newtonx.linear.kernels.superlu import ORDERINGS, SuperLUKernel
-from newtonx.linear.plans.leaf import whole_leaf
+from newtonx.linear.blocks.leaf import whole_leaf
+from newtonx.linear.direct.sparse import SparseKernel
+from newtonx.linear.direct.suitesparse import LU_BACKENDS, SuiteSparseLUKernel
+from newtonx.linear.direct.superlu import ORDERINGS, SuperLUKernel
+from newtonx.linear.matrices.layout import BlockLayout
 from newtonx.linear.solvers.base import LinearSolver
 from newtonx.linear.solvers.direct import DirectAnalysis
-from newtonx.linear.storage.blocks import BlockLayout
 
 
 @dataclass(frozen=True)

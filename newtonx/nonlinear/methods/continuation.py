@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from newtonx._support.vectors import norm
-from newtonx.nonlinear.branches.arclength import inner, split_step, unit_tangent
+from newtonx.nonlinear.arclength import inner, split_step, unit_tangent
 from newtonx.nonlinear.context import SolveContext, is_negligible, weighted_ratio
 from newtonx.nonlinear.core import NO_STEP, Step
 from newtonx.nonlinear.methods.base import Method

@@ -13,8 +13,8 @@ from newtonx._support.naming import counted
 from newtonx._support.validation import positive_number
 from newtonx._support.vectors import EPSILON, UNDERFLOW, max_norm, norm
 from newtonx.errors import SingularError
+from newtonx.linear.jacobians.form import DampedFactors, Use, Way
 from newtonx.linear.solvers.base import LinearSolution
-from newtonx.linear.ways.base import DampedFactors, Use, Way
 from newtonx.nonlinear.context import SolveContext
 from newtonx.nonlinear.core import NO_STEP, Step
 from newtonx.nonlinear.linear_model import SumOfSquares

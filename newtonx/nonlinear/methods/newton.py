@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 from newtonx._support.vectors import max_norm
 from newtonx.errors import AccuracyError, InputError
+from newtonx.linear.jacobians.sparse import SparseForm
 from newtonx.linear.krylov.base import KrylovFactorization, KrylovSolver
+from newtonx.linear.matrices.layout import BlockLayout
 from newtonx.linear.solvers.auto import Auto
 from newtonx.linear.solvers.base import LinearSolution
-from newtonx.linear.storage.blocks import BlockLayout
-from newtonx.linear.ways.sparse import SparseForm
 from newtonx.nonlinear.context import SolveContext
 from newtonx.nonlinear.core import Step
 from newtonx.nonlinear.linear_model import LinearModel

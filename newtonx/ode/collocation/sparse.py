@@ -5,9 +5,9 @@ import scipy.sparse as sp
 
 from newtonx._support.vectors import UNDERFLOW
 from newtonx.linear import LinearSolver
+from newtonx.linear.matrices.layout import BlockLayout
+from newtonx.linear.matrices.matrix import BlockMatrix
 from newtonx.linear.solvers.base import Factorization, factorize
-from newtonx.linear.storage.blocks import BlockLayout
-from newtonx.linear.storage.matrix import BlockMatrix
 from newtonx.ode.collocation.equations import CollocationEquations, JacobianEntries
 from newtonx.ode.collocation.scheme import DIFFERENTIATION, STAGES, TO_END
 

@@ -10,8 +10,8 @@ import numpy as np
 from newtonx._support.vectors import max_norm
 from newtonx.errors import SingularError
 from newtonx.linear import LinearSolver
+from newtonx.linear.matrices.matrix import BlockMatrix
 from newtonx.linear.solvers.base import Factorization, factorize
-from newtonx.linear.storage.matrix import BlockMatrix
 from newtonx.ode.failures import FailureGuard
 from newtonx.ode.multiple_shooting.brackets import NEGLIGIBLE
 from newtonx.ode.multiple_shooting.local_error import LocalErrors, local_errors

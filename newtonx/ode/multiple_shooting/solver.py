@@ -9,7 +9,7 @@ import numpy as np
 
 from newtonx._support.naming import counted
 from newtonx._support.vectors import max_norm
-from newtonx.api.models.model import model_of
+from newtonx.api.model import model_of
 from newtonx.api.solution import REMEDIES, Solution
 from newtonx.api.solve import root_task
 from newtonx.api.trace import Stages

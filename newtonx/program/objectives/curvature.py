@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from newtonx.derivatives.curvature import WeightedHessian
-from newtonx.linear.storage.blocks import Block, Pattern
+from newtonx.linear.matrices.layout import Block, Pattern
 from newtonx.program.stages.base import Columns, Stage
 from newtonx.program.variables import Values
 from newtonx.tracing import DetectionBudget

@@ -10,10 +10,10 @@ import numpy as np
 from newtonx.cost import XLA_CALL
 from newtonx.derivatives.point import PointDerivatives
 from newtonx.derivatives.products import CompiledDerivatives
+from newtonx.linear.jacobians.form import Use, Way, WayFailedError
+from newtonx.linear.matrices.layout import BlockLayout
 from newtonx.linear.policy import WaySelector
 from newtonx.linear.solvers.base import LinearSolver
-from newtonx.linear.storage.blocks import BlockLayout
-from newtonx.linear.ways.base import Use, Way, WayFailedError
 from newtonx.program.objectives.objective import Objective
 from newtonx.program.system import Evaluation
 from newtonx.tracing import DetectionAbandonedError, DetectionBudget, cached_property

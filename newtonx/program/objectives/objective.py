@@ -7,11 +7,11 @@ import numpy as np
 from newtonx._support.naming import counted
 from newtonx.compression import Compression, compress
 from newtonx.errors import InputError, TracingError
-from newtonx.linear.storage.blocks import Block, BlockLayout
-from newtonx.linear.storage.products import BlockProduct
-from newtonx.linear.systems.augmented import AdjointLayout
-from newtonx.linear.systems.extended_hessian import ExtendedHessian, hessian_layout
-from newtonx.linear.systems.reduced import reduced_jacobian
+from newtonx.linear.matrices.augmented import AdjointLayout
+from newtonx.linear.matrices.block_products import BlockProduct
+from newtonx.linear.matrices.extended_hessian import ExtendedHessian, hessian_layout
+from newtonx.linear.matrices.layout import Block, BlockLayout
+from newtonx.linear.matrices.reduced import reduced_jacobian
 from newtonx.program.objectives.curvature import StageHessian, stage_hessian_entries
 from newtonx.program.objectives.pattern import hessian_pattern
 from newtonx.program.objectives.sweeps import StageSweep, Sweeps

@@ -17,10 +17,10 @@ from newtonx._support.remedies import instead_of_solver_advice
 from newtonx._support.vectors import first_non_finite
 from newtonx.errors import NonFiniteError
 from newtonx.linear import Auto
+from newtonx.linear.matrices.block_products import BlockProduct
+from newtonx.linear.matrices.layout import Block, BlockLayout, StageSpan, as_slice
+from newtonx.linear.matrices.matrix import BlockMatrix
 from newtonx.linear.solvers.base import Factorization, factorize
-from newtonx.linear.storage.blocks import Block, BlockLayout, StageSpan, as_slice
-from newtonx.linear.storage.matrix import BlockMatrix
-from newtonx.linear.storage.products import BlockProduct
 from newtonx.program.stages.base import Columns, Stage
 from newtonx.program.stages.repeated import ExplicitRepeat, scan_of
 from newtonx.program.variables import Values, Variable, segment_of

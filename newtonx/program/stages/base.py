@@ -16,7 +16,7 @@ from newtonx.derivatives.blocks import DerivativeBlock, prepare_blocks
 from newtonx.derivatives.differences import Jacobian
 from newtonx.derivatives.jacobian import Steps
 from newtonx.errors import NonFiniteError
-from newtonx.linear.storage.blocks import Block
+from newtonx.linear.matrices.layout import Block
 from newtonx.program.differentiation import Differentiation
 from newtonx.program.variables import Values, Variable, segment_of
 from newtonx.tracing import DetectionBudget, TracedFunction, cached_property, check_indices, double_precision, jaxprs

@@ -8,7 +8,7 @@ import numpy as np
 
 from newtonx._support.naming import OutputSegment, Segment
 from newtonx.derivatives.differences import Jacobian, jacobian_of
-from newtonx.linear.storage.blocks import Block, Pattern
+from newtonx.linear.matrices.layout import Block, Pattern
 from newtonx.program.pytrees.structure import Structure
 from newtonx.program.stages.base import Columns, Stage
 from newtonx.program.variables import Values, Variable, segment_of

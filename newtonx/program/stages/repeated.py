@@ -11,16 +11,16 @@ import numpy as np
 
 from newtonx._support.memory import require_memory
 from newtonx._support.naming import Segment, capitalized
+from newtonx.compiled.stage_solver import TracedSolver
 from newtonx.derivatives.jacobian import BlockJacobian, Steps
 from newtonx.errors import InputError
+from newtonx.linear.matrices.layout import Block, Pattern
 from newtonx.linear.solvers.base import LinearSolver
-from newtonx.linear.storage.blocks import Block, Pattern
 from newtonx.program.pytrees.structure import Structure
 from newtonx.program.stages.base import ArgumentColumns, Columns, Stage
 from newtonx.program.stages.implicit import residual_names
 from newtonx.program.stages.root_finder import RootFinder
 from newtonx.program.variables import Values, Variable, segment_of
-from newtonx.program.xla.stage_solver import TracedSolver
 from newtonx.tracing import TracedFunction, cached_property
 from newtonx.tracing.compilation import jit
 

@@ -10,6 +10,10 @@ import numpy as np
 
 from newtonx._support.naming import Axis
 from newtonx._support.remedies import instead_of_solver_advice
+from newtonx.compiled.callbacks import HostSolver
+from newtonx.compiled.linear_solves import implicit_value
+from newtonx.compiled.native_kernels import Solve, native_kernel
+from newtonx.compiled.stage_solver import TracedSolver
 from newtonx.cost import XLA_CALL
 from newtonx.derivatives.blocks import DerivativeBlock
 from newtonx.derivatives.differences import Jacobian, jacobian_of
@@ -18,18 +22,14 @@ from newtonx.derivatives.point import PointDerivatives
 from newtonx.derivatives.products import CompiledDerivatives
 from newtonx.errors import AccuracyError, SingularError, StageError
 from newtonx.linear import Auto
+from newtonx.linear.jacobians.form import Use, Way
+from newtonx.linear.matrices.layout import BlockLayout
+from newtonx.linear.matrices.matrix import BlockMatrix
 from newtonx.linear.policy import StaticChoice, WaySelector
 from newtonx.linear.solvers.base import LinearSolver, analyze
-from newtonx.linear.storage.blocks import BlockLayout
-from newtonx.linear.storage.matrix import BlockMatrix
-from newtonx.linear.ways.base import Use, Way
 from newtonx.nonlinear.stage_newton import solve_stage
 from newtonx.program.stage_errors import naming_errors
 from newtonx.program.stages.base import Stage
-from newtonx.program.xla.callbacks import HostSolver
-from newtonx.program.xla.linear_solves import implicit_value
-from newtonx.program.xla.native_kernels import Solve, native_kernel
-from newtonx.program.xla.stage_solver import TracedSolver
 from newtonx.tracing import (
     DetectionAbandonedError,
     DetectionBudget,

@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 
 import newtonx as nx
 from newtonx.linear import AMG, CG, CGS, GMRES, ILU, ILUT, BiCGSTAB, BlockSubstitution, Jacobi
+from newtonx.linear.matrices.matrix import BlockMatrix
 from newtonx.linear.solvers.base import factorize
-from newtonx.linear.storage.matrix import BlockMatrix
 from tests.linear.examples import band, grid, laplacian
 from tests.linear.layouts import random_system
 

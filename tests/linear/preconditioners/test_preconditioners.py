@@ -8,8 +8,8 @@ from scipy.sparse.linalg import LinearOperator, spilu
 
 import newtonx as nx
 from newtonx.linear import AMG, CG, GMRES, ILU, ILUT, BiCGSTAB, CustomPreconditioner, Jacobi
-from newtonx.linear.matching.weighted import max_product_matching
-from newtonx.linear.storage.blocks import Pattern
+from newtonx.linear.matrices.layout import Pattern
+from newtonx.linear.orderings.weighted_matching import max_product_matching
 from tests.linear.examples import grid, shuffled
 
 

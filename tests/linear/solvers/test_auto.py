@@ -8,12 +8,12 @@ from numpy.testing import assert_allclose
 import newtonx as nx
 from newtonx import cost
 from newtonx.linear import Auto, SparseLU
-from newtonx.linear.kernels.banded import solve_dominant
-from newtonx.linear.kernels.left_looking import LeftLookingFactors
-from newtonx.linear.kernels.sparse import SparseKernel
+from newtonx.linear.direct.banded import solve_dominant
+from newtonx.linear.direct.left_looking import LeftLookingFactors
+from newtonx.linear.direct.sparse import SparseKernel
+from newtonx.linear.matrices.layout import Pattern
+from newtonx.linear.matrices.matrix import BlockMatrix
 from newtonx.linear.solvers.base import factorize
-from newtonx.linear.storage.blocks import Pattern
-from newtonx.linear.storage.matrix import BlockMatrix
 from tests.linear.examples import band, cube, grid, shuffled
 
 M = 70

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from newtonx.linear import BlockSubstitution, DenseLU, SparseLU
+from newtonx.linear.matrices.reduced import ReducedJacobian
 from newtonx.linear.solvers.base import analyze
-from newtonx.linear.systems.reduced import ReducedJacobian
 from tests.linear.layouts import random_system
 
 SEEDS = range(80)

@@ -8,16 +8,16 @@ from numpy.testing import assert_allclose
 import newtonx as nx
 from newtonx import cost
 from newtonx.linear import AMG, CG, Auto, BlockSubstitution, SparseLU
-from newtonx.linear.kernels import sparse
-from newtonx.linear.kernels.sparse import SparseKernel
-from newtonx.linear.kernels.suitesparse import is_available
+from newtonx.linear.direct import sparse
+from newtonx.linear.direct.sparse import SparseKernel
+from newtonx.linear.direct.suitesparse import is_available
+from newtonx.linear.matrices.csr import csr_product
+from newtonx.linear.matrices.layout import Pattern
+from newtonx.linear.matrices.matrix import BlockMatrix
+from newtonx.linear.matrices.nodes import find_nodes
 from newtonx.linear.orderings.analysis import FillAnalysis
 from newtonx.linear.orderings.symbolic import analyze_elimination
 from newtonx.linear.solvers.base import analyze, factorize
-from newtonx.linear.storage.blocks import Pattern
-from newtonx.linear.storage.csr import csr_product
-from newtonx.linear.storage.matrix import BlockMatrix
-from newtonx.linear.storage.nodes import find_nodes
 from tests.linear.examples import cube, grid, laplacian, truss
 from tests.linear.layouts import random_system
 
@@ -78,7 +78,7 @@ def test_nested_dissection_fills_less_than_colamd():
 @pytest.mark.parametrize("solver", [SparseLU(), SparseLU("metis"), BlockSubstitution()], ids=repr)
 def test_factors_that_cannot_fit_are_refused_before_they_are_started(solver, monkeypatch):
     monkeypatch.setenv("NEWTONX_MEMORY_GB", "0.002")
-    monkeypatch.setattr("newtonx.linear.kernels.superlu.splu", None)
+    monkeypatch.setattr("newtonx.linear.direct.superlu.splu", None)
     with pytest.raises(nx.TooLargeError, match="sparse factors of 4,096 unknowns"):
         solver.solve(cube(16), np.ones(4096))
     assert Auto().solve(cube(16), np.ones(4096)).relative_residual < 1e-12

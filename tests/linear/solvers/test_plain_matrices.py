@@ -9,12 +9,12 @@ from scipy.sparse.csgraph import structural_rank
 
 import newtonx as nx
 from newtonx.linear import Auto, BlockSubstitution, DenseLU, SparseLU
-from newtonx.linear.kernels.choice import choose_kernel
-from newtonx.linear.kernels.suitesparse import LU_BACKENDS, is_available
-from newtonx.linear.matching.cardinality import matched_rows
+from newtonx.linear.direct.kernel_choice import choose_kernel
+from newtonx.linear.direct.suitesparse import LU_BACKENDS, is_available
+from newtonx.linear.matrices.layout import Pattern
+from newtonx.linear.matrices.matrix import BlockMatrix
+from newtonx.linear.orderings.maximum_matching import matched_rows
 from newtonx.linear.solvers.base import factorize
-from newtonx.linear.storage.blocks import Pattern
-from newtonx.linear.storage.matrix import BlockMatrix
 from tests.linear.examples import band, grid, laplacian, shuffled
 
 ORDERINGS = ["colamd", "minimum-degree", "natural", "column-count", "metis"]

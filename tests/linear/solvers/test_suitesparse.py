@@ -9,9 +9,9 @@ import scipy.sparse as sp
 
 import newtonx as nx
 from newtonx.linear import Cholesky, SparseLU
-from newtonx.linear.kernels.suitesparse import is_available
+from newtonx.linear.direct.suitesparse import is_available
+from newtonx.linear.matrices.matrix import BlockMatrix
 from newtonx.linear.solvers.base import analyze, factorize
-from newtonx.linear.storage.matrix import BlockMatrix
 from tests.linear.examples import grid, laplacian
 
 needs_cholmod = pytest.mark.skipif(

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import newtonx as nx
-from newtonx.api.runs.problems import ReducedProblem
+from newtonx.api.problems import ReducedProblem
 from newtonx.nonlinear.core import Step
 from problems.field import distillation
 

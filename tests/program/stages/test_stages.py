@@ -37,7 +37,7 @@ def second_difference(y):
 )
 @pytest.mark.parametrize("is_fused", [False, True])
 def test_implicit_stages_are_solved_to_rounding_at_any_scale(residual, guess, x, root, is_fused, monkeypatch):
-    monkeypatch.setattr("newtonx.program.xla.fused._MOST_STAGES", 12 * is_fused)
+    monkeypatch.setattr("newtonx.program.fused._MOST_STAGES", 12 * is_fused)
     assert_allclose(root_of(residual, guess).evaluate(x), root, rtol=1e-14, atol=1e-300)
 
 
@@ -64,7 +64,7 @@ def test_an_ill_conditioned_stage_is_not_stopped_early():
 
 
 def test_a_linear_stage_takes_one_factorisation(monkeypatch, rng):
-    monkeypatch.setattr("newtonx.program.xla.fused._MOST_STAGES", 0)  # inside XLA they cannot be counted
+    monkeypatch.setattr("newtonx.program.fused._MOST_STAGES", 0)  # inside XLA they cannot be counted
     p = root_of(lambda y, x: (1 + x**2) * y - second_difference(y) - x, np.zeros(500), 500)
     calls, factor = [], DirectAnalysis.factor
     monkeypatch.setattr(DirectAnalysis, "factor", lambda *arguments: calls.append(1) or factor(*arguments))
@@ -74,7 +74,7 @@ def test_a_linear_stage_takes_one_factorisation(monkeypatch, rng):
 
 
 def test_a_linear_stage_that_iterates_is_differentiated_once(monkeypatch, rng):
-    monkeypatch.setattr("newtonx.program.xla.fused._MOST_STAGES", 0)
+    monkeypatch.setattr("newtonx.program.fused._MOST_STAGES", 0)
     one, other = rng.integers(3000, size=(2, 12_000))  # a random graph, whose factors would be dense
     p = root_of(lambda y, x: ((40 + x**2) * y).at[one].add(y[other]).at[other].add(y[one]) - x, np.zeros(3000), 3000)
     calls, factor = [], DirectAnalysis.factor

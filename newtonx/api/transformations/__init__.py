@@ -1,0 +1,1 @@
+"""Solves under `jit`, `vmap` and `grad`."""

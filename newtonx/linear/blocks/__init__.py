@@ -1,0 +1,1 @@
+"""Block elimination: plans that solve a block matrix by solving its parts."""

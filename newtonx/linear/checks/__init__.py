@@ -1,1 +1,0 @@
-"""Checks of a matrix or a solution: backward error, refinement, singularity and symmetry."""

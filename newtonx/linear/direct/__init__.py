@@ -1,0 +1,1 @@
+"""Factorisations of one square block, and the checks of their solutions."""

@@ -1,1 +1,0 @@
-"""Factorisations of one square block, each suited to a kind of pattern."""

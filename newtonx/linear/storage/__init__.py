@@ -1,1 +1,0 @@
-"""How a block-sparse matrix is stored, assembled and multiplied."""

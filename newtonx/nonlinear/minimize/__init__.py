@@ -1,1 +1,0 @@
-"""Unconstrained minimisation by a modified Newton method."""

@@ -1,0 +1,1 @@
+"""Least-squares fits and minima, on the Newton core."""

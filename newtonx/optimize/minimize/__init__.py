@@ -1,0 +1,1 @@
+"""Minimisation, within any bounds, by a modified Newton method."""
