@@ -12,7 +12,7 @@ from newtonx.errors import InputError
 
 # Where pickled classes are found now, and the modules in which earlier releases defined them.
 _FORMER_MODULES = {
-    "newtonx": ["nonlinear.direction", "program.comparison", "program.objectives.minimum"],
+    "newtonx": ["linear.trial", "nonlinear.direction", "program.comparison", "program.objectives.minimum"],
     "newtonx.api.solution": ["program.solution"],
     "newtonx.api.transformations.traced_solution": ["api.runs", "api.runs.traced_solution"],
     "newtonx.linear": [

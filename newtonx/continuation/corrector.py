@@ -8,7 +8,7 @@ import numpy as np
 from newtonx.continuation.curve import BorderedModel, BranchNode, Curve
 from newtonx.nonlinear.arclength import inner
 from newtonx.nonlinear.core import OUTSIDE_DOMAIN, Step, converge
-from newtonx.nonlinear.error_oriented import ErrorOrientedNewton, Limits
+from newtonx.nonlinear.error_oriented import ErrorOrientedNewton, StepLimits
 from newtonx.nonlinear.history import Status
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.termination import RootTest, Tolerance, Verdict
@@ -16,7 +16,7 @@ from newtonx.nonlinear.termination import RootTest, Tolerance, Verdict
 # The ratio of the second correction to the first is 1/4 far outside a pair of close branches, so the limit is below it.
 MAX_CONTRACTION = 0.125
 # The other thresholds are heuristics. Lengths are in the curve's metric.
-_LIMITS = Limits(chord_contraction=0.01, shortest_step=1.0, most_trials=15)
+_LIMITS = StepLimits(chord_contraction=0.01, shortest_step=1.0, most_trials=15)
 _SETTLED, _EXACT = 1e-11, 1e-16  # corrections from which an ordinary point, and a special one, are tested
 _NOISE = 1e-5  # corrections that stop shrinking below this may be rounding errors
 _ROUGH_TANGENT, _EXACT_TANGENT = 1e-3, 1e-7  # errors in a tangent that one refinement, which squares them, removes
@@ -60,7 +60,7 @@ class _HyperplaneModel:
         return point.residual * self.model.weights
 
 
-class _ErrorModel:
+class _CorrectorModel:
     """The `ErrorModel` of the curve within a hyperplane. `local` has its latest Jacobian."""
 
     def __init__(self, curve: Curve, local: _HyperplaneModel) -> None:
@@ -86,7 +86,7 @@ class _ErrorModel:
 class _CorrectorGoal:
     """The `Goal` of the corrector. No correction may exceed `reach`, and those below `settled` are tested."""
 
-    def __init__(self, model: _ErrorModel, start: Point, reach: float, settled: float) -> None:
+    def __init__(self, model: _CorrectorModel, start: Point, reach: float, settled: float) -> None:
         self._model, self._reach, self._settled = model, reach, settled
         self._test = RootTest(Tolerance.of(None), start)
         self._newton = ErrorOrientedNewton(model, _LIMITS, start, model.simplified_correction(start))
@@ -139,7 +139,7 @@ def correct(
         return None
     normal = np.append(np.zeros(len(predicted) - 1), 1.0) if normal is None else normal
     try:
-        errors = _ErrorModel(curve, _HyperplaneModel(curve, model or BorderedModel(curve, point), normal))
+        errors = _CorrectorModel(curve, _HyperplaneModel(curve, model or BorderedModel(curve, point), normal))
         goal = _CorrectorGoal(errors, point, reach, _EXACT if is_exact else _SETTLED)
         verdict = converge(goal, point)
     except OUTSIDE_DOMAIN as error:

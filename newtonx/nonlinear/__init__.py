@@ -1,4 +1,4 @@
-"""The Newton core, its termination test and the methods for roots. They see a problem only through its values and derivatives."""
+"""The Newton core, its termination test and the methods for roots, which see only values and derivatives."""
 
 from newtonx._support.pickles import publish_classes
 from newtonx.nonlinear.history import Iteration, Status

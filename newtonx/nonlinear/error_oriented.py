@@ -34,7 +34,7 @@ class ErrorModel(Protocol):
         """Tell whether rounding errors may explain a correction that a full step did not halve. It may alter `norm`."""
 
 
-class Limits(NamedTuple):
+class StepLimits(NamedTuple):
     """The limits of one iteration."""
 
     chord_contraction: float  # up to which the next step keeps the factors
@@ -52,7 +52,7 @@ class ErrorOrientedNewton:
         needs_jacobian: Whether the next step factors a new Jacobian. The goal may overrule it.
     """
 
-    def __init__(self, model: ErrorModel, limits: Limits, start: Point, correction: np.ndarray) -> None:
+    def __init__(self, model: ErrorModel, limits: StepLimits, start: Point, correction: np.ndarray) -> None:
         self._model, self._limits = model, limits
         self.point, self.correction, self.contraction, self.needs_jacobian = start, correction, 0.0, False
         self._trials, self._length, self._shorter = 0, 1.0, 1.0

@@ -43,7 +43,7 @@ def later_results():
     times, rates = np.linspace(0, 1, 5), lambda t, y: -y
     return {
         "fit": nx.least_squares(lambda c: c - np.array([1.0, 2, 6]), 0.0),
-        "batch": jax.vmap(lambda a: nx.solve(lambda x: x**2 - a, 1.0))(np.array([4.0, 9.0])),
+        "batch": jax.device_get(jax.vmap(lambda a: nx.solve(lambda x: x**2 - a, 1.0))(np.array([4.0, 9.0]))),
         "branch": nx.follow_branch(lambda x, load: x**2 + load - 1, 1.0, "load", (0, 2)),
         "collocation": nx.shoot(rates, lambda a, b: a - 1, times, np.ones((1, 5))),
         "shooting": nx.shoot(rates, lambda a, b: a - 1, times, np.ones((1, 5)), integrator=nx.DormandPrince),

@@ -10,7 +10,7 @@ from newtonx._support.vectors import EPSILON, UNDERFLOW
 from newtonx.errors import AccuracyError, EvaluationError, NonFiniteError, SingularError, TooLargeError
 from newtonx.linear import Auto, LinearSolver
 from newtonx.nonlinear.core import Step, converge
-from newtonx.nonlinear.error_oriented import ErrorOrientedNewton, Limits
+from newtonx.nonlinear.error_oriented import ErrorOrientedNewton, StepLimits
 from newtonx.nonlinear.history import Status
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.termination import Verdict
@@ -24,7 +24,7 @@ Factors = CondensedFactors | SparseFactors
 
 # Heuristics.
 NOISE_MARGIN = 30.0  # times one sample of the rounding errors
-_LIMITS = Limits(chord_contraction=0.05, shortest_step=1e-6, most_trials=160)
+_LIMITS = StepLimits(chord_contraction=0.05, shortest_step=1e-6, most_trials=160)
 _MOST_JACOBIANS = 40
 _SHARE_OF_TOL = 0.03
 _NEAR = 1e-3  # a relative correction from which rounding errors may be the reason why it does not shrink
