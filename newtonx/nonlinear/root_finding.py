@@ -89,11 +89,25 @@ class NewtonModel:
         return merit.damped(_REGULARISATION * np.where(columns, columns, 1.0))
 
 
+class _StalledAt:
+    """A `Globalisation` that takes no step, so that a point gets the tests of a stall."""
+
+    def __init__(self, point: Point) -> None:
+        self._point = point
+
+    def advance(self) -> None:
+        return None
+
+    def stall(self) -> Point:
+        return self._point
+
+
 class RootFinding:
     """The `Goal` of `solve`: a root of F, sought by one method."""
 
     _test: RootTest
     _best: Point  # of the least residual
+    _tested: Point  # the latest
 
     def __init__(self, context: SolveContext, method: Method) -> None:
         self.context, self.method = context, method
@@ -106,19 +120,21 @@ class RootFinding:
         return iterate(self, start)
 
     def globalisations(self, start: Point) -> Iterator[Globalisation]:
-        """Yield the method's runs. There is no step from a start where F is zero, although it is no root."""
+        """Yield the method's runs, and last a stall at the point of the least residual."""
         if not start.residual.any():
             return
         # A structurally singular system has no isolated root, so a damped method must not be left to find just any.
         self.context.model(start).jacobian.require_structural_rank()
         yield from self.method._runs(self.context, start)
+        if self._tested is not self._best:  # equations that are only noise can hide a root from a merit function
+            yield _StalledAt(self._best)
 
     def examine(self, step: Step, is_stalled: bool) -> Verdict | Step | None:
         """Apply the termination test. A root that holds only with warm starts becomes a new start."""
         point, tolerance = step.point, self.context.tolerance
         if not is_stalled:
             self._test.record(point)
-        self._best = point if point.norm < self._best.norm else self._best
+        self._tested, self._best = point, point if point.norm < self._best.norm else self._best
         model = NewtonModel(self.context, point, is_fresh=is_stalled)
         if point.max_norm:
             _ = model.weights  # which the test needs, and which forms the first Jacobian
@@ -148,6 +164,6 @@ class RootFinding:
         return Verdict(Status.STALLED)
 
     def _begin(self, start: Point) -> None:
-        context, self._best = self.context, start
+        context, self._best, self._tested = self.context, start, start
         context.typical, context.latest_model = context.magnitudes(start), None
         self._test = RootTest(context.tolerance, start)
