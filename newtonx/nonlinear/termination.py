@@ -175,11 +175,10 @@ class RootTest:
             return self._verdict(model, point, np.zeros_like(point.x))
         if not (is_stalled or self._may_be_root(model, point)):
             return None
-        path, first = list(self._recent) if self._recent[-1] is point else [point], point
-        for jacobians in range(_MOST_JACOBIANS):
+        path, refreshed_at = list(self._recent) if self._recent[-1] is point else [point], None
+        for _ in range(_MOST_JACOBIANS):
             verdict, correction, is_stagnant = self._correct(model, path, is_stalled)
             point = path[-1]
-            is_stalled = is_stalled and _is_local(model, point.x - first.x)  # or else the model is of another point
             if verdict or not (is_stalled or _size(model, point) <= NEARLY_SOLVED):
                 return verdict
             if verdict := self._with_zeros(model, point, correction):
@@ -187,10 +186,10 @@ class RootTest:
             # An unknown on its way to a tiny value is left as the rounding error of what it was, and an old Jacobian
             # holds that old value. No merit function sees this progress, so it is followed here.
             explained = _within_terms(model, point)
-            if explained.all() or not _falls(model, point, correction, first if jacobians else None):
+            if explained.all() or not _falls(model, point, correction, refreshed_at):
                 may_be_noise = is_stagnant or is_stalled
                 return self._at_noise(model, point, correction, explained, is_stalled) if may_be_noise else None
-            model, first = model.refreshed(point), point
+            model, refreshed_at = model.refreshed(point), point
         return None
 
     def _may_be_root(self, model: LocalModel, point: Point) -> bool:
@@ -234,9 +233,7 @@ class RootTest:
             is_far = _size(model, point) > NEARLY_SOLVED and (model.is_singular or not is_stalled)
             if is_far or count == _MOST_CORRECTIONS:
                 break
-            # The last digit of an exact unknown can flip for ever, and stir up the rounding errors of other equations.
-            is_exact = is_stalled and relative_change(correction, point.x) <= EPSILON
-            if (trial := model.evaluate(point, np.where(is_exact, 0.0, correction))) is None:
+            if (trial := model.evaluate(point, correction)) is None:
                 return None, correction, True
             path.append(point := trial)
         return None, correction, is_tiny  # rounding errors can shrink by chance several times in a row
@@ -327,6 +324,11 @@ class RootTest:
         self, model: LocalModel, point: Point, correction: np.ndarray | None, explained: np.ndarray, is_stalled: bool
     ) -> Verdict | None:
         """Apply test 4 to the equations that test 2 has not `explained`. It fails if a strict `tol` is missed."""
+        if explained.any() and not explained.all() and not model.is_singular:
+            # A correction for the rounding errors of some equations can stir up those of the others for ever.
+            step = model.correction(point.residual * ~explained)
+            if step is not None and (trial := model.evaluate(point, step)) and _is_rounding(model, trial):
+                point, explained, correction = trial, np.ones_like(explained), model.correction(trial.residual)
         terms = model.term_sizes(point)
         if not explained.all():
             # Only a regular J shows a root nearby: dependent equations may each have one, and contradict one another.
@@ -435,9 +437,12 @@ def _is_determined(model: LocalModel, point: Point, correction: np.ndarray | Non
     An unknown that is itself rounding error can take a large correction that leaves the residual where it is. If the
     residual grows instead, the equations amplify rounding errors until x is meaningless.
     """
-    if correction is None or _is_local(model, correction):
+    if correction is None:
         return True
-    trial = model.evaluate(point, correction)
+    step = np.where(relative_change(correction, point.x) <= FULL_ACCURACY, 0.0, correction)  # those only add noise
+    if _is_local(model, step):
+        return True
+    trial = model.evaluate(point, step)
     return trial is not None and _size(model, trial) <= max(_size(model, point) / LOCAL, NEARLY_SOLVED)
 
 

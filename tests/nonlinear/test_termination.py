@@ -284,10 +284,11 @@ def test_an_iterative_solver_settles_x_where_the_first_residual_passes():
 
 
 @pytest.mark.filterwarnings("ignore:.*differs from JAX's own product")  # those derivatives are rounding error too
-def test_unknowns_that_are_nothing_but_rounding_error():
+@pytest.mark.parametrize("square", slow_after(2, np.linspace(2, 5, 10).round(3).tolist()))
+def test_unknowns_that_are_nothing_but_rounding_error(square):
     t = np.linspace(0, 1, 20)
 
     def drift(x):
-        return [x[:1] ** 2 - 2, x[1:] - (jnp.sin(x[0] * t) ** 2 + jnp.cos(x[0] * t) ** 2 - 1)]
+        return [x[:1] ** 2 - square, x[1:] - (jnp.sin(x[0] * t) ** 2 + jnp.cos(x[0] * t) ** 2 - 1)]
 
-    assert_allclose(nx.solve(drift, np.eye(21)[0]).x, 2**0.5 * np.eye(21)[0], atol=1e-15)
+    assert_allclose(nx.solve(drift, np.eye(21)[0]).x, square**0.5 * np.eye(21)[0], atol=1e-15)
