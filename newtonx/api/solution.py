@@ -39,7 +39,7 @@ class Solution:
 
     Attributes:
         x: The solution or, after a failure, the iterate with the smallest residual. It is shaped like the inputs.
-        success: Whether the test of convergence passed at `x`.
+        success: Whether the termination test passed at `x`.
         status: Why the solve ended.
         message: The same in words, with a remedy after a failure.
         residual: F(x), not scaled. It is NaN if the start could not be evaluated.

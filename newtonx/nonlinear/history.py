@@ -11,7 +11,7 @@ class Status(StrEnum):
     """Why a solve ended. Each member is also a plain string.
 
     Attributes:
-        CONVERGED: The convergence test passed. This is the only success.
+        CONVERGED: The termination test passed. This is the only success.
         STEP_LIMIT: `max_steps` steps were taken.
         STALLED: No step made progress.
         STALLED_AT_BOUND: No step made progress, and a bound blocks the descent.

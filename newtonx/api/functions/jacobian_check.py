@@ -1,4 +1,4 @@
-"""Compare the user's `jac` with differences where a solve ends, since the tests of convergence rest on it."""
+"""Compare the user's `jac` with differences where a solve ends, since the termination tests rest on it."""
 
 import warnings
 from dataclasses import replace

@@ -138,7 +138,7 @@ class ProductForm(Form):
             if (error := max_norm(residual / terms)) <= _BACKWARD_ERROR:
                 self._require_regular(solver, x, terms)
                 return x, norm(residual) / norm(rhs)
-            x = x + solver.solve(residual, Accuracy(max(_EXACT_RTOL / error, _EXACT_RTOL), 1 / terms), anew=True)[0]
+            x = x + _refinement(solver, residual, Accuracy(max(_EXACT_RTOL / error, _EXACT_RTOL), 1 / terms))
         message = f"The iteration left a backward error of {error:.1e}. Try another way, or a direct solver."
         best = LinearSolution(x[None], self._allowance.products, norm(residual) / norm(rhs))
         raise WayFailedError("they could not reach the accuracy of a factorisation", IterationError(message, best))
@@ -176,6 +176,16 @@ class ProductForm(Form):
                 solution,
             )
         return solution
+
+
+def _refinement(solver: MatrixFreeSolver, residual: np.ndarray, accuracy: Accuracy) -> np.ndarray:
+    """Solve for a step of iterative refinement. One that stalls on rounding errors, with half the digits, will do."""
+    try:
+        return solver.solve(residual, accuracy, anew=True)[0]
+    except WayFailedError as failure:
+        if isinstance(error := failure.error, IterationError) and error.solution.relative_residual**2 <= _EXACT_RTOL:
+            return error.solution.x[0]
+        raise
 
 
 def _terms_with_noise(multiply: Operator, sizes: np.ndarray) -> np.ndarray:
