@@ -98,9 +98,11 @@ def test_an_error_at_a_trial_point_shortens_the_step(where, integrator):
 
 
 @pytest.mark.slow
-def test_one_of_a_family_of_solutions_is_returned_without_the_warning_of_solve():
-    result = shoot(lambda t, y: [y[1], 0], lambda a, b: [a[1], b[1]], NODES, [1 + NODES, np.full(11, 2)])
-    assert_allclose(result.y - [[result.y[0, 0]], [0]], 0, atol=1e-8)
+def test_a_family_of_solutions_is_a_failure_without_the_warning_of_solve():
+    guess = [1 + NODES, np.full(11, 2)]
+    result = shoot(lambda t, y: [y[1], 0], lambda a, b: [a[1], b[1]], NODES, guess, max_steps=4, throw=False)
+    assert not result.success
+    assert "singular" in result.message
 
 
 def test_an_error_at_the_guess_is_a_failure_that_quotes_it():
