@@ -101,8 +101,12 @@ class WeightedHessian:
             return by_ad if found is None else found
 
         is_exact = np.isfinite(gradient.compiled(x, *others)).all()
-        precision = EPSILON if is_exact else EPSILON ** (2 / 3)  # that of a central difference
-        return differenced_entries(slopes, x, block.pattern.matrix(entries), MOST_UNCOMPRESSED, precision)
+        # A central difference keeps two thirds of the digits, or fewer where the terms of w^T f cancel.
+        for precision in (EPSILON,) if is_exact else (EPSILON ** (2 / 3), EPSILON ** (1 / 2)):
+            found = differenced_entries(slopes, x, block.pattern.matrix(entries), MOST_UNCOMPRESSED, precision)
+            if found is None or np.isfinite(entries := found).all():
+                break
+        return found
 
     def _prepare(
         self, traced: TracedFunction, budget: DetectionBudget | None

@@ -7,7 +7,7 @@ import numpy as np
 
 from newtonx._support.vectors import norm
 from newtonx.errors import AccuracyError, SingularError
-from newtonx.linear.jacobians.form import DampedFactors
+from newtonx.linear.jacobians.form import DampedFactors, Way
 from newtonx.nonlinear.context import reciprocal
 from newtonx.nonlinear.core import NO_STEP
 from newtonx.nonlinear.linear_model import SumOfSquares
@@ -25,6 +25,12 @@ _WEAK = 1e-4  # an unknown that moves F by less than this share of |F| may lie o
 
 class GaussNewtonModel(NewtonModel):
     """A `LocalModel` whose correction is the Gauss-Newton step."""
+
+    @property
+    def is_factored(self) -> bool:
+        with contextlib.suppress(*NO_STEP):
+            return self._model.jacobian.form.way is not Way.PRODUCTS
+        return True
 
     def correction(self, residual: np.ndarray) -> np.ndarray | None:
         with contextlib.suppress(SingularError, AccuracyError):
