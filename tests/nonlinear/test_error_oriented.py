@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from newtonx.nonlinear.core import converge
-from newtonx.nonlinear.error_oriented import ErrorOrientedNewton, Limits
+from newtonx.nonlinear.error_oriented import ErrorOrientedNewton, StepLimits
 from newtonx.nonlinear.history import Status
 from newtonx.nonlinear.problem import Point
 from newtonx.nonlinear.termination import Verdict
@@ -45,18 +45,20 @@ class Arctangent:
 
 
 def test_damped_steps_do_not_depend_on_how_the_equations_are_scaled_or_mixed():
-    plain, mixed = (Arctangent(matrix, Limits(0.05, 1e-6, 100)) for matrix in (np.eye(2), [[1e9, 3e9], [1e-9, 0]]))
+    plain, mixed = (Arctangent(matrix, StepLimits(0.05, 1e-6, 100)) for matrix in (np.eye(2), [[1e9, 3e9], [1e-9, 0]]))
     assert plain.solved_from([10.0, -3.0])
     assert mixed.solved_from([10.0, -3.0])
     assert_allclose(plain.path, mixed.path, atol=1e-9)
 
 
 def test_steps_that_contract_quickly_keep_their_jacobian():
-    model = Arctangent(np.eye(2), Limits(0.05, 1.0, 100))
+    model = Arctangent(np.eye(2), StepLimits(0.05, 1.0, 100))
     assert model.solved_from([1.1, 0.95])
     assert model.jacobians == 1
 
 
-@pytest.mark.parametrize("limits", [Limits(0.05, 1.0, 100), Limits(0.05, 1e-6, 4)], ids=["no damping", "few trials"])
+@pytest.mark.parametrize(
+    "limits", [StepLimits(0.05, 1.0, 100), StepLimits(0.05, 1e-6, 4)], ids=["no damping", "few trials"]
+)
 def test_it_gives_up_at_its_limits(limits):
     assert Arctangent(np.eye(2), limits).solved_from([10.0, -3.0]) is None
