@@ -463,9 +463,10 @@ def _falls(model: LocalModel, point: Point, correction: np.ndarray | None, refre
 
 def _error_from_rounding(model: LocalModel, point: Point) -> float:
     """Return the relative change in x by random rounding errors in F. Only a large one is sampled again."""
-    random, terms, error = np.random.default_rng(0), model.term_sizes(point), 0.0
-    for _ in range(_MOST_SAMPLES):
-        moved = model.correction(EPSILON * random.choice([-0.5, 0.5], len(terms)) * terms)
+    terms, error = model.term_sizes(point), 0.0
+    for seed in range(_MOST_SAMPLES):
+        # About eps / 2 of the terms, and uneven, since even errors would be consistent with dependent equations.
+        moved = model.correction(2 / 3 * EPSILON * noise.random_direction(terms, seed))
         error = math.inf if moved is None else max(error, relative_error(moved, point.x))
         if not _TIGHTEST < error < math.inf:
             break
